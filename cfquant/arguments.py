@@ -1,0 +1,138 @@
+"""Conversion and checks of what users pass in. Nothing here reads a tensor's values."""
+
+import math
+import numbers
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.solver.problem import Inputs
+from cfquant.tensors import widest_float
+
+Array = Tensor | np.ndarray
+PerSample = float | Array
+
+CHANNEL_AXES = ("users", "APs", "antennas")
+PRECODER_AXES = ("APs", "antennas", "users")
+
+
+def as_tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
+    """A tensor as it is, or anything array-like as a tensor on `device`."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+        # A copy, since PyTorch takes neither read-only, reversed nor big-endian arrays.
+        tensor = torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a tensor or a numeric array, got {type(value).__name__}"
+        ) from None
+    return tensor.to(device)
+
+
+def as_complex(
+    name: str, value: object, axes: tuple[str, ...], device: torch.device | None = None
+) -> Tensor:
+    """A complex64 or complex128 tensor whose last axes are `axes`."""
+    tensor = as_tensor(name, value, device)
+    if tensor.dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(f"{name} must be complex64 or complex128, got {tensor.dtype}")
+    if tensor.ndim < len(axes) or any(size == 0 for size in tensor.shape[-len(axes) :]):
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(axes)}) with at least one of each, "
+            f"got {tuple(tensor.shape)}"
+        )
+    return tensor
+
+
+def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
+    """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
+    wide = widest_float(like.device)
+    if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
+        if not (0 < value < math.inf or (name == "budget" and value == 0)):
+            limit = "at least 0" if name == "budget" else "above 0 (linear, not dB)"
+            raise ValueError(f"{name} must be finite and {limit}, got {value}")
+        return torch.full((), value, dtype=wide, device=like.device)
+    if not isinstance(value, Tensor | np.ndarray | list | tuple):
+        raise TypeError(f"{name} must be a real number or tensor, got {type(value).__name__}")
+    tensor = as_tensor(name, value)
+    if tensor.is_complex() or tensor.dtype == torch.bool:
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    return tensor.to(like.device, wide)
+
+
+def as_bit_map(value: object, like: Tensor) -> Tensor:
+    """A bit map as a tensor beside `like`."""
+    bits = as_tensor("bits", value, like.device)
+    if bits.is_complex() or bits.dtype == torch.bool:
+        raise TypeError(f"bits must hold whole numbers from 0 to 12, got {bits.dtype}")
+    if bits.requires_grad and torch.is_grad_enabled():
+        raise ValueError("bits are whole numbers and get no gradient; pass bits.detach()")
+    # PyTorch can do little with the wider unsigned types.
+    return bits if bits.is_floating_point() else bits.long()
+
+
+def over_samples(name: str, tensor: Tensor, like: Tensor, own: tuple[int, ...] = ()) -> Tensor:
+    """`tensor` of shape (..., *own), expanded to the sample axes of a channel or precoder."""
+    samples = like.shape[:-3]
+    given = tensor.shape[: tensor.ndim - len(own)]
+    fits = (
+        len(own) <= tensor.ndim <= len(samples) + len(own)
+        and tuple(tensor.shape[len(given) :]) == own
+        and all(
+            size == 1 or size == full
+            for size, full in zip(reversed(given), reversed(samples), strict=False)
+        )
+    )
+    if not fits:
+        what = "" if own else "be a number or one value for each sample, so "
+        raise ValueError(
+            f"{name} must {what}have shape {(*samples, *own)} or fewer sample axes, "
+            f"got {tuple(tensor.shape)}"
+        )
+    if tensor.device != like.device:
+        raise ValueError(
+            f"{name} must be on {like.device} like the rest, but is on {tensor.device}"
+        )
+    return tensor.expand((*samples, *own))
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """`value` if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
+    """`value` if it is one of the `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, got {value!r}")
+    return value
+
+
+def checked_inputs(inputs: Inputs, iterations: int) -> Inputs:
+    """The operator's tensors, checked and expanded to the channel's sample axes."""
+    channel, budget, power, noise, init, bits = inputs
+    as_complex("channel", channel, CHANNEL_AXES)
+    users, aps, antennas = channel.shape[-3:]
+    if iterations < 1:
+        raise ValueError(f"iterations must be at least 1, got {iterations}")
+    if (budget is None) == (bits is None):
+        raise ValueError("give either a budget, or budget=None and a fixed bit map as bits=")
+
+    def level(name: str, tensor: Tensor) -> Tensor:
+        return over_samples(name, as_level(name, tensor, channel), channel)
+
+    if init is not None:
+        if init.dtype != channel.dtype:
+            raise TypeError(f"init must be {channel.dtype} like the channel, got {init.dtype}")
+        init = over_samples("init", init, channel, (aps, antennas, users))
+    if bits is not None:
+        bits = over_samples("bits", as_bit_map(bits, channel), channel, (aps, users))
+    budget = None if budget is None else level("budget", budget)
+    return Inputs(channel, budget, level("power", power), level("noise", noise), init, bits)

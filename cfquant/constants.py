@@ -1,0 +1,31 @@
+"""The model's constants, and the numerical guards that both back ends share."""
+
+import math
+from typing import NamedTuple
+
+C_Q = math.pi * math.sqrt(3) / 2  # η ≈ C_Q · 4^−b for a Gaussian Lloyd–Max quantizer
+MAX_BITS = 12
+ETA_MAX = 0.3634  # one bit's distortion; a branch that would be coarser gets no bits
+ETA_MIN = C_Q * 4.0**-MAX_BITS
+
+# The η step solves (1 − η)² / η = ratio, with ratio = ψ · level and level = 2·ln 2 / (ν·N).
+RATIO_LIVE = (1 - ETA_MAX) ** 2 / ETA_MAX  # below this a branch drops out
+RATIO_CAPPED = (1 - ETA_MIN) ** 2 / ETA_MIN  # above this it has MAX_BITS
+ENTRY_BITS = math.log(C_Q / ETA_MAX, 4)  # what a live branch costs at least, about 1.45
+
+QUANTIZERS = ("fixed", "matched")
+BACKENDS = ("auto", "kernel", "torch")
+
+
+class Guards(NamedTuple):
+    """Floors that keep the updates finite. Each lies at the rounding error of its precision."""
+
+    epsilon: float
+    negligible: float  # a D or ψ at or below this counts as zero, so its inverse cannot overflow
+    least_loading: float  # floor on η/(1 − η) in an AP's matrix, which rounding could make singular
+    least_multiplier: float  # what stands for λ = 0, relative to the size of the AP's problem
+
+
+def guards(epsilon: float, tiny: float, antennas: int) -> Guards:
+    """The guards for a float type with this machine epsilon and smallest normal number."""
+    return Guards(epsilon, tiny / epsilon, 8 * antennas * epsilon, epsilon**2)

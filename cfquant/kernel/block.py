@@ -1,0 +1,127 @@
+"""One AP's subproblem, with one stream's N×N system in each lane. See `solver.block`."""
+
+import numpy as np
+
+from cfquant.constants import Guards
+from cfquant.kernel.jit import Table, inlined
+from cfquant.kernel.lanes import abs2, conj, dot, maximum, mul_add, total, where
+from cfquant.kernel.tables import filled, tiles
+from cfquant.kernel.workspace import Block
+
+_MOST_STEPS = 60  # two or three are usual
+
+
+@inlined
+def form_gram(block: Block, channel: Table, weight: Table, diagonal: Table) -> None:
+    """Weight the AP's channel, and form A and its diagonal D."""
+    weighted, gram = block.weighted, block.gram
+    for n in range(channel.shape[0]):
+        power = filled(channel, 0.0)
+        for k in tiles(channel):
+            weighted[n, k] = weight[k] * channel[n, k]
+            power += dot(weighted[n, k], channel[n, k])
+        diagonal.each[n] = gram.each[n, n] = total(power)
+        for m in range(n):
+            entry = filled(channel, 0j)
+            for k in tiles(channel):
+                entry = mul_add(conj(weighted[n, k]), channel[m, k], entry)
+            gram.each[n, m] = total(entry)
+
+
+@inlined
+def factorize(block: Block, odds: Table, multiplier: float, guards: Guards) -> None:
+    """A + odds·D + λ·I = L·diag(pivots)·Lᴴ for every stream.
+
+    An inverse pivot of 0 takes a dropped branch or an unheard antenna out of the system.
+    """
+    gram, lower, inverse_pivots = block.gram, block.lower, block.inverse_pivots
+    for k in tiles(odds):
+        live = odds[k] > 0
+        loading = maximum(odds[k], guards.least_loading)
+        for n in range(gram.shape[0]):
+            diagonal = gram.each[n, n].real
+            added = mul_add(loading, diagonal, multiplier)  # no exact pivot is smaller
+            pivot = added + diagonal
+            for m in range(n):
+                # The unused upper triangle keeps L·pivot for the row at hand.
+                entry = filled(odds, gram.each[n, m])
+                for j in range(m):
+                    entry = mul_add(-lower[j, n, k], conj(lower[m, j, k]), entry)
+                lower[m, n, k] = entry
+                lower[n, m, k] = entry * inverse_pivots[m, k]
+                pivot -= abs2(entry) * inverse_pivots[m, k]
+            heard = filled(odds, diagonal) > guards.negligible
+            inverse_pivots[n, k] = where(live & heard, 1 / maximum(pivot, added), 0)
+
+
+@inlined
+def substitute(out: Table, block: Block, rhs: Table) -> tuple[float, float]:
+    """Solve the factorized systems S·out = rhs. Returns Σ‖out‖² and Σ rhsᴴ·out."""
+    lower, inverse_pivots = block.lower, block.inverse_pivots
+    antennas = out.shape[0]
+    power = inner = filled(out, 0.0)
+    for k in tiles(out):
+        for n in range(antennas):
+            entry = rhs[n, k]
+            for m in range(n):
+                entry = mul_add(-lower[n, m, k], out[m, k], entry)
+            out[n, k] = entry
+        for n in range(antennas - 1, -1, -1):
+            entry = out[n, k] * inverse_pivots[n, k]
+            inner += dot(entry, out[n, k])
+            for m in range(antennas - 1, n, -1):
+                entry = mul_add(-conj(lower[m, n, k]), out[m, k], entry)
+            out[n, k] = entry
+            power += abs2(entry)
+    return total(power), total(inner)
+
+
+@inlined
+def solve_block(block: Block, odds: Table, guess: float, guards: Guards) -> float:
+    """Put the best block within the power limit into `block.solution`, and return its λ.
+
+    Newton's method on 1/‖p(λ)‖ − 1. That function is concave, so after the first step λ only rises.
+    """
+    rhs, solution, descent = block.rhs, block.solution, block.descent
+    antennas = rhs.shape[0]
+    squares, trace = filled(rhs, 0.0), 0.0
+    for n in range(antennas):
+        trace += block.gram.each[n, n].real
+        for k in tiles(rhs):
+            squares += where(odds[k] > 0, abs2(rhs[n, k]), 0)
+    size = np.sqrt(total(squares))
+    zero = guards.least_multiplier * (size + trace)
+    low = max(size - 2 * trace, zero)
+
+    multiplier, change = max(min(guess, size), low), 0.0
+    for attempt in range(_MOST_STEPS):
+        factorize(block, odds, multiplier, guards)
+        power, _ = substitute(solution, block, rhs)
+        change = 0.0
+        if not power > 1 and (multiplier <= low or attempt > 0):
+            break  # the limit does not bind, or only rounding error is left
+        speed, slope = substitute(descent, block, solution)
+        change = (np.sqrt(power) - 1) * power / slope
+        if not multiplier + change > low:
+            multiplier = low
+            continue
+        multiplier += change
+        # p − change·descent is off by about change²·‖descent‖ / λ at most.
+        if (
+            change**2 * np.sqrt(speed) <= guards.epsilon * multiplier
+            or abs(power - 1) <= 4 * guards.epsilon
+        ):
+            break
+
+    squares = filled(rhs, 0.0)
+    for n in range(antennas):
+        for k in tiles(rhs):
+            if change != 0:
+                solution[n, k] = mul_add(-change, descent[n, k], solution[n, k])
+            squares += abs2(solution[n, k])
+    if total(squares) > 1 + 4 * guards.epsilon:
+        shrink = 1 / np.sqrt(total(squares))
+        for n in range(antennas):
+            for k in tiles(rhs):
+                solution[n, k] *= shrink
+    return multiplier if multiplier > zero else 0.0

@@ -1,0 +1,88 @@
+"""The compiled functions that Python calls, each on a range of samples."""
+
+from typing import Any
+
+import numpy as np
+
+from cfquant.constants import Guards
+from cfquant.kernel.adjoint import carve_scratch
+from cfquant.kernel.emit import VECTOR_BYTES
+from cfquant.kernel.jit import Array, entry, source_digest, step
+from cfquant.kernel.loop import Batch, Results, descend, load, store
+from cfquant.kernel.rewind import Gradients, rewind, seed_adjoints, store_adjoints
+from cfquant.kernel.workspace import Workspace, carve_state, carve_workspace
+
+
+@step
+def _run(work: Workspace, batch: Batch, s: int, history: Array, guards: Guards) -> float:
+    """Solve sample s. Returns its Btot/N, or NaN if it is bad or overflows."""
+    units = load(work, batch, s)
+    if np.isnan(units):
+        return np.nan
+    descend(work, units, batch.budget.size > 0, history, guards)
+    for value in history:
+        if not np.isfinite(value):
+            return np.nan
+    return units
+
+
+@step
+def _aligned(memory: Array) -> int:
+    return (np.intp(memory.ctypes.data) + VECTOR_BYTES - 1) & -VECTOR_BYTES
+
+
+def _define(digest: str) -> tuple[Any, Any]:
+    # Tables do not own their memory, so the caller does: given too little, an entry does nothing
+    # but return the bytes that it needs.
+
+    @entry
+    def forward(
+        memory: Array, first: int, last: int, batch: Batch, results: Results, guards: Guards
+    ) -> int:
+        _ = digest
+        cursor = np.full(1, _aligned(memory))
+        work = carve_workspace(cursor, batch.channel, 0)
+        needed = cursor[0] - _aligned(memory) + VECTOR_BYTES
+        for s in range(first, last if needed <= memory.size else first):
+            units = _run(work, batch, s, results.objective[s], guards)
+            if np.isnan(units):
+                results.precoder[s] = results.gain[s] = results.eta[s] = results.objective[s] = (
+                    np.nan
+                )
+                results.bits[s] = 0
+                memory[:] = 0  # NaN may have reached the padding
+            else:
+                store(results, work, batch, s, units)
+        return needed
+
+    @entry
+    def backward(
+        memory: Array,
+        first: int,
+        last: int,
+        batch: Batch,
+        seeds: Results,
+        gradients: Gradients,
+        guards: Guards,
+    ) -> int:
+        _ = digest
+        history = np.empty_like(seeds.objective[0])
+        cursor = np.full(1, _aligned(memory))
+        work = carve_workspace(cursor, batch.channel, history.size + 1)
+        bar, scratch = carve_state(cursor, batch.channel), carve_scratch(cursor, batch.channel)
+        needed = cursor[0] - _aligned(memory) + VECTOR_BYTES
+        for s in range(first, last if needed <= memory.size else first):
+            memory[:] = 0  # NaN in one sample's seeds must not reach the next through the padding
+            if not np.isnan(_run(work, batch, s, history, guards)):
+                seed_adjoints(bar, work.state, seeds, batch, s)
+                allocating = batch.budget.size > 0
+                gradients.units[s] = rewind(
+                    bar, work, scratch, allocating, seeds.objective[s], guards
+                )
+                store_adjoints(gradients, bar, s)
+        return needed
+
+    return forward, backward
+
+
+forward, backward = _define(source_digest())

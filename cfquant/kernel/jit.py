@@ -1,0 +1,53 @@
+"""How kernel code is compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Kernel code sees only Numba's types, which a type checker cannot follow. These say what is meant.
+Table = Any
+Array = Any
+
+# Steps allocate nothing, so they need no reference counts, and only entries are called from Python.
+_STEP = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernel code calls."""
+    return numba.njit(**_STEP)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a step into each of its callers."""
+    return numba.njit(**_STEP, forceinline=True)(function)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, free of the GIL and cached on disk if possible.
+
+    Numba caches beside the source, or in the user's cache folder if the source is read-only.
+    """
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(**options, cache=True)(function)
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return numba.njit(**options)(function)
+
+
+def source_digest() -> str:
+    """A digest of all that is compiled into the kernel.
+
+    Numba notices changes only to an entry's own file, but it keys its cache on closure variables
+    too. An entry that closes over this digest is therefore never served stale.
+    """
+    folder = Path(__file__).parent
+    sources = [*sorted(folder.glob("*.py")), folder.parent / "constants.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

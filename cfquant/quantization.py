@@ -1,0 +1,77 @@
+"""From a designed precoder to the one that the APs radiate."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cfquant.arguments import (
+    PRECODER_AXES,
+    Array,
+    PerSample,
+    as_bit_map,
+    as_complex,
+    as_level,
+    check_choice,
+    over_samples,
+)
+from cfquant.constants import QUANTIZERS
+from cfquant.record import Design
+from cfquant.rounding import round_to_levels
+from cfquant.solver.problem import valid_bit_maps
+from cfquant.tensors import finite_samples, nonzero, only_valid, per_sample, positive, real_dtype
+
+
+def transmit(design: Design, quantizer: str | None = None) -> Tensor:
+    """The precoder (..., L, N, K) that is really radiated for a design.
+
+    This is `quantize` with the design's bits and power, and by default its quantizer.
+    """
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a cfquant.Design, got {type(design).__name__}; "
+            "use cfquant.quantize for a precoder of your own"
+        )
+    chosen = design.quantizer if quantizer is None else quantizer
+    return quantize(design.precoder, design.bits, power=design.power, quantizer=chosen)
+
+
+def quantize(precoder: Array, bits: Array, *, power: PerSample, quantizer: str = "fixed") -> Tensor:
+    """Send a precoder over the fronthaul.
+
+    Real and imaginary parts are rounded by the b-bit Gaussian Lloyd–Max quantizer and divided by
+    1 − η_b. An AP that is then over its power is scaled down. A branch with no bits is zero.
+
+    Args:
+        precoder: (..., L, N, K) complex, in √(unit of power).
+        bits: (..., L, K), whole numbers from 0 to 12, for each real dimension.
+        power: each AP's power limit, linear, a number or (...).
+        quantizer: the complex variance that the quantizer is made for. "fixed" is power/(K·N).
+            "matched" is each branch's mean square, which would have to be sent as well.
+
+    Returns:
+        The radiated precoder (..., L, N, K); NaN for a sample with a bad value. Gradients pass
+        the rounding with slope 1 up to its outermost output, and 0 beyond. None reach `bits`.
+    """
+    check_choice("quantizer", quantizer, QUANTIZERS)
+    precoder = as_complex("precoder", precoder, PRECODER_AXES)
+    aps, antennas, users = precoder.shape[-3:]
+    bits = over_samples("bits", as_bit_map(bits, precoder), precoder, (aps, users))
+    power = over_samples("power", as_level("power", power, precoder), precoder)
+
+    valid = finite_samples(precoder, 3) & valid_bit_maps(bits) & positive(power)
+    amplitude = per_sample(only_valid(valid, power, 1.0).sqrt().to(real_dtype(precoder)), 4)
+    parts = torch.view_as_real(only_valid(valid, precoder, 0.0)) / amplitude  # (..., L, N, K, 2)
+    bits = only_valid(valid, bits, 0).long()[..., None, :, None]
+
+    values = parts.detach()
+    if quantizer == "fixed":
+        deviation = values.new_full((), 1 / math.sqrt(2 * users * antennas))
+    else:
+        deviation = values.square().mean(-3, keepdim=True).mean(-1, keepdim=True).sqrt()
+    levels, inside = round_to_levels(values / nonzero(deviation), bits)
+    sent = levels * deviation + (parts - values) * inside
+
+    load = sent.square().sum((-3, -2, -1), keepdim=True)
+    radiated = sent * (amplitude / load.clamp(min=1).sqrt())
+    return only_valid(valid, torch.complex(*radiated.unbind(-1)), math.nan)

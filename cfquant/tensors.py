@@ -1,0 +1,55 @@
+"""Small tensor helpers whose gradients stay finite at zero and beside bad samples."""
+
+import torch
+from torch import Tensor
+
+
+def abs2(values: Tensor) -> Tensor:
+    """Squared magnitude of a complex tensor."""
+    return values.real.square() + values.imag.square()
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """Non-negative `values` with 1 in place of 0, to go under a root or a fraction bar."""
+    return torch.where(values > 0, values, 1.0)
+
+
+def real_dtype(values: Tensor) -> torch.dtype:
+    """The dtype of a complex tensor's parts."""
+    return torch.float32 if values.dtype == torch.complex64 else torch.float64
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, except on Apple's GPUs, which lack it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def per_sample(values: Tensor, axes: int) -> Tensor:
+    """`values` of shape (...) with `axes` more axes of size one behind."""
+    return values[(..., *[None] * axes)]
+
+
+def finite_samples(values: Tensor, axes: int) -> Tensor:
+    """Which samples are finite throughout their last `axes` axes."""
+    return values.isfinite().flatten(-axes).all(-1)
+
+
+def positive(values: Tensor) -> Tensor:
+    """Where `values` are finite and above zero."""
+    return values.isfinite() & (values > 0)
+
+
+def only_valid(valid: Tensor, values: Tensor, fill: float) -> Tensor:
+    """`values` with `fill` in each sample that is not `valid`. No gradient reaches those."""
+    return torch.where(per_sample(valid, values.ndim - valid.ndim), values, fill)
+
+
+def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
+    """Solve factor · factorᴴ · x = rhs, with no error check that would sync the host."""
+    half = torch.linalg.solve_triangular(factor, rhs, upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+
+
+def in_front(tensor: Tensor, axis: int | None, size: int) -> Tensor:
+    """For `vmap` rules: `tensor` with the mapped axis first, which it gains if it has none."""
+    return tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
