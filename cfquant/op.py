@@ -9,7 +9,7 @@ from torch import Tensor
 from cfquant import backends
 from cfquant.arguments import checked_inputs
 from cfquant.solver.problem import Inputs, Outputs, empty_outputs
-from cfquant.tensors import in_front
+from cfquant.tensors import in_front, ordinary_dispatch
 
 Five = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
 
@@ -34,7 +34,8 @@ def bcd(
     if torch.autograd.forward_ad._current_level >= 0:
         raise NotImplementedError(_NO_FORWARD_MODE)
     inputs = checked_inputs(Inputs(channel, budget, power, noise, init, bits), iterations)
-    return (*backends.solve(inputs, iterations, backend),)
+    with ordinary_dispatch():
+        return (*backends.solve(inputs, iterations, backend),)
 
 
 @bcd.register_fake
@@ -58,10 +59,9 @@ def _bcd_backward(
     inputs: list[Tensor | None], outputs: list[Tensor], seeds: list[Tensor], backend: str
 ) -> list[Tensor]:
     given = Inputs._make(inputs)
-    found = backends.gradients(given, Outputs(*outputs), Outputs(*seeds), backend)
-    return [
-        part.resolve_conj().clone(memory_format=torch.contiguous_format) for part in found.values()
-    ]
+    with ordinary_dispatch():
+        found = backends.gradients(given, Outputs(*outputs), Outputs(*seeds), backend).values()
+        return [part.resolve_conj().clone(memory_format=torch.contiguous_format) for part in found]
 
 
 @_bcd_backward.register_fake

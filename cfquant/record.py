@@ -14,7 +14,7 @@ class Design:
     Attributes:
         precoder: (..., L, N, K) complex, before quantization, in √(unit of power).
         gain: (..., K), the last iteration's receive gains β, in 1/√(unit of power).
-        eta: (..., L, K), the distortion factors that the design assumes; c_q where there are no bits.
+        eta: (..., L, K), the distortion that the design assumes; c_q where there are no bits.
         bits: (..., L, K) int64, bits for each real dimension, 0 to 12.
         objective: (..., iterations), what the design minimizes (the sum MSE) after each iteration.
         power: (...), each AP's power limit.

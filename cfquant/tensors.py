@@ -1,7 +1,20 @@
 """Small tensor helpers whose gradients stay finite at zero and beside bad samples."""
 
+import contextlib
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
+
+_NEEDED_KEYS = (
+    "Conjugate",
+    "Negative",
+    "ZeroTensor",
+    "ADInplaceOrView",
+    "FuncTorchGradWrapper",
+    "FuncTorchDynamicLayerFrontMode",
+    "FuncTorchDynamicLayerBackMode",
+)
 
 
 def abs2(values: Tensor) -> Tensor:
@@ -53,3 +66,17 @@ def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
 def in_front(tensor: Tensor, axis: int | None, size: int) -> Tensor:
     """For `vmap` rules: `tensor` with the mapped axis first, which it gains if it has none."""
     return tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+
+
+@contextlib.contextmanager
+def ordinary_dispatch() -> Iterator[None]:
+    """For an operator's body: undo what a dispatch mode around the call has switched off.
+
+    Under such a mode, which `torch.compile` and profilers use, PyTorch would ignore lazy
+    conjugation inside the body, and the results would be silently wrong.
+    """
+    with contextlib.ExitStack() as stack:
+        for name in _NEEDED_KEYS:
+            key = torch._C._dispatch_key_parse(name)
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        yield

@@ -92,7 +92,7 @@ def receive(bar: State, state: State) -> None:
 
 @step
 def add_radiated(bar: State, state: State, block: Block, l: int, sign: float) -> None:
-    """Through received += sign·H_l·x, for the x in `block.solution`. Leaves x's adjoint in `block.rhs`."""
+    """Through received += sign·H_l·x, with x in `block.solution` and its adjoint in `rhs`."""
     back_project(block.rhs, state.channel[l], bar.received)
     for n in range(block.rhs.shape[0]):
         for k in tiles(block.rhs):

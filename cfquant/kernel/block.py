@@ -8,7 +8,8 @@ from cfquant.kernel.lanes import abs2, conj, dot, maximum, mul_add, total, where
 from cfquant.kernel.tables import filled, tiles
 from cfquant.kernel.workspace import Block
 
-_MOST_STEPS = 60  # two or three are usual
+_MOST_STEPS = 30  # two are usual
+_SLACK = 16  # rounding errors allowed in the last, linear step
 
 
 @inlined
@@ -80,7 +81,7 @@ def substitute(out: Table, block: Block, rhs: Table) -> tuple[float, float]:
 def solve_block(block: Block, odds: Table, guess: float, guards: Guards) -> float:
     """Put the best block within the power limit into `block.solution`, and return its λ.
 
-    Newton's method on 1/‖p(λ)‖ − 1. That function is concave, so after the first step λ only rises.
+    The search is that of `solver.block`, but it stops as soon as a linear step finishes the job.
     """
     rhs, solution, descent = block.rhs, block.solution, block.descent
     antennas = rhs.shape[0]
@@ -93,25 +94,30 @@ def solve_block(block: Block, odds: Table, guess: float, guards: Guards) -> floa
     zero = guards.least_multiplier * (size + trace)
     low = max(size - 2 * trace, zero)
 
-    multiplier, change = max(min(guess, size), low), 0.0
-    for attempt in range(_MOST_STEPS):
+    high = max(size, low)
+    multiplier, change = max(min(guess, high), low), 0.0
+    for _ in range(_MOST_STEPS):
         factorize(block, odds, multiplier, guards)
         power, _ = substitute(solution, block, rhs)
         change = 0.0
-        if not power > 1 and (multiplier <= low or attempt > 0):
-            break  # the limit does not bind, or only rounding error is left
-        speed, slope = substitute(descent, block, solution)
+        if not power > 1:
+            if multiplier <= low:
+                break  # the limit does not bind, or only rounding error is left
+            high = multiplier
+        speed, slope = substitute(descent, block, solution)  # ‖dp/dλ‖² and −½·d power/dλ
         change = (np.sqrt(power) - 1) * power / slope
-        if not multiplier + change > low:
+        low = min(max(low, multiplier + change), high)
+        # p − change·descent is off by change²·‖descent‖/λ at most.
+        close = change**2 * np.sqrt(speed) <= _SLACK * guards.epsilon * low
+        if (close and low > zero) or abs(power - 1) <= 4 * guards.epsilon:
             multiplier = low
-            continue
-        multiplier += change
-        # p − change·descent is off by about change²·‖descent‖ / λ at most.
-        if (
-            change**2 * np.sqrt(speed) <= guards.epsilon * multiplier
-            or abs(power - 1) <= 4 * guards.epsilon
-        ):
             break
+        change = 0.0
+
+        distance = slope / speed
+        moving = slope * distance
+        fitted = multiplier + distance * (np.sqrt(moving / (1 - (power - moving))) - 1)
+        multiplier = max(fitted, low) if fitted <= high else np.sqrt(low * high)
 
     squares = filled(rhs, 0.0)
     for n in range(antennas):

@@ -27,7 +27,7 @@ def _run(work: Workspace, batch: Batch, s: int, history: Array, guards: Guards) 
 
 
 @step
-def _aligned(memory: Array) -> int:
+def _aligned(memory: Array) -> Any:
     return (np.intp(memory.ctypes.data) + VECTOR_BYTES - 1) & -VECTOR_BYTES
 
 

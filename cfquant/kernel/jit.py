@@ -1,11 +1,13 @@
 """How kernel code is compiled and cached."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 # Kernel code sees only Numba's types, which a type checker cannot follow. These say what is meant.
 Table = Any
@@ -40,6 +42,23 @@ def entry(function: Callable[..., Any]) -> Any:
         return numba.njit(**options, cache=True)(function)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return numba.njit(**options)(function)
+
+
+class _CompileNotice(event.Listener):
+    """Says why a first call is slow. The command line shows it, and a program can."""
+
+    def on_start(self, started: Any) -> None:
+        function = started.data["dispatcher"].py_func
+        if function.__module__ == "cfquant.kernel.entries" and "<locals>" in function.__qualname__:
+            logging.getLogger("cfquant").info(
+                "Compiling the CPU kernel (%s). Later runs reuse it.", function.__name__
+            )
+
+    def on_end(self, _ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def source_digest() -> str:

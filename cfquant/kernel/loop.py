@@ -92,7 +92,7 @@ def descend(
                 edge = allocate(state.odds, allocation, units, guards.epsilon)
         if taping:
             _record(work, t, edge)
-        steps.silence_dropped(state, block.solution)
+        steps.silence_dropped(state, block)
         steps.receive(state)
         if t > 0:
             history[t - 1] = steps.objective(state)

@@ -8,7 +8,7 @@ from cfquant.kernel.tables import filled, tiles
 @inlined
 def add_received(received: Table, channel: Table, block: Table) -> None:
     """received (K, K) += H·block."""
-    antennas, users = channel.shape
+    antennas, users = channel.shape[0], received.shape[0]
     for k in tiles(received):
         # Two rows at a time share each load of the block. An odd last row is just done twice.
         for first in range(0, users, 2):
@@ -24,7 +24,7 @@ def add_received(received: Table, channel: Table, block: Table) -> None:
 @inlined
 def back_project(out: Table, channel: Table, matrix: Table) -> None:
     """out (N, K) = Hᴴ·matrix."""
-    antennas, users = channel.shape
+    antennas, users = channel.shape[0], matrix.shape[0]
     for k in tiles(out):
         for first in range(0, antennas, 2):
             second = min(first + 1, antennas - 1)

@@ -1,12 +1,14 @@
 """The updates of β and P. See `solver.steps`."""
 
+import numpy as np
+
 from cfquant.constants import Guards
 from cfquant.kernel.block import form_gram, solve_block
-from cfquant.kernel.jit import Table, step
+from cfquant.kernel.jit import Table, inlined, step
 from cfquant.kernel.lanes import abs2, conj, lane_numbers, maximum, mul_add, real, total, where
 from cfquant.kernel.products import add_received, back_project, fill
-from cfquant.kernel.tables import filled, tiles
-from cfquant.kernel.workspace import Block, State
+from cfquant.kernel.tables import filled, resized, tiles, width
+from cfquant.kernel.workspace import Block, State, resized_block
 
 
 @step
@@ -72,13 +74,26 @@ def objective(state: State) -> float:
 @step
 def sweep(state: State, block: Block, guards: Guards) -> None:
     """Update each AP's block in turn."""
-    aps, antennas, _ = state.channel.shape
+    _, antennas, users = state.channel.shape
+    # Every size is compiled at once. The paper's gets a copy of its own with the loops unrolled.
+    if antennas == 4 and users <= width(block.rhs):
+        _sweep(state, block, guards, np.intp(4), width(block.rhs))
+    else:
+        _sweep(state, block, guards, antennas, users)
+
+
+@inlined
+def _sweep(state: State, block: Block, guards: Guards, antennas: int, columns: int) -> None:
+    block = resized_block(block, antennas, columns)
     rhs, gram, solution = block.rhs, block.gram, block.solution
-    for l in range(aps):
-        channel, precoder = state.channel[l], state.precoder[l]
+    received = resized(state.received, (state.received.shape[0], columns))
+    for l in range(state.channel.shape[0]):
+        channel = resized(state.channel[l], (antennas, columns))
+        precoder = resized(state.precoder[l], (antennas, columns))
+        odds = resized(state.odds[l], (columns,))
         form_gram(block, channel, state.weight, state.diagonals[l])
         # `received` still holds this AP's old block. Adding A·P_l takes that out at less cost.
-        back_project(rhs, block.weighted, state.received)
+        back_project(rhs, block.weighted, received)
         for k in tiles(rhs):
             for n in range(antennas):
                 entry = mul_add(state.target[k], conj(channel[n, k]), -rhs[n, k])
@@ -90,11 +105,11 @@ def sweep(state: State, block: Block, guards: Guards) -> None:
                 rhs[n, k] = entry
 
         guess = state.multipliers.each[l]
-        state.multipliers.each[l] = solve_block(block, state.odds[l], guess, guards)
+        state.multipliers.each[l] = solve_block(block, odds, guess, guards)
         for n in range(antennas):
             for k in tiles(rhs):
                 precoder[n, k], solution[n, k] = solution[n, k], solution[n, k] - precoder[n, k]
-        add_received(state.received, channel, solution)
+        add_received(received, channel, solution)
 
 
 @step
@@ -110,19 +125,24 @@ def sensitivity(psi: Table, precoder: Table, diagonals: Table, guards: Guards) -
 
 
 @step
-def silence_dropped(state: State, scratch: Table) -> None:
+def silence_dropped(state: State, scratch: Block) -> None:
     """Zero the branches that have no bits, and take them out of `received`."""
-    precoder, received, odds = state.precoder, state.received, state.odds
+    channel, precoder, received, odds = state.channel, state.precoder, state.received, state.odds
     aps, antennas, users = precoder.shape
     for l in range(aps):
-        removed = filled(odds, 0.0)
-        for k in tiles(odds):
+        for first in tiles(odds):
+            left = filled(odds, 0.0)
             for n in range(antennas):
-                scratch[n, k] = where(odds[l, k] > 0, 0, -precoder[l, n, k])
+                left += where(odds[l, first] > 0, 0, abs2(precoder[l, n, first]))
+            if not total(left) > 0:
+                continue
+            scratch.inverse_pivots[0, first] = left
+            for k in range(first, min(first + width(odds), users)):
+                if scratch.inverse_pivots.each[0, k] > 0:
+                    _take_out(received, channel[l], precoder[l], k, scratch.rhs[0])
+        for n in range(antennas):
+            for k in tiles(odds):
                 precoder[l, n, k] = where(odds[l, k] > 0, precoder[l, n, k], 0)
-                removed += abs2(scratch[n, k])
-        if total(removed) > 0:
-            add_received(received, state.channel[l], scratch)
     # A stream with no branch left must vanish exactly, not to rounding error.
     for k in tiles(odds):
         served = filled(odds, 0.0)
@@ -130,3 +150,15 @@ def silence_dropped(state: State, scratch: Table) -> None:
             served = maximum(served, odds[l, k])
         for i in range(users):
             received[i, k] = where(served > 0, received[i, k], 0)
+
+
+@inlined
+def _take_out(received: Table, channel: Table, block: Table, k: int, column: Table) -> None:
+    """Subtract branch k of one AP from column k of `received`."""
+    for i in tiles(column):
+        heard = filled(column, 0j)
+        for n in range(channel.shape[0]):
+            heard = mul_add(block.each[n, k], channel[n, i], heard)
+        column[i] = heard
+    for i in range(received.shape[0]):
+        received.each[i, k] -= column.each[i]

@@ -32,7 +32,7 @@ from numba.extending import (
     register_model,
 )
 
-from cfquant.kernel.emit import VECTOR_BYTES, Complex, Real, parts
+from cfquant.kernel.emit import Complex, Real, parts
 from cfquant.kernel.lanes import Lanes, pack, unpack
 
 
@@ -184,17 +184,44 @@ def carve(_typing: Any, cursor: Any, like: Any, shape: Any) -> Any:
 
     def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
         slot = context.make_array(cursor)(context, builder, arguments[0]).data
-        pairs = zip(cgutils.unpack_tuple(builder, arguments[2]), shape, strict=True)
-        sizes = [context.cast(builder, *pair, types.intp) for pair in pairs]
-        number, width = sizes[0].type, table.lanes.width
-        vectors = builder.udiv(builder.add(sizes[-1], number(width - 1)), number(width))
-        length = builder.mul(vectors, number(VECTOR_BYTES * table.planes))
+        sizes, padded = _sizes(context, builder, table, shape, arguments[2])
+        length = builder.mul(padded, padded.type(like.bitwidth // 8))
         for size in sizes[:-1]:
             length = builder.mul(length, size)
         address = builder.load(slot)
         builder.store(builder.add(address, length), slot)
         data = builder.inttoptr(address, table.lanes.vector.element.as_pointer())
-        padded = builder.mul(vectors, number(width))
         return _make(builder, context.get_value_type(table), data, sizes, padded)
 
     return table(cursor, like, shape), emit
+
+
+@intrinsic
+def resized(_typing: Any, table: Table, shape: Any) -> Any:
+    """The same table, with its sizes restated so that the compiler can see constants in them."""
+
+    def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
+        sizes, padded = _sizes(context, builder, table, shape, arguments[1])
+        return _make(
+            builder, arguments[0].type, builder.extract_value(arguments[0], 0), sizes, padded
+        )
+
+    return table(table, shape), emit
+
+
+@intrinsic
+def width(_typing: Any, table: Table) -> Any:
+    """The number of lanes in a vector of this table."""
+    return types.intp(table), lambda context, *_: context.get_constant(
+        types.intp, table.lanes.width
+    )
+
+
+def _sizes(
+    context: Any, builder: Any, table: Table, kinds: Any, shape: Any
+) -> tuple[list[Any], Any]:
+    """A shape's entries, and the last one rounded up to whole vectors."""
+    pairs = zip(cgutils.unpack_tuple(builder, shape), kinds, strict=True)
+    sizes = [context.cast(builder, *pair, types.intp) for pair in pairs]
+    number, lanes = sizes[0].type, table.lanes.width
+    return sizes, builder.and_(builder.add(sizes[-1], number(lanes - 1)), number(-lanes))

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from cfquant.kernel.jit import Array, Table, step
-from cfquant.kernel.tables import carve
+from cfquant.kernel.jit import Array, Table, inlined, step
+from cfquant.kernel.tables import carve, resized
 
 
 class State(NamedTuple):
@@ -131,3 +131,18 @@ def carve_workspace(cursor: Array, channel: Array, depth: int) -> Workspace:
         carve(cursor, 0.0, (depth,)),
     )
     return Workspace(carve_state(cursor, channel), block, allocation, start, tape)
+
+
+@inlined
+def resized_block(block: Block, antennas: int, columns: int) -> Block:
+    """The same tables, with sizes that may be constants."""
+    wide = (antennas, columns)
+    return Block(
+        resized(block.weighted, wide),
+        resized(block.gram, (antennas, antennas)),
+        resized(block.rhs, wide),
+        resized(block.lower, (antennas, antennas, columns)),
+        resized(block.inverse_pivots, wide),
+        resized(block.solution, wide),
+        resized(block.descent, wide),
+    )

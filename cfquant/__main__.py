@@ -1,0 +1,5 @@
+"""`python -m cfquant`."""
+
+from cfquant.cli.main import main
+
+raise SystemExit(main())

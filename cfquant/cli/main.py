@@ -1,0 +1,53 @@
+"""The entry point, which turns bad input into one message and a non-zero exit."""
+
+import importlib
+import logging
+import os
+import re
+import signal
+import sys
+from collections.abc import Sequence
+
+from cfquant.cli.options import build_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    words = _join_negative_values(sys.argv[1:] if arguments is None else arguments)
+    options = build_parser().parse_args(words)
+    if arguments is None:
+        _own_the_process()
+    try:
+        importlib.import_module(f"cfquant.cli.{options.command}").run(options)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"cfquant: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("cfquant: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _own_the_process() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    log = logging.getLogger("cfquant")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+
+def _join_negative_values(words: Sequence[str]) -> list[str]:
+    """Write "--noise -92dBm" as "--noise=-92dBm", since argparse takes the value for a flag."""
+    joined: list[str] = []
+    for word in words:
+        after_option = joined and joined[-1].startswith("--") and "=" not in joined[-1]
+        if after_option and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

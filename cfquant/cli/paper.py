@@ -1,0 +1,68 @@
+"""`cfquant paper`: the paper's experiment, as tables, figures, a CSV and TensorBoard events."""
+
+import argparse
+from collections.abc import Mapping
+
+from cfquant.cli import common
+from cfquant.constants import QUANTIZERS
+from cfquant.experiments import boards, figures, paper
+from cfquant.files.atomic import check_folder
+from cfquant.files.tables import markdown, write_csv
+from cfquant.limits import check_network, check_samples
+from cfquant.scenario import Scenario
+
+_AXIS_LABELS = {"budget": r"Bit budget $B_\mathrm{tot}$", "aps": "Number of APs $L$"}
+
+
+def run(options: argparse.Namespace) -> None:
+    """Measure, print and save."""
+    check_folder("--out", options.out)
+    check_folder("--logdir", options.logdir)
+    check_network(options.users, max(options.aps, *options.ap_counts), options.antennas)
+    check_samples(options.setups * options.realizations)
+    experiment = paper.Experiment(
+        Scenario(users=options.users, antennas=options.antennas),
+        options.setups,
+        options.realizations,
+        options.seed,
+        options.iterations,
+        common.device_of(options),
+        common.dtype_of(options),
+    )
+    sweeps = {
+        "budget": [paper.Point(options.aps, budget) for budget in sorted(set(options.budgets))],
+        "aps": [paper.Point(aps, options.budget) for aps in sorted(set(options.ap_counts))],
+    }
+    points = sorted({point for sweep in sweeps.values() for point in sweep})
+    with common.progress(len(points) * options.setups * options.realizations) as bar:
+        measured = experiment.measure(points, bar.update)
+
+    rows = []
+    for axis, sweep in sweeps.items():
+        held = f"L = {options.aps}" if axis == "budget" else f"Btot = {options.budget:g}"
+        title = f"K = {options.users}, N = {options.antennas}, {held}"
+        panels = {name: paper.curves(measured, sweep, axis, name) for name in QUANTIZERS}
+        figure = figures.sweep(
+            {f"{name} quantizer": curves for name, curves in panels.items()},
+            _AXIS_LABELS[axis],
+            f"{title}; 95% intervals over {options.setups} setups" if options.setups > 1 else title,
+            log_axis=axis == "aps",
+        )
+        for suffix in ("png", "pdf"):
+            figures.save(figure, options.out / f"se_vs_{axis}.{suffix}")
+        boards.write_sweep(options.logdir / "paper", f"se_vs_{axis}", figure, panels)
+        print(f"Mean sum SE in bit/s/Hz at {title}, ± 95% interval over setups\n")
+        print(_table("Btot" if axis == "budget" else "L", panels), end="\n\n")
+        rows += [{"sweep": axis, **row} for row in experiment.rows(measured, sweep)]
+    write_csv(options.out / "paper.csv", rows)
+    print(f"Wrote figures and paper.csv to {options.out}, and events to {options.logdir}")
+
+
+def _table(axis: str, panels: Mapping[str, Mapping[str, figures.Curve]]) -> str:
+    rows = [
+        [f"{method}, {quantizer}", *(value.text(1) for value in curve.values())]
+        for quantizer, curves in panels.items()
+        for method, curve in curves.items()
+    ]
+    places = next(iter(panels["fixed"].values()))
+    return markdown([axis, *(f"{place:g}" for place in places)], rows)

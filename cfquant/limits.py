@@ -1,0 +1,32 @@
+"""The sizes that the commands accept, which lie well above real use."""
+
+MOST_USERS = 4096
+MOST_APS = 100_000
+MOST_ANTENNAS = 16_384
+MOST_COEFFICIENTS = 2**26  # K·L·N
+MOST_SAMPLES = 10**9
+
+_COEFFICIENTS_AT_ONCE = 2**20
+
+
+def check_network(users: int, aps: int, antennas: int) -> None:
+    """Refuse a network that is past a limit."""
+    for name, size, most in (
+        ("users", users, MOST_USERS),
+        ("APs", aps, MOST_APS),
+        ("antennas an AP", antennas, MOST_ANTENNAS),
+        ("coefficients (K·L·N)", users * aps * antennas, MOST_COEFFICIENTS),
+    ):
+        if size > most:
+            raise ValueError(f"a sample has {size:,} {name}, but the limit is {most:,}")
+
+
+def check_samples(samples: int) -> None:
+    """Refuse a number of samples that is past the limit."""
+    if samples > MOST_SAMPLES:
+        raise ValueError(f"there are {samples:,} samples, but the limit is {MOST_SAMPLES:,}")
+
+
+def samples_at_once(users: int, aps: int, antennas: int) -> int:
+    """How many samples make a chunk of a few megabytes."""
+    return max(1, _COEFFICIENTS_AT_ONCE // (users * max(users, aps * antennas)))

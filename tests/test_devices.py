@@ -1,0 +1,111 @@
+"""The PyTorch back end off the CPU: on the meta device here, and on a GPU where there is one."""
+
+import pytest
+import torch
+from torch.utils import _pytree
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import cfquant
+from cfquant import backends
+from cfquant.solver.problem import Inputs
+from tests.support import GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh, sum_se
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+class StaysOnDevice(TorchDispatchMode):
+    """Rejects host tensors and operators that wait for the device, and lists the rest."""
+
+    def __init__(self):
+        super().__init__()
+        self.operators = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        name = operator.name()
+        assert not any(word in name for word in ("check_errors", "local_scalar", "nonzero")), name
+        result = operator(*args, **(kwargs or {}))
+        for leaf in _pytree.tree_leaves((args, kwargs, result)):
+            assert not isinstance(leaf, torch.Tensor) or leaf.is_meta, f"host tensor in {name}"
+        self.operators.append(name)
+        return result
+
+
+def meta_inputs(samples, fixed_bits):
+    channel = torch.empty(samples, 3, 2, 2, dtype=torch.complex64, device="meta")
+    level = torch.empty(samples, dtype=torch.float64, device="meta")
+    bits = torch.empty(samples, 2, 3, dtype=torch.int64, device="meta")
+    if fixed_bits:
+        return Inputs(channel, None, level, level, channel.new_empty(samples, 2, 2, 3), bits)
+    return Inputs(channel, level, level, level, None, None)
+
+
+def test_the_watch_notices_what_it_should():
+    values = torch.empty(2, 2, device="meta")
+    for offence in (lambda: values * torch.ones(()), lambda: torch.linalg.cholesky(values)):
+        with pytest.raises(AssertionError), StaysOnDevice():
+            offence()
+
+
+@pytest.mark.parametrize("fixed_bits", [False, True])
+def test_no_host_sync_and_the_same_operators_for_every_batch(fixed_bits):
+    # The operator itself would only run its shape function on the meta device.
+    traces = []
+    for samples in (2, 50):
+        inputs = meta_inputs(samples, fixed_bits)
+        with StaysOnDevice() as watch:
+            outputs = backends.solve(inputs, 1, "auto")
+            found = backends.gradients(inputs, outputs, outputs, "auto")
+        assert found["channel"].shape == inputs.channel.shape
+        traces.append(watch.operators)
+    assert len(traces[0]) > 100
+    assert traces[0] == traces[1]
+
+
+@pytest.mark.parametrize("method", [cfquant.BCD(2), cfquant.uniform_iterative, cfquant.uniform_rzf])
+def test_the_whole_pipeline_stays_on_the_device(method):
+    channel = torch.empty(4, 3, 2, 2, dtype=torch.complex64, device="meta", requires_grad=True)
+    with StaysOnDevice():
+        design = method(channel, 40, **UNIT)
+        (
+            sum_se(channel, design, 0.1, "fixed") + sum_se(channel, design, 0.1, "matched")
+        ).sum().backward()
+    assert channel.grad.is_meta
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", GOLDEN)
+def test_gpu_matches_the_golden_files(name):
+    case = {key: value.cuda() for key, value in golden(name).items()}
+    design = cfquant.BCD()(
+        case["channel"], case["budget"], power=case["power"], noise=case["noise"]
+    )
+    assert torch.equal(design.bits, case["bits"].long())
+    assert_near(design.precoder, case["precoder"], 1e-6)
+    assert_near(cfquant.transmit(design), case["radiated_fixed"], 1e-6)
+
+
+@needs_gpu
+def test_gpu_single_precision_and_gradients_match_the_cpu():
+    channel = paper_channels(128)
+    se = [
+        sum_se(h, cfquant.BCD()(h, 2048, **PAPER), PAPER["noise"]).mean()
+        for h in (channel, channel.cuda())
+    ]
+    assert float(se[1]) == pytest.approx(float(se[0]), rel=0.005)
+    found = []
+    for device in ("cpu", "cuda"):
+        small = rayleigh(4, 3, 3, 2).to(device).requires_grad_()
+        found += torch.autograd.grad(cfquant.BCD(3)(small, 40, **UNIT).objective.sum(), small)
+    assert_near(found[1].cpu(), found[0], 1e-7)
+
+
+@needs_gpu
+def test_gpu_never_waits_for_the_host():
+    channel = paper_channels(8).cuda()
+    sum_se(channel, cfquant.BCD(2)(channel, 2048, **PAPER), PAPER["noise"])  # uploads the tables
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        se = sum_se(channel, cfquant.BCD(2)(channel, 2048, **PAPER), PAPER["noise"])
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert se.isfinite().all()
