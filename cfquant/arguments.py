@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.solver.problem import Inputs
+from cfquant.constants import BACKENDS, OBJECTIVES, TWEAKS
+from cfquant.solver.problem import Inputs, Settings
 from cfquant.tensors import widest_float
 
 Array = Tensor | np.ndarray
@@ -33,10 +34,17 @@ def as_tensor(name: str, value: object, device: torch.device | None = None) -> T
 
 
 def as_complex(
-    name: str, value: object, axes: tuple[str, ...], device: torch.device | None = None
+    name: str,
+    value: object,
+    axes: tuple[str, ...],
+    device: torch.device | None = None,
+    *,
+    real_too: bool = False,
 ) -> Tensor:
     """A complex64 or complex128 tensor whose last axes are `axes`."""
     tensor = as_tensor(name, value, device)
+    if real_too and tensor.is_floating_point():
+        tensor = tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
     if tensor.dtype not in (torch.complex64, torch.complex128):
         raise TypeError(f"{name} must be complex64 or complex128, got {tensor.dtype}")
     if tensor.ndim < len(axes) or any(size == 0 for size in tensor.shape[-len(axes) :]):
@@ -51,8 +59,9 @@ def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
     wide = widest_float(like.device)
     if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
-        if not (0 < value < math.inf or (name == "budget" and value == 0)):
-            limit = "at least 0" if name == "budget" else "above 0 (linear, not dB)"
+        may_be_zero = name in ("budget", "ap_budget")
+        if not (0 < value < math.inf or (may_be_zero and value == 0)):
+            limit = "at least 0" if may_be_zero else "above 0 (linear, not dB)"
             raise ValueError(f"{name} must be finite and {limit}, got {value}")
         return torch.full((), value, dtype=wide, device=like.device)
     if not isinstance(value, Tensor | np.ndarray | list | tuple):
@@ -61,6 +70,43 @@ def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
     return tensor.to(like.device, wide)
+
+
+def each_of(name: str, value: PerSample, like: Tensor, count: int) -> Tensor:
+    """A level for each of `count` APs or users, as (..., count). One number serves them all."""
+    tensor = as_level(name, value, like)
+    return over_samples(name, tensor.expand(count) if tensor.ndim == 0 else tensor, like, (count,))
+
+
+def power_levels(
+    power: PerSample | None, ap_power: PerSample | None, like: Tensor, aps: int
+) -> tuple[Tensor, Tensor | None]:
+    """The power (...) and None, or ones (...) and each AP's power (..., L)."""
+    return _one_or_each("power", power, "ap_power", ap_power, like, aps)
+
+
+def noise_levels(
+    noise: PerSample | None, user_noise: PerSample | None, like: Tensor, users: int
+) -> tuple[Tensor, Tensor | None]:
+    """The noise (...) and None, or ones (...) and each user's noise (..., K)."""
+    return _one_or_each("noise", noise, "user_noise", user_noise, like, users)
+
+
+def _one_or_each(
+    name: str, one: PerSample | None, plural: str, each: PerSample | None, like: Tensor, count: int
+) -> tuple[Tensor, Tensor | None]:
+    if (one is None) == (each is None):
+        raise TypeError(f"give exactly one of {name} and {plural}; there is no default")
+    shared = over_samples(name, as_level(name, 1.0 if one is None else one, like), like)
+    return shared, None if each is None else each_of(plural, each, like, count)
+
+
+def as_mask(value: object, like: Tensor) -> Tensor:
+    """A mask as a bool tensor beside `like`. Numbers count as true unless they are 0."""
+    mask = as_tensor("mask", value, like.device)
+    if mask.requires_grad and torch.is_grad_enabled():
+        raise ValueError("mask is true or false and gets no gradient; pass mask.detach()")
+    return mask != 0
 
 
 def as_bit_map(value: object, like: Tensor) -> Tensor:
@@ -115,24 +161,40 @@ def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
     return value
 
 
-def checked_inputs(inputs: Inputs, iterations: int) -> Inputs:
+def checked_inputs(inputs: Inputs, settings: Settings) -> Inputs:
     """The operator's tensors, checked and expanded to the channel's sample axes."""
-    channel, budget, power, noise, init, bits = inputs
-    as_complex("channel", channel, CHANNEL_AXES)
+    channel = as_complex("channel", inputs.channel, CHANNEL_AXES)
     users, aps, antennas = channel.shape[-3:]
-    if iterations < 1:
-        raise ValueError(f"iterations must be at least 1, got {iterations}")
-    if (budget is None) == (bits is None):
+    check_choice("backend", settings.backend, BACKENDS)
+    check_choice("objective", settings.objective, OBJECTIVES)
+    if settings.iterations < 1:
+        raise ValueError(f"iterations must be at least 1, got {settings.iterations}")
+    if (inputs.budget is None) == (inputs.bits is None):
         raise ValueError("give either a budget, or budget=None and a fixed bit map as bits=")
+    if inputs.bits is not None and inputs.ap_budget is not None:
+        raise ValueError("ap_budget cannot be honoured with a fixed bit map; give one or the other")
 
-    def level(name: str, tensor: Tensor) -> Tensor:
-        return over_samples(name, as_level(name, tensor, channel), channel)
-
-    if init is not None:
-        if init.dtype != channel.dtype:
-            raise TypeError(f"init must be {channel.dtype} like the channel, got {init.dtype}")
-        init = over_samples("init", init, channel, (aps, antennas, users))
-    if bits is not None:
-        bits = over_samples("bits", as_bit_map(bits, channel), channel, (aps, users))
-    budget = None if budget is None else level("budget", budget)
-    return Inputs(channel, budget, level("power", power), level("noise", noise), init, bits)
+    shapes = {
+        "init": (aps, antennas, users),
+        "bits": (aps, users),
+        "priority": (users,),
+        "ap_budget": (aps,),
+        "mask": (aps, users),
+        "error_cov": (users, aps, antennas, antennas),
+        "tweaks": (settings.iterations, TWEAKS),
+    }
+    checked = {}
+    for name, tensor in zip(Inputs._fields[1:], inputs[1:], strict=True):
+        if tensor is None:
+            continue
+        if name in ("init", "error_cov"):
+            if tensor.dtype != channel.dtype:
+                raise TypeError(
+                    f"{name} must be {channel.dtype} like the channel, got {tensor.dtype}"
+                )
+        elif name in ("bits", "mask"):
+            tensor = (as_bit_map if name == "bits" else as_mask)(tensor, channel)
+        elif name != "tweaks":
+            tensor = as_level(name, tensor, channel)
+        checked[name] = over_samples(name, tensor, channel, shapes.get(name, ()))
+    return inputs._replace(**checked)

@@ -5,59 +5,85 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cfquant.arguments import check_choice
-from cfquant.constants import BACKENDS
+from cfquant.constants import is_wide
 from cfquant.solver import loop
-from cfquant.solver.problem import Inputs, Outputs, normalize
+from cfquant.solver.problem import DIFFERENTIABLE, Inputs, Outputs, Settings, normalize
 from cfquant.solver.start import start
-from cfquant.tensors import finite_samples, only_valid
-
-DIFFERENTIABLE = ("channel", "budget", "power", "noise", "init")
+from cfquant.tensors import finite_samples, only_valid, real_dtype, widest_float
 
 
 def uses_kernel(backend: str, device: torch.device) -> bool:
     """Whether this choice of back end means the CPU kernel on this device."""
-    check_choice("backend", backend, BACKENDS)
     if backend == "kernel" and device.type != "cpu":
         raise ValueError(f"backend='kernel' runs on the CPU only, but the channel is on {device}")
     return backend != "torch" and device.type == "cpu"
 
 
-def solve(inputs: Inputs, iterations: int, backend: str) -> Outputs:
+def solve(inputs: Inputs, settings: Settings) -> Outputs:
     """The design, in contiguous tensors."""
-    if uses_kernel(backend, inputs.channel.device):
+    if uses_kernel(settings.backend, inputs.channel.device):
         from cfquant.kernel import launch  # here, so that a GPU user never loads Numba
 
-        return launch.solve(inputs, iterations)
-    return Outputs(*(part.contiguous() for part in loop.solve(inputs, iterations)))
+        outputs = launch.solve(_widened(inputs), settings)
+    else:
+        outputs = loop.solve(_widened(inputs), settings)
+    return Outputs(*(_in_precision(part, inputs.channel).contiguous() for part in outputs))
 
 
-def gradients(inputs: Inputs, outputs: Outputs, seeds: Outputs, backend: str) -> dict[str, Tensor]:
+def gradients(
+    inputs: Inputs, outputs: Outputs, seeds: Outputs, settings: Settings
+) -> dict[str, Tensor]:
     """The gradient of each differentiable input that is present, given the outputs' `seeds`.
 
     The forward pass is run again here, so nothing but inputs and outputs is held until then.
     """
-    if uses_kernel(backend, inputs.channel.device):
-        return _kernel_gradients(inputs, outputs, seeds)
-    iterations = outputs.objective.shape[-1]
-    return _pull_back(lambda given: _floats(loop.solve(given, iterations)), inputs, _floats(seeds))
+    wide = _widened(inputs)
+    seeds = Outputs(*(_in_precision(seed, wide.channel) for seed in seeds))
+    # The kernel's backward pass covers the paper's problem, exact or learned.
+    options = (inputs.priority, inputs.ap_budget, inputs.error_cov)
+    papers = settings.objective == "mse" and all(option is None for option in options)
+    if papers and uses_kernel(settings.backend, inputs.channel.device):
+        found = _kernel_gradients(wide, outputs, seeds, settings)
+    else:
+        found = _pull_back(lambda given: _floats(loop.solve(given, settings)), wide, _floats(seeds))
+    return {name: part.to(getattr(inputs, name).dtype) for name, part in found.items()}
 
 
-def _kernel_gradients(inputs: Inputs, outputs: Outputs, seeds: Outputs) -> dict[str, Tensor]:
+def _widened(inputs: Inputs) -> Inputs:
+    """In double precision where Woodbury's identity is used, since it is poor in single."""
+    users, _, antennas = inputs.channel.shape[-3:]
+    if inputs.error_cov is not None or not is_wide(users, antennas):
+        return inputs
+    dtype = torch.promote_types(widest_float(inputs.channel.device), torch.complex64)
+    init = None if inputs.init is None else inputs.init.to(dtype)
+    return inputs._replace(channel=inputs.channel.to(dtype), init=init)
+
+
+def _in_precision(values: Tensor, like: Tensor) -> Tensor:
+    if values.is_complex():
+        return values.to(like.dtype)
+    return values.to(real_dtype(like)) if values.is_floating_point() else values
+
+
+def _kernel_gradients(
+    inputs: Inputs, outputs: Outputs, seeds: Outputs, settings: Settings
+) -> dict[str, Tensor]:
     """The kernel differentiates the loop. Autograd does the start and the change of units."""
     from cfquant.kernel import launch
 
     def around_loop(given: Inputs) -> tuple[Tensor, ...]:
         problem = normalize(given)
         units = torch.zeros_like(given.power) if problem.units is None else problem.units
+        tweaks = problem.amplitude.new_zeros(0, 0, 0) if problem.tweaks is None else problem.tweaks
         scales = problem.amplitude.log(), problem.noise_amplitude.log()
-        return problem.channel, units.double(), *start(problem), *scales
+        return problem.channel, units.double(), *start(problem), tweaks, *scales
 
     valid = finite_samples(outputs.objective, 1)
     by_power = (seeds.precoder.conj() * outputs.precoder).real.sum((-3, -2, -1))
     by_noise = -(seeds.gain * outputs.gain).sum(-1)
     scales = only_valid(valid, by_power, 0.0), only_valid(valid, by_noise, 0.0)
-    return _pull_back(around_loop, inputs, (*launch.loop_gradients(inputs, seeds), *scales))
+    through_loop = launch.loop_gradients(inputs, seeds, settings)
+    return _pull_back(around_loop, inputs, (*through_loop, *scales))
 
 
 def _floats(outputs: Outputs) -> tuple[Tensor, ...]:

@@ -1,71 +1,158 @@
-"""The paper's two baselines, which give every branch the same bits."""
+"""Simpler methods to compare with, under the same budget and quantizer."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cfquant.arguments import (
-    CHANNEL_AXES,
-    Array,
-    PerSample,
-    as_complex,
-    as_level,
-    checked_inputs,
-    over_samples,
-)
+from cfquant import lloyd_max
+from cfquant.arguments import CHANNEL_AXES, Array, PerSample, as_complex, as_level, over_samples
 from cfquant.constants import MAX_BITS
 from cfquant.layer import BCD
 from cfquant.record import Design
 from cfquant.solver import steps
-from cfquant.solver.problem import Inputs, Outputs, eta_of_odds, normalize, odds_of_bits, restore
+from cfquant.solver.problem import (
+    Inputs,
+    Outputs,
+    eta_of_odds,
+    normalize,
+    odds_of_bits,
+    restore,
+)
 from cfquant.solver.start import rzf_columns
 from cfquant.tensors import abs2, nonzero, per_sample, real_dtype
 
 
 def uniform_iterative(
-    channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample, iterations: int = 15
+    channel: Array,
+    budget: PerSample,
+    *,
+    iterations: int = 15,
+    objective: str = "mse",
+    **problem: Any,
 ) -> Design:
-    """The start, β and precoder updates of `BCD`, with uniform bits held fixed.
+    """The paper's first baseline: the start, β and precoder updates of `BCD`, with uniform bits.
 
-    Every branch gets min(floor(Btot/(K·L·N)), 12) bits; with none, nothing is sent. Shapes and
-    units are those of `BCD.forward`. The result is a step function of the budget.
+    Every branch gets min(floor(Btot/(K·L·N)), 12) bits; with none, nothing is sent. `problem` is
+    `power`, `noise` and any other keyword of `BCD.forward` but `bits` and `ap_budget`.
     """
     channel = as_complex("channel", channel, CHANNEL_AXES)
-    return BCD(iterations)(
-        channel, None, power=power, noise=noise, bits=_uniform_bits(channel, budget)
-    )
+    bits = _uniform_bits(channel, budget)
+    return BCD(iterations, objective=objective)(channel, None, bits=bits, **problem)
 
 
 def uniform_rzf(channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample) -> Design:
-    """Regularized zero forcing that ignores quantization, with the bits of `uniform_iterative`.
+    """The paper's second baseline: regularized zero forcing, with uniform bits.
 
     Users get equal power, at the level where the most loaded AP meets its limit. Shapes and units
     are those of `BCD.forward`. The record's `objective` has one entry: J at the best β.
     """
-    channel = as_complex("channel", channel, CHANNEL_AXES)
-    levels = as_level("power", power, channel), as_level("noise", noise, channel)
-    inputs = checked_inputs(Inputs(channel, None, *levels, None, _uniform_bits(channel, budget)), 1)
-    problem = normalize(inputs)
-    assert problem.bits is not None
+    return _closed_form(_equal_power_rzf, channel, budget, power, noise)
 
-    columns = rzf_columns(problem.channel)
-    heaviest = nonzero(abs2(columns).sum((-2, -1)).amax(-1))
-    odds = odds_of_bits(problem.bits, real_dtype(channel))
-    precoder = (columns / per_sample(heaviest.sqrt(), 3)).to(channel.dtype) * (odds > 0).unsqueeze(
-        -2
+
+def maximum_ratio(
+    channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample
+) -> Design:
+    """Conjugate beamforming with uniform bits. Otherwise like `uniform_rzf`.
+
+    Each AP uses its full power, and shares it in proportion to the norms of its users' channels.
+    """
+    return _closed_form(
+        lambda rows: _share_power(rows.movedim(-3, -1).conj(), rows), channel, budget, power, noise
     )
+
+
+def local_mmse(channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample) -> Design:
+    """Like `maximum_ratio`, with the directions (H_lᴴH_l + K·noise/power·I)⁻¹H_lᴴ at each AP."""
+    return _closed_form(_local_mmse, channel, budget, power, noise)
+
+
+def greedy_bits(
+    channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample, iterations: int = 15
+) -> Design:
+    """Bits handed out one at a time, and then the precoder updates of `BCD` for that bit map.
+
+    Each bit goes where it most lowers Σ ψ·η_b, the error of the unquantized design's branches,
+    with η_0 = 1 for a branch that is not sent. Shapes and units are those of `BCD.forward`.
+    """
+    channel = as_complex("channel", channel, CHANNEL_AXES)
+    users, aps, antennas = channel.shape[-3:]
+    layer, total = BCD(iterations), _budgets(channel, budget)
+    fine = torch.full((aps, users), MAX_BITS, device=channel.device)
+    ideal = layer(channel.detach(), None, power=power, noise=noise, bits=fine)
+    exposure = abs2(channel * per_sample(ideal.gain, 2)).sum(-3)
+    psi = steps.sensitivity(ideal.precoder, exposure).detach()
+
+    # η_b is convex in b, so the best single steps, sorted, are what the greedy rule would take.
+    eta = [1.0, *lloyd_max.distortions()[1:].tolist()]
+    savings = torch.stack([psi * (eta[b] - eta[b + 1]) for b in range(MAX_BITS)], -1)
+    rank = savings.flatten(-3).argsort(dim=-1, descending=True, stable=True).argsort(-1)
+    taken = (rank.view(savings.shape) < per_sample(total // antennas, 3)) & (savings > 0)
+    bits = torch.where(per_sample(total.isnan(), 2), math.nan, taken.sum(-1))
+    return layer(channel, None, power=power, noise=noise, bits=bits)
+
+
+def wmmse(channel: Array, *, iterations: int = 100, **problem: Any) -> Tensor:
+    """The sum-rate precoder (..., L, N, K) for a fronthaul with no limit, ready to radiate.
+
+    This is `BCD(objective="sum-rate")` at 12 bits, with no rounding. It is a local optimum, so it
+    shows what quantization costs but is no strict bound. `problem` is as in `uniform_iterative`.
+    """
+    channel = as_complex("channel", channel, CHANNEL_AXES)
+    fine = torch.full((channel.shape[-2], channel.shape[-3]), MAX_BITS, device=channel.device)
+    return BCD(iterations, objective="sum-rate")(channel, None, bits=fine, **problem).precoder
+
+
+def _closed_form(
+    rule: Callable[[Tensor], Tensor],
+    channel: Array,
+    budget: PerSample,
+    power: PerSample,
+    noise: PerSample,
+) -> Design:
+    """The record for a precoder that `rule` makes from the channel at power = noise = 1."""
+    channel = as_complex("channel", channel, CHANNEL_AXES)
+    power, noise = (
+        over_samples(name, as_level(name, value, channel), channel)
+        for name, value in (("power", power), ("noise", noise))
+    )
+    problem = normalize(Inputs(channel, None, power, noise, bits=_uniform_bits(channel, budget)))
+    assert problem.bits is not None
+    odds = odds_of_bits(problem.bits, real_dtype(channel))
+    precoder = rule(problem.channel).to(channel.dtype) * (odds > 0).unsqueeze(-2)
     reception = steps.receive(problem.channel, precoder, odds)
     gain = steps.update_gain(reception)
-    objective = steps.user_mse(reception, gain).sum(-1, keepdim=True)
+    objective = steps.cost(reception, gain, "mse", None).unsqueeze(-1)
     result = restore(problem, Outputs(precoder, gain, eta_of_odds(odds), problem.bits, objective))
-    return Design(**result._asdict(), power=inputs.power)
+    return Design(**result._asdict(), power=power)
+
+
+def _equal_power_rzf(channel: Tensor) -> Tensor:
+    columns = rzf_columns(channel)
+    return columns / per_sample(nonzero(abs2(columns).sum((-2, -1)).amax(-1)).sqrt(), 3)
+
+
+def _local_mmse(channel: Tensor) -> Tensor:
+    # Each AP is a network of its own, whose regularization K/L is K.
+    return _share_power(rzf_columns(channel.movedim(-2, -3).unsqueeze(-2)).squeeze(-3), channel)
+
+
+def _share_power(directions: Tensor, channel: Tensor) -> Tensor:
+    gains = abs2(channel).sum(-1).mT.unsqueeze(-2)
+    scale = nonzero(gains) ** 0.25 / nonzero(abs2(directions).sum(-2, keepdim=True)).sqrt()
+    blocks = directions * scale
+    return blocks / nonzero(abs2(blocks).sum((-2, -1), keepdim=True)).sqrt()
+
+
+def _budgets(channel: Tensor, budget: PerSample) -> Tensor:
+    """The budgets (...), with NaN for a bad one."""
+    total = over_samples("budget", as_level("budget", budget, channel), channel).detach()
+    return torch.where(total.isfinite() & (total >= 0), total, math.nan)
 
 
 def _uniform_bits(channel: Tensor, budget: PerSample) -> Tensor:
-    """The bit map (..., L, K), with NaN to mark a sample whose budget is bad."""
     users, aps, antennas = channel.shape[-3:]
-    total = over_samples("budget", as_level("budget", budget, channel), channel).detach()
-    each = (total // (users * aps * antennas)).clamp(max=MAX_BITS)
-    each = torch.where(total.isfinite() & (total >= 0), each, math.nan)
+    each = (_budgets(channel, budget) // (users * aps * antennas)).clamp(max=MAX_BITS)
     return per_sample(each, 2).expand(*each.shape, aps, users)

@@ -1,6 +1,6 @@
 """`torch.ops.cfquant.bcd`, with its gradient and its rules for tracing and `vmap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,7 +8,14 @@ from torch import Tensor
 
 from cfquant import backends
 from cfquant.arguments import checked_inputs
-from cfquant.solver.problem import Inputs, Outputs, empty_outputs
+from cfquant.solver.problem import (
+    DIFFERENTIABLE,
+    OWN_AXES,
+    Inputs,
+    Outputs,
+    Settings,
+    empty_outputs,
+)
 from cfquant.tensors import in_front, ordinary_dispatch
 
 Five = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
@@ -28,48 +35,72 @@ def bcd(
     init: Tensor | None = None,
     bits: Tensor | None = None,
     backend: str = "auto",
+    objective: str = "mse",
+    priority: Tensor | None = None,
+    ap_budget: Tensor | None = None,
+    mask: Tensor | None = None,
+    error_cov: Tensor | None = None,
+    tweaks: Tensor | None = None,
 ) -> Five:
     """(precoder, gain, eta, bits, objective). See `cfquant.BCD` for shapes and units."""
     # PyTorch would take the tangents of a custom operator's outputs to be zero.
     if torch.autograd.forward_ad._current_level >= 0:
         raise NotImplementedError(_NO_FORWARD_MODE)
-    inputs = checked_inputs(Inputs(channel, budget, power, noise, init, bits), iterations)
+    options = (priority, ap_budget, mask, error_cov, tweaks)
+    inputs = Inputs(channel, budget, power, noise, init, bits, *options)
+    settings = Settings(iterations, backend, objective)
     with ordinary_dispatch():
-        return (*backends.solve(inputs, iterations, backend),)
+        return (*backends.solve(checked_inputs(inputs, settings), settings),)
+
+
+_DEFAULTS = {
+    part.name: part.default_value for part in torch.ops.cfquant.bcd.default._schema.arguments
+}
+
+
+def _split(arguments: Sequence[Any]) -> tuple[Inputs, Settings]:
+    """The operator's arguments, of which PyTorch leaves out those at the end that are defaults."""
+    named = _DEFAULTS | dict(zip(_DEFAULTS, arguments, strict=False))
+    return Inputs._make(map(named.get, Inputs._fields)), Settings._make(
+        map(named.get, Settings._fields)
+    )
+
+
+def _join(inputs: Inputs, settings: Settings) -> list[Any]:
+    named = inputs._asdict() | settings._asdict()
+    return [named[name] for name in _DEFAULTS]
 
 
 @bcd.register_fake
-def _bcd_shapes(
-    channel: Tensor,
-    budget: Tensor | None,
-    power: Tensor,
-    noise: Tensor,
-    iterations: int = 15,
-    init: Tensor | None = None,
-    bits: Tensor | None = None,
-    backend: str = "auto",
-) -> Five:
-    checked_inputs(Inputs(channel, budget, power, noise, init, bits), iterations)
-    return (*empty_outputs(channel, iterations),)
+def _bcd_shapes(*arguments: Any) -> Five:
+    inputs, settings = _split(arguments)
+    checked_inputs(inputs, settings)
+    return (*empty_outputs(inputs.channel, settings.iterations),)
 
 
 # An operator of its own, so that a compiler sees one node in place of thousands.
 @torch.library.custom_op("cfquant::_bcd_backward", mutates_args=())
 def _bcd_backward(
-    inputs: list[Tensor | None], outputs: list[Tensor], seeds: list[Tensor], backend: str
+    inputs: list[Tensor | None],
+    outputs: list[Tensor],
+    seeds: list[Tensor],
+    iterations: int,
+    backend: str,
+    objective: str,
 ) -> list[Tensor]:
-    given = Inputs._make(inputs)
+    settings = Settings(iterations, backend, objective)
     with ordinary_dispatch():
-        found = backends.gradients(given, Outputs(*outputs), Outputs(*seeds), backend).values()
-        return [part.resolve_conj().clone(memory_format=torch.contiguous_format) for part in found]
+        found = backends.gradients(
+            Inputs._make(inputs), Outputs(*outputs), Outputs(*seeds), settings
+        )
+        dense = torch.contiguous_format
+        return [part.resolve_conj().clone(memory_format=dense) for part in found.values()]
 
 
 @_bcd_backward.register_fake
-def _gradient_shapes(
-    inputs: list[Tensor | None], outputs: list[Tensor], seeds: list[Tensor], backend: str
-) -> list[Tensor]:
-    differentiable = inputs[: len(backends.DIFFERENTIABLE)]
-    return [part.new_empty(part.shape) for part in differentiable if part is not None]
+def _gradient_shapes(inputs: list[Tensor | None], *_: Any) -> list[Tensor]:
+    parts = (getattr(Inputs._make(inputs), name) for name in DIFFERENTIABLE)
+    return [part.new_empty(part.shape) for part in parts if part is not None]
 
 
 class _FirstDerivative(torch.autograd.Function):
@@ -79,9 +110,9 @@ class _FirstDerivative(torch.autograd.Function):
 
     @staticmethod
     def forward(*arguments: Any) -> tuple[Tensor, ...]:
-        *tensors, backend = arguments
-        first, second = len(Inputs._fields), len(Inputs._fields) + len(Outputs._fields)
-        return (*_bcd_backward(tensors[:first], tensors[first:second], tensors[second:], backend),)
+        rest = iter(arguments)
+        groups = [[next(rest) for _ in kind._fields] for kind in (Inputs, Outputs, Outputs)]
+        return (*_bcd_backward(*groups, *rest),)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -93,8 +124,8 @@ class _FirstDerivative(torch.autograd.Function):
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Five) -> None:
-    channel, budget, power, noise, _, init, bits, ctx.backend = inputs
-    ctx.save_for_backward(channel, budget, power, noise, init, bits, *output)
+    given, ctx.settings = _split(inputs)
+    ctx.save_for_backward(*given, *output)
 
 
 def _backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -104,12 +135,14 @@ def _backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         torch.zeros_like(output) if seed is None else seed
         for seed, output in zip(seeds, outputs, strict=True)
     ]
-    found = iter(_FirstDerivative.apply(*checked_inputs(given, 1), *outputs, *filled, ctx.backend))
-    channel, budget, power, noise, init = (
-        None if part is None else next(found).sum_to_size(part.shape)
-        for part in given[: len(backends.DIFFERENTIABLE)]
-    )
-    return channel, budget, power, noise, None, init, None, None
+    expanded = checked_inputs(given, ctx.settings)
+    parts = _FirstDerivative.apply(*expanded, *outputs, *filled, *ctx.settings)
+    names = (name for name in DIFFERENTIABLE if getattr(given, name) is not None)
+    found = {
+        name: part.sum_to_size(getattr(given, name).shape)
+        for name, part in zip(names, parts, strict=True)
+    }
+    return tuple(map(found.get, _DEFAULTS))
 
 
 bcd.register_autograd(_backward, setup_context=_save)
@@ -127,38 +160,39 @@ class _Differentiable(torch.autograd.Function):
         return bcd(*arguments)
 
 
-def run(inputs: Inputs, iterations: int, backend: str) -> Outputs:
+def run(inputs: Inputs, settings: Settings) -> Outputs:
     """Call the operator in the way that suits the transform in force."""
-    channel, budget, power, noise, init, bits = inputs
-    call: Callable[..., Any] = bcd if torch.compiler.is_compiling() else _Differentiable.apply
-    return Outputs(*call(channel, budget, power, noise, iterations, init, bits, backend))
+    transformed = not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+    call: Callable[..., Any] = _Differentiable.apply if transformed else bcd
+    return Outputs(*call(*_join(inputs, settings)))
 
 
 @bcd.register_vmap
 def _bcd_vmap(info: Any, axes: tuple[int | None, ...], *arguments: Any) -> Any:
     """The mapped axis becomes one more sample axis."""
-    moved = [
-        in_front(argument, axis, info.batch_size) if isinstance(argument, Tensor) else argument
-        for argument, axis in zip(arguments, axes, strict=True)
-    ]
-    sample_axes = moved[0].ndim - 3
-    for position, own_axes in {1: 0, 2: 0, 3: 0, 5: 3, 6: 2}.items():
-        tensor = moved[position] if position < len(moved) else None
-        if tensor is not None:  # it may leave out sample axes, which must stay aligned
-            missing = sample_axes + own_axes - tensor.ndim
-            moved[position] = tensor[(slice(None), *[None] * missing)]
-    return bcd(*moved), (0,) * len(Outputs._fields)
+    inputs, settings = _split(
+        [
+            in_front(argument, axis, info.batch_size) if isinstance(argument, Tensor) else argument
+            for argument, axis in zip(arguments, axes, strict=True)
+        ]
+    )
+    sample_axes = inputs.channel.ndim - 3
+    aligned = {  # a tensor may leave out leading axes
+        name: tensor[(slice(None), *[None] * (sample_axes + OWN_AXES[name] - tensor.ndim))]
+        for name, tensor in inputs._asdict().items()
+        if tensor is not None
+    }
+    return bcd(*_join(inputs._replace(**aligned), settings)), (0,) * len(Outputs._fields)
 
 
 @_bcd_backward.register_vmap
 def _gradient_vmap(info: Any, axes: tuple[Any, ...], *arguments: Any) -> Any:
-    *groups, backend = arguments
     moved = [
         [
             None if tensor is None else in_front(tensor, axis, info.batch_size)
             for tensor, axis in zip(group, group_axes, strict=True)
         ]
-        for group, group_axes in zip(groups, axes, strict=False)
+        for group, group_axes in zip(arguments[:3], axes, strict=False)
     ]
-    found = _bcd_backward(*moved, backend)
+    found = _bcd_backward(*moved, *arguments[3:])
     return found, [0] * len(found)

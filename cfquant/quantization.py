@@ -11,15 +11,23 @@ from cfquant.arguments import (
     PerSample,
     as_bit_map,
     as_complex,
-    as_level,
     check_choice,
     over_samples,
+    power_levels,
 )
 from cfquant.constants import QUANTIZERS
 from cfquant.record import Design
 from cfquant.rounding import round_to_levels
 from cfquant.solver.problem import valid_bit_maps
-from cfquant.tensors import finite_samples, nonzero, only_valid, per_sample, positive, real_dtype
+from cfquant.tensors import (
+    finite_samples,
+    nonzero,
+    only_valid,
+    per_sample,
+    plain_on_cpu,
+    positive,
+    real_dtype,
+)
 
 
 def transmit(design: Design, quantizer: str | None = None) -> Tensor:
@@ -27,16 +35,20 @@ def transmit(design: Design, quantizer: str | None = None) -> Tensor:
 
     This is `quantize` with the design's bits and power, and by default its quantizer.
     """
-    if not isinstance(design, Design):
-        raise TypeError(
-            f"design must be a cfquant.Design, got {type(design).__name__}; "
-            "use cfquant.quantize for a precoder of your own"
-        )
+    check_design(design)
     chosen = design.quantizer if quantizer is None else quantizer
-    return quantize(design.precoder, design.bits, power=design.power, quantizer=chosen)
+    power = design.power if design.ap_power is None else None
+    return _send(design.precoder, design.bits, power, design.ap_power, chosen, design.variance)
 
 
-def quantize(precoder: Array, bits: Array, *, power: PerSample, quantizer: str = "fixed") -> Tensor:
+def quantize(
+    precoder: Array,
+    bits: Array,
+    *,
+    power: PerSample | None = None,
+    quantizer: str = "fixed",
+    ap_power: PerSample | None = None,
+) -> Tensor:
     """Send a precoder over the fronthaul.
 
     Real and imaginary parts are rounded by the b-bit Gaussian Lloyd–Max quantizer and divided by
@@ -48,27 +60,57 @@ def quantize(precoder: Array, bits: Array, *, power: PerSample, quantizer: str =
         power: each AP's power limit, linear, a number or (...).
         quantizer: the complex variance that the quantizer is made for. "fixed" is power/(K·N).
             "matched" is each branch's mean square, which would have to be sent as well.
+        ap_power: (..., L), in place of `power`.
 
     Returns:
         The radiated precoder (..., L, N, K); NaN for a sample with a bad value. Gradients pass
         the rounding with slope 1 up to its outermost output, and 0 beyond. None reach `bits`.
     """
+    return _send(precoder, bits, power, ap_power, quantizer, None)
+
+
+def check_design(design: object) -> None:
+    """Refuse anything but a design record."""
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a cfquant.Design, got {type(design).__name__}; "
+            "use cfquant.quantize for a precoder of your own"
+        )
+
+
+def _send(
+    precoder: Array,
+    bits: Array,
+    power: PerSample | None,
+    ap_power: PerSample | None,
+    quantizer: str,
+    variance: Tensor | None,
+) -> Tensor:
     check_choice("quantizer", quantizer, QUANTIZERS)
     precoder = as_complex("precoder", precoder, PRECODER_AXES)
     aps, antennas, users = precoder.shape[-3:]
     bits = over_samples("bits", as_bit_map(bits, precoder), precoder, (aps, users))
-    power = over_samples("power", as_level("power", power, precoder), precoder)
+    power, limits = power_levels(power, ap_power, precoder, aps)
+    limits = per_sample(power, 1).expand(bits.shape[:-1]) if limits is None else limits
+    if variance is None and plain_on_cpu(precoder, bits, limits):
+        from cfquant.kernel import evaluation
 
-    valid = finite_samples(precoder, 3) & valid_bit_maps(bits) & positive(power)
-    amplitude = per_sample(only_valid(valid, power, 1.0).sqrt().to(real_dtype(precoder)), 4)
+        return evaluation.quantize(precoder, bits, limits, quantizer == "matched")
+
+    valid = finite_samples(precoder, 3) & valid_bit_maps(bits) & positive(limits).all(-1)
+    amplitude = per_sample(only_valid(valid, limits, 1.0).sqrt().to(real_dtype(precoder)), 3)
     parts = torch.view_as_real(only_valid(valid, precoder, 0.0)) / amplitude  # (..., L, N, K, 2)
     bits = only_valid(valid, bits, 0).long()[..., None, :, None]
 
     values = parts.detach()
     if quantizer == "fixed":
         deviation = values.new_full((), 1 / math.sqrt(2 * users * antennas))
-    else:
+    elif variance is None:
         deviation = values.square().mean(-3, keepdim=True).mean(-1, keepdim=True).sqrt()
+    else:
+        deviation = (
+            ((variance / 2).sqrt()[..., None, :, None] / amplitude).detach().to(values.dtype)
+        )
     levels, inside = round_to_levels(values / nonzero(deviation), bits)
     sent = levels * deviation + (parts - values) * inside
 

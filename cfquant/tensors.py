@@ -63,6 +63,23 @@ def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mH, half, upper=True)
 
 
+def plain_on_cpu(*tensors: Tensor) -> bool:
+    """Whether a kernel may read these tensors' memory, with no gradient or tracer missing out."""
+    watched = (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+    return not watched and all(
+        type(tensor) is Tensor
+        and tensor.is_cpu
+        and not (tensor.requires_grad and torch.is_grad_enabled())
+        for tensor in tensors
+    )
+
+
 def in_front(tensor: Tensor, axis: int | None, size: int) -> Tensor:
     """For `vmap` rules: `tensor` with the mapped axis first, which it gains if it has none."""
     return tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)

@@ -72,37 +72,79 @@ def mat73(path, **variables):
 PLAIN = {"axes": AXES}
 WAYS = {
     "npy": (lambda p: npy(p, H), PLAIN),
-    "npy, Fortran order, big-endian": (lambda p: npy(p, np.asfortranarray(H).astype(">c16")), PLAIN),
+    "npy, Fortran order, big-endian": (
+        lambda p: npy(p, np.asfortranarray(H).astype(">c16")),
+        PLAIN,
+    ),
     "npy, parts last": (lambda p: npy(p, np.stack([H.real, H.imag], -1)), {"axes": f"{AXES} part"}),
-    "npy, parts side by side": (lambda p: npy(p, np.concatenate([H.real, H.imag], -1)), {"axes": "sample user ap (part antenna)"}),
-    "npy, samples and users merged": (lambda p: npy(p, H.reshape(18, 4, 2)), {"axes": "(sample user) ap antenna", "users": 3}),
-    "npy, samples inside a group": (lambda p: npy(p, H.transpose(1, 0, 2, 3).reshape(18, 8)), {"axes": "(user sample) (ap antenna)", "users": 3, "aps": 4}),
+    "npy, parts side by side": (
+        lambda p: npy(p, np.concatenate([H.real, H.imag], -1)),
+        {"axes": "sample user ap (part antenna)"},
+    ),
+    "npy, samples and users merged": (
+        lambda p: npy(p, H.reshape(18, 4, 2)),
+        {"axes": "(sample user) ap antenna", "users": 3},
+    ),
+    "npy, samples inside a group": (
+        lambda p: npy(p, H.transpose(1, 0, 2, 3).reshape(18, 8)),
+        {"axes": "(user sample) (ap antenna)", "users": 3, "aps": 4},
+    ),
     "npz beside notes": (lambda p: npz(p, H=H, x=np.ones(5), note="hi", meta={"a": 1}), PLAIN),
     "npz, compressed": (lambda p: npz(p, H=H, save=np.savez_compressed), PLAIN),
-    "npz, parts apart": (lambda p: npz(p, a=H.real, b=H.imag), {**PLAIN, "variable": "a", "imag": "b"}),
+    "npz, parts apart": (
+        lambda p: npz(p, a=H.real, b=H.imag),
+        {**PLAIN, "variable": "a", "imag": "b"},
+    ),
     "pt": (lambda p: torch.save(torch.tensor(H, requires_grad=True), p), PLAIN),
-    "pt, lazily conjugated, in a dict": (lambda p: torch.save({"d": {"H": torch.tensor(H.conj()).conj()}, "n": 3}, p), PLAIN),
-    "pt, old format": (lambda p: torch.save(torch.tensor(H), p, _use_new_zipfile_serialization=False), PLAIN),
+    "pt, lazily conjugated, in a dict": (
+        lambda p: torch.save({"d": {"H": torch.tensor(H.conj()).conj()}, "n": 3}, p),
+        PLAIN,
+    ),
+    "pt, old format": (
+        lambda p: torch.save(torch.tensor(H), p, _use_new_zipfile_serialization=False),
+        PLAIN,
+    ),
     "pt, list": (lambda p: torch.save(list(torch.tensor(H)), p), PLAIN),
     "h5, in a group": (lambda p: hdf5(p, **{"a/H": H, "b": 2 * H}), {**PLAIN, "variable": "/a/H"}),
-    "h5, big-endian compound": (lambda p: hdf5(p, H=np.rec.fromarrays([H.real, H.imag], [("re", ">f8"), ("im", ">f8")])), PLAIN),
+    "h5, big-endian compound": (
+        lambda p: hdf5(p, H=np.rec.fromarrays([H.real, H.imag], [("re", ">f8"), ("im", ">f8")])),
+        PLAIN,
+    ),
     "NetCDF-3": (netcdf, {**PLAIN, "variable": "re", "imag": "im"}),
-    "v5, 2-D cell": (lambda p: mat(p, H=cell([H[:, k, l] for k in range(3) for l in range(4)], (3, 4))), {"axes": "user ap sample antenna", "variable": "H"}),
-    "v5, struct array": (lambda p: mat(p, s=np.rec.fromarrays([cell(H)], names="H")), {**PLAIN, "variable": "s(*).H"}),
-    "v7.3, struct array": (lambda p: mat73(p, s=tuple({"H": h} for h in H)), {**PLAIN, "variable": "s(*).H"}),
+    "v5, 2-D cell": (
+        lambda p: mat(p, H=cell([H[:, k, l] for k in range(3) for l in range(4)], (3, 4))),
+        {"axes": "user ap sample antenna", "variable": "H"},
+    ),
+    "v5, struct array": (
+        lambda p: mat(p, s=np.rec.fromarrays([cell(H)], names="H")),
+        {**PLAIN, "variable": "s(*).H"},
+    ),
+    "v7.3, struct array": (
+        lambda p: mat73(p, s=tuple({"H": h} for h in H)),
+        {**PLAIN, "variable": "s(*).H"},
+    ),
     "Sionna OFDM": (lambda p: npy(p, SIONNA), {"preset": "sionna"}),
     "Sionna ray tracer": (lambda p: npy(p, SIONNA[0]), {"preset": "sionna"}),
     "DeepMIMO, npz": (lambda p: npz(p, *STATIONS), {"preset": "deepmimo"}),
     "DeepMIMO, stacked": (lambda p: npy(p, STATIONS), {"preset": "deepmimo"}),
-}  # fmt: skip
+}
 for version, save, cells in (("v5", mat, cell), ("v7.3", mat73, list)):
     WAYS |= {
         version: (lambda p, save=save: save(p, H=H, title="a study"), PLAIN),
-        f"{version}, book workspace": (lambda p, save=save: save(p, H=BOOK, Hhat=2 * BOOK, N=np.uint8(2), L=np.uint8(4)), {"preset": "book"}),
-        f"{version}, struct": (lambda p, save=save: save(p, s={"t": {"H": H}, "G": 2 * H}), {**PLAIN, "variable": "s.t.H"}),
+        f"{version}, book workspace": (
+            lambda p, save=save: save(p, H=BOOK, Hhat=2 * BOOK, N=np.uint8(2), L=np.uint8(4)),
+            {"preset": "book"},
+        ),
+        f"{version}, struct": (
+            lambda p, save=save: save(p, s={"t": {"H": H}, "G": 2 * H}),
+            {**PLAIN, "variable": "s.t.H"},
+        ),
         f"{version}, cell": (lambda p, save=save, cells=cells: save(p, H=cells(H)), PLAIN),
-        f"{version}, dropped axis": (lambda p, save=save: save(p, H=H), {"axes": f"{AXES} 1 subcarrier"}),
-    }  # fmt: skip
+        f"{version}, dropped axis": (
+            lambda p, save=save: save(p, H=H),
+            {"axes": f"{AXES} 1 subcarrier"},
+        ),
+    }
 
 
 @pytest.mark.parametrize("at_once", [1, 4, 1000])
@@ -180,16 +222,24 @@ class Trap:
         (lambda p: npy(p, abs(H)), (), "--imag"),
         (lambda p: npy(p, H[:0]), (), "empty"),
         (lambda p: npy(p, H[0]), (), "names 4 axes"),
-        (lambda p: npy(p, H * [[[[1]]], [[[1]]], [[[np.nan]]], [[[1]]], [[[1]]], [[[1]]]]), (), "sample 2 "),
+        (
+            lambda p: npy(p, H * [[[[1]]], [[[1]]], [[[np.nan]]], [[[1]]], [[[1]]], [[[1]]]]),
+            (),
+            "sample 2 ",
+        ),
         (lambda p: npy(p, H * np.nan), ("--skip-nan",), "every sample"),
         (lambda p: npy(p, H), ("--axes", "sample users ap antenna"), "did you mean 'user'"),
         (lambda p: npy(p, H), ("--axes", "sample user (ap antenna"), "must be names and"),
         (lambda p: npy(p, H), ("--axes", "sample user 1 antenna"), "would have to be 1"),
         (lambda p: npy(p, H), ("--antennas", 4), "--antennas is 4"),
         (lambda p: npy(p, BOOK), ("--axes", "(ap antenna) sample user"), "add --antennas"),
-        (lambda p: npy(p, BOOK), ("--axes", "(ap antenna) sample user", "--antennas", 3), "multiple of 3"),
+        (
+            lambda p: npy(p, BOOK),
+            ("--axes", "(ap antenna) sample user", "--antennas", 3),
+            "multiple of 3",
+        ),
     ],
-)  # fmt: skip
+)
 def test_bad_files_get_one_message_and_leave_nothing(write, options, message, cli, tmp_path):
     write(tmp_path / "in")
     status, _, errors = cli("design", "in", "--axes", AXES, *options, *PROBLEM, "--out", "r.npz")

@@ -29,12 +29,55 @@ def design(cli):
 @pytest.mark.parametrize(
     ("name", "options", "fixed", "matched"),
     [
-        ("etoile.npy", ["--axes", "sample user ap antenna", "--budget", 2048, "--power", "2W", "--noise", "-92dBm"], 94.99, 161.04),
-        ("etoile_book_layout.mat", ["--variable", "H", "--axes", "(ap antenna) sample user", "--antennas", 4, "--conjugate", "--budget", 2048, "--power", 2000, "--noise", 1], 94.99, 161.04),
-        ("polyu_raytraced_K3.mat", ["--axes", "sample user antenna", "--budget", 192, "--power", 1, "--noise", 0.1], 10.37, 10.38),
-        ("tran_multicell.mat", ["--axes", "1 antenna user ap", "--budget", 192, "--power", 15.849, "--noise", 1], 25.34, 27.20),
+        (
+            "etoile.npy",
+            [
+                "--axes",
+                "sample user ap antenna",
+                "--budget",
+                2048,
+                "--power",
+                "2W",
+                "--noise",
+                "-92dBm",
+            ],
+            94.99,
+            161.04,
+        ),
+        (
+            "etoile_book_layout.mat",
+            [
+                "--variable",
+                "H",
+                "--axes",
+                "(ap antenna) sample user",
+                "--antennas",
+                4,
+                "--conjugate",
+                "--budget",
+                2048,
+                "--power",
+                2000,
+                "--noise",
+                1,
+            ],
+            94.99,
+            161.04,
+        ),
+        (
+            "polyu_raytraced_K3.mat",
+            ["--axes", "sample user antenna", "--budget", 192, "--power", 1, "--noise", 0.1],
+            10.37,
+            10.38,
+        ),
+        (
+            "tran_multicell.mat",
+            ["--axes", "1 antenna user ap", "--budget", 192, "--power", 15.849, "--noise", 1],
+            25.34,
+            27.20,
+        ),
     ],
-)  # fmt: skip
+)
 def test_published_channels(name, options, fixed, matched, cli):
     for quantizer, expected in (("fixed", fixed), ("matched", matched)):
         status, _, errors = cli(

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
 from cfquant import backends
-from cfquant.solver.problem import Inputs
+from cfquant.solver.problem import Inputs, Settings
 from tests.support import GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh, sum_se
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -53,8 +53,8 @@ def test_no_host_sync_and_the_same_operators_for_every_batch(fixed_bits):
     for samples in (2, 50):
         inputs = meta_inputs(samples, fixed_bits)
         with StaysOnDevice() as watch:
-            outputs = backends.solve(inputs, 1, "auto")
-            found = backends.gradients(inputs, outputs, outputs, "auto")
+            outputs = backends.solve(inputs, Settings(1))
+            found = backends.gradients(inputs, outputs, outputs, Settings(1))
         assert found["channel"].shape == inputs.channel.shape
         traces.append(watch.operators)
     assert len(traces[0]) > 100

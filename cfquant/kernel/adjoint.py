@@ -7,28 +7,33 @@ adjoints of a step's inputs, given those of its outputs. `received` counts as a 
 import math
 from typing import NamedTuple
 
-from cfquant.constants import Guards
+from cfquant.constants import LOADING, TWEAKS, Guards
 from cfquant.kernel.block import factorize, form_gram, substitute
 from cfquant.kernel.jit import Array, Table, inlined, step
 from cfquant.kernel.lanes import abs2, conj, dot, lane_numbers, mul_add, real, total, where
 from cfquant.kernel.products import add_received, back_project, fill
+from cfquant.kernel.steps import loading_factor
 from cfquant.kernel.tables import carve, filled, tiles
-from cfquant.kernel.workspace import Block, State
+from cfquant.kernel.workspace import Block, Head, State, carve_head
 
 
 class Scratch(NamedTuple):
-    """Complex tables for the backward pass of one AP."""
+    """Tables for the backward pass, which are complex unless marked."""
 
     before: Table  # (N, K): the block before its update
     dual: Table  # (N, K): the solution z of the adjoint system
     heard: Table  # (K, K): H·z
     residual: Table  # (K, K): diag(target) − weight·received
+    overshot: Table  # (N, K): the old block's adjoint through over-relaxation
+    by_log_psi: Table  # (L, K) real
+    by_tweak: Table  # (TWEAKS, one vector) real
+    head: Head  # its adjoints
 
 
 @step
 def carve_scratch(cursor: Array, channel: Array) -> Scratch:
     """Lay out the tables for channels (S, K, L, N)."""
-    _, users, _, antennas = channel.shape
+    _, users, aps, antennas = channel.shape
     z = channel[0, 0, 0, 0]
     wide, square = (antennas, users), (users, users)
     return Scratch(
@@ -36,6 +41,10 @@ def carve_scratch(cursor: Array, channel: Array) -> Scratch:
         carve(cursor, z, wide),
         carve(cursor, z, square),
         carve(cursor, z, square),
+        carve(cursor, z, wide),
+        carve(cursor, z.real, (aps, users)),
+        carve(cursor, z.real, (TWEAKS, 1)),
+        carve_head(cursor, z.real, users),
     )
 
 
@@ -55,7 +64,9 @@ def update_gain(bar: State, state: State) -> None:
     """Through `emphasize` and `update_gain`, using up the adjoints of their outputs."""
     for k in tiles(state.gain):
         gain, signal = state.gain[k], state.signal[k]
-        seed = bar.gain[k] + bar.target[k] + 2 * gain * bar.weight[k]
+        # The target is a factor times β, and the weight another times β².
+        through = bar.target[k] * state.target[k] + 2 * bar.weight[k] * state.weight[k]
+        seed = bar.gain[k] + where(gain == 0, 0, through / gain)
         inverse = 1 / mul_add(signal, signal, state.disturbance[k])
         bar.signal[k] += seed * (inverse - 2 * gain * gain)
         bar.disturbance[k] -= seed * gain * inverse
@@ -106,25 +117,35 @@ def add_radiated(bar: State, state: State, block: Block, l: int, sign: float) ->
 
 
 @step
-def allocate(bar: State, state: State, psi: Table, slope: Table, edge: int) -> float:
-    """Through the η step and ψ, using up the odds' adjoint. Returns the adjoint of Btot/N."""
-    aps, antennas, users = state.precoder.shape
-    seed = bar.odds  # becomes the adjoint of ln(ψ·level), then of ln ψ, then of ψ
-    seeds = slopes = filled(psi, 0.0)
+def allocate(by_log_psi: Table, bar: State, state: State, slope: Table, edge: int) -> float:
+    """Through the η step, using up the odds' adjoint. Returns the adjoint of Btot/N."""
+    aps, users = state.odds.shape
+    seeds = slopes = filled(slope, 0.0)
     for l in range(aps):
-        for k in tiles(psi):
-            seed[l, k] *= -state.odds[l, k] * (1 + state.odds[l, k]) * slope[l, k]
-            seeds += seed[l, k]
+        for k in tiles(slope):  # first the adjoint of ln(ψ·level)
+            odds = state.odds[l, k]
+            by_log_psi[l, k] = bar.odds[l, k] * -odds * (1 + odds) * slope[l, k]
+            seeds += by_log_psi[l, k]
             slopes += slope[l, k]
-    share = 0.0
+    fill(bar.odds, 0.0)
     if edge >= 0:
-        seed.each[edge // users, edge % users] -= total(seeds)
-    elif total(slopes) > 0:
-        share = total(seeds) / total(slopes)
+        by_log_psi.each[edge // users, edge % users] -= total(seeds)
+        return 0.0
+    share = total(seeds) / total(slopes) if total(slopes) > 0 else 0.0
+    for l in range(aps):
+        for k in tiles(slope):
+            by_log_psi[l, k] -= share * slope[l, k]
+    return share * math.log(4)
 
+
+@step
+def sensitivity(bar: State, state: State, psi: Table, by_log_psi: Table) -> None:
+    """Through ψ, using up the adjoint of its logarithm."""
+    aps, antennas, _ = state.precoder.shape
+    seed = by_log_psi
     for l in range(aps):
         for k in tiles(psi):
-            seed[l, k] = where(psi[l, k] > 0, (seed[l, k] - share * slope[l, k]) / psi[l, k], 0)
+            seed[l, k] = where(psi[l, k] > 0, seed[l, k] / psi[l, k], 0)
         for n in range(antennas):
             cost = filled(psi, 0.0)
             for k in tiles(psi):
@@ -132,8 +153,6 @@ def allocate(bar: State, state: State, psi: Table, slope: Table, edge: int) -> f
                 bar.precoder[l, n, k] += 2 * (state.diagonals.each[l, n] * seed[l, k]) * entry
                 cost = mul_add(seed[l, k], abs2(entry), cost)
             bar.diagonals.each[l, n] = total(cost)
-    fill(bar.odds, 0.0)
-    return share * math.log(4)
 
 
 @step
@@ -145,11 +164,14 @@ def update_block(
     The new block p solves F = Hᴴ·residual − (odds·D + λ)·p = 0. By the implicit function theorem
     each input's adjoint is that of Re(zᴴF), where z solves the same system for p's adjoint.
     """
-    channel, precoder, odds = state.channel[l], state.precoder[l], state.odds[l]
-    before, dual, heard, residual = scratch
+    channel, precoder, odds = state.channel[l], state.precoder[l], block.loading
+    before, dual, heard, residual = scratch[:4]
+    factor, by_loading = loading_factor(state), filled(odds, 0.0)
+    for k in tiles(odds):
+        odds[k] = factor * state.odds[l, k]
     antennas, users = channel.shape
     form_gram(block, channel, state.weight, state.diagonals[l])
-    factorize(block, odds, state.multipliers.each[l], guards)
+    factorize(block, state.multipliers.each[l], guards)
     _solve_dual(bar, state, block, dual, l)
 
     fill(heard, 0.0)
@@ -173,7 +195,9 @@ def update_block(
             undo[n, k] = before[n, k] - precoder[n, k]
             overlap = dot(dual[n, k], precoder[n, k])
             loaded = odds[k] > guards.least_loading
-            bar.odds[l, k] -= where(loaded, state.diagonals.each[l, n] * overlap, 0)
+            by_odds = where(loaded, -state.diagonals.each[l, n] * overlap, 0)
+            bar.odds[l, k] += factor * by_odds
+            by_loading += odds[k] * by_odds
             cost = mul_add(where(loaded, odds[k], guards.least_loading), overlap, cost)
         seed = bar.diagonals.each[l, n] - total(cost)
         bar.diagonals.each[l, n] = 0
@@ -187,6 +211,8 @@ def update_block(
                 entry = mul_add(-bar.received[i, k], conj(undo[n, k]), entry)
             bar.channel.each[l, n, i] += total(entry)
     add_received(state.received, channel, undo)
+    if state.tweaks.shape[0]:
+        bar.tweaks.each[LOADING] += math.log(2) * total(by_loading)
 
 
 @inlined

@@ -20,16 +20,32 @@ _MOST_STEPS = 64
 
 
 @step
-def allocate(odds: Table, allocation: Allocation, units: float, epsilon: float) -> int:
+def limit_links(allocation: Allocation, alone: Allocation, ap_units: Table, epsilon: float) -> None:
+    """Give each branch the ceiling that its AP's cap alone would. `alone` has room for one AP."""
+    psi = allocation.psi
+    for l in range(psi.shape[0]):
+        for k in tiles(psi):
+            alone.psi[0, k] = psi[l, k]
+        allocate(alone, ap_units.each[l], epsilon)
+        for k in tiles(psi):
+            odds = alone.odds[0, k]
+            ratio = maximum(1 / (odds * (1 + odds)), RATIO_LIVE)
+            psi[l, k] = where(odds > 0, psi[l, k], 0)
+            free = (odds > 0) & (alone.bits[0, k] < MAX_BITS)
+            allocation.ceiling[l, k] = where(free, ratio, RATIO_CAPPED)
+
+
+@step
+def allocate(allocation: Allocation, units: float, epsilon: float) -> int:
     """Set the odds, bits and slopes from ψ.
 
     Returns l·K + k of the branch whose edge fixes the level, or −1 if the budget does.
     """
     psi = allocation.psi
     weakest = _next_above(psi, 0.0)
-    spent, slope = _spend(odds, allocation, RATIO_LIVE / weakest, weakest)
+    spent, slope = _spend(allocation, RATIO_LIVE / weakest, weakest)
     if spent <= units:  # nobody drops out
-        _fill_budget(odds, allocation, units, weakest, RATIO_CAPPED / weakest, epsilon)
+        _fill_budget(allocation, units, weakest, RATIO_CAPPED / weakest, epsilon)
         return -1
 
     kept, kept_spent = np.inf, 0.0  # the ψ whose edge is within the budget, and the total there
@@ -44,32 +60,37 @@ def allocate(odds: Table, allocation: Allocation, units: float, epsilon: float) 
             share = (lost_spent - units) / (lost_spent - kept_spent) if attempt % 3 else 0.5
             aim = lost * (kept / lost) ** share
         trial = max(_next_below(psi, min(aim, kept)), nearest)
-        spent, slope = _spend(odds, allocation, RATIO_LIVE / trial, trial)
+        spent, slope = _spend(allocation, RATIO_LIVE / trial, trial)
         if spent <= units:
             kept, kept_spent = trial, spent
         else:
             lost, lost_spent = trial, spent
 
-    spent, _ = _spend(odds, allocation, RATIO_LIVE / lost, kept)
+    spent, _ = _spend(allocation, RATIO_LIVE / lost, kept)
     if spent > units:
-        _fill_budget(odds, allocation, units, kept, RATIO_LIVE / lost, epsilon)
+        _fill_budget(allocation, units, kept, RATIO_LIVE / lost, epsilon)
         return -1
-    return _admit_ties(odds, allocation, lost, units - spent)
+    return _admit_ties(allocation, lost, units - spent)
 
 
 @step
-def round_bits(allocation: Allocation, units: float) -> None:
+def round_bits(allocation: Allocation, units: float, ap_units: Table) -> None:
     """Make the bits whole: floor, then hand out what is left by largest fractional part."""
     bits, claim = allocation.bits, allocation.psi
     aps, users = bits.shape
     for shortfall in range(2):  # 1 only if rounding error has lifted the floors over the budget
-        spent = 0.0
+        spent, within_caps = 0.0, True
         for l in range(aps):
+            before = spent
             for k in tiles(bits):
                 whole = maximum(floor(bits[l, k]) - shortfall, 0)
                 claim[l, k] = where((bits[l, k] > 0) & (whole < MAX_BITS), bits[l, k] - whole, -1)
                 spent += total(whole)
-        if spent <= np.floor(units):
+            if ap_units.shape[0]:
+                room = np.floor(ap_units.each[l]) - (spent - before)
+                within_caps &= room >= 0
+                _keep_best_claims(claim[l], room)
+        if within_caps and spent <= np.floor(units):
             break
     spare = np.floor(units) - spent
 
@@ -93,21 +114,36 @@ def round_bits(allocation: Allocation, units: float) -> None:
 
 
 @step
-def _spend(odds: Table, allocation: Allocation, level: float, least: float) -> tuple[float, float]:
+def _keep_best_claims(claim: Table, room: float) -> None:
+    """Withdraw an AP's claims, the least and last first, until no more are left than fit."""
+    users = claim.shape[0]
+    waiting = 0
+    for k in range(users):
+        waiting += claim.each[k] >= 0
+    for _ in range(waiting - int(max(room, 0))):
+        least, found = np.inf, 0
+        for k in range(users):
+            if 0 <= claim.each[k] <= least:
+                least, found = claim.each[k], k
+        claim.each[found] = -1
+
+
+@step
+def _spend(allocation: Allocation, level: float, least: float) -> tuple[float, float]:
     """Allocate at this level to the branches with ψ ≥ least. Returns Σ bits and Σ slope."""
-    psi, bits, slope = allocation
+    psi, ceiling, odds, bits, slope = allocation
     spent, slopes = 0.0, filled(psi, 0.0)
     for l in range(psi.shape[0]):
         row = filled(psi, 0.0)
         for k in tiles(psi):
             live = psi[l, k] >= least
-            ratio = minimum(psi[l, k] * level, RATIO_CAPPED)
-            free = ratio < RATIO_CAPPED
+            ratio = minimum(psi[l, k] * level, ceiling[l, k])
             root = sqrt(ratio * (ratio + 4))
             precision = (ratio + root) * 0.5  # 1/odds
             odds[l, k] = where(live, 1 / precision, 0)
-            bits[l, k] = where(live, where(free, log2(C_Q * (1 + precision)) * 0.5, MAX_BITS), 0)
-            slope[l, k] = where(live & free, ratio / root, 0)
+            count = where(ratio < RATIO_CAPPED, log2(C_Q * (1 + precision)) * 0.5, MAX_BITS)
+            bits[l, k] = where(live, count, 0)
+            slope[l, k] = where(live & (ratio < ceiling[l, k]), ratio / root, 0)
             row += bits[l, k]
             slopes += slope[l, k]
         spent += total(row)  # in double precision, for networks of any size
@@ -116,17 +152,15 @@ def _spend(odds: Table, allocation: Allocation, level: float, least: float) -> t
 
 @step
 def _fill_budget(
-    odds: Table, allocation: Allocation, units: float, least: float, ceiling: float, epsilon: float
+    allocation: Allocation, units: float, least: float, ceiling: float, epsilon: float
 ) -> None:
     """Raise the level from the edge of `least` towards `ceiling` until the budget is spent."""
-    psi = allocation.psi
-    if MAX_BITS * _count_above(psi, _next_below(psi, least)) <= units:
-        _spend(odds, allocation, 2 * RATIO_CAPPED / least, least)
-        return
+    if _spend(allocation, 2 * RATIO_CAPPED / least, least)[0] <= units:
+        return  # every branch is at its ceiling
     low, high = np.log(RATIO_LIVE / least), np.log(ceiling)
     level = high if high - low < 1 else low
     for _ in range(_MOST_STEPS):
-        spent, slope = _spend(odds, allocation, np.exp(level), least)
+        spent, slope = _spend(allocation, np.exp(level), least)
         if abs(units - spent) <= 2 * epsilon * units:
             return
         if spent > units:
@@ -139,8 +173,9 @@ def _fill_budget(
 
 
 @step
-def _admit_ties(odds: Table, allocation: Allocation, tied: float, room: float) -> int:
+def _admit_ties(allocation: Allocation, tied: float, room: float) -> int:
     """Let the branches with ψ = tied enter in order while they fit. Returns the first left out."""
+    odds = allocation.odds
     aps, users = odds.shape
     waiting = _count_above(allocation.psi, _next_below(allocation.psi, tied))
     waiting -= _count_above(allocation.psi, tied)

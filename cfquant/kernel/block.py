@@ -3,10 +3,11 @@
 import numpy as np
 
 from cfquant.constants import Guards
-from cfquant.kernel.jit import Table, inlined
+from cfquant.kernel import wide
+from cfquant.kernel.jit import Table, inlined, step
 from cfquant.kernel.lanes import abs2, conj, dot, maximum, mul_add, total, where
 from cfquant.kernel.tables import filled, tiles
-from cfquant.kernel.workspace import Block
+from cfquant.kernel.workspace import Block, is_wide
 
 _MOST_STEPS = 30  # two are usual
 _SLACK = 16  # rounding errors allowed in the last, linear step
@@ -21,26 +22,45 @@ def form_gram(block: Block, channel: Table, weight: Table, diagonal: Table) -> N
         for k in tiles(channel):
             weighted[n, k] = weight[k] * channel[n, k]
             power += dot(weighted[n, k], channel[n, k])
-        diagonal.each[n] = gram.each[n, n] = total(power)
-        for m in range(n):
+        diagonal.each[n] = block.diagonal.each[n] = total(power)
+        for m in range(0 if is_wide(block) else n):
             entry = filled(channel, 0j)
             for k in tiles(channel):
                 entry = mul_add(conj(weighted[n, k]), channel[m, k], entry)
             gram.each[n, m] = total(entry)
+    if is_wide(block):
+        wide.form_root(block, channel, weight)
+
+
+@step
+def add_errors(block: Block, error_cov: Table, weight: Table, diagonal: Table) -> None:
+    """Add the users' weighted error covariances (N, N, K) to A and D."""
+    for n in range(error_cov.shape[0]):
+        for m in range(n + 1):
+            entry = filled(weight, 0j)
+            for k in tiles(weight):
+                entry = mul_add(weight[k], error_cov[n, m, k], entry)
+            if m < n:
+                block.gram.each[n, m] += total(entry)
+            else:
+                diagonal.each[n] = block.diagonal.each[n] = diagonal.each[n] + total(entry).real
 
 
 @inlined
-def factorize(block: Block, odds: Table, multiplier: float, guards: Guards) -> None:
+def factorize(block: Block, multiplier: float, guards: Guards) -> None:
     """A + odds·D + λ·I = L·diag(pivots)·Lᴴ for every stream.
 
     An inverse pivot of 0 takes a dropped branch or an unheard antenna out of the system.
     """
-    gram, lower, inverse_pivots = block.gram, block.lower, block.inverse_pivots
+    if is_wide(block):
+        wide.factorize(block, multiplier, guards)
+        return
+    gram, odds, lower, inverse_pivots = block.gram, block.loading, block.lower, block.inverse_pivots
     for k in tiles(odds):
         live = odds[k] > 0
         loading = maximum(odds[k], guards.least_loading)
         for n in range(gram.shape[0]):
-            diagonal = gram.each[n, n].real
+            diagonal = block.diagonal.each[n]
             added = mul_add(loading, diagonal, multiplier)  # no exact pivot is smaller
             pivot = added + diagonal
             for m in range(n):
@@ -58,6 +78,8 @@ def factorize(block: Block, odds: Table, multiplier: float, guards: Guards) -> N
 @inlined
 def substitute(out: Table, block: Block, rhs: Table) -> tuple[float, float]:
     """Solve the factorized systems S·out = rhs. Returns Σ‖out‖² and Σ rhsᴴ·out."""
+    if is_wide(block):
+        return wide.substitute(out, block, rhs)
     lower, inverse_pivots = block.lower, block.inverse_pivots
     antennas = out.shape[0]
     power = inner = filled(out, 0.0)
@@ -78,7 +100,7 @@ def substitute(out: Table, block: Block, rhs: Table) -> tuple[float, float]:
 
 
 @inlined
-def solve_block(block: Block, odds: Table, guess: float, guards: Guards) -> float:
+def solve_block(block: Block, guess: float, guards: Guards) -> float:
     """Put the best block within the power limit into `block.solution`, and return its λ.
 
     The search is that of `solver.block`, but it stops as soon as a linear step finishes the job.
@@ -87,9 +109,9 @@ def solve_block(block: Block, odds: Table, guess: float, guards: Guards) -> floa
     antennas = rhs.shape[0]
     squares, trace = filled(rhs, 0.0), 0.0
     for n in range(antennas):
-        trace += block.gram.each[n, n].real
+        trace += block.diagonal.each[n]
         for k in tiles(rhs):
-            squares += where(odds[k] > 0, abs2(rhs[n, k]), 0)
+            squares += where(block.loading[k] > 0, abs2(rhs[n, k]), 0)
     size = np.sqrt(total(squares))
     zero = guards.least_multiplier * (size + trace)
     low = max(size - 2 * trace, zero)
@@ -97,7 +119,7 @@ def solve_block(block: Block, odds: Table, guess: float, guards: Guards) -> floa
     high = max(size, low)
     multiplier, change = max(min(guess, high), low), 0.0
     for _ in range(_MOST_STEPS):
-        factorize(block, odds, multiplier, guards)
+        factorize(block, multiplier, guards)
         power, _ = substitute(solution, block, rhs)
         change = 0.0
         if not power > 1:

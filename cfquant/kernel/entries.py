@@ -19,7 +19,7 @@ def _run(work: Workspace, batch: Batch, s: int, history: Array, guards: Guards) 
     units = load(work, batch, s)
     if np.isnan(units):
         return np.nan
-    descend(work, units, batch.budget.size > 0, history, guards)
+    descend(work, batch, s, units, history, guards)
     for value in history:
         if not np.isfinite(value):
             return np.nan
@@ -41,14 +41,13 @@ def _define(digest: str) -> tuple[Any, Any]:
     ) -> int:
         _ = digest
         cursor = np.full(1, _aligned(memory))
-        work = carve_workspace(cursor, batch.channel, 0)
+        work = carve_workspace(cursor, batch, np.intp(0))
         needed = cursor[0] - _aligned(memory) + VECTOR_BYTES
         for s in range(first, last if needed <= memory.size else first):
             units = _run(work, batch, s, results.objective[s], guards)
             if np.isnan(units):
-                results.precoder[s] = results.gain[s] = results.eta[s] = results.objective[s] = (
-                    np.nan
-                )
+                results.precoder[s] = results.gain[s] = np.nan
+                results.eta[s] = results.objective[s] = np.nan
                 results.bits[s] = 0
                 memory[:] = 0  # NaN may have reached the padding
             else:
@@ -68,17 +67,15 @@ def _define(digest: str) -> tuple[Any, Any]:
         _ = digest
         history = np.empty_like(seeds.objective[0])
         cursor = np.full(1, _aligned(memory))
-        work = carve_workspace(cursor, batch.channel, history.size + 1)
-        bar, scratch = carve_state(cursor, batch.channel), carve_scratch(cursor, batch.channel)
+        work = carve_workspace(cursor, batch, history.size + 1)
+        bar, scratch = carve_state(cursor, batch), carve_scratch(cursor, batch.channel)
         needed = cursor[0] - _aligned(memory) + VECTOR_BYTES
         for s in range(first, last if needed <= memory.size else first):
             memory[:] = 0  # NaN in one sample's seeds must not reach the next through the padding
-            if not np.isnan(_run(work, batch, s, history, guards)):
+            units = _run(work, batch, s, history, guards)
+            if not np.isnan(units):
                 seed_adjoints(bar, work.state, seeds, batch, s)
-                allocating = batch.budget.size > 0
-                gradients.units[s] = rewind(
-                    bar, work, scratch, allocating, seeds.objective[s], guards
-                )
+                rewind(gradients, bar, work, scratch, batch, s, units, seeds.objective[s], guards)
                 store_adjoints(gradients, bar, s)
         return needed
 

@@ -179,6 +179,18 @@ def real(a: Complex) -> Real:
 
 
 @_lanewise("real")
+def imag(a: Complex) -> Real:
+    """The imaginary part."""
+    return a.imag
+
+
+@_lanewise("complex")
+def join(real_part: Real, imag_part: Real) -> Complex:
+    """The complex lanes with these parts."""
+    return Complex(real_part, imag_part)
+
+
+@_lanewise("real")
 def dot(a: Complex, b: Complex) -> Real:
     """Re(conj(a)·b)."""
     return a.real.mul_add(b.real, a.imag * b.imag)
@@ -238,6 +250,21 @@ def log2(a: Real) -> Real:
         series = series.mul_add(square, 2 / math.log(2) / (2 * term + 1))
     whole = exponent.cast("trunc", ir.IntType(32)).cast("sitofp", element)
     return s.mul_add(series, whole)
+
+
+@_lanewise()
+def exp2(a: Real) -> Real:
+    """2^a to rounding error, with a held between −126 and 126."""
+    element = a.value.type.element
+    size, mantissa, terms = (32, 23, 8) if element == ir.FloatType() else (64, 52, 14)
+    a = minimum(maximum(a, a.constant(-126.0)), a.constant(126.0))
+    whole = (a + 0.5).call("floor")
+    series = a.constant(0.0)
+    for term in reversed(range(terms)):
+        series = series.mul_add(a - whole, math.log(2) ** term / math.factorial(term))
+    exponent = whole.cast("fptosi", ir.IntType(32)).cast("sext", ir.IntType(size))
+    pattern = series.cast("bitcast", ir.IntType(size))
+    return pattern.apply("add", exponent.apply("shl", mantissa)).cast("bitcast", element)
 
 
 @_lanewise("real")

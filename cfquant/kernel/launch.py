@@ -1,5 +1,6 @@
 """Between tensors and the compiled entries."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.constants import OBJECTIVES, is_wide
 from cfquant.kernel import entries
 from cfquant.kernel.loop import Batch, Results
 from cfquant.kernel.rewind import Gradients
@@ -14,42 +16,52 @@ from cfquant.kernel.threads import run_in_threads
 from cfquant.solver.problem import (
     Inputs,
     Outputs,
+    Settings,
+    allowed_branches,
     empty_outputs,
     guards_for,
     odds_of_bits,
     valid_bit_maps,
+    valid_options,
 )
 from cfquant.tensors import only_valid, real_dtype
 
+_WORTH_A_THREAD = 4096  # coefficients
 
-def solve(inputs: Inputs, iterations: int) -> Outputs:
+
+def solve(inputs: Inputs, settings: Settings) -> Outputs:
     """The kernel's `solver.loop.solve`."""
-    outputs = empty_outputs(inputs.channel, iterations)
+    outputs = empty_outputs(inputs.channel, settings.iterations)
     if inputs.bits is not None:
+        allowed = allowed_branches(inputs)
         outputs.bits.copy_(only_valid(valid_bit_maps(inputs.bits), inputs.bits, 0))
-    _launch(entries.forward, inputs, Results(*(_array(part, inputs) for part in outputs)))
+        outputs.bits.mul_(1 if allowed is None else allowed)
+    _launch(entries.forward, inputs, settings, Results(*(_array(part, inputs) for part in outputs)))
     return outputs
 
 
-def loop_gradients(inputs: Inputs, seeds: Outputs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The adjoints of the normalized channel, Btot/N, the first precoder and the first odds."""
-    gradients = (
+def loop_gradients(inputs: Inputs, seeds: Outputs, settings: Settings) -> list[Tensor]:
+    """Adjoints of the normalized channel, Btot/N, the first precoder and odds, and tweaks."""
+    gradients = [
         inputs.channel.new_zeros(inputs.channel.shape),
         inputs.power.new_zeros(inputs.power.shape, dtype=torch.float64),
         seeds.precoder.new_zeros(seeds.precoder.shape),
         seeds.eta.new_zeros(seeds.eta.shape),
+    ]
+    arrays = [_array(part, inputs) for part in gradients]
+    gradients.append(
+        seeds.eta.new_zeros((0, 0, 0) if inputs.tweaks is None else inputs.tweaks.shape)
     )
-    _launch(
-        entries.backward,
-        inputs,
-        Results(*(_array(part, inputs) for part in seeds)),
-        Gradients(*(_array(part, inputs) for part in gradients)),
-    )
+    arrays.append(gradients[-1].numpy() if inputs.tweaks is None else _array(gradients[-1], inputs))
+    seed_arrays = Results(*(_array(part, inputs) for part in seeds))
+    _launch(entries.backward, inputs, settings, seed_arrays, Gradients(*arrays))
     return gradients
 
 
-def _launch(entry: Any, inputs: Inputs, *arrays: tuple[np.ndarray, ...]) -> None:
-    batch = _batch(inputs)
+def _launch(
+    entry: Any, inputs: Inputs, settings: Settings, *arrays: tuple[np.ndarray, ...]
+) -> None:
+    batch = _batch(inputs, settings)
     if not len(batch.channel):
         return
     arguments = (batch, *arrays, guards_for(inputs.channel, inputs.channel.shape[-1]))
@@ -57,22 +69,41 @@ def _launch(entry: Any, inputs: Inputs, *arrays: tuple[np.ndarray, ...]) -> None
     run_in_threads(
         lambda first, last: entry(np.zeros(needed, np.uint8), first, last, *arguments),
         len(batch.channel),
+        least_share=max(1, _WORTH_A_THREAD // batch.channel[0].size),
     )
 
 
-def _batch(inputs: Inputs) -> Batch:
-    channel = _array(inputs.channel, inputs)
-    budget, init = np.zeros(0), np.zeros((0, 0, 0, 0), channel.dtype)
-    bit_odds = np.zeros((0, 0, 0), channel.real.dtype)
-    if inputs.budget is not None:
-        budget = _array(inputs.budget.double(), inputs)
-    if inputs.init is not None:
-        init = _array(inputs.init, inputs)
+def _batch(inputs: Inputs, settings: Settings) -> Batch:
+    users, _, antennas = inputs.channel.shape[-3:]
+    pair, real = inputs.channel.dtype, real_dtype(inputs.channel)
+
+    def optional(tensor: Tensor | None, dtype: torch.dtype, axes: int) -> np.ndarray:
+        return _absent(dtype, axes) if tensor is None else _array(tensor.to(dtype), inputs)
+
+    valid, bit_odds = valid_options(inputs), None
     if inputs.bits is not None:
-        odds = odds_of_bits(inputs.bits, real_dtype(inputs.channel))
-        bit_odds = _array(only_valid(valid_bit_maps(inputs.bits), odds, math.nan), inputs)
-    power, noise = (_array(level.double(), inputs) for level in (inputs.power, inputs.noise))
-    return Batch(channel, budget, power, noise, init, bit_odds)
+        valid, bit_odds = valid_bit_maps(inputs.bits) & valid, odds_of_bits(inputs.bits, real)
+    power = inputs.power if isinstance(valid, bool) else only_valid(valid, inputs.power, math.nan)
+    return Batch(
+        channel=_array(inputs.channel, inputs),
+        budget=optional(inputs.budget, torch.float64, 0),
+        power=_array(power, inputs),
+        noise=_array(inputs.noise, inputs),
+        init=optional(inputs.init, pair, 3),
+        bit_odds=optional(bit_odds, real, 2),
+        priority=optional(inputs.priority, torch.float64, 1),
+        ap_budget=optional(inputs.ap_budget, torch.float64, 1),
+        allowed=optional(allowed_branches(inputs), torch.bool, 2),
+        error_cov=optional(inputs.error_cov, pair, 4),
+        tweaks=optional(inputs.tweaks, real, 2),
+        objective=OBJECTIVES.index(settings.objective),
+        wide=inputs.error_cov is None and is_wide(users, antennas),
+    )
+
+
+@functools.cache
+def _absent(dtype: torch.dtype, axes: int) -> np.ndarray:
+    return torch.zeros((0,) * (axes + 1), dtype=dtype, device="cpu").numpy()
 
 
 def _array(tensor: Tensor, inputs: Inputs) -> np.ndarray:

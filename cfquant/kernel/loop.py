@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.constants import C_Q, ETA_MAX, MAX_BITS, Guards
+from cfquant.constants import C_Q, ETA_MAX, MAX_BITS, SPENDING, Guards
 from cfquant.kernel import steps
-from cfquant.kernel.allocation import allocate, round_bits
-from cfquant.kernel.jit import Array, step
+from cfquant.kernel.allocation import allocate, limit_links, round_bits
+from cfquant.kernel.jit import Array, Table, step
+from cfquant.kernel.lanes import total
+from cfquant.kernel.learned import boost
 from cfquant.kernel.products import copy
 from cfquant.kernel.start import rzf_start
-from cfquant.kernel.tables import tiles
-from cfquant.kernel.workspace import Workspace
+from cfquant.kernel.tables import filled, resized, tiles
+from cfquant.kernel.workspace import State, Workspace, open_ceilings
 
 
 class Batch(NamedTuple):
@@ -19,10 +21,17 @@ class Batch(NamedTuple):
 
     channel: Array  # (S, K, L, N)
     budget: Array  # (S,) float64
-    power: Array  # (S,) float64
+    power: Array  # (S,) float64; NaN also marks a sample with a bad value in an optional input
     noise: Array  # (S,) float64
     init: Array  # (S, L, N, K)
-    bit_odds: Array  # (S, L, K): the odds of a fixed bit map, NaN where it is not valid
+    bit_odds: Array  # (S, L, K): the odds of a fixed bit map
+    priority: Array  # (S, K) float64
+    ap_budget: Array  # (S, L) float64
+    allowed: Array  # (S, L, K) bool
+    error_cov: Array  # (S, K, L, N, N)
+    tweaks: Array  # (S, T, TWEAKS)
+    objective: int  # its place in `OBJECTIVES`
+    wide: bool  # whether to use Woodbury's identity
 
 
 class Results(NamedTuple):
@@ -44,58 +53,128 @@ def load(work: Workspace, batch: Batch, s: int) -> float:
     budget = batch.budget[s] if batch.budget.size else 0.0
     if not (0 < power < np.inf and 0 < noise < np.inf and 0 <= budget < np.inf):
         return np.nan
-    units = min(budget / antennas, MAX_BITS * users * aps + 1)
-    eta = min(C_Q * 4.0 ** -min(units / (users * aps), MAX_BITS), ETA_MAX)
-
-    scale, finite = np.sqrt(power) / np.sqrt(noise), True
+    most = MAX_BITS * users * aps + 1
+    units = min(budget / antennas, most)
+    for l in range(state.ap_units.shape[0]):
+        state.ap_units.each[l] = min(batch.ap_budget[s, l] / antennas, most)
     for k in range(users):
-        reached = False
-        for l in range(aps):
-            odds = batch.bit_odds[s, l, k] if batch.bit_odds.size else eta / (1 - eta)
-            state.odds.each[l, k] = odds
-            finite &= np.isfinite(odds)
-            for n in range(antennas):
-                entry = batch.channel[s, k, l, n]
-                state.channel.each[l, n, k] = complex(scale * entry.real, scale * entry.imag)
-                finite &= np.isfinite(entry)
-                reached |= entry != 0
-        for l in range(aps if batch.init.size else 0):
-            for n in range(antennas):
-                entry = batch.init[s, l, n, k]
-                state.precoder.each[l, n, k] = entry * (reached / np.sqrt(power))
-                finite &= np.isfinite(entry)
-    if not finite:
+        state.priority.each[k] = batch.priority[s, k] if batch.priority.size else 1
+    open_ceilings(work)
+    _load_odds(state, batch, s, units)
+    scale = np.sqrt(power) / np.sqrt(noise)
+    if not load_channel(state.channel, batch.channel[s], scale):
         return np.nan
-    if not batch.init.size:
+    _load_errors(state.error_cov, batch, s, scale)
+    if batch.init.size:
+        _load_init(state, batch.init[s], 1 / np.sqrt(power))
+    else:
         rzf_start(state.precoder, state.channel, work.start)
     return units
 
 
 @step
+def load_channel(table: Table, channel: Array, scale: float) -> bool:
+    """Fill a table (L, N, K) from a channel (K, L, N). Returns whether it is finite."""
+    aps, antennas, users = table.shape
+    poison = filled(table, 0j)
+    for l in range(aps):
+        for n in range(antennas):
+            for k in range(users):
+                table.each[l, n, k] = channel[k, l, n]
+    for l in range(aps):
+        for n in range(antennas):
+            for k in tiles(table):
+                table[l, n, k] *= scale
+                poison += 0 * table[l, n, k]
+    return total(poison) == 0
+
+
+@step
+def _load_odds(state: State, batch: Batch, s: int, units: float) -> None:
+    aps, users = state.odds.shape
+    odds = _start_odds(units / (users * aps))
+    for l in range(aps):
+        capped = _start_odds(state.ap_units.each[l] / users) if state.ap_units.shape[0] else odds
+        for k in range(users):
+            state.odds.each[l, k] = (
+                batch.bit_odds[s, l, k] if batch.bit_odds.size else max(odds, capped)
+            )
+            if batch.allowed.size and not batch.allowed[s, l, k]:
+                state.odds.each[l, k] = 0
+
+
+@step
+def _start_odds(bits: float) -> float:
+    eta = min(C_Q * 4.0 ** -min(bits, MAX_BITS), ETA_MAX)
+    return eta / (1 - eta)
+
+
+@step
+def _load_errors(error_cov: Table, batch: Batch, s: int, scale: float) -> None:
+    aps, antennas, _, users = error_cov.shape
+    for l in range(aps):
+        for k in range(users):
+            raw = batch.error_cov[s, k, l]
+            for n in range(antennas):
+                for m in range(n + 1):
+                    error_cov.each[l, n, m, k] = (raw[n, m] + raw[m, n].conjugate()) * (
+                        scale**2 / 2
+                    )
+
+
+@step
+def _load_init(state: State, init: Array, scale: float) -> None:
+    aps, antennas, users = state.channel.shape
+    for k in range(users):
+        reached = False
+        for l in range(aps):
+            for n in range(antennas):
+                reached |= state.channel.each[l, n, k] != 0
+        for l in range(aps):
+            for n in range(antennas):
+                state.precoder.each[l, n, k] = init[l, n, k] * (reached * scale)
+
+
+@step
+def load_tweaks(state: State, batch: Batch, s: int, t: int) -> float:
+    """Take up the tweaks of iteration t, counted from 1. Returns its factor on the budget."""
+    for position in range(state.tweaks.shape[0]):
+        state.tweaks.each[position] = batch.tweaks[s, t - 1, position]
+    return 2.0 ** state.tweaks.each[SPENDING] if t < batch.tweaks.shape[1] else 1.0
+
+
+@step
 def descend(
-    work: Workspace, units: float, allocating: bool, history: Array, guards: Guards
+    work: Workspace, batch: Batch, s: int, units: float, history: Array, guards: Guards
 ) -> None:
     """Run as many iterations as `history` has room for objectives."""
-    state, block, allocation, _, tape = work
-    taping = tape.edge.shape[0] > 0
+    state, block, allocation, tape = work.state, work.block, work.allocation, work.tape
     for l in tiles(state.multipliers):
         state.multipliers[l] = 0
     steps.radiate(state.received, state.channel, state.precoder)
     edge = -1
     for t in range(history.size + 1):  # 0 is the start
         if t > 0:
+            spending = load_tweaks(state, batch, s, t)
             steps.update_gain(state)
-            steps.emphasize(state)
-            steps.sweep(state, block, guards)
-            if allocating:
+            steps.emphasize(state, batch.objective)
+            solved = tape.solved[t]
+            if not tape.solved.shape[0]:
+                solved = resized(solved, (0, 0, 0))
+            steps.sweep(state, block, solved, guards)
+            if batch.budget.size:
                 steps.sensitivity(allocation.psi, state.precoder, state.diagonals, guards)
-                edge = allocate(state.odds, allocation, units, guards.epsilon)
-        if taping:
+                if state.tweaks.shape[0]:
+                    boost(allocation.psi, state, work.head, guards)
+                if state.ap_units.shape[0]:
+                    limit_links(allocation, work.alone, state.ap_units, guards.epsilon)
+                edge = allocate(allocation, units * spending, guards.epsilon)
+        if tape.edge.shape[0]:
             _record(work, t, edge)
         steps.silence_dropped(state, block)
         steps.receive(state)
         if t > 0:
-            history[t - 1] = steps.objective(state)
+            history[t - 1] = steps.cost(state, batch.objective)
 
 
 @step
@@ -105,7 +184,7 @@ def store(results: Results, work: Workspace, batch: Batch, s: int, units: float)
     aps, antennas, users = state.channel.shape
     amplitude = np.sqrt(batch.power[s])
     if batch.budget.size:
-        round_bits(work.allocation, units)
+        round_bits(work.allocation, units, state.ap_units)
     for k in range(users):
         results.gain[s, k] = state.gain.each[k] / np.sqrt(batch.noise[s])
     for l in range(aps):
@@ -132,5 +211,5 @@ def _record(work: Workspace, t: int, edge: int) -> None:
     copy(tape.odds[t], state.odds)
     copy(tape.slope[t], work.allocation.slope)
     for k in tiles(state.gain):
-        tape.gain[t, k] = state.gain[k]
+        tape.gain[t, k], tape.rate[t, k] = state.gain[k], state.rate[k]
     tape.edge.each[t] = edge

@@ -1,15 +1,15 @@
 """The loop run backwards, from the tape."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.constants import Guards
-from cfquant.kernel import adjoint, steps
-from cfquant.kernel.block import form_gram
+from cfquant.constants import SPENDING, Guards
+from cfquant.kernel import adjoint, learned_adjoint, steps
 from cfquant.kernel.jit import Array, step
 from cfquant.kernel.lanes import abs2, total, where
-from cfquant.kernel.loop import Batch, Results
+from cfquant.kernel.loop import Batch, Results, load_tweaks
 from cfquant.kernel.products import copy, fill
 from cfquant.kernel.tables import filled, tiles
 from cfquant.kernel.workspace import State, Workspace
@@ -22,6 +22,7 @@ class Gradients(NamedTuple):
     units: Array  # (S,)
     precoder: Array  # (S, L, N, K): of the start
     odds: Array  # (S, L, K): of the start
+    tweaks: Array  # (S, T, TWEAKS)
 
 
 @step
@@ -32,7 +33,8 @@ def seed_adjoints(bar: State, state: State, seeds: Results, batch: Batch, s: int
     fill(bar.diagonals, 0.0)
     fill(bar.odds, 0.0)
     for k in tiles(bar.gain):
-        bar.gain[k] = bar.target[k] = bar.weight[k] = bar.signal[k] = bar.disturbance[k] = 0
+        bar.gain[k] = bar.target[k] = bar.weight[k] = 0
+        bar.signal[k] = bar.disturbance[k] = bar.rate[k] = 0
     for k in range(users):
         bar.gain.each[k] = seeds.gain[s, k] / np.sqrt(batch.noise[s])
     amplitude = np.sqrt(batch.power[s])
@@ -47,42 +49,41 @@ def seed_adjoints(bar: State, state: State, seeds: Results, batch: Batch, s: int
 
 @step
 def rewind(
+    gradients: Gradients,
     bar: State,
     work: Workspace,
     scratch: adjoint.Scratch,
-    allocating: bool,
+    batch: Batch,
+    s: int,
+    units: float,
     seeds: Array,
     guards: Guards,
-) -> float:
-    """Carry the adjoints back to the start. `seeds` are the objectives'. Returns Btot/N's."""
-    state, block, allocation, _, tape = work
+) -> None:
+    """Carry the adjoints of sample s back to the start. `seeds` are those of its objectives."""
+    state, block, tape = work.state, work.block, work.tape
     aps, antennas, _ = state.channel.shape
-    units = 0.0
     for t in range(seeds.size, 0, -1):
         # Here the state is as iteration t left it.
+        spending = load_tweaks(state, batch, s, t)
+        for position in tiles(bar.tweaks):
+            bar.tweaks[position] = 0
         adjoint.objective(bar, state, seeds[t - 1])
         adjoint.receive(bar, state)
         _restore(work, t)
         _unsilence(bar, work)
-        steps.emphasize(state)
-        if allocating:
-            for l in range(aps):
-                form_gram(block, state.channel[l], state.weight, state.diagonals[l])
-            steps.sensitivity(allocation.psi, state.precoder, state.diagonals, guards)
-            units += adjoint.allocate(
-                bar, state, allocation.psi, tape.slope[t], int(tape.edge.each[t])
-            )
-
-        copy(state.odds, tape.odds[t - 1])
-        for l in range(aps - 1, -1, -1):
-            before = scratch.before
-            for n in range(antennas):
-                for k in tiles(before):
-                    before[n, k] = where(state.odds[l, k] > 0, tape.swept[t - 1, l, n, k], 0)
-            adjoint.update_block(bar, state, block, scratch, l, guards)
-            copy(state.precoder[l], before)
+        steps.emphasize(state, batch.objective)
+        if batch.budget.size:
+            by_units = spending * _unallocate(bar, work, scratch, t, guards)
+            gradients.units[s] += by_units
+            if t < batch.tweaks.shape[1]:
+                bar.tweaks.each[SPENDING] = by_units * units * math.log(2)
+        _unsweep(bar, work, scratch, t, guards)
         steps.receive(state)
+        if state.tweaks.shape[0]:
+            learned_adjoint.emphasize(bar, state)
         adjoint.update_gain(bar, state)
+        for position in range(bar.tweaks.shape[0]):
+            gradients.tweaks[s, t - 1, position] = bar.tweaks.each[position]
         for k in tiles(state.gain):
             state.gain[k] = tape.gain[t - 1, k]
 
@@ -93,7 +94,47 @@ def rewind(
         for n in range(antennas):
             for k in tiles(state.odds):
                 bar.precoder[l, n, k] += block.rhs[n, k]
-    return units
+
+
+@step
+def _unallocate(
+    bar: State, work: Workspace, scratch: adjoint.Scratch, t: int, guards: Guards
+) -> float:
+    """Through the η step, the head and ψ. Returns the adjoint of this iteration's Btot/N."""
+    state, psi, tape = work.state, work.allocation.psi, work.tape
+    by_units = adjoint.allocate(
+        scratch.by_log_psi, bar, state, tape.slope[t], int(tape.edge.each[t])
+    )
+    copy(state.odds, tape.odds[t - 1])
+    for l in range(psi.shape[0]):
+        for n in range(state.channel.shape[1]):
+            power = filled(psi, 0.0)
+            for k in tiles(psi):
+                power += state.weight[k] * abs2(state.channel[l, n, k])
+            state.diagonals.each[l, n] = total(power)
+    steps.sensitivity(psi, state.precoder, state.diagonals, guards)
+    if state.tweaks.shape[0]:
+        learned_adjoint.boost(bar, state, work.head, scratch, psi)
+    adjoint.sensitivity(bar, state, psi, scratch.by_log_psi)
+    return by_units
+
+
+@step
+def _unsweep(bar: State, work: Workspace, scratch: adjoint.Scratch, t: int, guards: Guards) -> None:
+    """Through the sweep, last AP first, which also puts the old blocks back."""
+    state, block, tape, before = work.state, work.block, work.tape, scratch.before
+    aps, antennas, _ = state.channel.shape
+    for l in range(aps - 1, -1, -1):
+        for n in range(antennas):
+            for k in tiles(before):
+                before[n, k] = where(state.odds[l, k] > 0, tape.swept[t - 1, l, n, k], 0)
+        if state.tweaks.shape[0]:
+            learned_adjoint.adjust_block(bar, state, block, scratch, tape.solved[t, l], l, guards)
+        adjoint.update_block(bar, state, block, scratch, l, guards)
+        for n in range(antennas if state.tweaks.shape[0] else 0):
+            for k in tiles(before):
+                bar.precoder[l, n, k] += scratch.overshot[n, k]
+        copy(state.precoder[l], before)
 
 
 @step
@@ -116,6 +157,8 @@ def _restore(work: Workspace, t: int) -> None:
         copy(state.precoder[l], tape.swept[t, l])
         state.multipliers.each[l] = tape.multipliers.each[t, l]
     copy(state.received, tape.received[t])
+    for k in tiles(state.rate):
+        state.rate[k] = tape.rate[t, k]
 
 
 @step

@@ -1,14 +1,34 @@
 """The updates of β and P. See `solver.steps`."""
 
+import math
+from typing import Any
+
 import numpy as np
 
-from cfquant.constants import Guards
-from cfquant.kernel.block import form_gram, solve_block
+from cfquant.constants import GAIN, LOADING, OBJECTIVES, RATE_FLOOR, WEIGHTING, Guards
+from cfquant.kernel.block import add_errors, form_gram, solve_block
 from cfquant.kernel.jit import Table, inlined, step
-from cfquant.kernel.lanes import abs2, conj, lane_numbers, maximum, mul_add, real, total, where
-from cfquant.kernel.products import add_received, back_project, fill
+from cfquant.kernel.lanes import (
+    abs2,
+    conj,
+    dot,
+    exp2,
+    highest,
+    lane_numbers,
+    log2,
+    maximum,
+    mul_add,
+    real,
+    total,
+    where,
+)
+from cfquant.kernel.learned import adjust_block
+from cfquant.kernel.products import add_received, back_project, copy, fill
 from cfquant.kernel.tables import filled, resized, tiles, width
-from cfquant.kernel.workspace import Block, State, resized_block
+from cfquant.kernel.wide import through_users
+from cfquant.kernel.workspace import Block, State, is_wide, resized_block
+
+_MSE, _FAIR = OBJECTIVES.index("mse"), OBJECTIVES.index("fair")
 
 
 @step
@@ -41,75 +61,147 @@ def receive(state: State) -> None:
             distortion = total(power)
             for k in tiles(odds):
                 state.disturbance[k] += distortion * abs2(channel[l, n, k])
+    _add_error_disturbance(state)
+
+
+@step
+def _add_error_disturbance(state: State) -> None:
+    """All that an AP radiates disturbs a user through the error of that link's estimate."""
+    precoder, odds = state.precoder, state.odds
+    for l in range(state.error_cov.shape[0]):
+        for n in range(precoder.shape[1]):
+            for m in range(n + 1):
+                radiated = filled(odds, 0j)
+                for k in tiles(odds):
+                    factor = 1 + odds[l, k] if m == n else filled(odds, 2.0)  # 2: both triangles
+                    radiated = mul_add(
+                        factor * precoder[l, n, k], conj(precoder[l, m, k]), radiated
+                    )
+                for k in tiles(odds):
+                    state.disturbance[k] += dot(
+                        filled(odds, total(radiated)), state.error_cov[l, n, m, k]
+                    )
 
 
 @step
 def update_gain(state: State) -> None:
-    """The β that minimizes each user's MSE."""
+    """The β that minimizes each user's MSE, and the model's rates."""
     for k in tiles(state.gain):
         signal = state.signal[k]
         state.gain[k] = signal / mul_add(signal, signal, state.disturbance[k])
-
-
-@step
-def emphasize(state: State) -> None:
-    """Each user's part in the objective."""
-    for k in tiles(state.gain):
-        state.target[k] = state.gain[k]
-        state.weight[k] = state.gain[k] * state.gain[k]
-
-
-@step
-def objective(state: State) -> float:
-    """J, the sum of the users' MSE."""
-    errors = filled(state.gain, 0.0)
-    for k in tiles(state.gain):
-        gain = state.gain[k]
-        miss = 1 - gain * state.signal[k]
-        mse = miss * miss + gain * gain * state.disturbance[k]
-        errors += where(lane_numbers(mse) < state.gain.shape[0] - k, mse, 0)
-    return total(errors)
-
-
-@step
-def sweep(state: State, block: Block, guards: Guards) -> None:
-    """Update each AP's block in turn."""
-    _, antennas, users = state.channel.shape
-    # Every size is compiled at once. The paper's gets a copy of its own with the loops unrolled.
-    if antennas == 4 and users <= width(block.rhs):
-        _sweep(state, block, guards, np.intp(4), width(block.rhs))
-    else:
-        _sweep(state, block, guards, antennas, users)
+        state.rate[k] = _rate(state, k)
 
 
 @inlined
-def _sweep(state: State, block: Block, guards: Guards, antennas: int, columns: int) -> None:
+def _rate(state: State, k: int) -> Any:
+    sinr = state.signal[k] * state.signal[k] / state.disturbance[k]
+    return log2(1 + sinr) + 0 * (sinr + state.disturbance[k])  # `log2` alone would hide an overflow
+
+
+@step
+def emphasize(state: State, objective: int) -> None:
+    """Each user's part in the objective."""
+    learned = state.tweaks.shape[0] > 0
+    exponent = (objective != _MSE) + (state.tweaks.each[WEIGHTING] if learned else 0.0)
+    factor = 2.0 ** state.tweaks.each[GAIN] if learned else 1.0
+    top = -np.inf
+    for k in tiles(state.gain):
+        octaves = exponent * state.rate[k]
+        if objective == _FAIR:
+            octaves -= log2(state.rate[k] + RATE_FLOOR)
+        state.weight[k] = octaves
+        top = max(
+            top, highest(where(lane_numbers(octaves) < state.gain.shape[0] - k, octaves, -np.inf))
+        )
+    for k in tiles(state.gain):
+        gain = factor * state.gain[k]
+        state.target[k] = state.priority[k] * exp2(state.weight[k] - top) * gain
+        state.weight[k] = state.target[k] * gain
+
+
+@step
+def cost(state: State, objective: int) -> float:
+    """What the design minimizes. For the MSE this is the paper's J."""
+    costs = filled(state.gain, 0.0)
+    for k in tiles(state.gain):
+        if objective == _MSE:
+            gain = state.gain[k]
+            miss = 1 - gain * state.signal[k]
+            each = miss * miss + gain * gain * state.disturbance[k]
+        else:
+            each = -_rate(state, k)
+            if objective == _FAIR:
+                each = 0 * each - math.log(2) * log2(RATE_FLOOR - each)
+        costs += state.priority[k] * each
+    return total(costs)
+
+
+@inlined
+def loading_factor(state: State) -> float:
+    """What a learned layer multiplies the odds by in an AP's systems."""
+    return 2.0 ** state.tweaks.each[LOADING] if state.tweaks.shape[0] else 1.0
+
+
+@step
+def sweep(state: State, block: Block, solved: Table, guards: Guards) -> None:
+    """Update each AP's block in turn. `solved`, if it has rows, gets the blocks unadjusted."""
+    _, antennas, users = state.channel.shape
+    # Every size is compiled at once. The paper's gets a copy of its own with the loops unrolled.
+    if antennas == 4 and users <= width(block.rhs):
+        _sweep(state, block, solved, guards, np.intp(4), width(block.rhs))
+    else:
+        _sweep(state, block, solved, guards, antennas, users)
+
+
+@inlined
+def _sweep(
+    state: State, block: Block, solved: Table, guards: Guards, antennas: int, columns: int
+) -> None:
     block = resized_block(block, antennas, columns)
-    rhs, gram, solution = block.rhs, block.gram, block.solution
+    solution, factor = block.solution, loading_factor(state)
     received = resized(state.received, (state.received.shape[0], columns))
     for l in range(state.channel.shape[0]):
         channel = resized(state.channel[l], (antennas, columns))
         precoder = resized(state.precoder[l], (antennas, columns))
-        odds = resized(state.odds[l], (columns,))
+        for k in tiles(solution):
+            block.loading[k] = factor * state.odds[l, k]
         form_gram(block, channel, state.weight, state.diagonals[l])
-        # `received` still holds this AP's old block. Adding A·P_l takes that out at less cost.
-        back_project(rhs, block.weighted, received)
-        for k in tiles(rhs):
-            for n in range(antennas):
-                entry = mul_add(state.target[k], conj(channel[n, k]), -rhs[n, k])
-                entry = mul_add(gram.each[n, n].real, precoder[n, k], entry)
+        _form_rhs(block, channel, precoder, received, state.target)
+        if state.error_cov.shape[0]:
+            add_errors(block, state.error_cov[l], state.weight, state.diagonals[l])
+        state.multipliers.each[l] = solve_block(block, state.multipliers.each[l], guards)
+        if state.tweaks.shape[0]:
+            if solved.shape[0]:
+                copy(solved[l], solution)
+            adjust_block(solution, precoder, state, l, guards)
+        for n in range(antennas):
+            for k in tiles(solution):
+                precoder[n, k], solution[n, k] = solution[n, k], solution[n, k] - precoder[n, k]
+        add_received(received, channel, solution)
+
+
+@inlined
+def _form_rhs(
+    block: Block, channel: Table, precoder: Table, received: Table, target: Table
+) -> None:
+    """Hᴴ·(diag(target) − weight·(what the users receive from the other APs))."""
+    rhs, gram, antennas = block.rhs, block.gram, channel.shape[0]
+    # `received` still holds this AP's old block. Adding A·P_l takes that out at less cost.
+    back_project(rhs, block.weighted, received)
+    if is_wide(block):
+        through_users(block, precoder, False)
+    for k in tiles(rhs):
+        for n in range(antennas):
+            entry = mul_add(target[k], conj(channel[n, k]), -rhs[n, k])
+            if is_wide(block):
+                entry += block.wide.spread[n, k]
+            else:
+                entry = mul_add(block.diagonal.each[n], precoder[n, k], entry)
                 for m in range(n):
                     entry = mul_add(gram.each[n, m], precoder[m, k], entry)
                 for m in range(n + 1, antennas):
                     entry = mul_add(conj(filled(rhs, gram.each[m, n])), precoder[m, k], entry)
-                rhs[n, k] = entry
-
-        guess = state.multipliers.each[l]
-        state.multipliers.each[l] = solve_block(block, odds, guess, guards)
-        for n in range(antennas):
-            for k in tiles(rhs):
-                precoder[n, k], solution[n, k] = solution[n, k], solution[n, k] - precoder[n, k]
-        add_received(received, channel, solution)
+            rhs[n, k] = entry
 
 
 @step

@@ -11,8 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 
 _MOST_THREADS = 1024  # the pool starts threads only as they are needed
-_SMALLEST_SHARE = 4  # samples; fewer are not worth waking a thread
-_LARGEST_SHARE = 256  # samples; between shares Python can react to Ctrl-C
+_LARGEST_SHARE = 64  # times the least; between shares Python can react to Ctrl-C
 
 
 @functools.cache
@@ -21,10 +20,15 @@ def _pool(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="cfquant")
 
 
-def run_in_threads(work: Callable[[int, int], object], samples: int) -> None:
-    """Call work(first, last) on ranges that together cover the samples."""
-    threads = max(1, min(torch.get_num_threads(), samples // _SMALLEST_SHARE))
-    share = max(1, min(-(-samples // (4 * threads if threads > 1 else 1)), _LARGEST_SHARE))
+def run_in_threads(work: Callable[[int, int], object], samples: int, least_share: int = 4) -> None:
+    """Call work(first, last) on ranges that together cover the samples.
+
+    Fewer than `least_share` samples are not worth waking a thread.
+    """
+    threads = max(1, min(torch.get_num_threads(), samples // least_share))
+    share = max(
+        1, min(-(-samples // (4 * threads if threads > 1 else 1)), _LARGEST_SHARE * least_share)
+    )
     firsts = iter(range(0, samples, share))  # shared, so a thread that is held up takes fewer
 
     def drain() -> None:

@@ -1,13 +1,15 @@
-"""The memory that one thread reuses for every sample."""
+"""The memory that one thread reuses for every sample. A table that is not needed has no rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from cfquant.constants import FEATURES, HIDDEN, LEAST_WIDE, RATIO_CAPPED, TWEAKS
 from cfquant.kernel.jit import Array, Table, inlined, step
+from cfquant.kernel.products import fill
 from cfquant.kernel.tables import carve, resized
 
 
 class State(NamedTuple):
-    """The problem and the iterate. The last axis of every table runs over users or streams."""
+    """The problem and the iterate. The last axis of most tables runs over users or streams."""
 
     channel: Table  # (L, N, K) complex
     precoder: Table  # (L, N, K) complex
@@ -17,9 +19,26 @@ class State(NamedTuple):
     diagonals: Table  # (L, N): D
     signal: Table  # (K,)
     disturbance: Table  # (K,)
+    rate: Table  # (K,): see `solver.steps.user_rate`
     gain: Table  # (K,): β
     target: Table  # (K,): see `solver.steps.Emphasis`
     weight: Table  # (K,)
+    priority: Table  # (K,), 0 in the padding
+    ap_units: Table  # (L,)
+    error_cov: Table  # (L, N, N, K) complex
+    tweaks: Table  # (TWEAKS,): this iteration's
+
+
+class Wide(NamedTuple):
+    """Woodbury's identity. See `solver.systems.WideSystems`."""
+
+    root: Table  # (N, K) complex: Uᵀ
+    diagonal: Table  # (N, K): odds·D + λ
+    lower: Table  # (K, K, K) complex: the factor of each stream's K×K system
+    inverse_pivots: Table  # (K, K)
+    heard: Table  # (K, K) complex
+    residual: Table  # (N, K) complex
+    spread: Table  # (N, K) complex
 
 
 class Block(NamedTuple):
@@ -27,19 +46,33 @@ class Block(NamedTuple):
 
     weighted: Table  # (N, K) complex: weight · channel
     gram: Table  # (N, N) complex: A, lower triangle
+    diagonal: Table  # (N,): D
+    loading: Table  # (K,): the odds, as they enter the systems
     rhs: Table  # (N, K) complex
     lower: Table  # (N, N, K) complex: L of each stream's L·diag(pivots)·Lᴴ
     inverse_pivots: Table  # (N, K)
     solution: Table  # (N, K) complex
     descent: Table  # (N, K) complex: −dp/dλ
+    wide: Wide
 
 
 class Allocation(NamedTuple):
     """The η step. All tables are (L, K)."""
 
     psi: Table
+    ceiling: Table  # on ψ·level
+    odds: Table
     bits: Table
     slope: Table  # d ln(1/η) / d ln level; 0 for a branch that is dropped or capped
+
+
+class Head(NamedTuple):
+    """The bit-allocation head, for the branches of one AP."""
+
+    stream_power: Table  # (K,), over all APs
+    arguments: Table  # (FEATURES, K): what stands under each feature's logarithm
+    features: Table  # (FEATURES, K)
+    hidden: Table  # (HIDDEN, K)
 
 
 class Start(NamedTuple):
@@ -55,12 +88,14 @@ class Start(NamedTuple):
 class Tape(NamedTuple):
     """What the backward pass needs of T iterations. Entry t follows iteration t; 0 is the start."""
 
+    solved: Table  # (T + 1, L, N, K) complex: the blocks before a learned layer adjusts them
     swept: Table  # (T + 1, L, N, K) complex: the precoder, before branches drop out
     received: Table  # (T + 1, K, K) complex: G·swept
     odds: Table  # (T + 1, L, K)
     slope: Table  # (T + 1, L, K)
     multipliers: Table  # (T + 1, L)
     gain: Table  # (T + 1, K)
+    rate: Table  # (T + 1, K), before the sweep
     edge: Table  # (T + 1,): the branch whose ψ fixes ν, or −1 if the budget does
 
 
@@ -70,50 +105,57 @@ class Workspace(NamedTuple):
     state: State
     block: Block
     allocation: Allocation
+    alone: Allocation  # for one AP under its own cap
+    head: Head
     start: Start
     tape: Tape
 
 
 @step
-def carve_state(cursor: Array, channel: Array) -> State:
-    """Lay out a state, or its adjoints, for channels (S, K, L, N)."""
-    _, users, aps, antennas = channel.shape
-    z = channel[0, 0, 0, 0]
+def carve_state(cursor: Array, batch: Any) -> State:
+    """Lay out a state, or its adjoints, for a `loop.Batch`."""
+    _, users, aps, antennas = batch.channel.shape
+    z = batch.channel[0, 0, 0, 0]
     x = z.real
+    tweaks = TWEAKS if batch.tweaks.size else 0
     return State(
-        carve(cursor, z, (aps, antennas, users)),
-        carve(cursor, z, (aps, antennas, users)),
-        carve(cursor, z, (users, users)),
-        carve(cursor, x, (aps, users)),
-        carve(cursor, x, (aps,)),
-        carve(cursor, x, (aps, antennas)),
-        carve(cursor, x, (users,)),
-        carve(cursor, x, (users,)),
-        carve(cursor, x, (users,)),
-        carve(cursor, x, (users,)),
-        carve(cursor, x, (users,)),
+        channel=carve(cursor, z, (aps, antennas, users)),
+        precoder=carve(cursor, z, (aps, antennas, users)),
+        received=carve(cursor, z, (users, users)),
+        odds=carve(cursor, x, (aps, users)),
+        multipliers=carve(cursor, x, (aps,)),
+        diagonals=carve(cursor, x, (aps, antennas)),
+        signal=carve(cursor, x, (users,)),
+        disturbance=carve(cursor, x, (users,)),
+        rate=carve(cursor, x, (users,)),
+        gain=carve(cursor, x, (users,)),
+        target=carve(cursor, x, (users,)),
+        weight=carve(cursor, x, (users,)),
+        priority=carve(cursor, x, (users,)),
+        ap_units=carve(cursor, 0.0, (batch.ap_budget.shape[1],)),
+        error_cov=carve(cursor, z, (batch.error_cov.shape[2], antennas, antennas, users)),
+        tweaks=carve(cursor, x, (tweaks,)),
     )
 
 
 @step
-def carve_workspace(cursor: Array, channel: Array, depth: int) -> Workspace:
-    """Lay out the tables for channels (S, K, L, N), with a tape of `depth` entries."""
-    _, users, aps, antennas = channel.shape
-    z = channel[0, 0, 0, 0]
+def carve_head(cursor: Array, x: float, users: int) -> Head:
+    """Lay out a head, or its adjoints, in the precision of `x`."""
+    return Head(
+        carve(cursor, x, (users,)),
+        carve(cursor, x, (FEATURES, users)),
+        carve(cursor, x, (FEATURES, users)),
+        carve(cursor, x, (HIDDEN, users)),
+    )
+
+
+@step
+def carve_workspace(cursor: Array, batch: Any, depth: int) -> Workspace:
+    """Lay out the tables for a `loop.Batch`, with a tape of `depth` entries."""
+    _, users, aps, antennas = batch.channel.shape
+    z = batch.channel[0, 0, 0, 0]
     x = z.real
-    block = Block(
-        carve(cursor, z, (antennas, users)),
-        carve(cursor, z, (antennas, antennas)),
-        carve(cursor, z, (antennas, users)),
-        carve(cursor, z, (antennas, antennas, users)),
-        carve(cursor, x, (antennas, users)),
-        carve(cursor, z, (antennas, users)),
-        carve(cursor, z, (antennas, users)),
-    )
-    branches = (aps, users)
-    allocation = Allocation(
-        carve(cursor, x, branches), carve(cursor, x, branches), carve(cursor, x, branches)
-    )
+    state = carve_state(cursor, batch)
     start = Start(
         carve(cursor, 0j, (aps * antennas, users)),
         carve(cursor, 0j, (aps * antennas, users)),
@@ -121,28 +163,89 @@ def carve_workspace(cursor: Array, channel: Array, depth: int) -> Workspace:
         carve(cursor, 0j, (users, users)),
         carve(cursor, 0.0, (users,)),
     )
+    learned_depth = depth if batch.tweaks.size else 0
     tape = Tape(
-        carve(cursor, z, (depth, aps, antennas, users)),
-        carve(cursor, z, (depth, users, users)),
-        carve(cursor, x, (depth, aps, users)),
-        carve(cursor, x, (depth, aps, users)),
-        carve(cursor, x, (depth, aps)),
-        carve(cursor, x, (depth, users)),
-        carve(cursor, 0.0, (depth,)),
+        solved=carve(cursor, z, (learned_depth, aps, antennas, users)),
+        swept=carve(cursor, z, (depth, aps, antennas, users)),
+        received=carve(cursor, z, (depth, users, users)),
+        odds=carve(cursor, x, (depth, aps, users)),
+        slope=carve(cursor, x, (depth, aps, users)),
+        multipliers=carve(cursor, x, (depth, aps)),
+        gain=carve(cursor, x, (depth, users)),
+        rate=carve(cursor, x, (depth, users)),
+        edge=carve(cursor, 0.0, (depth,)),
     )
-    return Workspace(carve_state(cursor, channel), block, allocation, start, tape)
+    return Workspace(
+        state,
+        _carve_block(cursor, z, antennas, users, batch.wide),
+        _carve_allocation(cursor, state.odds, x),
+        _carve_allocation(cursor, carve(cursor, x, (1, users)), x),
+        carve_head(cursor, x, users),
+        start,
+        tape,
+    )
+
+
+@step
+def open_ceilings(work: Workspace) -> None:
+    """Let every branch reach 12 bits."""
+    fill(work.allocation.ceiling, RATIO_CAPPED)
+    fill(work.alone.ceiling, RATIO_CAPPED)
+
+
+@step
+def _carve_allocation(cursor: Array, odds: Table, x: float) -> Allocation:
+    psi, ceiling = carve(cursor, x, odds.shape), carve(cursor, x, odds.shape)
+    return Allocation(
+        psi, ceiling, odds, carve(cursor, x, odds.shape), carve(cursor, x, odds.shape)
+    )
+
+
+@step
+def _carve_block(cursor: Array, z: complex, antennas: int, users: int, wide: bool) -> Block:
+    x = z.real
+    narrow_rows, wide_rows, rank = (0, antennas, users) if wide else (antennas, 0, 0)
+    return Block(
+        weighted=carve(cursor, z, (antennas, users)),
+        gram=carve(cursor, z, (narrow_rows, antennas)),
+        diagonal=carve(cursor, x, (antennas,)),
+        loading=carve(cursor, x, (users,)),
+        rhs=carve(cursor, z, (antennas, users)),
+        lower=carve(cursor, z, (narrow_rows, antennas, users)),
+        inverse_pivots=carve(cursor, x, (antennas, users)),
+        solution=carve(cursor, z, (antennas, users)),
+        descent=carve(cursor, z, (antennas, users)),
+        wide=Wide(
+            root=carve(cursor, z, (wide_rows, users)),
+            diagonal=carve(cursor, x, (wide_rows, users)),
+            lower=carve(cursor, z, (rank, users, users)),
+            inverse_pivots=carve(cursor, x, (rank, users)),
+            heard=carve(cursor, z, (rank, users)),
+            residual=carve(cursor, z, (wide_rows, users)),
+            spread=carve(cursor, z, (wide_rows, users)),
+        ),
+    )
+
+
+@inlined
+def is_wide(block: Block) -> bool:
+    """Whether the block uses Woodbury's identity. For a small constant N this folds to False."""
+    return block.rhs.shape[0] >= LEAST_WIDE and block.wide.root.shape[0] > 0
 
 
 @inlined
 def resized_block(block: Block, antennas: int, columns: int) -> Block:
     """The same tables, with sizes that may be constants."""
-    wide = (antennas, columns)
+    shape = (antennas, columns)
     return Block(
-        resized(block.weighted, wide),
+        resized(block.weighted, shape),
         resized(block.gram, (antennas, antennas)),
-        resized(block.rhs, wide),
+        block.diagonal,
+        resized(block.loading, (columns,)),
+        resized(block.rhs, shape),
         resized(block.lower, (antennas, antennas, columns)),
-        resized(block.inverse_pivots, wide),
-        resized(block.solution, wide),
-        resized(block.descent, wide),
+        resized(block.inverse_pivots, shape),
+        resized(block.solution, shape),
+        resized(block.descent, shape),
+        block.wide,
     )

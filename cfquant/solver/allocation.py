@@ -1,64 +1,111 @@
 """The η step, and the rounding of its fractional bits.
 
 The search is over log level, with level = 2·ln 2 / (ν·N). As the level rises each branch meets
-two *events*: it enters at 1.45 bits, and later it reaches 12. Between events the total is smooth.
+two *events*: it enters at 1.45 bits, and later it reaches its ceiling.
+Between events the total is smooth.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cfquant.constants import C_Q, ETA_MIN, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
-from cfquant.tensors import nonzero
+from cfquant.constants import ETA_MIN, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
+from cfquant.solver.problem import bits_of_odds
+from cfquant.tensors import nonzero, per_sample
 
 _LOG_LIVE, _LOG_CAPPED = math.log(RATIO_LIVE), math.log(RATIO_CAPPED)
 _NEVER = 1e4  # the log level of an event that cannot happen
-_NEWTON_STEPS = 6  # the slope varies by a factor of 2.1 at most, so these reach rounding error
+# The slope varies by a factor of 2.1 at most, so these and one more reach rounding error.
+_NEWTON_STEPS = {torch.float32: 3, torch.float64: 5}
 
 
-def allocate(psi: Tensor, units: Tensor, negligible: float) -> tuple[Tensor, Tensor]:
-    """Odds and fractional bits (..., L, K) that minimize Σ ψ·odds with Σ bits ≤ `units`."""
-    useful = psi.flatten(-2) > negligible
-    score = torch.where(useful, psi.flatten(-2), 1.0).log()
+class Allocation(NamedTuple):
+    """The η step's result. All are (..., L, K)."""
+
+    odds: Tensor
+    bits: Tensor  # fractional
+    log_ratio: Tensor  # ln(ψ·level), after any cap
+
+
+def allocate(psi: Tensor, units: Tensor, ap_units: Tensor | None, negligible: float) -> Allocation:
+    """Minimize Σ ψ·odds, with Σ bits ≤ `units` and each AP's Σ bits ≤ `ap_units`.
+
+    A cap lowers its AP's level. So what a branch would get from the cap alone is its ceiling.
+    """
+    useful, ceiling = psi > negligible, torch.full_like(psi, _LOG_CAPPED)
+    if ap_units is not None:
+        alone = _allocate(psi, useful, ceiling, ap_units)
+        useful, ceiling = alone.odds > 0, alone.log_ratio.clamp(min=_LOG_LIVE)
+    found = _allocate(*(part.flatten(-2) for part in (psi, useful, ceiling)), units)
+    return Allocation(*(part.view_as(psi) for part in found))
+
+
+def round_bits(bits: Tensor, units: Tensor, ap_units: Tensor | None) -> Tensor:
+    """Whole bits (..., L, K): floor, then hand out what is left by largest fractional part."""
+    live, units, whole = bits > 0, per_sample(units, 2).long(), bits.long()
+    # Rounding error can lift bits that lie just below whole numbers over a budget.
+    over = whole.sum((-2, -1), keepdim=True) > units
+    if ap_units is not None:
+        ap_units = per_sample(ap_units, 1).long()
+        over = over | (whole.sum(-1, keepdim=True) > ap_units).any(-2, keepdim=True)
+    whole = whole - (live & over).long()
+    claim = torch.where(live & (whole < MAX_BITS), bits - whole, -1.0)
+    if ap_units is not None:
+        claim = torch.where(_rank(claim) < ap_units - whole.sum(-1, keepdim=True), claim, -1.0)
+    spare = units - whole.sum((-2, -1), keepdim=True)
+    return whole + ((claim >= 0) & (_rank(claim.flatten(-2)).view_as(claim) < spare))
+
+
+def _rank(claim: Tensor) -> Tensor:
+    return claim.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+
+
+def _allocate(psi: Tensor, useful: Tensor, top: Tensor, units: Tensor) -> Allocation:
+    """One budget for the branches along the last axis, whose log ratios stop at `top`."""
+    score = torch.where(useful, psi, 1.0).log()
     # Measuring from the strongest branch keeps the logarithms small, and so accurate.
     score = score - torch.where(useful, score, -_NEVER).amax(-1, keepdim=True).detach()
     units = units.unsqueeze(-1).to(psi.dtype)
+    plain_score, plain_top, plain_units = score.detach(), top.detach(), units.detach()
 
-    events = torch.cat([_LOG_LIVE - score, _LOG_CAPPED - score], -1)
+    events = torch.cat([_LOG_LIVE - score, top - score], -1)
     events = torch.where(torch.cat([useful, useful], -1), events, _NEVER)
     events, order = events.sort(dim=-1, stable=True)  # in a tie, the lowest index enters first
     enters, caps = order.argsort(-1).chunk(2, -1)
-    passed = _affordable_events(score.detach(), events.detach(), enters, caps, units.detach())
+
+    def spent(passed: Tensor) -> Tensor:
+        level = events.detach().gather(-1, passed.clamp(max=events.shape[-1]) - 1)
+        log_ratio = torch.where(caps < passed, plain_top, plain_score + level)
+        return _bits(_odds(log_ratio), log_ratio, enters < passed).sum(-1, keepdim=True)
+
+    # Binary search for how many of the sorted events fit into the budget.
+    possible = (events < _NEVER).sum(-1, keepdim=True)
+    passed = torch.zeros_like(possible)
+    for power in reversed(range(events.shape[-1].bit_length())):
+        trial = passed + 2**power
+        passed = torch.where((trial <= possible) & (spent(trial) <= plain_units), trial, passed)
     live, capped = enters < passed, caps < passed
 
+    def newton_step(log_ratio: Tensor, top: Tensor, units: Tensor) -> Tensor:
+        log_ratio = torch.where(capped, top, log_ratio)
+        odds = _odds(log_ratio)
+        slope = ((live & ~capped) / (1 + 2 * odds.detach())).sum(-1, keepdim=True) / math.log(4)
+        return (units - _bits(odds, log_ratio, live).sum(-1, keepdim=True)) / nonzero(slope)
+
     # The level is where the total meets the budget, unless the next branch enters before that.
-    ceiling = events.gather(-1, passed.clamp(max=events.shape[-1] - 1))
-    level = ceiling.detach()
-    for _ in range(_NEWTON_STEPS):
-        step = _newton_step(score.detach() + level, live, capped, units.detach())
-        level = torch.minimum(level + step, ceiling.detach())
-    step = _newton_step(score + level, live, capped, units)  # carries the implicit gradient
-    level = torch.where(level < ceiling, level + step, ceiling)
+    next_event = events.gather(-1, passed.clamp(max=events.shape[-1] - 1))
+    level = next_event.detach()
+    for _ in range(_NEWTON_STEPS[psi.dtype]):
+        step = newton_step(plain_score + level, plain_top, plain_units)
+        level = torch.minimum(level + step, next_event.detach())
+    step = newton_step(score + level, top, units)  # carries the implicit gradient
+    level = torch.where(level < next_event, level + step, next_event)
 
-    odds = _odds(score + level)
-    bits = _bits(odds, live, capped)
-    odds = torch.where(capped, ETA_MIN / (1 - ETA_MIN), odds) * live
-    return odds.view_as(psi), bits.view_as(psi)
-
-
-def round_bits(bits: Tensor, units: Tensor) -> Tensor:
-    """Whole bits (..., L, K): floor, then hand out what is left by largest fractional part."""
-    fractional = bits.flatten(-2)
-    live, units = fractional > 0, units.unsqueeze(-1).long()
-    whole = fractional.long()
-    # Rounding error can lift bits that lie just below whole numbers over the budget.
-    whole = whole - (live & (whole.sum(-1, keepdim=True) > units)).long()
-    spare = units - whole.sum(-1, keepdim=True)
-    eligible = live & (whole < MAX_BITS)
-    claim = torch.where(eligible, fractional - whole, -1.0)
-    rank = claim.argsort(dim=-1, descending=True, stable=True).argsort(-1)
-    return (whole + (eligible & (rank < spare))).view_as(bits)
+    log_ratio = torch.where(capped, top, score + level)
+    odds = torch.where(log_ratio >= _LOG_CAPPED, ETA_MIN / (1 - ETA_MIN), _odds(log_ratio))
+    return Allocation(odds * live, _bits(odds, log_ratio, live), log_ratio)
 
 
 def _odds(log_ratio: Tensor) -> Tensor:
@@ -67,26 +114,5 @@ def _odds(log_ratio: Tensor) -> Tensor:
     return 2 / (ratio + (ratio * (ratio + 4)).sqrt())
 
 
-def _bits(odds: Tensor, live: Tensor, capped: Tensor) -> Tensor:
-    return torch.where(capped, MAX_BITS, (C_Q + C_Q / odds).log2() / 2) * live
-
-
-def _affordable_events(
-    score: Tensor, events: Tensor, enters: Tensor, caps: Tensor, units: Tensor
-) -> Tensor:
-    """How many of the sorted events fit into the budget, by binary search."""
-    possible = (events < _NEVER).sum(-1, keepdim=True)
-    passed = torch.zeros_like(possible)
-    for power in reversed(range(events.shape[-1].bit_length())):
-        trial = passed + 2**power
-        level = events.gather(-1, trial.clamp(max=events.shape[-1]) - 1)
-        total = _bits(_odds(score + level), enters < trial, caps < trial).sum(-1, keepdim=True)
-        passed = torch.where((trial <= possible) & (total <= units), trial, passed)
-    return passed
-
-
-def _newton_step(log_ratio: Tensor, live: Tensor, capped: Tensor, units: Tensor) -> Tensor:
-    """The change in log level that would bring the total to the budget."""
-    odds = _odds(log_ratio)
-    slope = ((live & ~capped) / (1 + 2 * odds.detach())).sum(-1, keepdim=True) / math.log(4)
-    return (units - _bits(odds, live, capped).sum(-1, keepdim=True)) / nonzero(slope)
+def _bits(odds: Tensor, log_ratio: Tensor, live: Tensor) -> Tensor:
+    return torch.where(log_ratio >= _LOG_CAPPED, MAX_BITS, bits_of_odds(odds)) * live

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -19,8 +20,25 @@ class Inputs(NamedTuple):
     budget: Tensor | None  # (...); None with a bit map
     power: Tensor  # (...)
     noise: Tensor  # (...)
-    init: Tensor | None  # (..., L, N, K)
-    bits: Tensor | None  # (..., L, K)
+    init: Tensor | None = None  # (..., L, N, K)
+    bits: Tensor | None = None  # (..., L, K)
+    priority: Tensor | None = None  # (..., K)
+    ap_budget: Tensor | None = None  # (..., L)
+    mask: Tensor | None = None  # (..., L, K)
+    error_cov: Tensor | None = None  # (..., K, L, N, N)
+    tweaks: Tensor | None = None  # (..., iterations, TWEAKS)
+
+
+OWN_AXES = dict(zip(Inputs._fields, (3, 0, 0, 0, 3, 2, 1, 1, 2, 4, 2), strict=True))
+DIFFERENTIABLE = tuple(name for name in Inputs._fields if name not in ("bits", "mask"))
+
+
+class Settings(NamedTuple):
+    """The operator's other arguments."""
+
+    iterations: int
+    backend: str = "auto"
+    objective: str = "mse"
 
 
 class Outputs(NamedTuple):
@@ -40,6 +58,11 @@ class Problem(NamedTuple):
     units: Tensor | None  # (...): Btot / N, the most that the bit map may add up to
     init: Tensor | None  # (..., L, N, K)
     bits: Tensor | None  # (..., L, K), int64
+    priority: Tensor | None  # (..., K)
+    ap_units: Tensor | None  # (..., L): the most that each AP's bits may add up to
+    allowed: Tensor | None  # (..., L, K)
+    error_cov: Tensor | None  # (..., K, L, N, N)
+    tweaks: Tensor | None  # (..., iterations, TWEAKS)
     amplitude: Tensor  # (...): √power
     noise_amplitude: Tensor  # (...): √noise
     valid: Tensor  # (...)
@@ -69,32 +92,71 @@ def valid_bit_maps(bits: Tensor) -> Tensor:
     return ((bits >= 0) & (bits <= MAX_BITS) & (bits == bits.long())).flatten(-2).all(-1)
 
 
+def valid_samples(inputs: Inputs) -> Tensor:
+    """Which samples hold no bad value."""
+    valid = finite_samples(inputs.channel, 3) & positive(inputs.power) & positive(inputs.noise)
+    if inputs.budget is not None:
+        valid = valid & inputs.budget.isfinite() & (inputs.budget >= 0)
+    if inputs.bits is not None:
+        valid = valid & valid_bit_maps(inputs.bits)
+    return valid & valid_options(inputs)
+
+
+def valid_options(inputs: Inputs) -> Tensor | bool:
+    """The part of `valid_samples` for the optional inputs other than `bits`."""
+    valid: Tensor | bool = True
+    for name in ("init", "priority", "error_cov", "tweaks"):
+        if (values := getattr(inputs, name)) is not None:
+            valid = finite_samples(values, OWN_AXES[name]) & valid
+    for amounts in (inputs.priority, inputs.ap_budget):
+        if amounts is not None:
+            valid = (amounts >= 0).all(-1) & valid
+    if inputs.error_cov is not None:
+        valid = (inputs.error_cov.diagonal(dim1=-2, dim2=-1).real >= 0).flatten(-3).all(-1) & valid
+    return valid
+
+
+def allowed_branches(inputs: Inputs) -> Tensor | None:
+    """Which branches (..., L, K) may be sent. A user of priority 0 is not served at all."""
+    if inputs.priority is None:
+        return inputs.mask
+    served = (inputs.priority > 0).unsqueeze(-2).expand(inputs.channel[..., 0].mT.shape)
+    return served if inputs.mask is None else served & inputs.mask
+
+
 def normalize(inputs: Inputs) -> Problem:
     """Scale to power = noise = 1: products of raw path gains would underflow float32."""
-    channel, budget, power, noise, init, bits = inputs
-    users, aps, antennas = channel.shape[-3:]
-    real = real_dtype(channel)
+    users, aps, antennas = inputs.channel.shape[-3:]
+    real, valid = real_dtype(inputs.channel), valid_samples(inputs)
+    amplitude = only_valid(valid, inputs.power, 1.0).sqrt()
+    noise_amplitude = only_valid(valid, inputs.noise, 1.0).sqrt()
+    scale = (amplitude / noise_amplitude).to(real)
 
-    valid = finite_samples(channel, 3) & positive(power) & positive(noise)
-    if budget is not None:
-        valid = valid & budget.isfinite() & (budget >= 0)
-    if init is not None:
-        valid = valid & finite_samples(init, 3)
-    if bits is not None:
-        valid = valid & valid_bit_maps(bits)
+    def optional(values: Tensor | None, convert: Callable[[Tensor], Tensor]) -> Tensor | None:
+        return None if values is None else convert(only_valid(valid, values, 0))
 
-    amplitude = only_valid(valid, power, 1.0).sqrt()
-    noise_amplitude = only_valid(valid, noise, 1.0).sqrt()
-    channel = only_valid(valid, channel, 0.0) * per_sample(amplitude / noise_amplitude, 3).to(real)
-    units = None
-    if budget is not None:
+    def in_units(budget: Tensor) -> Tensor:
         # One more than can be spent, so that a huge budget stays exact and is never the limit.
-        units = (only_valid(valid, budget, 0.0) / antennas).clamp(max=MAX_BITS * users * aps + 1)
-    if init is not None:
-        init = only_valid(valid, init, 0.0) / per_sample(amplitude, 3).to(real)
-    if bits is not None:
-        bits = only_valid(valid, bits, 0).long()
-    return Problem(channel, units, init, bits, amplitude.to(real), noise_amplitude.to(real), valid)
+        return (budget / antennas).clamp(max=MAX_BITS * users * aps + 1)
+
+    def covariance(raw: Tensor) -> Tensor:
+        return (raw + raw.mH) * per_sample(scale / 2, 4) * per_sample(scale, 4)
+
+    allowed = allowed_branches(inputs)
+    return Problem(
+        channel=only_valid(valid, inputs.channel, 0.0) * per_sample(scale, 3),
+        units=optional(inputs.budget, in_units),
+        init=optional(inputs.init, lambda init: init / per_sample(amplitude, 3).to(real)),
+        bits=optional(inputs.bits, lambda bits: bits.long() * (1 if allowed is None else allowed)),
+        priority=optional(inputs.priority, lambda priority: priority.to(real)),
+        ap_units=optional(inputs.ap_budget, in_units),
+        allowed=allowed,
+        error_cov=optional(inputs.error_cov, covariance),
+        tweaks=optional(inputs.tweaks, lambda tweaks: tweaks.to(real)),
+        amplitude=amplitude.to(real),
+        noise_amplitude=noise_amplitude.to(real),
+        valid=valid,
+    )
 
 
 def restore(problem: Problem, result: Outputs) -> Outputs:
@@ -116,6 +178,11 @@ def odds_of_bits(bits: Tensor, dtype: torch.dtype) -> Tensor:
     for count, value in enumerate(_true_odds(), start=1):
         odds = odds.masked_fill(bits == count, value)
     return odds
+
+
+def bits_of_odds(odds: Tensor) -> Tensor:
+    """The fractional bits ½·log2(c_q/η) for odds above 0."""
+    return (C_Q + C_Q / odds).log2() / 2
 
 
 def eta_of_odds(odds: Tensor) -> Tensor:

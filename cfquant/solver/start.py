@@ -33,9 +33,13 @@ def start(problem: Problem) -> tuple[Tensor, Tensor]:
         assert problem.bits is not None
         odds = odds_of_bits(problem.bits, real_dtype(channel))
     else:
-        bits = (problem.units / (users * aps)).clamp(max=MAX_BITS)
+        bits = per_sample(problem.units / (users * aps), 1).clamp(max=MAX_BITS)
+        if problem.ap_units is not None:
+            bits = torch.minimum(bits, problem.ap_units / users)
         eta = (C_Q * 4.0**-bits).clamp(max=ETA_MAX).to(real_dtype(channel))
-        odds = per_sample(eta / (1 - eta), 2).expand(*eta.shape, aps, users)
+        odds = per_sample(eta / (1 - eta), 1).expand(*eta.shape[:-1], aps, users)
+        if problem.allowed is not None:
+            odds = odds * problem.allowed
 
     if problem.init is None:
         columns = rzf_columns(channel)
