@@ -269,7 +269,9 @@ def test_local_baselines_by_hand(method):
     link = H[1, :, 2]
     directions = link.mH
     if method is cfquant.local_mmse:
-        directions = torch.linalg.solve(link.mH @ link + 3 * 0.3 / 2 * torch.eye(2).double(), directions)
+        directions = torch.linalg.solve(
+            link.mH @ link + 3 * 0.3 / 2 * torch.eye(2).double(), directions
+        )
     shares = link.norm(dim=1) / link.norm(dim=1).sum()
     assert_near(
         design.precoder[1, 2], directions / directions.norm(dim=0) * (2 * shares).sqrt(), 1e-10

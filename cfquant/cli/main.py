@@ -1,5 +1,6 @@
 """The entry point, which turns bad input into one message and a non-zero exit."""
 
+import argparse
 import importlib
 import logging
 import os
@@ -14,7 +15,10 @@ from cfquant.cli.options import build_parser
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     words = _join_negative_values(sys.argv[1:] if arguments is None else arguments)
-    options = build_parser().parse_args(words)
+    if words[:1] == ["train"]:  # it has a parser of its own
+        options = argparse.Namespace(command="train", words=words[1:])
+    else:
+        options = build_parser().parse_args(words)
     if arguments is None:
         _own_the_process()
     try:

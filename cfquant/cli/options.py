@@ -34,6 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add_options, summary in (
         ("design", _design, "design precoders and bits for the channels in a file"),
         ("inspect", _inspect, "list what a file holds, and suggest a command that reads it"),
+        ("train", lambda _: None, "train or fine-tune the unrolled network"),
         ("paper", _paper, "run the paper's experiment and draw its two figures"),
     ):
         add_options(commands.add_parser(name, help=summary, description=summary))

@@ -11,7 +11,7 @@ from cfquant.files.tables import markdown, write_csv
 from cfquant.limits import check_network, check_samples
 from cfquant.scenario import Scenario
 
-_AXIS_LABELS = {"budget": r"Bit budget $B_\mathrm{tot}$", "aps": "Number of APs $L$"}
+_AXIS_LABELS = {"budget": figures.BUDGET_LABEL, "aps": "Number of APs $L$"}
 
 
 def run(options: argparse.Namespace) -> None:

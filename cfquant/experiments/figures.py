@@ -1,7 +1,7 @@
 """Figures. None uses pyplot, so they need no display and leave a notebook's state alone."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import matplotlib
@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cfquant.constants import MAX_BITS
+from cfquant.constants import MAX_BITS, STEP_TWEAKS
 from cfquant.experiments.intervals import Estimate
 from cfquant.files.atomic import atomic
 
 Curve = Mapping[float, Estimate]
+BUDGET_LABEL = r"Bit budget $B_\mathrm{tot}$"
 
 # Okabe and Ito's colours, with markers and dashes that tell the curves apart in print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -71,6 +72,36 @@ def bit_map(bits: np.ndarray, snr: np.ndarray, title: str) -> Figure:
     figure.colorbar(image, ax=right, label="dB")
     _label_links(right, "Link SNR at full power (blank: no link)")
     figure.suptitle(title)
+    return figure
+
+
+def bit_maps(maps: Mapping[str, np.ndarray], title: str) -> Figure:
+    """Bit maps (L, K) side by side."""
+    figure = Figure(figsize=(4.8 * len(maps), 4.4), layout="constrained")
+    all_axes = figure.subplots(1, len(maps), sharey=True, squeeze=False)[0]
+    for axes, (name, bits) in zip(all_axes, maps.items(), strict=True):
+        draw_bits(axes, bits, name)
+    figure.suptitle(title)
+    return figure
+
+
+def tweaks(values: np.ndarray, budgets: Sequence[float]) -> Figure:
+    """The step tweaks (budgets, layers, tweaks) against the layer. Zero is the exact algorithm."""
+    figure = Figure(figsize=(9.6, 4.4), layout="constrained")
+    *panels, spare = figure.subplots(2, 4, sharex=True).flat
+    for axes, name, table in zip(panels, STEP_TWEAKS, np.moveaxis(values, -1, 0), strict=True):
+        # The last layer always spends the budget itself.
+        rows = table[:, :-1] if name == "spending" and table.shape[1] > 1 else table
+        curves = {
+            f"Btot = {budget:g}": {float(at): Estimate(x, 0) for at, x in enumerate(row, start=1)}
+            for budget, row in zip(budgets, rows, strict=True)
+        }
+        draw_curves(axes, curves)
+        axes.set_title(name, fontsize="medium")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    spare.axis("off")
+    spare.legend(*panels[0].get_legend_handles_labels(), loc="center")
+    figure.supxlabel("Layer", fontsize="medium")
     return figure
 
 

@@ -1,5 +1,6 @@
 """How kernel code is compiled and cached."""
 
+import functools
 import hashlib
 import logging
 from collections.abc import Callable
@@ -7,29 +8,70 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba import types
+from numba.core import compiler, event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
+from numba.core.targetconfig import ConfigStack
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 # Kernel code sees only Numba's types, which a type checker cannot follow. These say what is meant.
 Table = Any
 Array = Any
 
-# Steps allocate nothing, so they need no reference counts, and only entries are called from Python.
-_STEP = {
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
+
+class _Unfinished(JITCodeLibrary):
+    """Code that is only ever linked into an entry.
+
+    Numba would optimize each function and make machine code for it, and do so again inside every
+    caller. Leaving both to the entry cuts the first call's wait to a third.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
 
 
 def step(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernel code calls."""
-    return numba.njit(**_STEP)(function)
+    return _register(function, inline=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a step into each of its callers."""
-    return numba.njit(**_STEP, forceinline=True)(function)
+    return _register(function, inline=True)
+
+
+def _register(function: Callable[..., Any], inline: bool) -> Any:
+    @functools.cache
+    def compiled(kinds: tuple[Any, ...]) -> Any:
+        flags, target = compiler.Flags(), cpu_target.target_context
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.nrt = False  # steps allocate nothing, so they need no reference counts
+        flags.error_model, flags.forceinline = "numpy", inline
+        library = _Unfinished(target.codegen(), function.__name__)
+        with ConfigStack().enter(flags):
+            return compiler.compile_extra(
+                cpu_target.typing_context, target, function, kinds, None, flags, {}, library=library
+            )
+
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: Any, _keywords: Any) -> Any:
+            return compiled(tuple(map(types.unliteral, kinds))).signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = compiled(signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, arguments)
+
+    infer_global(function, types.Function(Template))
+    return function
 
 
 def entry(function: Callable[..., Any]) -> Any:

@@ -1,0 +1,182 @@
+"""The LightningCLI behind `cfquant train`."""
+
+import contextlib
+import logging
+import os
+import pickle
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from cfquant.files.atomic import atomic, check_folder
+from cfquant.training.callbacks import (
+    BEST_WEIGHTS,
+    LAST_CHECKPOINT,
+    AtomicCheckpoints,
+    Board,
+    Keeper,
+)
+from cfquant.training.data import Channels
+from cfquant.training.learner import CHECKPOINT_VERSION, Learner
+
+RECIPE_VERSION = 1
+
+_FOLDER = "CFQUANT_RUN_FOLDER"  # how the ranks that Lightning starts learn of it
+_TRAINER = {
+    "max_steps": 600,
+    "max_epochs": -1,
+    "limit_train_batches": 100,  # steps between validations
+    "num_sanity_val_steps": -1,  # the start is judged too, so fine-tuning can only improve on it
+    "log_every_n_steps": 10,
+    "use_distributed_sampler": False,
+    "enable_checkpointing": False,  # `Keeper` does it
+    "enable_model_summary": False,
+    "gradient_clip_val": 1.0,
+}
+_KEPT = ("max_steps", "limit_train_batches")  # the trainer's options that belong to a recipe
+
+
+class _Command(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--out", type=str | None, help="The run's folder (default: a new one in runs/)."
+        )
+        parser.add_argument(
+            "--ckpt_path", type=str | None, help=f"A run's {LAST_CHECKPOINT}, to resume."
+        )
+        parser.add_argument(
+            "--format_version", type=int, default=RECIPE_VERSION, help="Of this recipe."
+        )
+
+    def before_instantiate_classes(self) -> None:
+        if self.config.format_version != RECIPE_VERSION:
+            raise ValueError(f"recipe format {self.config.format_version} needs a newer cfquant")
+        if self.config.ckpt_path:
+            self._take_up(Path(self.config.ckpt_path))
+        self.folder = Path(os.environ.get(_FOLDER) or self._choose_folder())
+        check_folder("--out", self.folder)
+
+    def instantiate_trainer(self, **settings: Any) -> Any:
+        recipe = self.recipe()
+        assert isinstance(self.datamodule, Channels)
+        settings["callbacks"] = [
+            Board(self.datamodule, _flat(recipe)),
+            Keeper(self.folder, yaml.safe_dump(recipe)),
+        ]
+        if self.config.trainer.logger is None:
+            settings["logger"] = TensorBoardLogger(self.folder, "", "", default_hp_metric=False)
+        if self.config.trainer.plugins is None:
+            settings["plugins"] = [AtomicCheckpoints()]
+        return super().instantiate_trainer(**settings)
+
+    def recipe(self) -> dict[str, Any]:
+        """The options that decide the result."""
+        config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        trainer = {name: config["trainer"][name] for name in _KEPT}
+        return {
+            "format_version": RECIPE_VERSION,
+            "model": config["model"],
+            "data": config["data"],
+            "trainer": trainer,
+        }
+
+    def _take_up(self, path: Path) -> None:
+        """Go on with the checkpoint's recipe, and say where that overrides an option."""
+        saved = _recipe_in(path)
+        typed = " ".join(self.words)
+        if "--trainer.max_steps" in typed:  # a run may be made longer
+            del saved["trainer"]["max_steps"]
+        defaults, given = self.parser.get_defaults(), _flat(self.recipe())
+        for name, value in _flat(saved).items():
+            chosen = f"--{name}" in typed or given.get(name) != defaults.get(name)
+            if chosen and given.get(name) != value:
+                message = f"the checkpoint overrides {name} = {given.get(name)!r} with {value!r}"
+                print(f"cfquant: warning: {message}", file=sys.stderr)
+        self.config = self.parser.parse_object(saved, self.config)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.words = args
+        super().parse_arguments(parser, args)
+
+    def _choose_folder(self) -> Path:
+        if self.config.ckpt_path:
+            return Path(self.config.out or Path(self.config.ckpt_path).parent)
+        if self.config.out:
+            if (last := Path(self.config.out) / LAST_CHECKPOINT).exists():
+                raise ValueError(f"{last} exists; resume with --ckpt_path, or choose another --out")
+            return Path(self.config.out)
+        if int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_NTASKS") or 1) > 1:
+            raise ValueError("ranks that a launcher starts must be given one folder with --out")
+        taken = [path.name.removeprefix("train_") for path in Path("runs").glob("train_*")]
+        return (
+            Path("runs") / f"train_{max((int(n) for n in taken if n.isdecimal()), default=0) + 1}"
+        )
+
+
+def train(words: list[str]) -> None:
+    """Run the command with these options."""
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        for harmless in ("args parameter is intended", "does not have many workers", "LeafSpec"):
+            warnings.filterwarnings("ignore", f".*{harmless}")
+        command = _Command(
+            Learner,
+            Channels,
+            args=words or ["--format_version", str(RECIPE_VERSION)],  # none would mean sys.argv
+            run=False,
+            save_config_callback=None,
+            trainer_defaults=_TRAINER,
+            seed_everything_default=False,  # all draws follow --data.seed
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            parser_kwargs={"prog": "cfquant train", "exit_on_error": False},
+        )
+        _fit(command)
+
+
+def _fit(command: _Command) -> None:
+    trainer, folder = command.trainer, command.folder
+    if trainer.is_global_zero:
+        with atomic(folder / "recipe.yaml") as draft:
+            draft.write_text(yaml.safe_dump(command.recipe()), encoding="utf-8")
+        print(f"Training in {folder}. Resume it by giving its {LAST_CHECKPOINT} as --ckpt_path.")
+    os.environ[_FOLDER] = str(folder)
+    try:
+        trainer.fit(
+            command.model, datamodule=command.datamodule, ckpt_path=command.config.ckpt_path
+        )
+    finally:
+        del os.environ[_FOLDER]
+    if trainer.is_global_zero:
+        (keeper,) = (one for one in trainer.callbacks if isinstance(one, Keeper))  # type: ignore[attr-defined]
+        print(
+            f"Best held-out SE over 15 exact iterations, mean over budgets: {keeper.best:.3f}\n"
+            f"Steps skipped for a gradient that was not finite: {command.model.skipped_steps}\n"
+            f"Weights: {folder / BEST_WEIGHTS}"
+        )
+
+
+def _recipe_in(path: Path) -> dict[str, Any]:
+    with contextlib.suppress(
+        pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError
+    ):
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        if (version := checkpoint["cfquant"]["format_version"]) != CHECKPOINT_VERSION:
+            raise ValueError(f"{path} has format version {version}, which needs a newer cfquant")
+        return yaml.safe_load(checkpoint["callbacks"]["Keeper"]["recipe"])
+    raise ValueError(f"{path} is damaged, or is not a checkpoint of `cfquant train`")
+
+
+def _flat(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in tree.items():
+        flat |= (
+            _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+        )
+    return flat

@@ -1,0 +1,19 @@
+# The released weights for the matched quantizer.
+#   cfquant train --config train/matched.yaml --out runs/matched
+format_version: 1
+model:
+  layers: 5
+  quantizer: matched
+  learn: both
+  learning_rate: 0.015
+  pairs: 3
+  nudge: 0.04
+data:
+  varied: 0.5
+  budgets: [512, 1024, 2048, 4096, 8192]
+  batch_size: 256
+  validation_size: 512
+  seed: 0
+trainer:
+  max_steps: 2400
+  limit_train_batches: 200
