@@ -1,37 +1,55 @@
 """Joint quantized precoding and bit allocation for cell-free massive MIMO.
 
-Only the names listed here, the operator `torch.ops.cfquant.bcd` and the command line are public.
+Only the names listed here and in `cfquant.training`, the operator `torch.ops.cfquant.bcd` and the
+command line are public.
 """
 
-from cfquant.baselines import (
-    greedy_bits,
-    local_mmse,
-    maximum_ratio,
-    uniform_iterative,
-    uniform_rzf,
-    wmmse,
-)
-from cfquant.layer import BCD
-from cfquant.metrics import spectral_efficiency
-from cfquant.quantization import quantize, transmit
-from cfquant.record import Design
-from cfquant.scenario import Scenario
-from cfquant.unrolled import Unrolled
+import sys
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BCD",
     "Design",
+    "Estimates",
     "Scenario",
     "Unrolled",
+    "compress",
+    "decompress",
+    "draw_fading",
+    "draw_groups",
+    "error_feedback",
+    "from_sionna",
     "greedy_bits",
     "local_mmse",
     "maximum_ratio",
+    "pack",
     "quantize",
     "spectral_efficiency",
+    "to_sionna",
     "transmit",
     "uniform_iterative",
     "uniform_rzf",
     "wmmse",
 ]
+
+# Importing the package registers the operator, which loads PyTorch and takes over a second. The
+# command needs none of these names, and its help must not wait for that.
+if "_cfquant_command" not in sys.modules:
+    from cfquant.baselines import (
+        greedy_bits,
+        local_mmse,
+        maximum_ratio,
+        uniform_iterative,
+        uniform_rzf,
+        wmmse,
+    )
+    from cfquant.channels.samplers import draw_fading, draw_groups
+    from cfquant.channels.scenario import Estimates, Scenario
+    from cfquant.channels.sionna_layout import from_sionna, to_sionna
+    from cfquant.codec.api import compress, decompress, error_feedback, pack
+    from cfquant.layer import BCD
+    from cfquant.metrics import spectral_efficiency
+    from cfquant.quantization import quantize, transmit
+    from cfquant.record import Design
+    from cfquant.unrolled import Unrolled

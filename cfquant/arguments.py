@@ -59,7 +59,7 @@ def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
     wide = widest_float(like.device)
     if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
-        may_be_zero = name in ("budget", "ap_budget")
+        may_be_zero = name in ("budget", "ap_budget", "budget_bytes")
         if not (0 < value < math.inf or (may_be_zero and value == 0)):
             limit = "at least 0" if may_be_zero else "above 0 (linear, not dB)"
             raise ValueError(f"{name} must be finite and {limit}, got {value}")

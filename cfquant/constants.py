@@ -17,6 +17,17 @@ LEAST_WIDE = 16  # antennas; see `is_wide`
 QUANTIZERS = ("fixed", "matched")
 BACKENDS = ("auto", "kernel", "torch")
 OBJECTIVES = ("mse", "sum-rate", "fair")
+METHODS = (
+    "bcd",
+    "learned",
+    "codec",
+    "uniform-iterative",
+    "uniform-rzf",
+    "maximum-ratio",
+    "local-mmse",
+    "greedy",
+    "wmmse",
+)
 RATE_FLOOR = 0.01  # bit/s/Hz, added to a rate before "fair" takes its logarithm
 
 # Where each value sits in one iteration's learned tweaks. Zeros give the exact algorithm.

@@ -18,7 +18,8 @@ def check_network(users: int, aps: int, antennas: int) -> None:
         ("coefficients (K·L·N)", users * aps * antennas, MOST_COEFFICIENTS),
     ):
         if size > most:
-            raise ValueError(f"a sample has {size:,} {name}, but the limit is {most:,}")
+            advice = "; for a pool of users, see `cfquant draw --group`" * (name == "users")
+            raise ValueError(f"a sample has {size:,} {name}, but the limit is {most:,}{advice}")
 
 
 def check_samples(samples: int) -> None:

@@ -204,8 +204,9 @@ def test_streamed_statistics_equal_those_of_all_samples():
     for piece in se.split(7):
         tally.add(piece, piece[:, 0])
     sums = se.sum(-1).numpy()
+    mean, margin = tally.sum_se
     low, high = scipy.stats.t.interval(0.95, 99, sums.mean(), scipy.stats.sem(sums))
-    assert (tally.mean - tally.margin, tally.mean + tally.margin) == pytest.approx((low, high))
+    assert (mean - margin, mean + margin) == pytest.approx((low, high))
     assert tally.percentile(5) == pytest.approx(
         np.percentile(se, 5, method="inverted_cdf"), abs=1e-3
     )

@@ -3,16 +3,18 @@
 import argparse
 import dataclasses
 import math
+import os
 import sys
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from cfquant.files.channels import ChannelFile
 from cfquant.files.reading import PRESET_NOTES, Reading
-from cfquant.units import Power
 
 _PLAUSIBLE_SNR = (-20.0, 90.0)  # dB
 
@@ -40,10 +42,18 @@ def reading_of(options: argparse.Namespace) -> Reading:
     )
 
 
-def progress(total: int, unit: str = " channels") -> Any:
+def progress(total: int, unit: str = " channels", hidden: bool = False) -> Any:
     """A progress bar on the standard error stream, which stays sparse in a log file."""
     interval = 0.1 if sys.stderr.isatty() else 10
-    return tqdm(total=total, unit=unit, leave=False, delay=0.2, mininterval=interval, miniters=1)
+    return tqdm(
+        total=total,
+        unit=unit,
+        leave=False,
+        delay=0.2,
+        mininterval=interval,
+        miniters=1,
+        disable=hidden,
+    )
 
 
 def warn(message: str) -> None:
@@ -51,7 +61,39 @@ def warn(message: str) -> None:
     print(f"cfquant: warning: {message}", file=sys.stderr)
 
 
-def describe_input(file: ChannelFile, first: Tensor, power: Power, noise: Power) -> None:
+def check_finite(numbers: np.ndarray, se: Tensor, options: argparse.Namespace) -> None:
+    """Refuse results (S, K) that hold NaN, naming the first such sample."""
+    failed = numbers[~se.isfinite().all(-1).cpu().numpy()]
+    if len(failed):
+        raise ValueError(
+            f"sample {failed[0]} overflows {options.precision} precision; "
+            "check the units of the channel, --power and --noise"
+        )
+
+
+def input_files(options: argparse.Namespace) -> list[Path]:
+    """Every file that the options might read, so that no output replaces one."""
+    lists = (options.ap_power, options.user_noise, options.ap_budget, options.priority)
+    names = [options.mask, options.error_cov, *(words[0] for words in lists if words)]
+    paths = [part for name in names if name for part in (name, name.rpartition(":")[0])]
+    return [
+        options.file,
+        *(Path(part).expanduser() for part in paths if os.path.isfile(os.path.expanduser(part))),
+    ]
+
+
+def powers_and_noises(levels: dict[str, Any]) -> tuple[Tensor, Tensor]:
+    """One power or each AP's, and one noise or each user's, from `BCD.forward`'s keywords."""
+    power, noise = (
+        torch.as_tensor(levels.get(one) or levels[each], dtype=torch.float64).cpu()
+        for one, each in (("power", "ap_power"), ("noise", "user_noise"))
+    )
+    return power, noise
+
+
+def describe_input(
+    file: ChannelFile, first: Tensor, options: argparse.Namespace, levels: dict[str, Any]
+) -> None:
     """Say what was understood, and warn if the first samples (S, K, L, N) imply an odd SNR."""
     convention = "y = hᴴx, so conjugated" if file.reading.conjugate else "y = Hx"
     print(f"Channel   {file.name}, shape {file.layout.array.shape}, for {convention}")
@@ -59,18 +101,20 @@ def describe_input(file: ChannelFile, first: Tensor, power: Power, noise: Power)
         f"Network   K = {file.users} users, L = {file.aps} APs, N = {file.antennas} antennas, "
         f"{file.samples} sample{'s' * (file.samples != 1)}"
     )
-    print(f"Power     {power} for each AP; noise {noise}")
+    power, noise = powers_and_noises(levels)
+    spans = [f"{level.min():.4g} to {level.max():.4g}" for level in (power, noise)]
+    print(f"Power     {options.power or spans[0]} for each AP; noise {options.noise or spans[1]}")
     if file.reading.preset:
         print(f"Note      {PRESET_NOTES[file.reading.preset]}")
-    if power.has_unit != noise.has_unit:
+    if options.power and options.noise and options.power.has_unit != options.noise.has_unit:
         warn("only one of --power and --noise has a unit, so the other is taken to be in watts")
 
-    strongest = torch.linalg.vector_norm(first, dim=-1).amax(-1)
-    if not strongest.any():
+    links = 20 * torch.linalg.vector_norm(first, dim=-1).log10()
+    strongest = (links + 10 * (power.log10() - noise.log10().unsqueeze(-1))).amax(-1)
+    if not (strongest > -math.inf).any():
         warn(f"the first {len(first)} samples are all zero")
         return
-    ratio = math.log10(power.value) - math.log10(noise.value)
-    snr = 20 * math.log10(strongest[strongest > 0].median()) + 10 * ratio
+    snr = float(strongest[strongest > -math.inf].median())
     print(f"SNR       {snr:.1f} dB (the median user, served alone by its best AP)")
     if not _PLAUSIBLE_SNR[0] <= snr <= _PLAUSIBLE_SNR[1]:
         warn(

@@ -14,7 +14,7 @@ from cfquant.cli.options import build_parser
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    words = _join_negative_values(sys.argv[1:] if arguments is None else arguments)
+    words = _shield_negative_values(sys.argv[1:] if arguments is None else arguments)
     if words[:1] == ["train"]:  # it has a parser of its own
         options = argparse.Namespace(command="train", words=words[1:])
     else:
@@ -45,13 +45,6 @@ def _own_the_process() -> None:
     log.propagate = False
 
 
-def _join_negative_values(words: Sequence[str]) -> list[str]:
-    """Write "--noise -92dBm" as "--noise=-92dBm", since argparse takes the value for a flag."""
-    joined: list[str] = []
-    for word in words:
-        after_option = joined and joined[-1].startswith("--") and "=" not in joined[-1]
-        if after_option and re.match(r"-\.?\d", word):
-            joined[-1] += f"={word}"
-        else:
-            joined.append(word)
-    return joined
+def _shield_negative_values(words: Sequence[str]) -> list[str]:
+    """argparse takes -92dBm for a flag. With a space in front it is a value, and reads the same."""
+    return [f" {word}" if re.fullmatch(r"-\.?\d.*[a-zA-Z,].*", word) else word for word in words]

@@ -6,10 +6,11 @@ from typing import Any, NoReturn
 
 from cfquant import __version__, limits
 from cfquant.cli.values import amount, factor, path, power, whole
-from cfquant.constants import QUANTIZERS
+from cfquant.constants import METHODS, OBJECTIVES, QUANTIZERS
 
 _USERS, _APS = whole(1, limits.MOST_USERS), whole(1, limits.MOST_APS)
 _ANTENNAS, _SAMPLES = whole(1, limits.MOST_ANTENNAS), whole(1, limits.MOST_SAMPLES)
+_BYTES, _ITERATIONS, _SEED = whole(0, 2**40), whole(1, 100_000), whole(0, 2**63 - 1)
 _CONTAINERS = ".npy, .npz, .pt, .h5, .mat or .nc"
 
 
@@ -34,6 +35,9 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add_options, summary in (
         ("design", _design, "design precoders and bits for the channels in a file"),
         ("inspect", _inspect, "list what a file holds, and suggest a command that reads it"),
+        ("decode", _decode, "rebuild the radiated precoders from saved packets"),
+        ("compare", _compare, "run methods side by side, on a scenario or a file"),
+        ("draw", _draw, "make a channel file from a scenario, a table of gains or a pool"),
         ("train", lambda _: None, "train or fine-tune the unrolled network"),
         ("paper", _paper, "run the paper's experiment and draw its two figures"),
     ):
@@ -44,16 +48,106 @@ def build_parser() -> argparse.ArgumentParser:
 def _design(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=path, help=_CONTAINERS)
     _reading(parser)
-    add = parser.add_argument_group("the problem").add_argument
-    add("--budget", type=amount, required=True, help="Btot = N·Σ bits; the wire carries twice that")
-    add("--power", type=power, required=True, help="each AP's limit: 2W, 200mW, 33dBm or a number")
-    add("--noise", type=power, required=True, help="at each user: -92dBm, or in --power's unit")
-    add("--quantizer", choices=QUANTIZERS, default="fixed", help="default: fixed, the paper's")
+    add = _problem(parser, required=True).add_mutually_exclusive_group(required=True).add_argument
+    add("--budget", type=amount, help="Btot = N·Σ bits; the wire carries twice that, and a bit map")
+    add("--budget-bytes", type=_BYTES, metavar="BYTES", help="real bytes for all APs together")
+    add = parser.add_argument_group("the method").add_argument
+    add("--method", choices=METHODS, help="default: bcd; with --budget-bytes, codec")
+    add(
+        "--objective", choices=OBJECTIVES, help="default: mse, the paper's; for the codec, sum-rate"
+    )
+    add("--quantizer", choices=QUANTIZERS, help="default: fixed, the paper's")
+    add("--iterations", type=_ITERATIONS, help="default: 15")
+    add("--weights", type=path, metavar="FILE", help="a network from `cfquant train`")
+    add("--feedback", action="store_true", help="steer rounding errors away from the users")
+    add("--trusting", action="store_true", help="design from the estimate, without --error-cov")
     add = parser.add_argument_group("output").add_argument
     add("--out", type=path, metavar="FILE", help="the results, as .npz or .mat")
+    add("--packets", action="store_true", help="also make the packets of the paper's scheme")
     add("--plot", type=path, metavar="FILE", help="a sample's bit map, as .png, .pdf or .svg")
     add("--plot-sample", type=whole(0, limits.MOST_SAMPLES), metavar="I", help="default: the first")
+    add("--plot-summary", type=path, metavar="FILE", help="the users' SE and each link's bytes")
     _computing(parser, precision="double")
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", type=path, nargs="?", help=f"{_CONTAINERS} (default: drawn channels)"
+    )
+    group = parser.add_argument_group("what to compare")
+    group.add_argument(
+        "--methods",
+        nargs="+",
+        metavar="METHOD",
+        help=f"the first is the reference. Each is one of {', '.join(METHODS)}; then :ITERATIONS or, "
+        "for learned, :WEIGHTS; then any of +matched, +fixed, +sum-rate, +fair, +feedback, +trusting",
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--budgets",
+        type=amount,
+        nargs="+",
+        metavar="BTOT",
+        help="default: 0.5 to 8 bits a coefficient",
+    )
+    add("--bytes", type=_BYTES, nargs="+", help="real bytes, which every method's packets must fit")
+    group.add_argument("--quantizer", choices=QUANTIZERS, help="for all methods (fixed)")
+    group.add_argument(
+        "--out", type=path, default="results/compare", metavar="DIR", help="default: %(default)s"
+    )
+    add = parser.add_argument_group(
+        "drawn channels (--users, --aps and --antennas apply)"
+    ).add_argument
+    add("--scenario", type=path, metavar="YAML", help="default: the paper's")
+    add("--samples", type=_SAMPLES, help="each with new positions, from the test split (1000)")
+    add("--seed", type=_SEED, help="default: 0")
+    _reading(parser)
+    _problem(parser, required=False)
+    _computing(parser, precision="single")
+
+
+def _decode(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=path, help="a result of `cfquant design` that holds packets")
+    parser.add_argument("--out", type=path, required=True, metavar="FILE", help=".npz or .mat")
+
+
+def _draw(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=path, nargs="?", help="a table of gains or a pool of users")
+    group = parser.add_argument_group("what to draw")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--scenario", type=path, metavar="YAML", help="with no file (default: the paper's)")
+    add("--gains", choices=("linear", "dB"), help="Rayleigh fading for the file's power gains")
+    add("--group", type=_USERS, metavar="K", help="groups of K users from the file's pool")
+    add = group.add_argument
+    add("--setups", type=_SAMPLES, help="drops of positions, or groups (100)")
+    add("--realizations", type=_SAMPLES, help="fading draws for each setup (1)")
+    add("--seed", type=_SEED, default=0, help="default: 0")
+    add("--split", choices=("test", "validation", "train"), default="test", help="default: test")
+    add("--out", type=path, required=True, metavar="FILE", help=".npz or .mat")
+    _reading(parser)
+
+
+def _problem(parser: argparse.ArgumentParser, required: bool) -> Any:
+    group = parser.add_argument_group(
+        "the problem",
+        "VALUES are one for all, one for each, or an ARRAY. An ARRAY is a NAME in the channel file, "
+        "another FILE, or FILE:NAME.",
+    )
+    each: dict[str, Any] = {"nargs": "+", "metavar": "VALUES"}
+    add = group.add_mutually_exclusive_group(required=required).add_argument
+    add("--power", type=power, help="each AP's limit: 2W, 200mW, 33dBm or a plain number")
+    add("--ap-power", **each, help="a limit for each AP")
+    add = group.add_mutually_exclusive_group(required=required).add_argument
+    add("--noise", type=power, help="at each user: -92dBm, or a number in --power's unit")
+    add("--user-noise", **each, help="a noise level for each user")
+    add = group.add_argument
+    add("--ap-budget", **each, help="a cap on N·Σ bits for each AP's link")
+    add("--priority", **each, help="each user's weight in the objective")
+    add("--mask", metavar="ARRAY", help="not 0 where an AP may serve a user")
+    add("--mask-axes", metavar="PATTERN", help='default: "ap user", after any sample axes')
+    add("--error-cov", metavar="ARRAY", help="the error covariances of the estimate")
+    add("--error-cov-axes", metavar="PATTERN", help='default: "user ap antenna antenna", likewise')
+    return group
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
@@ -84,7 +178,8 @@ def _paper(parser: argparse.ArgumentParser) -> None:
         help="the second figure's axis (4 8 16 32 64)",
     )
     add("--budget", type=amount, default=4096, help="Btot in the second figure (4096)")
-    add("--seed", type=whole(0, 2**63), default=0, help="of the channels (0)")
+    add("--iterations", type=_ITERATIONS, default=15, help="of the iterative methods (15)")
+    add("--seed", type=_SEED, default=0, help="of the channels (0)")
     add = parser.add_argument_group("output").add_argument
     add("--out", type=path, default="results/paper", metavar="DIR", help="default: %(default)s")
     add("--logdir", type=path, default="runs", metavar="DIR", help="for TensorBoard (runs)")
@@ -102,6 +197,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--preset", choices=("book", "sionna", "deepmimo"), help="the options for such a source")
     add("--variable", metavar="NAME", help="which array: H, data.H, or 'H{*}' to stack a cell")
     add("--imag", metavar="NAME", help="the imaginary part, if it is an array of its own")
+    add("--estimate", metavar="NAME", help="an estimate to design from; --variable is the truth")
     add("--antennas", type=_ANTENNAS, metavar="N", help="splits a group such as (ap antenna)")
     add("--aps", type=_APS, metavar="L", help="likewise")
     add("--users", type=_USERS, metavar="K", help="likewise")
@@ -113,6 +209,5 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 
 def _computing(parser: argparse.ArgumentParser, precision: str) -> None:
     add = parser.add_argument_group("computing").add_argument
-    add("--iterations", type=whole(1, 100_000), default=15, help="of the exact BCD (15)")
     add("--device", help="cpu, cuda, cuda:1, … (default: cuda if there is one)")
     add("--precision", choices=("single", "double"), default=precision, help=f"({precision})")

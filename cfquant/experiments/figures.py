@@ -75,6 +75,34 @@ def bit_map(bits: np.ndarray, snr: np.ndarray, title: str) -> Figure:
     return figure
 
 
+def summary(
+    levels: np.ndarray,
+    shares: np.ndarray,
+    mean_bytes: np.ndarray,
+    most_bytes: np.ndarray,
+    title: str,
+) -> Figure:
+    """The distribution of user SE, beside each link's mean and largest packet (L,)."""
+    figure = Figure(figsize=(9.6, 4.0), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.step(np.append(levels[0], levels), np.append(0, shares), where="post", color=_COLOURS[0])
+    left.set(
+        xlabel="User SE (bit/s/Hz)",
+        ylabel="Share of users at or below",
+        xlim=(0, None),
+        ylim=(0, 1),
+    )
+    left.grid(alpha=0.3)
+    aps = np.arange(len(mean_bytes))
+    right.bar(aps, mean_bytes, color=_COLOURS[0], label="mean")
+    right.plot(aps, most_bytes, "v", color=_COLOURS[1], label="largest")
+    right.set(xlabel="AP", ylabel="Bytes on its link", ylim=(0, 1.2 * max(most_bytes.max(), 1)))
+    right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    right.legend(ncols=2, loc="upper right", fontsize="small")
+    figure.suptitle(title)
+    return figure
+
+
 def bit_maps(maps: Mapping[str, np.ndarray], title: str) -> Figure:
     """Bit maps (L, K) side by side."""
     figure = Figure(figsize=(4.8 * len(maps), 4.4), layout="constrained")

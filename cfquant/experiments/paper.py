@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from cfquant.baselines import uniform_iterative, uniform_rzf
+from cfquant.channels.scenario import Scenario
 from cfquant.constants import QUANTIZERS
 from cfquant.experiments import intervals
 from cfquant.experiments.intervals import Estimate
@@ -19,7 +20,6 @@ from cfquant.limits import samples_at_once
 from cfquant.metrics import spectral_efficiency
 from cfquant.quantization import transmit
 from cfquant.record import Design
-from cfquant.scenario import Scenario
 
 METHODS = ("joint BCD", "uniform iterative", "uniform RZF")
 

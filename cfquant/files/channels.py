@@ -11,7 +11,7 @@ import torch
 from cfquant.files.containers import open_variables
 from cfquant.files.layout import Layout
 from cfquant.files.reading import Reading, with_preset
-from cfquant.files.selection import listing, printable, select
+from cfquant.files.selection import listing, lookup, printable, select
 from cfquant.files.stored import Variables, check_fits_memory
 from cfquant.limits import check_network, check_samples, samples_at_once
 
@@ -21,6 +21,7 @@ class Piece(NamedTuple):
 
     numbers: np.ndarray  # (S,): their places in the file, from 0
     channel: torch.Tensor  # (S, K, L, N), for y = H·x
+    estimate: torch.Tensor | None = None  # likewise
 
 
 class ChannelFile:
@@ -50,33 +51,46 @@ class ChannelFile:
                 "For a table of large-scale gains, use `cfquant draw --gains`."
             )
         check_samples(self.samples)
+        self._layouts = [self.layout]
+        if reading.estimate is not None:
+            estimate = lookup(variables, reading.estimate)
+            if estimate.shape != array.shape or reading.imag:
+                raise ValueError(
+                    f"--estimate must be one array of the channel's shape {array.shape}"
+                )
+            self._layouts.append(Layout(reading.axes, estimate, sizes))
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """K, L and N."""
         return self.users, self.aps, self.antennas
 
-    def pieces(self) -> Iterator[Piece]:
-        """All samples in order, as complex128, a few megabytes at a time."""
+    def pieces(self, most: int | None = None) -> Iterator[Piece]:
+        """All samples in order, as complex128, a few megabytes or `most` samples at a time."""
         check_network(*self.shape)
-        first = 0
-        for values in self.layout.pieces(samples_at_once(*self.shape)):
-            numbers = np.arange(first, first + len(values))
-            first += len(values)
-            finite = np.isfinite(values).all((1, 2, 3))
+        most, first = most or samples_at_once(*self.shape), 0
+        for arrays in zip(*(layout.pieces(most) for layout in self._layouts), strict=True):
+            numbers = np.arange(first, first + len(arrays[0]))
+            first += len(numbers)
+            finite = np.all([np.isfinite(values).all((1, 2, 3)) for values in arrays], 0)
             if not (finite.all() or self.reading.skip_nan):
                 bad = numbers[~finite][0]
                 raise ValueError(
                     f"sample {bad} (counting from 0; number {bad + 1} in MATLAB) holds NaN or "
                     "infinity; add --skip-nan to leave such samples out"
                 )
-            channel = np.ascontiguousarray(values[finite], dtype=np.complex128)
-            channel *= self.reading.scale or 1
-            if len(channel):
-                yield Piece(
-                    numbers[finite],
-                    torch.from_numpy(channel.conj() if self.reading.conjugate else channel),
-                )
+            if finite.any():
+                yield Piece(numbers[finite], *(self._tensor(values[finite]) for values in arrays))
+
+    def pool(self) -> torch.Tensor:
+        """All samples at once, NaN included, and with no limit on the users but memory."""
+        check_fits_memory(self.name, (self.samples, *self.shape), 16)
+        return torch.cat([self._tensor(values) for values in self.layout.pieces(self.samples)])
+
+    def _tensor(self, values: np.ndarray) -> torch.Tensor:
+        channel = np.array(values, np.complex128, order="C")
+        channel *= self.reading.scale or 1
+        return torch.from_numpy(channel.conj() if self.reading.conjugate else channel)
 
     def whole(self, dtype: torch.dtype = torch.complex64) -> torch.Tensor:
         """All samples at once, (S, K, L, N)."""

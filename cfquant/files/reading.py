@@ -23,6 +23,7 @@ class Reading:
     axes: str | None = None
     variable: str | None = None
     imag: str | None = None
+    estimate: str | None = None
     users: int | None = None
     aps: int | None = None
     antennas: int | None = None

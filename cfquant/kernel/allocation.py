@@ -6,14 +6,27 @@ beyond it, until no edge lies between them.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from cfquant.constants import C_Q, ENTRY_BITS, ETA_MAX, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
-from cfquant.kernel.jit import Table, step
-from cfquant.kernel.lanes import floor, highest, log2, lowest, maximum, minimum, sqrt, total, where
-from cfquant.kernel.tables import filled, tiles
-from cfquant.kernel.workspace import Allocation
+from cfquant.kernel.jit import Table, inlined, step
+from cfquant.kernel.lanes import (
+    anywhere,
+    floor,
+    highest,
+    log2,
+    lowest,
+    maximum,
+    minimum,
+    mul_add,
+    rsqrt,
+    total,
+    where,
+)
+from cfquant.kernel.tables import filled, tiles, width
+from cfquant.kernel.workspace import Allocation, resized_allocation
 
 _LN4 = math.log(4)
 _MOST_STEPS = 64
@@ -41,16 +54,23 @@ def allocate(allocation: Allocation, units: float, epsilon: float) -> int:
 
     Returns l·K + k of the branch whose edge fixes the level, or −1 if the budget does.
     """
-    psi = allocation.psi
-    weakest = _next_above(psi, 0.0)
-    spent, slope = _spend(allocation, RATIO_LIVE / weakest, weakest)
-    if spent <= units:  # nobody drops out
-        _fill_budget(allocation, units, weakest, RATIO_CAPPED / weakest, epsilon)
-        return -1
+    if allocation.psi.shape[1] <= width(allocation.psi):  # a copy with no loop over vectors
+        return _allocate(resized_allocation(allocation, width(allocation.psi)), units, epsilon)
+    return _allocate(allocation, units, epsilon)
 
+
+@inlined
+def _allocate(allocation: Allocation, units: float, epsilon: float) -> int:
+    psi = allocation.psi
     kept, kept_spent = np.inf, 0.0  # the ψ whose edge is within the budget, and the total there
-    lost, lost_spent = weakest, spent
+    lost, lost_spent = 0.0, np.inf  # the same for an edge beyond it
+    trial = _next_above(psi, 0.0)
     for attempt in range(1, psi.shape[0] * psi.shape[1] + 1):  # each rules out one edge or more
+        spent, slope = _price(allocation, RATIO_LIVE / trial, trial)
+        if spent <= units:
+            kept, kept_spent = trial, spent
+        else:
+            lost, lost_spent = trial, spent
         nearest = _next_above(psi, lost)
         if nearest >= kept:
             break
@@ -60,17 +80,17 @@ def allocate(allocation: Allocation, units: float, epsilon: float) -> int:
             share = (lost_spent - units) / (lost_spent - kept_spent) if attempt % 3 else 0.5
             aim = lost * (kept / lost) ** share
         trial = max(_next_below(psi, min(aim, kept)), nearest)
-        spent, slope = _spend(allocation, RATIO_LIVE / trial, trial)
-        if spent <= units:
-            kept, kept_spent = trial, spent
-        else:
-            lost, lost_spent = trial, spent
 
-    spent, _ = _spend(allocation, RATIO_LIVE / lost, kept)
-    if spent > units:
-        _fill_budget(allocation, units, kept, RATIO_LIVE / lost, epsilon)
-        return -1
-    return _admit_ties(allocation, lost, units - spent)
+    low = level = RATIO_LIVE / kept
+    high, room = 4 * RATIO_CAPPED / kept, -1.0
+    if lost > 0:  # otherwise nobody drops out
+        high = level = RATIO_LIVE / lost
+        spent, slope = _price(allocation, level, kept)
+        room = units - spent
+    if room < 0:
+        level = _meet_budget(allocation, units, kept, low, high, level, spent, slope, epsilon)
+    _spend(allocation, level, kept)
+    return -1 if room < 0 else _admit_ties(allocation, lost, room)
 
 
 @step
@@ -128,59 +148,97 @@ def _keep_best_claims(claim: Table, room: float) -> None:
         claim.each[found] = -1
 
 
-@step
-def _spend(allocation: Allocation, level: float, least: float) -> tuple[float, float]:
-    """Allocate at this level to the branches with ψ ≥ least. Returns Σ bits and Σ slope."""
-    psi, ceiling, odds, bits, slope = allocation
+@inlined
+def _branches(allocation: Allocation, level: float, l: int, k: int) -> tuple[Any, Any, Any]:
+    """Whether the branches are below 12 bits at this level, their 1/odds, and their slopes."""
+    ratio = minimum(allocation.psi[l, k] * level, allocation.ceiling[l, k])
+    slope = ratio * rsqrt(ratio * (ratio + 4))
+    precision = 0.5 * mul_add(slope, ratio + 4, ratio)
+    return ratio < RATIO_CAPPED, precision, where(ratio < allocation.ceiling[l, k], slope, 0)
+
+
+@inlined
+def _price(allocation: Allocation, level: float, least: float) -> tuple[float, float]:
+    """Σ bits and Σ slope at this level, for the branches with ψ ≥ least."""
+    psi, aps = allocation.psi, allocation.psi.shape[0]
     spent, slopes = 0.0, filled(psi, 0.0)
+    for k in tiles(psi):
+        for first in range(0, aps, 4):  # one logarithm serves a product of four
+            product, full = filled(psi, 1.0), filled(psi, 0.0)
+            for l in range(first, min(first + 4, aps)):
+                live = psi[l, k] >= least
+                free, precision, slope = _branches(allocation, level, l, k)
+                product = where(live & free, product * mul_add(precision, C_Q, C_Q), product)
+                full = where(live, where(free, full, full + MAX_BITS), full)
+                slopes = where(live, slopes + slope, slopes)
+            spent += total(mul_add(log2(product), 0.5, full))  # in double precision, for any size
+    return spent, np.float64(total(slopes))
+
+
+@inlined
+def _spend(allocation: Allocation, level: float, least: float) -> None:
+    """Allocate at this level to the branches with ψ ≥ least."""
+    psi, _, odds, bits, slopes = allocation
     for l in range(psi.shape[0]):
-        row = filled(psi, 0.0)
         for k in tiles(psi):
             live = psi[l, k] >= least
-            ratio = minimum(psi[l, k] * level, ceiling[l, k])
-            root = sqrt(ratio * (ratio + 4))
-            precision = (ratio + root) * 0.5  # 1/odds
+            free, precision, slope = _branches(allocation, level, l, k)
             odds[l, k] = where(live, 1 / precision, 0)
-            count = where(ratio < RATIO_CAPPED, log2(C_Q * (1 + precision)) * 0.5, MAX_BITS)
-            bits[l, k] = where(live, count, 0)
-            slope[l, k] = where(live & (ratio < ceiling[l, k]), ratio / root, 0)
-            row += bits[l, k]
-            slopes += slope[l, k]
-        spent += total(row)  # in double precision, for networks of any size
-    return spent, total(slopes)
+            bits[l, k] = where(
+                live, where(free, log2(mul_add(precision, C_Q, C_Q)) * 0.5, MAX_BITS), 0
+            )
+            slopes[l, k] = where(live, slope, 0)
 
 
-@step
-def _fill_budget(
-    allocation: Allocation, units: float, least: float, ceiling: float, epsilon: float
-) -> None:
-    """Raise the level from the edge of `least` towards `ceiling` until the budget is spent."""
-    if _spend(allocation, 2 * RATIO_CAPPED / least, least)[0] <= units:
-        return  # every branch is at its ceiling
-    low, high = np.log(RATIO_LIVE / least), np.log(ceiling)
-    level = high if high - low < 1 else low
+@inlined
+def _meet_budget(
+    allocation: Allocation,
+    units: float,
+    least: float,
+    low: float,
+    high: float,
+    level: float,
+    spent: float,
+    slope: float,
+    epsilon: float,
+) -> float:
+    """The level in [low, high] that spends the budget, by Newton's method from a priced `level`."""
+    before = np.inf
     for _ in range(_MOST_STEPS):
-        spent, slope = _spend(allocation, np.exp(level), least)
-        if abs(units - spent) <= 2 * epsilon * units:
-            return
+        if abs(units - spent) <= 2 * epsilon * units or (spent <= units and slope == 0):
+            break  # met, or every branch is at its ceiling
         if spent > units:
             high = level
         else:
             low = level
-        level += (units - spent) * _LN4 / slope
-        if not low < level < high:  # caps make the total concave in places
-            level = (low + high) / 2
+        change = (units - spent) * _LN4 / slope
+        level *= np.exp(change)
+        if (
+            not low <= level <= high or abs(change) > 0.9 * before
+        ):  # ceilings put kinks in the total
+            level = np.sqrt(low) * np.sqrt(high)
+        elif change**2 < epsilon / 16:
+            break  # what is left is of the order of change²
+        before = abs(change)
+        spent, slope = _price(allocation, level, least)
+    return level
 
 
-@step
+@inlined
 def _admit_ties(allocation: Allocation, tied: float, room: float) -> int:
     """Let the branches with ψ = tied enter in order while they fit. Returns the first left out."""
     odds = allocation.odds
     aps, users = odds.shape
-    waiting = _count_above(allocation.psi, _next_below(allocation.psi, tied))
-    waiting -= _count_above(allocation.psi, tied)
+    ties = filled(odds, 0.0)
     for l in range(aps):
-        for k in range(users):
+        for k in tiles(odds):
+            ties += where(allocation.psi[l, k] == tied, 1, 0)
+    waiting = total(ties)
+    for l in range(aps):
+        present = False
+        for k in tiles(odds):
+            present |= anywhere(allocation.psi[l, k] == tied)
+        for k in range(users if present else 0):
             if allocation.psi.each[l, k] != tied:
                 continue
             if room < ENTRY_BITS or waiting == 1:
@@ -192,7 +250,7 @@ def _admit_ties(allocation: Allocation, tied: float, room: float) -> int:
     return -1
 
 
-@step
+@inlined
 def _next_above(table: Table, bound: float) -> float:
     """The least entry above `bound`, or infinity."""
     found = filled(table, np.inf)
@@ -202,7 +260,7 @@ def _next_above(table: Table, bound: float) -> float:
     return np.float64(lowest(found))
 
 
-@step
+@inlined
 def _next_below(table: Table, bound: float) -> float:
     """The greatest entry below `bound`, or 0."""
     found = filled(table, 0.0)

@@ -1,47 +1,64 @@
 """One AP's subproblem, with one stream's N×N system in each lane. See `solver.block`."""
 
+from typing import Any
+
 import numpy as np
 
 from cfquant.constants import Guards
 from cfquant.kernel import wide
 from cfquant.kernel.jit import Table, inlined, step
-from cfquant.kernel.lanes import abs2, conj, dot, maximum, mul_add, total, where
-from cfquant.kernel.tables import filled, tiles
+from cfquant.kernel.lanes import abs2, conj, dot, imag, join, maximum, mul_add, real, total, where
+from cfquant.kernel.tables import filled, row_totals, tiles
 from cfquant.kernel.workspace import Block, is_wide
 
 _MOST_STEPS = 30  # two are usual
-_SLACK = 16  # rounding errors allowed in the last, linear step
+_SLACK = 64  # rounding errors allowed in the last, linear step
 
 
 @inlined
 def form_gram(block: Block, channel: Table, weight: Table, diagonal: Table) -> None:
     """Weight the AP's channel, and form A and its diagonal D."""
-    weighted, gram = block.weighted, block.gram
-    for n in range(channel.shape[0]):
-        power = filled(channel, 0.0)
+    weighted, summands, antennas = block.weighted, block.summands, channel.shape[0]
+    for n in range(antennas):
         for k in tiles(channel):
             weighted[n, k] = weight[k] * channel[n, k]
-            power += dot(weighted[n, k], channel[n, k])
-        diagonal.each[n] = block.diagonal.each[n] = total(power)
-        for m in range(0 if is_wide(block) else n):
+    if is_wide(block):
+        wide.form_root(block, channel, weight, diagonal)
+        return
+    for n in range(antennas):
+        for m in range(n + 1):
             entry = filled(channel, 0j)
             for k in tiles(channel):
                 entry = mul_add(conj(weighted[n, k]), channel[m, k], entry)
-            gram.each[n, m] = total(entry)
-    if is_wide(block):
-        wide.form_root(block, channel, weight)
+            summands[m * antennas + n, 0] = imag(entry)
+            summands[n * antennas + m, 0] = real(entry)
+    for first in tiles(block.gram):
+        block.gram[first] = row_totals(summands, first)
+    for n in range(antennas):
+        diagonal.each[n] = block.diagonal.each[n] = block.gram.each[n * antennas + n]
+
+
+@inlined
+def gram_entry(block: Block, n: int, m: int) -> Any:
+    """A[n, m] in every lane, for m < n."""
+    gram, antennas = block.gram, block.rhs.shape[0]
+    return join(
+        filled(gram, gram.each[n * antennas + m]), filled(gram, gram.each[m * antennas + n])
+    )
 
 
 @step
 def add_errors(block: Block, error_cov: Table, weight: Table, diagonal: Table) -> None:
     """Add the users' weighted error covariances (N, N, K) to A and D."""
-    for n in range(error_cov.shape[0]):
+    antennas = error_cov.shape[0]
+    for n in range(antennas):
         for m in range(n + 1):
             entry = filled(weight, 0j)
             for k in tiles(weight):
                 entry = mul_add(weight[k], error_cov[n, m, k], entry)
             if m < n:
-                block.gram.each[n, m] += total(entry)
+                block.gram.each[n * antennas + m] += total(entry).real
+                block.gram.each[m * antennas + n] += total(entry).imag
             else:
                 diagonal.each[n] = block.diagonal.each[n] = diagonal.each[n] + total(entry).real
 
@@ -55,17 +72,17 @@ def factorize(block: Block, multiplier: float, guards: Guards) -> None:
     if is_wide(block):
         wide.factorize(block, multiplier, guards)
         return
-    gram, odds, lower, inverse_pivots = block.gram, block.loading, block.lower, block.inverse_pivots
+    odds, lower, inverse_pivots = block.loading, block.lower, block.inverse_pivots
     for k in tiles(odds):
         live = odds[k] > 0
         loading = maximum(odds[k], guards.least_loading)
-        for n in range(gram.shape[0]):
+        for n in range(block.rhs.shape[0]):
             diagonal = block.diagonal.each[n]
             added = mul_add(loading, diagonal, multiplier)  # no exact pivot is smaller
             pivot = added + diagonal
             for m in range(n):
                 # The unused upper triangle keeps L·pivot for the row at hand.
-                entry = filled(odds, gram.each[n, m])
+                entry = gram_entry(block, n, m)
                 for j in range(m):
                     entry = mul_add(-lower[j, n, k], conj(lower[m, j, k]), entry)
                 lower[m, n, k] = entry
@@ -104,6 +121,7 @@ def solve_block(block: Block, guess: float, guards: Guards) -> float:
     """Put the best block within the power limit into `block.solution`, and return its λ.
 
     The search is that of `solver.block`, but it stops as soon as a linear step finishes the job.
+    The systems must be factorized at `guess` already, which the CPU can overlap with other work.
     """
     rhs, solution, descent = block.rhs, block.solution, block.descent
     antennas = rhs.shape[0]
@@ -112,25 +130,26 @@ def solve_block(block: Block, guess: float, guards: Guards) -> float:
         trace += block.diagonal.each[n]
         for k in tiles(rhs):
             squares += where(block.loading[k] > 0, abs2(rhs[n, k]), 0)
-    size = np.sqrt(total(squares))
+    size = np.sqrt(np.float64(total(squares)))
     zero = guards.least_multiplier * (size + trace)
     low = max(size - 2 * trace, zero)
 
     high = max(size, low)
-    multiplier, change = max(min(guess, high), low), 0.0
-    for _ in range(_MOST_STEPS):
-        factorize(block, multiplier, guards)
+    multiplier, change = np.float64(guess), 0.0
+    for trial in range(_MOST_STEPS):
+        if trial:
+            factorize(block, multiplier, guards)
         power, _ = substitute(solution, block, rhs)
         change = 0.0
         if not power > 1:
             if multiplier <= low:
                 break  # the limit does not bind, or only rounding error is left
-            high = multiplier
+            high = min(high, multiplier)
         speed, slope = substitute(descent, block, solution)  # ‖dp/dλ‖² and −½·d power/dλ
-        change = (np.sqrt(power) - 1) * power / slope
+        change = (np.sqrt(power) - 1) * (power / slope)
         low = min(max(low, multiplier + change), high)
         # p − change·descent is off by change²·‖descent‖/λ at most.
-        close = change**2 * np.sqrt(speed) <= _SLACK * guards.epsilon * low
+        close = change**2 * np.sqrt(speed) <= _SLACK * guards.epsilon * low < np.inf
         if (close and low > zero) or abs(power - 1) <= 4 * guards.epsilon:
             multiplier = low
             break

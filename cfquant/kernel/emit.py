@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
 VECTOR_BYTES = 64  # one AVX-512 register; LLVM splits it into two for AVX2 and four for NEON
+
+
+def has_avx512() -> bool:
+    """Whether the code is for a CPU with AVX-512."""
+    return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 
 
 def splat(builder: Any, scalar: Any, vector_type: Any) -> Any:
@@ -33,12 +40,14 @@ class Real:
     def call(self, intrinsic: str, *others: Real | float) -> Real:
         """Emit a call of the LLVM intrinsic with this name."""
         kind = self.value.type
-        operands = [self.value, *(self._operand(other) for other in others)]
-        function = cgutils.get_or_insert_function(
-            self.builder.module,
-            ir.FunctionType(kind, [kind] * len(operands)),
-            f"llvm.{intrinsic}.v{kind.count}{kind.element.intrinsic_name}",
-        )
+        name = f"llvm.{intrinsic}.v{kind.count}{kind.element.intrinsic_name}"
+        return self.call_named(name, *(self._operand(other) for other in others))
+
+    def call_named(self, name: str, *others: Any) -> Real:
+        """The same for a full name and LLVM values."""
+        operands = [self.value, *others]
+        kind = ir.FunctionType(self.value.type, [operand.type for operand in operands])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
         return Real(self.builder, self.builder.call(function, operands))
 
     def compare(self, relation: str, other: Real | float) -> Real:
@@ -46,10 +55,11 @@ class Real:
         mask = self.builder.fcmp_ordered(relation, self.value, self._operand(other))
         return Real(self.builder, mask)
 
-    def pick(self, lanes: range) -> Real:
-        """A shorter vector of these lanes."""
+    def pick(self, lanes: Sequence[int], other: Real | None = None) -> Real:
+        """A vector of these lanes. Those of `other` are numbered on from this one's."""
         indices = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
-        return Real(self.builder, self.builder.shuffle_vector(self.value, self.value, indices))
+        second = (other or self).value
+        return Real(self.builder, self.builder.shuffle_vector(self.value, second, indices))
 
     def cast(self, instruction: str, element: Any) -> Real:
         """The same lanes with another element type."""

@@ -6,11 +6,10 @@ import numpy as np
 
 from cfquant.constants import Guards
 from cfquant.kernel.adjoint import carve_scratch
-from cfquant.kernel.emit import VECTOR_BYTES
 from cfquant.kernel.jit import Array, entry, source_digest, step
 from cfquant.kernel.loop import Batch, Results, descend, load, store
 from cfquant.kernel.rewind import Gradients, rewind, seed_adjoints, store_adjoints
-from cfquant.kernel.workspace import Workspace, carve_state, carve_workspace
+from cfquant.kernel.workspace import Workspace, carve_state, carve_workspace, open_cursor, used
 
 
 @step
@@ -26,11 +25,6 @@ def _run(work: Workspace, batch: Batch, s: int, history: Array, guards: Guards) 
     return units
 
 
-@step
-def _aligned(memory: Array) -> Any:
-    return (np.intp(memory.ctypes.data) + VECTOR_BYTES - 1) & -VECTOR_BYTES
-
-
 def _define(digest: str) -> tuple[Any, Any]:
     # Tables do not own their memory, so the caller does: given too little, an entry does nothing
     # but return the bytes that it needs.
@@ -40,9 +34,10 @@ def _define(digest: str) -> tuple[Any, Any]:
         memory: Array, first: int, last: int, batch: Batch, results: Results, guards: Guards
     ) -> int:
         _ = digest
-        cursor = np.full(1, _aligned(memory))
+        cursor = np.zeros(1, np.int64)
+        open_cursor(cursor, memory)
         work = carve_workspace(cursor, batch, np.intp(0))
-        needed = cursor[0] - _aligned(memory) + VECTOR_BYTES
+        needed = used(cursor, memory)
         for s in range(first, last if needed <= memory.size else first):
             units = _run(work, batch, s, results.objective[s], guards)
             if np.isnan(units):
@@ -66,10 +61,11 @@ def _define(digest: str) -> tuple[Any, Any]:
     ) -> int:
         _ = digest
         history = np.empty_like(seeds.objective[0])
-        cursor = np.full(1, _aligned(memory))
+        cursor = np.zeros(1, np.int64)
+        open_cursor(cursor, memory)
         work = carve_workspace(cursor, batch, history.size + 1)
         bar, scratch = carve_state(cursor, batch), carve_scratch(cursor, batch.channel)
-        needed = cursor[0] - _aligned(memory) + VECTOR_BYTES
+        needed = used(cursor, memory)
         for s in range(first, last if needed <= memory.size else first):
             memory[:] = 0  # NaN in one sample's seeds must not reach the next through the padding
             units = _run(work, batch, s, history, guards)

@@ -56,7 +56,7 @@ def quantize(precoder: Tensor, bits: Tensor, limits: Tensor, matched: bool) -> T
     radiated = precoder.new_empty(precoder.shape)
     if bits.is_floating_point():
         bits = torch.where(valid_bit_maps(bits)[..., None, None], bits, -1).long()
-    arrays = _parts(radiated, 3), _parts(precoder, 3), _rows(bits, 2), _rows(limits, 1)
+    arrays = _parts(radiated, 3), _parts(precoder, 3), rows(bits, 2), rows(limits, 1)
     _in_threads(lambda *rows: _quantize(*rows, matched, codebooks()), arrays)
     return radiated
 
@@ -66,18 +66,19 @@ def spectral_efficiency(channel: Tensor, precoder: Tensor, floors: Tensor) -> Te
     se = channel.new_empty(floors.shape, dtype=real_dtype(channel))
     with torch.autocast("cpu", enabled=False):
         received = channel.flatten(-2) @ precoder.flatten(-3, -2)
-    _in_threads(_rates, (_rows(se, 1), _parts(received, 2), _rows(floors, 1)))
+    _in_threads(_rates, (rows(se, 1), _parts(received, 2), rows(floors, 1)))
     return se
 
 
-def _rows(tensor: Tensor, axes: int) -> np.ndarray:
+def rows(tensor: Tensor, axes: int) -> np.ndarray:
+    """An array with one axis before the last `axes`. It shares a contiguous tensor's memory."""
     array = tensor.contiguous().numpy(force=True)
     return array.reshape(math.prod(array.shape[:-axes]), *array.shape[-axes:])
 
 
 def _parts(tensor: Tensor, axes: int) -> np.ndarray:
     """With real and imaginary parts alternating along the last axis."""
-    array = _rows(tensor, axes)
+    array = rows(tensor, axes)
     return array.view(array.real.dtype)
 
 

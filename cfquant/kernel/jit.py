@@ -91,7 +91,7 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, started: Any) -> None:
         function = started.data["dispatcher"].py_func
-        if function.__module__ == "cfquant.kernel.entries" and "<locals>" in function.__qualname__:
+        if function.__module__.startswith("cfquant.") and "<locals>" in function.__qualname__:
             logging.getLogger("cfquant").info(
                 "Compiling the CPU kernel (%s). Later runs reuse it.", function.__name__
             )
@@ -103,12 +103,13 @@ class _CompileNotice(event.Listener):
 event.register("numba:compile", _CompileNotice())
 
 
-def source_digest() -> str:
-    """A digest of all that is compiled into the kernel.
+def source_digest(*others: Path) -> str:
+    """A digest of all that is compiled into the kernel, and of the source in `others` folders.
 
     Numba notices changes only to an entry's own file, but it keys its cache on closure variables
     too. An entry that closes over this digest is therefore never served stale.
     """
     folder = Path(__file__).parent
-    sources = [*sorted(folder.glob("*.py")), folder.parent / "constants.py"]
+    sources = [path for place in (folder, *others) for path in sorted(place.glob("*.py"))]
+    sources.append(folder.parent / "constants.py")
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

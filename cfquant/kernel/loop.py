@@ -7,13 +7,20 @@ import numpy as np
 from cfquant.constants import C_Q, ETA_MAX, MAX_BITS, SPENDING, Guards
 from cfquant.kernel import steps
 from cfquant.kernel.allocation import allocate, limit_links, round_bits
-from cfquant.kernel.jit import Array, Table, step
+from cfquant.kernel.jit import Array, Table, inlined, step
 from cfquant.kernel.lanes import total
 from cfquant.kernel.learned import boost
 from cfquant.kernel.products import copy
 from cfquant.kernel.start import rzf_start
-from cfquant.kernel.tables import filled, resized, tiles
-from cfquant.kernel.workspace import State, Workspace, open_ceilings
+from cfquant.kernel.tables import filled, resized, tiles, width
+from cfquant.kernel.workspace import (
+    State,
+    Workspace,
+    open_ceilings,
+    resized_allocation,
+    resized_block,
+    resized_state,
+)
 
 
 class Batch(NamedTuple):
@@ -148,7 +155,30 @@ def descend(
     work: Workspace, batch: Batch, s: int, units: float, history: Array, guards: Guards
 ) -> None:
     """Run as many iterations as `history` has room for objectives."""
-    state, block, allocation, tape = work.state, work.block, work.allocation, work.tape
+    _, antennas, users = work.state.channel.shape
+    # Every size is compiled at once. The paper's gets a copy of its own with the loops unrolled.
+    if antennas == 4 and users <= width(work.state.odds):
+        _descend(work, batch, s, units, history, guards, 4, width(work.state.odds))
+    else:
+        _descend(work, batch, s, units, history, guards, antennas, users)
+
+
+@inlined
+def _descend(
+    work: Workspace,
+    batch: Batch,
+    s: int,
+    units: float,
+    history: Array,
+    guards: Guards,
+    antennas: int,
+    columns: int,
+) -> None:
+    state, block = (
+        resized_state(work.state, antennas, columns),
+        resized_block(work.block, antennas, columns),
+    )
+    allocation, tape = resized_allocation(work.allocation, columns), work.tape
     for l in tiles(state.multipliers):
         state.multipliers[l] = 0
     steps.radiate(state.received, state.channel, state.precoder)
@@ -160,7 +190,7 @@ def descend(
             steps.emphasize(state, batch.objective)
             solved = tape.solved[t]
             if not tape.solved.shape[0]:
-                solved = resized(solved, (0, 0, 0))
+                solved = resized(solved, (0, 0, 0), 0)
             steps.sweep(state, block, solved, guards)
             if batch.budget.size:
                 steps.sensitivity(allocation.psi, state.precoder, state.diagonals, guards)
@@ -171,8 +201,8 @@ def descend(
                 edge = allocate(allocation, units * spending, guards.epsilon)
         if tape.edge.shape[0]:
             _record(work, t, edge)
-        steps.silence_dropped(state, block)
-        steps.receive(state)
+        steps.silence_dropped(state, block.rhs)
+        steps.receive(state, block.summands)
         if t > 0:
             history[t - 1] = steps.cost(state, batch.objective)
 

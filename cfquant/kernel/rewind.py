@@ -78,7 +78,7 @@ def rewind(
             if t < batch.tweaks.shape[1]:
                 bar.tweaks.each[SPENDING] = by_units * units * math.log(2)
         _unsweep(bar, work, scratch, t, guards)
-        steps.receive(state)
+        steps.receive(state, block.summands)
         if state.tweaks.shape[0]:
             learned_adjoint.emphasize(bar, state)
         adjoint.update_gain(bar, state)

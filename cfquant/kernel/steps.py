@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from cfquant.constants import GAIN, LOADING, OBJECTIVES, RATE_FLOOR, WEIGHTING, Guards
-from cfquant.kernel.block import add_errors, form_gram, solve_block
+from cfquant.kernel.block import add_errors, factorize, form_gram, gram_entry, solve_block
 from cfquant.kernel.jit import Table, inlined, step
 from cfquant.kernel.lanes import (
     abs2,
+    anywhere,
     conj,
     dot,
     exp2,
@@ -24,14 +25,14 @@ from cfquant.kernel.lanes import (
 )
 from cfquant.kernel.learned import adjust_block
 from cfquant.kernel.products import add_received, back_project, copy, fill
-from cfquant.kernel.tables import filled, resized, tiles, width
+from cfquant.kernel.tables import filled, row_totals, tiles, width
 from cfquant.kernel.wide import through_users
-from cfquant.kernel.workspace import Block, State, is_wide, resized_block
+from cfquant.kernel.workspace import Block, State, is_wide
 
 _MSE, _FAIR = OBJECTIVES.index("mse"), OBJECTIVES.index("fair")
 
 
-@step
+@inlined
 def radiate(received: Table, channel: Table, precoder: Table) -> None:
     """received = G·P."""
     fill(received, 0.0)
@@ -39,29 +40,39 @@ def radiate(received: Table, channel: Table, precoder: Table) -> None:
         add_received(received, channel[l], precoder[l])
 
 
-@step
-def receive(state: State) -> None:
-    """Split what each user receives into signal and disturbance."""
+@inlined
+def receive(state: State, summands: Table) -> None:
+    """Split what each user receives into signal and disturbance. `summands` is scratch."""
     channel, precoder, received, odds = state.channel, state.precoder, state.received, state.odds
     aps, antennas, users = channel.shape
-    for k in tiles(odds):
-        state.disturbance[k] = 1
     for i in range(users):
         power = filled(odds, 0.0)
         for k in tiles(odds):
             row = received[i, k]
             power += abs2(row - where(lane_numbers(row) == i - k, real(row), 0))
-        state.signal.each[i] = received.each[i, i].real
-        state.disturbance.each[i] += total(power)
+        state.signal.each[i], summands[i, 0] = received.each[i, i].real, power
+    for k in tiles(odds):
+        interference = row_totals(summands, k)
+        state.disturbance[k] = 1 + where(lane_numbers(interference) < users - k, interference, 0)
     for l in range(aps):
         for n in range(antennas):
             power = filled(odds, 0.0)
             for k in tiles(odds):
                 power = mul_add(odds[l, k], abs2(precoder[l, n, k]), power)
-            distortion = total(power)
-            for k in tiles(odds):
-                state.disturbance[k] += distortion * abs2(channel[l, n, k])
-    _add_error_disturbance(state)
+            summands[l * antennas + n, 0] = power
+    for first in range(0, aps * antennas, width(odds)):  # each antenna's distortion, in place
+        summands[first, 0] = row_totals(summands, first)
+    for k in tiles(odds):
+        for l in range(aps):
+            heard = filled(odds, 0.0)
+            for n in range(antennas):
+                lane = (l * antennas + n) & (width(odds) - 1)
+                heard = mul_add(
+                    summands.each[l * antennas + n - lane, lane], abs2(channel[l, n, k]), heard
+                )
+            state.disturbance[k] += heard
+    if state.error_cov.shape[0]:
+        _add_error_disturbance(state)
 
 
 @step
@@ -104,6 +115,11 @@ def emphasize(state: State, objective: int) -> None:
     learned = state.tweaks.shape[0] > 0
     exponent = (objective != _MSE) + (state.tweaks.each[WEIGHTING] if learned else 0.0)
     factor = 2.0 ** state.tweaks.each[GAIN] if learned else 1.0
+    if objective == _MSE and not learned:
+        for k in tiles(state.gain):
+            state.target[k] = state.priority[k] * state.gain[k]
+            state.weight[k] = state.target[k] * state.gain[k]
+        return
     top = -np.inf
     for k in tiles(state.gain):
         octaves = exponent * state.rate[k]
@@ -142,42 +158,30 @@ def loading_factor(state: State) -> float:
     return 2.0 ** state.tweaks.each[LOADING] if state.tweaks.shape[0] else 1.0
 
 
-@step
+@inlined
 def sweep(state: State, block: Block, solved: Table, guards: Guards) -> None:
     """Update each AP's block in turn. `solved`, if it has rows, gets the blocks unadjusted."""
-    _, antennas, users = state.channel.shape
-    # Every size is compiled at once. The paper's gets a copy of its own with the loops unrolled.
-    if antennas == 4 and users <= width(block.rhs):
-        _sweep(state, block, solved, guards, np.intp(4), width(block.rhs))
-    else:
-        _sweep(state, block, solved, guards, antennas, users)
-
-
-@inlined
-def _sweep(
-    state: State, block: Block, solved: Table, guards: Guards, antennas: int, columns: int
-) -> None:
-    block = resized_block(block, antennas, columns)
     solution, factor = block.solution, loading_factor(state)
-    received = resized(state.received, (state.received.shape[0], columns))
     for l in range(state.channel.shape[0]):
-        channel = resized(state.channel[l], (antennas, columns))
-        precoder = resized(state.precoder[l], (antennas, columns))
+        channel, precoder, guess = state.channel[l], state.precoder[l], state.multipliers.each[l]
         for k in tiles(solution):
             block.loading[k] = factor * state.odds[l, k]
         form_gram(block, channel, state.weight, state.diagonals[l])
-        _form_rhs(block, channel, precoder, received, state.target)
+        if not state.error_cov.shape[0]:
+            factorize(block, guess, guards)
+        _form_rhs(block, channel, precoder, state.received, state.target)
         if state.error_cov.shape[0]:
             add_errors(block, state.error_cov[l], state.weight, state.diagonals[l])
-        state.multipliers.each[l] = solve_block(block, state.multipliers.each[l], guards)
+            factorize(block, guess, guards)
+        state.multipliers.each[l] = solve_block(block, guess, guards)
         if state.tweaks.shape[0]:
             if solved.shape[0]:
                 copy(solved[l], solution)
             adjust_block(solution, precoder, state, l, guards)
-        for n in range(antennas):
+        for n in range(channel.shape[0]):
             for k in tiles(solution):
                 precoder[n, k], solution[n, k] = solution[n, k], solution[n, k] - precoder[n, k]
-        add_received(received, channel, solution)
+        add_received(state.received, channel, solution)
 
 
 @inlined
@@ -185,7 +189,7 @@ def _form_rhs(
     block: Block, channel: Table, precoder: Table, received: Table, target: Table
 ) -> None:
     """Hᴴ·(diag(target) − weight·(what the users receive from the other APs))."""
-    rhs, gram, antennas = block.rhs, block.gram, channel.shape[0]
+    rhs, antennas = block.rhs, channel.shape[0]
     # `received` still holds this AP's old block. Adding A·P_l takes that out at less cost.
     back_project(rhs, block.weighted, received)
     if is_wide(block):
@@ -198,13 +202,13 @@ def _form_rhs(
             else:
                 entry = mul_add(block.diagonal.each[n], precoder[n, k], entry)
                 for m in range(n):
-                    entry = mul_add(gram.each[n, m], precoder[m, k], entry)
+                    entry = mul_add(gram_entry(block, n, m), precoder[m, k], entry)
                 for m in range(n + 1, antennas):
-                    entry = mul_add(conj(filled(rhs, gram.each[m, n])), precoder[m, k], entry)
+                    entry = mul_add(conj(gram_entry(block, m, n)), precoder[m, k], entry)
             rhs[n, k] = entry
 
 
-@step
+@inlined
 def sensitivity(psi: Table, precoder: Table, diagonals: Table, guards: Guards) -> None:
     """The paper's ψ."""
     aps, antennas, _ = precoder.shape
@@ -216,41 +220,24 @@ def sensitivity(psi: Table, precoder: Table, diagonals: Table, guards: Guards) -
             psi[l, k] = where(cost > guards.negligible, cost, 0)
 
 
-@step
-def silence_dropped(state: State, scratch: Block) -> None:
+@inlined
+def silence_dropped(state: State, scratch: Table) -> None:
     """Zero the branches that have no bits, and take them out of `received`."""
-    channel, precoder, received, odds = state.channel, state.precoder, state.received, state.odds
+    precoder, received, odds = state.precoder, state.received, state.odds
     aps, antennas, users = precoder.shape
     for l in range(aps):
-        for first in tiles(odds):
-            left = filled(odds, 0.0)
+        left = filled(odds, 0.0)
+        for k in tiles(odds):
             for n in range(antennas):
-                left += where(odds[l, first] > 0, 0, abs2(precoder[l, n, first]))
-            if not total(left) > 0:
-                continue
-            scratch.inverse_pivots[0, first] = left
-            for k in range(first, min(first + width(odds), users)):
-                if scratch.inverse_pivots.each[0, k] > 0:
-                    _take_out(received, channel[l], precoder[l], k, scratch.rhs[0])
-        for n in range(antennas):
-            for k in tiles(odds):
+                left += where(odds[l, k] > 0, 0, abs2(precoder[l, n, k]))
+                scratch[n, k] = where(odds[l, k] > 0, 0, -precoder[l, n, k])
                 precoder[l, n, k] = where(odds[l, k] > 0, precoder[l, n, k], 0)
+        if anywhere(left > 0):
+            add_received(received, state.channel[l], scratch)
     # A stream with no branch left must vanish exactly, not to rounding error.
     for k in tiles(odds):
         served = filled(odds, 0.0)
         for l in range(aps):
             served = maximum(served, odds[l, k])
-        for i in range(users):
+        for i in range(users if anywhere(served <= 0) else 0):
             received[i, k] = where(served > 0, received[i, k], 0)
-
-
-@inlined
-def _take_out(received: Table, channel: Table, block: Table, k: int, column: Table) -> None:
-    """Subtract branch k of one AP from column k of `received`."""
-    for i in tiles(column):
-        heard = filled(column, 0j)
-        for n in range(channel.shape[0]):
-            heard = mul_add(block.each[n, k], channel[n, i], heard)
-        column[i] = heard
-    for i in range(received.shape[0]):
-        received.each[i, k] -= column.each[i]

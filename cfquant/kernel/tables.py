@@ -33,7 +33,7 @@ from numba.extending import (
 )
 
 from cfquant.kernel.emit import Complex, Real, parts
-from cfquant.kernel.lanes import Lanes, pack, unpack
+from cfquant.kernel.lane_types import Lanes, pack, unpack
 
 
 class Table(types.Type):
@@ -178,6 +178,35 @@ def filled(_typing: Any, table: Table, number: Any) -> Any:
 
 
 @intrinsic
+def row_totals(_typing: Any, table: Table, first: Any) -> Any:
+    """Lane i holds the sum of row first + i of a real table that is one vector wide.
+
+    Summing the rows together takes a third of the instructions of one `total` for each.
+    """
+    lanes = table.lanes
+
+    def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
+        data = builder.bitcast(builder.extract_value(arguments[0], 0), lanes.vector.as_pointer())
+        data = builder.gep(data, [context.cast(builder, arguments[1], first, types.intp)])
+        places = (builder.gep(data, [ir.IntType(64)(row)]) for row in range(lanes.width))
+        rows = [Real(builder, builder.load(place, align=4)) for place in places]
+        span = 1
+        while (
+            len(rows) > 1
+        ):  # each pair folds into one: lanes without the bit `span` from the first
+            own = [i + lanes.width * bool(i & span) for i in range(lanes.width)]
+            swapped = [i ^ span for i in own]
+            rows = [
+                a.pick(own, b) + a.pick(swapped, b)
+                for a, b in zip(rows[::2], rows[1::2], strict=True)
+            ]
+            span *= 2
+        return rows[0].value
+
+    return lanes(table, first), emit
+
+
+@intrinsic
 def carve(_typing: Any, cursor: Any, like: Any, shape: Any) -> Any:
     """A table of numbers `like` this one at the address `cursor[0]`, which moves on past it."""
     table = Table(like, len(shape))
@@ -197,16 +226,19 @@ def carve(_typing: Any, cursor: Any, like: Any, shape: Any) -> Any:
 
 
 @intrinsic
-def resized(_typing: Any, table: Table, shape: Any) -> Any:
-    """The same table, with its sizes restated so that the compiler can see constants in them."""
+def resized(_typing: Any, table: Table, shape: Any, columns: Any) -> Any:
+    """The same table, with its shape and row length restated so the compiler can see constants."""
 
     def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
-        sizes, padded = _sizes(context, builder, table, shape, arguments[1])
+        sizes, _ = _sizes(context, builder, table, shape, arguments[1])
+        padded = _whole_vectors(
+            builder, table, context.cast(builder, arguments[2], columns, types.intp)
+        )
         return _make(
             builder, arguments[0].type, builder.extract_value(arguments[0], 0), sizes, padded
         )
 
-    return table(table, shape), emit
+    return table(table, shape, columns), emit
 
 
 @intrinsic
@@ -223,5 +255,9 @@ def _sizes(
     """A shape's entries, and the last one rounded up to whole vectors."""
     pairs = zip(cgutils.unpack_tuple(builder, shape), kinds, strict=True)
     sizes = [context.cast(builder, *pair, types.intp) for pair in pairs]
-    number, lanes = sizes[0].type, table.lanes.width
-    return sizes, builder.and_(builder.add(sizes[-1], number(lanes - 1)), number(-lanes))
+    return sizes, _whole_vectors(builder, table, sizes[-1])
+
+
+def _whole_vectors(builder: Any, table: Table, length: Any) -> Any:
+    lanes = table.lanes.width
+    return builder.and_(builder.add(length, length.type(lanes - 1)), length.type(-lanes))

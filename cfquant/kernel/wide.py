@@ -9,12 +9,14 @@ from cfquant.kernel.workspace import Block
 
 
 @step
-def form_root(block: Block, channel: Table, weight: Table) -> None:
-    """U, for A = UᴴU."""
-    for k in tiles(channel):
-        amplitude = sqrt(weight[k])
-        for n in range(channel.shape[0]):
-            block.wide.root[n, k] = amplitude * channel[n, k]
+def form_root(block: Block, channel: Table, weight: Table, diagonal: Table) -> None:
+    """U, for A = UᴴU, and A's diagonal D."""
+    for n in range(channel.shape[0]):
+        power = filled(channel, 0.0)
+        for k in tiles(channel):
+            block.wide.root[n, k] = sqrt(weight[k]) * channel[n, k]
+            power += abs2(block.wide.root[n, k])
+        diagonal.each[n] = block.diagonal.each[n] = total(power)
 
 
 @step

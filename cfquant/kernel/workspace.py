@@ -2,10 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cfquant.constants import FEATURES, HIDDEN, LEAST_WIDE, RATIO_CAPPED, TWEAKS
+from cfquant.kernel.emit import VECTOR_BYTES
 from cfquant.kernel.jit import Array, Table, inlined, step
 from cfquant.kernel.products import fill
-from cfquant.kernel.tables import carve, resized
+from cfquant.kernel.tables import carve, resized, width
 
 
 class State(NamedTuple):
@@ -45,7 +48,8 @@ class Block(NamedTuple):
     """One AP's subproblem."""
 
     weighted: Table  # (N, K) complex: weight · channel
-    gram: Table  # (N, N) complex: A, lower triangle
+    gram: Table  # (N·N,): A. For m < n, Re A[n, m] is at n·N + m and Im A[n, m] at m·N + n
+    summands: Table  # (many, one vector): rows that wait for `row_totals`
     diagonal: Table  # (N,): D
     loading: Table  # (K,): the odds, as they enter the systems
     rhs: Table  # (N, K) complex
@@ -109,6 +113,18 @@ class Workspace(NamedTuple):
     head: Head
     start: Start
     tape: Tape
+
+
+@inlined
+def open_cursor(cursor: Array, memory: Array) -> None:
+    """Point a cursor (1,) at the first aligned byte of this memory."""
+    cursor[0] = (np.intp(memory.ctypes.data) + VECTOR_BYTES - 1) & -VECTOR_BYTES
+
+
+@inlined
+def used(cursor: Array, memory: Array) -> Any:
+    """The bytes that the tables carved so far need, however the memory is aligned."""
+    return ((cursor[0] - np.intp(memory.ctypes.data)) & -VECTOR_BYTES) + VECTOR_BYTES
 
 
 @step
@@ -177,7 +193,7 @@ def carve_workspace(cursor: Array, batch: Any, depth: int) -> Workspace:
     )
     return Workspace(
         state,
-        _carve_block(cursor, z, antennas, users, batch.wide),
+        _carve_block(cursor, z, state, batch.wide),
         _carve_allocation(cursor, state.odds, x),
         _carve_allocation(cursor, carve(cursor, x, (1, users)), x),
         carve_head(cursor, x, users),
@@ -202,12 +218,15 @@ def _carve_allocation(cursor: Array, odds: Table, x: float) -> Allocation:
 
 
 @step
-def _carve_block(cursor: Array, z: complex, antennas: int, users: int, wide: bool) -> Block:
-    x = z.real
+def _carve_block(cursor: Array, z: complex, state: State, wide: bool) -> Block:
+    (aps, antennas, users), x = state.channel.shape, z.real
     narrow_rows, wide_rows, rank = (0, antennas, users) if wide else (antennas, 0, 0)
     return Block(
         weighted=carve(cursor, z, (antennas, users)),
-        gram=carve(cursor, z, (narrow_rows, antennas)),
+        gram=carve(cursor, x, (narrow_rows * antennas,)),
+        summands=carve(
+            cursor, x, (max(max(narrow_rows, aps) * antennas, users) + width(state.odds), 1)
+        ),
         diagonal=carve(cursor, x, (antennas,)),
         loading=carve(cursor, x, (users,)),
         rhs=carve(cursor, z, (antennas, users)),
@@ -235,17 +254,56 @@ def is_wide(block: Block) -> bool:
 
 @inlined
 def resized_block(block: Block, antennas: int, columns: int) -> Block:
-    """The same tables, with sizes that may be constants."""
-    shape = (antennas, columns)
+    """The same tables, with sizes that may be constants. `columns` is a row's padded length."""
+    users = block.rhs.shape[1]
+    shape = (antennas, users)
     return Block(
-        resized(block.weighted, shape),
-        resized(block.gram, (antennas, antennas)),
+        resized(block.weighted, shape, columns),
+        resized(block.gram, (antennas * antennas,), antennas * antennas),
+        resized(block.summands, block.summands.shape, 1),
         block.diagonal,
-        resized(block.loading, (columns,)),
-        resized(block.rhs, shape),
-        resized(block.lower, (antennas, antennas, columns)),
-        resized(block.inverse_pivots, shape),
-        resized(block.solution, shape),
-        resized(block.descent, shape),
+        resized(block.loading, (users,), columns),
+        resized(block.rhs, shape, columns),
+        resized(block.lower, (antennas, antennas, users), columns),
+        resized(block.inverse_pivots, shape, columns),
+        resized(block.solution, shape, columns),
+        resized(block.descent, shape, columns),
         block.wide,
+    )
+
+
+@inlined
+def resized_state(state: State, antennas: int, columns: int) -> State:
+    """Likewise."""
+    aps, _, users = state.channel.shape
+    return State(
+        resized(state.channel, (aps, antennas, users), columns),
+        resized(state.precoder, (aps, antennas, users), columns),
+        resized(state.received, (users, users), columns),
+        resized(state.odds, (aps, users), columns),
+        state.multipliers,
+        state.diagonals,
+        state.signal,
+        state.disturbance,
+        state.rate,
+        state.gain,
+        state.target,
+        state.weight,
+        state.priority,
+        state.ap_units,
+        state.error_cov,
+        state.tweaks,
+    )
+
+
+@inlined
+def resized_allocation(allocation: Allocation, columns: int) -> Allocation:
+    """Likewise."""
+    psi, ceiling, odds, bits, slope = allocation
+    return Allocation(
+        resized(psi, psi.shape, columns),
+        resized(ceiling, psi.shape, columns),
+        resized(odds, psi.shape, columns),
+        resized(bits, psi.shape, columns),
+        resized(slope, psi.shape, columns),
     )

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from cfquant.arguments import check_count
+from cfquant.channels.scenario import Scenario
 from cfquant.files.channels import open_channels
 from cfquant.files.reading import Reading
 from cfquant.limits import check_network
-from cfquant.scenario import Scenario
 from cfquant.units import parse_power
 
 _USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient; at the paper's size, Btot = 512 to 8192
@@ -85,6 +85,8 @@ class Channels(lightning.LightningDataModule):
         if file is None:
             if power is not None or noise is not None:
                 raise ValueError("power and noise go with a file; a scenario has its own")
+            if scenario.pilots is not None:
+                raise ValueError("training cannot honour pilots; it designs from the true channel")
             check_network(scenario.users, scenario.aps, scenario.antennas)
             self.power, self.noise = scenario.power, scenario.noise
             self.validation = scenario.draw(validation_size, seed=seed, split="validation")[:, 0]
@@ -94,6 +96,8 @@ class Channels(lightning.LightningDataModule):
                     "a file needs --data.power and --data.noise, such as 2W and -92dBm"
                 )
             self.power, self.noise = (parse_power(str(level)).value for level in (power, noise))
+            if reading.estimate is not None:
+                raise ValueError("training cannot honour an estimate; it designs from the channel")
             with open_channels(Path(file).expanduser(), reading) as opened:
                 channels = opened.whole()
             # A file's neighbours are often alike, so a random split would flatter the result.

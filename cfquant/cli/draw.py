@@ -1,0 +1,112 @@
+"""`cfquant draw`: a channel file from a scenario, a table of gains or a pool of users."""
+
+import argparse
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.channels.samplers import draw_fading, draw_groups
+from cfquant.cli import common
+from cfquant.cli.sources import scenario_of
+from cfquant.files import results
+from cfquant.files.atomic import check_output
+from cfquant.files.channels import open_channels
+from cfquant.files.containers import open_variables
+from cfquant.files.layout import Layout
+from cfquant.files.selection import select
+from cfquant.files.stored import check_fits_memory
+from cfquant.limits import check_network, check_samples
+
+Drawn = tuple[int, Iterator[dict[str, Tensor]]]  # the number of samples, and their arrays
+
+
+def run(options: argparse.Namespace) -> None:
+    """Draw and save."""
+    check_output("--out", options.out, results.SUFFIXES, options.file, options.scenario)
+    if (options.file is None) != (options.gains is None and options.group is None):
+        raise ValueError("give a FILE with --gains or --group, or neither to draw from a scenario")
+    for name, unfit in (
+        ("scenario", options.file),
+        ("setups", options.gains),
+        ("realizations", options.group),
+    ):
+        if unfit and getattr(options, name) is not None:
+            raise ValueError(f"--{name} does not apply to this source of channels")
+    samples, chunks = (_gains if options.gains else _groups if options.group else _scenario)(
+        options
+    )
+    check_samples(samples)
+    with results.write_results(
+        options.out, samples, {"seed": options.seed, "split": options.split}
+    ) as output:
+        for arrays in chunks:
+            output.append({name: values.numpy() for name, values in arrays.items()})
+    more = " --variable H --estimate H_estimate --error-cov error_cov" * ("error_cov" in arrays)
+    print("Drew      {} samples of K = {}, L = {}, N = {}".format(samples, *arrays["H"].shape[1:]))
+    print(f'Wrote     {options.out}; read it with --axes "sample user ap antenna"{more}')
+
+
+def _scenario(options: argparse.Namespace) -> Drawn:
+    scenario, setups, realizations = (
+        scenario_of(options),
+        options.setups or 100,
+        options.realizations or 1,
+    )
+    shape = (scenario.users, scenario.aps, scenario.antennas)
+    check_network(*shape)
+    check_fits_memory("one setup", (realizations, *shape), 16)
+    print(f"Levels    --power {scenario.power:g} --noise {scenario.noise:.6g} (watts)")
+
+    def setup(number: int) -> dict[str, Tensor]:
+        settings = {"seed": options.seed, "split": options.split, "first_setup": number}
+        if not scenario.pilots:
+            return {"H": scenario.draw(1, realizations, **settings)[0]}
+        drawn = scenario.draw_estimates(1, realizations, **settings)
+        return {
+            "H": drawn.channel[0],
+            "H_estimate": drawn.estimate[0],
+            "error_cov": drawn.error_cov[0],
+        }
+
+    return setups * realizations, map(setup, range(setups))
+
+
+def _gains(options: argparse.Namespace) -> Drawn:
+    if not (options.axes and options.antennas):
+        raise ValueError(
+            '--gains needs --antennas N, and --axes such as "user ap" or "ap user setup"'
+        )
+    with open_variables(options.file) as variables:
+        array = select(variables, options.variable)[1]
+        layout = Layout(options.axes, array, {"user": options.users, "ap": options.aps})
+        if array.is_complex or layout.size("antenna") * layout.size("part") > 1:
+            raise ValueError("a table of gains is real, and has no antenna axis")
+        shape = (
+            layout.size("sample"),
+            options.realizations or 1,
+            layout.size("user"),
+            layout.size("ap"),
+            options.antennas,
+        )
+        check_network(*shape[2:])
+        check_fits_memory("the result", shape, 16)
+        table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float)
+    gains = (10 ** (table / 10) if options.gains == "dB" else table) * (options.scale or 1) ** 2
+    channels = draw_fading(
+        gains, options.antennas, shape[1], seed=options.seed, split=options.split
+    )
+    return math.prod(shape[:2]), iter([{"H": channels.flatten(0, 1)}])
+
+
+def _groups(options: argparse.Namespace) -> Drawn:
+    with open_channels(options.file, common.reading_of(options)) as file:
+        pool, setups = file.pool(), options.setups or 100
+    check_network(options.group, file.aps, file.antennas)
+    check_fits_memory(
+        "the result", (setups, len(pool), options.group, file.aps, file.antennas), pool.itemsize
+    )
+    groups = draw_groups(pool, options.group, setups, seed=options.seed, split=options.split)
+    return setups * len(pool), iter([{"H": torch.flatten(groups, 0, 1)}])

@@ -1,0 +1,84 @@
+"""Between CPU tensors at power = noise = 1 and the codec's compiled entries."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.codec import encoder, feedback, model, writing
+from cfquant.codec.ledger import new_ledger
+from cfquant.codec.moves import new_draft
+from cfquant.kernel.evaluation import codebooks, rows
+from cfquant.kernel.threads import run_in_threads
+
+_MOST_BITS = 24  # for each real number: more than the finest step can use
+_SLACK = 16  # bytes for the header, the last byte, and a writer that overruns
+
+
+def compress(
+    channel: Tensor,
+    start: Tensor,
+    priority: Tensor,
+    allowed: Tensor,
+    budget: Tensor,
+    fair: bool,
+    effort: float,
+) -> list[bytes]:
+    """The packets of all samples and APs in order."""
+    users, aps, antennas = channel.shape[-3:]
+    most = aps * (_SLACK + users * antennas * _MOST_BITS // 4)
+    budgets = budget.clamp(max=most).long().numpy().reshape(-1).copy()
+    arrays = rows(channel, 3), rows(start.to(channel.dtype), 3), rows(priority, 1), rows(allowed, 2)
+    job = encoder.Job(*arrays, budgets, fair, float(effort))
+    packets, tables = [b""] * (len(budgets) * aps), model.tables((antennas * users).bit_length())
+
+    def work(first: int, last: int) -> None:
+        ledger = new_ledger(users, aps, antennas)
+        rest = (job, ledger, new_draft(users, aps, antennas), codebooks(), tables)
+        nothing = np.zeros(0, np.uint8)
+        needed = encoder.compress(nothing, 0, *rest, nothing)
+        for s in (s for s in range(first, last) if budgets[s]):
+            out = np.zeros(budgets[s] + _SLACK, np.uint8)
+            encoder.compress(np.zeros(needed, np.uint8), s, *rest, out)
+            ends = itertools.pairwise([0, *ledger.length.cumsum().tolist()])
+            packets[s * aps : (s + 1) * aps] = [out[begin:end].tobytes() for begin, end in ends]
+
+    run_in_threads(work, len(budgets), least_share=1)
+    return packets
+
+
+def pack(values: Tensor, bits: Tensor, codes: Tensor | None) -> list[bytes]:
+    """The same for the paper's scheme."""
+    blocks, maps = rows(values, 3), rows(bits, 1)
+    scales = np.zeros((len(maps), 0), np.int64) if codes is None else rows(codes, 1)
+    out = np.zeros(
+        _SLACK + math.prod(values.shape[-3:]) * _MOST_BITS // 8 + 2 * bits.shape[-1], np.uint8
+    )
+    return [
+        out[: writing.write_paper(out, *packet, codebooks())].tobytes() if packet[1].any() else b""
+        for packet in zip(blocks, maps, scales, strict=True)
+    ]
+
+
+def error_feedback(
+    channel: Tensor,
+    start: Tensor,
+    priority: Tensor,
+    bits: Tensor,
+    deviation: Tensor,
+    fair: bool,
+    passes: int,
+) -> Tensor:
+    """The best precoder found on the quantizers' outputs."""
+    result = start.clone(memory_format=torch.contiguous_format)
+    arrays = rows(channel, 3), rows(result, 3), rows(priority, 1), rows(bits, 2), rows(deviation, 2)
+    job = feedback.Job(*arrays, fair, passes)
+    needed = feedback.error_feedback(np.zeros(0, np.uint8), 0, 0, job, codebooks())
+    run_in_threads(
+        lambda *span: feedback.error_feedback(np.zeros(needed, np.uint8), *span, job, codebooks()),
+        len(job.channel),
+        least_share=1,
+    )
+    return result

@@ -1,0 +1,86 @@
+"""The packets' probability tables. They are part of the format, and made by integer arithmetic."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+VERSION = 1
+SCHEMES = ("codec", "fixed", "matched")
+MOST_BLOCK = 2**22  # N·K
+
+RANGE_BITS = 56
+DENSITIES = 256  # a packet's length as 16ths of a bit for each real number, capped
+EXPONENTS, FIRST_EXPONENT = 36, -2  # the last antenna's step is √power·2^(−exponent/2)
+RAMPS, RAMP_UNIT = 8, 4  # the first antenna's step is 2^(ramp·RAMP_UNIT/4) times that
+CLASSES = 19  # 0 is a branch that is not sent; each next one doubles the expected indices
+FIRST_SCALE, LEAST_SCALE, TOP_SCALE = -1, -6, 15  # scale j stands for a deviation of 2^(j/4) steps
+HALF_ALPHABET = 64
+SCALE_CODES = 32  # "matched": a branch's deviation is √(power/2)·2^(−code/2)
+
+# 65536·exp(−1/2σ²) for each scale from the least to the top.
+_DECAYS = (
+    1200, 3874, 8869, 15933, 24109, 32314, 39750, 46019, 51039, 54917, 57835,
+    59992, 61565, 62703, 63520, 64104, 64520, 64816, 65026, 65175, 65280, 65355,
+)  # fmt: skip
+
+
+class Tables(NamedTuple):
+    """Cumulative weights: each row starts with 0 and ends with its total."""
+
+    exponent: np.ndarray  # (DENSITIES, EXPONENTS + 1)
+    ramp: np.ndarray  # (DENSITIES, RAMPS + 1)
+    branch_class: np.ndarray  # (DENSITIES, CLASSES + 1)
+    high_part: np.ndarray  # (scales, 2·HALF_ALPHABET + 2)
+
+
+def density(length: int, coefficients: int) -> int:
+    """The row of the tables for a packet of this many bytes and a block of N·K coefficients."""
+    return min(64 * length // coefficients, DENSITIES - 1)
+
+
+def coarseness(ramp: int, antenna: int, antennas: int) -> int:
+    """By how many quarter octaves this antenna's step exceeds the last one's."""
+    span = max(antennas - 1, 1)
+    return (2 * ramp * RAMP_UNIT * (antennas - 1 - antenna) + span) // (2 * span)
+
+
+def index_table(branch_class: int, coarser: int) -> tuple[int, int]:
+    """The row of `high_part` for a branch's indices on one antenna, and their raw low bits."""
+    scale = max(FIRST_SCALE + 4 * (branch_class - 1) - coarser, LEAST_SCALE)
+    low_bits = max(scale - TOP_SCALE + 3, 0) // 4
+    return scale - 4 * low_bits - LEAST_SCALE, low_bits
+
+
+@functools.cache
+def tables(octaves: int) -> Tables:
+    """The tables for blocks whose N·K has this bit length."""
+
+    def bell(distance: int, spread: int) -> int:
+        return 1 + 2**20 // (spread + distance**2) ** 2
+
+    exponents, ramps, classes = [], [], []
+    for row in range(DENSITIES):
+        centre = max((row - 10) // 8, 2)  # twice the usual class
+        usual = octaves + centre - 3 - FIRST_EXPONENT
+        exponents.append([bell(exponent - usual, 12) for exponent in range(EXPONENTS)])
+        ramps.append([bell(2 * ramp - 1, 6) for ramp in range(RAMPS)])
+        sent = [bell(2 * number - centre, 9) for number in range(1, CLASSES)]
+        classes.append([400 * sum(sent) // (row**2 + 16), *sent])
+    return Tables(*map(_cumulative, (exponents, ramps, classes, _gaussians())))
+
+
+@functools.cache
+def _gaussians() -> list[list[int]]:
+    rows = []
+    for decay in _DECAYS:
+        half = (decay ** (z * z) << 20 >> 16 * z * z for z in range(HALF_ALPHABET + 1))
+        weights = list(itertools.takewhile(bool, half))
+        weights += [1] * (HALF_ALPHABET + 1 - len(weights))
+        rows.append(weights[:0:-1] + weights)
+    return rows
+
+
+def _cumulative(weights: list[list[int]]) -> np.ndarray:
+    return np.cumsum([[0, *row] for row in weights], axis=1, dtype=np.int64)

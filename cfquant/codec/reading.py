@@ -1,0 +1,86 @@
+"""The decoders, in plain Python integers. They follow docs/packets.md line by line."""
+
+import bisect
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cfquant import lloyd_max
+from cfquant.codec import model
+from cfquant.constants import MAX_BITS
+
+_DAMAGED = "the packet is damaged, cut short, or made for other sizes or another scheme"
+
+
+class _Reader:
+    """A range decoder. Bytes past the packet's end read as zero."""
+
+    def __init__(self, packet: bytes) -> None:
+        self._packet, self._position = packet, model.RANGE_BITS // 8
+        self._range = 1 << model.RANGE_BITS
+        self._value = int.from_bytes(packet[: self._position].ljust(self._position, b"\0"))
+
+    def symbol(self, cumulative: Sequence[int]) -> int:
+        """The next symbol, whose weights have these running sums."""
+        unit = self._range // cumulative[-1]
+        symbol = bisect.bisect_right(cumulative, self._value // unit) - 1
+        if symbol == len(cumulative) - 1:
+            raise ValueError(_DAMAGED)
+        self._value -= unit * cumulative[symbol]
+        self._range = unit * (cumulative[symbol + 1] - cumulative[symbol])
+        while self._range <= 1 << (model.RANGE_BITS - 8):
+            if self._position >= len(self._packet) + model.RANGE_BITS // 8:
+                raise ValueError(_DAMAGED)
+            byte = self._packet[self._position] if self._position < len(self._packet) else 0
+            self._value, self._range = self._value << 8 | byte, self._range << 8
+            self._position += 1
+        return symbol
+
+    def raw(self, bits: int) -> int:
+        """A number of this many bits, all values equally likely."""
+        return self.symbol(range((1 << bits) + 1)) if bits else 0
+
+
+def read_codec(packet: bytes, antennas: int, users: int) -> np.ndarray:
+    """The block (N, K) for a power of 1, before the power limit."""
+    exponents, ramps, classes, high_parts = _lists((antennas * users).bit_length())
+    reader, row = _Reader(packet), model.density(len(packet), antennas * users)
+    exponent = reader.symbol(exponents[row]) + model.FIRST_EXPONENT
+    ramp = reader.symbol(ramps[row]) if antennas > 1 else 0
+    coarser = [model.coarseness(ramp, n, antennas) for n in range(antennas)]
+    indices = np.zeros((antennas, users, 2))
+    for k in range(users):
+        if branch_class := reader.symbol(classes[row]):
+            for n, part in itertools.product(range(antennas), range(2)):
+                table, low_bits = model.index_table(branch_class, coarser[n])
+                high = reader.symbol(high_parts[table]) - model.HALF_ALPHABET
+                indices[n, k, part] = (
+                    (high << low_bits) + reader.raw(low_bits) - (1 << low_bits) // 2
+                )
+    steps = 2.0 ** ((np.array(coarser) - 2 * exponent) / 4)
+    return indices.view(np.complex128)[..., 0] * steps[:, None]
+
+
+def read_paper(packet: bytes, antennas: int, users: int, matched: bool) -> np.ndarray:
+    """The same for the paper's scheme."""
+    reader, weights = _Reader(packet), [1] * (MAX_BITS + 1)
+    parts = np.zeros((antennas, users, 2))
+    for k in range(users):
+        bits = reader.symbol([0, *itertools.accumulate(weights)])
+        weights[bits] += 4
+        if bits:
+            deviation = 1 / math.sqrt(2 * antennas * users)
+            if matched:
+                deviation = 2 ** (-(reader.symbol(range(model.SCALE_CODES + 1)) + 1) / 2)
+            levels, _, distortion = lloyd_max.codebook(bits)
+            chosen = levels[[reader.raw(bits) for _ in range(2 * antennas)]]
+            parts[:, k] = chosen.reshape(antennas, 2) * (deviation / (1 - distortion))
+    return parts.view(np.complex128)[..., 0]
+
+
+@functools.cache
+def _lists(octaves: int) -> list[list[list[int]]]:
+    return [table.tolist() for table in model.tables(octaves)]

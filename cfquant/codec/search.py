@@ -1,0 +1,157 @@
+"""Rounding one stream's coefficients so that the users hear as little of the error as possible.
+
+The task is to minimize ‖target − Σ a_i·p_i‖² + Σ ridge_i·|p_i|² with each p_i on its grid, where
+a_i is an antenna's channel to the K users, weighted. Coefficients are rounded in turn, each around
+the value that is best if all later ones make up for it freely. That is Babai's method, but it is
+worked in the users' space, so the cost is linear in the number of antennas. Each vector lane
+follows a different sequence of roundings, and the best ones survive each step.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cfquant.kernel.evaluation import Codebooks, nearest_cell
+from cfquant.kernel.jit import Array, Table, inlined, step
+from cfquant.kernel.lanes import (
+    best_half,
+    conj,
+    dot,
+    floor,
+    imag,
+    join,
+    maximum,
+    minimum,
+    mul_add,
+    real,
+    take,
+    total,
+    where,
+)
+from cfquant.kernel.tables import carve, filled, tiles, width
+
+UNIFORM = 0  # in place of a number of bits: a grid of whole multiples of the step
+LARGEST_INDEX = 2**20  # on such a grid
+_NEVER = 1e30
+
+
+class Search(NamedTuple):
+    """One stream's problem, and the room to solve it. M is the most coefficients, B the lanes."""
+
+    links: Table  # (M, K) complex: a_i
+    ridge: Table  # (M,)
+    step: Table  # (M,): the grid's unit
+    bits: Table  # (M,): of a Lloyd–Max grid, or UNIFORM
+    remaining: Table  # (K, K) complex: what a residual costs once later coefficients have acted
+    gains: Table  # (M + 1, K) complex: remaining·a_i
+    pivots: Table  # (M,): what a unit of squared rounding error costs
+    residual: Table  # (K, B) complex: target − Σ a_i·p_i so far
+    choices: Table  # (M, B) complex, in steps
+    parents: Table  # (M, B): the lane that each lane came from
+    spare: Table  # (3, B)
+    values: Table  # (M,) complex: the result, in steps
+
+
+@step
+def carve_search(cursor: Array, most: int, users: int) -> Search:
+    """Lay out the tables."""
+    return Search(
+        links=carve(cursor, 0j, (most, users)),
+        ridge=carve(cursor, 0.0, (most,)),
+        step=carve(cursor, 0.0, (most,)),
+        bits=carve(cursor, 0.0, (most,)),
+        remaining=carve(cursor, 0j, (users, users)),
+        gains=carve(cursor, 0j, (most + 1, users)),
+        pivots=carve(cursor, 0.0, (most,)),
+        residual=carve(cursor, 0j, (users, 1)),
+        choices=carve(cursor, 0j, (most, 1)),
+        parents=carve(cursor, 0.0, (most, 1)),
+        spare=carve(cursor, 0.0, (3, 1)),
+        values=carve(cursor, 0j, (most,)),
+    )
+
+
+@step
+def prepare(search: Search, count: int) -> None:
+    """The gains and pivots of the first `count` coefficients, from the last to the first."""
+    links, remaining, gains = search.links, search.remaining, search.gains
+    users = remaining.shape[0]
+    for j in range(users):
+        for k in tiles(remaining):
+            remaining[j, k] = gains[count, k] = 0
+        remaining.each[j, j] = 1
+    inverse = 0.0
+    for i in range(count - 1, -1, -1):
+        heard = filled(links, 0.0)
+        for k in tiles(links):
+            # One pass takes in the coefficient after this one, and multiplies by this one's link.
+            later = gains[i + 1, k] * -inverse
+            by_real = by_imag = filled(links, 0j)
+            for j in range(users):
+                column = mul_add(conj(filled(links, gains.each[i + 1, j])), later, remaining[j, k])
+                remaining[j, k] = column
+                by_real = mul_add(links.each[i, j].real, column, by_real)
+                by_imag = mul_add(links.each[i, j].imag, column, by_imag)
+            gains[i, k] = by_real + join(-imag(by_imag), real(by_imag))
+            heard += dot(links[i, k], gains[i, k])
+        search.pivots.each[i] = max(total(heard), 0.0) + search.ridge.each[i]
+        inverse = 1 / search.pivots.each[i]
+
+
+@step
+def explore(search: Search, count: int, books: Codebooks) -> Any:
+    """Round, from the targets in `residual`. Returns each lane's cost, less its target's share."""
+    residual, gains, links = search.residual, search.gains, search.links
+    users = residual.shape[0]
+    cost, places = filled(residual, 1.0), filled(residual, 0.0)
+    for i in range(count):
+        by_real = by_imag = filled(residual, 0j)
+        for j in range(users):
+            by_real = mul_add(gains.each[i, j].real, residual[j, 0], by_real)
+            by_imag = mul_add(gains.each[i, j].imag, residual[j, 0], by_imag)
+        unit, pivot, bits = search.step.each[i], search.pivots.each[i], int(search.bits.each[i])
+        centre = (by_real + join(imag(by_imag), -real(by_imag))) * (1 / (pivot * unit))
+
+        x, cost, first = _branch(real(centre), cost, pivot * unit**2, bits, search.spare, books)
+        y, cost, second = _branch(
+            take(imag(centre), first), cost, pivot * unit**2, bits, search.spare, books
+        )
+        choice, places = join(take(x, second), y), take(first, second)
+        search.choices[i, 0], search.parents[i, 0] = choice, places
+        choice *= -unit
+        for j in range(users):
+            residual[j, 0] = mul_add(links.each[i, j], choice, take(residual[j, 0], places))
+    return cost
+
+
+@step
+def trace(search: Search, count: int, lane: int) -> None:
+    """Put the roundings that led to a lane into `values`."""
+    for i in range(count - 1, -1, -1):
+        search.values.each[i] = search.choices.each[i, lane]
+        lane = int(search.parents.each[i, lane]) & (width(search.parents) - 1)
+
+
+@inlined
+def _branch(centre: Any, cost: Any, price: float, bits: int, spare: Table, books: Codebooks) -> Any:
+    """Try the grid points on both sides of each centre. Returns the survivors, costs and places."""
+    if bits == UNIFORM:
+        below = floor(minimum(maximum(centre, -LARGEST_INDEX), LARGEST_INDEX - 1))
+        above = below + 1
+    else:
+        spare[0, 0] = centre
+        for lane in range(width(spare)):
+            cell = np.int64(nearest_cell(books, bits, spare.each[0, lane]))
+            cell -= books.outputs[cell] > spare.each[0, lane]
+            cell = min(max(cell, 1 << bits), (2 << bits) - 2)
+            spare.each[1, lane], spare.each[2, lane] = books.outputs[cell], books.outputs[cell + 1]
+        below, above = spare[1, 0], spare[2, 0]
+    down = minimum(mul_add((centre - below) * price, centre - below, cost), _NEVER)
+    up = minimum(mul_add((above - centre) * price, above - centre, cost), _NEVER)
+    places = best_half(down, up)
+    lower = places < width(spare)
+    return (
+        where(lower, take(below, places), take(above, places)),
+        where(lower, take(down, places), take(up, places)),
+        places,
+    )

@@ -1,0 +1,66 @@
+"""Small YAML files, however an editor saved them."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+MOST_BYTES = 2**20
+_MOST_NESTING = 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    """The file's top-level mapping. Every value in it is text, a list or a mapping.
+
+    YAML's own guesses at types are left out: it reads 3.5e9 as text, and 010 as eight.
+    """
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from error
+    if len(raw) > MOST_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MOST_BYTES >> 20} MiB")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    # Keys and values are ASCII or nearly so. Other bytes can only be a comment's, in any encoding.
+    text = raw.decode(encoding, "replace").replace("\xa0", " ").rstrip("\x1a")
+    text = re.sub(r"(?<=\S)[ \t]+|^[ \t]+(?=\r?$)", " ", text, flags=re.MULTILINE)
+    try:
+        depth = 0
+        for event in yaml.parse(text, yaml.BaseLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
+                event, yaml.CollectionEndEvent
+            )
+            if depth > _MOST_NESTING or isinstance(event, yaml.AliasEvent):
+                raise ValueError(f"{path} has aliases, or nests deeper than {_MOST_NESTING} levels")
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place, problem = f", line {mark.line + 1}" if mark else "", getattr(error, "problem", None)
+        raise ValueError(f"{path}{place}: not valid YAML: {problem or 'it is not text'}") from None
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError(f"{path} must hold lines of the form `key: value`")
+    return _plain(root, path)
+
+
+def _plain(node: Any, path: Path) -> Any:
+    if isinstance(node, yaml.ScalarNode):
+        return node.value
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, path) for item in node.value]
+    mapping: dict[str, Any] = {}
+    for key, value in node.value:
+        if (name := str(_plain(key, path))) in mapping:
+            raise ValueError(
+                f"{path}, line {key.start_mark.line + 1}: the key {name!r} is given twice"
+            )
+        mapping[name] = _plain(value, path)
+    return mapping
