@@ -78,6 +78,8 @@ def test_wheel_and_git_url(tmp_path):
         assert "Sum SE" in output
         assert ("Compiling" in output) == (number == 0)
         assert "joint BCD" in installed(site / "bin" / "cfquant", *PAPER)
+        weights = "import cfquant; print(cfquant.Unrolled.pretrained('matched'))"
+        assert "matched" in installed(sys.executable, "-c", weights)
     assert list(cache.rglob("*.nbc"))
 
 
@@ -86,4 +88,9 @@ def test_import_is_light_and_registers_the_operator():
         "import cfquant, sys, torch; torch.ops.cfquant.bcd.default; "
         "print({'lightning', 'matplotlib', 'numba', 'sionna'} & set(sys.modules))"
     )
+    assert run(sys.executable, "-c", script).strip() == "set()"
+
+
+def test_help_does_not_load_pytorch():
+    script = "import _cfquant_command, sys; print({'numpy', 'torch'} & set(sys.modules))"
     assert run(sys.executable, "-c", script).strip() == "set()"

@@ -38,7 +38,7 @@ def gaussian(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
 
 
 def steering(angles: np.ndarray, antennas: int) -> np.ndarray:
-    """The rows (..., N) for plane waves at these angles, with half a wavelength between antennas."""
+    """The rows (..., N) for plane waves at these angles, at half a wavelength's spacing."""
     return np.exp(1j * np.pi * np.sin(angles)[..., None] * np.arange(antennas))
 
 

@@ -24,7 +24,7 @@ def draw_fading(
     table = as_tensor("gains", gains).detach().cpu()
     if table.is_complex() or table.ndim < 2:
         raise ValueError(
-            f"gains must be real with shape (..., users, APs), got {table.dtype} {tuple(table.shape)}"
+            f"gains must be real, (..., users, APs); got {table.dtype} {tuple(table.shape)}"
         )
     if not (table.isfinite() & (table >= 0)).all():
         raise ValueError("gains must be finite and at least 0 (linear, not dB)")

@@ -51,7 +51,7 @@ def _agreement(variables: Variables) -> tuple[str, int, int, torch.Tensor]:
     power = variables.get("power") or variables.get("ap_power")
     if power is None or not {*_COUNTS, "packets", "packet_bytes"} <= set(variables):
         raise ValueError(
-            "the file holds no packets; make it with `cfquant design` and --budget-bytes or --packets"
+            "the file holds no packets; give `cfquant design` --budget-bytes or --packets"
         )
     shape = variables["packet_bytes"].shape
     if (
@@ -67,7 +67,7 @@ def _agreement(variables: Variables) -> tuple[str, int, int, torch.Tensor]:
         model.SCHEMES
     ):
         raise ValueError(
-            f"file format {file_version} with packet version {version} and scheme {scheme} needs a newer cfquant"
+            f"format {file_version}, packet version {version}, scheme {scheme}: needs a newer cfquant"
         )
     if min(users, antennas) < 1:
         raise ValueError("the file is damaged: it has no users or no antennas")

@@ -79,8 +79,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         metavar="METHOD",
-        help=f"the first is the reference. Each is one of {', '.join(METHODS)}; then :ITERATIONS or, "
-        "for learned, :WEIGHTS; then any of +matched, +fixed, +sum-rate, +fair, +feedback, +trusting",
+        help=f"the first is the reference. Each is one of {', '.join(METHODS)}; then "
+        ":ITERATIONS or, for learned, :WEIGHTS; then any of +matched, +fixed, +sum-rate, +fair, "
+        "+feedback and +trusting",
     )
     add = group.add_mutually_exclusive_group().add_argument
     add(
@@ -130,8 +131,8 @@ def _draw(parser: argparse.ArgumentParser) -> None:
 def _problem(parser: argparse.ArgumentParser, required: bool) -> Any:
     group = parser.add_argument_group(
         "the problem",
-        "VALUES are one for all, one for each, or an ARRAY. An ARRAY is a NAME in the channel file, "
-        "another FILE, or FILE:NAME.",
+        "VALUES are one for all, one for each, or an ARRAY. An ARRAY is a NAME in the channel "
+        "file, another FILE, or FILE:NAME.",
     )
     each: dict[str, Any] = {"nargs": "+", "metavar": "VALUES"}
     add = group.add_mutually_exclusive_group(required=required).add_argument

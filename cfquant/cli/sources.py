@@ -33,6 +33,7 @@ class Source:
         check_network(*self.shape)
         self.file = origin if isinstance(origin, ChannelFile) else None
         self.samples: int = self.file.samples if self.file else options.samples or 1000
+        self._variables = self.file.variables if self.file else None
         self.shared = self._levels()
         self.by_setup = self._link_arrays()  # each is (setups, ...)
 
@@ -60,7 +61,11 @@ class Source:
 
     def _drawn(self, scenario: Scenario, first: int, count: int) -> tuple[np.ndarray, Problem]:
         numbers = np.arange(first, first + count)
-        settings = {"seed": self.options.seed or 0, "first_setup": first, "dtype": self.dtype}
+        settings: dict[str, Any] = {
+            "seed": self.options.seed or 0,
+            "first_setup": first,
+            "dtype": self.dtype,
+        }
         if not scenario.pilots:
             return numbers, self._problem(
                 Piece(numbers, scenario.draw(count, **settings)[:, 0]), {}
@@ -105,7 +110,7 @@ class Source:
         except ValueError as error:
             if len(words) > 1 or words[0].strip()[:1] in "-+0123456789":
                 raise ValueError(f"{option}: {error}") from None
-            with side_arrays.find(option, words[0], self.file and self.file.variables) as array:
+            with side_arrays.find(option, words[0], self._variables) as array:
                 if array.size not in (1, count) or array.is_complex:
                     raise ValueError(
                         f"expected {count} real values, got shape {array.shape}"
@@ -139,9 +144,7 @@ class Source:
                 if axes:
                     raise ValueError(f"{option}-axes needs {option}")
                 continue
-            with side_arrays.find(
-                option, getattr(options, name), self.file and self.file.variables
-            ) as array:
+            with side_arrays.find(option, getattr(options, name), self._variables) as array:
                 extra = "sample " * (len(array.shape) - len(usual.split()))
                 axes = axes or (f"{usual} {extra}" if book else extra + usual)
                 found[name] = side_arrays.per_link(array, axes, (users, aps, entries), self.samples)

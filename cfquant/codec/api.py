@@ -175,7 +175,7 @@ def error_feedback(
     channel = as_complex("channel", channel, CHANNEL_AXES).detach()
     if channel.movedim(-3, -1).shape != design.precoder.shape:
         raise ValueError(
-            f"a channel {tuple(channel.shape)} does not fit a precoder {tuple(design.precoder.shape)}"
+            f"channel {tuple(channel.shape)} does not fit precoder {tuple(design.precoder.shape)}"
         )
     gains, weights = _normalized(channel, limits, noise, user_noise, priority, objective)
     levels = torch.view_as_complex(round_to_levels(values, bits[..., None, :, None])[0])
@@ -270,7 +270,7 @@ def _refuse_bad_samples(sound: Tensor, reason: str) -> None:
 def _check_block(antennas: int, users: int) -> None:
     if antennas * users > model.MOST_BLOCK:
         raise ValueError(
-            f"antennas × users is {antennas * users:,}, but a packet holds at most {model.MOST_BLOCK:,}"
+            f"antennas × users is {antennas * users:,}, but the limit is {model.MOST_BLOCK:,}"
         )
 
 

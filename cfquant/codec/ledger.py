@@ -85,7 +85,7 @@ def class_for_power(ledger: Ledger, l: int, power: float) -> int:
 
 @step
 def fit_class(ledger: Ledger, l: int, indices: Array, guess: int) -> tuple[int, float]:
-    """The cheapest class near a guess for a branch's indices (N, 2), and the indices' bits in it."""
+    """The cheapest class near a guess for a branch's indices (N, 2), and their bits in it."""
     row = density(ledger.length[l], ledger.classes.shape[1] * indices.shape[0])
     announcing = ledger.prices.branch_class
     best, best_bits = guess, _index_bits(ledger, l, indices, guess)

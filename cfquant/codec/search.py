@@ -141,7 +141,7 @@ def _branch(centre: Any, cost: Any, price: float, bits: int, spare: Table, books
     else:
         spare[0, 0] = centre
         for lane in range(width(spare)):
-            cell = np.int64(nearest_cell(books, bits, spare.each[0, lane]))
+            cell: Any = np.int64(nearest_cell(books, bits, spare.each[0, lane]))
             cell -= books.outputs[cell] > spare.each[0, lane]
             cell = min(max(cell, 1 << bits), (2 << bits) - 2)
             spare.each[1, lane], spare.each[2, lane] = books.outputs[cell], books.outputs[cell + 1]

@@ -18,9 +18,8 @@ from cfquant.kernel.jit import Array, entry, inlined, source_digest, step
 DIGEST = source_digest(Path(__file__).parent)
 
 # The decoder's own functions, compiled.
-density, coarseness, index_table = map(
-    inlined, (model.density, model.coarseness, model.index_table)
-)
+density, coarseness = inlined(model.density), inlined(model.coarseness)
+index_table = inlined(model.index_table)
 
 _LOW, _RANGE, _COUNT = range(3)
 _TOP_BYTE = RANGE_BITS - 8

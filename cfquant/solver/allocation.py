@@ -38,7 +38,7 @@ def allocate(psi: Tensor, units: Tensor, ap_units: Tensor | None, negligible: fl
     if ap_units is not None:
         alone = _allocate(psi, useful, ceiling, ap_units)
         useful, ceiling = alone.odds > 0, alone.log_ratio.clamp(min=_LOG_LIVE)
-    found = _allocate(*(part.flatten(-2) for part in (psi, useful, ceiling)), units)
+    found = _allocate(psi.flatten(-2), useful.flatten(-2), ceiling.flatten(-2), units)
     return Allocation(*(part.view_as(psi) for part in found))
 
 
