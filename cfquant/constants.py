@@ -28,6 +28,7 @@ METHODS = (
     "greedy",
     "wmmse",
 )
+USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient; at the paper's size, Btot = 512 to 8192
 RATE_FLOOR = 0.01  # bit/s/Hz, added to a rate before "fair" takes its logarithm
 
 # Where each value sits in one iteration's learned tweaks. Zeros give the exact algorithm.

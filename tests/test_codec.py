@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import cfquant
 from cfquant.codec import model
-from cfquant.experiments.methods import decode, link_bytes
+from cfquant.codec.batches import decode, link_bytes
 from tests.support import (
     PAPER,
     UNIT,

@@ -107,7 +107,10 @@ def test_two_processes_give_the_result_of_one(cli):
         (("--methods", "magic"), "unknown method"),
         (("--methods", "uniform-rzf:5"), "does not take iterations"),
         (("--methods", "codec"), "in bytes"),
-        (("--methods", "learned+fair"), "cannot honour --objective"),
+        (("--methods", "wmmse+matched"), "does not take a quantizer"),
+        (("--methods", "bcd+fixed+matched"), "twice"),
+        (("--methods", "bcd+trusting"), "no error covariance"),
+        (("--methods", "learned+fair"), "does not take the objective"),
         (("--methods", "learned:none.safetensors"), "cannot read"),
         (
             ("--scenario", ROOT / "examples" / "deployment.yaml", "--methods", "uniform-rzf"),
@@ -138,8 +141,10 @@ def test_every_option_of_the_problem_reaches_the_layer(cli):
     np.save("mask.npy", mask.numpy())
     status, _, _ = cli(
         *shlex.split(
-            "design b.mat --preset book --estimate Hhat --error-cov C --mask mask.npy --priority w --objective fair "
-            "--ap-power 1W 2W 500mW 30dBm --user-noise -10dBW -20dBW,0.2 --ap-budget 14 --budget 50 --out r.npz"
+            "design b.mat --preset book --estimate Hhat --error-cov C --mask mask.npy "
+            "--priority w --objective fair "
+            "--ap-power 1W 2W 500mW 30dBm --user-noise -10dBW -20dBW,0.2 "
+            "--ap-budget 14 --budget 50 --out r.npz"
         )
     )
     noise = np.array([0.1, 0.01, 0.2])
@@ -183,7 +188,7 @@ def test_saved_packets_decode_to_what_was_radiated(words, suffix, design, cli):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"packet_version": 9}, "newer cfquant"),
+        ({"packet_version": 9}, "too new"),
         ({"packets": np.zeros(3, np.uint8)}, "does not fit"),
         ({"users": 10**9}, "limit"),
         ({"packets": "x"}, "no packets"),
@@ -206,7 +211,7 @@ def test_decode_refuses(change, message, design, cli):
         (("--budget", 40, "--feedback", "--error-cov", "C"), "feedback cannot honour"),
         (
             ("--budget", 40, "--method", "learned", "--objective", "fair"),
-            "cannot honour --objective",
+            "does not take the objective",
         ),
         (("--budget", 40, "--method", "uniform-rzf", "--mask", "D"), "cannot honour --mask"),
         (("--budget", 40, "--priority", 1, 2), "one value or 3"),
@@ -264,3 +269,24 @@ def test_draw_from_a_scenario_a_table_and_a_pool(cli):
         "p.npz",
     )
     assert np.array_equal(np.load("p.npz")["H"], cfquant.draw_groups(pool, 3, 7, seed=0))
+
+
+@pytest.mark.parametrize("order", ["setup realization", "realization setup"])
+def test_each_setup_gets_its_own_mask(order, cli):
+    channel, masks = rayleigh(2, 2, 3, 4, 2).numpy(), np.ones((2, 4, 3))
+    masks[1, 0] = 0
+    np.savez("h.npz", H=channel, D=masks)
+    words = ("design", "h.npz", "--mask", "D", "--budget", 200, *LEVELS, "--out", "r.npz")
+    assert cli(*words, "--axes", f"{order} user ap antenna")[0] == 0
+    idle = (~np.load("r.npz")["bits"][:, 0].any(-1)).tolist()
+    assert idle == ([False, False, True, True] if order.startswith("setup") else [False, True] * 2)
+    assert "named `setup`" in cli(*words, "--axes", "sample sample user ap antenna")[2]
+
+
+def test_default_methods_leave_out_what_cannot_honour_the_problem(cli):
+    scenario = ROOT / "examples" / "deployment.yaml"
+    status, _, errors = cli(
+        "compare", "--scenario", scenario, *SMALL, "--samples", 4, "--budgets", 60
+    )
+    assert (status, "left out" in errors) == (0, True)
+    assert "uniform-rzf" not in [row["method"] for row in rows()]

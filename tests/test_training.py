@@ -83,7 +83,7 @@ def test_a_short_run_gains_and_fills_tensorboard(cli):
         "--trainer.max_steps",
         40,
         "--trainer.limit_train_batches",
-        20,
+        25,
     )
     events = EventAccumulator("runs/train_1", {"images": 0}).Reload()
     ratios = [event.value for event in events.Scalars("gain_over_exact/Btot_04096")]
@@ -155,7 +155,7 @@ def test_fine_tuning_on_a_file_and_designing_with_the_result(cli):
         "--weights",
         "run/best.safetensors",
     )[1]
-    assert "learned, matched quantizer" in output
+    assert "learned for sum-rate, matched quantizer" in output
 
     source = Channels(
         file="h.npy", reading=Reading(axes="sample user ap antenna"), power=2, noise=1e-12

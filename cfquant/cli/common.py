@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import math
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from tqdm import tqdm
 
 from cfquant.files.channels import ChannelFile
 from cfquant.files.reading import PRESET_NOTES, Reading
+from cfquant.files.side_arrays import file_of
 
 _PLAUSIBLE_SNR = (-20.0, 90.0)  # dB
 
@@ -71,15 +71,11 @@ def check_finite(numbers: np.ndarray, se: Tensor, options: argparse.Namespace) -
         )
 
 
-def input_files(options: argparse.Namespace) -> list[Path]:
+def input_files(options: argparse.Namespace) -> list[Path | None]:
     """Every file that the options might read, so that no output replaces one."""
     lists = (options.ap_power, options.user_noise, options.ap_budget, options.priority)
     names = [options.mask, options.error_cov, *(words[0] for words in lists if words)]
-    paths = [part for name in names if name for part in (name, name.rpartition(":")[0])]
-    return [
-        options.file,
-        *(Path(part).expanduser() for part in paths if os.path.isfile(os.path.expanduser(part))),
-    ]
+    return [options.file, options.weights, *(file_of(name) for name in names if name)]
 
 
 def powers_and_noises(levels: dict[str, Any]) -> tuple[Tensor, Tensor]:
@@ -91,24 +87,26 @@ def powers_and_noises(levels: dict[str, Any]) -> tuple[Tensor, Tensor]:
     return power, noise
 
 
-def describe_input(
-    file: ChannelFile, first: Tensor, options: argparse.Namespace, levels: dict[str, Any]
-) -> None:
-    """Say what was understood, and warn if the first samples (S, K, L, N) imply an odd SNR."""
+def describe_file(file: ChannelFile) -> None:
+    """Say what was understood."""
     convention = "y = hᴴx, so conjugated" if file.reading.conjugate else "y = Hx"
     print(f"Channel   {file.name}, shape {file.layout.array.shape}, for {convention}")
     print(
         f"Network   K = {file.users} users, L = {file.aps} APs, N = {file.antennas} antennas, "
         f"{file.samples} sample{'s' * (file.samples != 1)}"
     )
-    power, noise = powers_and_noises(levels)
-    spans = [f"{level.min():.4g} to {level.max():.4g}" for level in (power, noise)]
-    print(f"Power     {options.power or spans[0]} for each AP; noise {options.noise or spans[1]}")
     if file.reading.preset:
         print(f"Note      {PRESET_NOTES[file.reading.preset]}")
-    if options.power and options.noise and options.power.has_unit != options.noise.has_unit:
-        warn("only one of --power and --noise has a unit, so the other is taken to be in watts")
 
+
+def describe_levels(first: Tensor, options: argparse.Namespace, levels: dict[str, Any]) -> None:
+    """Print the powers, and warn if the first samples (S, K, L, N) imply an odd SNR."""
+    power, noise = powers_and_noises(levels)
+    spans = [
+        " to ".join(dict.fromkeys(f"{end:.4g}" for end in level.aminmax()))
+        for level in (power, noise)
+    ]
+    print(f"Power     {options.power or spans[0]} for each AP; noise {options.noise or spans[1]}")
     links = 20 * torch.linalg.vector_norm(first, dim=-1).log10()
     strongest = (links + 10 * (power.log10() - noise.log10().unsqueeze(-1))).amax(-1)
     if not (strongest > -math.inf).any():

@@ -13,16 +13,18 @@ import torch.distributed
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source, open_source
+from cfquant.codec.batches import link_bytes
+from cfquant.constants import USUAL_BITS
 from cfquant.experiments import figures
-from cfquant.experiments.methods import Method, Outcome, Problem, link_bytes
+from cfquant.experiments.methods import Method
+from cfquant.experiments.running import Chunk, Outcome, solve
 from cfquant.experiments.tally import Tally
 from cfquant.files.atomic import check_folder
 from cfquant.files.selection import printable
 from cfquant.files.tables import markdown, write_csv
 
 _FOR_BITS = ("bcd", "bcd:5", "learned", "uniform-iterative", "uniform-rzf")
-_FOR_BYTES = ("bcd", "bcd+matched", "learned", "bcd+feedback", "codec", "wmmse")
-_USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient
+_FOR_BYTES = ("bcd", "bcd+matched", "bcd+sum-rate", "learned", "bcd+feedback", "codec", "wmmse")
 
 Tallies = dict[tuple[float, str], Tally]
 
@@ -34,9 +36,13 @@ def run(options: argparse.Namespace) -> None:
     names = options.methods or (_FOR_BYTES if in_bytes else _FOR_BITS)
     methods = {printable(name): Method.parse(name, options.quantizer) for name in names}
     with _ranks(options) as (rank, ranks), open_source(options) as source:
-        for method in methods.values():
-            method.check(source.keywords, in_bytes)
-        usual = [bits * math.prod(source.shape) for bits in _USUAL_BITS]
+        for name, method in list(methods.items()):
+            if objection := method.objection(source.names, in_bytes):
+                if options.methods:
+                    raise ValueError(objection)
+                common.warn(f"{name} is left out: {objection}")
+                del methods[name]
+        usual = [bits * math.prod(source.shape) for bits in USUAL_BITS]
         budgets = sorted(set(options.bytes or options.budgets or usual))
         tallies = _measure(source, methods, budgets, in_bytes, rank, ranks)
         for tally in tallies.values() if ranks > 1 else ():
@@ -72,38 +78,33 @@ def _measure(
 ) -> Tallies:
     tallies = {key: Tally() for key in itertools.product(budgets, methods)}
     with common.progress(source.samples * len(tallies), " designs", hidden=rank > 0) as bar:
-        for chunk, (numbers, problem) in enumerate(source.problems(rank, ranks)):
-            for method in methods.values() if chunk == 0 else ():  # compiling must not be timed
-                method.run(_first_sample(problem), budgets[0], in_bytes)
+        for done, (numbers, chunk) in enumerate(source.chunks(rank, ranks)):
+            for method in methods.values() if done == 0 else ():  # compiling must not be timed
+                solve(method, _first_sample(chunk), budgets[0], in_bytes)
             unlimited: dict[str, Outcome] = {}
             for budget in budgets:
                 reference = None
                 for name, method in methods.items():
-                    outcome = unlimited.get(name) or method.run(problem, budget, in_bytes)
+                    outcome = unlimited.get(name) or solve(method, chunk, budget, in_bytes)
                     common.check_finite(numbers, outcome.se, source.options)
                     if method.kind == "wmmse":
                         unlimited[name] = outcome
-                    reference = outcome.se if reference is None else reference
-                    tallies[budget, name].add(
-                        outcome.se, _cost(outcome), reference, outcome.seconds
+                    cost = (
+                        link_bytes(outcome.packets).sum(-1)
+                        if outcome.packets
+                        else outcome.bits_spent()
                     )
+                    reference = outcome.se if reference is None else reference
+                    tallies[budget, name].add(outcome.se, cost, reference, outcome.seconds)
                     bar.update(len(numbers) * ranks)
     return tallies
 
 
-def _first_sample(problem: Problem) -> Problem:
+def _first_sample(chunk: Chunk) -> Chunk:
     own = {
-        name: problem.options[name][:1] for name in ("mask", "error_cov") if name in problem.options
+        name: chunk.keywords[name][:1] for name in ("mask", "error_cov") if name in chunk.keywords
     }
-    return Problem(problem.channel[:1], problem.estimate[:1], problem.options | own)
-
-
-def _cost(outcome: Outcome) -> torch.Tensor:
-    if outcome.packets is not None:
-        return link_bytes(outcome.packets).sum(-1)
-    if outcome.design is not None:
-        return outcome.design.bits.sum((1, 2)) * outcome.radiated.shape[-2]
-    return torch.tensor(math.nan)
+    return Chunk(chunk.channel[:1], chunk.estimate[:1], chunk.keywords | own)
 
 
 def _publish(
@@ -116,7 +117,13 @@ def _publish(
     reference, samples = next(iter(methods)), next(iter(tallies.values())).samples
     title = "K = {}, L = {}, N = {}; 95% intervals over {} channels".format(*source.shape, samples)
     unit = "bytes" if in_bytes else "Btot"
-    print(f"{title}. SE is in bit/s/Hz. Ratio and wins are against {reference}, paired.\n")
+    if source.file:
+        title += ", if independent"
+    if samples < source.samples:
+        print(
+            f"Skipped   {source.samples - samples} of {source.samples} samples, for NaN or infinity"
+        )
+    print(f"\n{title}. SE is in bit/s/Hz. Ratio and wins are against {reference}, paired.\n")
     header = ["method", unit, "used", "sum SE", "ratio", "wins", "5% user SE", "µs/channel"]
     print(
         markdown(

@@ -8,7 +8,7 @@ import torch
 
 from cfquant.cli import common
 from cfquant.codec import model
-from cfquant.experiments.methods import decode
+from cfquant.codec.batches import decode
 from cfquant.files import results
 from cfquant.files.atomic import check_output
 from cfquant.files.containers import open_variables
@@ -37,8 +37,9 @@ def run(options: argparse.Namespace) -> None:
                 data = _bytes(stream, position, sizes)
                 ends = itertools.pairwise([0, *sizes.cumsum().tolist()])
                 packets = [[data[a:b] for a, b in itertools.islice(ends, aps)] for _ in sizes]
+                radiated = decode(packets, antennas, users, powers, scheme).numpy()
                 output.append(
-                    {"radiated": decode(packets, antennas, users, powers, scheme).numpy()}
+                    {"radiated": radiated, "sample": _rows(variables["sample"], first, len(sizes))}
                 )
                 position += len(data)
                 bar.update(len(sizes))
@@ -49,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
 def _agreement(variables: Variables) -> tuple[str, int, int, torch.Tensor]:
     """What both ends must know beforehand."""
     power = variables.get("power") or variables.get("ap_power")
-    if power is None or not {*_COUNTS, "packets", "packet_bytes"} <= set(variables):
+    if power is None or not {*_COUNTS, "packets", "packet_bytes", "sample"} <= set(variables):
         raise ValueError(
             "the file holds no packets; give `cfquant design` --budget-bytes or --packets"
         )
@@ -67,7 +68,7 @@ def _agreement(variables: Variables) -> tuple[str, int, int, torch.Tensor]:
         model.SCHEMES
     ):
         raise ValueError(
-            f"format {file_version}, packet version {version}, scheme {scheme}: needs a newer cfquant"
+            f"format {file_version}, packet version {version} or scheme {scheme} is too new here"
         )
     if min(users, antennas) < 1:
         raise ValueError("the file is damaged: it has no users or no antennas")
@@ -87,7 +88,11 @@ def _bytes(stream: Stored, position: int, sizes: np.ndarray) -> bytes:
         or not stream.shape
     ):
         raise ValueError("the file is damaged: `packet_bytes` does not fit `packets`")
-    if not sizes.any():
-        return b""
-    window = (slice(position, position + sizes.sum()), *[slice(None)] * (len(stream.shape) - 1))
-    return stream.read(window).astype(np.uint8).tobytes()
+    return _rows(stream, position, sizes.sum()).astype(np.uint8).tobytes() if sizes.any() else b""
+
+
+def _rows(vector: Stored, first: int, count: int) -> np.ndarray:
+    """Part of a vector, which in a .mat file is a column."""
+    return vector.read(
+        (slice(first, first + count), *[slice(None)] * (len(vector.shape) - 1))
+    ).ravel()

@@ -2,16 +2,18 @@
 
 import argparse
 import contextlib
+import dataclasses
 import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source, open_source
 from cfquant.codec import model
-from cfquant.experiments.methods import Method, Outcome, Problem, link_bytes
+from cfquant.codec.batches import link_bytes
+from cfquant.experiments.methods import Method
+from cfquant.experiments.running import Chunk, Outcome, solve
 from cfquant.experiments.tally import Tally
 from cfquant.files import results
 from cfquant.files.atomic import check_output
@@ -19,16 +21,41 @@ from cfquant.files.atomic import check_output
 _PICTURES = (".png", ".pdf", ".svg")
 
 
+@dataclasses.dataclass
+class _Findings:
+    """What is kept of all chunks, for the report and the plots."""
+
+    tally: Tally = dataclasses.field(default_factory=Tally)
+    total_bytes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))  # (L,)
+    most_bytes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))  # (L,)
+    shown: tuple[int, np.ndarray, np.ndarray] | None = None  # a sample's number, bits and link SNRs
+
+    def add(self, numbers: np.ndarray, chunk: Chunk, outcome: Outcome, wanted: int | None) -> None:
+        self.tally.add(outcome.se, outcome.bits_spent())
+        if outcome.packets:
+            lengths = link_bytes(outcome.packets).numpy()
+            self.total_bytes = self.total_bytes + lengths.sum(0)
+            self.most_bytes = np.maximum(self.most_bytes, lengths.max(0))
+        if outcome.design and self.shown is None and (wanted is None or wanted in numbers):
+            row = 0 if wanted is None else numbers.tolist().index(wanted)
+            self.shown = (
+                numbers[row],
+                outcome.design.bits[row].numpy(force=True),
+                _link_snr(chunk, row),
+            )
+
+
 def run(options: argparse.Namespace) -> None:
     """Design, report and save."""
     in_bytes = options.budget_bytes is not None
     budget = options.budget_bytes if in_bytes else options.budget
-    method = _method(options, in_bytes)
+    method, findings = _method(options, budget), _Findings()
     packed = in_bytes or options.packets or bool(options.plot_summary)
     _check_outputs(options, method, packed)
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(open_source(options))
-        method.check(source.keywords, in_bytes)
+        if objection := method.objection(source.names, in_bytes):
+            raise ValueError(objection)
         if (options.plot_sample or 0) >= source.samples:
             raise ValueError(f"--plot-sample must be below {source.samples}, the number of samples")
         if options.out:
@@ -36,50 +63,29 @@ def run(options: argparse.Namespace) -> None:
             output = stack.enter_context(
                 results.write_results(options.out, source.samples, settings)
             )
-
-        tally, shown, links = Tally(), None, torch.zeros(2, source.shape[1], dtype=torch.int64)
         with common.progress(source.samples) as bar:
-            for numbers, problem in source.problems():
-                outcome = method.run(problem, budget, in_bytes, packed)
+            for numbers, chunk in source.chunks():
+                outcome = solve(method, chunk, budget, in_bytes, packed)
                 common.check_finite(numbers, outcome.se, options)
-                arrays = _arrays(numbers, outcome)
-                bits = (
-                    arrays["bits"].sum((1, 2)) * source.shape[2]
-                    if outcome.design
-                    else 0 * arrays["sample"]
-                )
-                tally.add(outcome.se, bits)
-                if packed:
-                    links[0] += arrays["packet_bytes"].sum(0)
-                    links[1] = links[1].maximum(arrays["packet_bytes"].amax(0))
-                wanted = numbers[0] if options.plot_sample is None else options.plot_sample
-                if options.plot and shown is None and wanted in numbers:
-                    row = numbers.tolist().index(wanted)
-                    shown = wanted, arrays["bits"][row].numpy(), _link_snr(problem, row)
+                findings.add(numbers, chunk, outcome, options.plot_sample)
                 if options.out:
-                    output.append({name: values.numpy() for name, values in arrays.items()})
+                    output.append(_arrays(numbers, outcome))
                 bar.update(len(numbers))
-        if options.plot and shown is None:
-            raise ValueError(f"--plot-sample {options.plot_sample} was skipped, since it holds NaN")
-        if options.plot or options.plot_summary:
-            _plot(options, method, tally, shown, links)
-    _report(options, method, tally, source.samples, float(links[0].sum()) if packed else None)
+    _report(options, method, findings, source.samples, packed)
+    if options.plot or options.plot_summary:  # last, so that a failure here loses no result
+        _plot(options, method, findings)
 
 
-def _method(options: argparse.Namespace, in_bytes: bool) -> Method:
-    kind = options.method or ("learned" if options.weights else "codec" if in_bytes else "bcd")
-    if options.quantizer and kind in ("codec", "wmmse"):
-        raise ValueError(f"the method {kind} does not take --quantizer; choose another --method")
+def _method(options: argparse.Namespace, budget: float | None) -> Method:
+    usual = "bcd" if options.budget_bytes is None else "codec"
+    kind = options.method or ("learned" if options.weights else usual)
+    if kind == "wmmse" and budget is not None:
+        raise ValueError("the method wmmse is not quantized, so it takes no budget")
+    if kind != "wmmse" and budget is None:
+        raise ValueError("give --budget (the paper's Btot) or --budget-bytes")
     weights = options.weights and str(options.weights)
-    return Method(
-        kind,
-        options.quantizer,
-        options.objective,
-        options.iterations,
-        weights,
-        options.feedback,
-        options.trusting,
-    )
+    settings = options.quantizer, options.objective, options.iterations, weights
+    return Method(kind, *settings, options.feedback, options.trusting)
 
 
 def _check_outputs(options: argparse.Namespace, method: Method, packed: bool) -> None:
@@ -106,10 +112,13 @@ def _settings(
 ) -> dict[str, object]:
     settings = {
         "method": method.kind,
-        "quantizer": method.quantizer if method.has_bit_map else None,
+        "quantizer": method.quantizer,
         "design_objective": method.objective,
         "iterations": method.iterations,
         "feedback": method.feedback,
+        "trusting": method.trusting,
+        **{f"{name}_from": getattr(options, name) for name in ("estimate", "error_cov", "mask")},
+        "weights_from": method.weights,
         "budget": options.budget,
         "budget_bytes": options.budget_bytes,
         "conjugate": bool(source.file and source.file.reading.conjugate),
@@ -127,8 +136,8 @@ def _settings(
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def _arrays(numbers: np.ndarray, outcome: Outcome) -> dict[str, Tensor]:
-    """The arrays of the result file, on the CPU."""
+def _arrays(numbers: np.ndarray, outcome: Outcome) -> dict[str, np.ndarray]:
+    """The arrays of the result file."""
     arrays = {
         "sample": torch.from_numpy(numbers),
         "precoder": outcome.radiated,
@@ -146,70 +155,61 @@ def _arrays(numbers: np.ndarray, outcome: Outcome) -> dict[str, Tensor]:
             "packets": torch.from_numpy(joined.copy()),
             "packet_bytes": link_bytes(outcome.packets),
         }
-    return {name: values.cpu().resolve_conj() for name, values in arrays.items()}
+    return {name: values.numpy(force=True) for name, values in arrays.items()}
 
 
-def _link_snr(problem: Problem, row: int) -> np.ndarray:
+def _link_snr(chunk: Chunk, row: int) -> np.ndarray:
     """(L, K), linear."""
-    power, noise = common.powers_and_noises(problem.options)
-    gains = problem.channel[row].cpu().to(torch.complex128).abs().square().sum(-1)
+    power, noise = common.powers_and_noises(chunk.keywords)
+    gains = chunk.channel[row].cpu().to(torch.complex128).abs().square().sum(-1)
     return (gains * power / noise.unsqueeze(-1)).T.numpy()
 
 
-def _plot(
-    options: argparse.Namespace,
-    method: Method,
-    tally: Tally,
-    shown: tuple[int, np.ndarray, np.ndarray] | None,
-    links: Tensor,
-) -> None:
+def _plot(options: argparse.Namespace, method: Method, findings: _Findings) -> None:
     from cfquant.experiments import figures  # here, since matplotlib is slow to load
 
-    budget = (
-        f"Btot = {options.budget:g}"
-        if options.budget_bytes is None
-        else f"{options.budget_bytes} bytes"
-    )
-    if shown:
-        figures.save(figures.bit_map(*shown[1:], f"Sample {shown[0]}, {budget}"), options.plot)
+    tally, in_bits = findings.tally, options.budget_bytes is None
+    budget = f"Btot = {options.budget:g}" if in_bits else f"{options.budget_bytes} bytes"
     if options.plot_summary:
-        title = f"{method.kind}, {budget}, {tally.samples} samples"
-        figure = figures.summary(
-            *tally.distribution(), links[0].numpy() / tally.samples, links[1].numpy(), title
-        )
-        figures.save(figure, options.plot_summary)
+        links = findings.total_bytes / tally.samples, findings.most_bytes
+        title = f"{_describe(method)}; {budget}; {tally.samples} samples"
+        figures.save(figures.summary(*tally.distribution(), *links, title), options.plot_summary)
+        print(f"Wrote     {options.plot_summary}")
+    if options.plot:
+        if findings.shown is None:
+            raise ValueError(f"--plot-sample {options.plot_sample} was skipped, since it holds NaN")
+        number, bits, snr = findings.shown
+        figures.save(figures.bit_map(bits, snr, f"Sample {number}, {budget}"), options.plot)
+        print(f"Wrote     {options.plot}")
+
+
+def _describe(method: Method) -> str:
+    parts = (
+        method.kind + (f" for {method.objective}" if method.objective else ""),
+        method.quantizer and f"{method.quantizer} quantizer",
+        method.feedback and f"error feedback for {method.feedback_objective}",
+    )
+    return ", ".join(part for part in parts if part)
 
 
 def _report(
-    options: argparse.Namespace, method: Method, tally: Tally, samples: int, all_bytes: float | None
+    options: argparse.Namespace, method: Method, findings: _Findings, samples: int, packed: bool
 ) -> None:
+    tally = findings.tally
     if tally.samples < samples:
         print(f"Skipped   {samples - tally.samples} of {samples} samples, for NaN or infinity")
-    details = [
-        method.objective,
-        method.has_bit_map and f"{method.quantizer} quantizer",
-        method.feedback and "error feedback",
-    ]
-    print(f"Method    {', '.join(map(str, filter(None, [method.kind, *details])))}")
+    print(f"Method    {_describe(method)}")
     if method.has_bit_map:
         limit = "" if options.budget is None else f" of Btot = {options.budget:g}"
         print(f"Bits      {tally.mean_cost:.0f}{limit} used on average")
-    if all_bytes is not None:
-        print(f"Bytes     {all_bytes / tally.samples:.1f} on average, in the packets of all APs")
+    if packed:
+        print(f"Bytes     {findings.total_bytes.sum() / tally.samples:.1f} on average, for all APs")
     mean, margin = tally.sum_se
-    spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, over samples)"
-    judged = (
-        ", on the estimate, since no true channel is given"
-        if options.error_cov and not options.estimate
-        else ""
-    )
-    print(f"Sum SE    {mean:.2f} bit/s/Hz{spread}{judged}")
+    spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, if the samples are independent)"
+    print(f"Sum SE    {mean:.2f} bit/s/Hz{spread}")
     print(f"User SE   {tally.percentile(50):.2f} median, {tally.percentile(5):.2f} 5th percentile")
+    if options.error_cov and not options.estimate:
+        common.warn("SE is on the estimate, which flatters it; name it --estimate beside the truth")
     if mean == 0:
-        common.warn(
-            "nothing is sent: the channel is zero, or the budget is too small for one branch"
-        )
-    for path in filter(None, (options.out, options.plot, options.plot_summary)):
-        print(f"Wrote     {path}")
-    if not options.out:
-        print("Nothing was saved; add --out result.npz or --out result.mat")
+        common.warn("nothing is sent: the channel is zero, or the budget is too small")
+    print(f"Wrote     {options.out}" if options.out else "Nothing was saved; add --out result.npz")

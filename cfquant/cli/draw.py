@@ -20,6 +20,9 @@ from cfquant.files.selection import select
 from cfquant.files.stored import check_fits_memory
 from cfquant.limits import check_network, check_samples
 
+_NOT_FOR_GAINS = ("setups", "preset", "imag", "estimate", "conjugate", "skip_nan")
+_NOT_FOR_POOLS = ("realizations", "estimate")
+
 Drawn = tuple[int, Iterator[dict[str, Tensor]]]  # the number of samples, and their arrays
 
 
@@ -28,13 +31,11 @@ def run(options: argparse.Namespace) -> None:
     check_output("--out", options.out, results.SUFFIXES, options.file, options.scenario)
     if (options.file is None) != (options.gains is None and options.group is None):
         raise ValueError("give a FILE with --gains or --group, or neither to draw from a scenario")
-    for name, unfit in (
-        ("scenario", options.file),
-        ("setups", options.gains),
-        ("realizations", options.group),
-    ):
-        if unfit and getattr(options, name) is not None:
-            raise ValueError(f"--{name} does not apply to this source of channels")
+    for name in _NOT_FOR_GAINS if options.gains else _NOT_FOR_POOLS if options.group else ():
+        if getattr(options, name):
+            raise ValueError(
+                f"--{name.replace('_', '-')} does not apply to this source of channels"
+            )
     samples, chunks = (_gains if options.gains else _groups if options.group else _scenario)(
         options
     )

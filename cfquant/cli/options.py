@@ -48,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _design(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=path, help=_CONTAINERS)
     _reading(parser)
-    add = _problem(parser, required=True).add_mutually_exclusive_group(required=True).add_argument
+    add = _problem(parser, required=True).add_mutually_exclusive_group().add_argument
     add("--budget", type=amount, help="Btot = N·Σ bits; the wire carries twice that, and a bit map")
     add("--budget-bytes", type=_BYTES, metavar="BYTES", help="real bytes for all APs together")
     add = parser.add_argument_group("the method").add_argument
@@ -57,7 +57,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
         "--objective", choices=OBJECTIVES, help="default: mse, the paper's; for the codec, sum-rate"
     )
     add("--quantizer", choices=QUANTIZERS, help="default: fixed, the paper's")
-    add("--iterations", type=_ITERATIONS, help="default: 15")
+    add("--iterations", type=_ITERATIONS, help="default: 15; for wmmse, 100")
     add("--weights", type=path, metavar="FILE", help="a network from `cfquant train`")
     add("--feedback", action="store_true", help="steer rounding errors away from the users")
     add("--trusting", action="store_true", help="design from the estimate, without --error-cov")
@@ -99,7 +99,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "drawn channels (--users, --aps and --antennas apply)"
     ).add_argument
-    add("--scenario", type=path, metavar="YAML", help="default: the paper's")
+    add("--scenario", type=path, metavar="YAML", help="default: the paper's; pilots keep its noise")
     add("--samples", type=_SAMPLES, help="each with new positions, from the test split (1000)")
     add("--seed", type=_SEED, help="default: 0")
     _reading(parser)

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -51,4 +52,4 @@ def power(text: str) -> Power:
 
 def path(text: str) -> Path:
     """A path, with "~" expanded even where the shell has not done it."""
-    return Path(text).expanduser()
+    return Path(os.path.expanduser(text))

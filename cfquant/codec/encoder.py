@@ -149,6 +149,8 @@ def _reclassify(encoder: Encoder, l: int) -> None:
         power = users.branch_power(audience, k, l)
         ledger.classes[l, k] = book.class_for_power(ledger, l, power) if power > 0 else 0
         ledger.counts[l, ledger.classes[l, k]] += 1
+    if ledger.counts[l, 0] == ledger.classes.shape[1]:  # no move may ever price this packet
+        ledger.bits[l] = ledger.length[l] = 0
 
 
 @step

@@ -54,10 +54,11 @@ class ChannelFile:
         self._layouts = [self.layout]
         if reading.estimate is not None:
             estimate = lookup(variables, reading.estimate)
-            if estimate.shape != array.shape or reading.imag:
-                raise ValueError(
-                    f"--estimate must be one array of the channel's shape {array.shape}"
-                )
+            if (estimate.shape, estimate.is_complex) != (
+                array.shape,
+                array.is_complex,
+            ) or reading.imag:
+                raise ValueError("--estimate must be one array of the channel's shape and type")
             self._layouts.append(Layout(reading.axes, estimate, sizes))
 
     @property

@@ -33,7 +33,10 @@ class Layout:
 
     def __init__(self, pattern: str, array: Stored, sizes: Mapping[str, int | None]) -> None:
         self.array = array
-        groups = _parse(pattern)
+        names = _parse(pattern)
+        groups = [
+            ["sample" if name in _SAMPLE_NAMES else name for name in group] for group in names
+        ]
         known = {"1": 1, "part": 2} | {role: size for role, size in sizes.items() if size}
         shape = _padded_shape(array, len(groups))
         if len(shape) != len(groups):
@@ -45,6 +48,7 @@ class Layout:
             raise ValueError(f"the array is empty: its shape is {array.shape}")
         self.groups = [_split(*pair, known) for pair in zip(groups, shape, strict=True)]
         self.axes = [axis for group in self.groups for axis in group]
+        self._names = [name for group in names for name in group]
         for role, option in _SIZE_OPTIONS.items():
             if role in known and known[role] != self.size(role):
                 raise ValueError(
@@ -55,6 +59,25 @@ class Layout:
     def size(self, role: str) -> int:
         """The number of samples, users, APs, antennas or parts."""
         return math.prod(axis.size for axis in self.axes if axis.role == role)
+
+    def stride_of(self, setups: int) -> int:
+        """The s for which sample i belongs to setup (i // s) mod `setups`.
+
+        That axis is the one named `setup`. A lone sample axis is taken to run setup by setup.
+        """
+        axes = [
+            (name, axis.size)
+            for name, axis in zip(self._names, self.axes, strict=True)
+            if axis.role == "sample"
+        ]
+        samples, long = self.size("sample"), [axis for axis in axes if axis[1] > 1]
+        if ("setup", setups) in long:
+            return math.prod(size for _, size in long[long.index(("setup", setups)) + 1 :])
+        if setups in (1, samples) or (len(long) == 1 and samples % setups == 0):
+            return samples // setups
+        raise ValueError(
+            f"its {setups} setups need a channel axis of that size named `setup` in --axes"
+        )
 
     def pieces(self, most: int) -> Iterator[np.ndarray]:
         """All samples in order, at most `most` at a time, as (samples, K, L, N)."""
@@ -107,7 +130,6 @@ def _parse(pattern: str) -> list[list[str]]:
                 f"--axes has the unknown name {name!r}; "
                 + (f"did you mean {close[0]!r}?" if close else f"use {', '.join(ROLES)} or 1")
             )
-    groups = [["sample" if name in _SAMPLE_NAMES else name for name in group] for group in groups]
     if not any("user" in group for group in groups):
         raise ValueError(f"--axes {pattern!r} must name a user axis")
     if sum(group.count("part") for group in groups) > 1:

@@ -35,6 +35,10 @@ class Keeper(lightning.Callback):
             if trainer.is_global_zero:
                 learner.network.save(self.folder / BEST_WEIGHTS, recipe=self.recipe)
 
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        # Lightning judges a last, short epoch only if it is asked to stop.
+        trainer.should_stop = trainer.should_stop or trainer.global_step == trainer.max_steps
+
     def on_train_epoch_end(self, trainer: lightning.Trainer, _learner: Any) -> None:
         trainer.save_checkpoint(self.folder / LAST_CHECKPOINT, weights_only=False)  # Adam's too
 

@@ -105,12 +105,22 @@ class _Command(LightningCLI):
         super().parse_arguments(parser, args)
 
     def _choose_folder(self) -> Path:
+        out = Path(self.config.out) if self.config.out else None
         if self.config.ckpt_path:
-            return Path(self.config.out or Path(self.config.ckpt_path).parent)
-        if self.config.out:
-            if (last := Path(self.config.out) / LAST_CHECKPOINT).exists():
-                raise ValueError(f"{last} exists; resume with --ckpt_path, or choose another --out")
-            return Path(self.config.out)
+            own = Path(self.config.ckpt_path).parent
+            if out and out.resolve() != own.resolve():
+                raise ValueError(f"a run resumes in its own folder, {own}; copy that to branch off")
+            return own
+        if out:
+            # Weights with no recipe beside them are not those of a run that has just begun.
+            foreign = (out / BEST_WEIGHTS).exists() and (
+                self.config.model.start or not (out / "recipe.yaml").exists()
+            )
+            if (out / LAST_CHECKPOINT).exists() or foreign:
+                raise ValueError(
+                    f"{out} holds a run; resume with --ckpt_path, or choose another --out"
+                )
+            return out
         if int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_NTASKS") or 1) > 1:
             raise ValueError("ranks that a launcher starts must be given one folder with --out")
         taken = [path.name.removeprefix("train_") for path in Path("runs").glob("train_*")]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,12 +15,12 @@ from torch.utils.data import DataLoader, Dataset
 
 from cfquant.arguments import check_count
 from cfquant.channels.scenario import Scenario
+from cfquant.constants import USUAL_BITS
 from cfquant.files.channels import open_channels
 from cfquant.files.reading import Reading
 from cfquant.limits import check_network
 from cfquant.units import parse_power
 
-_USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient; at the paper's size, Btot = 512 to 8192
 _MARGIN = 1.2  # training reaches this far past the budgets that validation uses
 _SNR_SPREAD = 15.0  # dB each way, in varied batches
 
@@ -83,8 +84,8 @@ class Channels(lightning.LightningDataModule):
 
         self.pool: Tensor | None = None
         if file is None:
-            if power is not None or noise is not None:
-                raise ValueError("power and noise go with a file; a scenario has its own")
+            if power is not None or noise is not None or reading != Reading():
+                raise ValueError("power, noise and reading go with a file, not with a scenario")
             if scenario.pilots is not None:
                 raise ValueError("training cannot honour pilots; it designs from the true channel")
             check_network(scenario.users, scenario.aps, scenario.antennas)
@@ -96,9 +97,11 @@ class Channels(lightning.LightningDataModule):
                     "a file needs --data.power and --data.noise, such as 2W and -92dBm"
                 )
             self.power, self.noise = (parse_power(str(level)).value for level in (power, noise))
+            if scenario != Scenario():
+                raise ValueError("give a file or a scenario, not both")
             if reading.estimate is not None:
                 raise ValueError("training cannot honour an estimate; it designs from the channel")
-            with open_channels(Path(file).expanduser(), reading) as opened:
+            with open_channels(Path(os.path.expanduser(file)), reading) as opened:
                 channels = opened.whole()
             # A file's neighbours are often alike, so a random split would flatter the result.
             kept = len(channels) - math.ceil(held_out * len(channels))
@@ -107,7 +110,7 @@ class Channels(lightning.LightningDataModule):
             stride = math.ceil((len(channels) - kept) / validation_size)
             self.pool, self.validation = channels[:kept], channels[kept::stride]
         self.coefficients = self.validation[0].numel()
-        self.budgets = sorted(set(budgets or [bits * self.coefficients for bits in _USUAL_BITS]))
+        self.budgets = sorted(set(budgets or [bits * self.coefficients for bits in USUAL_BITS]))
 
     def batch(self, step: int, rank: int) -> Batch:
         """The training batch of this step and rank."""

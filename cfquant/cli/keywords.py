@@ -1,0 +1,144 @@
+"""From the options that describe the problem to the keywords of `BCD.forward`."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.channels.scenario import Scenario
+from cfquant.cli.common import warn
+from cfquant.files import side_arrays
+from cfquant.files.channels import ChannelFile
+from cfquant.units import parse_power
+
+Origin = ChannelFile | Scenario
+
+
+class BySetup(NamedTuple):
+    """A mask or an error covariance for each setup."""
+
+    option: str
+    values: Tensor  # (setups, ...)
+    stride: int  # see `Layout.stride_of`
+
+    def of(self, numbers: np.ndarray) -> Tensor:
+        """For these samples. Only those are checked, since others may be skipped for NaN."""
+        values = self.values[numbers // self.stride % len(self.values)]
+        if not values.isfinite().all():
+            raise ValueError(f"{self.option} holds NaN or infinity")
+        if self.option == "--mask":
+            return values[..., 0].mT != 0
+        variances = values.diagonal(dim1=-2, dim2=-1).real
+        skew = (values - values.mH).abs().amax((-2, -1))
+        if (variances < 0).any() or (skew > 1e-3 * variances.amax(-1)).any():
+            raise ValueError(
+                "--error-cov is not Hermitian with variances of at least 0; check --error-cov-axes"
+            )
+        return values
+
+
+def shared(options: argparse.Namespace, origin: Origin) -> dict[str, Any]:
+    """The keywords that are the same for all samples."""
+    found: dict[str, Any] = {}
+    has_unit = set()
+
+    def power(text: str) -> float:
+        parsed = parse_power(text)
+        has_unit.add(parsed.has_unit)
+        return parsed.value
+
+    for one, each, count in (
+        ("power", "ap_power", origin.aps),
+        ("noise", "user_noise", origin.users),
+    ):
+        if getattr(options, each):
+            found[each] = _values(options, origin, each, count, power)
+        elif level := getattr(options, one):
+            found[one] = level.value
+            has_unit.add(level.has_unit)
+        elif isinstance(origin, Scenario):
+            found[one] = getattr(origin, one)
+        else:
+            raise ValueError(f"a file needs {_flag(one)} or {_flag(each)}")
+    if len(has_unit) > 1:
+        warn("only some powers have a unit, so the plain numbers are taken to be in watts")
+    for name, count in (("ap_budget", origin.aps), ("priority", origin.users)):
+        if getattr(options, name):
+            found[name] = _values(options, origin, name, count, float)
+    return found
+
+
+def by_setup(options: argparse.Namespace, origin: Origin) -> dict[str, BySetup]:
+    """The keywords that may differ from setup to setup."""
+    file, book, found = (
+        origin if isinstance(origin, ChannelFile) else None,
+        options.preset == "book",
+        {},
+    )
+    for name, usual, entries in (
+        ("mask", "ap user", 1),
+        (
+            "error_cov",
+            "antenna antenna ap user" if book else "user ap antenna antenna",
+            origin.antennas**2,
+        ),
+    ):
+        option, axes = _flag(name), getattr(options, f"{name}_axes")
+        if getattr(options, name) is None:
+            if axes:
+                raise ValueError(f"{option}-axes needs {option}")
+            continue
+        with side_arrays.find(
+            option, getattr(options, name), file.variables if file else None
+        ) as array:
+            extra = "setup " * (len(array.shape) - len(usual.split()))
+            axes = axes or (f"{usual} {extra}" if book else extra + usual)
+            values = side_arrays.per_link(array, axes, (origin.users, origin.aps, entries))
+            if file is None and len(values) > 1:
+                raise ValueError("drawn channels take one array for all samples")
+            stride = file.layout.stride_of(len(values)) if file else 1
+        if name == "error_cov":
+            scale = (file.reading.scale if file else None) or 1
+            values = values.unflatten(-1, (origin.antennas, origin.antennas)) * scale**2
+        found[name] = BySetup(option, values, stride)
+    return found
+
+
+def _values(
+    options: argparse.Namespace,
+    origin: Origin,
+    name: str,
+    count: int,
+    parse: Callable[[str], float],
+) -> Tensor:
+    """One value for all, `count` values, or the name of an array of them."""
+    option, words = _flag(name), getattr(options, name)
+    if (
+        len(words) == 1
+        and (side_arrays.file_of(words[0]) or words[0][:1].isalpha())
+        and words[0] != "inf"
+    ):
+        variables = origin.variables if isinstance(origin, ChannelFile) else None
+        with side_arrays.find(option, words[0], variables) as array:
+            if array.size not in (1, count) or array.is_complex:
+                raise ValueError(f"expected {count} real values, got shape {array.shape}")
+            values = array.whole().astype(float).ravel()
+    else:
+        try:
+            values = np.array([parse(text) for text in ",".join(words).split(",") if text.strip()])
+        except ValueError as error:
+            raise ValueError(f"{option}: {error}") from None
+    if len(values) not in (1, count):
+        raise ValueError(f"{option} needs one value or {count}, got {len(values)}")
+    may_be_zero = name in ("ap_budget", "priority")
+    in_range = values >= 0 if may_be_zero else values > 0
+    if not (in_range & (np.isfinite(values) | (name == "ap_budget"))).all():
+        raise ValueError(f"{option} must be finite and {'at least' if may_be_zero else 'above'} 0")
+    return torch.from_numpy(values).expand(count)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
