@@ -2,6 +2,8 @@ import pytest
 import torch
 
 import cfquant
+from cfquant.solver import loop
+from cfquant.solver.problem import Inputs, Settings
 from tests.support import PAPER, UNIT, assert_near, paper_channels, rayleigh, sum_se
 
 
@@ -66,3 +68,20 @@ def test_a_network_in_front_learns_through_the_layer():
         optimizer.step()
         history.append(se.item())
     assert history[-1] > 1.2 * history[0]
+
+
+def test_the_pytorch_back_end_keeps_a_few_precoders_for_each_iteration():
+    def kept(iterations):
+        channel, sizes = paper_channels(1).requires_grad_(), {}
+
+        def note(tensor):
+            sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+            return tensor
+
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            result = loop.solve(
+                Inputs(channel, *torch.tensor([2048, *PAPER.values()])), Settings(iterations)
+            )
+        return sum(sizes.values()) / result.precoder.nbytes
+
+    assert 1 <= (kept(4) - kept(1)) / 3 < 2

@@ -1,0 +1,177 @@
+"""Measures everything on the speed page, and writes it. Linux only; about five minutes."""
+
+import argparse
+import json
+import os
+import re
+import string
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from benchmarks import probes, timing
+from cfquant.experiments import figures
+from cfquant.files.atomic import atomic
+from cfquant.files.tables import markdown
+
+ROOT = Path(__file__).parents[1]
+FLOP = 9e6  # the arithmetic that one design needs
+TARGETS = (  # what, its work, what it is divided by, and the most that this may give
+    ("one design, over Sionna's RZF", "design", "rzf", 3),
+    ("a single channel, over each channel of a batch", "single", "design", 5),
+    ("the released network, no gradient", "network", "design", 1),
+    ("its training step, batch 256", "training", "design 256", 10),
+    ("autograd through it and the SE, batch 256", "autograd", "design 256", 10),
+    ("forward and backward, 15 exact iterations", "backward", "design", 6),
+    ("`compress` at 512 bytes, batch 256", "compress", "design 256", 30),
+    ("L = 160, ten times the budget", "many APs", "design", 12),
+    ("`transmit` and `spectral_efficiency`", "evaluate", "design", 0.5),
+)
+IMPLEMENTATIONS = {
+    "rzf": "Sionna's `rzf_precoding_matrix` (no bits, no iterations)",
+    "design": "`BCD`",
+    "torch": '`BCD(backend="torch")`',
+    "literal": "the plain-loop transcription, NumPy with bisection",
+}
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+}
+
+
+def main() -> None:
+    """Measure, print, and on the CPU write the page."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="cuda prints the ratios and writes no page")
+    parser.add_argument("--ratios-only", action="store_true", help="likewise")
+    options = parser.parse_args()
+    runs = []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        runs.append(timing.side_by_side(timing.quick_works(options.device), 5))
+    rows = [
+        [
+            what,
+            f"{most:g}",
+            *(
+                f"{run[work] / run[unit]:.2f}" + " (missed)" * (run[work] > most * run[unit])
+                for run in runs
+            ),
+        ]
+        for what, work, unit, most in TARGETS
+    ]
+    targets = markdown(["work", "target", "1 thread", "2 threads"], rows)
+    print(targets, *({name: round(value) for name, value in run.items()} for run in runs), sep="\n")
+    if options.device == "cpu" and not options.ratios_only:
+        _write_page(runs, targets)
+
+
+def _write_page(runs: list[dict[str, float]], targets: str) -> None:
+    for threads, run in enumerate(runs, start=1):
+        torch.set_num_threads(threads)
+        run |= timing.side_by_side(timing.slow_works("cpu"), 1)
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (_probe("first_calls", NUMBA_CACHE_DIR=cache) for _ in range(2))
+        avx2 = _probe("ratio", NUMBA_CACHE_DIR=cache, **AVX2)
+    scaling = _probe(
+        "scaling", MALLOC_MMAP_THRESHOLD_="65536"
+    )  # so freed memory leaves the process
+    figures.save(_scaling_figure(scaling["growth"]), ROOT / "docs" / "images" / "scaling.png")
+    began = time.perf_counter()
+    subprocess.run(
+        [Path(sys.executable).with_name("cfquant"), "--help"], check=True, capture_output=True
+    )
+    help_seconds, one, processor = (
+        time.perf_counter() - began,
+        runs[0],
+        Path("/proc/cpuinfo").read_text(),
+    )
+    torch.set_num_threads(1)
+    matrix = torch.randn(1024, 1024)
+    product = timing.side_by_side({"": (lambda: matrix @ matrix, 1)}, 5)[""]
+
+    page = string.Template(
+        (ROOT / "benchmarks" / "speed_page.md").read_text(encoding="utf-8")
+    ).substitute(
+        processor="{} (family {})".format(
+            *(re.findall(rf"{key}\s*: (.*)", processor)[0] for key in ("model name", "cpu family"))
+        ),
+        cores=os.cpu_count(),
+        vectors="AVX-512" if "avx512f" in processor else "no AVX-512",
+        versions=", ".join(
+            f"{name} {version(name)}" for name in ("torch", "numba", "sionna-no-rt")
+        ),
+        targets=targets,
+        implementations=markdown(
+            ["µs a channel", "1 thread", "2 threads"],
+            [
+                [what, *(f"{run[work]:,.0f}" for run in runs)]
+                for work, what in IMPLEMENTATIONS.items()
+            ],
+        ),
+        rate=f"{FLOP / one['design'] / 1e3:.0f}",
+        matmul=f"{2 * 1024**3 / product / 1e3:.0f}",
+        share=f"{FLOP / one['design'] / (2 * 1024**3 / product):.0%}",
+        first=f"{one['one iteration']:.0f}",
+        further=f"{(one['design'] - one['one iteration']) / 14:.1f}",
+        fixed=f"{one['fixed bits']:.0f}",
+        avx2=f"{avx2['design']:.0f}",
+        avx2_ratio=f"{avx2['design'] / avx2['rzf']:.1f}",
+        first_calls=markdown(
+            ["seconds for the first", "empty cache", "later process"],
+            [[name, f"{cold[name]:.2f}", f"{warm[name]:.2f}"] for name in cold],
+        ),
+        help=f"{help_seconds:.2f}",
+        large=markdown(
+            ["large networks", "ms a channel", "peak MiB"],
+            [
+                [name, f"{seconds / probes.LARGE[name]['batch'] * 1e3:.1f}", f"{peak:.0f}"]
+                for name, (seconds, peak) in scaling["large"].items()
+            ],
+        ),
+        operators=f"{probes.operators():,}",
+    )
+    with atomic(ROOT / "docs" / "speed.md") as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def _probe(name: str, **environment: str) -> Any:
+    command = [sys.executable, "-m", "benchmarks.probes", name]
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | environment))
+
+
+def _scaling_figure(growth: dict[str, Any]) -> Figure:
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    grid = figure.subplots(2, len(growth), sharex="col", sharey="row")
+    for column, (name, costs) in zip(grid.T, growth.items(), strict=True):
+        sizes = probes.GROWTH[name]
+        for measure, axes in enumerate(column):
+            for which, (label, style) in enumerate((("forward", "o-"), ("with backward", "s--"))):
+                axes.loglog(sizes, [cost[which][measure] for cost in costs], style, label=label)
+            axes.loglog(
+                sizes,
+                [costs[0][0][measure] * size / sizes[0] for size in sizes],
+                "k:",
+                label="linear",
+            )
+            axes.set_xticks(sizes, map(str, sizes))
+            axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+            axes.grid(alpha=0.3)
+        column[1].set_xlabel({"users": "K", "aps": "L", "antennas": "N"}.get(name, name))
+    grid[0, 0].set_ylabel("Seconds a call")
+    grid[1, 0].set_ylabel("Peak MiB, results included")
+    grid[0, -1].legend(fontsize="small", loc="upper left")
+    return figure
+
+
+if __name__ == "__main__":
+    main()
