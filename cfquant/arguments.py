@@ -123,6 +123,8 @@ def as_bit_map(value: object, like: Tensor) -> Tensor:
 def over_samples(name: str, tensor: Tensor, like: Tensor, own: tuple[int, ...] = ()) -> Tensor:
     """`tensor` of shape (..., *own), expanded to the sample axes of a channel or precoder."""
     samples = like.shape[:-3]
+    if tensor.ndim == len(own) == 0 and tensor.device == like.device:  # the usual case, quickly
+        return tensor.expand(samples)
     given = tensor.shape[: tensor.ndim - len(own)]
     fits = (
         len(own) <= tensor.ndim <= len(samples) + len(own)

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from cfquant.constants import is_wide
 from cfquant.solver import loop
-from cfquant.solver.problem import DIFFERENTIABLE, Inputs, Outputs, Settings, normalize
-from cfquant.solver.start import start
-from cfquant.tensors import finite_samples, only_valid, real_dtype, widest_float
+from cfquant.solver.problem import DIFFERENTIABLE, Inputs, Outputs, Settings
+from cfquant.tensors import real_dtype, widest_float
 
 
 def uses_kernel(backend: str, device: torch.device) -> bool:
@@ -30,12 +29,10 @@ def solve(inputs: Inputs, settings: Settings) -> Outputs:
     return Outputs(*(_in_precision(part, inputs.channel).contiguous() for part in outputs))
 
 
-def gradients(
-    inputs: Inputs, outputs: Outputs, seeds: Outputs, settings: Settings
-) -> dict[str, Tensor]:
+def gradients(inputs: Inputs, seeds: Outputs, settings: Settings) -> dict[str, Tensor]:
     """The gradient of each differentiable input that is present, given the outputs' `seeds`.
 
-    The forward pass is run again here, so nothing but inputs and outputs is held until then.
+    The forward pass is run again here, so nothing but the inputs is held until then.
     """
     wide = _widened(inputs)
     seeds = Outputs(*(_in_precision(seed, wide.channel) for seed in seeds))
@@ -43,7 +40,9 @@ def gradients(
     options = (inputs.priority, inputs.ap_budget, inputs.error_cov)
     papers = settings.objective == "mse" and all(option is None for option in options)
     if papers and uses_kernel(settings.backend, inputs.channel.device):
-        found = _kernel_gradients(wide, outputs, seeds, settings)
+        from cfquant.kernel import launch
+
+        found = launch.gradients(wide, seeds, settings)
     else:
         found = _pull_back(lambda given: _floats(loop.solve(given, settings)), wide, _floats(seeds))
     return {name: part.to(getattr(inputs, name).dtype) for name, part in found.items()}
@@ -60,30 +59,8 @@ def _widened(inputs: Inputs) -> Inputs:
 
 
 def _in_precision(values: Tensor, like: Tensor) -> Tensor:
-    if values.is_complex():
-        return values.to(like.dtype)
-    return values.to(real_dtype(like)) if values.is_floating_point() else values
-
-
-def _kernel_gradients(
-    inputs: Inputs, outputs: Outputs, seeds: Outputs, settings: Settings
-) -> dict[str, Tensor]:
-    """The kernel differentiates the loop. Autograd does the start and the change of units."""
-    from cfquant.kernel import launch
-
-    def around_loop(given: Inputs) -> tuple[Tensor, ...]:
-        problem = normalize(given)
-        units = torch.zeros_like(given.power) if problem.units is None else problem.units
-        tweaks = problem.amplitude.new_zeros(0, 0, 0) if problem.tweaks is None else problem.tweaks
-        scales = problem.amplitude.log(), problem.noise_amplitude.log()
-        return problem.channel, units.double(), *start(problem), tweaks, *scales
-
-    valid = finite_samples(outputs.objective, 1)
-    by_power = (seeds.precoder.conj() * outputs.precoder).real.sum((-3, -2, -1))
-    by_noise = -(seeds.gain * outputs.gain).sum(-1)
-    scales = only_valid(valid, by_power, 0.0), only_valid(valid, by_noise, 0.0)
-    through_loop = launch.loop_gradients(inputs, seeds, settings)
-    return _pull_back(around_loop, inputs, (*through_loop, *scales))
+    dtype = like.dtype if values.is_complex() else real_dtype(like)
+    return values if values.dtype in (dtype, torch.int64) else values.to(dtype)
 
 
 def _floats(outputs: Outputs) -> tuple[Tensor, ...]:
@@ -96,4 +73,5 @@ def _pull_back(
     present = {name: getattr(inputs, name) for name in DIFFERENTIABLE}
     present = {name: tensor for name, tensor in present.items() if tensor is not None}
     pull = torch.func.vjp(lambda values: function(inputs._replace(**values)), present)[1]
-    return pull(seeds)[0]
+    # Autograd may return views of one another, which an operator must not.
+    return {name: part.clone() for name, part in pull(seeds)[0].items()}

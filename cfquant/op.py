@@ -82,7 +82,6 @@ def _bcd_shapes(*arguments: Any) -> Five:
 @torch.library.custom_op("cfquant::_bcd_backward", mutates_args=())
 def _bcd_backward(
     inputs: list[Tensor | None],
-    outputs: list[Tensor],
     seeds: list[Tensor],
     iterations: int,
     backend: str,
@@ -90,11 +89,8 @@ def _bcd_backward(
 ) -> list[Tensor]:
     settings = Settings(iterations, backend, objective)
     with ordinary_dispatch():
-        found = backends.gradients(
-            Inputs._make(inputs), Outputs(*outputs), Outputs(*seeds), settings
-        )
-        dense = torch.contiguous_format
-        return [part.resolve_conj().clone(memory_format=dense) for part in found.values()]
+        found = backends.gradients(Inputs._make(inputs), Outputs(*seeds), settings)
+        return [part.resolve_conj().contiguous() for part in found.values()]
 
 
 @_bcd_backward.register_fake
@@ -111,7 +107,7 @@ class _FirstDerivative(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> tuple[Tensor, ...]:
         rest = iter(arguments)
-        groups = [[next(rest) for _ in kind._fields] for kind in (Inputs, Outputs, Outputs)]
+        groups = [[next(rest) for _ in kind._fields] for kind in (Inputs, Outputs)]
         return (*_bcd_backward(*groups, *rest),)
 
     @staticmethod
@@ -125,18 +121,18 @@ class _FirstDerivative(torch.autograd.Function):
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Five) -> None:
     given, ctx.settings = _split(inputs)
-    ctx.save_for_backward(*given, *output)
+    ctx.save_for_backward(*given)
 
 
 def _backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
-    saved, count = ctx.saved_tensors, len(Inputs._fields)
-    given, outputs = Inputs._make(saved[:count]), saved[count:]
+    given = Inputs._make(ctx.saved_tensors)
+    outputs = empty_outputs(given.channel, ctx.settings.iterations)
     filled = [
         torch.zeros_like(output) if seed is None else seed
         for seed, output in zip(seeds, outputs, strict=True)
     ]
     expanded = checked_inputs(given, ctx.settings)
-    parts = _FirstDerivative.apply(*expanded, *outputs, *filled, *ctx.settings)
+    parts = _FirstDerivative.apply(*expanded, *filled, *ctx.settings)
     names = (name for name in DIFFERENTIABLE if getattr(given, name) is not None)
     found = {
         name: part.sum_to_size(getattr(given, name).shape)
@@ -192,7 +188,7 @@ def _gradient_vmap(info: Any, axes: tuple[Any, ...], *arguments: Any) -> Any:
             None if tensor is None else in_front(tensor, axis, info.batch_size)
             for tensor, axis in zip(group, group_axes, strict=True)
         ]
-        for group, group_axes in zip(arguments[:3], axes, strict=False)
+        for group, group_axes in zip(arguments[:2], axes, strict=False)
     ]
-    found = _bcd_backward(*moved, *arguments[3:])
+    found = _bcd_backward(*moved, *arguments[2:])
     return found, [0] * len(found)

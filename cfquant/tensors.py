@@ -1,19 +1,26 @@
 """Small tensor helpers whose gradients stay finite at zero and beside bad samples."""
 
-import contextlib
-from collections.abc import Iterator
+import functools
+import operator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-_NEEDED_KEYS = (
-    "Conjugate",
-    "Negative",
-    "ZeroTensor",
-    "ADInplaceOrView",
-    "FuncTorchGradWrapper",
-    "FuncTorchDynamicLayerFrontMode",
-    "FuncTorchDynamicLayerBackMode",
+_NEEDED_KEYS = functools.reduce(
+    operator.or_,
+    (
+        torch._C.DispatchKeySet(torch._C._dispatch_key_parse(name))
+        for name in (
+            "Conjugate",
+            "Negative",
+            "ZeroTensor",
+            "ADInplaceOrView",
+            "FuncTorchGradWrapper",
+            "FuncTorchDynamicLayerFrontMode",
+            "FuncTorchDynamicLayerBackMode",
+        )
+    ),
 )
 
 
@@ -85,15 +92,11 @@ def in_front(tensor: Tensor, axis: int | None, size: int) -> Tensor:
     return tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
 
 
-@contextlib.contextmanager
-def ordinary_dispatch() -> Iterator[None]:
-    """For an operator's body: undo what a dispatch mode around the call has switched off.
+def ordinary_dispatch() -> Any:
+    """A context for an operator's body, which undoes what a dispatch mode has switched off.
 
     Under such a mode, which `torch.compile` and profilers use, PyTorch would ignore lazy
     conjugation inside the body, and the results would be silently wrong.
     """
-    with contextlib.ExitStack() as stack:
-        for name in _NEEDED_KEYS:
-            key = torch._C._dispatch_key_parse(name)
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
-        yield
+    excluded = torch._C._dispatch_tls_local_exclude_set() - _NEEDED_KEYS
+    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)

@@ -54,7 +54,7 @@ def test_no_host_sync_and_the_same_operators_for_every_batch(fixed_bits):
         inputs = meta_inputs(samples, fixed_bits)
         with StaysOnDevice() as watch:
             outputs = backends.solve(inputs, Settings(1))
-            found = backends.gradients(inputs, outputs, outputs, Settings(1))
+            found = backends.gradients(inputs, outputs, Settings(1))
         assert found["channel"].shape == inputs.channel.shape
         traces.append(watch.operators)
     assert len(traces[0]) > 100

@@ -5,15 +5,26 @@ adjoints of a step's inputs, given those of its outputs. `received` counts as a 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cfquant.constants import LOADING, TWEAKS, Guards
 from cfquant.kernel.block import factorize, form_gram, substitute
 from cfquant.kernel.jit import Array, Table, inlined, step
-from cfquant.kernel.lanes import abs2, conj, dot, lane_numbers, mul_add, real, total, where
+from cfquant.kernel.lanes import (
+    abs2,
+    conj,
+    dot,
+    imag,
+    join,
+    lane_numbers,
+    mul_add,
+    real,
+    total,
+    where,
+)
 from cfquant.kernel.products import add_received, back_project, fill
 from cfquant.kernel.steps import loading_factor
-from cfquant.kernel.tables import carve, filled, tiles
+from cfquant.kernel.tables import carve, filled, row_totals, tiles, width
 from cfquant.kernel.workspace import Block, Head, State, carve_head
 
 
@@ -28,6 +39,8 @@ class Scratch(NamedTuple):
     by_log_psi: Table  # (L, K) real
     by_tweak: Table  # (TWEAKS, one vector) real
     head: Head  # its adjoints
+    columns: Table  # (L·N, K) in double precision, for the start
+    spread: Table  # likewise
 
 
 @step
@@ -45,6 +58,8 @@ def carve_scratch(cursor: Array, channel: Array) -> Scratch:
         carve(cursor, z.real, (aps, users)),
         carve(cursor, z.real, (TWEAKS, 1)),
         carve_head(cursor, z.real, users),
+        carve(cursor, 0j, (aps * antennas, users)),
+        carve(cursor, 0j, (aps * antennas, users)),
     )
 
 
@@ -113,7 +128,21 @@ def add_radiated(bar: State, state: State, block: Block, l: int, sign: float) ->
             entry = filled(block.rhs, 0j)
             for k in tiles(block.rhs):
                 entry = mul_add(bar.received[i, k], conj(block.solution[n, k]), entry)
-            bar.channel.each[l, n, i] += total(entry)
+            _note(block.summands, i, entry)
+        _add_noted(bar.channel[l, n], block.summands)
+
+
+@inlined
+def _note(summands: Table, i: int, entry: Any) -> None:
+    """Keep lanes whose sum is to go to user i."""
+    first = i + (i & -width(summands))
+    summands[first, 0], summands[first + width(summands), 0] = real(entry), imag(entry)
+
+
+@inlined
+def _add_noted(row: Table, summands: Table) -> None:
+    for k in tiles(row):
+        row[k] += join(row_totals(summands, 2 * k), row_totals(summands, 2 * k + width(summands)))
 
 
 @step
@@ -209,7 +238,8 @@ def update_block(
             for k in tiles(odds):
                 entry = mul_add(residual[i, k], conj(dual[n, k]), entry)
                 entry = mul_add(-bar.received[i, k], conj(undo[n, k]), entry)
-            bar.channel.each[l, n, i] += total(entry)
+            _note(block.summands, i, entry)
+        _add_noted(bar.channel[l, n], block.summands)
     add_received(state.received, channel, undo)
     if state.tweaks.shape[0]:
         bar.tweaks.each[LOADING] += math.log(2) * total(by_loading)

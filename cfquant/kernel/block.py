@@ -148,8 +148,9 @@ def solve_block(block: Block, guess: float, guards: Guards) -> float:
         speed, slope = substitute(descent, block, solution)  # ‖dp/dλ‖² and −½·d power/dλ
         change = (np.sqrt(power) - 1) * (power / slope)
         low = min(max(low, multiplier + change), high)
-        # p − change·descent is off by change²·‖descent‖/λ at most.
-        close = change**2 * np.sqrt(speed) <= _SLACK * guards.epsilon * low < np.inf
+        # p − change·descent is off by change²·‖descent‖/x, where x is λ at worst and usually near
+        # slope/speed. This takes their geometric mean.
+        close = (change**2 * speed) ** 2 <= (_SLACK * guards.epsilon) ** 2 * low * slope < np.inf
         if (close and low > zero) or abs(power - 1) <= 4 * guards.epsilon:
             multiplier = low
             break

@@ -67,12 +67,13 @@ def _define(digest: str) -> tuple[Any, Any]:
         bar, scratch = carve_state(cursor, batch), carve_scratch(cursor, batch.channel)
         needed = used(cursor, memory)
         for s in range(first, last if needed <= memory.size else first):
-            memory[:] = 0  # NaN in one sample's seeds must not reach the next through the padding
             units = _run(work, batch, s, history, guards)
             if not np.isnan(units):
-                seed_adjoints(bar, work.state, seeds, batch, s)
+                seed_adjoints(gradients, bar, work.state, seeds, batch, s)
                 rewind(gradients, bar, work, scratch, batch, s, units, seeds.objective[s], guards)
-                store_adjoints(gradients, bar, s)
+                store_adjoints(gradients, bar, work, scratch, batch, s)
+            if not np.isfinite(units + gradients.power[s] + gradients.noise[s]):
+                memory[:] = 0  # NaN must not reach the next sample through the padding
         return needed
 
     return forward, backward

@@ -14,6 +14,7 @@ from cfquant.kernel.loop import Batch, Results
 from cfquant.kernel.rewind import Gradients
 from cfquant.kernel.threads import run_in_threads
 from cfquant.solver.problem import (
+    OWN_AXES,
     Inputs,
     Outputs,
     Settings,
@@ -27,6 +28,7 @@ from cfquant.solver.problem import (
 from cfquant.tensors import only_valid, real_dtype
 
 _WORTH_A_THREAD = 4096  # coefficients
+_bytes_needed: dict[tuple[Any, ...], int] = {}  # for each layout of the workspace
 
 
 def solve(inputs: Inputs, settings: Settings) -> Outputs:
@@ -40,22 +42,20 @@ def solve(inputs: Inputs, settings: Settings) -> Outputs:
     return outputs
 
 
-def loop_gradients(inputs: Inputs, seeds: Outputs, settings: Settings) -> list[Tensor]:
-    """Adjoints of the normalized channel, Btot/N, the first precoder and odds, and tweaks."""
-    gradients = [
-        inputs.channel.new_zeros(inputs.channel.shape),
-        inputs.power.new_zeros(inputs.power.shape, dtype=torch.float64),
-        seeds.precoder.new_zeros(seeds.precoder.shape),
-        seeds.eta.new_zeros(seeds.eta.shape),
-    ]
-    arrays = [_array(part, inputs) for part in gradients]
-    gradients.append(
-        seeds.eta.new_zeros((0, 0, 0) if inputs.tweaks is None else inputs.tweaks.shape)
-    )
-    arrays.append(gradients[-1].numpy() if inputs.tweaks is None else _array(gradients[-1], inputs))
+def gradients(inputs: Inputs, seeds: Outputs, settings: Settings) -> dict[str, Tensor]:
+    """See `backends.gradients`. This covers the paper's problem, exact or learned."""
+    real = real_dtype(inputs.channel)
+    optional = {"budget": torch.float64, "init": inputs.channel.dtype, "tweaks": real}
+    found, arrays = {}, []
+    for name in Gradients._fields:
+        if (given := getattr(inputs, name)) is None:
+            arrays.append(_absent(optional[name], OWN_AXES[name]))
+        else:
+            found[name] = given.new_zeros(given.shape, dtype=optional.get(name))
+            arrays.append(_array(found[name], inputs))
     seed_arrays = Results(*(_array(part, inputs) for part in seeds))
     _launch(entries.backward, inputs, settings, seed_arrays, Gradients(*arrays))
-    return gradients
+    return found
 
 
 def _launch(
@@ -65,9 +65,17 @@ def _launch(
     if not len(batch.channel):
         return
     arguments = (batch, *arrays, guards_for(inputs.channel, inputs.channel.shape[-1]))
-    needed = entry(np.zeros(0, np.uint8), 0, 0, *arguments)
+    sizes = (batch.ap_budget.shape[1], batch.error_cov.shape[2], batch.tweaks.shape[1])
+    layout = (entry, batch.channel.dtype, batch.channel.shape[1:], sizes, settings.iterations)
+    if (needed := _bytes_needed.get(layout)) is None:
+        needed = _bytes_needed[layout] = entry(np.zeros(0, np.uint8), 0, 0, *arguments)
+
+    def work(first: int, last: int) -> None:
+        if entry(np.zeros(needed, np.uint8), first, last, *arguments) > needed:
+            raise RuntimeError("the kernel's workspace is too small")
+
     run_in_threads(
-        lambda first, last: entry(np.zeros(needed, np.uint8), first, last, *arguments),
+        work,
         len(batch.channel),
         least_share=max(1, _WORTH_A_THREAD // batch.channel[0].size),
     )

@@ -133,13 +133,20 @@ def _load_errors(error_cov: Table, batch: Batch, s: int, scale: float) -> None:
 def _load_init(state: State, init: Array, scale: float) -> None:
     aps, antennas, users = state.channel.shape
     for k in range(users):
-        reached = False
-        for l in range(aps):
-            for n in range(antennas):
-                reached |= state.channel.each[l, n, k] != 0
+        reached = is_reached(state.channel, k)
         for l in range(aps):
             for n in range(antennas):
                 state.precoder.each[l, n, k] = init[l, n, k] * (reached * scale)
+
+
+@step
+def is_reached(channel: Table, k: int) -> bool:
+    """Whether any antenna reaches user k."""
+    reached = False
+    for l in range(channel.shape[0]):
+        for n in range(channel.shape[1]):
+            reached |= channel.each[l, n, k] != 0
+    return reached
 
 
 @step

@@ -5,28 +5,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.constants import SPENDING, Guards
+from cfquant.constants import ENTRY_BITS, MAX_BITS, SPENDING, Guards
 from cfquant.kernel import adjoint, learned_adjoint, steps
-from cfquant.kernel.jit import Array, step
-from cfquant.kernel.lanes import abs2, total, where
-from cfquant.kernel.loop import Batch, Results, load_tweaks
+from cfquant.kernel.jit import Array, Table, step
+from cfquant.kernel.lanes import abs2, dot, total, where
+from cfquant.kernel.loop import Batch, Results, is_reached, load_tweaks
 from cfquant.kernel.products import copy, fill
+from cfquant.kernel.start import rzf_adjoint
 from cfquant.kernel.tables import filled, tiles
 from cfquant.kernel.workspace import State, Workspace
 
 
 class Gradients(NamedTuple):
-    """The adjoints of the loop's inputs, at power = noise = 1."""
+    """Those of a `Batch`, which start as zero. One is empty where the batch's input is."""
 
-    channel: Array  # (S, K, L, N)
-    units: Array  # (S,)
-    precoder: Array  # (S, L, N, K): of the start
-    odds: Array  # (S, L, K): of the start
-    tweaks: Array  # (S, T, TWEAKS)
+    channel: Array
+    budget: Array
+    power: Array
+    noise: Array
+    init: Array
+    tweaks: Array
 
 
 @step
-def seed_adjoints(bar: State, state: State, seeds: Results, batch: Batch, s: int) -> None:
+def seed_adjoints(
+    gradients: Gradients, bar: State, state: State, seeds: Results, batch: Batch, s: int
+) -> None:
     """Start from the adjoints of the outputs of sample s."""
     aps, antennas, users = state.channel.shape
     fill(bar.received, 0.0)
@@ -37,6 +41,7 @@ def seed_adjoints(bar: State, state: State, seeds: Results, batch: Batch, s: int
         bar.signal[k] = bar.disturbance[k] = bar.rate[k] = 0
     for k in range(users):
         bar.gain.each[k] = seeds.gain[s, k] / np.sqrt(batch.noise[s])
+        gradients.noise[s] -= bar.gain.each[k] * state.gain.each[k] / (2 * batch.noise[s])
     amplitude = np.sqrt(batch.power[s])
     for l in range(aps):
         fill(bar.channel[l], 0.0)
@@ -45,6 +50,7 @@ def seed_adjoints(bar: State, state: State, seeds: Results, batch: Batch, s: int
             bar.odds.each[l, k] = seeds.eta[s, l, k] / (1.0 + state.odds.each[l, k]) ** 2
             for n in range(antennas):
                 bar.precoder.each[l, n, k] = amplitude * seeds.precoder[s, l, n, k]
+    gradients.power[s] = _overlap(bar.precoder, state.precoder) / (2 * batch.power[s])
 
 
 @step
@@ -74,7 +80,7 @@ def rewind(
         steps.emphasize(state, batch.objective)
         if batch.budget.size:
             by_units = spending * _unallocate(bar, work, scratch, t, guards)
-            gradients.units[s] += by_units
+            gradients.budget[s] += by_units / antennas
             if t < batch.tweaks.shape[1]:
                 bar.tweaks.each[SPENDING] = by_units * units * math.log(2)
         _unsweep(bar, work, scratch, t, guards)
@@ -138,15 +144,61 @@ def _unsweep(bar: State, work: Workspace, scratch: adjoint.Scratch, t: int, guar
 
 
 @step
-def store_adjoints(gradients: Gradients, bar: State, s: int) -> None:
-    """Write the adjoints to sample s of the gradients."""
-    aps, antennas, users = bar.channel.shape
+def store_adjoints(
+    gradients: Gradients,
+    bar: State,
+    work: Workspace,
+    scratch: adjoint.Scratch,
+    batch: Batch,
+    s: int,
+) -> None:
+    """Through the start and the change of units, into sample s of the gradients."""
+    state = work.state
+    aps, antennas, users = state.channel.shape
+    by_log_odds = filled(state.odds, 0.0)
     for l in range(aps):
-        for k in range(users):
-            gradients.odds[s, l, k] = bar.odds.each[l, k]
+        for k in tiles(state.odds):
+            odds = state.odds[l, k]
+            by_log_odds += bar.odds[l, k] * odds * (1 + odds)
             for n in range(antennas):
-                gradients.channel[s, k, l, n] = bar.channel.each[l, n, k]
-                gradients.precoder[s, l, n, k] = bar.precoder.each[l, n, k]
+                bar.precoder[l, n, k] = where(odds > 0, bar.precoder[l, n, k], 0)
+    if batch.budget.size:
+        bits = batch.budget[s] / (users * aps * antennas)
+        if ENTRY_BITS <= bits <= MAX_BITS:
+            gradients.budget[s] -= total(by_log_odds) * math.log(4) / (users * aps * antennas)
+        if batch.budget[s] / antennas > MAX_BITS * users * aps + 1:
+            gradients.budget[s] = 0
+
+    amplitude = np.sqrt(batch.power[s])
+    if batch.init.size:
+        gradients.power[s] -= _overlap(bar.precoder, state.precoder) / (2 * batch.power[s])
+        for k in range(users):
+            factor = is_reached(state.channel, k) / amplitude
+            for l in range(aps):
+                for n in range(antennas):
+                    gradients.init[s, l, n, k] = factor * bar.precoder.each[l, n, k]
+    else:
+        rzf_adjoint(bar.channel, bar.precoder, work.start, scratch.columns, scratch.spread)
+
+    by_log_scale, scale = _overlap(bar.channel, state.channel), amplitude / np.sqrt(batch.noise[s])
+    gradients.power[s] += by_log_scale / (2 * batch.power[s])
+    gradients.noise[s] -= by_log_scale / (2 * batch.noise[s])
+    for k in range(users):
+        for l in range(aps):
+            for n in range(antennas):
+                entry = bar.channel.each[l, n, k]
+                gradients.channel[s, k, l, n] = complex(scale * entry.real, scale * entry.imag)
+
+
+@step
+def _overlap(left: Table, right: Table) -> float:
+    """Re Σ conj(left)·right over tables (L, N, K)."""
+    overlap = filled(left, 0.0)
+    for l in range(left.shape[0]):
+        for n in range(left.shape[1]):
+            for k in tiles(left):
+                overlap += dot(left[l, n, k], right[l, n, k])
+    return total(overlap)
 
 
 @step

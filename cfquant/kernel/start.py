@@ -3,7 +3,7 @@
 import numpy as np
 
 from cfquant.kernel.jit import Table, step
-from cfquant.kernel.lanes import abs2, conj, mul_add, sqrt, total, where
+from cfquant.kernel.lanes import abs2, conj, dot, mul_add, sqrt, total, where
 from cfquant.kernel.products import add_received, back_project, fill
 from cfquant.kernel.tables import filled, tiles
 from cfquant.kernel.workspace import Start
@@ -69,3 +69,48 @@ def _invert(matrix: Table, inverse: Table) -> None:
             factor = -matrix.each[row, pivot]
             for k in tiles(matrix):
                 inverse[row, k] = mul_add(factor, inverse[pivot, k], inverse[row, k])
+
+
+@step
+def rzf_adjoint(
+    by_channel: Table, by_precoder: Table, start: Start, seeds: Table, spread: Table
+) -> None:
+    """The backward pass of `rzf_start`, from what that left in `start`. The last two are scratch.
+
+    For W = Gᴴ·X with X = (GGᴴ + αI)⁻¹, and Y = W̄·X, the adjoint of Gᴴ is Y − Gᴴ·(WᴴY + YᴴW).
+    """
+    aps, antennas, users = by_channel.shape
+    rows, columns, overlaps, inverse, scale = start
+    for l in range(aps):  # through each AP's norm
+        for n in range(antennas):
+            for k in range(users):
+                seeds.each[l * antennas + n, k] = by_precoder.each[l, n, k]
+        power = along = filled(columns, 0.0)
+        for m in range(l * antennas, (l + 1) * antennas):
+            for k in tiles(columns):
+                power += abs2(columns[m, k])
+                along += dot(columns[m, k], seeds[m, k])
+        factor = 1 / np.sqrt(total(power)) if total(power) > 0 else 0.0
+        for m in range(l * antennas, (l + 1) * antennas):
+            for k in tiles(columns):
+                seeds[m, k] = factor * (seeds[m, k] - (total(along) * factor**2) * columns[m, k])
+    for k in tiles(columns):  # through each column's norm. The products want conjugates.
+        along, norm = filled(columns, 0.0), where(scale[k] > 0, 1 / scale[k], 0)
+        for m in range(aps * antennas):
+            along += dot(columns[m, k], seeds[m, k])
+        for m in range(aps * antennas):
+            seeds[m, k] = conj(scale[k] * (seeds[m, k] - along * columns[m, k]))
+            columns[m, k] = conj(norm * columns[m, k])
+
+    back_project(spread, seeds, inverse)
+    fill(overlaps, 0.0)
+    add_received(overlaps, columns, spread)
+    for i in range(users):
+        for k in range(users):
+            inverse.each[i, k] = overlaps.each[i, k] + overlaps.each[k, i].conjugate()
+    back_project(seeds, rows, inverse)
+    for l in range(aps):
+        for n in range(antennas):
+            for k in range(users):
+                m = l * antennas + n
+                by_channel.each[l, n, k] += (spread.each[m, k] - seeds.each[m, k]).conjugate()

@@ -225,7 +225,7 @@ def _carve_block(cursor: Array, z: complex, state: State, wide: bool) -> Block:
         weighted=carve(cursor, z, (antennas, users)),
         gram=carve(cursor, x, (narrow_rows * antennas,)),
         summands=carve(
-            cursor, x, (max(max(narrow_rows, aps) * antennas, users) + width(state.odds), 1)
+            cursor, x, (max(max(narrow_rows, aps) * antennas, 2 * users) + 2 * width(state.odds), 1)
         ),
         diagonal=carve(cursor, x, (antennas,)),
         loading=carve(cursor, x, (users,)),
