@@ -1,0 +1,72 @@
+"""Files as each released format version wrote them. A sample here is never made again."""
+
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+
+import cfquant
+from cfquant.codec import model
+from tests.support import FORMATS, UNIT, assert_near
+
+PACKETS = json.loads((FORMATS / "packets_v1.json").read_text())
+
+
+@pytest.mark.parametrize("case", PACKETS, ids=lambda case: f"{case['scheme']}-{len(case['hex']) // 2}")
+def test_packets(case):
+    agreed = {name: case[name] for name in ("antennas", "users", "power", "scheme")}
+    block = cfquant.decompress(bytes.fromhex(case["hex"]), version=1, **agreed)
+    assert_near(torch.view_as_real(block).flatten(), np.array(case["block"]), 1e-8)
+
+
+def test_the_tables_of_version_1_never_change():
+    assert [int(sum(table.sum() for table in model.tables(octaves))) for octaves in (1, 7, 23)] == [14594793084, 14544700532, 14426170676]
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_results(suffix, cli):
+    path = FORMATS / f"result_v1.{suffix}"
+    saved = np.load(path) if suffix == "npz" else scipy.io.loadmat(path)
+    assert cli("decode", path, "--out", "d.npz")[0] == 0
+    assert_near(np.load("d.npz")["radiated"], saved["radiated"], 1e-12)
+    words = ("--axes", "sample user ap antenna", "--power", 2, "--noise", "-92dBm", "--budget", 60, "--packets")
+    cli("design", FORMATS / "channels_v1.npz", *words, "--out", "r.npz")
+    assert {name for name in saved if not name.startswith("__")} <= set(np.load("r.npz"))
+    assert_near(np.load("r.npz")["se"], saved["se"], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("compare", ("--samples", 2, "--methods", "bcd")), ("paper", ("--setups", 2, "--realizations", 1, "--ap-counts", 2))],
+)
+def test_tables_keep_their_columns(name, words, cli, tmp_path):
+    cli(name, *words, "--budgets", 512, "--out", ".")
+    old, new = (next(csv.reader(path.read_text().splitlines())) for path in (FORMATS / f"{name}_v1.csv", tmp_path / f"{name}.csv"))
+    assert set(old) <= set(new)
+
+
+def test_weights():
+    saved = np.load(FORMATS / "weights_v1_results.npz")
+    with torch.no_grad():
+        design = cfquant.Unrolled.load(FORMATS / "weights_v1.safetensors")(saved["channel"], 60, **UNIT)
+    assert_near(design.precoder, saved["precoder"], 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_checkpoint_and_recipe(cli, tmp_path):
+    shutil.copy(FORMATS / "checkpoint_v1.ckpt", "last.ckpt")
+    words = ("--config", FORMATS / "recipe_v1.yaml", "--ckpt_path", "last.ckpt", "--trainer.max_steps", 4)
+    status, _, errors = cli("train", *words, "--trainer.accelerator", "cpu")
+    assert (status, "overrides" in errors) == (0, False)
+    assert torch.load("last.ckpt", weights_only=True)["global_step"] == 4
+
+
+def test_scenario_and_its_draws():
+    scenario = cfquant.Scenario.from_yaml(FORMATS / "scenario_v1.yaml")
+    assert (scenario.power, scenario.pilots, scenario.wrap_around) == (0.2, 8, True)
+    drawn = cfquant.Scenario(users=3, aps=4, antennas=2).draw(2, seed=0)[:, 0]
+    assert_near(drawn, np.load(FORMATS / "channels_v1.npz")["H"], 1e-6)
