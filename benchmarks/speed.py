@@ -95,9 +95,7 @@ def _write_page(runs: list[dict[str, float]], targets: str) -> None:
         runs[0],
         Path("/proc/cpuinfo").read_text(),
     )
-    torch.set_num_threads(1)
-    matrix = torch.randn(1024, 1024)
-    product = timing.side_by_side({"": (lambda: matrix @ matrix, 1)}, 5)[""]
+    peak = probes.peak_gflops()
 
     page = string.Template(
         (ROOT / "benchmarks" / "speed_page.md").read_text(encoding="utf-8")
@@ -119,8 +117,8 @@ def _write_page(runs: list[dict[str, float]], targets: str) -> None:
             ],
         ),
         rate=f"{FLOP / one['design'] / 1e3:.0f}",
-        matmul=f"{2 * 1024**3 / product / 1e3:.0f}",
-        share=f"{FLOP / one['design'] / (2 * 1024**3 / product):.0%}",
+        peak=f"{peak:.0f}",
+        share=f"{FLOP / one['design'] / (1e3 * peak):.0%}",
         first=f"{one['one iteration']:.0f}",
         further=f"{(one['design'] - one['one iteration']) / 14:.1f}",
         fixed=f"{one['fixed bits']:.0f}",

@@ -16,7 +16,9 @@ from tests.support import FORMATS, UNIT, assert_near
 PACKETS = json.loads((FORMATS / "packets_v1.json").read_text())
 
 
-@pytest.mark.parametrize("case", PACKETS, ids=lambda case: f"{case['scheme']}-{len(case['hex']) // 2}")
+@pytest.mark.parametrize(
+    "case", PACKETS, ids=lambda case: f"{case['scheme']}-{len(case['hex']) // 2}"
+)
 def test_packets(case):
     agreed = {name: case[name] for name in ("antennas", "users", "power", "scheme")}
     block = cfquant.decompress(bytes.fromhex(case["hex"]), version=1, **agreed)
@@ -24,7 +26,11 @@ def test_packets(case):
 
 
 def test_the_tables_of_version_1_never_change():
-    assert [int(sum(table.sum() for table in model.tables(octaves))) for octaves in (1, 7, 23)] == [14594793084, 14544700532, 14426170676]
+    assert [int(sum(table.sum() for table in model.tables(octaves))) for octaves in (1, 7, 23)] == [
+        14594793084,
+        14544700532,
+        14426170676,
+    ]
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -33,7 +39,17 @@ def test_results(suffix, cli):
     saved = np.load(path) if suffix == "npz" else scipy.io.loadmat(path)
     assert cli("decode", path, "--out", "d.npz")[0] == 0
     assert_near(np.load("d.npz")["radiated"], saved["radiated"], 1e-12)
-    words = ("--axes", "sample user ap antenna", "--power", 2, "--noise", "-92dBm", "--budget", 60, "--packets")
+    words = (
+        "--axes",
+        "sample user ap antenna",
+        "--power",
+        2,
+        "--noise",
+        "-92dBm",
+        "--budget",
+        60,
+        "--packets",
+    )
     cli("design", FORMATS / "channels_v1.npz", *words, "--out", "r.npz")
     assert {name for name in saved if not name.startswith("__")} <= set(np.load("r.npz"))
     assert_near(np.load("r.npz")["se"], saved["se"], 1e-6)
@@ -41,25 +57,40 @@ def test_results(suffix, cli):
 
 @pytest.mark.parametrize(
     ("name", "words"),
-    [("compare", ("--samples", 2, "--methods", "bcd")), ("paper", ("--setups", 2, "--realizations", 1, "--ap-counts", 2))],
+    [
+        ("compare", ("--samples", 2, "--methods", "bcd")),
+        ("paper", ("--setups", 2, "--realizations", 1, "--ap-counts", 2)),
+    ],
 )
 def test_tables_keep_their_columns(name, words, cli, tmp_path):
     cli(name, *words, "--budgets", 512, "--out", ".")
-    old, new = (next(csv.reader(path.read_text().splitlines())) for path in (FORMATS / f"{name}_v1.csv", tmp_path / f"{name}.csv"))
+    old, new = (
+        next(csv.reader(path.read_text().splitlines()))
+        for path in (FORMATS / f"{name}_v1.csv", tmp_path / f"{name}.csv")
+    )
     assert set(old) <= set(new)
 
 
 def test_weights():
     saved = np.load(FORMATS / "weights_v1_results.npz")
     with torch.no_grad():
-        design = cfquant.Unrolled.load(FORMATS / "weights_v1.safetensors")(saved["channel"], 60, **UNIT)
+        design = cfquant.Unrolled.load(FORMATS / "weights_v1.safetensors")(
+            saved["channel"], 60, **UNIT
+        )
     assert_near(design.precoder, saved["precoder"], 1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 def test_checkpoint_and_recipe(cli, tmp_path):
     shutil.copy(FORMATS / "checkpoint_v1.ckpt", "last.ckpt")
-    words = ("--config", FORMATS / "recipe_v1.yaml", "--ckpt_path", "last.ckpt", "--trainer.max_steps", 4)
+    words = (
+        "--config",
+        FORMATS / "recipe_v1.yaml",
+        "--ckpt_path",
+        "last.ckpt",
+        "--trainer.max_steps",
+        4,
+    )
     status, _, errors = cli("train", *words, "--trainer.accelerator", "cpu")
     assert (status, "overrides" in errors) == (0, False)
     assert torch.load("last.ckpt", weights_only=True)["global_step"] == 4

@@ -114,7 +114,8 @@ def test_a_killed_run_resumes_to_the_same_weights(cli, monkeypatch):
     assert (status, errors.count("warning: the checkpoint overrides")) == (0, 1)
     assert "model.pairs = 7 with 3" in errors
     torch.testing.assert_close(state("cut/last.ckpt"), state("whole/last.ckpt"), rtol=0, atol=0)
-    assert cli("train", *QUICK, "--config", "whole/recipe.yaml", "--out", "again")[0] == 0
+    Path("notepad.yaml").write_text(Path("whole/recipe.yaml").read_text(), "utf-16", newline="\r\n")
+    assert cli("train", *QUICK, "--config", "notepad.yaml", "--out", "again")[0] == 0
     torch.testing.assert_close(state("again/last.ckpt"), state("whole/last.ckpt"), rtol=0, atol=0)
 
 

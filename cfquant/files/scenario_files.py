@@ -6,13 +6,11 @@ import typing
 from pathlib import Path
 from typing import Any
 
-from cfquant.files.yaml_files import read_mapping
+from cfquant.files.yaml_files import TRUTH, read_mapping
 from cfquant.limits import check_network
 from cfquant.units import parse_power
 
 FORMAT_VERSION = 1
-
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def read_scenario(path: Path, scenario_class: Any) -> Any:
@@ -51,7 +49,7 @@ def _convert(key: str, text: object, kinds: tuple[type, ...]) -> object:
         return parse_power(text).value
     try:
         if bool in kinds:
-            return _TRUTH[word]
+            return TRUTH[word]
         if float in kinds:
             return float(word)
         if float(word).is_integer():

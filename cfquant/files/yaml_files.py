@@ -2,12 +2,14 @@
 
 import codecs
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 MOST_BYTES = 2**20
+TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _MOST_NESTING = 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,8 +19,8 @@ _MARKS = (
 )
 
 
-def read_mapping(path: Path) -> dict[str, Any]:
-    """The file's top-level mapping. Every value in it is text, a list or a mapping.
+def read_mapping(path: Path, convert: Callable[[str], object] = str) -> dict[str, Any]:
+    """The file's top-level mapping. Its plain values are text, passed through `convert`.
 
     YAML's own guesses at types are left out: it reads 3.5e9 as text, and 010 as eight.
     """
@@ -48,19 +50,19 @@ def read_mapping(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}{place}: not valid YAML: {problem or 'it is not text'}") from None
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path} must hold lines of the form `key: value`")
-    return _plain(root, path)
+    return _plain(root, path, convert)
 
 
-def _plain(node: Any, path: Path) -> Any:
+def _plain(node: Any, path: Path, convert: Callable[[str], object]) -> Any:
     if isinstance(node, yaml.ScalarNode):
-        return node.value
+        return convert(node.value)
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, path) for item in node.value]
+        return [_plain(item, path, convert) for item in node.value]
     mapping: dict[str, Any] = {}
     for key, value in node.value:
-        if (name := str(_plain(key, path))) in mapping:
+        if (name := str(_plain(key, path, str))) in mapping:
             raise ValueError(
                 f"{path}, line {key.start_mark.line + 1}: the key {name!r} is given twice"
             )
-        mapping[name] = _plain(value, path)
+        mapping[name] = _plain(value, path, convert)
     return mapping

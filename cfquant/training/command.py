@@ -1,6 +1,7 @@
 """The LightningCLI behind `cfquant train`."""
 
 import contextlib
+import json
 import logging
 import os
 import pickle
@@ -15,6 +16,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from cfquant.files.atomic import atomic, check_folder
+from cfquant.files.yaml_files import TRUTH, read_mapping
 from cfquant.training.callbacks import (
     BEST_WEIGHTS,
     LAST_CHECKPOINT,
@@ -138,7 +140,8 @@ def train(words: list[str]) -> None:
         command = _Command(
             Learner,
             Channels,
-            args=words or ["--format_version", str(RECIPE_VERSION)],  # none would mean sys.argv
+            args=_with_recipes_read(words)
+            or ["--format_version", str(RECIPE_VERSION)],  # none would mean sys.argv
             run=False,
             save_config_callback=None,
             trainer_defaults=_TRAINER,
@@ -148,6 +151,28 @@ def train(words: list[str]) -> None:
             parser_kwargs={"prog": "cfquant train", "exit_on_error": False},
         )
         _fit(command)
+
+
+def _with_recipes_read(words: list[str]) -> list[str]:
+    """Each --config FILE as its content, so that recipes are read just as scenarios are."""
+    split = [
+        part
+        for word in words
+        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
+    return [
+        json.dumps(read_mapping(Path(os.path.expanduser(word)), _typed))
+        if before in ("--config", "-c")
+        else word
+        for before, word in zip(["", *split], split, strict=False)
+    ]
+
+
+def _typed(text: str) -> object:
+    for convert in (int, float):
+        with contextlib.suppress(ValueError):
+            return convert(text.replace("−", "-"))
+    return None if text.lower() in ("", "~", "null") else TRUTH.get(text.lower(), text)
 
 
 def _fit(command: _Command) -> None:
