@@ -1,7 +1,7 @@
 # Each target installs what it needs into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 
 .PHONY: install paper test lint format bench
 
@@ -10,8 +10,12 @@ install: .venv/installed
 paper: .venv/installed
 	$(BIN)/cfquant paper
 
-test: lint
+test: .venv/installed-dev
+	$(MAKE) --no-print-directory --jobs 2 lint compile-complex64 compile-complex128 compile-codec
 	$(BIN)/pytest -n 2 --dist worksteal
+
+compile-%: .venv/installed
+	$(BIN)/python tests/compile_kernels.py $*
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Channels and checks that many tests share."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,14 @@ GOLDEN = sorted(path.stem for path in (ROOT / "tests" / "golden").glob("*.npz"))
 FIELDS = ("precoder", "gain", "eta", "bits", "objective")
 UNIT = {"power": 1.0, "noise": 0.1}
 PAPER = {"power": cfquant.Scenario().power, "noise": cfquant.Scenario().noise}
+TWO_PROCESSES = (
+    sys.executable,
+    "-m",
+    "torch.distributed.run",
+    "--standalone",
+    "--local-addr=127.0.0.1",
+    "--nproc-per-node=2",
+)
 
 
 def golden(name):

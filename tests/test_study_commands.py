@@ -4,7 +4,6 @@ import csv
 import os
 import shlex
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,7 @@ import torch
 
 import cfquant
 from cfquant.constants import METHODS
-from tests.support import PAPER, ROOT, assert_near, paper_channels, rayleigh, user_se
+from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, rayleigh, user_se
 
 SMALL = ("--users", 3, "--aps", 4, "--antennas", 2)
 H = rayleigh(6, 3, 4, 2)
@@ -85,15 +84,7 @@ def test_every_method_fits_a_budget_in_bytes(cli):
 def test_two_processes_give_the_result_of_one(cli):
     words = ["compare", *SMALL, "--samples", 1200, "--budgets", 60, "--methods", "bcd", "bcd:2"]
     cli(*words, "--out", "one")
-    launcher = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        "--nproc-per-node=2",
-    ]
-    command = map(str, [*launcher, "-m", "cfquant", *words, "--out", "two"])
+    command = map(str, [*TWO_PROCESSES, "-m", "cfquant", *words, "--out", "two"])
     subprocess.run(
         list(command), check=True, timeout=300, env=os.environ | {"OMP_NUM_THREADS": "1"}
     )

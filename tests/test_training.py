@@ -1,7 +1,6 @@
 import math
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import lightning
@@ -21,7 +20,7 @@ from cfquant.training import Channels, Learner
 from cfquant.training.callbacks import Board
 from cfquant.training.estimator import estimate, real_sum_se
 from tests.ddp_probe import Recorder, small_data, trainer
-from tests.support import PAPER, ROOT, assert_near, paper_channels, real_data, sum_se
+from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -208,17 +207,9 @@ def test_workers_and_mixed_precision_change_nothing():
 
 
 def test_two_processes_draw_apart_agree_on_weights_and_reduce_metrics(tmp_path):
-    launcher = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        "--nproc-per-node=2",
-    ]
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     subprocess.run(
-        [*launcher, ROOT / "tests" / "ddp_probe.py"],
+        [*TWO_PROCESSES, ROOT / "tests" / "ddp_probe.py"],
         check=True,
         timeout=400,
         cwd=tmp_path,
