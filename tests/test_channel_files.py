@@ -3,7 +3,9 @@
 import itertools
 import pickle
 import shlex
+import struct
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,6 +15,7 @@ import torch
 
 from cfquant import limits
 from cfquant.files.channels import open_channels
+from cfquant.files.matlab_check import check_tags
 from cfquant.files.reading import Reading
 from tests import matlab73
 from tests.support import rayleigh
@@ -272,3 +275,29 @@ def test_names_from_a_file_stay_text(cli):
     output = cli("inspect", "h.h5")[1]
     assert "\x1b" not in output
     assert r"'\x1b[2J; rm x'" in output
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (struct.pack("<II", 9, 8 * H.size), struct.pack("<II", 200, 8 * H.size), "damaged"),
+        (struct.pack("<4I", *H.shape), struct.pack("<4I", *[10**5] * 4), "GiB"),
+    ],
+)
+def test_a_matlab_files_tags_are_checked_before_it_is_loaded(old, new, message, tmp_path):
+    scipy.io.savemat(path := tmp_path / "h.mat", {"s": {"H": H}})
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        read(path, axes=AXES)
+
+
+def test_every_matlab_file_that_scipy_ships_and_loads_passes_that_check():
+    loaded = 0
+    for path in (Path(scipy.io.matlab.__file__).parent / "tests" / "data").glob("test*.mat"):
+        if "hdf5" not in path.name:
+            with path.open("rb") as file:
+                check_tags(file)
+            loaded += 1
+    if not loaded:
+        pytest.skip("this SciPy was installed without its test files")
+    assert loaded > 50

@@ -1,18 +1,16 @@
 """MATLAB files up to v7, which can only be loaded a whole variable at a time."""
 
 import contextlib
-import math
 import warnings
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 
+from cfquant.files.matlab_check import check_tags
 from cfquant.files.stored import (
-    MOST_VARIABLES,
     Variables,
     check_extent,
-    check_fits_memory,
     in_memory,
     is_numeric,
 )
@@ -38,10 +36,7 @@ def open_mat(path: Path, _stack: contextlib.ExitStack) -> Variables:
                 collect(element_name(name, index, value.shape, "{}"), value[index], depth + 1)
 
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        for name, shape, kind in _declared(file):
-            check_fits_memory(name, shape, 8)
-            if kind in ("cell", "struct") and math.prod(shape) > MOST_VARIABLES:
-                raise ValueError(f"{name} declares {math.prod(shape):,} elements")
+        check_tags(file)
         for name, value in scipy.io.loadmat(file).items():
             if not name.startswith("__"):
                 collect(name, value, 0)
@@ -52,10 +47,3 @@ def element_name(name: str, index: tuple[int, ...], shape: tuple[int, ...], brac
     """MATLAB's name for an element of a cell or struct array, counting from 1."""
     numbers = [position + 1 for position, size in zip(index, shape, strict=True) if size > 1]
     return f"{name}{brackets[0]}{','.join(map(str, numbers or [1]))}{brackets[1]}"
-
-
-def _declared(file: object) -> list[tuple[str, tuple[int, ...], str]]:
-    try:
-        return scipy.io.whosmat(file)
-    except TypeError:  # SciPy cannot list a workspace with MATLAB objects, but it can load one
-        return []
