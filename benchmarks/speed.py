@@ -1,4 +1,4 @@
-"""Measures everything on the speed page, and writes it. Linux only; about five minutes."""
+"""Measures everything on the speed page, and writes it. Linux only; about six minutes."""
 
 import argparse
 import json
@@ -57,7 +57,7 @@ def main() -> None:
     runs = []
     for threads in (1, 2):
         torch.set_num_threads(threads)
-        runs.append(timing.side_by_side(timing.quick_works(options.device), 5))
+        runs.append(timing.side_by_side(timing.quick_works(options.device), 9))
     rows = [
         [
             what,

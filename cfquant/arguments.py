@@ -58,6 +58,8 @@ def as_complex(
 def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
     wide = widest_float(like.device)
+    if isinstance(value, Tensor) and value.dtype == wide and value.device == like.device:
+        return value
     if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
         may_be_zero = name in ("budget", "ap_budget", "budget_bytes")
         if not (0 < value < math.inf or (may_be_zero and value == 0)):
@@ -123,8 +125,11 @@ def as_bit_map(value: object, like: Tensor) -> Tensor:
 def over_samples(name: str, tensor: Tensor, like: Tensor, own: tuple[int, ...] = ()) -> Tensor:
     """`tensor` of shape (..., *own), expanded to the sample axes of a channel or precoder."""
     samples = like.shape[:-3]
-    if tensor.ndim == len(own) == 0 and tensor.device == like.device:  # the usual case, quickly
-        return tensor.expand(samples)
+    if not own and tensor.device == like.device:  # the usual cases, quickly
+        if tensor.ndim == 0:
+            return tensor.expand(samples)
+        if not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.shape == samples:
+            return tensor
     given = tensor.shape[: tensor.ndim - len(own)]
     fits = (
         len(own) <= tensor.ndim <= len(samples) + len(own)

@@ -26,7 +26,9 @@ def solve(inputs: Inputs, settings: Settings) -> Outputs:
         outputs = launch.solve(_widened(inputs), settings)
     else:
         outputs = loop.solve(_widened(inputs), settings)
-    return Outputs(*(_in_precision(part, inputs.channel).contiguous() for part in outputs))
+    if outputs.precoder.dtype != inputs.channel.dtype:
+        outputs = Outputs(*(_in_precision(part, inputs.channel) for part in outputs))
+    return Outputs(*(part.contiguous() for part in outputs))
 
 
 def gradients(inputs: Inputs, seeds: Outputs, settings: Settings) -> dict[str, Tensor]:

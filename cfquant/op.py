@@ -16,7 +16,7 @@ from cfquant.solver.problem import (
     Settings,
     empty_outputs,
 )
-from cfquant.tensors import in_front, ordinary_dispatch
+from cfquant.tensors import in_front, ordinary_dispatch, plain_on_cpu
 
 Five = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
 
@@ -158,6 +158,13 @@ class _Differentiable(torch.autograd.Function):
 
 def run(inputs: Inputs, settings: Settings) -> Outputs:
     """Call the operator in the way that suits the transform in force."""
+    if (
+        plain_on_cpu(*(part for part in inputs if part is not None))
+        and settings.backend != "torch"
+        and not torch.autograd._profiler_enabled()
+    ):
+        # Nothing could tell the difference, and dispatching is slow beside a single channel.
+        return backends.solve(checked_inputs(inputs, settings), settings)
     transformed = not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
     call: Callable[..., Any] = _Differentiable.apply if transformed else bcd
     return Outputs(*call(*_join(inputs, settings)))

@@ -116,6 +116,5 @@ def _absent(dtype: torch.dtype, axes: int) -> np.ndarray:
 
 def _array(tensor: Tensor, inputs: Inputs) -> np.ndarray:
     """A contiguous array with one sample axis. It shares a contiguous tensor's memory."""
-    samples = inputs.channel.shape[:-3]
-    array = tensor.contiguous().numpy(force=True)
-    return array.reshape(math.prod(samples), *tensor.shape[len(samples) :])
+    array, axes = tensor.contiguous().numpy(force=True), inputs.channel.ndim - 3
+    return array if axes == 1 else array.reshape(math.prod(array.shape[:axes]), *array.shape[axes:])
