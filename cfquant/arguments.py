@@ -94,6 +94,11 @@ def noise_levels(
     return _one_or_each("noise", noise, "user_noise", user_noise, like, users)
 
 
+def spread(shared: Tensor, each: Tensor | None, count: int) -> Tensor:
+    """Every AP's or user's level (..., count), from a pair such as `power_levels` returns."""
+    return shared.unsqueeze(-1).expand(*shared.shape, count) if each is None else each
+
+
 def _one_or_each(
     name: str, one: PerSample | None, plural: str, each: PerSample | None, like: Tensor, count: int
 ) -> tuple[Tensor, Tensor | None]:

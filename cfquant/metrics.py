@@ -13,6 +13,7 @@ from cfquant.arguments import (
     as_complex,
     noise_levels,
     over_samples,
+    spread,
 )
 from cfquant.tensors import (
     abs2,
@@ -54,8 +55,7 @@ def spectral_efficiency(
     dtype = torch.promote_types(channel.dtype, precoder.dtype)
     channel = channel.to(dtype).expand((*samples, users, aps, antennas))
     precoder = over_samples("precoder", precoder.to(dtype), channel, (aps, antennas, users))
-    noise, floors = noise_levels(noise, user_noise, channel, users)
-    floors = per_sample(noise, 1).expand((*samples, users)) if floors is None else floors
+    floors = spread(*noise_levels(noise, user_noise, channel, users), users)
     if plain_on_cpu(channel, precoder, floors):
         from cfquant.kernel import evaluation
 

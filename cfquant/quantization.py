@@ -14,6 +14,7 @@ from cfquant.arguments import (
     check_choice,
     over_samples,
     power_levels,
+    spread,
 )
 from cfquant.constants import QUANTIZERS
 from cfquant.record import Design
@@ -90,8 +91,7 @@ def _send(
     precoder = as_complex("precoder", precoder, PRECODER_AXES)
     aps, antennas, users = precoder.shape[-3:]
     bits = over_samples("bits", as_bit_map(bits, precoder), precoder, (aps, users))
-    power, limits = power_levels(power, ap_power, precoder, aps)
-    limits = per_sample(power, 1).expand(bits.shape[:-1]) if limits is None else limits
+    limits = spread(*power_levels(power, ap_power, precoder, aps), aps)
     if variance is None and plain_on_cpu(precoder, bits, limits):
         from cfquant.kernel import evaluation
 

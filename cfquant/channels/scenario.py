@@ -124,8 +124,8 @@ class Scenario:
             dtype: complex64 or complex128.
         """
         channels = self._empty(setups, realizations, dtype)
-        for row, (setup, links) in enumerate(self._setups(setups, seed, split, first_setup)):
-            drawn = links.draw(realizations, stream(seed, split, setup, Purpose.FADING))
+        all_drawn = self._setups(setups, realizations, seed, split, first_setup)
+        for row, (_, _, drawn) in enumerate(all_drawn):
             channels[row] = torch.from_numpy(drawn)
         return channels
 
@@ -145,8 +145,8 @@ class Scenario:
         channels, estimates = (self._empty(setups, realizations, dtype) for _ in range(2))
         errors = channels.new_empty((setups, 1, *channels.shape[2:], self.antennas))
         snr = self.pilots * self.pilot_power / self.noise
-        for row, (setup, links) in enumerate(self._setups(setups, seed, split, first_setup)):
-            drawn = links.draw(realizations, stream(seed, split, setup, Purpose.FADING))
+        all_drawn = self._setups(setups, realizations, seed, split, first_setup)
+        for row, (setup, links, drawn) in enumerate(all_drawn):
             random = stream(seed, split, setup, Purpose.PILOT_NOISE)
             found = fading.mmse_estimates(links, drawn, self.pilots, snr, random)
             channels[row], estimates[row], errors[row] = map(torch.from_numpy, (drawn, *found))
@@ -161,11 +161,13 @@ class Scenario:
         )
 
     def _setups(
-        self, count: int, seed: int, split: str, first: int
-    ) -> Iterator[tuple[int, fading.Links]]:
+        self, count: int, realizations: int, seed: int, split: str, first: int
+    ) -> Iterator[tuple[int, fading.Links, np.ndarray]]:
+        """Each setup's number, statistics and channels."""
         check_choice("split", split, SPLITS)
         for setup in range(check_count("first_setup", first, 0), first + count):
-            yield setup, self._links(seed, split, setup)
+            links = self._links(seed, split, setup)
+            yield setup, links, links.draw(realizations, stream(seed, split, setup, Purpose.FADING))
 
     def _links(self, seed: int, split: str, setup: int) -> fading.Links:
         def random(purpose: Purpose) -> np.random.Generator:

@@ -22,6 +22,7 @@ from cfquant.arguments import (
     noise_levels,
     over_samples,
     power_levels,
+    spread,
 )
 from cfquant.codec import model, reading
 from cfquant.constants import MAX_BITS, QUANTIZERS
@@ -30,7 +31,7 @@ from cfquant.quantization import check_design
 from cfquant.record import Design
 from cfquant.rounding import round_to_levels
 from cfquant.solver.problem import valid_bit_maps
-from cfquant.tensors import abs2, nonzero, per_sample
+from cfquant.tensors import abs2, finite_samples, nonzero, per_sample
 
 _OBJECTIVES = ("sum-rate", "fair")
 _MOST_EFFORT = 1000
@@ -93,7 +94,7 @@ def compress(
         bits=per_sample(each, 2) * allowed,
         priority=weights,
     ).precoder
-    _refuse_bad_samples(start.isfinite().flatten(-3).all(-1), "its SNR overflows")
+    _refuse_bad_samples(finite_samples(start, 3), "its SNR overflows")
     packets = jobs.compress(gains, start, weights, allowed, budget, objective == "fair", effort)
     return _nested(packets, (*channel.shape[:-3], aps))
 
@@ -204,7 +205,7 @@ def _on_grids(
     _check_block(antennas, users)
     limits, bits = _each((design.power, design.ap_power), aps), design.bits.cpu().long()
     blocks = design.precoder.detach().cpu().to(torch.complex128) / per_sample(limits.sqrt(), 2)
-    sound = blocks.isfinite().flatten(-3).all(-1) & valid_bit_maps(design.bits).cpu()
+    sound = finite_samples(blocks, 3) & valid_bit_maps(design.bits).cpu()
     _refuse_bad_samples(sound, "its design holds NaN, infinity or a bad number of bits")
     deviation, codes = (
         torch.full(bits.shape, (2 * antennas * users) ** -0.5, dtype=torch.float64),
@@ -217,7 +218,7 @@ def _on_grids(
         codes = (-variance.log2()).round().clamp(0, model.SCALE_CODES - 1).long()
         deviation = (-(codes.double() + 1) / 2).exp2()
     return (
-        torch.view_as_real(blocks / nonzero(deviation).unsqueeze(-2)),
+        torch.view_as_real(blocks / deviation.unsqueeze(-2)),
         bits,
         deviation,
         codes,
@@ -252,13 +253,7 @@ def _normalized(
 
 
 def _each(levels: tuple[Tensor, Tensor | None], count: int) -> Tensor:
-    shared, each = levels
-    return (
-        (per_sample(shared, 1).expand(*shared.shape, count) if each is None else each)
-        .detach()
-        .cpu()
-        .double()
-    )
+    return spread(*levels, count).detach().cpu().double()
 
 
 def _refuse_bad_samples(sound: Tensor, reason: str) -> None:
