@@ -5,8 +5,8 @@ import itertools
 import torch
 
 import cfquant
-from cfquant.experiments import intervals
 from cfquant.files.tables import markdown
+from cfquant.studies import intervals
 
 CHANNELS = 200
 CASES = (

@@ -15,10 +15,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
 from cfquant import backends
-from cfquant.kernel.lanes import abs2, mul_add, real, total
-from cfquant.kernel.tables import carve
-from cfquant.kernel.workspace import open_cursor
-from cfquant.solver.problem import Inputs, Settings
+from cfquant.backends.kernel.workspace import open_cursor
+from cfquant.backends.reference.problem import Inputs, Settings
+from cfquant.simd.lanes import abs2, mul_add, real, total
+from cfquant.simd.tables import carve
 
 USUAL = {"users": 16, "aps": 16, "antennas": 4, "batch": 128, "iterations": 15}
 GROWTH = {

@@ -17,9 +17,9 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks import probes, timing
-from cfquant.experiments import figures
-from cfquant.files.atomic import atomic
+from cfquant.core.atomic import atomic
 from cfquant.files.tables import markdown
+from cfquant.studies import figures
 
 ROOT = Path(__file__).parents[1]
 FLOP = 9e6  # the arithmetic that one design needs

@@ -7,13 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant import lloyd_max
-from cfquant.arguments import CHANNEL_AXES, Array, PerSample, as_complex, as_level, over_samples
-from cfquant.constants import MAX_BITS
-from cfquant.layer import BCD
-from cfquant.record import Design
-from cfquant.solver import steps
-from cfquant.solver.problem import (
+from cfquant.backends.reference import steps
+from cfquant.backends.reference.problem import (
     Inputs,
     Outputs,
     eta_of_odds,
@@ -21,8 +16,20 @@ from cfquant.solver.problem import (
     odds_of_bits,
     restore,
 )
-from cfquant.solver.start import rzf_columns
-from cfquant.tensors import abs2, nonzero, per_sample, real_dtype
+from cfquant.backends.reference.start import rzf_columns
+from cfquant.core.arguments import (
+    CHANNEL_AXES,
+    Array,
+    PerSample,
+    as_complex,
+    as_level,
+    over_samples,
+)
+from cfquant.core.constants import MAX_BITS
+from cfquant.core.tensors import abs2, nonzero, per_sample, real_dtype
+from cfquant.layer import BCD
+from cfquant.quantizer import lloyd_max
+from cfquant.record import Design
 
 
 def uniform_iterative(

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from cfquant import op
-from cfquant.arguments import (
+from cfquant.backends.reference.problem import Inputs, Settings
+from cfquant.core.arguments import (
     CHANNEL_AXES,
     PRECODER_AXES,
     Array,
@@ -22,10 +22,10 @@ from cfquant.arguments import (
     over_samples,
     power_levels,
 )
-from cfquant.constants import BACKENDS, MAX_BITS, OBJECTIVES, QUANTIZERS
+from cfquant.core.constants import BACKENDS, MAX_BITS, OBJECTIVES, QUANTIZERS
+from cfquant.core.rescaling import Rescaling
+from cfquant.ops import bcd as op
 from cfquant.record import Design
-from cfquant.rescaling import Rescaling
-from cfquant.solver.problem import Inputs, Settings
 
 
 class Designer(nn.Module):

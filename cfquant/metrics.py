@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.arguments import (
+from cfquant.core.arguments import (
     CHANNEL_AXES,
     PRECODER_AXES,
     Array,
@@ -15,7 +15,7 @@ from cfquant.arguments import (
     over_samples,
     spread,
 )
-from cfquant.tensors import (
+from cfquant.core.tensors import (
     abs2,
     finite_samples,
     only_valid,
@@ -57,7 +57,7 @@ def spectral_efficiency(
     precoder = over_samples("precoder", precoder.to(dtype), channel, (aps, antennas, users))
     floors = spread(*noise_levels(noise, user_noise, channel, users), users)
     if plain_on_cpu(channel, precoder, floors):
-        from cfquant.kernel import evaluation
+        from cfquant.backends.kernel import evaluation
 
         return evaluation.spectral_efficiency(channel, precoder, floors)
 

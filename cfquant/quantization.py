@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.arguments import (
+from cfquant.backends.reference.problem import valid_bit_maps
+from cfquant.core.arguments import (
     PRECODER_AXES,
     Array,
     PerSample,
@@ -16,11 +17,8 @@ from cfquant.arguments import (
     power_levels,
     spread,
 )
-from cfquant.constants import QUANTIZERS
-from cfquant.record import Design
-from cfquant.rounding import round_to_levels
-from cfquant.solver.problem import valid_bit_maps
-from cfquant.tensors import (
+from cfquant.core.constants import QUANTIZERS
+from cfquant.core.tensors import (
     finite_samples,
     nonzero,
     only_valid,
@@ -29,6 +27,8 @@ from cfquant.tensors import (
     positive,
     real_dtype,
 )
+from cfquant.ops.rounding import round_to_levels
+from cfquant.record import Design
 
 
 def transmit(design: Design, quantizer: str | None = None) -> Tensor:
@@ -93,7 +93,7 @@ def _send(
     bits = over_samples("bits", as_bit_map(bits, precoder), precoder, (aps, users))
     limits = spread(*power_levels(power, ap_power, precoder, aps), aps)
     if variance is None and plain_on_cpu(precoder, bits, limits):
-        from cfquant.kernel import evaluation
+        from cfquant.backends.kernel import evaluation
 
         return evaluation.quantize(precoder, bits, limits, quantizer == "matched")
 

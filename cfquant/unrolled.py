@@ -7,12 +7,21 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from cfquant import weights
-from cfquant.arguments import check_choice, check_count, over_samples
-from cfquant.constants import BIAS, DIRECT, FEATURES, HIDDEN, MAX_BITS, MIXING, OUTPUT, QUANTIZERS
+from cfquant.backends.reference.problem import Inputs
+from cfquant.core import weight_files
+from cfquant.core.arguments import check_choice, check_count, over_samples
+from cfquant.core.constants import (
+    BIAS,
+    DIRECT,
+    FEATURES,
+    HIDDEN,
+    MAX_BITS,
+    MIXING,
+    OUTPUT,
+    QUANTIZERS,
+)
+from cfquant.core.tensors import finite_samples, nonzero, only_valid, positive, widest_float
 from cfquant.layer import Designer
-from cfquant.solver.problem import Inputs
-from cfquant.tensors import finite_samples, nonzero, only_valid, positive, widest_float
 
 LEARNED_PARTS = ("both", "tweaks", "heads")
 MOST_LAYERS = 1000
@@ -70,18 +79,18 @@ class Unrolled(Designer):
     def pretrained(cls, quantizer: str = "fixed", *, backend: str = "auto") -> "Unrolled":
         """The released five-layer network for the "fixed" or the "matched" quantizer."""
         return cls.load(
-            weights.released(check_choice("quantizer", quantizer, QUANTIZERS)), backend=backend
+            weight_files.released(check_choice("quantizer", quantizer, QUANTIZERS)), backend=backend
         )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, backend: str = "auto") -> "Unrolled":
         """The network in a safetensors file that `save` or `cfquant train` wrote."""
-        return weights.read(Path(path), lambda settings: cls(**settings, backend=backend))
+        return weight_files.read(Path(path), lambda settings: cls(**settings, backend=backend))
 
     def save(self, path: str | os.PathLike[str], *, recipe: str = "") -> None:
         """Write the weights atomically, with the text of the `recipe` that trained them."""
         settings = {"layers": self.layers, "quantizer": self.quantizer, "learn": self.learn}
-        weights.write(Path(path), self, settings, recipe)
+        weight_files.write(Path(path), self, settings, recipe)
 
     def extra_repr(self) -> str:
         return f"layers={self.layers}, quantizer={self.quantizer!r}, learn={self.learn!r}"

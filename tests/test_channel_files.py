@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 import torch
 
-from cfquant import limits
+from cfquant.core import limits
 from cfquant.files.channels import open_channels
 from cfquant.files.matlab_check import check_tags
 from cfquant.files.reading import Reading

@@ -8,10 +8,10 @@ import scipy.stats
 import torch
 
 import cfquant
-from cfquant import limits
-from cfquant.experiments.tally import Tally
+from cfquant.core import limits
+from cfquant.core.powers import parse_power
 from cfquant.files import results
-from cfquant.units import parse_power
+from cfquant.studies.tally import Tally
 from tests.support import assert_near, paper_channels, real_data, user_se
 
 H = paper_channels(5, users=3, aps=4, antennas=2, dtype=torch.complex128)

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
 from cfquant import backends
-from cfquant.solver.problem import Inputs, Settings
+from cfquant.backends.reference.problem import Inputs, Settings
 from tests.support import GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh, sum_se
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

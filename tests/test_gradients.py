@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import cfquant
-from cfquant.solver import loop
-from cfquant.solver.problem import Inputs, Settings
+from cfquant.backends.reference import loop
+from cfquant.backends.reference.problem import Inputs, Settings
 from tests.support import PAPER, UNIT, assert_near, paper_channels, rayleigh, sum_se
 
 

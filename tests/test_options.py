@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cfquant
-from cfquant.lloyd_max import distortions
+from cfquant.quantizer.lloyd_max import distortions
 from tests.support import (
     PAPER,
     UNIT,

@@ -4,7 +4,7 @@ import torch
 from scipy.stats import norm
 
 import cfquant
-from cfquant.lloyd_max import codebook
+from cfquant.quantizer.lloyd_max import codebook
 from tests.support import ap_load, assert_near, rayleigh
 
 PUBLISHED = {

@@ -13,9 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import cfquant
 from cfquant import Unrolled, weights
-from cfquant.constants import DIRECT
+from cfquant.backends.reference.problem import Inputs
+from cfquant.core.constants import DIRECT
 from cfquant.files.reading import Reading
-from cfquant.solver.problem import Inputs
 from cfquant.training import Channels, Learner
 from cfquant.training.callbacks import Board
 from cfquant.training.estimator import estimate, real_sum_se

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.arguments import CHANNEL_AXES, Array, as_complex, as_tensor, check_count
 from cfquant.channels.fading import gaussian
 from cfquant.channels.streams import Purpose, stream
+from cfquant.core.arguments import CHANNEL_AXES, Array, as_complex, as_tensor, check_count
 
 
 def draw_fading(

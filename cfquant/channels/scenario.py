@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.arguments import check_choice, check_count
 from cfquant.channels import fading
 from cfquant.channels.streams import SPLITS, Purpose, stream
+from cfquant.core.arguments import check_choice, check_count
 
 _MOST_DECIBELS = 200.0
 
@@ -92,7 +92,7 @@ class Scenario:
     @classmethod
     def from_yaml(cls, path: str | os.PathLike[str]) -> "Scenario":
         """The scenario in a YAML file whose keys are the attributes. Powers may carry units."""
-        from cfquant.files.scenario_files import read_scenario
+        from cfquant.channels.scenario_files import read_scenario
 
         return read_scenario(Path(path), cls)
 

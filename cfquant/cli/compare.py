@@ -14,14 +14,14 @@ import torch.distributed
 from cfquant.cli import common
 from cfquant.cli.sources import Source, open_source
 from cfquant.codec.batches import link_bytes
-from cfquant.constants import USUAL_BITS
-from cfquant.experiments import figures
-from cfquant.experiments.methods import Method
-from cfquant.experiments.running import Chunk, Outcome, solve
-from cfquant.experiments.tally import Tally
-from cfquant.files.atomic import check_folder
+from cfquant.core.atomic import check_folder
+from cfquant.core.constants import USUAL_BITS
 from cfquant.files.selection import printable
 from cfquant.files.tables import markdown, write_csv
+from cfquant.studies import figures
+from cfquant.studies.methods import Method
+from cfquant.studies.running import Chunk, Outcome, solve
+from cfquant.studies.tally import Tally
 
 _FOR_BITS = ("bcd", "bcd:5", "learned", "uniform-iterative", "uniform-rzf")
 _FOR_BYTES = ("bcd", "bcd+matched", "bcd+sum-rate", "learned", "bcd+feedback", "codec", "wmmse")

@@ -9,11 +9,11 @@ import torch
 from cfquant.cli import common
 from cfquant.codec import model
 from cfquant.codec.batches import decode
+from cfquant.core.atomic import check_output
+from cfquant.core.limits import check_network, check_samples, samples_at_once
 from cfquant.files import results
-from cfquant.files.atomic import check_output
 from cfquant.files.containers import open_variables
 from cfquant.files.stored import Stored, Variables
-from cfquant.limits import check_network, check_samples, samples_at_once
 
 _COUNTS = ("format_version", "packet_version", "packet_scheme", "users", "antennas")
 

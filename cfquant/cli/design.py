@@ -12,11 +12,11 @@ from cfquant.cli import common
 from cfquant.cli.sources import Source, open_source
 from cfquant.codec import model
 from cfquant.codec.batches import link_bytes
-from cfquant.experiments.methods import Method
-from cfquant.experiments.running import Chunk, Outcome, solve
-from cfquant.experiments.tally import Tally
+from cfquant.core.atomic import check_output
 from cfquant.files import results
-from cfquant.files.atomic import check_output
+from cfquant.studies.methods import Method
+from cfquant.studies.running import Chunk, Outcome, solve
+from cfquant.studies.tally import Tally
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -166,7 +166,7 @@ def _link_snr(chunk: Chunk, row: int) -> np.ndarray:
 
 
 def _plot(options: argparse.Namespace, method: Method, findings: _Findings) -> None:
-    from cfquant.experiments import figures  # here, since matplotlib is slow to load
+    from cfquant.studies import figures  # here, since matplotlib is slow to load
 
     tally, in_bits = findings.tally, options.budget_bytes is None
     budget = f"Btot = {options.budget:g}" if in_bits else f"{options.budget_bytes} bytes"

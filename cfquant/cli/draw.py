@@ -11,14 +11,14 @@ from torch import Tensor
 from cfquant.channels.samplers import draw_fading, draw_groups
 from cfquant.cli import common
 from cfquant.cli.sources import scenario_of
+from cfquant.core.atomic import check_output
+from cfquant.core.limits import check_network, check_samples
 from cfquant.files import results
-from cfquant.files.atomic import check_output
 from cfquant.files.channels import open_channels
 from cfquant.files.containers import open_variables
 from cfquant.files.layout import Layout
 from cfquant.files.selection import select
 from cfquant.files.stored import check_fits_memory
-from cfquant.limits import check_network, check_samples
 
 _NOT_FOR_GAINS = ("setups", "preset", "imag", "estimate", "conjugate", "skip_nan")
 _NOT_FOR_POOLS = ("realizations", "estimate")

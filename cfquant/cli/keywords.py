@@ -10,9 +10,9 @@ from torch import Tensor
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli.common import warn
+from cfquant.core.powers import parse_power
 from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
-from cfquant.units import parse_power
 
 Origin = ChannelFile | Scenario
 

@@ -4,9 +4,10 @@ import argparse
 import sys
 from typing import Any, NoReturn
 
-from cfquant import __version__, limits
+from cfquant import __version__
 from cfquant.cli.values import amount, factor, path, power, whole
-from cfquant.constants import METHODS, OBJECTIVES, QUANTIZERS
+from cfquant.core import limits
+from cfquant.core.constants import METHODS, OBJECTIVES, QUANTIZERS
 
 _USERS, _APS = whole(1, limits.MOST_USERS), whole(1, limits.MOST_APS)
 _ANTENNAS, _SAMPLES = whole(1, limits.MOST_ANTENNAS), whole(1, limits.MOST_SAMPLES)

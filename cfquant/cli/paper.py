@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
-from cfquant.constants import QUANTIZERS
-from cfquant.experiments import boards, figures, paper
-from cfquant.files.atomic import check_folder
+from cfquant.core.atomic import check_folder
+from cfquant.core.constants import QUANTIZERS
+from cfquant.core.limits import check_network, check_samples
 from cfquant.files.tables import markdown, write_csv
-from cfquant.limits import check_network, check_samples
+from cfquant.studies import boards, figures, paper
 
 _AXIS_LABELS = {"budget": figures.BUDGET_LABEL, "aps": "Number of APs $L$"}
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common, keywords
-from cfquant.experiments.running import Chunk
+from cfquant.core.limits import check_network, samples_at_once
 from cfquant.files.channels import ChannelFile, Piece, open_channels
 from cfquant.files.reading import Reading
-from cfquant.limits import check_network, samples_at_once
+from cfquant.studies.running import Chunk
 
 _MOST_AT_ONCE = 512
 _SIZES = ("users", "aps", "antennas")

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from cfquant.units import Power, parse_power
+from cfquant.core.powers import Power, parse_power
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:

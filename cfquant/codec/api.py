@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant import lloyd_max
-from cfquant.arguments import (
+from cfquant.backends.reference.problem import valid_bit_maps
+from cfquant.codec import model, reading
+from cfquant.core.arguments import (
     CHANNEL_AXES,
     Array,
     PerSample,
@@ -24,14 +25,13 @@ from cfquant.arguments import (
     power_levels,
     spread,
 )
-from cfquant.codec import model, reading
-from cfquant.constants import MAX_BITS, QUANTIZERS
+from cfquant.core.constants import MAX_BITS, QUANTIZERS
+from cfquant.core.tensors import abs2, finite_samples, nonzero, per_sample
 from cfquant.layer import BCD
+from cfquant.ops.rounding import round_to_levels
 from cfquant.quantization import check_design
+from cfquant.quantizer import lloyd_max
 from cfquant.record import Design
-from cfquant.rounding import round_to_levels
-from cfquant.solver.problem import valid_bit_maps
-from cfquant.tensors import abs2, finite_samples, nonzero, per_sample
 
 _OBJECTIVES = ("sum-rate", "fair")
 _MOST_EFFORT = 1000

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfquant.backends.kernel.evaluation import Codebooks
+from cfquant.backends.kernel.loop import load_channel
 from cfquant.codec.search import Search, explore, trace
-from cfquant.constants import RATE_FLOOR
-from cfquant.kernel.emit import VECTOR_BYTES
-from cfquant.kernel.evaluation import Codebooks
-from cfquant.kernel.jit import Array, Table, inlined, step
-from cfquant.kernel.lanes import (
+from cfquant.core.constants import RATE_FLOOR
+from cfquant.simd.emit import VECTOR_BYTES
+from cfquant.simd.jit import Array, Table, inlined, step
+from cfquant.simd.lanes import (
     abs2,
     lane_numbers,
     log2,
@@ -27,8 +28,7 @@ from cfquant.kernel.lanes import (
     total,
     where,
 )
-from cfquant.kernel.loop import load_channel
-from cfquant.kernel.tables import carve, filled, tiles, width
+from cfquant.simd.tables import carve, filled, tiles, width
 
 MULTIPLIER_GAIN = 0.3  # for each pass; load falls as fast as 1/λ², so more would swing
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfquant.backends.kernel.evaluation import Codebooks
+from cfquant.backends.kernel.workspace import open_cursor, used
 from cfquant.codec import audience as users
 from cfquant.codec import ledger as book
 from cfquant.codec import moves
@@ -17,9 +19,7 @@ from cfquant.codec.model import CLASSES, EXPONENTS, FIRST_EXPONENT, RAMPS, Table
 from cfquant.codec.moves import ADD, DROP, KEEP, SWAP, Draft, Encoder
 from cfquant.codec.search import carve_search
 from cfquant.codec.writing import DIGEST, Writer, coarseness, density, write_codec
-from cfquant.kernel.evaluation import Codebooks
-from cfquant.kernel.jit import Array, entry, step
-from cfquant.kernel.workspace import open_cursor, used
+from cfquant.simd.jit import Array, entry, step
 
 # The encoder's numbers were tuned on validation draws. None is part of the format.
 _STEP_RULE = 10.0  # step² = this·price/pivot. Plain rounding would want 6; the search does better

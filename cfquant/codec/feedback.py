@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfquant.backends.kernel.evaluation import Codebooks
+from cfquant.backends.kernel.workspace import open_cursor, used
 from cfquant.codec import audience as users
 from cfquant.codec.audience import Audience
 from cfquant.codec.search import Search, carve_search, prepare
 from cfquant.codec.writing import DIGEST
-from cfquant.kernel.evaluation import Codebooks
-from cfquant.kernel.jit import Array, entry, step
-from cfquant.kernel.workspace import open_cursor, used
+from cfquant.simd.jit import Array, entry, step
 
 _STIFFNESS = 4.0  # see `audience.weigh`
 _RESTRAINT, _RESTRAINT_SPREAD = 0.06, 10.0

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.backends.kernel.evaluation import codebooks, rows
 from cfquant.codec import encoder, feedback, model, writing
 from cfquant.codec.ledger import new_ledger
 from cfquant.codec.moves import new_draft
-from cfquant.kernel.evaluation import codebooks, rows
-from cfquant.kernel.threads import run_in_threads
+from cfquant.simd.threads import run_in_threads
 
 _MOST_BITS = 24  # for each real number: more than the finest step can use
 _SLACK = 16  # bytes for the header, the last byte, and a writer that overruns

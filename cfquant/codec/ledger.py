@@ -8,7 +8,7 @@ import numpy as np
 from cfquant.codec import model
 from cfquant.codec.model import CLASSES, FIRST_EXPONENT, FIRST_SCALE, HALF_ALPHABET, LEAST_SCALE
 from cfquant.codec.writing import coarseness, density, index_table
-from cfquant.kernel.jit import Array, inlined, step
+from cfquant.simd.jit import Array, inlined, step
 
 IMPOSSIBLE = 1e9  # bits, for an index that its table lacks
 _MARGIN = 2.0**-21  # bits a symbol that the range coder can lose

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cfquant import lloyd_max
 from cfquant.codec import model
-from cfquant.constants import MAX_BITS
+from cfquant.core.constants import MAX_BITS
+from cfquant.quantizer import lloyd_max
 
 _DAMAGED = "the packet is damaged, cut short, or made for other sizes or another scheme"
 

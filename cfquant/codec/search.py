@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfquant.kernel.evaluation import Codebooks, nearest_cell
-from cfquant.kernel.jit import Array, Table, inlined, step
-from cfquant.kernel.lanes import (
+from cfquant.backends.kernel.evaluation import Codebooks, nearest_cell
+from cfquant.simd.jit import Array, Table, inlined, step
+from cfquant.simd.lanes import (
     best_half,
     conj,
     dot,
@@ -28,7 +28,7 @@ from cfquant.kernel.lanes import (
     total,
     where,
 )
-from cfquant.kernel.tables import carve, filled, tiles, width
+from cfquant.simd.tables import carve, filled, tiles, width
 
 UNIFORM = 0  # in place of a number of bits: a grid of whole multiples of the step
 LARGEST_INDEX = 2**20  # on such a grid

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfquant.backends.kernel.evaluation import Codebooks, nearest_cell
 from cfquant.codec import model
 from cfquant.codec.model import HALF_ALPHABET, RANGE_BITS, SCALE_CODES, Tables
-from cfquant.constants import MAX_BITS
-from cfquant.kernel.evaluation import Codebooks, nearest_cell
-from cfquant.kernel.jit import Array, entry, inlined, source_digest, step
+from cfquant.core.constants import MAX_BITS
+from cfquant.simd.jit import Array, entry, inlined, source_digest, step
 
 DIGEST = source_digest(Path(__file__).parent)
 

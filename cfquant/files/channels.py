@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from cfquant.core.limits import check_network, check_samples, samples_at_once
 from cfquant.files.containers import open_variables
 from cfquant.files.layout import Layout
 from cfquant.files.reading import Reading, with_preset
 from cfquant.files.selection import listing, lookup, printable, select
 from cfquant.files.stored import Variables, check_fits_memory
-from cfquant.limits import check_network, check_samples, samples_at_once
 
 
 class Piece(NamedTuple):

@@ -13,7 +13,7 @@ import scipy.io
 from numpy.lib import format as npy
 
 from cfquant import __version__
-from cfquant.files.atomic import atomic, existing_parent
+from cfquant.core.atomic import atomic, existing_parent
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat")

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from cfquant.files.atomic import atomic
+from cfquant.core.atomic import atomic
 
 FORMAT_VERSION = 1
 

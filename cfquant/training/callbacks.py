@@ -10,13 +10,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from cfquant.constants import STEP_TWEAKS
-from cfquant.experiments import figures
-from cfquant.experiments.boards import add_figure
-from cfquant.experiments.intervals import Estimate
-from cfquant.files.atomic import atomic
+from cfquant.backends.reference.problem import Inputs
+from cfquant.core.atomic import atomic
+from cfquant.core.constants import STEP_TWEAKS
 from cfquant.layer import BCD
-from cfquant.solver.problem import Inputs
+from cfquant.studies import figures
+from cfquant.studies.boards import add_figure
+from cfquant.studies.intervals import Estimate
 from cfquant.training.data import Channels
 from cfquant.training.learner import EXACT, LEARNED, Learner
 

@@ -15,8 +15,8 @@ import yaml
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from cfquant.files.atomic import atomic, check_folder
-from cfquant.files.yaml_files import TRUTH, read_mapping
+from cfquant.channels.yaml_files import TRUTH, read_mapping
+from cfquant.core.atomic import atomic, check_folder
 from cfquant.training.callbacks import (
     BEST_WEIGHTS,
     LAST_CHECKPOINT,

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from cfquant.arguments import check_count
 from cfquant.channels.scenario import Scenario
-from cfquant.constants import USUAL_BITS
+from cfquant.core.arguments import check_count
+from cfquant.core.constants import USUAL_BITS
+from cfquant.core.limits import check_network
+from cfquant.core.powers import parse_power
 from cfquant.files.channels import open_channels
 from cfquant.files.reading import Reading
-from cfquant.limits import check_network
-from cfquant.units import parse_power
 
 _MARGIN = 1.2  # training reaches this far past the budgets that validation uses
 _SNR_SPREAD = 15.0  # dB each way, in varied batches

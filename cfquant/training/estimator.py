@@ -9,10 +9,10 @@ of the slope of the SE averaged over such nudges, and autograd carries it on to 
 import torch
 from torch import Tensor
 
-from cfquant import op
+from cfquant.backends.reference.problem import Inputs, Settings
 from cfquant.metrics import spectral_efficiency
+from cfquant.ops import bcd as op
 from cfquant.quantization import quantize
-from cfquant.solver.problem import Inputs, Settings
 from cfquant.training.data import Batch
 from cfquant.unrolled import Unrolled
 

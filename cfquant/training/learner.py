@@ -8,11 +8,11 @@ import lightning
 import torch
 from torch import Tensor
 
-from cfquant.arguments import check_count
 from cfquant.baselines import uniform_iterative, uniform_rzf
-from cfquant.constants import QUANTIZERS
+from cfquant.core.arguments import check_count
+from cfquant.core.constants import QUANTIZERS
+from cfquant.core.limits import samples_at_once
 from cfquant.layer import BCD
-from cfquant.limits import samples_at_once
 from cfquant.metrics import spectral_efficiency
 from cfquant.quantization import transmit
 from cfquant.record import Design

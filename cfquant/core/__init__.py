@@ -1,0 +1,1 @@
+"""What every other part builds on: options, records, checks, units and constants."""

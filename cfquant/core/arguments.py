@@ -1,0 +1,212 @@
+"""Conversion and checks of what users pass in. Nothing here reads a tensor's values."""
+
+import math
+import numbers
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.backends.reference.problem import Inputs, Settings
+from cfquant.core.constants import BACKENDS, OBJECTIVES, TWEAKS
+from cfquant.core.tensors import widest_float
+
+Array = Tensor | np.ndarray
+PerSample = float | Array
+
+CHANNEL_AXES = ("users", "APs", "antennas")
+PRECODER_AXES = ("APs", "antennas", "users")
+
+
+def as_tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
+    """A tensor as it is, or anything array-like as a tensor on `device`."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+        # A copy, since PyTorch takes neither read-only, reversed nor big-endian arrays.
+        tensor = torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a tensor or a numeric array, got {type(value).__name__}"
+        ) from None
+    return tensor.to(device)
+
+
+def as_complex(
+    name: str,
+    value: object,
+    axes: tuple[str, ...],
+    device: torch.device | None = None,
+    *,
+    real_too: bool = False,
+) -> Tensor:
+    """A complex64 or complex128 tensor whose last axes are `axes`."""
+    tensor = as_tensor(name, value, device)
+    if real_too and tensor.is_floating_point():
+        tensor = tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+    if tensor.dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(f"{name} must be complex64 or complex128, got {tensor.dtype}")
+    if tensor.ndim < len(axes) or any(size == 0 for size in tensor.shape[-len(axes) :]):
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(axes)}) with at least one of each, "
+            f"got {tuple(tensor.shape)}"
+        )
+    return tensor
+
+
+def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
+    """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
+    wide = widest_float(like.device)
+    if isinstance(value, Tensor) and value.dtype == wide and value.device == like.device:
+        return value
+    if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
+        may_be_zero = name in ("budget", "ap_budget", "budget_bytes")
+        if not (0 < value < math.inf or (may_be_zero and value == 0)):
+            limit = "at least 0" if may_be_zero else "above 0 (linear, not dB)"
+            raise ValueError(f"{name} must be finite and {limit}, got {value}")
+        return torch.full((), value, dtype=wide, device=like.device)
+    if not isinstance(value, Tensor | np.ndarray | list | tuple):
+        raise TypeError(f"{name} must be a real number or tensor, got {type(value).__name__}")
+    tensor = as_tensor(name, value)
+    if tensor.is_complex() or tensor.dtype == torch.bool:
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    return tensor.to(like.device, wide)
+
+
+def each_of(name: str, value: PerSample, like: Tensor, count: int) -> Tensor:
+    """A level for each of `count` APs or users, as (..., count). One number serves them all."""
+    tensor = as_level(name, value, like)
+    return over_samples(name, tensor.expand(count) if tensor.ndim == 0 else tensor, like, (count,))
+
+
+def power_levels(
+    power: PerSample | None, ap_power: PerSample | None, like: Tensor, aps: int
+) -> tuple[Tensor, Tensor | None]:
+    """The power (...) and None, or ones (...) and each AP's power (..., L)."""
+    return _one_or_each("power", power, "ap_power", ap_power, like, aps)
+
+
+def noise_levels(
+    noise: PerSample | None, user_noise: PerSample | None, like: Tensor, users: int
+) -> tuple[Tensor, Tensor | None]:
+    """The noise (...) and None, or ones (...) and each user's noise (..., K)."""
+    return _one_or_each("noise", noise, "user_noise", user_noise, like, users)
+
+
+def spread(shared: Tensor, each: Tensor | None, count: int) -> Tensor:
+    """Every AP's or user's level (..., count), from a pair such as `power_levels` returns."""
+    return shared.unsqueeze(-1).expand(*shared.shape, count) if each is None else each
+
+
+def _one_or_each(
+    name: str, one: PerSample | None, plural: str, each: PerSample | None, like: Tensor, count: int
+) -> tuple[Tensor, Tensor | None]:
+    if (one is None) == (each is None):
+        raise TypeError(f"give exactly one of {name} and {plural}; there is no default")
+    shared = over_samples(name, as_level(name, 1.0 if one is None else one, like), like)
+    return shared, None if each is None else each_of(plural, each, like, count)
+
+
+def as_mask(value: object, like: Tensor) -> Tensor:
+    """A mask as a bool tensor beside `like`. Numbers count as true unless they are 0."""
+    mask = as_tensor("mask", value, like.device)
+    if mask.requires_grad and torch.is_grad_enabled():
+        raise ValueError("mask is true or false and gets no gradient; pass mask.detach()")
+    return mask != 0
+
+
+def as_bit_map(value: object, like: Tensor) -> Tensor:
+    """A bit map as a tensor beside `like`."""
+    bits = as_tensor("bits", value, like.device)
+    if bits.is_complex() or bits.dtype == torch.bool:
+        raise TypeError(f"bits must hold whole numbers from 0 to 12, got {bits.dtype}")
+    if bits.requires_grad and torch.is_grad_enabled():
+        raise ValueError("bits are whole numbers and get no gradient; pass bits.detach()")
+    # PyTorch can do little with the wider unsigned types.
+    return bits if bits.is_floating_point() else bits.long()
+
+
+def over_samples(name: str, tensor: Tensor, like: Tensor, own: tuple[int, ...] = ()) -> Tensor:
+    """`tensor` of shape (..., *own), expanded to the sample axes of a channel or precoder."""
+    samples = like.shape[:-3]
+    if not own and tensor.device == like.device:  # the usual cases, quickly
+        if tensor.ndim == 0:
+            return tensor.expand(samples)
+        if not torch.compiler.is_compiling() and type(tensor) is Tensor and tensor.shape == samples:
+            return tensor
+    given = tensor.shape[: tensor.ndim - len(own)]
+    fits = (
+        len(own) <= tensor.ndim <= len(samples) + len(own)
+        and tuple(tensor.shape[len(given) :]) == own
+        and all(
+            size == 1 or size == full
+            for size, full in zip(reversed(given), reversed(samples), strict=False)
+        )
+    )
+    if not fits:
+        what = "" if own else "be a number or one value for each sample, so "
+        raise ValueError(
+            f"{name} must {what}have shape {(*samples, *own)} or fewer sample axes, "
+            f"got {tuple(tensor.shape)}"
+        )
+    if tensor.device != like.device:
+        raise ValueError(
+            f"{name} must be on {like.device} like the rest, but is on {tensor.device}"
+        )
+    return tensor.expand((*samples, *own))
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """`value` if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
+    """`value` if it is one of the `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, got {value!r}")
+    return value
+
+
+def checked_inputs(inputs: Inputs, settings: Settings) -> Inputs:
+    """The operator's tensors, checked and expanded to the channel's sample axes."""
+    channel = as_complex("channel", inputs.channel, CHANNEL_AXES)
+    users, aps, antennas = channel.shape[-3:]
+    check_choice("backend", settings.backend, BACKENDS)
+    check_choice("objective", settings.objective, OBJECTIVES)
+    if settings.iterations < 1:
+        raise ValueError(f"iterations must be at least 1, got {settings.iterations}")
+    if (inputs.budget is None) == (inputs.bits is None):
+        raise ValueError("give either a budget, or budget=None and a fixed bit map as bits=")
+    if inputs.bits is not None and inputs.ap_budget is not None:
+        raise ValueError("ap_budget cannot be honoured with a fixed bit map; give one or the other")
+
+    shapes = {
+        "init": (aps, antennas, users),
+        "bits": (aps, users),
+        "priority": (users,),
+        "ap_budget": (aps,),
+        "mask": (aps, users),
+        "error_cov": (users, aps, antennas, antennas),
+        "tweaks": (settings.iterations, TWEAKS),
+    }
+    checked = {}
+    for name, tensor in zip(Inputs._fields[1:], inputs[1:], strict=True):
+        if tensor is None:
+            continue
+        if name in ("init", "error_cov"):
+            if tensor.dtype != channel.dtype:
+                raise TypeError(
+                    f"{name} must be {channel.dtype} like the channel, got {tensor.dtype}"
+                )
+        elif name in ("bits", "mask"):
+            tensor = (as_bit_map if name == "bits" else as_mask)(tensor, channel)
+        elif name != "tweaks":
+            tensor = as_level(name, tensor, channel)
+        checked[name] = over_samples(name, tensor, channel, shapes.get(name, ()))
+    return inputs._replace(**checked)

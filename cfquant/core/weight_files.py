@@ -1,0 +1,82 @@
+"""Weight files: safetensors, with the network's settings and a checksum in the metadata."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from cfquant.core.atomic import atomic
+
+FORMAT, FORMAT_VERSION = "cfquant.Unrolled", 1
+_MOST_BYTES = 2**26
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+def released(name: str) -> Path:
+    """The file of released weights: inside the installed package, or beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    folder = package / "checkpoints"
+    return (folder if folder.is_dir() else package.parent / "checkpoints") / f"{name}.safetensors"
+
+
+def write(path: Path, network: nn.Module, settings: Mapping[str, object], recipe: str) -> None:
+    """Save a network that `settings` rebuild."""
+    tensors = {
+        name: tensor.detach().cpu().contiguous() for name, tensor in network.state_dict().items()
+    }
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(FORMAT_VERSION),
+        "settings": json.dumps(settings),
+        "recipe": recipe,
+        "sha256": _digest(tensors),
+    }
+    with atomic(path) as draft:
+        draft.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def read(path: Path, build: Callable[[dict[str, Any]], Network]) -> Network:
+    """The network in a file. `build` makes an untrained one from the file's settings."""
+    try:
+        if path.stat().st_size > _MOST_BYTES:
+            raise ValueError(f"{path} is larger than any cfquant network ({_MOST_BYTES >> 20} MiB)")
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror or error}") from error
+    except safetensors.SafetensorError as error:
+        hint = "; use the .safetensors file beside a training checkpoint" * (path.suffix == ".ckpt")
+        raise ValueError(
+            f"{path} is damaged or is not a safetensors file ({error}){hint}"
+        ) from error
+
+    if metadata.get("format") != FORMAT:
+        raise ValueError(f"{path} does not hold the weights of a {FORMAT}")
+    if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+        raise ValueError(f"{path} has format version {version!r}, which needs a newer cfquant")
+    if metadata.get("sha256") != _digest(tensors):
+        raise ValueError(f"{path} is damaged: its weights do not match their checksum")
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise ValueError(f"{path} holds weights that are not finite")
+    try:
+        network = build(json.loads(metadata["settings"]))
+        network.load_state_dict(tensors)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise ValueError(f"the weights in {path} do not fit its settings: {cause}") from error
+    return network
+
+
+def _digest(tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""The Lloyd–Max quantizer."""

@@ -1,0 +1,68 @@
+"""Lloyd–Max quantizers for a real Gaussian of unit variance, computed on first use."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from cfquant.core.constants import C_Q, MAX_BITS
+
+_NEWTON_STEPS = 8  # six reach rounding error at every size
+
+
+class Codebook(NamedTuple):
+    """A b-bit quantizer."""
+
+    levels: np.ndarray  # (2^b,), ascending
+    thresholds: np.ndarray  # (2^b − 1,)
+    distortion: float  # η_b, the mean squared error
+
+
+@functools.cache
+def codebook(bits: int) -> Codebook:
+    """The quantizer with the least mean squared error, for 1 to 12 bits."""
+    from scipy.linalg import solve_banded  # here, to keep `import cfquant` quick
+    from scipy.special import ndtri
+
+    # By symmetry only the positive half is unknown. Levels start at the high-resolution optimum,
+    # whose density is a Gaussian of variance 3. Lloyd's iteration is too slow above 6 bits.
+    count = 2 ** (bits - 1)
+    levels = np.sqrt(3) * ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
+    for _ in range(_NEWTON_STEPS):
+        edges, mass, offset, _ = _cells(levels)
+        centroid, pull = levels + offset, _density(edges[1:]) / 2
+        below = np.append(0, pull * (centroid[1:] - edges[1:]) / mass[1:])
+        above = np.append(pull * (edges[1:] - centroid[:-1]) / mass[:-1], 0)
+        jacobian = np.stack([-np.roll(above, 1), 1 - below - above, -np.roll(below, -1)])
+        levels = levels + solve_banded((1, 1), jacobian, offset)
+    edges, mass, _, error = _cells(levels)
+    return Codebook(
+        levels=np.concatenate([-levels[::-1], levels]),
+        thresholds=np.concatenate([-edges[:0:-1], edges]),
+        distortion=float(2 * mass @ error),
+    )
+
+
+@functools.cache
+def distortions() -> np.ndarray:
+    """η_b for b = 0…12, with c_q standing for a branch that is not sent."""
+    return np.array([C_Q, *(codebook(bits).distortion for bits in range(1, MAX_BITS + 1))])
+
+
+def _density(x: np.ndarray) -> np.ndarray:
+    return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def _cells(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's lower edge, probability, mean error and mean squared error.
+
+    Quadrature around the level keeps the digits that differences of the normal CDF would lose
+    in narrow cells. The last cell ends where the density is below rounding error.
+    """
+    edges = np.append(0, (levels[:-1] + levels[1:]) / 2)
+    half_width = (np.append(edges[1:], edges[-1] + 9) - edges)[:, None] / 2
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    error = (edges - levels)[:, None] + half_width * (nodes + 1)
+    weights = half_width * weights * _density(levels[:, None] + error)
+    mass = weights.sum(1)
+    return edges, mass, (weights * error).sum(1) / mass, (weights * error**2).sum(1) / mass
