@@ -8,17 +8,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numba
-import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
 from cfquant import backends
-from cfquant.backends.kernel.workspace import open_cursor
-from cfquant.backends.reference.problem import Inputs, Settings
-from cfquant.simd.lanes import abs2, mul_add, real, total
-from cfquant.simd.tables import carve
+from cfquant.core.plan import WHOLE, Plan
 
 USUAL = {"users": 16, "aps": 16, "antennas": 4, "batch": 128, "iterations": 15}
 GROWTH = {
@@ -72,36 +67,6 @@ def scaling() -> dict[str, Any]:
     }
 
 
-def peak_gflops() -> float:
-    """What one core reaches on independent multiply-adds in the kernel's own vectors."""
-
-    @numba.njit
-    def spin(memory: np.ndarray, rounds: int) -> float:
-        cursor = np.zeros(1, np.int64)
-        open_cursor(cursor, memory)
-        table = carve(cursor, np.complex64(0), (7, 1))
-        a, b, c, d, e, f = (
-            table[0, 0],
-            table[1, 0],
-            table[2, 0],
-            table[3, 0],
-            table[4, 0],
-            table[5, 0],
-        )
-        x = real(table[6, 0])
-        for _ in range(rounds):
-            a, b, c = mul_add(x, a, a), mul_add(x, b, b), mul_add(x, c, c)
-            d, e, f = mul_add(x, d, d), mul_add(x, e, e), mul_add(x, f, f)
-        return total(abs2(a + b + c + d + e + f))
-
-    memory, rounds, seconds = np.zeros(2048, np.uint8), 10**7, []
-    for _ in range(6):
-        began = time.perf_counter()
-        spin(memory, rounds)
-        seconds.append(time.perf_counter() - began)
-    return rounds * 12 * 16 * 2 / min(seconds) / 1e9
-
-
 def operators() -> float:
     """What the PyTorch back end launches for each iteration at the paper's size, views aside."""
 
@@ -118,10 +83,10 @@ def operators() -> float:
         torch.empty(8, 16, 16, 4, dtype=torch.complex64, device="meta"),
         torch.empty(8, device="meta"),
     )
-    counts = []
+    given, counts = {"channel": channel, "budget": level, "power": level, "noise": level}, []
     for iterations in (1, 2):
         with Counter() as counter:
-            backends.solve(Inputs(channel, level, level, level), Settings(iterations))
+            backends.run(given, Plan(WHOLE, iterations, "torch"))
         counts.append(counter.count)
     return counts[1] - counts[0]
 

@@ -95,7 +95,6 @@ def _write_page(runs: list[dict[str, float]], targets: str) -> None:
         runs[0],
         Path("/proc/cpuinfo").read_text(),
     )
-    peak = probes.peak_gflops()
 
     page = string.Template(
         (ROOT / "benchmarks" / "speed_page.md").read_text(encoding="utf-8")
@@ -117,8 +116,6 @@ def _write_page(runs: list[dict[str, float]], targets: str) -> None:
             ],
         ),
         rate=f"{FLOP / one['design'] / 1e3:.0f}",
-        peak=f"{peak:.0f}",
-        share=f"{FLOP / one['design'] / (1e3 * peak):.0%}",
         first=f"{one['one iteration']:.0f}",
         further=f"{(one['design'] - one['one iteration']) / 14:.1f}",
         fixed=f"{one['fixed bits']:.0f}",

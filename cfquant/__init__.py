@@ -19,6 +19,7 @@ __all__ = [
     "draw_fading",
     "draw_groups",
     "error_feedback",
+    "expected_se",
     "from_sionna",
     "greedy_bits",
     "local_mmse",
@@ -26,6 +27,7 @@ __all__ = [
     "pack",
     "quantize",
     "spectral_efficiency",
+    "steps",
     "to_sionna",
     "transmit",
     "uniform_iterative",
@@ -36,6 +38,7 @@ __all__ = [
 # Importing the package registers the operator, which loads PyTorch and takes over a second. The
 # command needs none of these names, and its help must not wait for that.
 if "_cfquant_command" not in sys.modules:
+    from cfquant import steps
     from cfquant.baselines import (
         greedy_bits,
         local_mmse,
@@ -49,7 +52,7 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.channels.sionna_layout import from_sionna, to_sionna
     from cfquant.codec.api import compress, decompress, error_feedback, pack
     from cfquant.layer import BCD
-    from cfquant.metrics import spectral_efficiency
+    from cfquant.metrics import expected_se, spectral_efficiency
     from cfquant.quantization import quantize, transmit
     from cfquant.record import Design
     from cfquant.unrolled import Unrolled

@@ -7,16 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference import steps
-from cfquant.backends.reference.problem import (
-    Inputs,
-    Outputs,
-    eta_of_odds,
-    normalize,
-    odds_of_bits,
-    restore,
-)
-from cfquant.backends.reference.start import rzf_columns
+from cfquant.backends.reference import loop
+from cfquant.backends.reference.bits import sensitivity
+from cfquant.backends.reference.start import first_iterate, rzf_columns
+from cfquant.backends.reference.users import cost, diagonals, update_gains
 from cfquant.core.arguments import (
     CHANNEL_AXES,
     Array,
@@ -26,10 +20,12 @@ from cfquant.core.arguments import (
     over_samples,
 )
 from cfquant.core.constants import MAX_BITS
-from cfquant.core.tensors import abs2, nonzero, per_sample, real_dtype
+from cfquant.core.normalization import normalize
+from cfquant.core.options import as_inputs
+from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.layer import BCD
 from cfquant.quantizer import lloyd_max
-from cfquant.record import Design
+from cfquant.record import Design, as_design
 
 
 def uniform_iterative(
@@ -89,8 +85,8 @@ def greedy_bits(
     layer, total = BCD(iterations), _budgets(channel, budget)
     fine = torch.full((aps, users), MAX_BITS, device=channel.device)
     ideal = layer(channel.detach(), None, power=power, noise=noise, bits=fine)
-    exposure = abs2(channel * per_sample(ideal.gain, 2)).sum(-3)
-    psi = steps.sensitivity(ideal.precoder, exposure).detach()
+    weighted = channel * per_sample(ideal.gain, 2)  # raw gains squared could leave float32
+    psi = sensitivity(ideal.precoder, diagonals(weighted, torch.ones_like(ideal.gain))).detach()
 
     # η_b is convex in b, so the best single steps, sorted, are what the greedy rule would take.
     eta = [1.0, *lloyd_max.distortions()[1:].tolist()]
@@ -121,19 +117,12 @@ def _closed_form(
 ) -> Design:
     """The record for a precoder that `rule` makes from the channel at power = noise = 1."""
     channel = as_complex("channel", channel, CHANNEL_AXES)
-    power, noise = (
-        over_samples(name, as_level(name, value, channel), channel)
-        for name, value in (("power", power), ("noise", noise))
-    )
-    problem = normalize(Inputs(channel, None, power, noise, bits=_uniform_bits(channel, budget)))
-    assert problem.bits is not None
-    odds = odds_of_bits(problem.bits, real_dtype(channel))
-    precoder = rule(problem.channel).to(channel.dtype) * (odds > 0).unsqueeze(-2)
-    reception = steps.receive(problem.channel, precoder, odds)
-    gain = steps.update_gain(reception)
-    objective = steps.cost(reception, gain, "mse", None).unsqueeze(-1)
-    result = restore(problem, Outputs(precoder, gain, eta_of_odds(odds), problem.bits, objective))
-    return Design(**result._asdict(), power=power)
+    keywords = {"power": power, "noise": noise, "bits": _uniform_bits(channel, budget)}
+    inputs = as_inputs(channel, None, keywords)
+    problem = normalize(inputs)
+    iterate = update_gains(problem, first_iterate(problem, rule(problem.channel)), "mse")
+    results = loop.finish(problem, iterate, cost(problem, iterate, "mse").unsqueeze(-1))
+    return as_design(results._asdict(), inputs, "fixed")
 
 
 def _equal_power_rzf(channel: Tensor) -> Tensor:

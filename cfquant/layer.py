@@ -1,31 +1,15 @@
 """The algorithm as a layer."""
 
-import math
+from torch import nn
 
-import torch
-from torch import Tensor, nn
-
-from cfquant.backends.reference.problem import Inputs, Settings
-from cfquant.core.arguments import (
-    CHANNEL_AXES,
-    PRECODER_AXES,
-    Array,
-    PerSample,
-    as_bit_map,
-    as_complex,
-    as_level,
-    as_mask,
-    check_choice,
-    check_count,
-    each_of,
-    noise_levels,
-    over_samples,
-    power_levels,
-)
-from cfquant.core.constants import BACKENDS, MAX_BITS, OBJECTIVES, QUANTIZERS
-from cfquant.core.rescaling import Rescaling
-from cfquant.ops import bcd as op
-from cfquant.record import Design
+from cfquant import backends
+from cfquant.core.arguments import Array, PerSample, check_choice, check_count
+from cfquant.core.constants import OBJECTIVES, QUANTIZERS
+from cfquant.core.fields import present
+from cfquant.core.options import Inputs, as_inputs
+from cfquant.core.plan import WHOLE, Plan
+from cfquant.ops import bcd, plans
+from cfquant.record import Design, as_design
 
 
 class Designer(nn.Module):
@@ -36,7 +20,7 @@ class Designer(nn.Module):
         self.iterations = iterations
         self.objective = check_choice("objective", objective, OBJECTIVES)
         self.quantizer = check_choice("quantizer", quantizer, QUANTIZERS)
-        self.backend = check_choice("backend", backend, BACKENDS)
+        self.backend = check_choice("backend", backend, backends.CHOICES)
 
     def forward(
         self,
@@ -62,7 +46,8 @@ class Designer(nn.Module):
                 `ap_budget` is the only limit.
             power: each AP's power limit, linear, a number or (...). It has no default.
             noise: the noise power at each user, in the unit of `power`, a number or (...).
-            init: a precoder (..., L, N, K) to start from, in √(unit of power).
+            init: a precoder (..., L, N, K) to start from, in √(unit of power). η starts afresh,
+                so this does not continue an earlier call; `cfquant.steps` does.
             bits: a bit map (..., L, K) of whole numbers from 0 to 12, to hold fixed.
             ap_power: (..., L), in place of `power`.
             user_noise: (..., K), in place of `noise`.
@@ -76,50 +61,11 @@ class Designer(nn.Module):
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample
             with a bad value in any tensor gets NaN, and the other samples are not affected.
         """
-        channel = as_complex("channel", channel, CHANNEL_AXES)
-        users, aps, antennas = channel.shape[-3:]
-        power, ap_power = power_levels(power, ap_power, channel, aps)
-        noise, user_noise = noise_levels(noise, user_noise, channel, users)
-        if budget is None and bits is None and ap_budget is not None:
-            budget = (MAX_BITS + 1) * math.prod((users, aps, antennas))
+        return self._design(as_inputs(channel, budget, locals()))
 
-        def like_channel(name: str, value: Array | None, *own: int) -> Tensor | None:
-            if value is None:
-                return None
-            axes = PRECODER_AXES if name == "init" else (*CHANNEL_AXES, "antennas")
-            tensor = as_complex(name, value, axes, channel.device, real_too=name != "init")
-            return over_samples(name, tensor.to(channel.dtype), channel, own)
-
-        rescaling = Rescaling(ap_power, user_noise)
-        inputs = Inputs(
-            rescaling.channel(channel),
-            None if budget is None else as_level("budget", budget, channel),
-            power,
-            noise,
-            rescaling.init(like_channel("init", init, aps, antennas, users)),
-            None if bits is None else as_bit_map(bits, channel),
-            None if priority is None else each_of("priority", priority, channel, users),
-            None if ap_budget is None else each_of("ap_budget", ap_budget, channel, aps),
-            None if mask is None else as_mask(mask, channel),
-            rescaling.error_cov(
-                like_channel("error_cov", error_cov, users, aps, antennas, antennas)
-            ),
-        )
-        settings = Settings(self.iterations, self.backend, self.objective)
-        result = rescaling.restore(op.run(self._with_tweaks(inputs), settings))
-        return Design(
-            precoder=result.precoder,
-            gain=result.gain,
-            eta=result.eta,
-            bits=result.bits,
-            objective=result.objective,
-            power=power if ap_power is None else torch.amax(ap_power, -1),
-            ap_power=ap_power,
-            quantizer=self.quantizer,
-        )
-
-    def _with_tweaks(self, inputs: Inputs) -> Inputs:
-        return inputs
+    def _design(self, inputs: Inputs) -> Design:
+        plan = Plan(WHOLE, self.iterations, self.backend, self.objective)
+        return as_design(plans.run(present(inputs), plan, bcd.call), inputs, self.quantizer)
 
 
 class BCD(Designer):

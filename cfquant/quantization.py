@@ -5,36 +5,30 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import valid_bit_maps
 from cfquant.core.arguments import (
     PRECODER_AXES,
     Array,
     PerSample,
+    ap_powers,
     as_bit_map,
     as_complex,
     check_choice,
     over_samples,
-    power_levels,
-    spread,
 )
 from cfquant.core.constants import QUANTIZERS
-from cfquant.core.tensors import (
-    finite_samples,
-    nonzero,
-    only_valid,
-    per_sample,
-    plain_on_cpu,
-    positive,
-    real_dtype,
-)
+from cfquant.core.options import whole_bits
+from cfquant.core.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
+from cfquant.ops.dispatch import is_unobserved, needs_gradient
 from cfquant.ops.rounding import round_to_levels
-from cfquant.record import Design
+from cfquant.quantizer.rounding import deviations
+from cfquant.record import Design, check_design
 
 
 def transmit(design: Design, quantizer: str | None = None) -> Tensor:
     """The precoder (..., L, N, K) that is really radiated for a design.
 
-    This is `quantize` with the design's bits and power, and by default its quantizer.
+    This is `quantize` with the design's bits and power, and by default its quantizer. A soft
+    design is refused.
     """
     check_design(design)
     chosen = design.quantizer if quantizer is None else quantizer
@@ -70,15 +64,6 @@ def quantize(
     return _send(precoder, bits, power, ap_power, quantizer, None)
 
 
-def check_design(design: object) -> None:
-    """Refuse anything but a design record."""
-    if not isinstance(design, Design):
-        raise TypeError(
-            f"design must be a cfquant.Design, got {type(design).__name__}; "
-            "use cfquant.quantize for a precoder of your own"
-        )
-
-
 def _send(
     precoder: Array,
     bits: Array,
@@ -89,30 +74,28 @@ def _send(
 ) -> Tensor:
     check_choice("quantizer", quantizer, QUANTIZERS)
     precoder = as_complex("precoder", precoder, PRECODER_AXES)
-    aps, antennas, users = precoder.shape[-3:]
+    aps, _, users = precoder.shape[-3:]
     bits = over_samples("bits", as_bit_map(bits, precoder), precoder, (aps, users))
-    limits = spread(*power_levels(power, ap_power, precoder, aps), aps)
-    if variance is None and plain_on_cpu(precoder, bits, limits):
-        from cfquant.backends.kernel import evaluation
+    limits = ap_powers(power, ap_power, precoder, aps)
+    plain = is_unobserved(precoder, bits, limits) and not needs_gradient(precoder, limits)
+    if plain and precoder.is_cpu and variance is None:
+        from cfquant.quantizer import compiled  # here, since Numba is slow to load
 
-        return evaluation.quantize(precoder, bits, limits, quantizer == "matched")
+        return compiled.quantize(precoder, bits, limits, quantizer == "matched")
 
-    valid = finite_samples(precoder, 3) & valid_bit_maps(bits) & positive(limits).all(-1)
+    sound = whole_bits(bits).all(-1) & (limits > 0) & (limits < math.inf)
+    valid = finite_samples(precoder, 3) & sound.all(-1)
     amplitude = per_sample(only_valid(valid, limits, 1.0).sqrt().to(real_dtype(precoder)), 3)
     parts = torch.view_as_real(only_valid(valid, precoder, 0.0)) / amplitude  # (..., L, N, K, 2)
     bits = only_valid(valid, bits, 0).long()[..., None, :, None]
 
     values = parts.detach()
-    if quantizer == "fixed":
-        deviation = values.new_full((), 1 / math.sqrt(2 * users * antennas))
-    elif variance is None:
-        deviation = values.square().mean(-3, keepdim=True).mean(-1, keepdim=True).sqrt()
-    else:
-        deviation = (
-            ((variance / 2).sqrt()[..., None, :, None] / amplitude).detach().to(values.dtype)
-        )
+    if variance is not None:
+        variance = (variance / per_sample(limits, 1)).detach().to(values.dtype)
+    deviation = deviations(torch.view_as_complex(values.contiguous()), quantizer, variance)
+    deviation = deviation[..., None, :, None]
     levels, inside = round_to_levels(values / nonzero(deviation), bits)
-    sent = levels * deviation + (parts - values) * inside
+    sent = torch.addcmul(levels * deviation, parts - values, inside.to(values.dtype))
 
     load = sent.square().sum((-3, -2, -1), keepdim=True)
     radiated = sent * (amplitude / load.clamp(min=1).sqrt())

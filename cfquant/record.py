@@ -1,11 +1,12 @@
 """The record that every method returns."""
 
 import dataclasses
-import json
-from typing import Any
 
 from torch import Tensor
-from torch.utils import _pytree
+
+from cfquant.core.options import Inputs
+from cfquant.core.plan import Tensors
+from cfquant.ops.dispatch import register_record
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -23,6 +24,8 @@ class Design:
         ap_power: (..., L), if the APs have limits of their own.
         variance: (..., L, K), if the "matched" quantizer is to keep these variances in place of
             the branches' mean squares, as after `error_feedback`. In the unit of power.
+        gate: (..., L, K), only in a *soft* design: the probability that each branch is sent.
+            `precoder` is then the mean over that chance. It serves `expected_se` alone.
 
     A sample with bad input has NaN in the first three and in `objective`, and no bits.
     """
@@ -36,27 +39,27 @@ class Design:
     quantizer: str = "fixed"
     ap_power: Tensor | None = None
     variance: Tensor | None = None
+    gate: Tensor | None = None
 
 
-def _flatten(design: Design) -> tuple[list[Tensor], list[str]]:
-    names = [name for name in _TENSORS if getattr(design, name) is not None]
-    return [getattr(design, name) for name in names], [design.quantizer, *names]
+def as_design(results: Tensors, inputs: Inputs, quantizer: str) -> Design:
+    """The record for a back end's results."""
+    power = inputs.power if inputs.ap_power is None else inputs.ap_power.amax(-1)
+    return Design(**results, power=power, quantizer=quantizer, ap_power=inputs.ap_power)
 
 
-def _flatten_with_keys(design: Design) -> tuple[list[tuple[Any, Tensor]], list[str]]:
-    tensors, names = _flatten(design)
-    return list(zip(map(_pytree.GetAttrKey, names[1:]), tensors, strict=True)), names
+def check_design(design: object, *, soft_too: bool = False) -> None:
+    """Refuse anything but a design record, and one that could not be radiated."""
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a cfquant.Design, got {type(design).__name__}; "
+            "use cfquant.quantize for a precoder of your own"
+        )
+    if design.gate is not None and not soft_too:
+        raise ValueError(
+            "a soft design cannot be radiated: its last update_bits had a softness above 0. "
+            "Train on cfquant.expected_se, and design with softness=0 for results"
+        )
 
 
-_TENSORS = tuple(field.name for field in dataclasses.fields(Design) if field.name != "quantizer")
-
-# Lets `vmap`, `torch.export` and DistributedDataParallel find the tensors in a returned record.
-_pytree.register_pytree_node(
-    Design,
-    _flatten,
-    lambda tensors, names: Design(**dict(zip(names[1:], tensors, strict=True)), quantizer=names[0]),
-    flatten_with_keys_fn=_flatten_with_keys,
-    serialized_type_name="cfquant.Design",
-    to_dumpable_context=json.dumps,
-    from_dumpable_context=json.loads,
-)
+register_record(Design, "quantizer", "cfquant.Design")

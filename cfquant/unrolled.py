@@ -3,25 +3,20 @@
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from cfquant.backends.reference.problem import Inputs
 from cfquant.core import weight_files
-from cfquant.core.arguments import check_choice, check_count, over_samples
-from cfquant.core.constants import (
-    BIAS,
-    DIRECT,
-    FEATURES,
-    HIDDEN,
-    MAX_BITS,
-    MIXING,
-    OUTPUT,
-    QUANTIZERS,
-)
+from cfquant.core.arguments import Array, PerSample, check_choice, check_count
+from cfquant.core.constants import MAX_BITS, QUANTIZERS
+from cfquant.core.normalization import Scales
+from cfquant.core.options import KEYWORDS, Inputs, as_inputs, as_option
 from cfquant.core.tensors import finite_samples, nonzero, only_valid, positive, widest_float
+from cfquant.core.tweaks import BIAS, DIRECT, FEATURES, HIDDEN, MIXING, OUTPUT
 from cfquant.layer import Designer
+from cfquant.record import Design
 
 LEARNED_PARTS = ("both", "tweaks", "heads")
 MOST_LAYERS = 1000
@@ -95,11 +90,43 @@ class Unrolled(Designer):
     def extra_repr(self) -> str:
         return f"layers={self.layers}, quantizer={self.quantizer!r}, learn={self.learn!r}"
 
-    def _with_tweaks(self, inputs: Inputs) -> Inputs:
-        return inputs._replace(tweaks=self._tweaks(inputs))
+    def forward(
+        self,
+        channel: Array,
+        budget: PerSample | None,
+        *,
+        power: PerSample | None = None,
+        noise: PerSample | None = None,
+        init: Array | None = None,
+        bits: Array | None = None,
+        ap_power: PerSample | None = None,
+        user_noise: PerSample | None = None,
+        ap_budget: PerSample | None = None,
+        priority: Array | None = None,
+        mask: Array | None = None,
+        error_cov: Array | None = None,
+        tweaks: Array | None = None,
+    ) -> Design:
+        """As `BCD.forward`. `tweaks` (..., layers, 77) replaces what `tweaks()` gives."""
+        inputs = as_inputs(channel, budget, locals())
+        if tweaks is None:
+            values = self._tweaks(inputs)
+        else:
+            values = self._restricted(as_option("tweaks", tweaks, inputs.channel, self.layers))
+        return self._design(
+            inputs._replace(tweaks=as_option("tweaks", values, inputs.channel, self.layers))
+        )
+
+    def tweaks(self, channel: Array, budget: PerSample | None, **keywords: Any) -> Tensor:
+        """The values (..., layers, 77) that steer each layer, for the arguments of `forward`.
+
+        The first seven tweak the steps, in the order of docs/learning.md. The rest are the head's.
+        """
+        if unknown := keywords.keys() - KEYWORDS.keys():
+            raise TypeError(f"tweaks() got an unexpected keyword argument {min(unknown)!r}")
+        return self._tweaks(as_inputs(channel, budget, keywords))
 
     def _tweaks(self, inputs: Inputs) -> Tensor:
-        """(..., layers, TWEAKS). See `constants` for the layout."""
         # In double precision, a sample's tweaks do not depend on the batch or on autocast.
         situation = _situation(inputs)
         weight, bias, constant, adaptation, mixing = (
@@ -130,20 +157,20 @@ def _situation(inputs: Inputs) -> Tensor:
     """(..., 5): bits a coefficient, SNR and three sizes, each held to the range of training."""
     channel, wide = inputs.channel, widest_float(inputs.channel.device)
     users, aps, antennas = channel.shape[-3:]
-    if inputs.budget is not None:
-        budget = over_samples("budget", inputs.budget, channel)
-    elif inputs.bits is not None:
-        budget = antennas * over_samples("bits", inputs.bits, channel, (aps, users)).to(wide).sum(
-            (-2, -1)
-        )
-    else:
-        budget = torch.zeros_like(inputs.power)  # the operator says what is missing
+    budget = inputs.budget
+    if budget is None:
+        assert inputs.bits is not None
+        budget = antennas * inputs.bits.to(wide).sum((-2, -1))
     if inputs.ap_budget is not None:
         budget = torch.minimum(budget, inputs.ap_budget.sum(-1))
     bits = (budget.where(budget.isfinite(), 0) / (users * aps * antennas)).clamp(0.25, MAX_BITS)
 
     if channel.requires_grad:  # a bad sample must not spoil the gradient of what samples share
         channel = only_valid(finite_samples(channel, 3), channel, 0.0)
+    if inputs.ap_power is not None or inputs.user_noise is not None:
+        ones = torch.ones_like(inputs.power)
+        relative = Scales.of(inputs._replace(power=ones, noise=ones)).links(channel)
+        channel = only_valid(finite_samples(channel, 3), channel, 0.0) * relative
     norms = torch.linalg.vector_norm(torch.view_as_real(channel.resolve_conj()).flatten(-3), dim=-1)
     reached = positive(norms)
     level = norms.where(reached, 1).to(wide).log10().sum(-1) / nonzero(reached.sum(-1))

@@ -6,8 +6,11 @@ from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
-from cfquant import backends
-from cfquant.backends.reference.problem import Inputs, Settings
+from cfquant import backends, steps
+from cfquant.core.fields import present
+from cfquant.core.options import as_inputs
+from cfquant.core.plan import WHOLE, Plan
+from tests.options import OPTIONS, with_options
 from tests.support import GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh, sum_se
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -30,13 +33,11 @@ class StaysOnDevice(TorchDispatchMode):
         return result
 
 
-def meta_inputs(samples, fixed_bits):
-    channel = torch.empty(samples, 3, 2, 2, dtype=torch.complex64, device="meta")
-    level = torch.empty(samples, dtype=torch.float64, device="meta")
-    bits = torch.empty(samples, 2, 3, dtype=torch.int64, device="meta")
-    if fixed_bits:
-        return Inputs(channel, None, level, level, channel.new_empty(samples, 2, 2, 3), bits)
-    return Inputs(channel, level, level, level, None, None)
+def on_meta(samples, option):
+    channel, budget, keywords = with_options(rayleigh(samples, 3, 2, 2), 40, option)
+    objective = keywords.pop("objective", "mse")
+    keywords = {name: torch.as_tensor(value).to("meta") for name, value in keywords.items()}
+    return channel.to("meta").requires_grad_(), budget, objective, keywords
 
 
 def test_the_watch_notices_what_it_should():
@@ -46,19 +47,32 @@ def test_the_watch_notices_what_it_should():
             offence()
 
 
-@pytest.mark.parametrize("fixed_bits", [False, True])
-def test_no_host_sync_and_the_same_operators_for_every_batch(fixed_bits):
+@pytest.mark.parametrize("option", OPTIONS)
+def test_no_host_sync_and_the_same_operators_for_every_batch(option):
     # The operator itself would only run its shape function on the meta device.
     traces = []
     for samples in (2, 50):
-        inputs = meta_inputs(samples, fixed_bits)
+        channel, budget, objective, keywords = on_meta(samples, option)
+        plan = Plan(WHOLE, 1, "torch", objective)
         with StaysOnDevice() as watch:
-            outputs = backends.solve(inputs, Settings(1))
-            found = backends.gradients(inputs, outputs, Settings(1))
-        assert found["channel"].shape == inputs.channel.shape
+            given = present(as_inputs(channel.detach(), budget, keywords))
+            outputs = backends.run(given, plan)
+            found = backends.gradients(given, {"eta": outputs["eta"]}, ["channel"], plan)
+        assert found["channel"].shape == channel.shape
         traces.append(watch.operators)
     assert len(traces[0]) > 100
     assert traces[0] == traces[1]
+
+
+@pytest.mark.parametrize("option", OPTIONS)
+def test_the_steps_and_the_smooth_se_stay_on_the_device(option):
+    channel, budget, objective, keywords = on_meta(2, option)
+    with StaysOnDevice():
+        state = steps.start(channel, budget, objective=objective, **keywords)
+        state = steps.update_gains(state.replace(precoder=state.precoder / 2), state.rate)
+        state = steps.update_bits(steps.update_precoder(state), state.psi, softness=0.5)
+        cfquant.expected_se(channel, steps.finish(state), noise=0.1).sum().backward()
+    assert channel.grad.is_meta
 
 
 @pytest.mark.parametrize("method", [cfquant.BCD(2), cfquant.uniform_iterative, cfquant.uniform_rzf])

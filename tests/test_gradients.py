@@ -3,7 +3,9 @@ import torch
 
 import cfquant
 from cfquant.backends.reference import loop
-from cfquant.backends.reference.problem import Inputs, Settings
+from cfquant.core.fields import present
+from cfquant.core.options import as_inputs
+from cfquant.core.plan import WHOLE, Plan
 from tests.support import PAPER, UNIT, assert_near, paper_channels, rayleigh, sum_se
 
 
@@ -79,9 +81,35 @@ def test_the_pytorch_back_end_keeps_a_few_precoders_for_each_iteration():
             return tensor
 
         with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            result = loop.solve(
-                Inputs(channel, *torch.tensor([2048, *PAPER.values()])), Settings(iterations)
-            )
-        return sum(sizes.values()) / result.precoder.nbytes
+            result = loop.run(present(as_inputs(channel, 2048, PAPER)), Plan(WHOLE, iterations))
+        return sum(sizes.values()) / result["precoder"].nbytes
 
-    assert 1 <= (kept(4) - kept(1)) / 3 < 2
+    assert 1 <= (kept(5) - kept(2)) / 3 < 2
+
+
+def finite_difference(function, value, direction, step):
+    return (function(value + step * direction) - function(value - step * direction)) / (2 * step)
+
+
+@pytest.mark.parametrize(("scale", "tolerance"), [(1e4, 1e-5), (1e5, 1e-3)])
+def test_more_users_than_antennas_at_high_snr(scale, tolerance, backend):
+    def cost(channel):
+        return cfquant.BCD(2, backend=backend)(
+            scale * channel, 96, power=1, noise=1
+        ).objective.sum()
+
+    channel, direction = rayleigh(8, 2, 2).requires_grad_(), rayleigh(8, 2, 2, seed=1)
+    (gradient,) = torch.autograd.grad(cost(channel), channel)
+    expected = finite_difference(cost, channel.detach(), direction, 1e-2 * tolerance**0.5 * 3)
+    assert_near((gradient.conj() * direction).real.sum(), expected, 30 * tolerance)
+
+
+def test_a_start_with_a_zero_column(backend):
+    init, bits = 0.2 * rayleigh(2, 2, 3, seed=1), torch.full((2, 3), 4)
+    init[..., 1] = 0
+
+    def run(init):
+        layer = cfquant.BCD(2, backend=backend)
+        return floats(layer(rayleigh(3, 2, 2), None, init=init, bits=bits, **UNIT))
+
+    assert torch.autograd.gradcheck(run, init.requires_grad_(), eps=1e-7, fast_mode=True)

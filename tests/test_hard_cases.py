@@ -1,6 +1,7 @@
 """Inputs that have hurt users of similar software."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -237,26 +238,51 @@ def test_many_aps_on_two_threads(backend):
     assert torch.get_num_threads() == 2
 
 
-def test_threads_do_not_change_the_result(request):
-    channel = rayleigh(50, 3, 3, 2)
-    alone = cfquant.BCD()(channel, 40, **UNIT)
+@pytest.fixture
+def helpers(monkeypatch):
+    """The tasks that were handed to another thread."""
+    tasks, submit = [], ThreadPoolExecutor.submit
+    monkeypatch.setattr(
+        ThreadPoolExecutor, "submit", lambda pool, task: tasks.append(task) or submit(pool, task)
+    )
+    return tasks
+
+
+def test_threads_do_not_change_the_result(request, helpers):
+    def design_and_gradient():
+        channel = paper_channels(130).requires_grad_()
+        design = cfquant.BCD(3)(channel, 2048, **PAPER)
+        with torch.no_grad():
+            radiated = cfquant.transmit(design)
+        return design, radiated, *torch.autograd.grad(design.objective.sum(), channel)
+
+    alone = design_and_gradient()
+    assert not helpers
     request.getfixturevalue("two_threads")
-    assert_same_design(cfquant.BCD()(channel, 40, **UNIT), alone)
+    together = design_and_gradient()
+    assert len(helpers) == 3
+    assert_same_design(together[0], alone[0])
+    assert all(map(torch.equal, together[1:], alone[1:]))
 
 
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.filterwarnings("ignore:.*fork.*")
-def test_forked_workers_can_use_the_layer():
-    channel = rayleigh(32, 3, 3, 2)
+def test_forked_workers_can_use_the_layers_threads(helpers):
+    channel = paper_channels(16)
 
     def design(samples):
-        return cfquant.BCD()(torch.stack(samples), 40, **UNIT).bits
+        torch.set_num_threads(2)  # a worker starts with one
+        before = len(helpers)
+        bits = cfquant.BCD(2)(torch.stack(samples), 2048, **PAPER).bits
+        return bits, len(helpers) - before
 
-    expected = design(list(channel))
+    expected, used = design(list(channel))  # so the parent has a pool, whose threads a fork loses
     loader = torch.utils.data.DataLoader(
-        channel, 16, num_workers=1, collate_fn=design, timeout=120, multiprocessing_context="fork"
+        channel, 16, num_workers=1, collate_fn=design, timeout=60, multiprocessing_context="fork"
     )
-    assert torch.equal(torch.cat(list(loader)), expected)
+    ((bits, used_in_worker),) = loader
+    assert used == used_in_worker == 1
+    assert torch.equal(bits, expected)
 
 
 def test_modes_and_casts_leave_the_result_alone(backend):

@@ -13,11 +13,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import cfquant
 from cfquant import Unrolled, weights
-from cfquant.backends.reference.problem import Inputs
 from cfquant.core.constants import DIRECT
 from cfquant.files.reading import Reading
 from cfquant.training import Channels, Learner
 from cfquant.training.callbacks import Board
+from cfquant.training.data import Batch
 from cfquant.training.estimator import estimate, real_sum_se
 from tests.ddp_probe import Recorder, small_data, trainer
 from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
@@ -59,8 +59,10 @@ def test_the_estimate_points_uphill_for_every_head_and_every_layers_tweaks():
         Channels(varied=0, budgets=[2048], batch_size=128, validation_size=1).batch(0, 0),
     )
     estimate(network, batch, pairs=12, nudge=0.04)[0].backward()
-    fresh = Inputs(paper_channels(256), *torch.tensor([2048, *PAPER.values()], dtype=torch.float64))
-    tweaks = network._tweaks(fresh).detach()
+    fresh = Batch(
+        paper_channels(256), *torch.tensor([2048, *PAPER.values()], dtype=torch.float64), 0
+    )
+    tweaks = network.tweaks(fresh.channel, 2048, **PAPER).detach()
     for layer in range(3):
         for part in (slice(DIRECT), slice(DIRECT, network.constant.shape[1])):
             move = torch.zeros_like(tweaks[0])

@@ -1,79 +1,84 @@
-"""The choice of back end, for the forward and the backward pass."""
+"""The table of back ends, and the two calls that each of them answers."""
 
+import importlib
+import warnings
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference import loop
-from cfquant.backends.reference.problem import DIFFERENTIABLE, Inputs, Outputs, Settings
-from cfquant.core.constants import is_wide
-from cfquant.core.tensors import real_dtype, widest_float
+from cfquant.core.plan import GIVEN, Plan, Tensors, output_dtype, outputs_of, working_dtype
 
 
-def uses_kernel(backend: str, device: torch.device) -> bool:
-    """Whether this choice of back end means the CPU kernel on this device."""
-    if backend == "kernel" and device.type != "cpu":
-        raise ValueError(f"backend='kernel' runs on the CPU only, but the channel is on {device}")
-    return backend != "torch" and device.type == "cpu"
+class Backend(NamedTuple):
+    """A text of the algorithm. Each runs every plan with every option, forward and backward."""
+
+    module: str  # with `run` and `gradients`; imported on first use, since Numba is slow to load
+    devices: Callable[[torch.device], bool]
 
 
-def solve(inputs: Inputs, settings: Settings) -> Outputs:
-    """The design, in contiguous tensors."""
-    if uses_kernel(settings.backend, inputs.channel.device):
-        from cfquant.backends.kernel import launch  # here, so that a GPU user never loads Numba
-
-        outputs = launch.solve(_widened(inputs), settings)
-    else:
-        outputs = loop.solve(_widened(inputs), settings)
-    if outputs.precoder.dtype != inputs.channel.dtype:
-        outputs = Outputs(*(_in_precision(part, inputs.channel) for part in outputs))
-    return Outputs(*(part.contiguous() for part in outputs))
+class Unavailable(RuntimeError):
+    """A back end cannot run on this machine after all. The message says why."""
 
 
-def gradients(inputs: Inputs, seeds: Outputs, settings: Settings) -> dict[str, Tensor]:
-    """The gradient of each differentiable input that is present, given the outputs' `seeds`.
+BACKENDS = {  # "auto" takes the first that runs
+    "kernel": Backend("cfquant.backends.kernel.launch", lambda device: device.type == "cpu"),
+    "torch": Backend("cfquant.backends.reference.loop", lambda device: True),
+}
+CHOICES = ("auto", *BACKENDS)
+
+_announced: set[str] = set()
+
+
+def run(given: Tensors, plan: Plan) -> Tensors:
+    """The plan's outputs, as contiguous tensors."""
+    dtype, table = output_dtype(given, plan.stages), outputs_of(plan.stages)
+    outputs = _call("run", plan, _in_precision(given, GIVEN, working_dtype(given)))
+    return {name: part.contiguous() for name, part in _in_precision(outputs, table, dtype).items()}
+
+
+def gradients(given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> Tensors:
+    """The gradients of the `wanted` tensors, from the `seeds` of some outputs.
 
     The forward pass is run again here, so nothing but the inputs is held until then.
     """
-    wide = _widened(inputs)
-    seeds = Outputs(*(_in_precision(seed, wide.channel) for seed in seeds))
-    # The kernel's backward pass covers the paper's problem, exact or learned.
-    options = (inputs.priority, inputs.ap_budget, inputs.error_cov)
-    papers = settings.objective == "mse" and all(option is None for option in options)
-    if papers and uses_kernel(settings.backend, inputs.channel.device):
-        from cfquant.backends.kernel import launch
-
-        found = launch.gradients(wide, seeds, settings)
-    else:
-        found = _pull_back(lambda given: _floats(loop.solve(given, settings)), wide, _floats(seeds))
-    return {name: part.to(getattr(inputs, name).dtype) for name, part in found.items()}
+    dtype = working_dtype(given)
+    seeds = _in_precision(seeds, outputs_of(plan.stages), dtype)
+    found = _call("gradients", plan, _in_precision(given, GIVEN, dtype), seeds, wanted)
+    return {name: found[name].to(given[name].dtype).resolve_conj().contiguous() for name in wanted}
 
 
-def _widened(inputs: Inputs) -> Inputs:
-    """In double precision where Woodbury's identity is used, since it is poor in single."""
-    users, _, antennas = inputs.channel.shape[-3:]
-    if inputs.error_cov is not None or not is_wide(users, antennas):
-        return inputs
-    dtype = torch.promote_types(widest_float(inputs.channel.device), torch.complex64)
-    init = None if inputs.init is None else inputs.init.to(dtype)
-    return inputs._replace(channel=inputs.channel.to(dtype), init=init)
+def _call(function: str, plan: Plan, given: Tensors, *rest: Any) -> Tensors:
+    device, reason = given["channel"].device, ""
+    for name in BACKENDS if plan.backend == "auto" else (plan.backend,):
+        backend = BACKENDS[name]
+        if not backend.devices(device):
+            reason = f"backend={name!r} does not run on {device.type}"
+            continue
+        if reason and device.type != "meta":
+            _announce(f"{reason}, so cfquant uses backend={name!r}, which is far slower")
+        try:
+            return getattr(importlib.import_module(backend.module), function)(given, *rest, plan)
+        except Unavailable as error:
+            if plan.backend != "auto":
+                raise
+            reason = str(error)
+    raise ValueError(reason)
 
 
-def _in_precision(values: Tensor, like: Tensor) -> Tensor:
-    dtype = like.dtype if values.is_complex() else real_dtype(like)
-    return values if values.dtype in (dtype, torch.int64) else values.to(dtype)
+def _announce(message: str) -> None:
+    if message not in _announced:
+        _announced.add(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _floats(outputs: Outputs) -> tuple[Tensor, ...]:
-    return outputs.precoder, outputs.gain, outputs.eta, outputs.objective
+def _in_precision(tensors: Tensors, table: Any, dtype: torch.dtype) -> Tensors:
+    def cast(name: str, tensor: Tensor) -> Tensor:
+        field = table[name]
+        if field.kind not in ("complex", "real"):
+            return tensor
+        wanted = field.dtype(dtype, tensor.device)
+        return tensor if tensor.dtype == wanted else tensor.to(wanted)
 
-
-def _pull_back(
-    function: Callable[[Inputs], tuple[Tensor, ...]], inputs: Inputs, seeds: tuple[Tensor, ...]
-) -> dict[str, Tensor]:
-    present = {name: getattr(inputs, name) for name in DIFFERENTIABLE}
-    present = {name: tensor for name, tensor in present.items() if tensor is not None}
-    pull = torch.func.vjp(lambda values: function(inputs._replace(**values)), present)[1]
-    # Autograd may return views of one another, which an operator must not.
-    return {name: part.clone() for name, part in pull(seeds)[0].items()}
+    return {name: cast(name, tensor) for name, tensor in tensors.items()}

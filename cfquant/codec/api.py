@@ -8,30 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import valid_bit_maps
 from cfquant.codec import model, reading
 from cfquant.core.arguments import (
     CHANNEL_AXES,
     Array,
     PerSample,
+    ap_powers,
     as_complex,
     as_level,
     as_mask,
     check_choice,
     check_count,
     each_of,
-    noise_levels,
     over_samples,
-    power_levels,
-    spread,
+    user_noises,
 )
 from cfquant.core.constants import MAX_BITS, QUANTIZERS
-from cfquant.core.tensors import abs2, finite_samples, nonzero, per_sample
+from cfquant.core.normalization import Scales
+from cfquant.core.options import whole_bits
+from cfquant.core.tensors import finite_samples, nonzero, per_sample
 from cfquant.layer import BCD
-from cfquant.ops.rounding import round_to_levels
-from cfquant.quantization import check_design
 from cfquant.quantizer import lloyd_max
-from cfquant.record import Design
+from cfquant.quantizer.rounding import deviations, nearest_outputs
+from cfquant.record import Design, check_design
 
 _OBJECTIVES = ("sum-rate", "fair")
 _MOST_EFFORT = 1000
@@ -76,7 +75,7 @@ def compress(
         "budget_bytes", as_level("budget_bytes", budget_bytes, channel), channel
     ).cpu()
     _refuse_bad_samples(budget.isfinite() & (budget >= 0), "budget_bytes is negative or not finite")
-    limits = _each(power_levels(power, ap_power, channel, aps), aps)
+    limits = _on_cpu(ap_powers(power, ap_power, channel, aps))
     gains, weights = _normalized(channel, limits, noise, user_noise, priority, objective)
     allowed = (weights > 0).unsqueeze(-2).expand(*channel.shape[:-3], aps, users)
     if mask is not None:
@@ -179,7 +178,7 @@ def error_feedback(
             f"channel {tuple(channel.shape)} does not fit precoder {tuple(design.precoder.shape)}"
         )
     gains, weights = _normalized(channel, limits, noise, user_noise, priority, objective)
-    levels = torch.view_as_complex(round_to_levels(values, bits[..., None, :, None])[0])
+    levels = torch.view_as_complex(nearest_outputs(values, bits[..., None, :, None])[0])
     start = levels * deviation.unsqueeze(-2)
     sent = jobs.error_feedback(
         gains, start, weights, bits, deviation, objective == "fair", check_count("passes", passes)
@@ -203,19 +202,16 @@ def _on_grids(
     chosen = check_choice("quantizer", quantizer or design.quantizer, QUANTIZERS)
     aps, antennas, users = design.precoder.shape[-3:]
     _check_block(antennas, users)
-    limits, bits = _each((design.power, design.ap_power), aps), design.bits.cpu().long()
+    power = design.power if design.ap_power is None else None
+    limits = _on_cpu(ap_powers(power, design.ap_power, design.precoder, aps))
+    bits = design.bits.cpu().long()
     blocks = design.precoder.detach().cpu().to(torch.complex128) / per_sample(limits.sqrt(), 2)
-    sound = finite_samples(blocks, 3) & valid_bit_maps(design.bits).cpu()
+    sound = finite_samples(blocks, 3) & whole_bits(design.bits).flatten(-2).all(-1).cpu()
     _refuse_bad_samples(sound, "its design holds NaN, infinity or a bad number of bits")
-    deviation, codes = (
-        torch.full(bits.shape, (2 * antennas * users) ** -0.5, dtype=torch.float64),
-        None,
-    )
+    variance = None if design.variance is None else _on_cpu(design.variance) / per_sample(limits, 1)
+    deviation, codes = deviations(blocks, chosen, variance), None
     if chosen == "matched":
-        variance = abs2(blocks).mean(-2)
-        if design.variance is not None:
-            variance = design.variance.detach().cpu().double() / per_sample(limits, 1)
-        codes = (-variance.log2()).round().clamp(0, model.SCALE_CODES - 1).long()
+        codes = (-2 * deviation.log2() - 1).round().clamp(0, model.SCALE_CODES - 1).long()
         deviation = (-(codes.double() + 1) / 2).exp2()
     return (
         torch.view_as_real(blocks / deviation.unsqueeze(-2)),
@@ -237,12 +233,12 @@ def _normalized(
     """The channel at power = noise = 1, and the users' priorities, in double precision."""
     check_choice("objective", objective, _OBJECTIVES)
     users = channel.shape[-3]
-    floors = _each(noise_levels(noise, user_noise, channel, users), users)
+    floors = _on_cpu(user_noises(noise, user_noise, channel, users))
     weights = (
         each_of("priority", 1.0 if priority is None else priority, channel, users).detach().cpu()
     )
-    scale = (limits.unsqueeze(-2) / floors.unsqueeze(-1)).sqrt()
-    gains = channel.cpu().to(torch.complex128) * scale.unsqueeze(-1)
+    gains = channel.cpu().to(torch.complex128)
+    gains = gains * Scales(limits.sqrt(), floors.sqrt()).links(gains)
     sound = (
         (limits > 0).all(-1) & (floors > 0).all(-1) & ((weights >= 0) & weights.isfinite()).all(-1)
     )
@@ -252,8 +248,8 @@ def _normalized(
     return gains, weights / nonzero(weights.amax(-1, keepdim=True))
 
 
-def _each(levels: tuple[Tensor, Tensor | None], count: int) -> Tensor:
-    return spread(*levels, count).detach().cpu().double()
+def _on_cpu(levels: Tensor) -> Tensor:
+    return levels.detach().cpu().double()
 
 
 def _refuse_bad_samples(sound: Tensor, reason: str) -> None:

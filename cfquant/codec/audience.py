@@ -5,87 +5,83 @@ Units are those of the solver, with power = noise = 1. Utilities are in nats.
 
 import cmath
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cfquant.backends.kernel.evaluation import Codebooks
-from cfquant.backends.kernel.loop import load_channel
 from cfquant.codec.search import Search, explore, trace
 from cfquant.core.constants import RATE_FLOOR
-from cfquant.simd.emit import VECTOR_BYTES
-from cfquant.simd.jit import Array, Table, inlined, step
+from cfquant.quantizer.compiled import Codebooks
+from cfquant.simd.across import lane_numbers, lowest, take, total
+from cfquant.simd.jit import Array, inlined, step
 from cfquant.simd.lanes import (
     abs2,
-    lane_numbers,
     log2,
-    lowest,
     maximum,
     minimum,
     mul_add,
     sqrt,
-    take,
-    total,
     where,
 )
-from cfquant.simd.tables import carve, filled, tiles, width
+from cfquant.simd.layout import Layout, Record, record, setting, table
+from cfquant.simd.records import opener
+from cfquant.simd.tables import filled, tiles, width
+from cfquant.simd.targets import WIDEST_VECTOR
 
 MULTIPLIER_GAIN = 0.3  # for each pass; load falls as fast as 1/λ², so more would swing
 
 _LEAST_LOAD, _MOST_LOAD = 0.3, 3.0
 _LOAD = 0.97  # what an AP aims at, since rounding scatters its power
 _STEEPNESS = 0.07  # of the cost of an overload, for each unit of D
-_TURN = cmath.exp(0.5j * math.pi / (VECTOR_BYTES // 8))
+_TURN = cmath.exp(0.5j * math.pi / (WIDEST_VECTOR // 8))
 _LN2 = math.log(2)
 
 
-class Audience(NamedTuple):
+class Audience(Record):
     """The channel, the precoder as it stands, and its effect."""
 
-    channel: Table  # (L, N, K) complex
-    precoder: Table  # (K, L, N) complex
-    received: Table  # (K, K) complex: streams by users
-    candidate: Table  # (K,) complex: what the users would receive of a stream on trial
-    signal: Table  # (K,): power
-    disturbance: Table  # (K,)
-    priority: Table  # (K,)
-    slope: Table  # (K,): of the utility in each user's rate
-    root: Table  # (K,): of the weights for the stream on trial
-    loads: Table  # (L,): each AP's power
-    multipliers: Table  # (L,): λ
-    shares: Table  # (L,): λ over the sum of the users' weights, which sets the scale of every λ
-    fair: bool
+    channel = table("complex", "aps", "antennas", "users")
+    precoder = table("complex", "users", "aps", "antennas")
+    received = table("complex", "users", "users")  # streams by users
+    candidate = table("complex", "users")  # what the users would receive of a stream on trial
+    signal = table("real", "users")  # power
+    disturbance = table("real", "users")
+    priority = table("real", "users")
+    slope = table("real", "users")  # of the utility in each user's rate
+    root = table("real", "users")  # of the weights for the stream on trial
+    loads = table("real", "aps")  # each AP's power
+    multipliers = table("real", "aps")  # λ
+    shares = table("real", "aps")  # λ over the sum of the users' weights, which scales every λ
+    fair = setting(bool)
 
 
-@step
-def carve_audience(cursor: Array, users: int, aps: int, antennas: int, fair: bool) -> Audience:
-    """Lay out the tables."""
-    return Audience(
-        channel=carve(cursor, 0j, (aps, antennas, users)),
-        precoder=carve(cursor, 0j, (users, aps, antennas)),
-        received=carve(cursor, 0j, (users, users)),
-        candidate=carve(cursor, 0j, (users,)),
-        signal=carve(cursor, 0.0, (users,)),
-        disturbance=carve(cursor, 0.0, (users,)),
-        priority=carve(cursor, 0.0, (users,)),
-        slope=carve(cursor, 0.0, (users,)),
-        root=carve(cursor, 0.0, (users,)),
-        loads=carve(cursor, 0.0, (aps,)),
-        multipliers=carve(cursor, 0.0, (aps,)),
-        shares=carve(cursor, 0.0, (aps,)),
-        fair=fair,
-    )
+class Room(Record):
+    """The workspace of an entry. It starts as zero."""
+
+    audience = record(Audience)
+    search = record(Search)
+
+
+# The search follows a sequence in each lane, so its width must not depend on the processor.
+LAYOUT = Layout(Room, (), WIDEST_VECTOR)
+open_room = opener(LAYOUT)
+
+
+def room_words(users: int, aps: int, antennas: int, fair: bool) -> np.ndarray:
+    """What `open_room` needs beside the memory."""
+    sizes = {"users": users, "aps": aps, "antennas": antennas, "gains": aps * antennas + 1}
+    return LAYOUT.on_cpu({**sizes, "fair": fair}, np.float64)
 
 
 @step
 def load(audience: Audience, channel: Array, precoder: Array, priority: Array) -> None:
     """Take up a channel (K, L, N), a precoder (L, N, K) and the priorities."""
-    load_channel(audience.channel, channel, 1.0)
     aps, antennas, users = precoder.shape
     for k in range(users):
         audience.priority.each[k] = priority[k]
         for l in range(aps):
             for n in range(antennas):
+                audience.channel.each[l, n, k] = channel[k, l, n]
                 audience.precoder.each[k, l, n] = precoder[l, n, k]
     for l in range(aps):
         audience.shares.each[l] = 1 / aps

@@ -5,20 +5,18 @@ in each pass, and the price, the APs' λ and their steps adapt. While it *polish
 fixed, and a move is kept only if it gains.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.backends.kernel.evaluation import Codebooks
-from cfquant.backends.kernel.workspace import open_cursor, used
 from cfquant.codec import audience as users
 from cfquant.codec import ledger as book
 from cfquant.codec import moves
 from cfquant.codec.ledger import Ledger, spent
 from cfquant.codec.model import CLASSES, EXPONENTS, FIRST_EXPONENT, RAMPS, Tables
 from cfquant.codec.moves import ADD, DROP, KEEP, SWAP, Draft, Encoder
-from cfquant.codec.search import carve_search
-from cfquant.codec.writing import DIGEST, Writer, coarseness, density, write_codec
+from cfquant.codec.writing import Writer, coarseness, density, write_codec
+from cfquant.quantizer.compiled import Codebooks
 from cfquant.simd.jit import Array, entry, step
 
 # The encoder's numbers were tuned on validation draws. None is part of the format.
@@ -37,7 +35,6 @@ class Job(NamedTuple):
     priority: Array  # (S, K)
     allowed: Array  # (S, L, K)
     budget: Array  # (S,) bytes
-    fair: bool
     effort: float
 
 
@@ -218,47 +215,26 @@ def _drop_weakest(encoder: Encoder) -> None:
         audience.precoder.each[stream, ap, n] = 0
 
 
-def _define(digest: str) -> Any:
-    @entry
-    def compress(
-        memory: Array,
-        s: int,
-        job: Job,
-        ledger: Ledger,
-        draft: Draft,
-        books: Codebooks,
-        tables: Tables,
-        out: Array,
-    ) -> int:
-        """Write the packets of sample s end to end; `ledger.length` has their lengths.
-
-        Given too little memory, this only returns the bytes that it needs.
-        """
-        _ = digest
-        _, streams, aps, antennas = job.channel.shape
-        cursor = np.zeros(1, np.int64)
-        open_cursor(cursor, memory)
-        audience = users.carve_audience(cursor, streams, aps, antennas, job.fair)
-        search = carve_search(cursor, aps * antennas, streams)
-        needed = used(cursor, memory)
-        if needed <= memory.size:
-            _encode(Encoder(audience, search, ledger, draft, books), job, s)
-            first, state = 0, np.zeros(3, np.int64)
-            for l, length in enumerate(ledger.length):
-                if length:
-                    header = ledger.exponent[l], ledger.ramp[l]
-                    writer = Writer(out[first:], state)
-                    if (
-                        write_codec(
-                            writer, length, header, ledger.classes[l], ledger.indices[l], tables
-                        )
-                        > length
-                    ):
-                        raise RuntimeError("a packet is longer than the encoder reckoned")
-                    first += length
-        return needed
-
-    return compress
-
-
-compress = _define(DIGEST)
+@entry
+def compress(
+    words: Array,
+    memory: Array,
+    s: int,
+    job: Job,
+    ledger: Ledger,
+    draft: Draft,
+    books: Codebooks,
+    tables: Tables,
+    out: Array,
+) -> None:
+    """Write the packets of sample s end to end; `ledger.length` has their lengths."""
+    room = users.open_room(words, memory)
+    _encode(Encoder(room.audience, room.search, ledger, draft, books), job, s)
+    first, state = 0, np.zeros(3, np.int64)
+    for l, length in enumerate(ledger.length):
+        if length:
+            header, writer = (ledger.exponent[l], ledger.ramp[l]), Writer(out[first:], state)
+            used = write_codec(writer, length, header, ledger.classes[l], ledger.indices[l], tables)
+            if used > length:
+                raise RuntimeError("a packet is longer than the encoder reckoned")
+            first += length

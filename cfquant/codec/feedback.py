@@ -1,15 +1,13 @@
 """The codec's rounding on the paper's Lloyd–Max grids, for a bit map that is held fixed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.backends.kernel.evaluation import Codebooks
-from cfquant.backends.kernel.workspace import open_cursor, used
 from cfquant.codec import audience as users
 from cfquant.codec.audience import Audience
-from cfquant.codec.search import Search, carve_search, prepare
-from cfquant.codec.writing import DIGEST
+from cfquant.codec.search import Search, prepare
+from cfquant.quantizer.compiled import Codebooks
 from cfquant.simd.jit import Array, entry, step
 
 _STIFFNESS = 4.0  # see `audience.weigh`
@@ -24,7 +22,6 @@ class Job(NamedTuple):
     priority: Array  # (S, K)
     bits: Array  # (S, L, K)
     deviation: Array  # (S, L, K): each quantizer's σ
-    fair: bool
     passes: int
 
 
@@ -128,23 +125,13 @@ def _round_again(
                 )
 
 
-def _define(digest: str) -> Any:
-    @entry
-    def error_feedback(memory: Array, first: int, last: int, job: Job, books: Codebooks) -> int:
-        """Given too little memory, this only returns the bytes that it needs."""
-        _ = digest
-        _, streams, aps, antennas = job.channel.shape
-        cursor = np.zeros(1, np.int64)
-        open_cursor(cursor, memory)
-        audience = users.carve_audience(cursor, streams, aps, antennas, job.fair)
-        search = carve_search(cursor, aps * antennas, streams)
-        real, order = np.zeros((4, aps)), np.zeros(aps, np.int64)
-        scratch = Scratch(real[0], order, real[1], real[2], real[3], np.zeros(1, np.uint64))
-        for s in range(first, last if used(cursor, memory) <= memory.size else first):
-            _improve(audience, search, scratch, job, s, books)
-        return used(cursor, memory)
-
-    return error_feedback
-
-
-error_feedback = _define(DIGEST)
+@entry
+def error_feedback(
+    words: Array, memory: Array, first: int, last: int, job: Job, books: Codebooks
+) -> None:
+    """Improve a range of samples in place."""
+    room, aps = users.open_room(words, memory), job.channel.shape[2]
+    real, order = np.zeros((4, aps)), np.zeros(aps, np.int64)
+    scratch = Scratch(real[0], order, real[1], real[2], real[3], np.zeros(1, np.uint64))
+    for s in range(first, last):
+        _improve(room.audience, room.search, scratch, job, s, books)

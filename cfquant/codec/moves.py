@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.backends.kernel.evaluation import Codebooks
 from cfquant.codec import audience as users
 from cfquant.codec import ledger as book
 from cfquant.codec.audience import Audience
 from cfquant.codec.ledger import IMPOSSIBLE, Ledger
 from cfquant.codec.search import UNIFORM, Search, prepare
+from cfquant.quantizer.compiled import Codebooks
+from cfquant.simd.across import lane_numbers, total
 from cfquant.simd.jit import Array, inlined, step
-from cfquant.simd.lanes import abs2, conj, lane_numbers, mul_add, total, where
+from cfquant.simd.lanes import abs2, conj, mul_add, where
 from cfquant.simd.tables import filled, tiles
 
 KEEP, DROP, ADD, SWAP = range(4)  # what a move does to a stream's set of APs

@@ -3,7 +3,6 @@
 import bisect
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -72,12 +71,13 @@ def read_paper(packet: bytes, antennas: int, users: int, matched: bool) -> np.nd
         bits = reader.symbol([0, *itertools.accumulate(weights)])
         weights[bits] += 4
         if bits:
-            deviation = 1 / math.sqrt(2 * antennas * users)
+            deviation = lloyd_max.fixed_deviation(antennas, users)
             if matched:
                 deviation = 2 ** (-(reader.symbol(range(model.SCALE_CODES + 1)) + 1) / 2)
-            levels, _, distortion = lloyd_max.codebook(bits)
-            chosen = levels[[reader.raw(bits) for _ in range(2 * antennas)]]
-            parts[:, k] = chosen.reshape(antennas, 2) * (deviation / (1 - distortion))
+            chosen = lloyd_max.codebook(bits).outputs[
+                [reader.raw(bits) for _ in range(2 * antennas)]
+            ]
+            parts[:, k] = chosen.reshape(antennas, 2) * deviation
     return parts.view(np.complex128)[..., 0]
 
 

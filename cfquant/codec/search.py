@@ -7,14 +7,14 @@ worked in the users' space, so the cost is linear in the number of antennas. Eac
 follows a different sequence of roundings, and the best ones survive each step.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cfquant.backends.kernel.evaluation import Codebooks, nearest_cell
-from cfquant.simd.jit import Array, Table, inlined, step
+from cfquant.quantizer.compiled import Codebooks, nearest_cell
+from cfquant.simd.across import best_half, take, total
+from cfquant.simd.jit import Table, inlined, step
 from cfquant.simd.lanes import (
-    best_half,
     conj,
     dot,
     floor,
@@ -24,51 +24,32 @@ from cfquant.simd.lanes import (
     minimum,
     mul_add,
     real,
-    take,
-    total,
     where,
 )
-from cfquant.simd.tables import carve, filled, tiles, width
+from cfquant.simd.layout import Record, table
+from cfquant.simd.tables import filled, tiles, width
 
 UNIFORM = 0  # in place of a number of bits: a grid of whole multiples of the step
 LARGEST_INDEX = 2**20  # on such a grid
 _NEVER = 1e30
+_MOST = ("aps", "antennas")  # coefficients in a stream
 
 
-class Search(NamedTuple):
-    """One stream's problem, and the room to solve it. M is the most coefficients, B the lanes."""
+class Search(Record):
+    """One stream's problem, and the room to solve it. A last axis of 1 is a tile of sequences."""
 
-    links: Table  # (M, K) complex: a_i
-    ridge: Table  # (M,)
-    step: Table  # (M,): the grid's unit
-    bits: Table  # (M,): of a Lloyd–Max grid, or UNIFORM
-    remaining: Table  # (K, K) complex: what a residual costs once later coefficients have acted
-    gains: Table  # (M + 1, K) complex: remaining·a_i
-    pivots: Table  # (M,): what a unit of squared rounding error costs
-    residual: Table  # (K, B) complex: target − Σ a_i·p_i so far
-    choices: Table  # (M, B) complex, in steps
-    parents: Table  # (M, B): the lane that each lane came from
-    spare: Table  # (3, B)
-    values: Table  # (M,) complex: the result, in steps
-
-
-@step
-def carve_search(cursor: Array, most: int, users: int) -> Search:
-    """Lay out the tables."""
-    return Search(
-        links=carve(cursor, 0j, (most, users)),
-        ridge=carve(cursor, 0.0, (most,)),
-        step=carve(cursor, 0.0, (most,)),
-        bits=carve(cursor, 0.0, (most,)),
-        remaining=carve(cursor, 0j, (users, users)),
-        gains=carve(cursor, 0j, (most + 1, users)),
-        pivots=carve(cursor, 0.0, (most,)),
-        residual=carve(cursor, 0j, (users, 1)),
-        choices=carve(cursor, 0j, (most, 1)),
-        parents=carve(cursor, 0.0, (most, 1)),
-        spare=carve(cursor, 0.0, (3, 1)),
-        values=carve(cursor, 0j, (most,)),
-    )
+    links = table("complex", _MOST, "users")  # a_i
+    ridge = table("real", _MOST)
+    step = table("real", _MOST)  # the grid's unit
+    bits = table("real", _MOST)  # of a Lloyd–Max grid, or UNIFORM
+    remaining = table("complex", "users", "users")  # a residual's cost, after later coefficients
+    gains = table("complex", "gains", "users")  # remaining·a_i, and one more row
+    pivots = table("real", _MOST)  # what a unit of squared rounding error costs
+    residual = table("complex", "users", 1)  # target − Σ a_i·p_i so far
+    choices = table("complex", _MOST, 1)  # in steps
+    parents = table("real", _MOST, 1)  # the lane that each lane came from
+    spare = table("real", 3, 1)
+    values = table("complex", _MOST)  # the result, in steps
 
 
 @step

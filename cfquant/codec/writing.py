@@ -4,18 +4,15 @@ Entropy coders in libraries flush whole words of four bytes or more. A packet he
 so this one ends on the first byte that identifies its interval.
 """
 
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.backends.kernel.evaluation import Codebooks, nearest_cell
 from cfquant.codec import model
 from cfquant.codec.model import HALF_ALPHABET, RANGE_BITS, SCALE_CODES, Tables
 from cfquant.core.constants import MAX_BITS
-from cfquant.simd.jit import Array, entry, inlined, source_digest, step
-
-DIGEST = source_digest(Path(__file__).parent)
+from cfquant.quantizer.compiled import Codebooks, nearest_cell
+from cfquant.simd.jit import Array, entry, inlined, step
 
 # The decoder's own functions, compiled.
 density, coarseness = inlined(model.density), inlined(model.coarseness)
@@ -103,26 +100,19 @@ def write_codec(
     return _finish(writer)
 
 
-def _define(digest: str) -> Any:
-    @entry
-    def write_paper(out: Array, values: Array, bits: Array, scales: Array, books: Codebooks) -> int:
-        """One AP's values (N, K, 2) in σ, bits (K,) and scale codes, if any. Returns bytes used."""
-        _ = digest
-        writer, weights = Writer(out, np.zeros(3, np.int64)), np.ones(MAX_BITS + 1, np.int64)
-        _begin(writer)
-        for k, count in enumerate(bits):
-            start = weights[:count].sum()
-            _put(writer, start, start + weights[count], MAX_BITS + 1 + 4 * k)
-            weights[count] += 4
-            if count and scales.size:
-                _put(writer, scales[k], scales[k] + 1, SCALE_CODES)
-            for n in range(values.shape[0] if count else 0):
-                for part in range(2):
-                    level = np.int64(nearest_cell(books, count, values[n, k, part])) - (1 << count)
-                    _put(writer, level, level + 1, 1 << count)
-        return _finish(writer)
-
-    return write_paper
-
-
-write_paper = _define(DIGEST)
+@entry
+def write_paper(out: Array, values: Array, bits: Array, scales: Array, books: Codebooks) -> int:
+    """One AP's values (N, K, 2) in σ, bits (K,) and scale codes, if any. Returns bytes used."""
+    writer, weights = Writer(out, np.zeros(3, np.int64)), np.ones(MAX_BITS + 1, np.int64)
+    _begin(writer)
+    for k, count in enumerate(bits):
+        start = weights[:count].sum()
+        _put(writer, start, start + weights[count], MAX_BITS + 1 + 4 * k)
+        weights[count] += 4
+        if count and scales.size:
+            _put(writer, scales[k], scales[k] + 1, SCALE_CODES)
+        for n in range(values.shape[0] if count else 0):
+            for part in range(2):
+                level = np.int64(nearest_cell(books, count, values[n, k, part])) - (1 << count)
+                _put(writer, level, level + 1, 1 << count)
+    return _finish(writer)

@@ -2,13 +2,12 @@
 
 import math
 import numbers
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import Inputs, Settings
-from cfquant.core.constants import BACKENDS, OBJECTIVES, TWEAKS
 from cfquant.core.tensors import widest_float
 
 Array = Tensor | np.ndarray
@@ -58,8 +57,6 @@ def as_complex(
 def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
     wide = widest_float(like.device)
-    if isinstance(value, Tensor) and value.dtype == wide and value.device == like.device:
-        return value
     if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
         may_be_zero = name in ("budget", "ap_budget", "budget_bytes")
         if not (0 < value < math.inf or (may_be_zero and value == 0)):
@@ -68,10 +65,15 @@ def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
         return torch.full((), value, dtype=wide, device=like.device)
     if not isinstance(value, Tensor | np.ndarray | list | tuple):
         raise TypeError(f"{name} must be a real number or tensor, got {type(value).__name__}")
-    tensor = as_tensor(name, value)
+    return as_real(name, value).to(like.device, wide)
+
+
+def as_real(name: str, value: object, device: torch.device | None = None) -> Tensor:
+    """A tensor of real numbers."""
+    tensor = as_tensor(name, value, device)
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
-    return tensor.to(like.device, wide)
+    return tensor
 
 
 def each_of(name: str, value: PerSample, like: Tensor, count: int) -> Tensor:
@@ -80,32 +82,34 @@ def each_of(name: str, value: PerSample, like: Tensor, count: int) -> Tensor:
     return over_samples(name, tensor.expand(count) if tensor.ndim == 0 else tensor, like, (count,))
 
 
-def power_levels(
+def ap_powers(
     power: PerSample | None, ap_power: PerSample | None, like: Tensor, aps: int
-) -> tuple[Tensor, Tensor | None]:
-    """The power (...) and None, or ones (...) and each AP's power (..., L)."""
+) -> Tensor:
+    """Each AP's power limit (..., L), from whichever of the two is given."""
     return _one_or_each("power", power, "ap_power", ap_power, like, aps)
 
 
-def noise_levels(
+def user_noises(
     noise: PerSample | None, user_noise: PerSample | None, like: Tensor, users: int
-) -> tuple[Tensor, Tensor | None]:
-    """The noise (...) and None, or ones (...) and each user's noise (..., K)."""
+) -> Tensor:
+    """Each user's noise power (..., K), from whichever of the two is given."""
     return _one_or_each("noise", noise, "user_noise", user_noise, like, users)
 
 
-def spread(shared: Tensor, each: Tensor | None, count: int) -> Tensor:
-    """Every AP's or user's level (..., count), from a pair such as `power_levels` returns."""
-    return shared.unsqueeze(-1).expand(*shared.shape, count) if each is None else each
+def check_one_of(name: str, one: object, plural: str, each: object) -> None:
+    """Refuse both of two arguments, and neither."""
+    if (one is None) == (each is None):
+        raise TypeError(f"give exactly one of {name} and {plural}; there is no default")
 
 
 def _one_or_each(
-    name: str, one: PerSample | None, plural: str, each: PerSample | None, like: Tensor, count: int
-) -> tuple[Tensor, Tensor | None]:
-    if (one is None) == (each is None):
-        raise TypeError(f"give exactly one of {name} and {plural}; there is no default")
-    shared = over_samples(name, as_level(name, 1.0 if one is None else one, like), like)
-    return shared, None if each is None else each_of(plural, each, like, count)
+    name: str, one: Any, plural: str, each: PerSample | None, like: Tensor, count: int
+) -> Tensor:
+    check_one_of(name, one, plural, each)
+    if each is not None:
+        return each_of(plural, each, like, count)
+    shared = over_samples(name, as_level(name, one, like), like)
+    return shared.unsqueeze(-1).expand(*shared.shape, count)
 
 
 def as_mask(value: object, like: Tensor) -> Tensor:
@@ -171,42 +175,3 @@ def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {choices}, got {value!r}")
     return value
-
-
-def checked_inputs(inputs: Inputs, settings: Settings) -> Inputs:
-    """The operator's tensors, checked and expanded to the channel's sample axes."""
-    channel = as_complex("channel", inputs.channel, CHANNEL_AXES)
-    users, aps, antennas = channel.shape[-3:]
-    check_choice("backend", settings.backend, BACKENDS)
-    check_choice("objective", settings.objective, OBJECTIVES)
-    if settings.iterations < 1:
-        raise ValueError(f"iterations must be at least 1, got {settings.iterations}")
-    if (inputs.budget is None) == (inputs.bits is None):
-        raise ValueError("give either a budget, or budget=None and a fixed bit map as bits=")
-    if inputs.bits is not None and inputs.ap_budget is not None:
-        raise ValueError("ap_budget cannot be honoured with a fixed bit map; give one or the other")
-
-    shapes = {
-        "init": (aps, antennas, users),
-        "bits": (aps, users),
-        "priority": (users,),
-        "ap_budget": (aps,),
-        "mask": (aps, users),
-        "error_cov": (users, aps, antennas, antennas),
-        "tweaks": (settings.iterations, TWEAKS),
-    }
-    checked = {}
-    for name, tensor in zip(Inputs._fields[1:], inputs[1:], strict=True):
-        if tensor is None:
-            continue
-        if name in ("init", "error_cov"):
-            if tensor.dtype != channel.dtype:
-                raise TypeError(
-                    f"{name} must be {channel.dtype} like the channel, got {tensor.dtype}"
-                )
-        elif name in ("bits", "mask"):
-            tensor = (as_bit_map if name == "bits" else as_mask)(tensor, channel)
-        elif name != "tweaks":
-            tensor = as_level(name, tensor, channel)
-        checked[name] = over_samples(name, tensor, channel, shapes.get(name, ()))
-    return inputs._replace(**checked)

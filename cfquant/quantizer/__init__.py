@@ -1,1 +1,1 @@
-"""The Lloyd–Max quantizer."""
+"""The fronthaul's quantizer: its codebooks, scale and rounding, and two models of its error."""

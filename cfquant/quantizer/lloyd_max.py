@@ -17,6 +17,11 @@ class Codebook(NamedTuple):
     thresholds: np.ndarray  # (2^b − 1,)
     distortion: float  # η_b, the mean squared error
 
+    @property
+    def outputs(self) -> np.ndarray:
+        """What is radiated for each level: it is divided by 1 − η_b, as in the paper's (5)."""
+        return self.levels / (1 - self.distortion)
+
 
 @functools.cache
 def codebook(bits: int) -> Codebook:
@@ -47,6 +52,11 @@ def codebook(bits: int) -> Codebook:
 def distortions() -> np.ndarray:
     """η_b for b = 0…12, with c_q standing for a branch that is not sent."""
     return np.array([C_Q, *(codebook(bits).distortion for bits in range(1, MAX_BITS + 1))])
+
+
+def fixed_deviation(antennas: int, users: int) -> float:
+    """The σ of one real part that the "fixed" quantizer is made for, at power 1."""
+    return (2 * antennas * users) ** -0.5
 
 
 def _density(x: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Vector arithmetic that writes LLVM instructions when Python evaluates it."""
+"""Arithmetic that writes LLVM instructions when Python evaluates it."""
 
 from __future__ import annotations
 
@@ -8,68 +8,90 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 
-VECTOR_BYTES = 64  # one AVX-512 register; LLVM splits it into two for AVX2 and four for NEON
-
-
-def has_avx512() -> bool:
-    """Whether the code is for a CPU with AVX-512."""
-    return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
+I1, I8, I32, I64 = map(ir.IntType, (1, 8, 32, 64))
+FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 
 
-def splat(builder: Any, scalar: Any, vector_type: Any) -> Any:
-    """A vector with `scalar` in every lane."""
-    first = builder.insert_element(ir.Constant(vector_type, None), scalar, ir.IntType(32)(0))
-    zeros = ir.Constant(ir.VectorType(ir.IntType(32), vector_type.count), None)
-    return builder.shuffle_vector(first, first, zeros)
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Emit a call of the function or intrinsic with this name."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def bits_of(element: Any) -> int:
+    """The width of an LLVM float or integer type."""
+    return 32 if element == FLOAT else 64 if element == DOUBLE else element.width
+
+
+def suffix(kind: Any) -> str:
+    """How a type is spelled in the name of an intrinsic."""
+    if isinstance(kind, ir.VectorType):
+        return f"v{kind.count}{kind.element.intrinsic_name}"
+    return kind.intrinsic_name
+
+
+def constant(kind: Any, number: float) -> Any:
+    """A number, or a vector that holds it throughout."""
+    return ir.Constant(kind, [number] * kind.count if isinstance(kind, ir.VectorType) else number)
 
 
 @dataclass(frozen=True)
 class Real:
-    """A real vector, or a mask, in the function being compiled."""
+    """Real lanes, whole numbers or a mask, in the function being compiled."""
 
     builder: Any
     value: Any
+    target: Any
+
+    @property
+    def element(self) -> Any:
+        """The LLVM type of one lane."""
+        return getattr(self.value.type, "element", self.value.type)
+
+    def holding(self, value: Any) -> Real:
+        """Another value of the same function."""
+        return Real(self.builder, value, self.target)
 
     def apply(self, instruction: str, *others: Real | float) -> Real:
         """Emit an instruction that the builder knows by this name."""
-        operands = [self._operand(other) for other in others]
-        return Real(self.builder, getattr(self.builder, instruction)(self.value, *operands))
+        operands = map(self._operand, others)
+        return self.holding(getattr(self.builder, instruction)(self.value, *operands))
 
     def call(self, intrinsic: str, *others: Real | float) -> Real:
         """Emit a call of the LLVM intrinsic with this name."""
-        kind = self.value.type
-        name = f"llvm.{intrinsic}.v{kind.count}{kind.element.intrinsic_name}"
-        return self.call_named(name, *(self._operand(other) for other in others))
+        name = f"llvm.{intrinsic}.{suffix(self.value.type)}"
+        return self.call_named(name, *map(self._operand, others))
 
     def call_named(self, name: str, *others: Any) -> Real:
         """The same for a full name and LLVM values."""
-        operands = [self.value, *others]
-        kind = ir.FunctionType(self.value.type, [operand.type for operand in operands])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return Real(self.builder, self.builder.call(function, operands))
+        return self.holding(call(self.builder, name, self.value.type, self.value, *others))
 
     def compare(self, relation: str, other: Real | float) -> Real:
-        """A mask, which is false wherever a side is NaN."""
-        mask = self.builder.fcmp_ordered(relation, self.value, self._operand(other))
-        return Real(self.builder, mask)
+        """A mask. Beside a NaN, only "!=" holds."""
+        compare = self.builder.fcmp_unordered if relation == "!=" else self.builder.fcmp_ordered
+        return self.holding(compare(relation, self.value, self._operand(other)))
 
     def pick(self, lanes: Sequence[int], other: Real | None = None) -> Real:
         """A vector of these lanes. Those of `other` are numbered on from this one's."""
-        indices = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
-        second = (other or self).value
-        return Real(self.builder, self.builder.shuffle_vector(self.value, second, indices))
+        indices = ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes))
+        return self.holding(self.builder.shuffle_vector(self.value, (other or self).value, indices))
 
     def cast(self, instruction: str, element: Any) -> Real:
         """The same lanes with another element type."""
-        kind = ir.VectorType(element, self.value.type.count)
-        return Real(self.builder, getattr(self.builder, instruction)(self.value, kind))
+        kind = self.value.type
+        kind = ir.VectorType(element, kind.count) if isinstance(kind, ir.VectorType) else element
+        return self.holding(getattr(self.builder, instruction)(self.value, kind))
+
+    def to(self, element: Any) -> Real:
+        """Floats in another precision."""
+        if element == self.element:
+            return self
+        return self.cast("fpext" if element == DOUBLE else "fptrunc", element)
 
     def constant(self, number: float) -> Real:
-        """`number` in every lane of a vector like this one."""
-        kind = self.value.type
-        return Real(self.builder, ir.Constant(kind, [number] * kind.count))
+        """`number` in lanes like these."""
+        return self.holding(constant(self.value.type, number))
 
     def _operand(self, other: Real | float) -> Any:
         return (other if isinstance(other, Real) else self.constant(other)).value
@@ -90,13 +112,13 @@ class Real:
         return self.apply("fneg")
 
     def mul_add(self, factor: Real | float, addend: Real | float) -> Real:
-        """self·factor + addend, in one instruction where the CPU has it."""
+        """self·factor + addend, in one instruction where the processor has it."""
         return self.call("fmuladd", factor, addend)
 
 
 @dataclass(frozen=True)
 class Complex:
-    """A complex vector, as one real vector for each part."""
+    """Complex lanes, as real ones for each part."""
 
     real: Real
     imag: Real

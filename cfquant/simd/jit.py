@@ -1,38 +1,93 @@
-"""How kernel code is compiled and cached."""
+"""How kernel code is compiled.
 
+Numba would optimize each function and make machine code for it, and do so again inside every
+caller. Here Numba only types and lowers a step. An entry links and optimizes all that it calls.
+"""
+
+import contextlib
 import functools
-import hashlib
 import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba import types
-from numba.core import compiler, event
+from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
+from cfquant.simd.cache import EntryCache
+from cfquant.simd.loops import mark_loops, unmarked
+
 # Kernel code sees only Numba's types, which a type checker cannot follow. These say what is meant.
 Table = Any
+Buffer = Any
 Array = Any
+Lanes = Any
+Number = Any  # in the working precision
+
+_EARLY_PASSES = (
+    *("sroa", "simplify_cfg", "instruction_combine", "always_inliner"),
+    *("ipsccp", "global_dead_code_eliminate", "sroa", "instruction_combine", "simplify_cfg"),
+)
 
 
-class _Unfinished(JITCodeLibrary):
-    """Code that is only ever linked into an entry.
+class Unlinked(JITCodeLibrary):
+    """A function's own code, and a list of the libraries that it calls."""
 
-    Numba would optimize each function and make machine code for it, and do so again inside every
-    caller. Leaving both to the entry cuts the first call's wait to a third.
-    """
+    def add_ir_module(self, module: Any) -> None:
+        mark_loops(module)
+        super().add_ir_module(module)
 
-    def _optimize_final_module(self) -> None:
-        pass
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
 
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def link(self) -> Any:
+        """Take in all that is called, as internal functions, and return the whole module."""
+        module, waiting, seen = self._final_module, list(self._linking_libraries), set()
+        own = {function.name for function in module.functions if not function.is_declaration}
+        while waiting:
+            if (library := waiting.pop()) not in seen:
+                seen.add(library)
+                unlinked = isinstance(library, Unlinked)
+                waiting += library._linking_libraries if unlinked else []
+                code = library._final_module if unlinked else library._get_module_for_linking()
+                module.link_in(code, preserve=True)
+        for function in module.functions:
+            if not function.is_declaration and function.name not in own:
+                # Numba's names spell out every type, which would make labels too long to parse.
+                function.linkage, function.name = "internal", function.name[:60]
+        return module
+
+
+def optimized(module: Any, machine: Any) -> Any:
+    """After LLVM's usual passes, less the vectorizers, since the lanes are explicit."""
+
+    def passes() -> Any:
+        options = llvm.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization = options.slp_vectorization = options.loop_interleaving = False
+        options.loop_unrolling = False  # except for the loops that ask for it
+        return llvm.create_pass_builder(machine, options)
+
+    # Tidying each step before it is copied into its callers saves most of the time.
+    early = llvm.create_new_module_pass_manager()
+    for name in _EARLY_PASSES:
+        getattr(early, f"add_{name}_pass")()
+    early.run(module, passes())
+    for function in module.functions:
+        if not function.is_declaration:
+            builder = passes()
+            builder.getFunctionPassManager().run(function, builder)
+    module, builder = llvm.parse_assembly(unmarked(str(module))), passes()
+    builder.getModulePassManager().run(module, builder)
+    return module
 
 
 def step(function: Callable[..., Any]) -> Any:
@@ -45,14 +100,14 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _register(function, inline=True)
 
 
-def _register(function: Callable[..., Any], inline: bool) -> Any:
+def _register(function: Any, inline: bool) -> Any:
     @functools.cache
     def compiled(kinds: tuple[Any, ...]) -> Any:
         flags, target = compiler.Flags(), cpu_target.target_context
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt = False  # steps allocate nothing, so they need no reference counts
         flags.error_model, flags.forceinline = "numpy", inline
-        library = _Unfinished(target.codegen(), function.__name__)
+        library = Unlinked(target.codegen(), function.__name__)
         with ConfigStack().enter(flags):
             return compiler.compile_extra(
                 cpu_target.typing_context, target, function, kinds, None, flags, {}, library=library
@@ -71,46 +126,40 @@ def _register(function: Callable[..., Any], inline: bool) -> Any:
         return context.call_internal(builder, result.fndesc, signature, arguments)
 
     infer_global(function, types.Function(Template))
+    function.compiled = compiled  # for a target that links it by itself
     return function
 
 
+class _Linked(Unlinked):
+    def finalize(self) -> None:
+        self._final_module = optimized(self.link(), self._codegen._tm)
+        self._finalize_final_module()
+
+    def _get_module_for_linking(self) -> Any:
+        # No kernel code calls an entry, so its cache needs only the names beside the machine code.
+        names = [part.name for part in self.get_defined_functions()]
+        return llvm.parse_assembly(
+            "".join(f'define void @"{name}"() {{ret void}}' for name in names)
+        )
+
+
+class _EntryCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        # Says why a first call is slow. The command line shows it, and a program can.
+        logging.getLogger("cfquant").info(
+            "Compiling the CPU kernel (%s), once for each precision. That takes up to half a "
+            "minute, and later runs reuse it.",
+            function.__name__,
+        )
+        self.state.library = _Linked(self.state.targetctx.codegen(), function.__name__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
 def entry(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls, free of the GIL and cached on disk if possible.
-
-    Numba caches beside the source, or in the user's cache folder if the source is read-only.
-    """
+    """Compile a function that Python calls, free of the GIL and cached on disk if possible."""
     options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(**options, cache=True)(function)
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return numba.njit(**options)(function)
-
-
-class _CompileNotice(event.Listener):
-    """Says why a first call is slow. The command line shows it, and a program can."""
-
-    def on_start(self, started: Any) -> None:
-        function = started.data["dispatcher"].py_func
-        if function.__module__.startswith("cfquant.") and "<locals>" in function.__qualname__:
-            logging.getLogger("cfquant").info(
-                "Compiling the CPU kernel (%s). Later runs reuse it.", function.__name__
-            )
-
-    def on_end(self, _ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())
-
-
-def source_digest(*others: Path) -> str:
-    """A digest of all that is compiled into the kernel, and of the source in `others` folders.
-
-    Numba notices changes only to an entry's own file, but it keys its cache on closure variables
-    too. An entry that closes over this digest is therefore never served stale.
-    """
-    package = Path(__file__).parents[1]
-    folders = (package / "simd", package / "backends" / "kernel", *others)
-    sources = [path for place in folders for path in sorted(place.glob("*.py"))]
-    sources.append(package / "core" / "constants.py")
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    dispatcher = numba.njit(**options, pipeline_class=_EntryCompiler)(function)
+    with contextlib.suppress(RuntimeError):  # with no writable folder, each process compiles
+        dispatcher._cache = EntryCache(function)
+    return dispatcher

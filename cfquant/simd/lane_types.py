@@ -1,7 +1,10 @@
-"""Numba types for vectors of real or complex numbers, with their arithmetic operators.
+"""Numba types for lanes of real or complex numbers, with their operators.
 
-Numba's own vectorizer gives up on loops as short as ours, so the vectors are explicit. In kernel
-code they behave like numbers, and plain numbers beside them are copied to every lane.
+Numba's own vectorizer gives up on loops as short as ours, so the lanes are explicit. In kernel code
+they behave like numbers. A plain number beside them is copied to every lane, in their precision.
+
+A single-precision number is a type with one lane. Numba's own float32 would turn into a double
+beside any literal, and doubles are up to 64 times slower on a GPU.
 """
 
 import operator
@@ -10,33 +13,45 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.imputils import lower_cast
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
-from cfquant.simd.emit import VECTOR_BYTES, Complex, Real, Value, parts, splat
+from cfquant.simd.emit import DOUBLE, FLOAT, I1, Complex, Real, Value, parts
+from cfquant.simd.targets import NUMBER
 
 
 class Lanes(types.Type):
-    """A vector of `part` floats. Its `kind` is "real", "complex" or "mask"."""
+    """Lanes of `part` floats on a target. Their `kind` is "real", "complex" or "mask"."""
 
-    def __init__(self, part: Any, kind: str) -> None:
-        self.part, self.kind = part, kind
-        self.width = VECTOR_BYTES * 8 // part.bitwidth
-        self.vector = ir.VectorType(
-            ir.FloatType() if part.bitwidth == 32 else ir.DoubleType(), self.width
-        )
-        super().__init__(f"Lanes({part}, {kind})")
+    def __init__(self, part: Any, kind: str, target: Any) -> None:
+        self.part, self.kind, self.target = part, kind, target
+        self.element = FLOAT if part == types.float32 else DOUBLE
+        super().__init__(f"Lanes({part}, {kind}, {target})")
+
+    def unify(self, _typing: Any, other: Any) -> Any:
+        """A variable may start from a literal, and go on with single-precision numbers."""
+        plain = isinstance(other, types.Float | types.Integer)
+        return self if plain and self.target == NUMBER else None
+
+
+def lanes_of(part: Any, kind: str, target: Any) -> Any:
+    """The type, which for one double or one truth value is Numba's own."""
+    if target != NUMBER:
+        return Lanes(part, kind, target)
+    if kind == "mask":
+        return types.boolean
+    if part == types.float64:
+        return types.complex128 if kind == "complex" else part
+    return Lanes(part, kind, target)
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        storage = {
-            "real": lanes.vector,
-            "complex": ir.LiteralStructType([lanes.vector] * 2),
-            "mask": ir.VectorType(ir.IntType(1), lanes.width),
-        }
-        super().__init__(manager, lanes, storage[lanes.kind])
+        storage = lanes.target.storage(I1 if lanes.kind == "mask" else lanes.element)
+        pair = ir.LiteralStructType([storage] * 2)
+        super().__init__(manager, lanes, pair if lanes.kind == "complex" else storage)
 
 
 def is_complex(kind: Any) -> bool:
@@ -45,16 +60,19 @@ def is_complex(kind: Any) -> bool:
 
 
 def unpack(context: Any, builder: Any, value: Any, kind: Any, like: Lanes) -> Value:
-    """An argument, lanes or a plain number, as a value of the precision of `like`."""
+    """An argument, lanes or a plain number, in the precision and on the target of `like`."""
     if is_complex(kind):
-        part = Lanes(like.part, "real") if isinstance(kind, Lanes) else kind.underlying_float
-        halves = (
-            unpack(context, builder, builder.extract_value(value, i), part, like) for i in (0, 1)
-        )
-        return Complex(*(parts(half)[0] for half in halves))
+        own = isinstance(kind, Lanes)
+        part = Lanes(kind.part, "real", kind.target) if own else kind.underlying_float
+        halves = (builder.extract_value(value, half) for half in (0, 1))
+        return Complex(*(parts(unpack(context, builder, half, part, like))[0] for half in halves))
     if not isinstance(kind, Lanes):
-        value = splat(builder, context.cast(builder, value, kind, like.part), like.vector)
-    return Real(builder, value)
+        value = context.cast(builder, value, kind, like.part)
+    elif kind.kind != "mask":
+        value = Real(builder, value, kind.target).to(like.element).value
+    if getattr(kind, "target", NUMBER) == NUMBER:
+        value = like.target.splat(builder, value)
+    return Real(builder, value, like.target)
 
 
 def pack(builder: Any, value: Value) -> Any:
@@ -66,35 +84,46 @@ def pack(builder: Any, value: Value) -> Any:
     return value.value
 
 
+@lower_cast(types.Number, Lanes)
+def _to_single(context: Any, builder: Any, kind: Any, lanes: Lanes, value: Any) -> Any:
+    return pack(builder, unpack(context, builder, value, kind, lanes))
+
+
+def _common(kinds: Any) -> Lanes:
+    """The lanes that an operation works in. Numbers take the precision of the lanes beside them."""
+    lanes = [kind for kind in kinds if isinstance(kind, Lanes)]
+    target = next((kind.target for kind in lanes if kind.target != NUMBER), NUMBER)
+    floats = [kind for kind in lanes if kind.kind != "mask"]
+    own = [kind.part for kind in floats if kind.target == target] or [kind.part for kind in floats]
+    masks = min((kind.part for kind in lanes), default=types.float64)
+    return Lanes(max(own, default=masks), "", target)
+
+
 def lanewise(result: str = "widest", name: Any = None) -> Callable[[Callable[..., Any]], Any]:
     """Make the decorated function, or the operator `name`, callable on lanes in kernel code.
 
-    The function runs at compile time. Its `result` is a kind of lanes, "widest" (complex if any
-    argument is), "number" or "truth".
+    The function runs at compile time. Its `result` is a kind of lanes, or "widest" (complex if any
+    argument is), "double", "number" or "truth". It takes plain doubles too.
     """
 
     def register(emit: Callable[..., Any]) -> Any:
         key = name or emit
 
-        def first_lanes(kinds: Any) -> Any:
-            return next((kind for kind in kinds if isinstance(kind, Lanes)), None)
-
         class Template(AbstractTemplate):
             def generic(self, kinds: Any, _keywords: Any) -> Any:
-                like = first_lanes(kinds)
-                if like is None:
+                if name and not any(isinstance(kind, Lanes) for kind in kinds):
                     return None
-                widest = "complex" if any(map(is_complex, kinds)) else "real"
-                if result == "truth":
-                    return signature(types.boolean, *kinds)
-                if result == "number":
-                    pair = types.complex64 if like.part == types.float32 else types.complex128
-                    return signature(pair if widest == "complex" else like.part, *kinds)
-                return signature(Lanes(like.part, widest if result == "widest" else result), *kinds)
+                like = _common(kinds)
+                kind = "complex" if any(map(is_complex, kinds)) else "real"
+                kind = {"truth": "mask", "real": "real", "complex": "complex", "mask": "mask"}.get(
+                    result, kind
+                )
+                part = types.float64 if result == "double" else like.part
+                target = NUMBER if result in ("number", "truth") else like.target
+                return signature(lanes_of(part, kind, target), *map(types.unliteral, kinds))
 
         def lower(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-            like = first_lanes(call.args)
-            pairs = zip(arguments, call.args, strict=True)
+            like, pairs = _common(call.args), zip(arguments, call.args, strict=True)
             return pack(builder, emit(*(unpack(context, builder, *pair, like) for pair in pairs)))
 
         Template.key = key
@@ -112,6 +141,7 @@ def lanewise(result: str = "widest", name: Any = None) -> Callable[[Callable[...
 
 
 def partwise(combine: Callable[..., Real], *values: Value) -> Value:
+    """Apply a function to the real parts, and to the imaginary ones if there are any."""
     reals, imags = zip(*map(parts, values), strict=True)
     if any(isinstance(value, Complex) for value in values):
         return Complex(combine(*reals), combine(*imags))
@@ -140,10 +170,12 @@ def _define_operators() -> None:
     lanewise(name=operator.truediv)(lambda a, b: partwise(lambda part: part / b, a))
     lanewise(name=operator.neg)(lambda a: partwise(operator.neg, a))
     lanewise("mask", operator.and_)(lambda a, b: a.apply("and_", b))
+    lanewise("mask", operator.or_)(lambda a, b: a.apply("or_", b))
     for relation, name in {
         "<": operator.lt,
         "<=": operator.le,
         "==": operator.eq,
+        "!=": operator.ne,
         ">=": operator.ge,
         ">": operator.gt,
     }.items():

@@ -1,17 +1,16 @@
-"""Arrays whose last axis is read and written a vector at a time.
+"""The kernel's own arrays, whose last axis is read and written a tile of lanes at a time.
 
-    for k in tiles(precoder):          # k = 0, 16, 32, … in float32
-        precoder[l, n, k] *= 2         # the lanes for users k, k + 1, …
-    precoder.each[l, n, 3]             # one user's entry
-    precoder[l]                        # the table of one AP
+    precoder[l, n, k]            # the lanes from column k, which is one of `tiles(precoder)`
+    precoder[l]                  # the table of one AP
+    precoder.each[l, n, 3]       # one entry, as a number
+    precoder.shared[l, n, 3]     # the same, faster on a GPU, but only behind a `barrier`
 
-Rows are padded to whole vectors. The padding starts as zero, and kernel code keeps it harmless.
-A complex row holds its real parts, then its imaginary parts. A table does not own its memory and
-checks no bounds, so passing and indexing one costs next to nothing.
+Rows are padded to whole tiles, and kernel code keeps the padding harmless. A complex row holds its
+real parts, then its imaginary parts. A table does not own its memory and checks no bounds.
 """
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -26,238 +25,288 @@ from numba.core.typing.templates import (
 from numba.extending import (
     intrinsic,
     lower_builtin,
-    lower_getattr,
-    make_attribute_wrapper,
+    lower_getattr_generic,
     models,
     register_model,
 )
 
-from cfquant.simd.emit import Complex, Real, parts
-from cfquant.simd.lane_types import Lanes, pack, unpack
+from cfquant.simd.emit import I1, I64, Complex, Real, Value, call, parts
+from cfquant.simd.lane_types import Lanes, is_complex, lanes_of, pack, unpack
+from cfquant.simd.loops import SPAN, span
+from cfquant.simd.targets import NUMBER, WIDEST_VECTOR
+
+_MOST_LOCAL = 128  # tiles of real numbers
 
 
-class Table(types.Type):
-    """The Numba type. With `each`, a full index gives one number in place of lanes."""
+class Indexed(types.Type):
+    """What the types of tables and buffers share. `view` is "", "each" or "shared"."""
 
-    def __init__(self, dtype: Any, ndim: int, each: bool = False) -> None:
-        self.number, self.ndim, self.each = dtype, ndim, each
-        self.planes = 2 if isinstance(dtype, types.Complex) else 1
-        part = dtype.underlying_float if self.planes == 2 else dtype
-        self.lanes = Lanes(part, "complex" if self.planes == 2 else "real")
-        super().__init__(f"Table({dtype}, {ndim}, {each})")
+    def __init__(self, lanes: Lanes, ndim: int, view: str, *more: Any) -> None:
+        self.lanes, self.ndim, self.view, self.more = lanes, ndim, view, more
+        self.target, self.planes = lanes.target, 1 + (lanes.kind == "complex")
+        super().__init__(f"{type(self).__name__}({lanes}, {ndim}, {view}, {more})")
+
+    def changed(self, ndim: int, view: str) -> Any:
+        """A type that differs in these."""
+        return type(self)(self.lanes, ndim, view, *self.more)
+
+    @property
+    def entry(self) -> Lanes:
+        """What a full index gives."""
+        return Lanes(self.lanes.part, self.lanes.kind, NUMBER if self.view else self.target)
+
+    def value(self, builder: Any, planes: list[Any]) -> Any:
+        """An entry, from its parts."""
+        reals = [Real(builder, plane, self.target) for plane in planes]
+        return pack(builder, Complex(*reals) if self.planes == 2 else reals[0])
+
+    def parts_of(self, context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:
+        """The inverse of `value`, for lanes or a number of any precision."""
+        converted: Value = unpack(context, builder, value, kind, self.entry)
+        return [part.value for part in parts(converted)][: self.planes]
+
+
+class Table(Indexed):
+    """The Numba type."""
+
+
+class Members(NamedTuple):
+    """A table's LLVM value."""
+
+    data: Any
+    shape: list[Any]
+    padded: Any  # the length of a row
+    private: Any = I1(0)  # whether each thread has its own column alone
+
+    @staticmethod
+    def of(builder: Any, table: Any) -> "Members":
+        """Taken apart."""
+        data, shape, padded, private = cgutils.unpack_tuple(builder, table, 4)
+        return Members(data, cgutils.unpack_tuple(builder, shape), padded, private)
+
+    def packed(self, builder: Any) -> Any:
+        """Put together."""
+        shape = cgutils.pack_array(builder, self.shape)
+        return cgutils.make_anonymous_struct(builder, [self.data, shape, *self[2:]])
 
 
 @register_model(Table)
-class _TableModel(models.StructModel):
+class _TableModel(models.PrimitiveModel):
     def __init__(self, manager: Any, table: Table) -> None:
-        members = [
-            ("data", types.CPointer(table.lanes.part)),
-            ("shape", types.UniTuple(types.intp, table.ndim)),
-            ("padded", types.intp),
-        ]
-        super().__init__(manager, table, members)
-
-
-make_attribute_wrapper(Table, "shape", "shape")
+        members = [table.lanes.element.as_pointer(), ir.ArrayType(I64, table.ndim), I64, I1]
+        super().__init__(manager, table, ir.LiteralStructType(members))
 
 
 @infer_getattr
 class _Attributes(AttributeTemplate):
-    key = Table
+    key = Indexed
 
-    def resolve_each(self, table: Table) -> Table:
-        return Table(table.number, table.ndim, each=True)
-
-
-@lower_getattr(Table, "each")
-def _each(_context: Any, _builder: Any, _table: Table, value: Any) -> Any:
-    return value
+    def generic_resolve(self, table: Indexed, name: str) -> Any:
+        if name == "shape":
+            return types.UniTuple(types.intp, table.ndim)
+        return table.changed(table.ndim, name) if name in ("each", "shared") else None
 
 
-def _entry_type(table: Table, index: Any) -> Any:
-    depth = len(index) if isinstance(index, types.BaseTuple) else 1
-    if depth < table.ndim:
-        return Table(table.number, table.ndim - depth, table.each)
-    return table.number if table.each else table.lanes
+@lower_getattr_generic(Indexed)
+def _attribute(_context: Any, builder: Any, _table: Indexed, value: Any, name: str) -> Any:
+    return builder.extract_value(value, 1) if name == "shape" else value
 
 
 @infer_global(operator.getitem)
 class _GetItem(AbstractTemplate):
     def generic(self, kinds: Any, _keywords: Any) -> Any:
-        return signature(_entry_type(*kinds), *kinds) if isinstance(kinds[0], Table) else None
+        table, index = kinds
+        if not isinstance(table, Indexed):
+            return None
+        rest, entry = table.ndim - getattr(index, "count", 1), table.entry
+        if rest:
+            return signature(table.changed(rest, table.view), *kinds)
+        return signature(lanes_of(entry.part, entry.kind, entry.target), *kinds)
 
 
 @infer_global(operator.setitem)
 class _SetItem(AbstractTemplate):
     def generic(self, kinds: Any, _keywords: Any) -> Any:
-        return signature(types.none, *kinds) if isinstance(kinds[0], Table) else None
+        return signature(types.none, *kinds) if isinstance(kinds[0], Indexed) else None
 
 
-def _make(builder: Any, kind: Any, data: Any, shape: list[Any], padded: Any) -> Any:
-    table = ir.Constant(kind, None)
-    for position, member in enumerate((data, cgutils.pack_array(builder, shape), padded)):
-        table = builder.insert_value(table, member, position)
-    return table
+def indices_of(context: Any, builder: Any, index: Any, kind: Any) -> list[Any]:
+    """The entries of an index, which is a number or a tuple."""
+    several = isinstance(kind, types.BaseTuple)
+    pairs = zip(cgutils.unpack_tuple(builder, index), kind, strict=True) if several else None
+    return [context.cast(builder, *pair, types.intp) for pair in pairs or [(index, kind)]]
 
 
-def _locate(
-    context: Any, builder: Any, call: Any, arguments: Any
-) -> tuple[list[Any], list[Any], Any]:
-    """Pointers to each part of an entry, the sizes of the axes not indexed, and the row length."""
-    table, index_kind = call.args[:2]
-    data, shape, padded = (builder.extract_value(arguments[0], member) for member in range(3))
-    sizes = cgutils.unpack_tuple(builder, shape)
-    if isinstance(index_kind, types.BaseTuple):
-        pairs = list(zip(cgutils.unpack_tuple(builder, arguments[1]), index_kind, strict=True))
-    else:
-        pairs = [(arguments[1], index_kind)]
-    indices = [context.cast(builder, *pair, types.intp) for pair in pairs]
+def flat_index(builder: Any, indices: list[Any], shape: list[Any]) -> Any:
+    """The place of an entry among all of this shape. Indices left out at the end count as 0."""
+    place = indices[0] if indices else I64(0)
+    for axis, size in enumerate(shape[1:], start=1):
+        place = builder.mul(place, size, flags=["nsw"])
+        if axis < len(indices):
+            place = builder.add(place, indices[axis], flags=["nsw"])
+    return place
 
-    stride = builder.mul(padded, padded.type(table.planes))
-    strides = [padded.type(1)]
-    for size in reversed(sizes[:-1]):
-        strides.insert(0, stride)
-        stride = builder.mul(stride, size)
-    for index, stride in zip(indices, strides, strict=False):
-        data = builder.gep(data, [builder.mul(index, stride)], inbounds=True)
-    pointers = [data, builder.gep(data, [padded], inbounds=True)][: table.planes]
-    if len(indices) == table.ndim and not table.each:
-        pointers = [builder.bitcast(part, table.lanes.vector.as_pointer()) for part in pointers]
-    return pointers, sizes[len(indices) :], padded
+
+def _rows(builder: Any, table: Table, members: Members, indices: list[Any]) -> list[Any]:
+    """The address of each part of the row that these indices lead into."""
+    row = members.data
+    if table.ndim > 1:
+        shape = [*members.shape[:-1], I64(table.planes), members.padded]
+        offset = flat_index(builder, indices[: table.ndim - 1], shape)
+        row = table.target.advance(builder, row, offset, members.private)
+    if table.planes == 1:
+        return [row]
+    return [row, table.target.advance(builder, row, members.padded, members.private)]
 
 
 @lower_builtin(operator.getitem, Table, types.Any)
 def _get(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-    table = call.args[0]
-    pointers, rest, padded = _locate(context, builder, call, arguments)
-    if rest:
-        return _make(builder, context.get_value_type(call.return_type), pointers[0], rest, padded)
-    loaded = [Real(builder, builder.load(part, align=4)) for part in pointers]
-    return pack(builder, Complex(*loaded) if table.planes == 2 else loaded[0])
+    table, members = call.args[0], Members.of(builder, arguments[0])
+    indices = indices_of(context, builder, arguments[1], call.args[1])
+    rows, target, private = _rows(builder, table, members, indices), table.target, members.private
+    if len(indices) < table.ndim:
+        return members._replace(data=rows[0], shape=members.shape[len(indices) :]).packed(builder)
+
+    def load(row: Any) -> Any:
+        if table.view == "shared":
+            return builder.load(builder.gep(row, indices[-1:], inbounds=True))
+        if table.view:
+            return target.load_one(builder, row, indices[-1], private)
+        return target.load(builder, target.advance(builder, row, indices[-1], private), private)
+
+    return table.value(builder, list(map(load, rows)))
 
 
 @lower_builtin(operator.setitem, Table, types.Any, types.Any)
 def _set(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-    table, _, kind = call.args
-    pointers, _, _ = _locate(context, builder, call, arguments)
-    if table.each:
-        number = context.cast(builder, arguments[2], kind, table.number)
-        values = (
-            [builder.extract_value(number, i) for i in (0, 1)] if table.planes == 2 else [number]
-        )
-    else:
-        lanes = unpack(context, builder, arguments[2], kind, table.lanes)
-        values = [part.value for part in parts(lanes)]
-    for value, pointer in zip(values, pointers, strict=False):
-        builder.store(value, pointer, align=4)
+    table, members = call.args[0], Members.of(builder, arguments[0])
+    indices = indices_of(context, builder, arguments[1], call.args[1])
+    planes = table.parts_of(context, builder, arguments[2], call.args[2])
+    target, private = table.target, members.private
+    for plane, row in zip(planes, _rows(builder, table, members, indices), strict=True):
+        if table.view:
+            target.store_one(builder, plane, row, indices[-1], private)
+        else:
+            target.store(
+                builder, plane, target.advance(builder, row, indices[-1], private), private
+            )
     return context.get_dummy_value()
 
 
 @intrinsic
 def tiles(_typing: Any, table: Table) -> Any:
-    """The range of the first column of each vector in a row."""
+    """The first column of each tile in a row. See `loops`."""
 
-    def emit(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        span = context.make_helper(builder, call.return_type)
-        span.stop = builder.extract_value(arguments[0], 2)
-        span.start, span.step = span.stop.type(0), span.stop.type(table.lanes.width)
-        return span._getvalue()
-
-    return types.RangeType(types.intp)(table), emit
-
-
-@intrinsic
-def filled(_typing: Any, table: Table, number: Any) -> Any:
-    """Lanes of the table's precision that all hold this real or complex number."""
-    result = Lanes(table.lanes.part, "complex" if isinstance(number, types.Complex) else "real")
-
-    def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
-        return pack(builder, unpack(context, builder, arguments[1], number, result))
-
-    return result(table, number), emit
-
-
-@intrinsic
-def row_totals(_typing: Any, table: Table, first: Any) -> Any:
-    """Lane i holds the sum of row first + i of a real table that is one vector wide.
-
-    Summing the rows together takes a third of the instructions of one `total` for each.
-    """
-    lanes = table.lanes
-
-    def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
-        data = builder.bitcast(builder.extract_value(arguments[0], 0), lanes.vector.as_pointer())
-        data = builder.gep(data, [context.cast(builder, arguments[1], first, types.intp)])
-        places = (builder.gep(data, [ir.IntType(64)(row)]) for row in range(lanes.width))
-        rows = [Real(builder, builder.load(place, align=4)) for place in places]
-        span = 1
-        while (
-            len(rows) > 1
-        ):  # each pair folds into one: lanes without the bit `span` from the first
-            own = [i + lanes.width * bool(i & span) for i in range(lanes.width)]
-            swapped = [i ^ span for i in own]
-            rows = [
-                a.pick(own, b) + a.pick(swapped, b)
-                for a, b in zip(rows[::2], rows[1::2], strict=True)
-            ]
-            span *= 2
-        return rows[0].value
-
-    return lanes(table, first), emit
-
-
-@intrinsic
-def carve(_typing: Any, cursor: Any, like: Any, shape: Any) -> Any:
-    """A table of numbers `like` this one at the address `cursor[0]`, which moves on past it."""
-    table = Table(like, len(shape))
-
-    def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
-        slot = context.make_array(cursor)(context, builder, arguments[0]).data
-        sizes, padded = _sizes(context, builder, table, shape, arguments[2])
-        length = builder.mul(padded, padded.type(like.bitwidth // 8))
-        for size in sizes[:-1]:
-            length = builder.mul(length, size)
-        address = builder.load(slot)
-        builder.store(builder.add(address, length), slot)
-        data = builder.inttoptr(address, table.lanes.vector.element.as_pointer())
-        return _make(builder, context.get_value_type(table), data, sizes, padded)
-
-    return table(cursor, like, shape), emit
-
-
-@intrinsic
-def resized(_typing: Any, table: Table, shape: Any, columns: Any) -> Any:
-    """The same table, with its shape and row length restated so the compiler can see constants."""
-
-    def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
-        sizes, _ = _sizes(context, builder, table, shape, arguments[1])
-        padded = _whole_vectors(
-            builder, table, context.cast(builder, arguments[2], columns, types.intp)
-        )
-        return _make(
-            builder, arguments[0].type, builder.extract_value(arguments[0], 0), sizes, padded
+    def emit(_context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
+        return span(
+            builder, I64(0), builder.extract_value(arguments[0], 2), I64(table.target.width)
         )
 
-    return table(table, shape, columns), emit
+    return SPAN(table), emit
 
 
 @intrinsic
 def width(_typing: Any, table: Table) -> Any:
-    """The number of lanes in a vector of this table."""
-    return types.intp(table), lambda context, *_: context.get_constant(
-        types.intp, table.lanes.width
-    )
+    """The number of lanes in a tile."""
+    return types.intp(table), lambda *_: I64(table.target.width)
 
 
-def _sizes(
-    context: Any, builder: Any, table: Table, kinds: Any, shape: Any
-) -> tuple[list[Any], Any]:
-    """A shape's entries, and the last one rounded up to whole vectors."""
-    pairs = zip(cgutils.unpack_tuple(builder, shape), kinds, strict=True)
-    sizes = [context.cast(builder, *pair, types.intp) for pair in pairs]
-    return sizes, _whole_vectors(builder, table, sizes[-1])
+def _converter(table: Indexed, value: Any, target: Any) -> Any:
+    like = Lanes(table.lanes.part, "complex" if is_complex(value) else "real", target)
+
+    def emit(context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
+        return pack(builder, unpack(context, builder, arguments[1], value, like))
+
+    return lanes_of(like.part, like.kind, target)(table, value), emit
 
 
-def _whole_vectors(builder: Any, table: Table, length: Any) -> Any:
-    lanes = table.lanes.width
-    return builder.and_(builder.add(length, length.type(lanes - 1)), length.type(-lanes))
+@intrinsic
+def filled(_typing: Any, table: Indexed, value: Any) -> Any:
+    """A number or lanes, real or complex, as lanes of the table's precision."""
+    return _converter(table, value, table.target)
+
+
+@intrinsic
+def number(_typing: Any, table: Indexed, value: Any) -> Any:
+    """A number in the table's precision."""
+    return _converter(table, value, NUMBER)
+
+
+@intrinsic
+def barrier(_typing: Any, table: Table) -> Any:
+    """Stands between writing a table and reading its `shared` entries, in either order."""
+
+    def emit(context: Any, builder: Any, _call: Any, _arguments: Any) -> Any:
+        table.target.barrier(builder)
+        return context.get_dummy_value()
+
+    return types.none(table), emit
+
+
+@intrinsic
+def flat(_typing: Any, table: Indexed) -> Any:
+    """A table or a buffer with two axes: all its rows, and its columns."""
+
+    def emit(_context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
+        data, shape, *rest = cgutils.unpack_tuple(builder, arguments[0], len(arguments[0].type))
+        sizes = cgutils.unpack_tuple(builder, shape)
+        rows = flat_index(builder, [I64(1)], [I64(1), *sizes[:-1]])
+        shape = cgutils.pack_array(builder, [rows, sizes[-1]])
+        return cgutils.make_anonymous_struct(builder, [data, shape, *rest])
+
+    return table.changed(2, table.view)(table), emit
+
+
+@intrinsic
+def local(_typing: Any, table: Table) -> Any:
+    """Scratch in place of this table, in registers if its size is a small constant."""
+
+    def emit(_context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
+        members, lanes = Members.of(builder, arguments[0]), table.lanes
+        shape = [I64(table.planes), *members.shape[:-1], members.padded]
+        length = flat_index(builder, shape[:1], shape)
+        fits = builder.icmp_signed("<=", length, I64(_MOST_LOCAL * table.target.width))
+        fits = builder.and_(fits, call(builder, "llvm.is.constant.i64", I1, length))
+        room = cgutils.alloca_once(builder, table.target.storage(lanes.element), _MOST_LOCAL)
+        room.align = WIDEST_VECTOR
+        data = builder.select(fits, builder.bitcast(room, members.data.type), members.data)
+        return members._replace(data=data, private=fits).packed(builder)
+
+    return table(table), emit
+
+
+@intrinsic
+def row_totals(_typing: Any, table: Table, first: Any) -> Any:
+    """Lane i holds the sum of row first + i of a real table that is one tile wide.
+
+    Summing the rows together takes a third of the instructions of one `total` for each.
+    """
+    target = table.target
+
+    def emit(_context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
+        data, _, _, private = Members.of(builder, arguments[0])
+        data = target.advance(builder, data, builder.mul(arguments[1], I64(target.width)), private)
+        offsets = (I64(row * target.width) for row in range(target.width))
+        rows = (target.advance(builder, data, offset, private) for offset in offsets)
+        return target.sums(
+            [Real(builder, target.load(builder, r, private), target) for r in rows]
+        ).value
+
+    return table.lanes(table, types.intp), emit
+
+
+@intrinsic
+def down(_typing: Any, table: Table, first: Any, column: Any) -> Any:
+    """Lanes that run down a column of a two-axis table, from a row on. They are `shared`."""
+
+    def emit(_context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
+        members = Members.of(builder, arguments[0])
+        stride = builder.mul(members.padded, I64(table.planes))
+        count, planes = builder.sub(members.shape[0], arguments[1]), []
+        for row in _rows(builder, table, members, arguments[1:]):
+            planes += table.target.gather(
+                builder, builder.gep(row, arguments[2:]), stride, count, 1
+            )
+        return table.value(builder, planes)
+
+    return table.lanes(table, types.intp, types.intp), emit

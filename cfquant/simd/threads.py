@@ -4,10 +4,12 @@ Numba's own threading layers reset PyTorch's thread count and break forked DataL
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import torch
 
 _MOST_THREADS = 1024  # the pool starts threads only as they are needed
@@ -43,3 +45,9 @@ def run_in_threads(work: Callable[[int, int], object], samples: int, least_share
             pass
         for helper in helpers:
             helper.result()
+
+
+def as_rows(tensor: torch.Tensor, axes: int) -> np.ndarray:
+    """An array with one axis before the last `axes`. It shares a contiguous tensor's memory."""
+    array = tensor.contiguous().numpy(force=True)
+    return array.reshape(math.prod(array.shape[:-axes]), *array.shape[-axes:])

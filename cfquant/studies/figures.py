@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cfquant.core.atomic import atomic
-from cfquant.core.constants import MAX_BITS, STEP_TWEAKS
+from cfquant.core.constants import MAX_BITS
+from cfquant.core.tweaks import STEP_TWEAKS
 from cfquant.studies.intervals import Estimate
 
 Curve = Mapping[float, Estimate]

@@ -10,9 +10,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from cfquant.backends.reference.problem import Inputs
 from cfquant.core.atomic import atomic
-from cfquant.core.constants import STEP_TWEAKS
+from cfquant.core.tweaks import STEP_TWEAKS
 from cfquant.layer import BCD
 from cfquant.studies import figures
 from cfquant.studies.boards import add_figure
@@ -107,10 +106,11 @@ class Board(lightning.Callback):
             torch.tensor(x, dtype=torch.float64, device=learner.device)
             for x in (data.budgets, data.power, data.noise)
         )
-        inputs = Inputs(channel.expand(len(budgets), -1, -1, -1), budgets, power, noise)
-        tweaks = network._tweaks(inputs)[..., : len(STEP_TWEAKS)].numpy(force=True)
-        for layer, values in enumerate(tweaks[middle], start=1):
-            for name, value in zip(STEP_TWEAKS, values, strict=True):
+        copies = channel.expand(len(budgets), -1, -1, -1)
+        values = network.tweaks(copies, budgets, power=power, noise=noise)
+        tweaks = values[..., : len(STEP_TWEAKS)].numpy(force=True)
+        for layer, row in enumerate(tweaks[middle], start=1):
+            for name, value in zip(STEP_TWEAKS, row, strict=True):
                 writer.add_scalar(f"tweak_{name}/layer_{layer}", value, step)
         add_figure(writer, "3_tweaks", figures.tweaks(tweaks, data.budgets), step)
         maps = {

@@ -9,10 +9,8 @@ of the slope of the SE averaged over such nudges, and autograd carries it on to 
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import Inputs, Settings
 from cfquant.metrics import spectral_efficiency
-from cfquant.ops import bcd as op
-from cfquant.quantization import quantize
+from cfquant.quantization import transmit
 from cfquant.training.data import Batch
 from cfquant.unrolled import Unrolled
 
@@ -21,15 +19,14 @@ _SE_FLOOR = 1.0  # bit/s/Hz under the logarithm, so that a dead channel cannot d
 
 def estimate(network: Unrolled, batch: Batch, pairs: int, nudge: float) -> tuple[Tensor, Tensor]:
     """A scalar whose gradient estimates that of −mean log(sum SE), and the mean sum SE."""
-    inputs = Inputs(batch.channel, batch.budget, batch.power, batch.noise)
-    tweaks = network._tweaks(inputs)
+    tweaks = network.tweaks(batch.channel, batch.budget, power=batch.power, noise=batch.noise)
     generator = torch.Generator(tweaks.device).manual_seed(batch.seed)
     slope, se = torch.zeros_like(tweaks), tweaks.new_zeros(())
     with torch.no_grad():
         for _ in range(pairs):
             direction = torch.randn(tweaks.shape, generator=generator, device=tweaks.device)
             up, down = (
-                real_sum_se(network, inputs, tweaks + sign * nudge * direction) for sign in (1, -1)
+                real_sum_se(network, batch, tweaks + sign * nudge * direction) for sign in (1, -1)
             )
             lead = ((up + _SE_FLOOR) / (down + _SE_FLOOR)).log()
             slope += lead[:, None, None] * direction / (2 * nudge * pairs)
@@ -37,11 +34,8 @@ def estimate(network: Unrolled, batch: Batch, pairs: int, nudge: float) -> tuple
     return -(slope * tweaks).sum() / len(tweaks), se
 
 
-def real_sum_se(network: Unrolled, inputs: Inputs, tweaks: Tensor) -> Tensor:
+def real_sum_se(network: Unrolled, batch: Batch, tweaks: Tensor) -> Tensor:
     """The sum SE (S,) that is really radiated with these tweaks in place of the network's own."""
-    settings = Settings(network.layers, network.backend)
-    result = op.run(inputs._replace(tweaks=network._restricted(tweaks)), settings)
-    radiated = quantize(
-        result.precoder, result.bits, power=inputs.power, quantizer=network.quantizer
-    )
-    return spectral_efficiency(inputs.channel, radiated, noise=inputs.noise).sum(-1)
+    levels = {"power": batch.power, "noise": batch.noise}
+    radiated = transmit(network(batch.channel, batch.budget, tweaks=tweaks, **levels))
+    return spectral_efficiency(batch.channel, radiated, noise=batch.noise).sum(-1)

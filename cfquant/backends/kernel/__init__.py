@@ -1,11 +1,10 @@
-"""The CPU back end: the steps of the reference, one sample at a time, in vector instructions.
+"""The compiled back end: the steps of the reference, one sample at a time, in `cfquant.simd`.
 
-Vector lanes run across users, so one channel stays in the first-level cache, and a batch of one
-is as efficient as a large one.
+Lanes run across users, so one channel stays in the first-level cache, and a batch of one is as
+efficient as a large one. Read `workspace` and `loop` first. Each step lies beside its adjoint, in a
+file named as in the reference. docs/internals.md derives the adjoints.
 
-- `start`, `steps`, `block`, `allocation`, `learned` and `loop` mirror the solver's modules.
-- `adjoint` and `learned_adjoint` are their backward passes, which `rewind` runs in order.
-- `entries`, `launch`, `evaluation` and `threads` connect all that to tensors.
-- `emit`, `lane_types`, `lanes`, `tables` and `jit` teach Numba the vector types. They hold none of
-  the algorithm, and the docstring of `tables` is all that a reader of the rest needs.
+The adjoint of a complex x is ∂loss/∂Re x + i·∂loss/∂Im x, as in PyTorch. `work.bar` holds those of
+the iterate, and `work.by` those of the problem. An adjoint step uses up the adjoints of what its
+step wrote, and adds to those of what it read.
 """

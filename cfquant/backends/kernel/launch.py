@@ -1,120 +1,115 @@
-"""Between tensors and the compiled entries."""
+"""Between tensors and the words that describe a call."""
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.backends.kernel import entries
-from cfquant.backends.kernel.loop import Batch, Results
-from cfquant.backends.kernel.rewind import Gradients
-from cfquant.backends.reference.problem import (
-    OWN_AXES,
-    Inputs,
-    Outputs,
-    Settings,
-    allowed_branches,
-    empty_outputs,
-    guards_for,
-    odds_of_bits,
-    valid_bit_maps,
-    valid_options,
-)
-from cfquant.core.constants import OBJECTIVES, is_wide
-from cfquant.core.tensors import only_valid, real_dtype
-from cfquant.simd.threads import run_in_threads
+from cfquant.backends.kernel import cpu
+from cfquant.backends.kernel.workspace import LAYOUT
+from cfquant.core.constants import OBJECTIVES
+from cfquant.core.guards import guards_for, uses_woodbury
+from cfquant.core.options import OPTIONS, sizes_of, sound_samples
+from cfquant.core.plan import START, Plan, Tensors, empty_outputs
 
-_WORTH_A_THREAD = 4096  # coefficients
-_bytes_needed: dict[tuple[Any, ...], int] = {}  # for each layout of the workspace
+_CHECKED_INSIDE = ("channel", "budget", "power", "noise", "init")
+_THROUGH_CHANNEL = {"channel", "power", "noise", "ap_power", "user_noise", "error_cov"}
 
 
-def solve(inputs: Inputs, settings: Settings) -> Outputs:
-    """The kernel's `solver.loop.solve`."""
-    outputs = empty_outputs(inputs.channel, settings.iterations)
-    if inputs.bits is not None:
-        allowed = allowed_branches(inputs)
-        outputs.bits.copy_(only_valid(valid_bit_maps(inputs.bits), inputs.bits, 0))
-        outputs.bits.mul_(1 if allowed is None else allowed)
-    _launch(entries.forward, inputs, settings, Results(*(_array(part, inputs) for part in outputs)))
+class Call(NamedTuple):
+    """All of a call but its samples and addresses."""
+
+    plan: Plan
+    sizes: tuple[tuple[str, int], ...]
+    dtype: torch.dtype
+    given: tuple[str, ...]
+    wanted: tuple[str, ...]  # gradients
+
+    def values(self) -> dict[str, Any]:
+        """The sizes, settings and conditions of `workspace.Work`."""
+        plan, sizes, given, backward = self.plan, dict(self.sizes), self.given, bool(self.wanted)
+        rows, aps, antennas = sizes["rows"], sizes["aps"], sizes["antennas"]
+        woodbury = uses_woodbury(rows, antennas, "error_cov" in given)
+        return {
+            **sizes,
+            **guards_for(self.dtype, antennas)._asdict(),
+            "summands": max(aps * antennas, 0 if woodbury else antennas**2, rows, 16) + 16,
+            "snapshots": (2 * plan.rounds + 1) * backward,
+            "stages": plan.stages,
+            "objective": OBJECTIVES.index(plan.objective),
+            "softness": max(plan.softness, torch.finfo(self.dtype).tiny ** 0.5),
+            "soft": plan.softness > 0,
+            "backward": backward,
+            "through_channel": not _THROUGH_CHANNEL.isdisjoint(self.wanted),
+            "direct": not woodbury,
+            "woodbury": woodbury,
+            "with_errors": "error_cov" in given,
+            "capped": "ap_budget" in given,
+            "learned": "tweaks" in given,
+            "zero_forcing": bool(plan.stages & START) and "init" not in given,
+        }
+
+
+def run(given: Tensors, plan: Plan) -> Tensors:
+    """See `backends.run`."""
+    outputs = empty_outputs(given, plan, given["channel"].dtype)
+    _launch(given, plan, {"outputs": outputs})
     return outputs
 
 
-def gradients(inputs: Inputs, seeds: Outputs, settings: Settings) -> dict[str, Tensor]:
-    """See `backends.gradients`. This covers the paper's problem, exact or learned."""
-    real = real_dtype(inputs.channel)
-    optional = {"budget": torch.float64, "init": inputs.channel.dtype, "tweaks": real}
-    found, arrays = {}, []
-    for name in Gradients._fields:
-        if (given := getattr(inputs, name)) is None:
-            arrays.append(_absent(optional[name], OWN_AXES[name]))
-        else:
-            found[name] = given.new_zeros(given.shape, dtype=optional.get(name))
-            arrays.append(_array(found[name], inputs))
-    seed_arrays = Results(*(_array(part, inputs) for part in seeds))
-    _launch(entries.backward, inputs, settings, seed_arrays, Gradients(*arrays))
+def gradients(given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> Tensors:
+    """See `backends.gradients`."""
+    found = {name: given[name].new_empty(given[name].shape) for name in wanted}
+    _launch(given, plan, {"seeds": seeds, "gradients": found})
     return found
 
 
-def _launch(
-    entry: Any, inputs: Inputs, settings: Settings, *arrays: tuple[np.ndarray, ...]
-) -> None:
-    batch = _batch(inputs, settings)
-    if not len(batch.channel):
+def _launch(given: Tensors, plan: Plan, groups: dict[str, Tensors]) -> None:
+    channel = given["channel"]
+    axes, samples = channel.ndim - 3, math.prod(channel.shape[:-3])
+    if not samples:
         return
-    arguments = (batch, *arrays, guards_for(inputs.channel, inputs.channel.shape[-1]))
-    sizes = (batch.ap_budget.shape[1], batch.error_cov.shape[2], batch.tweaks.shape[1])
-    layout = (entry, batch.channel.dtype, batch.channel.shape[1:], sizes, settings.iterations)
-    if (needed := _bytes_needed.get(layout)) is None:
-        needed = _bytes_needed[layout] = entry(np.zeros(0, np.uint8), 0, 0, *arguments)
-
-    def work(first: int, last: int) -> None:
-        if entry(np.zeros(needed, np.uint8), first, last, *arguments) > needed:
-            raise RuntimeError("the kernel's workspace is too small")
-
-    run_in_threads(
-        work,
-        len(batch.channel),
-        least_share=max(1, _WORTH_A_THREAD // batch.channel[0].size),
-    )
+    sizes = tuple(sizes_of(channel, plan.rounds).items())
+    call = Call(plan, sizes, channel.dtype, tuple(given), tuple(groups.get("gradients", ())))
+    dtype, words, held = _REAL[channel.dtype], _cpu_words(call).copy(), []
+    for group, tensors in {"given": _with_verdict(given), **groups}.items():
+        for name, tensor in tensors.items():
+            tensor, stride = _by_sample(tensor, axes, samples)
+            LAYOUT.attach(words, group, name, tensor.data_ptr(), stride)
+            held.append(tensor)
+    cpu.launch(bool(call.wanted), words, dtype, samples, channel.numel() // samples)
 
 
-def _batch(inputs: Inputs, settings: Settings) -> Batch:
-    users, _, antennas = inputs.channel.shape[-3:]
-    pair, real = inputs.channel.dtype, real_dtype(inputs.channel)
-
-    def optional(tensor: Tensor | None, dtype: torch.dtype, axes: int) -> np.ndarray:
-        return _absent(dtype, axes) if tensor is None else _array(tensor.to(dtype), inputs)
-
-    valid, bit_odds = valid_options(inputs), None
-    if inputs.bits is not None:
-        valid, bit_odds = valid_bit_maps(inputs.bits) & valid, odds_of_bits(inputs.bits, real)
-    power = inputs.power if isinstance(valid, bool) else only_valid(valid, inputs.power, math.nan)
-    return Batch(
-        channel=_array(inputs.channel, inputs),
-        budget=optional(inputs.budget, torch.float64, 0),
-        power=_array(power, inputs),
-        noise=_array(inputs.noise, inputs),
-        init=optional(inputs.init, pair, 3),
-        bit_odds=optional(bit_odds, real, 2),
-        priority=optional(inputs.priority, torch.float64, 1),
-        ap_budget=optional(inputs.ap_budget, torch.float64, 1),
-        allowed=optional(allowed_branches(inputs), torch.bool, 2),
-        error_cov=optional(inputs.error_cov, pair, 4),
-        tweaks=optional(inputs.tweaks, real, 2),
-        objective=OBJECTIVES.index(settings.objective),
-        wide=inputs.error_cov is None and is_wide(users, antennas),
-    )
+_REAL = {torch.complex64: np.float32, torch.complex128: np.float64}
 
 
-@functools.cache
-def _absent(dtype: torch.dtype, axes: int) -> np.ndarray:
-    return torch.zeros((0,) * (axes + 1), dtype=dtype, device="cpu").numpy()
+@functools.lru_cache(256)
+def _cpu_words(call: Call) -> np.ndarray:
+    return LAYOUT.on_cpu(call.values(), _REAL[call.dtype])
 
 
-def _array(tensor: Tensor, inputs: Inputs) -> np.ndarray:
-    """A contiguous array with one sample axis. It shares a contiguous tensor's memory."""
-    array, axes = tensor.contiguous().numpy(force=True), inputs.channel.ndim - 3
-    return array if axes == 1 else array.reshape(math.prod(array.shape[:axes]), *array.shape[axes:])
+def _with_verdict(given: Tensors) -> Tensors:
+    """With the table's own checks of the options, so that the kernel need not repeat them."""
+    others = {
+        name: tensor
+        for name, tensor in given.items()
+        if name in OPTIONS and OPTIONS[name].sound and name not in _CHECKED_INSIDE
+    }
+    if not others:
+        return given
+    whole = {"bits": given["bits"].long()} if "bits" in given else {}
+    return {**given, **whole, "sound": sound_samples(OPTIONS, others)}
+
+
+def _by_sample(tensor: Tensor, axes: int, samples: int) -> tuple[Tensor, int]:
+    """The same numbers with each sample contiguous, and the bytes from one sample to the next."""
+    if tensor.is_conj() or tensor.is_neg() or tensor._is_zerotensor():
+        tensor = tensor.clone(memory_format=torch.contiguous_format)
+    if not tensor.is_contiguous():
+        if not any(tensor.stride()[:axes]):  # all samples share it
+            return (tensor if tensor.ndim == axes else tensor[(0,) * axes].contiguous()), 0
+        tensor = tensor.contiguous()
+    return tensor, tensor.nbytes // samples

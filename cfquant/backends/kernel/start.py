@@ -1,116 +1,115 @@
-"""Where the descent starts. See `solver.start`."""
+"""Where the descent starts. See `reference.start`."""
 
-import numpy as np
+import math
 
-from cfquant.backends.kernel.products import add_received, back_project, fill
-from cfquant.backends.kernel.workspace import Start
-from cfquant.simd.jit import Table, step
-from cfquant.simd.lanes import abs2, conj, dot, mul_add, sqrt, total, where
-from cfquant.simd.tables import filled, tiles
-
-_EPSILON = float(np.finfo(np.float64).eps)
-
-
-@step
-def rzf_start(precoder: Table, channel: Table, start: Start) -> None:
-    """Regularized zero forcing, with each column and then each AP's block scaled to norm 1."""
-    aps, antennas, users = channel.shape
-    rows, columns, gram, inverse, scale = start
-    for l in range(aps):
-        for n in range(antennas):
-            for k in range(users):
-                rows.each[l * antennas + n, k] = channel.each[l, n, k]
-    for m in range(aps * antennas):
-        for k in tiles(rows):
-            columns[m, k] = conj(rows[m, k])
-    fill(gram, 0.0)
-    add_received(gram, rows, columns)
-    for k in range(users):
-        diagonal = gram.each[k, k].real
-        gram.each[k, k] = diagonal + max(users / aps, 4 * users * _EPSILON * diagonal)
-    _invert(gram, inverse)
-    back_project(columns, rows, inverse)
-
-    for k in tiles(columns):
-        power = filled(columns, 0.0)
-        for m in range(aps * antennas):
-            power += abs2(columns[m, k])
-        scale[k] = where(power > 0, 1 / sqrt(power), 0)
-    for l in range(aps):
-        power = filled(columns, 0.0)
-        for m in range(l * antennas, (l + 1) * antennas):
-            for k in tiles(columns):
-                columns[m, k] *= scale[k]
-                power += abs2(columns[m, k])
-        factor = 1 / np.sqrt(total(power)) if total(power) > 0 else 0.0
-        for n in range(antennas):
-            for k in range(users):
-                precoder.each[l, n, k] = factor * columns.each[l * antennas + n, k]
+from cfquant.backends.kernel.normalization import most_bits
+from cfquant.backends.kernel.products import fill, inside, multiply_add, radiated_adjoint
+from cfquant.backends.kernel.transfer import load
+from cfquant.backends.kernel.workspace import Work
+from cfquant.backends.kernel.zero_forcing import zero_force, zero_force_adjoint
+from cfquant.core.constants import C_Q, ENTRY_BITS, ETA_MAX, MAX_BITS
+from cfquant.quantizer.lanes import true_odds
+from cfquant.simd.across import total
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Table, inlined, step
+from cfquant.simd.lanes import absolute, clamp, dot, exp2, imag, maximum, minimum, real, where
+from cfquant.simd.tables import filled, flat, number, tiles
 
 
 @step
-def _invert(matrix: Table, inverse: Table) -> None:
-    """Invert a positive definite matrix by Gaussian elimination, which destroys it."""
-    size = matrix.shape[0]
-    fill(inverse, 0.0)
-    for pivot in range(size):
-        inverse.each[pivot, pivot] = 1.0
-        reciprocal = 1 / matrix.each[pivot, pivot].real
-        for k in tiles(matrix):
-            matrix[pivot, k] *= reciprocal
-            inverse[pivot, k] *= reciprocal
-        for row in range(pivot + 1, size):
-            factor = -matrix.each[row, pivot]
-            for k in tiles(matrix):
-                matrix[row, k] = mul_add(factor, matrix[pivot, k], matrix[row, k])
-                inverse[row, k] = mul_add(factor, inverse[pivot, k], inverse[row, k])
-    for pivot in range(size - 1, 0, -1):
-        for row in range(pivot):
-            factor = -matrix.each[row, pivot]
-            for k in tiles(matrix):
-                inverse[row, k] = mul_add(factor, inverse[pivot, k], inverse[row, k])
+def start(work: Work) -> bool:
+    """The first precoder and allocation. Returns whether `init`, if given, is finite."""
+    iterate, channel, finite = work.iterate, work.problem.channel, True
+    aps, antennas, _ = channel.shape
+    if has(work.given.init):
+        finite = load(iterate.precoder, work.given.init)
+        _scale_init(iterate.precoder, work)
+    else:
+        zero_force(work)
+    for l in range(aps):
+        _first_allocation(work, l)
+        for k in tiles(iterate.odds):
+            for n in range(antennas):
+                iterate.precoder[l, n, k] *= iterate.gate[l, k]
+    fill(iterate.multipliers, 0.0)
+    fill(iterate.received, 0.0)
+    multiply_add(iterate.received, flat(channel), flat(iterate.precoder))
+    return finite
 
 
 @step
-def rzf_adjoint(
-    by_channel: Table, by_precoder: Table, start: Start, seeds: Table, spread: Table
-) -> None:
-    """The backward pass of `rzf_start`, from what that left in `start`. The last two are scratch.
-
-    For W = Gᴴ·X with X = (GGᴴ + αI)⁻¹, and Y = W̄·X, the adjoint of Gᴴ is Y − Gᴴ·(WᴴY + YᴴW).
-    """
-    aps, antennas, users = by_channel.shape
-    rows, columns, overlaps, inverse, scale = start
-    for l in range(aps):  # through each AP's norm
-        for n in range(antennas):
-            for k in range(users):
-                seeds.each[l * antennas + n, k] = by_precoder.each[l, n, k]
-        power = along = filled(columns, 0.0)
-        for m in range(l * antennas, (l + 1) * antennas):
-            for k in tiles(columns):
-                power += abs2(columns[m, k])
-                along += dot(columns[m, k], seeds[m, k])
-        factor = 1 / np.sqrt(total(power)) if total(power) > 0 else 0.0
-        for m in range(l * antennas, (l + 1) * antennas):
-            for k in tiles(columns):
-                seeds[m, k] = factor * (seeds[m, k] - (total(along) * factor**2) * columns[m, k])
-    for k in tiles(columns):  # through each column's norm. The products want conjugates.
-        along, norm = filled(columns, 0.0), where(scale[k] > 0, 1 / scale[k], 0)
-        for m in range(aps * antennas):
-            along += dot(columns[m, k], seeds[m, k])
-        for m in range(aps * antennas):
-            seeds[m, k] = conj(scale[k] * (seeds[m, k] - along * columns[m, k]))
-            columns[m, k] = conj(norm * columns[m, k])
-
-    back_project(spread, seeds, inverse)
-    fill(overlaps, 0.0)
-    add_received(overlaps, columns, spread)
-    for i in range(users):
-        for k in range(users):
-            inverse.each[i, k] = overlaps.each[i, k] + overlaps.each[k, i].conjugate()
-    back_project(seeds, rows, inverse)
+def start_adjoint(work: Work) -> None:
+    """At the first iterate on the tape. This leaves the gradient of `init` in `bar`."""
+    first, bar, by, pulled = work.tape[0], work.bar, work.by, work.block.change
+    aps, antennas, users = first.precoder.shape
     for l in range(aps):
-        for n in range(antennas):
-            for k in range(users):
-                m = l * antennas + n
-                by_channel.each[l, n, k] += (spread.each[m, k] - seeds.each[m, k]).conjugate()
+        channel, block = work.problem.channel[l], first.precoder[l]
+        radiated_adjoint(by.channel[l], pulled, channel, block, bar.received, work.summands)
+        by_bits = along = filled(pulled, 0.0)
+        for k in tiles(pulled):
+            odds, gate = first.odds[l, k], first.gate[l, k]
+            by_odds = bar.odds[l, k] * odds * (1 + odds)
+            by_bits += gate * bar.fractional_bits[l, k] - math.log(4) * by_odds
+            for n in range(antennas):
+                bar.precoder[l, n, k] = gate * (bar.precoder[l, n, k] + pulled[n, k])
+                along -= dot(bar.precoder[l, n, k], block[n, k])
+        work.totals.each[l] = total(along)
+        if has(work.given.budget):
+            bits, capped = _even_bits(work, l)
+            seed = total(by_bits) / users if ENTRY_BITS <= bits <= MAX_BITS else 0.0
+            if capped:
+                by.most_ap_bits.each[l] += seed
+            else:
+                by.most_bits.each[0] += seed / aps
+    if has(work.given.init):
+        for l in tiles(by.log_amplitude):
+            by.log_amplitude[l] += where(inside(by.log_amplitude, l), work.totals[l], 0)
+        _scale_init(bar.precoder, work)
+    elif work.through_channel:
+        zero_force_adjoint(work)
+
+
+@step
+def _scale_init(precoder: Table, work: Work) -> None:
+    """Normalize. A stream for a user whom nobody reaches would take bits only to cancel itself."""
+    channel = flat(work.problem.channel)
+    for k in tiles(precoder):
+        largest = filled(precoder, 0.0)
+        for m in range(channel.shape[0]):
+            largest = maximum(
+                largest, absolute(real(channel[m, k])) + absolute(imag(channel[m, k]))
+            )
+        for l in range(precoder.shape[0]):
+            factor = where(largest > 0, number(precoder, 1 / work.problem.amplitude.each[l]), 0)
+            for n in range(precoder.shape[1]):
+                precoder[l, n, k] *= factor
+
+
+@inlined
+def _even_bits(work: Work, l: int) -> tuple[float, bool]:
+    """What each of an AP's branches would get of the budget, and whether its cap decides that."""
+    given, (aps, users) = work.given, work.psi.shape
+    bits = most_bits(work, given.budget, 0) / (users * aps)
+    own = most_bits(work, given.ap_budget, l) / users if has(given.ap_budget) else bits
+    return minimum(own, bits), own < bits
+
+
+@inlined
+def _first_allocation(work: Work, l: int) -> None:
+    given, iterate = work.given, work.iterate
+    for k in tiles(iterate.odds):
+        allowed = inside(iterate.odds, k)
+        if has(given.mask):
+            allowed = allowed & (given.mask[l, k] > 0)
+        if has(given.priority):
+            allowed = allowed & (given.priority[k] > 0)
+        if has(given.bits):
+            bits = given.bits[l, k]
+            odds = true_odds(bits)
+        else:
+            bits = clamp(filled(iterate.odds, _even_bits(work, l)[0]), ENTRY_BITS, MAX_BITS)
+            eta = minimum(C_Q * exp2(-2 * bits), ETA_MAX)
+            odds = eta / (1 - eta)
+        iterate.odds[l, k] = where(allowed, odds, 0)
+        iterate.fractional_bits[l, k] = where(allowed, bits, 0)
+        iterate.gate[l, k] = where(allowed & (odds > 0), 1, 0)

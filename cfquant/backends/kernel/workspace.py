@@ -1,309 +1,227 @@
-"""The memory that one thread reuses for every sample. A table that is not needed has no rows."""
+"""The memory that one thread reuses for every sample, and what a call hands in.
 
-from typing import Any, NamedTuple
+Nothing is kept from one sample to the next, and nothing needs to start as zero.
+"""
 
-import numpy as np
+from collections.abc import Callable
+from typing import Any
 
-from cfquant.backends.kernel.products import fill
-from cfquant.core.constants import FEATURES, HIDDEN, LEAST_WIDE, RATIO_CAPPED, TWEAKS
-from cfquant.simd.emit import VECTOR_BYTES
-from cfquant.simd.jit import Array, Table, inlined, step
-from cfquant.simd.tables import carve, resized, width
+from cfquant.core.plan import GIVEN, RESULTS
+from cfquant.core.tweaks import FEATURES, HIDDEN, TWEAKS
+from cfquant.simd.jit import inlined, step
+from cfquant.simd.layout import Layout, Record, Tensor, buffers, padded, record, setting, table
+from cfquant.simd.records import copies_code, pinned, pins
+from cfquant.simd.tables import width
+from cfquant.simd.targets import native_vector_bytes
 
-
-class State(NamedTuple):
-    """The problem and the iterate. The last axis of most tables runs over users or streams."""
-
-    channel: Table  # (L, N, K) complex
-    precoder: Table  # (L, N, K) complex
-    received: Table  # (K, K) complex: G·P, kept up to date
-    odds: Table  # (L, K)
-    multipliers: Table  # (L,): λ
-    diagonals: Table  # (L, N): D
-    signal: Table  # (K,)
-    disturbance: Table  # (K,)
-    rate: Table  # (K,): see `solver.steps.user_rate`
-    gain: Table  # (K,): β
-    target: Table  # (K,): see `solver.steps.Emphasis`
-    weight: Table  # (K,)
-    priority: Table  # (K,), 0 in the padding
-    ap_units: Table  # (L,)
-    error_cov: Table  # (L, N, N, K) complex
-    tweaks: Table  # (TWEAKS,): this iteration's
+_MOST_LANES = 16
+_LINKS = ("aps", "antennas")  # as one axis
+_PAIRS = ("antennas", "antennas")  # a packed Hermitian matrix; see `products.entry_of`
 
 
-class Wide(NamedTuple):
-    """Woodbury's identity. See `solver.systems.WideSystems`."""
+class Problem(Record):
+    """`core.normalization.Problem`. Inputs that need no change are read where they are."""
 
-    root: Table  # (N, K) complex: Uᵀ
-    diagonal: Table  # (N, K): odds·D + λ
-    lower: Table  # (K, K, K) complex: the factor of each stream's K×K system
-    inverse_pivots: Table  # (K, K)
-    heard: Table  # (K, K) complex
-    residual: Table  # (N, K) complex
-    spread: Table  # (N, K) complex
-
-
-class Block(NamedTuple):
-    """One AP's subproblem."""
-
-    weighted: Table  # (N, K) complex: weight · channel
-    gram: Table  # (N·N,): A. For m < n, Re A[n, m] is at n·N + m and Im A[n, m] at m·N + n
-    summands: Table  # (many, one vector): rows that wait for `row_totals`
-    diagonal: Table  # (N,): D
-    loading: Table  # (K,): the odds, as they enter the systems
-    rhs: Table  # (N, K) complex
-    lower: Table  # (N, N, K) complex: L of each stream's L·diag(pivots)·Lᴴ
-    inverse_pivots: Table  # (N, K)
-    solution: Table  # (N, K) complex
-    descent: Table  # (N, K) complex: −dp/dλ
-    wide: Wide
+    channel = table("complex", "aps", "antennas", "rows")  # the transpose of each G_l
+    strengths = table("real", _LINKS, "rows")  # |G|², plus the variance of its error
+    error_cov = table("real", "aps", _PAIRS, "rows", when="with_errors")
+    priority = table("real", "users")  # 0 in the padding
+    amplitude = table("real", "aps", double=True)
+    inverse_noise = table("real", "users", double=True)  # of its amplitude
 
 
-class Allocation(NamedTuple):
-    """The η step. All tables are (L, K)."""
+class ByProblem(Record):
+    """The adjoints of the problem."""
 
-    psi: Table
-    ceiling: Table  # on ψ·level
-    odds: Table
-    bits: Table
-    slope: Table  # d ln(1/η) / d ln level; 0 for a branch that is dropped or capped
+    channel = table("complex", "aps", "antennas", "rows")
+    strengths = table("real", _LINKS, "rows")
+    error_cov = table("real", "aps", _PAIRS, "rows", when="with_errors")
+    priority = table("real", "users")
+    log_amplitude = table("real", "aps")
+    log_noise = table("real", "users")  # of its amplitude
+    most_bits = table("real", 1)
+    most_ap_bits = table("real", "aps")
+    weights = table("real", "users")
+    scores = table("real", "aps", "users")
+    # This round's, still to be summed over the lanes, which takes whole tiles of rows.
+    tweaks = table("real", TWEAKS + _MOST_LANES, 1, when="learned")
 
 
-class Head(NamedTuple):
+class Iterate(Record):
+    """`core.plan.Iterate`, and what the adjoints need beside it."""
+
+    precoder = table("complex", "aps", "antennas", "users")
+    received = table("complex", "rows", "users")
+    multipliers = table("real", "aps")
+    odds = table("real", "aps", "users")
+    fractional_bits = table("real", "aps", "users")
+    gate = table("real", "aps", "users")
+    gain = table("real", "users")
+    rate = table("real", "users")
+    weight = table("real", "rows")
+    target = table("complex", "rows", "users")
+    diagonals = table("real", _LINKS)
+    signal = table("real", "users")
+    disturbance = table("real", "users")
+    variances = table("real", _LINKS)  # of each antenna's distortion
+    share = table("real", "users")  # w, before the caller's weights and the priorities
+    solved = table("complex", "aps", "antennas", "users", when="learned")  # before adjustment
+
+
+class BlockRoom(Record):
+    """Room for `systems.Block`, and for the rest of one AP's update."""
+
+    gram = table("real", _PAIRS, when="direct")
+    with_errors = table("real", _PAIRS, when="with_errors")
+    added = table("real", "antennas", "users")
+    factors = table("complex", "antennas", "antennas", "users", when="direct")
+    inverse_pivots = table("real", "antennas", "users")
+    rhs = table("complex", "antennas", "users")
+    solution = table("complex", "antennas", "users")
+    descent = table("complex", "antennas", "users")
+    change = table("complex", "antennas", "users")
+    packed = table("real", _PAIRS, when="with_errors")
+    # For the adjoint.
+    dual = table("complex", "antennas", "users")
+    overshot = table("complex", "antennas", "users")
+    received = table("complex", "rows", "users")
+    residual = table("complex", "rows", "users")
+    heard = table("complex", "rows", "users")
+    row_sums = table("real", "rows")
+
+
+class Woodbury(Record):
+    """See `reference.systems.WoodburySystems`."""
+
+    root = table("complex", "antennas", "rows")  # Uᵀ
+    factors = table("complex", "rows", "rows", "users")  # of each stream's R×R system
+    inverse_pivots = table("real", "rows", "users")
+    diagonal = table("real", "antennas", "users")  # odds·D + λ
+    heard = table("complex", "rows", "users")
+    residual = table("complex", "antennas", "users")
+    spread = table("complex", "antennas", "users")
+
+
+class Allocation(Record):
+    """One search for a level. The tables hold ψ·level if it is hard, and heights if it is soft."""
+
+    key = table("real", "aps", "users")  # before the level acts
+    ceiling = table("real", "aps", "users")
+    place = table("real", "aps", "users")  # the result
+
+
+class Head(Record):
     """The bit-allocation head, for the branches of one AP."""
 
-    stream_power: Table  # (K,), over all APs
-    arguments: Table  # (FEATURES, K): what stands under each feature's logarithm
-    features: Table  # (FEATURES, K)
-    hidden: Table  # (HIDDEN, K)
+    stream_power = table("real", "users")  # over all APs
+    arguments = table("real", FEATURES, 1)  # what stands under each feature's logarithm
+    features = table("real", FEATURES, 1)
+    hidden = table("real", HIDDEN, 1)
 
 
-class Start(NamedTuple):
-    """Zero forcing in double precision. All tables are complex."""
+class Start(Record):
+    """Zero forcing, in double precision."""
 
-    channel: Table  # (L·N, K)
-    columns: Table  # (L·N, K)
-    gram: Table  # (K, K)
-    inverse: Table  # (K, K)
-    scale: Table  # (K,) real
-
-
-class Tape(NamedTuple):
-    """What the backward pass needs of T iterations. Entry t follows iteration t; 0 is the start."""
-
-    solved: Table  # (T + 1, L, N, K) complex: the blocks before a learned layer adjusts them
-    swept: Table  # (T + 1, L, N, K) complex: the precoder, before branches drop out
-    received: Table  # (T + 1, K, K) complex: G·swept
-    odds: Table  # (T + 1, L, K)
-    slope: Table  # (T + 1, L, K)
-    multipliers: Table  # (T + 1, L)
-    gain: Table  # (T + 1, K)
-    rate: Table  # (T + 1, K), before the sweep
-    edge: Table  # (T + 1,): the branch whose ψ fixes ν, or −1 if the budget does
+    channel = table("complex", _LINKS, "users", double=True)
+    columns = table("complex", _LINKS, "users", double=True)
+    factor = table("complex", "users", "users", double=True)
+    across = table("complex", "users", _LINKS, double=True)
+    scale = table("real", "users", double=True)
+    seeds = table("complex", _LINKS, "users", double=True, when="backward")
+    dual = table("complex", _LINKS, "users", double=True, when="backward")
+    overlaps = table("complex", "users", "users", double=True, when="backward")
 
 
-class Workspace(NamedTuple):
-    """All of the above."""
-
-    state: State
-    block: Block
-    allocation: Allocation
-    alone: Allocation  # for one AP under its own cap
-    head: Head
-    start: Start
-    tape: Tape
+def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
+    if name == "diagonals":
+        return Tensor(kind, (_LINKS,))
+    return Tensor(kind, axes or (1,), -len(axes) if axes[:1] == ("users",) else -1)
 
 
-@inlined
-def open_cursor(cursor: Array, memory: Array) -> None:
-    """Point a cursor (1,) at the first aligned byte of this memory."""
-    cursor[0] = (np.intp(memory.ctypes.data) + VECTOR_BYTES - 1) & -VECTOR_BYTES
+TENSORS = {name: _tensor(name, f.kind, f.axes) for name, f in (GIVEN | RESULTS).items()}
+TENSORS["sound"] = Tensor("mask", (1,))  # the verdict on the inputs that the kernel does not check
 
 
-@inlined
-def used(cursor: Array, memory: Array) -> Any:
-    """The bytes that the tables carved so far need, however the memory is aligned."""
-    return ((cursor[0] - np.intp(memory.ctypes.data)) & -VECTOR_BYTES) + VECTOR_BYTES
+class Work(Record):
+    """All of a call, for one sample."""
+
+    given = buffers(TENSORS)
+    outputs = buffers(TENSORS)
+    seeds = buffers(TENSORS)  # the outputs' adjoints
+    gradients = buffers(TENSORS)
+
+    stages = setting(int)
+    rounds = setting(int)
+    objective = setting(int)  # its place in `OBJECTIVES`
+    softness = setting(float)
+    soft = setting(bool)
+    backward = setting(bool)
+    through_channel = setting(bool)  # whether a gradient that is wanted needs the channel's
+    direct = setting(bool)  # without Woodbury's identity
+    epsilon = setting(float)  # this and the next three are `core.guards.Guards`
+    negligible = setting(float)
+    least_loading = setting(float)
+    least_multiplier = setting(float)
+
+    problem = record(Problem)
+    iterate = record(Iterate)
+    block = record(BlockRoom)
+    summands = table("real", "summands", 1)  # rows that wait for `products.sum_rows`
+    totals = table("real", _LINKS)
+    psi = table("real", "aps", "users")
+    allocation = record(Allocation)
+    each_ap = record(Allocation, when="capped")  # under its own cap alone
+    head = record(Head, when="learned")
+    costs = table("real", "rounds")
+    woodbury = record(Woodbury, when="woodbury")
+    start = record(Start, when="zero_forcing")
+
+    tape = record(Iterate, "snapshots")  # before and after each sweep, and at the end
+    bar = record(Iterate, when="backward")
+    by = record(ByProblem, when="backward")
+    by_head = record(Head, when="backward")
+    by_place = table("real", "aps", "users", when="backward")
+    by_key = table("real", "aps", "users", when="backward")
 
 
-@step
-def carve_state(cursor: Array, batch: Any) -> State:
-    """Lay out a state, or its adjoints, for a `loop.Batch`."""
-    _, users, aps, antennas = batch.channel.shape
-    z = batch.channel[0, 0, 0, 0]
-    x = z.real
-    tweaks = TWEAKS if batch.tweaks.size else 0
-    return State(
-        channel=carve(cursor, z, (aps, antennas, users)),
-        precoder=carve(cursor, z, (aps, antennas, users)),
-        received=carve(cursor, z, (users, users)),
-        odds=carve(cursor, x, (aps, users)),
-        multipliers=carve(cursor, x, (aps,)),
-        diagonals=carve(cursor, x, (aps, antennas)),
-        signal=carve(cursor, x, (users,)),
-        disturbance=carve(cursor, x, (users,)),
-        rate=carve(cursor, x, (users,)),
-        gain=carve(cursor, x, (users,)),
-        target=carve(cursor, x, (users,)),
-        weight=carve(cursor, x, (users,)),
-        priority=carve(cursor, x, (users,)),
-        ap_units=carve(cursor, 0.0, (batch.ap_budget.shape[1],)),
-        error_cov=carve(cursor, z, (batch.error_cov.shape[2], antennas, antennas, users)),
-        tweaks=carve(cursor, x, (tweaks,)),
-    )
+LAYOUT = Layout(Work, ("antennas", padded("users"), padded("rows")), native_vector_bytes())
 
 
-@step
-def carve_head(cursor: Array, x: float, users: int) -> Head:
-    """Lay out a head, or its adjoints, in the precision of `x`."""
-    return Head(
-        carve(cursor, x, (users,)),
-        carve(cursor, x, (FEATURES, users)),
-        carve(cursor, x, (FEATURES, users)),
-        carve(cursor, x, (HIDDEN, users)),
-    )
+def copied_for(*sizes: tuple[int, int]) -> Callable[[Any], Any]:
+    """Compile a step `f(work, t)` once more for each of these (antennas, tiles of users).
+
+    Those sizes are then constants, so that loops unroll and `local` tables stay in registers. A 0
+    stands for any size. The first pair that fits is taken.
+    """
+
+    def with_copies(function: Any) -> Any:
+        body = inlined(function)
+        choose = _pinned_to(body, 0, 0)
+        for antennas, tiles in reversed(sizes):
+            choose = _either(antennas, tiles, _pinned_to(body, antennas, tiles), choose)
+        choose.__doc__ = function.__doc__
+        return choose
+
+    return with_copies
 
 
-@step
-def carve_workspace(cursor: Array, batch: Any, depth: int) -> Workspace:
-    """Lay out the tables for a `loop.Batch`, with a tape of `depth` entries."""
-    _, users, aps, antennas = batch.channel.shape
-    z = batch.channel[0, 0, 0, 0]
-    x = z.real
-    state = carve_state(cursor, batch)
-    start = Start(
-        carve(cursor, 0j, (aps * antennas, users)),
-        carve(cursor, 0j, (aps * antennas, users)),
-        carve(cursor, 0j, (users, users)),
-        carve(cursor, 0j, (users, users)),
-        carve(cursor, 0.0, (users,)),
-    )
-    learned_depth = depth if batch.tweaks.size else 0
-    tape = Tape(
-        solved=carve(cursor, z, (learned_depth, aps, antennas, users)),
-        swept=carve(cursor, z, (depth, aps, antennas, users)),
-        received=carve(cursor, z, (depth, users, users)),
-        odds=carve(cursor, x, (depth, aps, users)),
-        slope=carve(cursor, x, (depth, aps, users)),
-        multipliers=carve(cursor, x, (depth, aps)),
-        gain=carve(cursor, x, (depth, users)),
-        rate=carve(cursor, x, (depth, users)),
-        edge=carve(cursor, 0.0, (depth,)),
-    )
-    return Workspace(
-        state,
-        _carve_block(cursor, z, state, batch.wide),
-        _carve_allocation(cursor, state.odds, x),
-        _carve_allocation(cursor, carve(cursor, x, (1, users)), x),
-        carve_head(cursor, x, users),
-        start,
-        tape,
-    )
+def _pinned_to(body: Any, antennas: int, tiles: int) -> Any:
+    @step
+    def copy(work: Work, t: int) -> None:
+        own, columns = pins(work), tiles * width(work.psi)
+        body(pinned(work, (antennas or own[0], columns or own[1], columns or own[2])), t)
+
+    return copy
 
 
-@step
-def open_ceilings(work: Workspace) -> None:
-    """Let every branch reach 12 bits."""
-    fill(work.allocation.ceiling, RATIO_CAPPED)
-    fill(work.alone.ceiling, RATIO_CAPPED)
+def _either(antennas: int, tiles: int, special: Any, other: Any) -> Any:
+    @inlined
+    def choose(work: Work, t: int) -> None:
+        own, columns = pins(work), tiles * width(work.psi)
+        fits = (antennas == 0 or own[0] == antennas) and (tiles == 0 or own[1] == own[2] == columns)
+        if copies_code(work) and fits:
+            special(work, t)
+        else:
+            other(work, t)
 
-
-@step
-def _carve_allocation(cursor: Array, odds: Table, x: float) -> Allocation:
-    psi, ceiling = carve(cursor, x, odds.shape), carve(cursor, x, odds.shape)
-    return Allocation(
-        psi, ceiling, odds, carve(cursor, x, odds.shape), carve(cursor, x, odds.shape)
-    )
-
-
-@step
-def _carve_block(cursor: Array, z: complex, state: State, wide: bool) -> Block:
-    (aps, antennas, users), x = state.channel.shape, z.real
-    narrow_rows, wide_rows, rank = (0, antennas, users) if wide else (antennas, 0, 0)
-    return Block(
-        weighted=carve(cursor, z, (antennas, users)),
-        gram=carve(cursor, x, (narrow_rows * antennas,)),
-        summands=carve(
-            cursor, x, (max(max(narrow_rows, aps) * antennas, 2 * users) + 2 * width(state.odds), 1)
-        ),
-        diagonal=carve(cursor, x, (antennas,)),
-        loading=carve(cursor, x, (users,)),
-        rhs=carve(cursor, z, (antennas, users)),
-        lower=carve(cursor, z, (narrow_rows, antennas, users)),
-        inverse_pivots=carve(cursor, x, (antennas, users)),
-        solution=carve(cursor, z, (antennas, users)),
-        descent=carve(cursor, z, (antennas, users)),
-        wide=Wide(
-            root=carve(cursor, z, (wide_rows, users)),
-            diagonal=carve(cursor, x, (wide_rows, users)),
-            lower=carve(cursor, z, (rank, users, users)),
-            inverse_pivots=carve(cursor, x, (rank, users)),
-            heard=carve(cursor, z, (rank, users)),
-            residual=carve(cursor, z, (wide_rows, users)),
-            spread=carve(cursor, z, (wide_rows, users)),
-        ),
-    )
-
-
-@inlined
-def is_wide(block: Block) -> bool:
-    """Whether the block uses Woodbury's identity. For a small constant N this folds to False."""
-    return block.rhs.shape[0] >= LEAST_WIDE and block.wide.root.shape[0] > 0
-
-
-@inlined
-def resized_block(block: Block, antennas: int, columns: int) -> Block:
-    """The same tables, with sizes that may be constants. `columns` is a row's padded length."""
-    users = block.rhs.shape[1]
-    shape = (antennas, users)
-    return Block(
-        resized(block.weighted, shape, columns),
-        resized(block.gram, (antennas * antennas,), antennas * antennas),
-        resized(block.summands, block.summands.shape, 1),
-        block.diagonal,
-        resized(block.loading, (users,), columns),
-        resized(block.rhs, shape, columns),
-        resized(block.lower, (antennas, antennas, users), columns),
-        resized(block.inverse_pivots, shape, columns),
-        resized(block.solution, shape, columns),
-        resized(block.descent, shape, columns),
-        block.wide,
-    )
-
-
-@inlined
-def resized_state(state: State, antennas: int, columns: int) -> State:
-    """Likewise."""
-    aps, _, users = state.channel.shape
-    return State(
-        resized(state.channel, (aps, antennas, users), columns),
-        resized(state.precoder, (aps, antennas, users), columns),
-        resized(state.received, (users, users), columns),
-        resized(state.odds, (aps, users), columns),
-        state.multipliers,
-        state.diagonals,
-        state.signal,
-        state.disturbance,
-        state.rate,
-        state.gain,
-        state.target,
-        state.weight,
-        state.priority,
-        state.ap_units,
-        state.error_cov,
-        state.tweaks,
-    )
-
-
-@inlined
-def resized_allocation(allocation: Allocation, columns: int) -> Allocation:
-    """Likewise."""
-    psi, ceiling, odds, bits, slope = allocation
-    return Allocation(
-        resized(psi, psi.shape, columns),
-        resized(ceiling, psi.shape, columns),
-        resized(odds, psi.shape, columns),
-        resized(bits, psi.shape, columns),
-        resized(slope, psi.shape, columns),
-    )
+    return choose

@@ -1,10 +1,10 @@
-"""One AP's subproblem: (A + odds_k·D + λ·I)·p_k = rhs_k, with Σ‖p_k‖² ≤ 1."""
+"""One AP's subproblem: (A + odds_k·D + λ·I)·p_k = rhs_k (30), with Σ‖p_k‖² ≤ 1."""
 
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import guards_for
 from cfquant.backends.reference.systems import Systems
+from cfquant.core.guards import guards_for
 from cfquant.core.tensors import nonzero, per_sample
 
 # A fixed count, because stopping early would have to ask the device whether it is done.
@@ -20,7 +20,7 @@ def solve_block(systems: Systems, rhs: Tensor, guess: Tensor) -> tuple[Tensor, T
 
     # λ ≤ ‖rhs‖ ≤ λ + the largest eigenvalue, which is below twice the trace.
     size = _inner(plain_columns, plain_columns).sqrt()
-    zero = guards_for(rhs, rhs.shape[-2]).least_multiplier * (size + plain.trace)
+    zero = guards_for(rhs.dtype, rhs.shape[-2]).least_multiplier * (size + plain.trace)
     low = torch.maximum(size - 2 * plain.trace, zero)
     multiplier = _find_multiplier(plain, plain_columns, guess, low, size)
 
@@ -39,7 +39,7 @@ def solve_block(systems: Systems, rhs: Tensor, guess: Tensor) -> tuple[Tensor, T
 def _find_multiplier(
     systems: Systems, columns: Tensor, guess: Tensor, low: Tensor, high: Tensor
 ) -> Tensor:
-    """The least λ in [low, high] at which the block's power is at most 1.
+    """The least λ in [low, high] at which the block's power is at most 1 (32).
 
     Newton's step on 1/‖p(λ)‖ − 1 never passes the root, so it raises `low`. It crawls where a
     nearly singular direction carries little of the power, so the next trial instead comes from

@@ -1,15 +1,16 @@
 """What an unrolled layer changes in the steps. With all tweaks at zero it changes nothing."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import bits_of_odds
-from cfquant.core import constants
-from cfquant.core.constants import FEATURE_FLOOR, FEATURES, HIDDEN, MOST_BOOST
+from cfquant.core import tweaks as layout
+from cfquant.core.plan import Iterate
 from cfquant.core.tensors import abs2, nonzero
+from cfquant.core.tweaks import FEATURE_FLOOR, FEATURES, HIDDEN, MOST_BOOST
+from cfquant.quantizer.distortion import bits_of_odds
+from cfquant.quantizer.lloyd_max import fixed_deviation
 
 
 class Tweaks(NamedTuple):
@@ -30,7 +31,7 @@ class Tweaks(NamedTuple):
     @staticmethod
     def of(values: Tensor) -> "Tweaks":
         """From (..., TWEAKS)."""
-        sizes = [1] * len(constants.STEP_TWEAKS) + [FEATURES, HIDDEN, HIDDEN, HIDDEN * FEATURES]
+        sizes = [1] * len(layout.STEP_TWEAKS) + [FEATURES, HIDDEN, HIDDEN, HIDDEN * FEATURES]
         return Tweaks(*values.split(sizes, -1))
 
 
@@ -41,23 +42,23 @@ def adjust_block(block: Tensor, before: Tensor, odds: Tensor, tweaks: Tweaks) ->
     """
     antennas, users = block.shape[-2:]
     parts = torch.view_as_real(block + tweaks.relaxation.unsqueeze(-1) * (block - before))
-    sigmas = constants.REACH_AT_ZERO + constants.REACH_A_BIT * bits_of_odds(nonzero(odds))
-    reach = (sigmas * tweaks.reach.exp2() / math.sqrt(2 * users * antennas))[..., None, :, None]
+    sigmas = layout.REACH_AT_ZERO + layout.REACH_A_BIT * bits_of_odds(nonzero(odds))
+    reach = (sigmas * tweaks.reach.exp2() * fixed_deviation(antennas, users))[..., None, :, None]
     parts = parts - tweaks.clipping[..., None, None] * (parts - parts.clamp(-reach, reach))
     power = parts.square().sum((-3, -2, -1), keepdim=True)
     parts = parts / torch.where(power > 1 + 8 * torch.finfo(power.dtype).eps, power, 1.0).sqrt()
     return torch.complex(*parts.unbind(-1))
 
 
-def boost(psi: Tensor, precoder: Tensor, odds: Tensor, rate: Tensor, tweaks: Tweaks) -> Tensor:
-    """The bit-allocation head: a factor (..., L, K) on each ψ, from one small network for all."""
-    features = _features(psi, precoder, odds, rate).flatten(-3, -2)
+def scores(psi: Tensor, iterate: Iterate, tweaks: Tweaks) -> Tensor:
+    """The bit-allocation head: log2 of a factor (..., L, K) on each ψ."""
+    features = _features(psi, iterate.precoder, iterate.odds, iterate.rate).flatten(-3, -2)
     hidden = features @ tweaks.mixing.unflatten(-1, (HIDDEN, FEATURES)).mT + tweaks.bias.unsqueeze(
         -2
     )
     hidden = hidden * (1 + hidden.square()).rsqrt()
     score = hidden @ tweaks.output.unsqueeze(-1) + features @ tweaks.direct.unsqueeze(-1)
-    return (4 * score).clamp(-MOST_BOOST, MOST_BOOST).exp2().view_as(psi)
+    return (4 * score).clamp(-MOST_BOOST, MOST_BOOST).view_as(psi)
 
 
 def _features(psi: Tensor, precoder: Tensor, odds: Tensor, rate: Tensor) -> Tensor:

@@ -1,79 +1,103 @@
-"""The block coordinate descent, exact or with learned tweaks."""
+"""The block coordinate descent: the stages of a plan, in order."""
+
+import functools
+import math
 
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference import learned, steps
-from cfquant.backends.reference.allocation import allocate, round_bits
-from cfquant.backends.reference.problem import (
-    Inputs,
-    Outputs,
-    Problem,
-    Settings,
-    eta_of_odds,
-    guards_for,
-    normalize,
-    restore,
-)
+from cfquant.backends.reference.bits import update_bits
+from cfquant.backends.reference.learned import Tweaks
 from cfquant.backends.reference.recompute import recomputed
+from cfquant.backends.reference.rounding import round_bits
 from cfquant.backends.reference.start import start
+from cfquant.backends.reference.sweep import update_precoder
+from cfquant.backends.reference.users import cost, update_gains
+from cfquant.core.fields import present
+from cfquant.core.normalization import Problem, normalize, restore
+from cfquant.core.options import OPTIONS, Inputs, sound_samples
+from cfquant.core.plan import (
+    BITS,
+    FINISH,
+    GAINS,
+    ITERATE,
+    PRECODER,
+    START,
+    Iterate,
+    Plan,
+    Results,
+    Tensors,
+    outputs_of,
+)
+from cfquant.core.tensors import finite_samples, only_valid
+from cfquant.quantizer.distortion import eta_of_odds
 
 
-def solve(inputs: Inputs, settings: Settings) -> Outputs:
-    """Run the algorithm. Autograd through this function gives its exact first derivatives."""
-    problem = normalize(inputs)
-    precoder, odds = start(problem)
-    multipliers, history = torch.zeros_like(odds[..., 0]), []
-    for t in range(settings.iterations):
-        arguments = (problem, settings, t, precoder, odds, multipliers)
-        after = recomputed(_iterate, *arguments) if precoder.requires_grad else _iterate(*arguments)
-        precoder, odds, multipliers, gain, fractional_bits, cost = after
-        history.append(cost)
+def run(given: Tensors, plan: Plan) -> Tensors:
+    """Run a plan. Autograd through this function gives its exact first derivatives."""
+    held = {name: given[name] for name in ITERATE if name in given}
+    inputs = Inputs._make(map(given.get, OPTIONS))
+    problem = normalize(inputs, sound_samples(ITERATE, held) if held else True)
+    iterate = Iterate(**{name: only_valid(problem.valid, part, 0) for name, part in held.items()})
 
+    if plan.stages & START:
+        iterate = start(problem)
+    costs = []
+    for t in range(plan.rounds):
+        parts = {name: part for name, part in present(problem).items() if isinstance(part, Tensor)}
+        parts |= present(iterate._replace(target=None) if plan.stages & GAINS else iterate)
+        step = functools.partial(_round, problem, plan, t)
+        checkpoint = plan.rounds > 1 and iterate.precoder.requires_grad
+        after = recomputed(step, parts) if checkpoint else step(parts)
+        costs.append(after.pop("objective"))
+        iterate = Iterate(**after)
+    objective = (
+        torch.stack(costs, -1) if costs else iterate.odds.new_zeros((*problem.valid.shape, 0))
+    )
+
+    if plan.stages & FINISH:
+        return finish(problem, iterate, objective)._asdict()
+    found = present(iterate) | {"objective": objective}
+    valid = problem.valid & finite_samples(objective, 1)
+    return {name: only_valid(valid, found[name], math.nan) for name in outputs_of(plan.stages)}
+
+
+def gradients(given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> Tensors:
+    """The gradients of the `wanted` tensors, from those of some outputs."""
+
+    def seeded(changed: Tensors) -> Tensors:
+        outputs = run(given | changed, plan)
+        return {name: outputs[name] for name in seeds}
+
+    pull = torch.func.vjp(seeded, {name: given[name] for name in wanted})[1]
+    # Autograd may return views of one another, which an operator must not.
+    return {name: part.clone() for name, part in pull(seeds)[0].items()}
+
+
+def finish(problem: Problem, iterate: Iterate, objective: Tensor) -> Results:
+    """Whole bits, and the caller's units."""
     bits = problem.bits
-    if problem.units is not None:
-        bits = round_bits(fractional_bits.detach(), problem.units, problem.ap_units)
-    assert bits is not None
-    result = Outputs(precoder, gain, eta_of_odds(odds), bits, torch.stack(history, -1))
-    return restore(problem, result)
+    if problem.most_bits is not None:
+        fractional = iterate.fractional_bits.detach()
+        bits = round_bits(fractional, problem.most_bits, problem.most_ap_bits)
+    eta = eta_of_odds(iterate.odds)
+    return restore(problem, Results(iterate.precoder, iterate.gain, eta, bits, objective))
 
 
-def _iterate(
-    problem: Problem,
-    settings: Settings,
-    t: int,
-    precoder: Tensor,
-    odds: Tensor,
-    multipliers: Tensor,
-) -> tuple[Tensor, ...]:
-    """The new precoder, odds and λ, with this iteration's β, fractional bits and cost."""
-    channel, error_cov, priority = problem.channel, problem.error_cov, problem.priority
-    tweaks = None if problem.tweaks is None else learned.Tweaks.of(problem.tweaks[..., t, :])
+def _round(problem: Problem, plan: Plan, t: int, parts: Tensors) -> Tensors:
+    """Round t, on `parts` in place of the problem's tensors. Returns the iterate and its cost."""
+    problem = Problem._make(map(parts.get, Problem._fields, problem))
+    iterate = Iterate._make(map(parts.get, ITERATE))
+    tweaks = None if problem.tweaks is None else Tweaks.of(problem.tweaks[..., t, :])
+    if tweaks is not None and problem.most_bits is not None and t < plan.rounds - 1:
+        problem = problem._replace(most_bits=problem.most_bits * tweaks.spending[..., 0].exp2())
 
-    reception = steps.receive(channel, precoder, odds, error_cov)
-    gain = steps.update_gain(reception)
-    emphasis = steps.emphasize(reception, gain, settings.objective, priority, tweaks)
-    precoder, multipliers = steps.sweep(
-        channel, precoder, odds, multipliers.detach(), reception.matrix, emphasis, error_cov, tweaks
-    )
-    if (units := problem.units) is None:  # the bit map is fixed
-        odds, bits = odds.clone(), torch.zeros_like(odds)
-    else:
-        negligible = guards_for(channel, channel.shape[-1]).negligible
-        psi = steps.sensitivity(precoder, steps.exposure(channel, emphasis, error_cov))
-        if tweaks is not None:
-            psi = psi * (psi > negligible)
-            psi = psi * learned.boost(psi, precoder, odds, steps.user_rate(reception), tweaks)
-            if t < settings.iterations - 1:
-                units = units * tweaks.spending.squeeze(-1).exp2()
-        odds, bits, _ = allocate(psi, units, problem.ap_units, negligible)
-        precoder = precoder * (odds > 0).unsqueeze(-2)
-    reception = steps.receive(channel, precoder, odds, error_cov)
-    return (
-        precoder,
-        odds,
-        multipliers,
-        gain,
-        bits,
-        steps.cost(reception, gain, settings.objective, priority),
-    )
+    objective = torch.zeros_like(iterate.odds[..., 0, 0])
+    if plan.stages & GAINS:
+        iterate = update_gains(problem, iterate, plan.objective, tweaks)
+    if plan.stages & PRECODER:
+        iterate = update_precoder(problem, iterate, tweaks)
+    if plan.stages & BITS:
+        iterate = update_bits(problem, iterate, plan.softness, tweaks)
+        objective = cost(problem, iterate, plan.objective)
+    return present(iterate) | {"objective": objective}

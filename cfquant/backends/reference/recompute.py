@@ -5,27 +5,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
-Function = Callable[..., tuple[Tensor, ...]]
+from cfquant.core.plan import Tensors
 
 
-def recomputed(function: Function, *arguments: Any) -> tuple[Tensor, ...]:
-    """function(*arguments), keeping only the arguments for the backward pass."""
-    leaves, structure = _pytree.tree_flatten(arguments)
-    places = [at for at, leaf in enumerate(leaves) if isinstance(leaf, Tensor)]
+def recomputed(function: Callable[[Tensors], Tensors], given: Tensors) -> Tensors:
+    """function(given), keeping only `given` for the backward pass."""
+    names: list[str] = []
 
-    def of_tensors(*tensors: Tensor) -> tuple[Tensor, ...]:
-        given = dict(zip(places, tensors, strict=True))
-        filled = [given.get(at, leaf) for at, leaf in enumerate(leaves)]
-        return function(*_pytree.tree_unflatten(filled, structure))
+    def in_order(*tensors: Tensor) -> tuple[Tensor, ...]:
+        found = function(dict(zip(given, tensors, strict=True)))
+        names[:] = found
+        return tuple(part.clone() for part in found.values())  # none may be an input itself
 
-    return _Recomputed.apply(of_tensors, *(leaves[at] for at in places))
+    parts = _Recomputed.apply(in_order, *given.values())
+    return dict(zip(names, parts, strict=True))
 
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(function: Function, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(function: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
         return function(*tensors)
 
     @staticmethod

@@ -3,9 +3,12 @@
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import Problem, odds_of_bits
 from cfquant.core.constants import C_Q, ETA_MAX, MAX_BITS
+from cfquant.core.normalization import Problem
+from cfquant.core.plan import Iterate
+from cfquant.core.sinr import radiate
 from cfquant.core.tensors import abs2, cholesky_solve, nonzero, per_sample, real_dtype, widest_float
+from cfquant.quantizer.distortion import bits_of_odds, odds_of_bits
 
 
 def rzf_columns(channel: Tensor) -> Tensor:
@@ -19,33 +22,49 @@ def rzf_columns(channel: Tensor) -> Tensor:
     gram = rows @ rows.mH
     rounding = 4 * users * torch.finfo(real).eps * gram.diagonal(dim1=-2, dim2=-1).real.detach()
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(rounding.clamp(min=users / aps))).L
-    columns = cholesky_solve(factor, rows).mH
-    columns = columns / nonzero(abs2(columns).sum(-2, keepdim=True)).sqrt()
-    return columns.unflatten(-2, (aps, antennas))
+    return _unit(cholesky_solve(factor, rows).mH, (-2,)).unflatten(-2, (aps, antennas))
 
 
-def start(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The first precoder (..., L, N, K) and odds (..., L, K)."""
+def _unit(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Scaled to norm 1 over these axes. Zero stays zero, and passes no gradient."""
+    power = abs2(values).sum(axes, keepdim=True)
+    return values / nonzero(power).sqrt() * (power > 0)
+
+
+def start(problem: Problem) -> Iterate:
+    """The first precoder and allocation."""
     channel = problem.channel
-    users, aps, _ = channel.shape[-3:]
-
-    if problem.units is None:
-        assert problem.bits is not None
-        odds = odds_of_bits(problem.bits, real_dtype(channel))
-    else:
-        bits = per_sample(problem.units / (users * aps), 1).clamp(max=MAX_BITS)
-        if problem.ap_units is not None:
-            bits = torch.minimum(bits, problem.ap_units / users)
-        eta = (C_Q * 4.0**-bits).clamp(max=ETA_MAX).to(real_dtype(channel))
-        odds = per_sample(eta / (1 - eta), 1).expand(*eta.shape[:-1], aps, users)
-        if problem.allowed is not None:
-            odds = odds * problem.allowed
-
     if problem.init is None:
-        columns = rzf_columns(channel)
-        precoder = columns / nonzero(abs2(columns).sum((-2, -1), keepdim=True)).sqrt()
+        precoder = _unit(rzf_columns(channel), (-2, -1))
     else:
         # A stream for a user whom nobody reaches would take bits only to cancel itself.
         reached = (channel != 0).flatten(-2).any(-1)
         precoder = problem.init * reached[..., None, None, :]
-    return precoder.to(channel.dtype) * (odds > 0).unsqueeze(-2), odds
+    return first_iterate(problem, precoder)
+
+
+def first_iterate(problem: Problem, precoder: Tensor) -> Iterate:
+    """A precoder with the fixed bit map, or with the same bits on every allowed branch."""
+    channel = problem.channel
+    users, aps, _ = channel.shape[-3:]
+
+    if problem.most_bits is None:
+        assert problem.bits is not None
+        odds = odds_of_bits(problem.bits, real_dtype(channel))
+        bits = problem.bits.to(odds.dtype)
+    else:
+        bits = per_sample(problem.most_bits / (users * aps), 1).clamp(max=MAX_BITS)
+        if problem.most_ap_bits is not None:
+            bits = torch.where(
+                problem.most_ap_bits / users < bits, problem.most_ap_bits / users, bits
+            )
+        eta = (C_Q * 4.0**-bits).clamp(max=ETA_MAX).to(real_dtype(channel))
+        odds = per_sample(eta / (1 - eta), 1).expand(*eta.shape[:-1], aps, users)
+        if problem.allowed is not None:
+            odds = odds * problem.allowed
+        bits = bits_of_odds(nonzero(odds)) * (odds > 0)
+
+    gate = (odds > 0).to(odds.dtype)
+    precoder = precoder.to(channel.dtype) * gate.unsqueeze(-2)
+    multipliers = torch.zeros_like(odds[..., 0])
+    return Iterate(precoder, radiate(channel, precoder), multipliers, odds, bits, gate)

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import guards_for
-from cfquant.core.tensors import abs2, cholesky_solve, per_sample
+from cfquant.core.guards import guards_for
+from cfquant.core.tensors import cholesky_solve, per_sample
 
 Inverse = Callable[[Tensor], Tensor]
 
 
-class NarrowSystems(NamedTuple):
+class DirectSystems(NamedTuple):
     """As N×N matrices."""
 
     matrices: Tensor  # (..., K, N, N), without λ
@@ -25,15 +25,14 @@ class NarrowSystems(NamedTuple):
     trace: Tensor  # (...), of A
 
     @staticmethod
-    def build(gram: Tensor, odds: Tensor) -> "NarrowSystems":
-        """From A (..., N, N) and the odds (..., K)."""
-        diagonal = gram.diagonal(dim1=-2, dim2=-1).real
+    def build(gram: Tensor, diagonal: Tensor, odds: Tensor) -> "DirectSystems":
+        """From A (..., N, N), D (..., N) and the odds (..., K)."""
         added, heard, active = _loading(diagonal, odds)
         gram = (gram * (heard.unsqueeze(-1) & heard.unsqueeze(-2))).unsqueeze(-3)
         identity = torch.eye(gram.shape[-1], dtype=odds.dtype, device=odds.device).expand(
             gram.shape
         )
-        return NarrowSystems(gram + torch.diag_embed(added), identity, active, diagonal.sum(-1))
+        return DirectSystems(gram + torch.diag_embed(added), identity, active, diagonal.sum(-1))
 
     def inverse(self, multiplier: Tensor) -> Inverse:
         """By Cholesky."""
@@ -42,7 +41,7 @@ class NarrowSystems(NamedTuple):
         return lambda columns: cholesky_solve(factor, columns)
 
 
-class WideSystems(NamedTuple):
+class WoodburySystems(NamedTuple):
     """As a diagonal plus A = UᴴU of rank K, for an AP with many more antennas than users."""
 
     root: Tensor  # (..., 1, K, N): U
@@ -51,24 +50,23 @@ class WideSystems(NamedTuple):
     trace: Tensor  # (...), of A
 
     @staticmethod
-    def build(link: Tensor, weight: Tensor, odds: Tensor) -> "WideSystems":
-        """From the channel (..., K, N), the users' weights and the odds (..., K)."""
+    def build(link: Tensor, weight: Tensor, diagonal: Tensor, odds: Tensor) -> "WoodburySystems":
+        """From the channel (..., K, N), the users' weights, D (..., N) and the odds (..., K)."""
         root = link * (torch.where(weight > 0, weight, 1.0).sqrt() * (weight > 0)).unsqueeze(-1)
-        diagonal = abs2(root).sum(-2)
         added, heard, active = _loading(diagonal, odds)
-        return WideSystems(
+        return WoodburySystems(
             (root * heard.unsqueeze(-2)).unsqueeze(-3), added, active, diagonal.sum(-1)
         )
 
     def inverse(self, multiplier: Tensor) -> Inverse:
         """By Woodbury's identity."""
         diagonal = (self.added + per_sample(multiplier, 2)).unsqueeze(-1)
-        spread = self.root.mH / diagonal
+        scaled = self.root.mH / diagonal
         identity = torch.eye(self.root.shape[-2], dtype=diagonal.dtype, device=diagonal.device)
-        factor = torch.linalg.cholesky_ex(identity + self.root @ spread).L
+        factor = torch.linalg.cholesky_ex(identity + self.root @ scaled).L
 
         def once(columns: Tensor) -> Tensor:
-            return columns / diagonal - spread @ cholesky_solve(factor, spread.mH @ columns)
+            return columns / diagonal - scaled @ cholesky_solve(factor, scaled.mH @ columns)
 
         def refined(columns: Tensor) -> Tensor:  # the difference above loses digits at 12 bits
             rough = once(columns)
@@ -77,12 +75,12 @@ class WideSystems(NamedTuple):
         return refined
 
 
-Systems = NarrowSystems | WideSystems
+Systems = DirectSystems | WoodburySystems
 
 
 def _loading(diagonal: Tensor, odds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """odds·D with a harmless stand-in where that is 0, the heard antennas, and what is active."""
-    guards = guards_for(diagonal, diagonal.shape[-1])
+    guards = guards_for(diagonal.dtype, diagonal.shape[-1])
     heard, live = diagonal > guards.negligible, odds > 0
     loading = torch.where(live, odds.clamp(min=guards.least_loading), 1.0)
     added = torch.where(heard.unsqueeze(-2), loading.unsqueeze(-1) * diagonal.unsqueeze(-2), 1.0)

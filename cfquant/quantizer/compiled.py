@@ -1,19 +1,17 @@
-"""`quantize` and `spectral_efficiency` for CPU tensors that need no gradient."""
+"""`rounding` in compiled code: for CPU tensors that need no gradient, and for the codec."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.problem import valid_bit_maps
 from cfquant.core.constants import MAX_BITS
-from cfquant.core.tensors import real_dtype
+from cfquant.core.options import whole_bits
 from cfquant.quantizer import lloyd_max
 from cfquant.simd.jit import Array, entry, inlined
-from cfquant.simd.threads import run_in_threads
+from cfquant.simd.threads import as_rows, run_in_threads
 
 _RANGE = 6.5  # σ; past the last threshold of every quantizer
 _BUCKETS_A_LEVEL = 4  # so that no bucket holds two thresholds
@@ -32,11 +30,11 @@ def codebooks() -> Codebooks:
     """The tables for `nearest_cell`. The quantizer for no bits has the single output 0."""
     outputs, tops, buckets = [np.zeros(2)], [np.full(2, np.inf)], [np.ones(2 * _BUCKETS_A_LEVEL)]
     for bits in range(1, MAX_BITS + 1):
-        levels, thresholds, distortion = lloyd_max.codebook(bits)
+        book = lloyd_max.codebook(bits)
         ends = np.linspace(-_RANGE, _RANGE, _BUCKETS_A_LEVEL * 2**bits, endpoint=False)
-        outputs.append(levels / (1 - distortion))
-        tops.append(np.append(thresholds, np.inf))
-        buckets.append(2**bits + np.searchsorted(thresholds, ends - 1e-9))
+        outputs.append(book.outputs)
+        tops.append(np.append(book.thresholds, np.inf))
+        buckets.append(2**bits + np.searchsorted(book.thresholds, ends - 1e-9))
     return Codebooks(
         np.concatenate(outputs), np.concatenate(tops), np.concatenate(buckets).astype(np.uint16)
     )
@@ -55,50 +53,41 @@ def quantize(precoder: Tensor, bits: Tensor, limits: Tensor, matched: bool) -> T
     """See `cfquant.quantize`. `limits` is (..., L)."""
     radiated = precoder.new_empty(precoder.shape)
     if bits.is_floating_point():
-        bits = torch.where(valid_bit_maps(bits)[..., None, None], bits, -1).long()
-    arrays = _parts(radiated, 3), _parts(precoder, 3), rows(bits, 2), rows(limits, 1)
-    _in_threads(lambda *rows: _quantize(*rows, matched, codebooks()), arrays)
+        bits = torch.where(whole_bits(bits), bits, -1).long()
+    arrays = _parts(radiated), _parts(precoder), as_rows(bits, 2), as_rows(limits, 1)
+    deviation = 0.0 if matched else lloyd_max.fixed_deviation(*precoder.shape[-2:])
+
+    def work(first: int, last: int) -> None:
+        _quantize(*(array[first:last] for array in arrays), deviation, codebooks())
+
+    run_in_threads(work, len(arrays[0]), least_share=64)
     return radiated
 
 
-def spectral_efficiency(channel: Tensor, precoder: Tensor, floors: Tensor) -> Tensor:
-    """See `cfquant.spectral_efficiency`. `floors` is the users' noise, (..., K)."""
-    se = channel.new_empty(floors.shape, dtype=real_dtype(channel))
-    with torch.autocast("cpu", enabled=False):
-        received = channel.flatten(-2) @ precoder.flatten(-3, -2)
-    _in_threads(_rates, (rows(se, 1), _parts(received, 2), rows(floors, 1)))
-    return se
-
-
-def rows(tensor: Tensor, axes: int) -> np.ndarray:
-    """An array with one axis before the last `axes`. It shares a contiguous tensor's memory."""
-    array = tensor.contiguous().numpy(force=True)
-    return array.reshape(math.prod(array.shape[:-axes]), *array.shape[-axes:])
-
-
-def _parts(tensor: Tensor, axes: int) -> np.ndarray:
+def _parts(precoder: Tensor) -> np.ndarray:
     """With real and imaginary parts alternating along the last axis."""
-    array = rows(tensor, axes)
+    array = as_rows(precoder, 3)
     return array.view(array.real.dtype)
-
-
-def _in_threads(function: Any, arrays: tuple[np.ndarray, ...]) -> None:
-    run_in_threads(
-        lambda a, b: function(*(array[a:b] for array in arrays)), len(arrays[0]), least_share=64
-    )
 
 
 @entry
 def _quantize(
-    out: Array, precoder: Array, bits: Array, limits: Array, matched: bool, books: Codebooks
+    out: Array,
+    precoder: Array,
+    bits: Array,
+    limits: Array,
+    fixed_deviation: float,
+    books: Codebooks,
 ) -> None:
+    """A `fixed_deviation` of 0 stands for the matched quantizer."""
+    matched = fixed_deviation == 0
     samples, aps, antennas, columns = precoder.shape
     for s in range(samples):
         valid = True
         for l in range(aps):
             block, sent, limit, load = precoder[s, l], out[s, l], limits[s, l], 0.0
             valid &= 0 < limit < np.inf
-            fixed = np.sqrt(limit / (antennas * columns))
+            fixed = np.sqrt(limit) * fixed_deviation
             for k in range(columns // 2):
                 count, squares = bits[s, l, k], 0.0
                 x, y = np.uint64(2 * k), np.uint64(2 * k + 1)
@@ -122,25 +111,5 @@ def _quantize(
                 for n in range(antennas):
                     for column in range(columns):
                         sent[n, column] *= shrink
-        if not valid:
-            out[s] = np.nan
-
-
-@entry
-def _rates(out: Array, received: Array, floors: Array) -> None:
-    samples, users, _ = received.shape
-    for s in range(samples):
-        valid = True
-        for k in range(users):
-            signal, disturbance = 0.0, floors[s, k]
-            for i in range(users):
-                power = (
-                    np.float64(received[s, k, 2 * i]) ** 2
-                    + np.float64(received[s, k, 2 * i + 1]) ** 2
-                )
-                signal = power if i == k else signal
-                disturbance += 0.0 if i == k else power
-            valid &= floors[s, k] > 0 and signal + disturbance < np.inf
-            out[s, k] = np.log1p(signal / disturbance) / math.log(2)
         if not valid:
             out[s] = np.nan

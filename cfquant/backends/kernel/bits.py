@@ -1,0 +1,227 @@
+"""The η step: from the branches' sensitivities to their bits. See `reference.bits`."""
+
+import math
+
+import numpy as np
+
+from cfquant.backends.kernel import allocation as hard
+from cfquant.backends.kernel import gates
+from cfquant.backends.kernel.allocation import EDGE, Branches
+from cfquant.backends.kernel.head import boost, boost_adjoint
+from cfquant.backends.kernel.normalization import most_bits
+from cfquant.backends.kernel.products import add_received, radiated_adjoint, sum_rows
+from cfquant.backends.kernel.users import tweak_factor
+from cfquant.backends.kernel.workspace import Allocation, Iterate, Work, copied_for
+from cfquant.core.constants import GATE_TOP, MOST_SCORE, RATIO_CAPPED, RATIO_LIVE
+from cfquant.core.plan import PRECODER
+from cfquant.core.tweaks import SPENDING
+from cfquant.simd.across import anywhere, total
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.simd.lanes import (
+    abs2,
+    absolute,
+    clamp,
+    dot,
+    double,
+    exp2,
+    log2,
+    maximum,
+    mul_add,
+    quotient,
+    where,
+)
+from cfquant.simd.loops import unrolled
+from cfquant.simd.tables import filled, local, tiles
+
+_LN2 = math.log(2)
+
+
+@copied_for((4, 1), (4, 2))
+def update_bits(work: Work, t: int) -> None:
+    """Allocate, and take what the gates hold back out of the precoder and of `received`."""
+    iterate, change = work.iterate, local(work.block.change)
+    precoder, received, gate = iterate.precoder, iterate.received, iterate.gate
+    aps, antennas, _ = precoder.shape
+    _sensitivity(work, iterate)
+    _allocate(work, iterate, t)
+    for l in range(aps):
+        moved = filled(gate, 0.0)
+        for k in tiles(gate):
+            found = _branches(work, work.allocation.place[l, k])
+            iterate.odds[l, k], iterate.fractional_bits[l, k], gate[l, k] = found[:3]
+            for n in unrolled(antennas):
+                entry = precoder[l, n, k]
+                change[n, k], precoder[l, n, k] = (found.gate - 1) * entry, found.gate * entry
+                moved += abs2(change[n, k])
+        if anywhere(moved > 0):
+            add_received(received, work.problem.channel[l], change)
+    _clear_unserved(received, gate)
+
+
+@step
+def update_bits_adjoint(work: Work, iterate: Iterate, gate: Table, t: int) -> None:
+    """At the iterate that `update_bits` took, and the gate that it gave."""
+    bar, by, seeds, aps = work.bar, work.by, work.by_key, gate.shape[0]
+    _sensitivity(work, iterate)
+    _allocate(work, iterate, t)
+    _gating_adjoint(work, iterate, gate)
+    for k in tiles(gate):
+        for l in range(aps):
+            found, seeds[l, k] = _branches(work, work.allocation.place[l, k]), 0
+            by_odds = mul_add(bar.odds[l, k], found.odds_slope, bar.gate[l, k] * found.gate_slope)
+            work.by_place[l, k] = mul_add(bar.fractional_bits[l, k], found.bits_slope, by_odds)
+            bar.odds[l, k] = bar.fractional_bits[l, k] = bar.gate[l, k] = 0
+
+    by_budget = _settle_adjoint(work, work.allocation, 0, aps) * _spending(work, t)
+    by.most_bits.each[0] += by_budget
+    if has(work.given.tweaks) and t < work.rounds - 1:
+        by.tweaks.each[SPENDING, 0] += by_budget * _LN2 * most_bits(work, work.given.budget, 0)
+    for l in range(aps if has(work.given.ap_budget) else 0):
+        by.most_ap_bits.each[l] += _settle_adjoint(work, work.each_ap, l, l + 1)
+
+    if has(work.given.tweaks):
+        boost_adjoint(seeds, work, iterate, t)
+    elif has(work.given.scores):
+        for k in tiles(gate):
+            for l in range(aps):
+                held = absolute(work.given.scores[l, k]) > MOST_SCORE
+                by.scores[l, k] += where(held, 0, seeds[l, k])
+    _sensitivity_adjoint(work, iterate)
+
+
+@inlined
+def _sensitivity(work: Work, iterate: Iterate) -> None:
+    """ψ (33)."""
+    psi, precoder, diagonals = work.psi, iterate.precoder, iterate.diagonals.each
+    aps, antennas, _ = precoder.shape
+    for k in tiles(psi):
+        for l in range(aps):
+            cost = filled(psi, 0.0)
+            for n in unrolled(antennas):
+                cost = mul_add(diagonals[l * antennas + n], abs2(precoder[l, n, k]), cost)
+            psi[l, k] = where(cost > work.negligible, cost, 0)
+
+
+@inlined
+def _sensitivity_adjoint(work: Work, iterate: Iterate) -> None:
+    """From the adjoint of log2 ψ."""
+    bar, psi, summands = work.bar, work.psi, work.summands
+    aps, antennas, _ = iterate.precoder.shape
+    for k in tiles(psi):
+        for l in range(aps):
+            seed = quotient(work.by_key[l, k], _LN2 * psi[l, k])
+            for n in unrolled(antennas):
+                m, entry = l * antennas + n, iterate.precoder[l, n, k]
+                pull = 2 * iterate.diagonals.each[m] * seed
+                bar.precoder[l, n, k] = mul_add(pull, entry, bar.precoder[l, n, k])
+                summands[m, 0] = seed * abs2(entry) + summands[m, 0] if k else seed * abs2(entry)
+    sum_rows(work.totals, summands)
+    for m in tiles(work.totals):
+        bar.diagonals[m] += work.totals[m]
+
+
+@inlined
+def _spending(work: Work, t: int) -> Number:
+    """A learned layer's factor on the budget. The last keeps to the budget itself."""
+    return tweak_factor(work.given.tweaks[t], SPENDING) if t < work.rounds - 1 else 1.0
+
+
+@inlined
+def _branches(work: Work, place: Lanes) -> Branches:
+    return gates.branches(place, work.softness) if work.soft else hard.branches(place)
+
+
+@inlined
+def _settle(work: Work, allocation: Allocation, first: int, last: int, budget: float) -> None:
+    if work.soft:
+        gates.settle(allocation, first, last, budget, work.epsilon, work.softness)
+    else:
+        hard.settle(allocation, first, last, budget, work.epsilon)
+
+
+@step
+def _allocate(work: Work, iterate: Iterate, t: int) -> None:
+    """Set the places from ψ. What a branch would get from its AP's cap alone is its ceiling."""
+    given, whole, psi, aps = work.given, work.allocation, work.psi, work.psi.shape[0]
+    first = work.each_ap if has(given.ap_budget) else whole
+    if has(given.tweaks):
+        boost(first.key, work, iterate, t)
+    for k in tiles(psi):
+        for l in range(aps):
+            key = first.key[l, k] if has(given.tweaks) else psi[l, k]
+            if has(given.scores):
+                key *= exp2(clamp(given.scores[l, k], -MOST_SCORE, MOST_SCORE))
+            if work.soft:
+                first.key[l, k] = where(key > work.negligible, log2(key), -np.inf)
+            else:
+                first.key[l, k] = where(key > work.negligible, key, 0)
+            first.ceiling[l, k] = GATE_TOP if work.soft else RATIO_CAPPED
+    for l in range(aps if has(given.ap_budget) else 0):
+        _settle(work, first, l, l + 1, most_bits(work, given.ap_budget, l))
+        for k in tiles(psi):
+            key, place = first.key[l, k], first.place[l, k]
+            whole.key[l, k] = key if work.soft else where(place > 0, key, 0)
+            whole.ceiling[l, k] = place if work.soft else maximum(place, RATIO_LIVE)
+    _settle(work, whole, 0, aps, most_bits(work, given.budget, 0) * double(_spending(work, t)))
+
+
+@step
+def _settle_adjoint(work: Work, allocation: Allocation, first: int, last: int) -> Number:
+    """From `by_place` to `by_key`. The ceilings' adjoint stays, and the budget's is returned.
+
+    The level moves so that the total stays put, unless it is held at an edge.
+    """
+    places, seeds, edged = allocation.place, work.by_place, False
+    pulls = slopes = filled(places, 0.0)
+    for k in tiles(places):
+        for l in range(first, last):
+            free = places[l, k] < allocation.ceiling[l, k]
+            pulls += where(free, seeds[l, k], 0)
+            slopes += where(free, hard.cost_slope(_branches(work, places[l, k])), 0)
+            edged |= anywhere(places[l, k] == EDGE) and not work.soft
+    by_budget = 0.0 if edged else quotient(total(pulls), total(slopes))
+    by_edge = total(pulls) if edged else 0.0
+    for k in tiles(places):
+        for l in range(first, last):
+            free = places[l, k] < allocation.ceiling[l, k]
+            net = seeds[l, k] - by_budget * hard.cost_slope(_branches(work, places[l, k]))
+            work.by_key[l, k] += where(free, net, 0) - where(places[l, k] == EDGE, by_edge, 0)
+            seeds[l, k] = where(free, 0, net)
+    return by_budget
+
+
+@inlined
+def _clear_unserved(received: Table, gate: Table) -> None:
+    """A stream with no branch left must vanish exactly, not to rounding error."""
+    for k in tiles(gate):
+        served = filled(gate, 0.0)
+        for l in range(gate.shape[0]):
+            served = maximum(served, gate[l, k])
+        for i in range(received.shape[0]):
+            received[i, k] = where(served > 0, received[i, k], 0)
+
+
+@step
+def _gating_adjoint(work: Work, iterate: Iterate, gate: Table) -> None:
+    """Through precoder·gate and the change in `received`."""
+    bar, change, pulled = work.bar, work.block.change, work.block.dual
+    aps, antennas, _ = iterate.precoder.shape
+    _clear_unserved(bar.received, gate)
+    for l in range(aps):
+        # A sweep has just zeroed what was dropped before, so no adjoint passes there.
+        needed = work.soft or not work.stages & PRECODER
+        for k in tiles(gate):
+            needed |= anywhere((gate[l, k] < 1) & (iterate.odds[l, k] > 0))
+            for n in range(antennas):
+                change[n, k], pulled[n, k] = (gate[l, k] - 1) * iterate.precoder[l, n, k], 0
+        if needed:
+            channel = work.problem.channel[l]
+            radiated_adjoint(
+                work.by.channel[l], pulled, channel, change, bar.received, work.summands
+            )
+        for k in tiles(gate):
+            for n in range(antennas):
+                seed = bar.precoder[l, n, k] + pulled[n, k]
+                bar.gate[l, k] += dot(seed, iterate.precoder[l, n, k])
+                bar.precoder[l, n, k] = mul_add(gate[l, k], seed, -pulled[n, k])

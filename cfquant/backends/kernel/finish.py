@@ -1,0 +1,63 @@
+"""Whole bits, and the caller's units. See `reference.loop.finish`."""
+
+import numpy as np
+
+from cfquant.backends.kernel.normalization import add_ap_totals
+from cfquant.backends.kernel.rounding import round_bits
+from cfquant.backends.kernel.transfer import load, store
+from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.core.constants import C_Q
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import step
+from cfquant.simd.lanes import dot, where
+from cfquant.simd.tables import filled, number, tiles
+
+
+@step
+def finish(work: Work, valid: bool) -> None:
+    """Write the bits and η, and bring the iterate's precoder and gains into the caller's units."""
+    iterate, whole, eta = work.iterate, work.allocation.key, work.allocation.place
+    if valid:
+        _rescale(iterate, work)
+        if has(work.given.budget):
+            round_bits(whole, work)
+        else:
+            whole = iterate.fractional_bits
+        for k in tiles(eta):
+            for l in range(eta.shape[0]):
+                odds = iterate.odds[l, k]
+                eta[l, k] = where(odds > 0, odds / (1 + odds), C_Q)
+    store(work.outputs.bits, whole, valid, 0.0)
+    store(work.outputs.eta, eta, valid, np.nan)
+
+
+@step
+def finish_adjoint(work: Work) -> None:
+    """With the seeds of the precoder and the gains in `bar`."""
+    iterate, bar, by_eta = work.iterate, work.bar, work.by_place
+    aps, antennas, _ = iterate.precoder.shape
+    _rescale(bar, work)
+    load(by_eta, work.seeds.eta)
+    for l in range(aps):
+        along = filled(by_eta, 0.0)
+        for k in tiles(by_eta):
+            odds = iterate.odds[l, k]
+            if has(work.seeds.eta):
+                bar.odds[l, k] = where(odds > 0, by_eta[l, k] / ((1 + odds) * (1 + odds)), 0)
+            for n in range(antennas):
+                along += dot(bar.precoder[l, n, k], iterate.precoder[l, n, k])
+        work.summands[l, 0] = along
+    add_ap_totals(work.by.log_amplitude, work)
+    for k in tiles(by_eta):
+        work.by.log_noise[k] -= bar.gain[k] * iterate.gain[k]
+
+
+@step
+def _rescale(iterate: Iterate, work: Work) -> None:
+    precoder = iterate.precoder
+    for k in tiles(precoder):
+        iterate.gain[k] *= filled(precoder, work.problem.inverse_noise[k])
+        for l in range(precoder.shape[0]):
+            amplitude = number(precoder, work.problem.amplitude.each[l])
+            for n in range(precoder.shape[1]):
+                precoder[l, n, k] *= amplitude

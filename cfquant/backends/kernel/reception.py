@@ -1,0 +1,177 @@
+"""What each user receives, and what that costs. See `reference.users`."""
+
+from cfquant.backends.kernel.objectives import user_cost
+from cfquant.backends.kernel.products import (
+    add_hermitian,
+    at_column,
+    fill,
+    inside,
+    note_entry,
+    sum_rows,
+)
+from cfquant.backends.kernel.workspace import Iterate, Work, copied_for
+from cfquant.simd.across import total
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Number, Table, step
+from cfquant.simd.lanes import abs2, conj, imag, join, mul_add, real, where
+from cfquant.simd.loops import unrolled
+from cfquant.simd.tables import barrier, filled, tiles
+
+
+@copied_for((4, 1), (4, 2), (0, 1))
+def receive(work: Work, _: int) -> None:
+    """Set the signal and the disturbance, under the Bussgang model."""
+    iterate, summands, strengths = work.iterate, work.summands, work.problem.strengths
+    precoder, received, odds = iterate.precoder, iterate.received, iterate.odds
+    signal, disturbance, variances = iterate.signal, iterate.disturbance, iterate.variances
+    aps, antennas, users = precoder.shape
+    for l in range(aps):
+        for n in unrolled(antennas):
+            power = filled(odds, 0.0)
+            for k in tiles(odds):
+                power = mul_add(odds[l, k], abs2(precoder[l, n, k]), power)
+            summands[l * antennas + n, 0] = power
+    barrier(variances)
+    sum_rows(variances, summands)
+    barrier(variances)
+
+    for k in tiles(signal):
+        signal[k] = 0
+    for i in range(users):
+        power = filled(odds, 0.0)
+        for k in tiles(odds):
+            row, own = received[i, k], at_column(odds, k, i)
+            power += abs2(join(where(own, 0, real(row)), imag(row)))
+            signal[k] = where(own, real(row), signal[k])
+        summands[i, 0] = power
+    sum_rows(disturbance, summands)
+    for k in tiles(signal):
+        rest = disturbance[k] + 1
+        for l in range(aps):
+            heard = filled(odds, 0.0)
+            for m in unrolled(l * antennas, (l + 1) * antennas):
+                heard = mul_add(variances.shared[m], strengths[m, k], heard)
+            rest += heard
+        disturbance[k] = rest
+    if has(work.given.error_cov):
+        _add_errors(work)
+
+
+@step
+def receive_adjoint(work: Work, iterate: Iterate) -> None:
+    """At this iterate."""
+    bar, by, strengths, seeds = work.bar, work.by, work.problem.strengths, work.bar.disturbance
+    precoder, odds, by_variance = iterate.precoder, iterate.odds, work.totals
+    aps, antennas, users = precoder.shape
+    for k in tiles(odds):
+        for i in range(users):
+            row, own, seed = iterate.received[i, k], at_column(odds, k, i), 2 * seeds.each[i]
+            by_real = where(own, bar.signal[k], seed * real(row))
+            bar.received[i, k] += join(by_real, seed * imag(row))
+    weigh_strengths(by_variance, work, seeds)
+    for k in tiles(odds):
+        for l in range(aps):
+            by_odds = bar.odds[l, k]
+            for n in unrolled(antennas):
+                seed, entry = by_variance.each[l * antennas + n], precoder[l, n, k]
+                bar.precoder[l, n, k] = mul_add(2 * seed * odds[l, k], entry, bar.precoder[l, n, k])
+                by_odds = mul_add(seed, abs2(entry), by_odds)
+            bar.odds[l, k] = by_odds
+        for m in range(strengths.shape[0] if work.through_channel else 0):
+            by.strengths[m, k] = mul_add(iterate.variances.each[m], seeds[k], by.strengths[m, k])
+    if has(work.given.error_cov):
+        _errors_adjoint(work, iterate)
+    fill(bar.signal, 0.0)
+    fill(seeds, 0.0)
+
+
+@step
+def cost(work: Work) -> Number:
+    """What the design minimizes. For the MSE this is the paper's J."""
+    iterate, costs = work.iterate, filled(work.psi, 0.0)
+    for k in tiles(iterate.gain):
+        each = user_cost(work.objective, iterate.signal[k], iterate.disturbance[k], iterate.gain[k])
+        costs = mul_add(work.problem.priority[k], each[0], costs)
+    return total(costs)
+
+
+@step
+def cost_adjoint(work: Work, iterate: Iterate, gain: Table, seed: Number) -> None:
+    """At this iterate's reception, and these gains."""
+    bar = work.bar
+    for k in tiles(gain):
+        each = user_cost(work.objective, iterate.signal[k], iterate.disturbance[k], gain[k])
+        scale = seed * work.problem.priority[k]
+        work.by.priority[k] += where(inside(gain, k), seed * each[0], 0)
+        bar.signal[k] += scale * each[1]
+        bar.disturbance[k] += scale * each[2]
+        bar.gain[k] += scale * each[3]
+
+
+@step
+def weigh_strengths(out: Table, work: Work, weights: Table) -> None:
+    """For each antenna, the sum of its strengths over the users with these weights."""
+    strengths, summands = work.problem.strengths, work.summands
+    for k in tiles(strengths):
+        weight = weights[k]
+        for m in range(strengths.shape[0]):
+            term = weight * strengths[m, k]
+            summands[m, 0] = term + summands[m, 0] if k else term
+    sum_rows(out, summands)
+
+
+@step
+def weigh_errors(out: Table, work: Work, weights: Table, l: int) -> None:
+    """The packed sum of AP l's error covariances over the users with these weights."""
+    errors, summands = work.problem.error_cov[l], work.summands
+    for k in tiles(errors):
+        weight = weights[k]
+        for j in range(errors.shape[0]):
+            term = weight * errors[j, k]
+            summands[j, 0] = term + summands[j, 0] if k else term
+    sum_rows(out, summands)
+
+
+@step
+def pack_overlaps(out: Table, summands: Table, left: Table, right: Table) -> None:
+    """What a packed C is multiplied with, entry by entry, to give Re tr(leftᴴ·C·right)."""
+    antennas = left.shape[0]
+    for n in range(antennas):
+        for m in range(n + 1):
+            entry = filled(left, 0j)
+            for k in tiles(left):
+                entry = mul_add(left[n, k], conj(right[m, k]), entry)
+                if m < n:
+                    entry = mul_add(right[n, k], conj(left[m, k]), entry)
+            note_entry(summands, antennas, n, m, entry)
+    sum_rows(out, summands)
+
+
+@step
+def _add_errors(work: Work) -> None:
+    """All that an AP radiates disturbs a user through the error of that link's estimate."""
+    errors, precoder, radiated = work.problem.error_cov, work.iterate.precoder, work.block.packed
+    disturbance = work.iterate.disturbance
+    for l in range(errors.shape[0]):
+        pack_overlaps(radiated, work.summands, precoder[l], precoder[l])
+        for k in tiles(errors):
+            heard = filled(errors, 0.0)
+            for j in range(errors.shape[1]):
+                heard = mul_add(radiated.each[j], errors[l, j, k], heard)
+            disturbance[k] += heard
+
+
+@step
+def _errors_adjoint(work: Work, iterate: Iterate) -> None:
+    by_errors, seeds, packed = work.by.error_cov, work.bar.disturbance, work.block.packed
+    for l in range(by_errors.shape[0]):
+        block = iterate.precoder[l]
+        weigh_errors(packed, work, seeds, l)
+        for j in tiles(packed):
+            packed[j] *= 2
+        add_hermitian(work.bar.precoder[l], packed, block)
+        if work.through_channel:
+            pack_overlaps(packed, work.summands, block, block)
+            for k in tiles(seeds):
+                for j in range(by_errors.shape[1]):
+                    by_errors[l, j, k] = mul_add(packed.each[j], seeds[k], by_errors[l, j, k])

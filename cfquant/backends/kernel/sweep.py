@@ -1,0 +1,179 @@
+"""The APs' side: the paper's update of the precoder. See `reference.sweep`."""
+
+import math
+
+from cfquant.backends.kernel.adjustment import adjust_block, adjust_block_adjoint
+from cfquant.backends.kernel.block import solve_block, solve_dual
+from cfquant.backends.kernel.products import (
+    add_outer,
+    add_received,
+    back_project,
+    copy,
+    fill,
+    multiply_add,
+    sum_rows,
+)
+from cfquant.backends.kernel.reception import pack_overlaps
+from cfquant.backends.kernel.systems import add_own_part, factorize, open_block, state_systems
+from cfquant.backends.kernel.users import tweak_factor
+from cfquant.backends.kernel.workspace import Iterate, Work, copied_for
+from cfquant.core.tweaks import LOADING
+from cfquant.simd.across import total
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Number, Table, inlined, step
+from cfquant.simd.lanes import dot, maximum, mul_add, where
+from cfquant.simd.loops import unrolled
+from cfquant.simd.tables import barrier, filled, tiles
+
+
+@copied_for((4, 1), (4, 2), (2, 1), (1, 1), (4, 0), (2, 0), (1, 0), (8, 0))
+def update_precoder(work: Work, t: int) -> None:
+    """Solve for each AP's block in turn, and keep `received` up to date."""
+    iterate, tweaks, block = work.iterate, work.given.tweaks[t], open_block(work)
+    received, solution, factor = iterate.received, block.solution, tweak_factor(tweaks, LOADING)
+    aps, antennas, _ = iterate.precoder.shape
+    barrier(iterate.weight)
+    for l in range(aps):
+        channel, precoder = work.problem.channel[l], iterate.precoder[l]
+        guess = iterate.multipliers.each[l]
+        trace = state_systems(block, work, iterate, l, factor)
+        factorize(block, work, guess)
+        # `received` still holds this AP's old block. Adding A·P_l takes that out at less cost.
+        back_project(block.rhs, channel, received, iterate.weight, iterate.target)
+        add_own_part(block.rhs, work, precoder)
+        iterate.multipliers.each[l] = solve_block(block, work, guess, trace)
+        if has(tweaks):
+            _move(iterate.solved[l], solution)
+            adjust_block(work.block.change, iterate.solved[l], precoder, iterate.odds[l], work, t)
+            _move(solution, work.block.change)
+        for k in tiles(solution):
+            for n in unrolled(antennas):
+                precoder[n, k], solution[n, k] = solution[n, k], solution[n, k] - precoder[n, k]
+        add_received(received, channel, solution)
+    barrier(iterate.weight)
+
+
+@copied_for((4, 1), (4, 2))
+def update_precoder_adjoint(work: Work, t: int) -> None:
+    """Through the sweep of round t, last AP first, undoing it in `received` on the way.
+
+    A block p solves F = Gᴴ·(target − weight·received) − (errors + odds·D + λ)·p = 0. By the
+    implicit function theorem each input's adjoint is that of Re(zᴴF), where z is `solve_dual`'s.
+    """
+    before, after, bar, room = work.tape[2 * t], work.tape[2 * t + 1], work.bar, work.block
+    tweaks, block, received, change = (
+        work.given.tweaks[t],
+        open_block(work),
+        room.received,
+        room.change,
+    )
+    aps, antennas, _ = before.precoder.shape
+    factor, dual = tweak_factor(tweaks, LOADING), block.solution
+    copy(received, after.received)
+    for l in range(aps - 1, -1, -1):
+        channel, seeds, old = work.problem.channel[l], bar.precoder[l], before.precoder[l]
+        solved = after.solved[l] if has(tweaks) else after.precoder[l]
+        back_project(block.rhs, channel, bar.received, None, None)
+        if has(tweaks):
+            _move(room.dual, block.rhs)
+            _unadjust(work, l, t)
+        for k in tiles(seeds):
+            for n in unrolled(antennas):
+                block.rhs[n, k] = seeds[n, k] if has(tweaks) else block.rhs[n, k] + seeds[n, k]
+        state_systems(block, work, before, l, factor)
+        solve_dual(block, work, solved, after.multipliers.each[l])
+
+        _rows_adjoint(work, before, channel, dual)
+        _loading_adjoint(work, before, l, dual, solved, factor)
+        if has(work.given.error_cov):
+            _move(room.dual, dual)
+            _errors_adjoint(work, before.weight, l, solved)
+        back_project(block.rhs, channel, bar.received, None, None)
+        for k in tiles(seeds):
+            for n in unrolled(antennas):
+                seeds[n, k] = (
+                    room.overshot[n, k] - block.rhs[n, k] if has(tweaks) else -block.rhs[n, k]
+                )
+                change[n, k], room.dual[n, k] = solved[n, k] - old[n, k], dual[n, k]
+                block.rhs[n, k] = -change[n, k]
+        if work.through_channel:
+            add_outer(
+                work.by.channel[l], work.summands, room.residual, room.dual, bar.received, change
+            )
+        add_received(received, channel, block.rhs)
+
+
+@inlined
+def _move(out: Table, block: Table) -> None:
+    """A copy that lets a `local` table stay in registers."""
+    for k in tiles(block):
+        for n in unrolled(block.shape[0]):
+            out[n, k] = block[n, k]
+
+
+@step
+def _unadjust(work: Work, l: int, t: int) -> None:
+    """Go from the adjusted block back to the solved one, in `received` and in its adjoint."""
+    after, room, seeds = work.tape[2 * t + 1], work.block, work.bar.precoder[l]
+    for k in tiles(seeds):
+        for n in range(seeds.shape[0]):
+            seeds[n, k] += room.dual[n, k]
+            room.change[n, k] = after.precoder[l, n, k] - after.solved[l, n, k]
+    if work.through_channel:
+        add_outer(work.by.channel[l], work.summands, work.bar.received, room.change, None, None)
+    for k in tiles(seeds):
+        for n in range(seeds.shape[0]):
+            room.change[n, k] = -room.change[n, k]
+    multiply_add(room.received, work.problem.channel[l], room.change)
+    adjust_block_adjoint(work, l, t)
+
+
+@inlined
+def _rows_adjoint(work: Work, before: Iterate, channel: Table, dual: Table) -> None:
+    """Through target − weight·received, which this leaves in `residual`."""
+    bar, room, summands = work.bar, work.block, work.summands
+    heard, received, by_target, by_received = room.heard, room.received, bar.target, bar.received
+    fill(heard, 0.0)
+    add_received(heard, channel, dual)
+    for i in range(heard.shape[0]):
+        weight, overlap = -before.weight.each[i], filled(heard, 0.0)
+        for k in tiles(heard):
+            overlap += dot(heard[i, k], received[i, k])
+            room.residual[i, k] = mul_add(weight, received[i, k], before.target[i, k])
+            by_target[i, k] += heard[i, k]
+            by_received[i, k] = mul_add(weight, heard[i, k], by_received[i, k])
+        summands[i, 0] = overlap
+    sum_rows(room.row_sums, summands)
+    for i in tiles(bar.weight):
+        bar.weight[i] -= room.row_sums[i]
+
+
+@inlined
+def _loading_adjoint(
+    work: Work, before: Iterate, l: int, dual: Table, solved: Table, factor: Number
+) -> None:
+    """Through odds·D."""
+    bar, antennas = work.bar, dual.shape[0]
+    for n in unrolled(antennas):
+        diagonal, by_diagonal = before.diagonals.each[l * antennas + n], filled(dual, 0.0)
+        for k in tiles(dual):
+            loading, overlap = factor * before.odds[l, k], dot(dual[n, k], solved[n, k])
+            by_loading = where(loading >= work.least_loading, -diagonal * overlap, 0)
+            by_diagonal = mul_add(maximum(loading, work.least_loading), overlap, by_diagonal)
+            bar.odds[l, k] = mul_add(factor, by_loading, bar.odds[l, k])
+            if has(work.given.tweaks):
+                work.by.tweaks[LOADING, 0] += math.log(2) * loading * by_loading
+        bar.diagonals.each[l * antennas + n] -= total(by_diagonal)
+
+
+@step
+def _errors_adjoint(work: Work, weight: Table, l: int, solved: Table) -> None:
+    """Through the weighted error covariances in A."""
+    errors, by_errors, packed = work.problem.error_cov[l], work.by.error_cov[l], work.block.packed
+    pack_overlaps(packed, work.summands, work.block.dual, solved)
+    for k in tiles(errors):
+        by_weight = work.bar.weight[k]
+        for j in range(errors.shape[0]):
+            by_weight = mul_add(-packed.each[j], errors[j, k], by_weight)
+            by_errors[j, k] = mul_add(-packed.each[j], weight[k], by_errors[j, k])
+        work.bar.weight[k] = by_weight

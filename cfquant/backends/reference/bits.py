@@ -1,0 +1,47 @@
+"""The η step: from the branches' sensitivities to their bits."""
+
+import torch
+from torch import Tensor
+
+from cfquant.backends.reference import allocation, gates, learned
+from cfquant.core.constants import MOST_SCORE
+from cfquant.core.guards import guards_for
+from cfquant.core.normalization import Problem
+from cfquant.core.plan import Iterate
+from cfquant.core.sinr import radiate
+from cfquant.core.tensors import abs2
+
+
+def sensitivity(precoder: Tensor, diagonals: Tensor) -> Tensor:
+    """ψ (33), (..., L, K): what a branch's distortion costs."""
+    return (diagonals.unsqueeze(-1) * abs2(precoder)).sum(-2)
+
+
+def update_bits(
+    problem: Problem, iterate: Iterate, softness: float = 0.0, tweaks: learned.Tweaks | None = None
+) -> Iterate:
+    """Solve (35), and silence the branches that drop out. A fixed bit map stays as it is."""
+    if problem.most_bits is None:
+        return iterate
+    psi = sensitivity(iterate.precoder, iterate.diagonals)
+    negligible = guards_for(psi.dtype, 1).negligible
+    psi = psi * (psi > negligible)
+    if tweaks is not None:
+        psi = psi * learned.scores(psi, iterate, tweaks).exp2()
+    elif problem.scores is not None:
+        psi = psi * problem.scores.clamp(-MOST_SCORE, MOST_SCORE).exp2()
+
+    limits = (psi > negligible, problem.most_bits, problem.most_ap_bits)
+    if softness:
+        odds, bits, gate = gates.allocate(psi, *limits, softness)
+    else:
+        odds, bits = allocation.allocate(psi, *limits)
+        gate = torch.ones_like(odds) * (odds > 0)
+    precoder = iterate.precoder * gate.unsqueeze(-2)
+    return iterate._replace(
+        precoder=precoder,
+        received=radiate(problem.channel, precoder),
+        odds=odds,
+        fractional_bits=bits,
+        gate=gate,
+    )

@@ -1,0 +1,27 @@
+"""From fractional bits to whole ones."""
+
+import torch
+from torch import Tensor
+
+from cfquant.core.constants import MAX_BITS
+from cfquant.core.tensors import per_sample
+
+
+def round_bits(bits: Tensor, most_bits: Tensor, most_ap_bits: Tensor | None) -> Tensor:
+    """Whole bits (..., L, K): floor, then hand out what is left by largest fractional part."""
+    live, most_bits, whole = bits > 0, per_sample(most_bits, 2).long(), bits.long()
+    # Rounding error can lift bits that lie just below whole numbers over a budget.
+    over = whole.sum((-2, -1), keepdim=True) > most_bits
+    if most_ap_bits is not None:
+        most_ap_bits = per_sample(most_ap_bits, 1).long()
+        over = over | (whole.sum(-1, keepdim=True) > most_ap_bits).any(-2, keepdim=True)
+    whole = (whole - over.long()).clamp(min=0)
+    claim = torch.where(live & (whole < MAX_BITS), bits - whole, -1.0)
+    if most_ap_bits is not None:
+        claim = torch.where(_rank(claim) < most_ap_bits - whole.sum(-1, keepdim=True), claim, -1.0)
+    spare = most_bits - whole.sum((-2, -1), keepdim=True)
+    return whole + ((claim >= 0) & (_rank(claim.flatten(-2)).view_as(claim) < spare))
+
+
+def _rank(claim: Tensor) -> Tensor:
+    return claim.argsort(dim=-1, descending=True, stable=True).argsort(-1)

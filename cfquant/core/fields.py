@@ -1,0 +1,52 @@
+"""How a record of tensors describes itself, so that other code need not list its fields."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, get_type_hints
+
+import torch
+from torch import Tensor
+
+from cfquant.core.tensors import real_dtype, widest_float
+
+
+class Field(NamedTuple):
+    """One tensor of a record.
+
+    Attributes:
+        axes: the names of the axes behind the sample axes.
+        kind: "complex" and "real" have the channel's precision. A "level" is real and in double
+            precision. "bits" are whole numbers, and a "mask" is true or false.
+        sound: which entries are good, for an input. One that is not spoils its sample.
+        differentiable: whether gradients pass.
+    """
+
+    axes: tuple[str, ...]
+    kind: Literal["complex", "real", "level", "bits", "mask"] = "real"
+    sound: Callable[[Tensor], Tensor] | None = torch.isfinite
+    differentiable: bool = True
+
+    def shape(self, sizes: dict[str, int]) -> tuple[int, ...]:
+        """Without the sample axes."""
+        return tuple([sizes[axis] for axis in self.axes])
+
+    def dtype(self, pair: torch.dtype, device: torch.device) -> torch.dtype:
+        """For a channel of the complex dtype `pair`."""
+        if self.kind == "complex":
+            return pair
+        if self.kind == "real":
+            return real_dtype(pair)
+        if self.kind == "level":
+            return widest_float(device)
+        return torch.int64 if self.kind == "bits" else torch.bool
+
+
+def fields_of(record: Any) -> dict[str, Field]:
+    """The table of a named tuple whose fields are `Annotated` with a `Field`."""
+    hints = get_type_hints(record, include_extras=True)
+    return {name: hint.__metadata__[0] for name, hint in hints.items()}
+
+
+def present(record: Any) -> dict[str, Tensor]:
+    """The tensors of a named tuple that are not None."""
+    pairs = zip(record._fields, record, strict=True)
+    return {name: tensor for name, tensor in pairs if tensor is not None}

@@ -1,0 +1,29 @@
+"""The numerical rules that both back ends share."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+
+LEAST_WOODBURY = 16  # antennas
+
+
+class Guards(NamedTuple):
+    """Floors that keep the updates finite. Each lies at the rounding error of its precision."""
+
+    epsilon: float
+    negligible: float  # a D or ψ at or below this counts as zero, so its inverse cannot overflow
+    least_loading: float  # floor on η/(1 − η) in an AP's matrix, which rounding could make singular
+    least_multiplier: float  # what stands for λ = 0, relative to the size of the AP's problem
+
+
+@functools.cache
+def guards_for(dtype: torch.dtype, antennas: int) -> Guards:
+    """The guards for a real or complex dtype."""
+    limits = torch.finfo(dtype)
+    return Guards(limits.eps, limits.tiny / limits.eps, 8 * antennas * limits.eps, limits.eps**2)
+
+
+def uses_woodbury(rows: int, antennas: int, with_errors: bool) -> bool:
+    """Whether an AP's N×N systems are better solved as R×R ones, by Woodbury's identity."""
+    return not with_errors and antennas >= LEAST_WOODBURY and antennas > 2 * rows

@@ -1,0 +1,145 @@
+"""The one table of the solver's inputs.
+
+Conversion, checks, broadcasting, the operators' shape and `vmap` rules, and the kernel's arguments
+all follow from it.
+"""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfquant.core import arguments
+from cfquant.core.constants import MAX_BITS
+from cfquant.core.fields import Field, fields_of, present
+from cfquant.core.tensors import positive, real_dtype
+from cfquant.core.tweaks import TWEAKS
+
+_LINKS = ("users", "aps", "antennas")
+BRANCHES = ("aps", "users")
+COEFFICIENTS = ("aps", "antennas", "users")
+
+
+def whole_bits(bits: Tensor) -> Tensor:
+    """Which entries are whole numbers from 0 to 12."""
+    return bits == bits.clamp(0, MAX_BITS).long()
+
+
+def _amount(values: Tensor) -> Tensor:
+    return values.isfinite() & (values >= 0)
+
+
+def _covariance(matrices: Tensor) -> Tensor:
+    return matrices.isfinite() & (matrices.diagonal(dim1=-2, dim2=-1).real >= 0).unsqueeze(-1)
+
+
+Optional = Tensor | None
+
+
+class Inputs(NamedTuple):
+    """A problem in the caller's units. `BCD.forward` and `cfquant.steps` say what each means."""
+
+    channel: Annotated[Tensor, Field(_LINKS, "complex")]
+    budget: Annotated[Optional, Field((), "level", _amount)]  # None with a bit map
+    power: Annotated[Tensor, Field((), "level", positive)]
+    noise: Annotated[Tensor, Field((), "level", positive)]
+    init: Annotated[Optional, Field(COEFFICIENTS, "complex")] = None
+    bits: Annotated[Optional, Field(BRANCHES, "bits", whole_bits, False)] = None
+    ap_power: Annotated[Optional, Field(("aps",), "level", positive)] = None  # times `power`
+    user_noise: Annotated[Optional, Field(("users",), "level", positive)] = None  # times `noise`
+    ap_budget: Annotated[Optional, Field(("aps",), "level", lambda caps: caps >= 0)] = None
+    priority: Annotated[Optional, Field(("users",), "level", _amount)] = None
+    mask: Annotated[Optional, Field(BRANCHES, "mask", None, False)] = None
+    error_cov: Annotated[Optional, Field((*_LINKS, "antennas"), "complex", _covariance)] = None
+    # What a network adds: `Unrolled` for all rounds, and a caller of the steps for one.
+    tweaks: Annotated[Optional, Field(("rounds", "tweaks"))] = None
+    weights: Annotated[Optional, Field(("users",), "real", _amount)] = None
+    scores: Annotated[Optional, Field(BRANCHES, "real", lambda scores: ~scores.isnan())] = None
+
+
+OPTIONS = fields_of(Inputs)
+KEYWORDS = {name: OPTIONS[name] for name in Inputs._fields[2 : Inputs._fields.index("tweaks")]}
+
+
+def sizes_of(channel: Tensor, rounds: int = 0) -> dict[str, int]:
+    """The length of each named axis. The users' side makes one row for each user."""
+    users, aps, antennas = channel.shape[-3:]
+    lengths = {"users": users, "aps": aps, "antennas": antennas, "rows": users}
+    return {**lengths, "rounds": rounds, "tweaks": TWEAKS}
+
+
+def as_option(name: str, value: Any, channel: Tensor, rounds: int = 0) -> Tensor:
+    """One input as a tensor of the right kind, expanded to the channel's sample axes."""
+    field = OPTIONS[name]
+    shape = field.shape(sizes_of(channel, rounds)) if field.axes else ()
+    if field.kind == "level":
+        tensor = arguments.as_level(name, value, channel)
+        tensor = tensor.expand(shape) if shape and tensor.ndim == 0 else tensor
+    elif field.kind == "complex":
+        axes = tuple([axis.replace("aps", "APs") for axis in field.axes])
+        tensor = arguments.as_complex(name, value, axes, channel.device, real_too=name != "init")
+        tensor = tensor.to(channel.dtype)
+    elif field.kind == "real":
+        tensor = arguments.as_real(name, value, channel.device).to(real_dtype(channel))
+    else:
+        tensor = (arguments.as_bit_map if field.kind == "bits" else arguments.as_mask)(
+            value, channel
+        )
+    return arguments.over_samples(name, tensor, channel, shape)
+
+
+def as_inputs(channel: Any, budget: Any, keywords: Mapping[str, Any]) -> Inputs:
+    """The arguments of `BCD.forward`, converted and checked. Only `KEYWORDS` are looked up."""
+    channel = arguments.as_complex("channel", channel, arguments.CHANNEL_AXES)
+    given = {name: keywords[name] for name in KEYWORDS if keywords.get(name) is not None}
+    for one, each in (("power", "ap_power"), ("noise", "user_noise")):
+        arguments.check_one_of(one, given.get(one), each, given.get(each))
+        given[one] = given.get(one, 1.0)
+    if budget is None and "bits" not in given and "ap_budget" in given:
+        budget = (MAX_BITS + 1) * channel.shape[-3] * channel.shape[-2] * channel.shape[-1]
+    inputs = Inputs(
+        channel,
+        None if budget is None else as_option("budget", budget, channel),
+        **{name: as_option(name, value, channel) for name, value in given.items()},
+    )
+    _check_limits(inputs)
+    return inputs
+
+
+def checked(inputs: Inputs, rounds: int) -> Inputs:
+    """The same for the tensors of the bare operator, which converts no complex dtype."""
+    channel = arguments.as_complex("channel", inputs.channel, arguments.CHANNEL_AXES)
+    _check_limits(inputs)
+    given = present(inputs)
+    for name, tensor in given.items():
+        if OPTIONS[name].kind == "complex" and tensor.dtype != channel.dtype:
+            raise TypeError(f"{name} must be {channel.dtype} like the channel, got {tensor.dtype}")
+    return inputs._replace(
+        **{name: as_option(name, given[name], channel, rounds) for name in given}
+    )
+
+
+def sound_samples(table: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> Tensor:
+    """Which samples (...) hold no bad value."""
+    verdicts = []
+    for name, tensor in tensors.items():
+        axes, _, sound, _ = table[name]
+        if sound is not None:
+            verdicts.append(sound(tensor).flatten(-len(axes)).all(-1) if axes else sound(tensor))
+    return torch.stack(verdicts).all(0)
+
+
+def allowed_branches(inputs: Inputs) -> Tensor | None:
+    """Which branches (..., L, K) may be sent. A user of priority 0 is not served at all."""
+    if inputs.priority is None:
+        return inputs.mask
+    served = (inputs.priority > 0).unsqueeze(-2).expand(inputs.channel[..., 0].mT.shape)
+    return served if inputs.mask is None else served & inputs.mask
+
+
+def _check_limits(inputs: Inputs) -> None:
+    if (inputs.budget is None) == (inputs.bits is None):
+        raise ValueError("give either a budget, or budget=None and a fixed bit map as bits=")
+    if inputs.bits is not None and inputs.ap_budget is not None:
+        raise ValueError("ap_budget cannot be honoured with a fixed bit map; give one or the other")

@@ -1,0 +1,113 @@
+"""What a back end is asked to do, and the tensors that pass between its steps.
+
+A call runs those of these stages that its `Plan` names:
+
+    START, then `rounds` times (GAINS, PRECODER, BITS), then FINISH
+
+`BCD` names all five. Each function of `cfquant.steps` names its own, and hands in the iterate.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfquant.core.fields import Field, fields_of
+from cfquant.core.guards import uses_woodbury
+from cfquant.core.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
+from cfquant.core.tensors import widest_float
+
+START, GAINS, PRECODER, BITS, FINISH = (1 << place for place in range(5))
+WHOLE = START | GAINS | PRECODER | BITS | FINISH
+
+Tensors = dict[str, Tensor]
+
+
+class Plan(NamedTuple):
+    """The arguments of a call that are not tensors."""
+
+    stages: int
+    rounds: int
+    backend: str = "auto"
+    objective: str = "mse"
+    softness: float = 0.0
+
+
+class Iterate(NamedTuple):
+    """Where the descent stands, at power = noise = 1. A call holds only the fields that it needs.
+
+    The glossary in docs/internals.md gives each field's symbol in the paper.
+    """
+
+    precoder: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
+    received: Annotated[Any, Field(("rows", "users"), "complex")] = None  # G·P
+    multipliers: Annotated[Any, Field(("aps",), differentiable=False)] = None  # the next guesses
+    odds: Annotated[Any, Field(BRANCHES)] = None  # η/(1 − η); 0 marks a dropped branch
+    fractional_bits: Annotated[Any, Field(BRANCHES)] = None  # before the gate
+    gate: Annotated[Any, Field(BRANCHES)] = None  # 0 or 1, unless the allocation was soft
+    gain: Annotated[Any, Field(("users",))] = None
+    rate: Annotated[Any, Field(("users",))] = None
+    # The least-squares problem that the users' side states.
+    weight: Annotated[Any, Field(("rows",))] = None
+    target: Annotated[Any, Field(("rows", "users"), "complex")] = None
+    diagonals: Annotated[Any, Field(("aps", "antennas"))] = None
+
+
+class Results(NamedTuple):
+    """A finished design, in the caller's units."""
+
+    precoder: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
+    gain: Annotated[Any, Field(("users",))] = None
+    eta: Annotated[Any, Field(BRANCHES)] = None
+    bits: Annotated[Any, Field(BRANCHES, "bits", differentiable=False)] = None
+    objective: Annotated[Any, Field(("rounds",))] = None
+
+
+ITERATE, RESULTS = fields_of(Iterate), fields_of(Results)
+GIVEN = OPTIONS | ITERATE  # all that a call may be handed
+
+_SENT, _ALLOCATION = ("precoder", "received"), ("odds", "fractional_bits", "gate")
+READS = {
+    GAINS: (*_SENT, "odds"),
+    PRECODER: (*_SENT, "odds", "multipliers", "weight", "target", "diagonals"),
+    BITS: (*_SENT, *_ALLOCATION, "gain", "diagonals"),
+    FINISH: ("precoder", "odds", "fractional_bits", "gain"),
+}
+_WRITES = {
+    START: (*_SENT, *_ALLOCATION, "multipliers"),
+    GAINS: ("gain", "rate", "weight", "target", "diagonals"),
+    PRECODER: (*_SENT, "multipliers"),
+    BITS: (*_SENT, *_ALLOCATION),
+}
+
+
+def outputs_of(stages: int) -> dict[str, Field]:
+    """What a call returns, in order."""
+    if stages & FINISH:
+        return RESULTS
+    names = [name for stage in _WRITES if stages & stage for name in _WRITES[stage]]
+    written = {name: ITERATE[name] for name in names}
+    return {**written, "objective": RESULTS["objective"]} if stages & BITS else written
+
+
+def working_dtype(given: Tensors) -> torch.dtype:
+    """The channel's, or double precision with Woodbury's identity, which is poor in single."""
+    channel = given["channel"]
+    if uses_woodbury(channel.shape[-3], channel.shape[-1], "error_cov" in given):
+        return torch.promote_types(widest_float(channel.device), torch.complex64)
+    return channel.dtype
+
+
+def output_dtype(given: Tensors, stages: int) -> torch.dtype:
+    """Results have the channel's precision. An iterate keeps the one that it was worked in."""
+    return given["channel"].dtype if stages & FINISH else working_dtype(given)
+
+
+def empty_outputs(given: Tensors, plan: Plan, dtype: torch.dtype) -> Tensors:
+    """Uninitialized, contiguous outputs in the precision of the complex `dtype`."""
+    channel = given["channel"]
+    samples, sizes, device = channel.shape[:-3], sizes_of(channel, plan.rounds), channel.device
+    return {
+        name: channel.new_empty((*samples, *field.shape(sizes)), dtype=field.dtype(dtype, device))
+        for name, field in outputs_of(plan.stages).items()
+    }

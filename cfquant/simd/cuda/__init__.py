@@ -1,0 +1,1 @@
+"""The CUDA target of the vector layer."""
