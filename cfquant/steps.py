@@ -51,7 +51,8 @@ class State:
     _costs: tuple[Tensor, ...] = ()  # one for each `update_bits`
     _scores: Tensor | None = None  # of the last allocation
     _budget: Tensor | None = None  # of the last allocation, if it had one of its own
-    _replaced: bool = False  # whether the precoder is the caller's, and so may break limits
+    _replaced: bool = False  # whether the precoder is the caller's, and so may use dropped branches
+    _swept: bool = False  # whether a sweep has brought it within the power limits
 
     @property
     def precoder(self) -> Tensor:
@@ -86,7 +87,7 @@ class State:
         allowed = allowed_branches(self._inputs) if self._inputs.bits is None else iterate.odds > 0
         given = given.to(iterate.precoder.dtype)
         given = given if allowed is None else given * allowed.unsqueeze(-2)
-        return dataclasses.replace(_with_precoder(self, given), _replaced=True)
+        return dataclasses.replace(_with_precoder(self, given), _replaced=True, _swept=False)
 
     def _real(self, values: Tensor) -> Tensor:
         return values.to(real_dtype(self._inputs.channel))
@@ -145,7 +146,7 @@ def update_precoder(state: State) -> State:
     """The paper's sweep: each AP in turn takes its best block within its power limit."""
     _check(state)
     found = _run(_without_dropped(state), PRECODER)
-    return dataclasses.replace(_updated(state, found), _replaced=False)
+    return dataclasses.replace(_updated(state, found), _replaced=False, _swept=True)
 
 
 def update_bits(
@@ -259,7 +260,7 @@ def _without_dropped(state: State) -> State:
 
 
 def _within_power(state: State) -> State:
-    if not state._replaced:
+    if state._swept:
         return state
     precoder = state._iterate.precoder
     load = abs2(precoder).sum((-2, -1), keepdim=True)
