@@ -6,7 +6,7 @@ import torch
 
 import cfquant
 from cfquant.files.tables import markdown
-from cfquant.studies import intervals
+from cfquant.studies.statistics import mean
 
 CHANNELS = 200
 CASES = (
@@ -45,7 +45,7 @@ def gap(users: int, aps: int, units: int, cap: int | None) -> list[str]:
         f"K = {users}, L = {aps}, Btot = {2 * units}" + (f", cap {2 * cap}" if cap else ""),
         f"{(excess < 1.001).double().mean():.0%}",
         f"{excess.median():.2f}",
-        intervals.mean(excess.numpy()).text(2),
+        mean(excess.numpy()).text(2),
         f"{excess.max():.1f}",
     ]
 

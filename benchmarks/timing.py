@@ -10,7 +10,7 @@ from sionna.phy.mimo import rzf_precoding_matrix
 
 import cfquant
 from cfquant.training import Learner
-from cfquant.training.data import Batch
+from cfquant.training.batches import Batch
 from cfquant.training.estimator import estimate
 from tests import literal
 

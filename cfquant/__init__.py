@@ -14,6 +14,7 @@ __all__ = [
     "Estimates",
     "Scenario",
     "Unrolled",
+    "compare",
     "compress",
     "decompress",
     "draw_fading",
@@ -28,6 +29,7 @@ __all__ = [
     "quantize",
     "spectral_efficiency",
     "steps",
+    "strongest_aps",
     "to_sionna",
     "transmit",
     "uniform_iterative",
@@ -43,6 +45,7 @@ if "_cfquant_command" not in sys.modules:
         greedy_bits,
         local_mmse,
         maximum_ratio,
+        strongest_aps,
         uniform_iterative,
         uniform_rzf,
         wmmse,
@@ -55,4 +58,5 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.metrics import expected_se, spectral_efficiency
     from cfquant.quantization import quantize, transmit
     from cfquant.record import Design
+    from cfquant.studies.comparing import compare
     from cfquant.unrolled import Unrolled

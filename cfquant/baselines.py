@@ -1,7 +1,7 @@
 """Simpler methods to compare with, under the same budget and quantizer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -15,15 +15,19 @@ from cfquant.core.arguments import (
     CHANNEL_AXES,
     Array,
     PerSample,
+    ap_powers,
     as_complex,
     as_level,
+    as_mask,
+    each_of,
     over_samples,
 )
-from cfquant.core.constants import MAX_BITS
+from cfquant.core.constants import MAX_BITS, RATE_FLOOR
 from cfquant.core.normalization import normalize
 from cfquant.core.options import as_inputs
 from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.layer import BCD
+from cfquant.metrics import expected_se
 from cfquant.quantizer import lloyd_max
 from cfquant.record import Design, as_design
 
@@ -38,12 +42,53 @@ def uniform_iterative(
 ) -> Design:
     """The paper's first baseline: the start, β and precoder updates of `BCD`, with uniform bits.
 
-    Every branch gets min(floor(Btot/(K·L·N)), 12) bits; with none, nothing is sent. `problem` is
+    Every branch gets min(floor(Btot/(K·L·N)), 12) bits; with none, nothing is sent. Where `mask`
+    or a `priority` of 0 rules branches out, the others share the whole budget. `problem` is
     `power`, `noise` and any other keyword of `BCD.forward` but `bits` and `ap_budget`.
     """
     channel = as_complex("channel", channel, CHANNEL_AXES)
-    bits = _uniform_bits(channel, budget)
+    bits = _uniform_bits(channel, budget, _allowed(channel, problem).sum((-2, -1)).clamp(min=1))
     return BCD(iterations, objective=objective)(channel, None, bits=bits, **problem)
+
+
+def strongest_aps(
+    channel: Array,
+    budget: PerSample,
+    *,
+    quantizer: str = "fixed",
+    iterations: int = 15,
+    objective: str = "mse",
+    ap_budget: PerSample | None = None,
+    **problem: Any,
+) -> Design:
+    """One number of bits for each user's strongest APs, and `BCD`'s precoder updates for that map.
+
+    Branches are taken in rounds while the budget and the caps last: every user's strongest AP,
+    then every user's second, with the stronger links first in a round. Each sample gets the number
+    from 1 to 12 whose design has the highest sum of `expected_se`, or of its logarithms for the
+    objective "fair". So this costs up to twelve designs, and never sees the real quantizer.
+
+    Args:
+        channel, budget, ap_budget: as for `BCD.forward`.
+        quantizer: "fixed" or "matched": the one that the bits are chosen for.
+        iterations, objective: as for `BCD`.
+        problem: `power`, `noise` and any other keyword of `BCD.forward` but `bits`.
+    """
+    channel = as_complex("channel", channel, CHANNEL_AXES)
+    layer = BCD(iterations, objective=objective, quantizer=quantizer)
+    users, total = channel.shape[-3], _budgets(channel, budget)
+    noise = {name: problem.get(name) for name in ("noise", "user_noise")}
+    with torch.no_grad():
+        priority = problem.get("priority")
+        weights = each_of("priority", 1.0 if priority is None else priority, channel, users)
+        best, chosen = torch.full_like(total, -math.inf), None
+        for bits in _flat_maps(channel, total, ap_budget, problem):
+            se = expected_se(channel, layer(channel, None, bits=bits, **problem), **noise)
+            score = (weights * ((se + RATE_FLOOR).log() if objective == "fair" else se)).sum(-1)
+            better = per_sample(score > best, 2)
+            chosen = bits if chosen is None else torch.where(better, bits, chosen)
+            best = torch.fmax(best, score)
+    return layer(channel, None, bits=chosen, **problem)
 
 
 def uniform_rzf(channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample) -> Design:
@@ -148,7 +193,47 @@ def _budgets(channel: Tensor, budget: PerSample) -> Tensor:
     return torch.where(total.isfinite() & (total >= 0), total, math.nan)
 
 
-def _uniform_bits(channel: Tensor, budget: PerSample) -> Tensor:
+def _allowed(channel: Tensor, problem: Mapping[str, Any]) -> Tensor:
+    """The branches (..., L, K) that `mask` and `priority` leave."""
+    users, aps, _ = channel.shape[-3:]
+    allowed = torch.ones_like(channel[..., 0].mT, dtype=torch.bool)
+    if (mask := problem.get("mask")) is not None:
+        allowed = allowed & over_samples("mask", as_mask(mask, channel), channel, (aps, users))
+    if (priority := problem.get("priority")) is not None:
+        allowed = allowed & (each_of("priority", priority, channel, users) > 0).unsqueeze(-2)
+    return allowed
+
+
+def _flat_maps(
+    channel: Tensor, total: Tensor, ap_budget: PerSample | None, problem: Mapping[str, Any]
+) -> Iterator[Tensor]:
+    """The bit maps (..., L, K) of `strongest_aps`, for 1 to 12 bits; NaN for a bad limit."""
     users, aps, antennas = channel.shape[-3:]
-    each = (_budgets(channel, budget) // (users * aps * antennas)).clamp(max=MAX_BITS)
+    powers = ap_powers(problem.get("power"), problem.get("ap_power"), channel, aps)
+    gains = (channel.abs().to(total).square().sum(-1) * powers.unsqueeze(-2)).mT
+    gains = gains * _allowed(channel, problem)
+
+    def ranks(values: Tensor, axis: int) -> Tensor:
+        return values.argsort(dim=axis, stable=True).argsort(axis)
+
+    rounds, overall = ranks(-gains, -2), ranks(-gains.flatten(-2), -1).view(gains.shape)
+    turn = (rounds * aps * users + overall).masked_fill(~(gains > 0), aps * aps * users)
+    order, turn_at_ap = turn.flatten(-2).argsort(-1), ranks(turn, -1)
+    caps = (
+        total.unsqueeze(-1) if ap_budget is None else each_of("ap_budget", ap_budget, channel, aps)
+    )
+    sound = per_sample((caps >= 0).all(-1) & ~total.isnan(), 2)
+    for bits in range(1, MAX_BITS + 1):
+        cost = bits * antennas
+        fits = (gains > 0) & ((turn_at_ap + 1) * cost <= caps.unsqueeze(-1))
+        count = fits.flatten(-2).gather(-1, order).cumsum(-1)
+        so_far = torch.empty_like(count).scatter(-1, order, count).view(gains.shape)
+        yield torch.where(sound, bits * (fits & (so_far * cost <= per_sample(total, 2))), math.nan)
+
+
+def _uniform_bits(channel: Tensor, budget: PerSample, branches: Tensor | None = None) -> Tensor:
+    """The bits (..., L, K) that each of this many `branches` (...) can have; by default, of all."""
+    users, aps, antennas = channel.shape[-3:]
+    cost = antennas * (users * aps if branches is None else branches)
+    each = (_budgets(channel, budget) // cost).clamp(max=MAX_BITS)
     return per_sample(each, 2).expand(*each.shape, aps, users)

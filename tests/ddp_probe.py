@@ -5,6 +5,7 @@ import torch
 
 from cfquant import Scenario
 from cfquant.training import Channels, Learner
+from tests.own_network import Rescorer
 
 
 def small_data():
@@ -36,7 +37,6 @@ def trainer(**settings):
         accelerator="cpu",
         max_steps=4,
         limit_train_batches=2,
-        use_distributed_sampler=False,
         **quiet,
         **settings,
     )
@@ -50,3 +50,7 @@ if __name__ == "__main__":
         (torch.cat(recorder.seen), learner.state_dict(), learner.curves),
         f"rank{fitter.global_rank}.pt",
     )
+    for gradient in ("backprop", "evolution"):  # each rank draws other first weights
+        learner = Learner(network=Rescorer(), gradient=gradient)
+        trainer(strategy="ddp", devices=2).fit(learner, small_data())
+        torch.save((learner.state_dict(), learner.ratio), f"{gradient}{fitter.global_rank}.pt")

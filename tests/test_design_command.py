@@ -11,7 +11,7 @@ import cfquant
 from cfquant.core import limits
 from cfquant.core.powers import parse_power
 from cfquant.files import results
-from cfquant.studies.tally import Tally
+from cfquant.studies.statistics import Column, Tally
 from tests.support import assert_near, paper_channels, real_data, user_se
 
 H = paper_channels(5, users=3, aps=4, antennas=2, dtype=torch.complex128)
@@ -199,15 +199,15 @@ def test_units(text, watts):
 def test_streamed_statistics_equal_those_of_all_samples():
     se, tally = (
         10 * torch.rand(100, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)),
-        Tally(),
+        Tally(["one"]),
     )
     for piece in se.split(7):
-        tally.add(piece, piece[:, 0])
+        tally.add({"one": Column(piece, piece[:, 0])})
     sums = se.sum(-1).numpy()
-    mean, margin = tally.sum_se
+    mean, margin = tally.sum_se("one")
     low, high = scipy.stats.t.interval(0.95, 99, sums.mean(), scipy.stats.sem(sums))
     assert (mean - margin, mean + margin) == pytest.approx((low, high))
-    assert tally.percentile(5) == pytest.approx(
+    assert tally.percentile("one", 5) == pytest.approx(
         np.percentile(se, 5, method="inverted_cdf"), abs=1e-3
     )
-    assert tally.mean_cost == pytest.approx(float(se[:, 0].mean()))
+    assert tally.mean_cost("one") == pytest.approx(float(se[:, 0].mean()))

@@ -26,7 +26,7 @@ def test_every_output_holds_the_librarys_numbers(cli):
     assert f"{mean:.1f} ± {margin:.1f}" in output
 
     rows = list(csv.DictReader(Path("results/paper/paper.csv").read_text().splitlines()))
-    assert len(rows) == 4 * 3 * 2
+    assert len(rows) == 4 * 4 * 2
     wanted = {"method": "joint BCD", "quantizer": "matched", "budget": "96"}
     (row,) = (row for row in rows if wanted.items() <= row.items())
     assert (float(row["sum_se"]), float(row["sum_se_margin"])) == pytest.approx(

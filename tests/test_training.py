@@ -12,13 +12,12 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cfquant
-from cfquant import Unrolled, weights
-from cfquant.core.constants import DIRECT
+from cfquant import Unrolled
+from cfquant.core import weight_files
+from cfquant.core.tweaks import DIRECT
 from cfquant.files.reading import Reading
-from cfquant.training import Channels, Learner
-from cfquant.training.callbacks import Board
-from cfquant.training.data import Batch
-from cfquant.training.estimator import estimate, real_sum_se
+from cfquant.training import Channels, Learner, board
+from cfquant.training.estimator import estimate
 from tests.ddp_probe import Recorder, small_data, trainer
 from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
 
@@ -59,19 +58,19 @@ def test_the_estimate_points_uphill_for_every_head_and_every_layers_tweaks():
         Channels(varied=0, budgets=[2048], batch_size=128, validation_size=1).batch(0, 0),
     )
     estimate(network, batch, pairs=12, nudge=0.04)[0].backward()
-    fresh = Batch(
-        paper_channels(256), *torch.tensor([2048, *PAPER.values()], dtype=torch.float64), 0
-    )
-    tweaks = network.tweaks(fresh.channel, 2048, **PAPER).detach()
+    fresh = paper_channels(256)
+    tweaks = network.tweaks(fresh, 2048, **PAPER).detach()
+
+    def real_sum_se(values):
+        return sum_se(fresh, network(fresh, 2048, tweaks=values, **PAPER), PAPER["noise"])
+
     for layer in range(3):
         for part in (slice(DIRECT), slice(DIRECT, network.constant.shape[1])):
             move = torch.zeros_like(tweaks[0])
             move[layer, part] = -0.05 * torch.nn.functional.normalize(
                 network.constant.grad[layer, part], dim=0
             )
-            lead = real_sum_se(network, fresh, tweaks + move) - real_sum_se(
-                network, fresh, tweaks - move
-            )
+            lead = real_sum_se(tweaks + move) - real_sum_se(tweaks - move)
             assert lead.mean() > 3 * lead.std() / 16, (layer, part)
 
 
@@ -91,7 +90,7 @@ def test_a_short_run_gains_and_fills_tensorboard(cli):
     assert (status, len(ratios), "runs/train_1/best.safetensors" in output) == (0, 3, True)
     assert ratios[-1] > ratios[0] + 0.1
     assert {tag: len(events.Images(tag)) for tag in events.Tags()["images"]} == dict.fromkeys(
-        ("1_se_vs_budget", "2_bit_maps", "3_tweaks"), 3
+        ("1_se_vs_budget", "2_bit_maps", "3_tweaks", "4_se_vs_layer", "5_user_se"), 3
     )
     assert "tweak_weighting/layer_5" in events.Tags()["scalars"]
     assert events.PluginTagToContent("hparams")
@@ -99,7 +98,7 @@ def test_a_short_run_gains_and_fills_tensorboard(cli):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(cli, monkeypatch):
-    monkeypatch.setattr(Board, "on_validation_end", lambda *_: None)
+    monkeypatch.setattr(board, "show", lambda *_: None)
     assert cli("train", *SMALL, "--out", "whole")[0] == 0
 
     def die(self, batch, index):
@@ -176,6 +175,14 @@ def test_fine_tuning_on_a_file_and_designing_with_the_result(cli):
         (("--ckpt_path", __file__), "not a checkpoint"),
         (("--config", "none.yaml"), "none.yaml"),
         (("--format_version", 2), "newer cfquant"),
+        (("--trainer.devices", "5x"), "trainer.devices must be"),
+        (("--data.scenario.power", "2 volts"), "data.scenario.power"),
+        (("--data.scenario.height", 1e300), "too large"),
+        (("--data.mask", "[[1, 0]]"), "(APs, users) = (16, 16)"),
+        (("--data.ap_budget", "[8, 8]"), "or 16"),
+        (("--model.network", "nowhere:Net"), "nowhere"),
+        (("--model.network", "cfquant.BCD"), "no weights to train"),
+        (("--model.gradient", "magic"), "gradient must be"),
     ],
 )
 def test_bad_options(words, message, cli):
@@ -209,9 +216,10 @@ def test_workers_and_mixed_precision_change_nothing():
 
 
 def test_two_processes_draw_apart_agree_on_weights_and_reduce_metrics(tmp_path):
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": path}
     subprocess.run(
-        [*TWO_PROCESSES, ROOT / "tests" / "ddp_probe.py"],
+        [*TWO_PROCESSES, "-m", "tests.ddp_probe"],
         check=True,
         timeout=400,
         cwd=tmp_path,
@@ -229,6 +237,9 @@ def test_two_processes_draw_apart_agree_on_weights_and_reduce_metrics(tmp_path):
             for budget in (30, 60)
         ]
     assert_near(first[2]["learned"], torch.stack(expected), 1e-6)
+    for gradient in ("backprop", "evolution"):
+        ranks = (torch.load(tmp_path / f"{gradient}{n}.pt", weights_only=True) for n in (0, 1))
+        torch.testing.assert_close(*ranks, rtol=0, atol=0)
 
 
 @torch.no_grad()
@@ -264,7 +275,7 @@ def test_released_weights_elsewhere(sizes, bits):
 
 @pytest.mark.parametrize("name", ["fixed", "matched"])
 def test_the_recipes_are_those_of_the_released_weights(name):
-    with safetensors.safe_open(weights.released(name), "pt") as file:
+    with safetensors.safe_open(weight_files.released(name), "pt") as file:
         used = yaml.safe_load(file.metadata()["recipe"])
     recipe = yaml.safe_load(Path(ROOT, "train", f"{name}.yaml").read_text())
     assert all(recipe[part].items() <= used[part].items() for part in ("model", "data", "trainer"))

@@ -1,20 +1,25 @@
 """What several commands share: devices, reading options, progress and the account of the input."""
 
 import argparse
+import contextlib
 import dataclasses
 import math
 import sys
+import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from cfquant.core.limits import NO_MPS
 from cfquant.files.channels import ChannelFile
 from cfquant.files.reading import PRESET_NOTES, Reading
 from cfquant.files.side_arrays import file_of
+
+ON_THE_ESTIMATE = "SE is on the estimate, which flatters it; name it --estimate beside the truth"
 
 _PLAUSIBLE_SNR = (-20.0, 90.0)  # dB
 
@@ -22,6 +27,8 @@ _PLAUSIBLE_SNR = (-20.0, 90.0)  # dB
 def device_of(options: argparse.Namespace) -> torch.device:
     """The device asked for, or CUDA if there is one."""
     name = options.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    if name.startswith("mps"):
+        raise ValueError(f"--device {name} cannot be used: {NO_MPS}")
     try:
         torch.ones(1, device=name).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -61,14 +68,20 @@ def warn(message: str) -> None:
     print(f"cfquant: warning: {message}", file=sys.stderr)
 
 
-def check_finite(numbers: np.ndarray, se: Tensor, options: argparse.Namespace) -> None:
-    """Refuse results (S, K) that hold NaN, naming the first such sample."""
-    failed = numbers[~se.isfinite().all(-1).cpu().numpy()]
-    if len(failed):
-        raise ValueError(
-            f"sample {failed[0]} overflows {options.precision} precision; "
-            "check the units of the channel, --power and --noise"
-        )
+@contextlib.contextmanager
+def blaming(outside: bool) -> Iterator[None]:
+    """If `outside` code runs, turn its failure into one message that says where it was."""
+    try:
+        yield
+    except (ValueError, OSError, MemoryError):
+        raise
+    except Exception as error:
+        if not outside:
+            raise
+        frames = traceback.extract_tb(error.__traceback__)
+        local = [one for one in frames if Path(one.filename).parent == Path.cwd()] or frames
+        cause = " ".join("".join(traceback.format_exception_only(error)).split())
+        raise ValueError(f"{local[-1].filename}, line {local[-1].lineno}: {cause}") from error
 
 
 def input_files(options: argparse.Namespace) -> list[Path | None]:

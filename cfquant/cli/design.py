@@ -15,23 +15,27 @@ from cfquant.codec.batches import link_bytes
 from cfquant.core.atomic import check_output
 from cfquant.files import results
 from cfquant.studies.methods import Method
-from cfquant.studies.running import Chunk, Outcome, solve
-from cfquant.studies.tally import Tally
+from cfquant.studies.problems import Chunk
+from cfquant.studies.registry import METHODS
+from cfquant.studies.runner import Outcome, solve
+from cfquant.studies.statistics import Column, Tally
 
 _PICTURES = (".png", ".pdf", ".svg")
+_KEY = "design"  # of the one method in the tally
 
 
 @dataclasses.dataclass
 class _Findings:
     """What is kept of all chunks, for the report and the plots."""
 
-    tally: Tally = dataclasses.field(default_factory=Tally)
+    tally: Tally
     total_bytes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))  # (L,)
     most_bytes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))  # (L,)
     shown: tuple[int, np.ndarray, np.ndarray] | None = None  # a sample's number, bits and link SNRs
 
-    def add(self, numbers: np.ndarray, chunk: Chunk, outcome: Outcome, wanted: int | None) -> None:
-        self.tally.add(outcome.se, outcome.bits_spent())
+    def add(self, chunk: Chunk, outcome: Outcome, wanted: int | None) -> None:
+        numbers = chunk.numbers
+        self.tally.add({_KEY: Column(outcome.se, outcome.bits_spent())}, chunk.setups)
         if outcome.packets:
             lengths = link_bytes(outcome.packets).numpy()
             self.total_bytes = self.total_bytes + lengths.sum(0)
@@ -49,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
     """Design, report and save."""
     in_bytes = options.budget_bytes is not None
     budget = options.budget_bytes if in_bytes else options.budget
-    method, findings = _method(options, budget), _Findings()
+    method = _method(options, budget)
     packed = in_bytes or options.packets or bool(options.plot_summary)
     _check_outputs(options, method, packed)
     with contextlib.ExitStack() as stack:
@@ -63,14 +67,14 @@ def run(options: argparse.Namespace) -> None:
             output = stack.enter_context(
                 results.write_results(options.out, source.samples, settings)
             )
+        findings = _Findings(Tally([_KEY], source.setups))
         with common.progress(source.samples) as bar:
-            for numbers, chunk in source.chunks():
+            for chunk in source.chunks():
                 outcome = solve(method, chunk, budget, in_bytes, packed)
-                common.check_finite(numbers, outcome.se, options)
-                findings.add(numbers, chunk, outcome, options.plot_sample)
+                findings.add(chunk, outcome, options.plot_sample)
                 if options.out:
-                    output.append(_arrays(numbers, outcome))
-                bar.update(len(numbers))
+                    output.append(_arrays(chunk.numbers, outcome))
+                bar.update(len(chunk.numbers))
     _report(options, method, findings, source.samples, packed)
     if options.plot or options.plot_summary:  # last, so that a failure here loses no result
         _plot(options, method, findings)
@@ -79,13 +83,14 @@ def run(options: argparse.Namespace) -> None:
 def _method(options: argparse.Namespace, budget: float | None) -> Method:
     usual = "bcd" if options.budget_bytes is None else "codec"
     kind = options.method or ("learned" if options.weights else usual)
-    if kind == "wmmse" and budget is not None:
-        raise ValueError("the method wmmse is not quantized, so it takes no budget")
-    if kind != "wmmse" and budget is None:
+    unlimited = METHODS[kind].output == "precoder"
+    if unlimited and budget is not None:
+        raise ValueError(f"the method {kind} is not quantized, so it takes no budget")
+    if not unlimited and budget is None:
         raise ValueError("give --budget (the paper's Btot) or --budget-bytes")
     weights = options.weights and str(options.weights)
     settings = options.quantizer, options.objective, options.iterations, weights
-    return Method(kind, *settings, options.feedback, options.trusting)
+    return Method.named(kind, *settings, options.feedback, options.trusting)
 
 
 def _check_outputs(options: argparse.Namespace, method: Method, packed: bool) -> None:
@@ -103,8 +108,10 @@ def _check_outputs(options: argparse.Namespace, method: Method, packed: bool) ->
         raise ValueError("--plot-sample needs --plot FILE")
     if options.plot and not method.has_bit_map:
         raise ValueError(f"the method {method.kind} has no bit map to --plot; try --plot-summary")
-    if packed and method.kind == "wmmse":
-        raise ValueError("the method wmmse is not quantized, so it has no bytes or packets")
+    if packed and method.entry.output == "precoder":
+        raise ValueError(
+            f"the method {method.kind} is not quantized, so it has no bytes or packets"
+        )
 
 
 def _settings(
@@ -130,7 +137,7 @@ def _settings(
     }
     if packed:
         settings |= {
-            "packet_scheme": model.SCHEMES.index(method.scheme),
+            "packet_scheme": model.SCHEMES.index(method.quantizer or "codec"),
             "packet_version": model.VERSION,
         }
     return {name: value for name, value in settings.items() if value is not None}
@@ -173,7 +180,9 @@ def _plot(options: argparse.Namespace, method: Method, findings: _Findings) -> N
     if options.plot_summary:
         links = findings.total_bytes / tally.samples, findings.most_bytes
         title = f"{_describe(method)}; {budget}; {tally.samples} samples"
-        figures.save(figures.summary(*tally.distribution(), *links, title), options.plot_summary)
+        figures.save(
+            figures.summary(*tally.distribution(_KEY), *links, title), options.plot_summary
+        )
         print(f"Wrote     {options.plot_summary}")
     if options.plot:
         if findings.shown is None:
@@ -201,15 +210,17 @@ def _report(
     print(f"Method    {_describe(method)}")
     if method.has_bit_map:
         limit = "" if options.budget is None else f" of Btot = {options.budget:g}"
-        print(f"Bits      {tally.mean_cost:.0f}{limit} used on average")
+        print(f"Bits      {tally.mean_cost(_KEY):.0f}{limit} used on average")
     if packed:
         print(f"Bytes     {findings.total_bytes.sum() / tally.samples:.1f} on average, for all APs")
-    mean, margin = tally.sum_se
-    spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, if the samples are independent)"
+    mean, margin = tally.sum_se(_KEY)
+    basis = f"over {tally.setups} setups" if tally.setups else "if the samples are independent"
+    spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, {basis})"
     print(f"Sum SE    {mean:.2f} bit/s/Hz{spread}")
-    print(f"User SE   {tally.percentile(50):.2f} median, {tally.percentile(5):.2f} 5th percentile")
+    median, weak = (tally.percentile(_KEY, percent) for percent in (50, 5))
+    print(f"User SE   {median:.2f} median, {weak:.2f} 5th percentile")
     if options.error_cov and not options.estimate:
-        common.warn("SE is on the estimate, which flatters it; name it --estimate beside the truth")
+        common.warn(common.ON_THE_ESTIMATE)
     if mean == 0:
         common.warn("nothing is sent: the channel is zero, or the budget is too small")
     print(f"Wrote     {options.out}" if options.out else "Nothing was saved; add --out result.npz")

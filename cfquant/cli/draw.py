@@ -1,7 +1,6 @@
 """`cfquant draw`: a channel file from a scenario, a table of gains or a pool of users."""
 
 import argparse
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from cfquant.channels.samplers import draw_fading, draw_groups
 from cfquant.cli import common
-from cfquant.cli.sources import scenario_of
+from cfquant.cli.sources import SAMPLES_PER_SETUP, scenario_of
 from cfquant.core.atomic import check_output
 from cfquant.core.limits import check_network, check_samples
 from cfquant.files import results
@@ -23,7 +22,7 @@ from cfquant.files.stored import check_fits_memory
 _NOT_FOR_GAINS = ("setups", "preset", "imag", "estimate", "conjugate", "skip_nan")
 _NOT_FOR_POOLS = ("realizations", "estimate")
 
-Drawn = tuple[int, Iterator[dict[str, Tensor]]]  # the number of samples, and their arrays
+Drawn = tuple[int, int, Iterator[dict[str, Tensor]]]  # setups, samples in each, and their arrays
 
 
 def run(options: argparse.Namespace) -> None:
@@ -36,13 +35,11 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(
                 f"--{name.replace('_', '-')} does not apply to this source of channels"
             )
-    samples, chunks = (_gains if options.gains else _groups if options.group else _scenario)(
-        options
-    )
-    check_samples(samples)
-    with results.write_results(
-        options.out, samples, {"seed": options.seed, "split": options.split}
-    ) as output:
+    source = _gains if options.gains else _groups if options.group else _scenario
+    setups, each, chunks = source(options)
+    check_samples(samples := setups * each)
+    settings = {"seed": options.seed, "split": options.split, SAMPLES_PER_SETUP: each}
+    with results.write_results(options.out, samples, settings) as output:
         for arrays in chunks:
             output.append({name: values.numpy() for name, values in arrays.items()})
     more = " --variable H --estimate H_estimate --error-cov error_cov" * ("error_cov" in arrays)
@@ -72,7 +69,7 @@ def _scenario(options: argparse.Namespace) -> Drawn:
             "error_cov": drawn.error_cov[0],
         }
 
-    return setups * realizations, map(setup, range(setups))
+    return setups, realizations, map(setup, range(setups))
 
 
 def _gains(options: argparse.Namespace) -> Drawn:
@@ -99,7 +96,7 @@ def _gains(options: argparse.Namespace) -> Drawn:
     channels = draw_fading(
         gains, options.antennas, shape[1], seed=options.seed, split=options.split
     )
-    return math.prod(shape[:2]), iter([{"H": channels.flatten(0, 1)}])
+    return shape[0], shape[1], iter([{"H": channels.flatten(0, 1)}])
 
 
 def _groups(options: argparse.Namespace) -> Drawn:
@@ -110,4 +107,4 @@ def _groups(options: argparse.Namespace) -> Drawn:
         "the result", (setups, len(pool), options.group, file.aps, file.antennas), pool.itemsize
     )
     groups = draw_groups(pool, options.group, setups, seed=options.seed, split=options.split)
-    return setups * len(pool), iter([{"H": torch.flatten(groups, 0, 1)}])
+    return setups, len(pool), iter([{"H": torch.flatten(groups, 0, 1)}])

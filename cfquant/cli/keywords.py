@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli.common import warn
+from cfquant.core.options import KEYWORDS
 from cfquant.core.powers import parse_power
 from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
@@ -50,12 +51,9 @@ def shared(options: argparse.Namespace, origin: Origin) -> dict[str, Any]:
         has_unit.add(parsed.has_unit)
         return parsed.value
 
-    for one, each, count in (
-        ("power", "ap_power", origin.aps),
-        ("noise", "user_noise", origin.users),
-    ):
+    for one, each in (("power", "ap_power"), ("noise", "user_noise")):
         if getattr(options, each):
-            found[each] = _values(options, origin, each, count, power)
+            found[each] = _values(options, origin, each, power)
         elif level := getattr(options, one):
             found[one] = level.value
             has_unit.add(level.has_unit)
@@ -65,9 +63,9 @@ def shared(options: argparse.Namespace, origin: Origin) -> dict[str, Any]:
             raise ValueError(f"a file needs {_flag(one)} or {_flag(each)}")
     if len(has_unit) > 1:
         warn("only some powers have a unit, so the plain numbers are taken to be in watts")
-    for name, count in (("ap_budget", origin.aps), ("priority", origin.users)):
+    for name in ("ap_budget", "priority"):
         if getattr(options, name):
-            found[name] = _values(options, origin, name, count, float)
+            found[name] = _values(options, origin, name, float)
     return found
 
 
@@ -111,11 +109,11 @@ def _values(
     options: argparse.Namespace,
     origin: Origin,
     name: str,
-    count: int,
     parse: Callable[[str], float],
 ) -> Tensor:
-    """One value for all, `count` values, or the name of an array of them."""
+    """One value for all, one for each AP or user, or the name of an array of them."""
     option, words = _flag(name), getattr(options, name)
+    count = getattr(origin, KEYWORDS[name].axes[0])
     if (
         len(words) == 1
         and (side_arrays.file_of(words[0]) or words[0][:1].isalpha())

@@ -7,7 +7,8 @@ from typing import Any, NoReturn
 from cfquant import __version__
 from cfquant.cli.values import amount, factor, path, power, whole
 from cfquant.core import limits
-from cfquant.core.constants import METHODS, OBJECTIVES, QUANTIZERS
+from cfquant.core.constants import OBJECTIVES, QUANTIZERS
+from cfquant.studies.registry import METHODS
 
 _USERS, _APS = whole(1, limits.MOST_USERS), whole(1, limits.MOST_APS)
 _ANTENNAS, _SAMPLES = whole(1, limits.MOST_ANTENNAS), whole(1, limits.MOST_SAMPLES)
@@ -39,7 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("decode", _decode, "rebuild the radiated precoders from saved packets"),
         ("compare", _compare, "run methods side by side, on a scenario or a file"),
         ("draw", _draw, "make a channel file from a scenario, a table of gains or a pool"),
-        ("train", lambda _: None, "train or fine-tune the unrolled network"),
+        ("train", lambda _: None, "train or fine-tune the unrolled network, or one of your own"),
         ("paper", _paper, "run the paper's experiment and draw its two figures"),
     ):
         add_options(commands.add_parser(name, help=summary, description=summary))
@@ -81,8 +82,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="METHOD",
         help=f"the first is the reference. Each is one of {', '.join(METHODS)}; then "
-        ":ITERATIONS or, for learned, :WEIGHTS; then any of +matched, +fixed, +sum-rate, +fair, "
-        "+feedback and +trusting",
+        ":ITERATIONS or, for learned, :WEIGHTS. Your own is MODULE:NAME[:WEIGHTS], or saved:FILE "
+        "for its precoders. Then any of "
+        + ", ".join(f"+{word}" for word in (*QUANTIZERS, *OBJECTIVES, "feedback", "trusting")),
     )
     add = group.add_mutually_exclusive_group().add_argument
     add(
@@ -94,6 +96,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     add("--bytes", type=_BYTES, nargs="+", help="real bytes, which every method's packets must fit")
     group.add_argument("--quantizer", choices=QUANTIZERS, help="for all methods (fixed)")
+    group.add_argument(
+        "--by-iteration", action="store_true", help="also stop methods early, and plot that"
+    )
     group.add_argument(
         "--out", type=path, default="results/compare", metavar="DIR", help="default: %(default)s"
     )

@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
     for axis, sweep in sweeps.items():
         held = f"L = {options.aps}" if axis == "budget" else f"Btot = {options.budget:g}"
         title = f"K = {options.users}, N = {options.antennas}, {held}"
-        panels = {name: paper.curves(measured, sweep, axis, name) for name in QUANTIZERS}
+        panels = {name: measured.curves(sweep, axis, name) for name in QUANTIZERS}
         figure = figures.sweep(
             {f"{name} quantizer": curves for name, curves in panels.items()},
             _AXIS_LABELS[axis],

@@ -3,6 +3,8 @@
 import argparse
 import contextlib
 import dataclasses
+import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,12 +13,13 @@ from torch import Tensor
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common, keywords
-from cfquant.core.limits import check_network, samples_at_once
+from cfquant.core.limits import check_network
 from cfquant.files.channels import ChannelFile, Piece, open_channels
-from cfquant.files.reading import Reading
-from cfquant.studies.running import Chunk
+from cfquant.files.reading import Reading, stored_count
+from cfquant.studies.problems import Chunk, chunk_size
 
-_MOST_AT_ONCE = 512
+SAMPLES_PER_SETUP = "samples_per_setup"  # in the files of `cfquant draw`
+
 _SIZES = ("users", "aps", "antennas")
 
 
@@ -32,6 +35,10 @@ class Source:
         self.samples: int = self.file.samples if self.file else options.samples or 1000
         self.shared = keywords.shared(options, origin)
         self.by_setup = keywords.by_setup(options, origin)
+        self._sample_axes = _sample_axes(self.file) if self.file else []
+        setups = math.prod(size for size, is_setup in self._sample_axes if is_setup)
+        # How many there are, if intervals are to be over setups and not over samples.
+        self.setups = setups if setups > 1 else None
         self._estimated = isinstance(origin, Scenario) and origin.pilots is not None
         if self._estimated and options.error_cov:
             raise ValueError(
@@ -43,15 +50,15 @@ class Source:
         """Of the keywords that every chunk will have."""
         return {*self.shared, *self.by_setup} | ({"error_cov"} if self._estimated else set())
 
-    def chunks(self, rank: int = 0, ranks: int = 1) -> Iterator[tuple[np.ndarray, Chunk]]:
-        """This rank's chunks, each with its samples' numbers. Chunks do not depend on `ranks`."""
-        at_once = min(samples_at_once(*self.shape), _MOST_AT_ONCE)
+    def chunks(self, rank: int = 0, ranks: int = 1) -> Iterator[Chunk]:
+        """This rank's chunks. They do not depend on `ranks`."""
+        at_once = chunk_size(*self.shape)
         if isinstance(self.origin, Scenario):
             for first in range(rank * at_once, self.samples, ranks * at_once):
-                numbers, chunk = self._drawn(self.origin, first, min(at_once, self.samples - first))
+                chunk = self._drawn(self.origin, first, min(at_once, self.samples - first))
                 if first == 0:
                     common.describe_levels(chunk.channel.cpu(), self.options, self.shared)
-                yield numbers, chunk
+                yield chunk
             return
         count = 0
         for count, piece in enumerate(self.origin.pieces(at_once), start=1):
@@ -59,11 +66,11 @@ class Source:
                 common.describe_file(self.origin)
                 common.describe_levels(piece.channel, self.options, self.shared)
             if (count - 1) % ranks == rank:
-                yield piece.numbers, self._chunk(piece, {})
+                yield self._chunk(piece, {})
         if not count:
             raise ValueError("every sample holds NaN or infinity")
 
-    def _drawn(self, scenario: Scenario, first: int, count: int) -> tuple[np.ndarray, Chunk]:
+    def _drawn(self, scenario: Scenario, first: int, count: int) -> Chunk:
         numbers = np.arange(first, first + count)
         settings: dict[str, Any] = {
             "seed": self.options.seed or 0,
@@ -71,10 +78,10 @@ class Source:
             "dtype": self.dtype,
         }
         if not scenario.pilots:
-            return numbers, self._chunk(Piece(numbers, scenario.draw(count, **settings)[:, 0]), {})
+            return self._chunk(Piece(numbers, scenario.draw(count, **settings)[:, 0]), {})
         drawn = scenario.draw_estimates(count, **settings)
         piece = Piece(numbers, drawn.channel[:, 0], drawn.estimate[:, 0])
-        return numbers, self._chunk(piece, {"error_cov": drawn.error_cov[:, 0].to(self.device)})
+        return self._chunk(piece, {"error_cov": drawn.error_cov[:, 0].to(self.device)})
 
     def _chunk(self, piece: Piece, more: dict[str, Tensor]) -> Chunk:
         channel = piece.channel.to(self.device, self.dtype)
@@ -82,7 +89,31 @@ class Source:
         own = {
             name: array.of(piece.numbers).to(self.device) for name, array in self.by_setup.items()
         }
-        return Chunk(channel, estimate, self.shared | own | more)
+        keywords = self.shared | own | more
+        return Chunk(channel, estimate, keywords, piece.numbers, self._setups_of(piece.numbers))
+
+    def _setups_of(self, numbers: np.ndarray) -> np.ndarray | None:
+        if not self.setups:
+            return None
+        setups = np.zeros_like(numbers)
+        places = np.unravel_index(numbers, [size for size, _ in self._sample_axes])
+        for place, (size, is_setup) in zip(places, self._sample_axes, strict=True):
+            setups = setups * size + place if is_setup else setups
+        return setups
+
+
+def _sample_axes(file: ChannelFile) -> list[tuple[int, bool]]:
+    """The size of each, and whether it runs over setups."""
+    names = re.findall(r"[^\s(),]+", str(file.reading.axes).lower())
+    axes = [
+        (axis.size, name == "setup")
+        for name, axis in zip(names, file.layout.axes, strict=True)
+        if axis.role == "sample"
+    ]
+    each = stored_count(file.variables, SAMPLES_PER_SETUP)
+    if each and len(axes) == 1 and file.samples % each == 0:
+        return [(file.samples // each, True), (each, False)]
+    return axes
 
 
 @contextlib.contextmanager

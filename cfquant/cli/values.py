@@ -1,12 +1,26 @@
 """The types of option values, with messages that say what was expected."""
 
 import argparse
+import decimal
 import math
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from cfquant.core.powers import Power, parse_power
+
+_NEGATIVE = r"-\.?\d.*[a-zA-Z,].*"
+
+
+def shielded(words: Sequence[str]) -> list[str]:
+    """argparse takes -92dBm for a flag. With a space in front it is a value, and reads the same."""
+    return [f" {word}" if re.fullmatch(_NEGATIVE, word) else word for word in words]
+
+
+def as_typed(word: str) -> str:
+    """A word without that space, for a name such as -10dB.npz."""
+    return word[1:] if re.fullmatch(f" {_NEGATIVE}", word) else word
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:
@@ -14,9 +28,10 @@ def whole(least: int, most: int) -> Callable[[str], int]:
 
     def parse(text: str) -> int:
         try:
-            if least <= int(text) <= most:
-                return int(text)
-        except ValueError:
+            number = decimal.Decimal(text)  # which takes 1e3, and rounds nothing
+            if least <= number <= most and number == int(number):
+                return int(number)
+        except decimal.InvalidOperation:
             pass
         raise argparse.ArgumentTypeError(
             f"expected a whole number from {least} to {most:,}, got {text!r}"
@@ -52,4 +67,4 @@ def power(text: str) -> Power:
 
 def path(text: str) -> Path:
     """A path, with "~" expanded even where the shell has not done it."""
-    return Path(os.path.expanduser(text))
+    return Path(os.path.expanduser(as_typed(text)))

@@ -20,16 +20,5 @@ MOST_SCORE = 40.0  # how many octaves a caller may move ψ
 
 QUANTIZERS = ("fixed", "matched")
 OBJECTIVES = ("mse", "sum-rate", "fair")
-METHODS = (
-    "bcd",
-    "learned",
-    "codec",
-    "uniform-iterative",
-    "uniform-rzf",
-    "maximum-ratio",
-    "local-mmse",
-    "greedy",
-    "wmmse",
-)
 USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient; at the paper's size, Btot = 512 to 8192
 RATE_FLOOR = 0.01  # bit/s/Hz, added to a rate before "fair" takes its logarithm

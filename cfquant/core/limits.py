@@ -5,6 +5,7 @@ MOST_APS = 100_000
 MOST_ANTENNAS = 16_384
 MOST_COEFFICIENTS = 2**26  # K·L·N
 MOST_SAMPLES = 10**9
+NO_MPS = "Apple's MPS has no double precision and no complex solves, so use the CPU"
 
 _COEFFICIENTS_AT_ONCE = 2**20
 

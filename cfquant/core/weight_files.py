@@ -36,7 +36,7 @@ def write(path: Path, network: nn.Module, settings: Mapping[str, object], recipe
         "format_version": str(FORMAT_VERSION),
         "settings": json.dumps(settings),
         "recipe": recipe,
-        "sha256": _digest(tensors),
+        "sha256": digest(tensors),
     }
     with atomic(path) as draft:
         draft.write_bytes(safetensors.torch.save(tensors, metadata))
@@ -62,7 +62,7 @@ def read(path: Path, build: Callable[[dict[str, Any]], Network]) -> Network:
         raise ValueError(f"{path} does not hold the weights of a {FORMAT}")
     if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
         raise ValueError(f"{path} has format version {version!r}, which needs a newer cfquant")
-    if metadata.get("sha256") != _digest(tensors):
+    if metadata.get("sha256") != digest(tensors):
         raise ValueError(f"{path} is damaged: its weights do not match their checksum")
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path} holds weights that are not finite")
@@ -75,8 +75,9 @@ def read(path: Path, build: Callable[[dict[str, Any]], Network]) -> Network:
     return network
 
 
-def _digest(tensors: Mapping[str, Tensor]) -> str:
-    digest = hashlib.sha256()
+def digest(tensors: Mapping[str, Tensor]) -> str:
+    """The SHA-256 of contiguous tensors on the CPU, with their names."""
+    checksum = hashlib.sha256()
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].flatten().view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()
+        checksum.update(name.encode() + tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+    return checksum.hexdigest()

@@ -1,25 +1,29 @@
 """Figures. None uses pyplot, so they need no display and leave a notebook's state alone."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from cfquant.core.atomic import atomic
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.tweaks import STEP_TWEAKS
-from cfquant.studies.intervals import Estimate
+from cfquant.studies.statistics import Estimate
 
 Curve = Mapping[float, Estimate]
 BUDGET_LABEL = r"Bit budget $B_\mathrm{tot}$"
+SE_LABEL = "Mean sum SE (bit/s/Hz)"
+LEGEND_WIDTH = 36  # characters
 
 # Okabe and Ito's colours, with markers and dashes that tell the curves apart in print.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
 _MARKERS, _DASHES = "os^Dv<>P", ("-", "--", "-.", ":")
 
 
@@ -31,34 +35,70 @@ def sweep(
     all_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (heading, curves) in zip(all_axes, panels.items(), strict=True):
         draw_curves(axes, curves)
-        places = sorted({place for curve in curves.values() for place in curve})
-        if log_axis and places[0] > 0:
-            axes.set_xscale("log", base=2)
-            axes.set_xticks(places, [f"{place:g}" for place in places])
-            axes.minorticks_off()
+        if log_axis:
+            doubling_axis(axes, [place for curve in curves.values() for place in curve])
         axes.set_xlabel(label)
         axes.set_title(heading, fontsize="medium")
-    all_axes[0].set_ylabel("Mean sum SE (bit/s/Hz)")
+    all_axes[0].set_ylabel(SE_LABEL)
     all_axes[0].set_ylim(bottom=0)
     add_legend(all_axes[0])
     figure.suptitle(title, fontsize="medium", parse_math=False)
     return figure
 
 
+def styles() -> Iterator[dict[str, Any]]:
+    """The looks of one curve after another."""
+    for colour, marker, dash in zip(
+        *map(itertools.cycle, (_COLOURS, _MARKERS, _DASHES)), strict=False
+    ):
+        yield {"color": colour, "marker": marker, "ls": dash, "ms": 4.5}
+
+
 def draw_curves(axes: Axes, curves: Mapping[str, Curve]) -> None:
-    """Lines with markers, and their intervals as bands."""
-    styles = zip(*map(itertools.cycle, (_COLOURS, _MARKERS, _DASHES)), strict=False)
-    for (name, curve), (colour, marker, dash) in zip(curves.items(), styles, strict=False):
-        places, (values, margins) = list(curve), np.array(list(curve.values())).T
-        axes.plot(places, values, color=colour, marker=marker, ls=dash, ms=4.5, label=name)
-        axes.fill_between(places, values - margins, values + margins, color=colour, alpha=0.2, lw=0)
+    """Several curves, each in a style of its own."""
+    for (name, curve), style in zip(curves.items(), styles(), strict=False):
+        draw_curve(axes, curve, style | {"label": name})
     axes.grid(alpha=0.3)
 
 
-def add_legend(axes: Axes) -> None:
-    """A legend of plain text, whatever the names hold."""
-    lines = axes.get_lines()
-    legend = axes.legend(lines, [str(line.get_label()) for line in lines], fontsize="small")
+def draw_curve(axes: Axes, curve: Curve, style: Mapping[str, Any]) -> None:
+    """A line with markers, and its intervals as a band, or as a bar for a lone point."""
+    places, (values, margins) = list(curve), np.array(list(curve.values())).T
+    axes.plot(places, values, **style)
+    low, high = values - margins, values + margins
+    if len(places) > 1:
+        axes.fill_between(places, low, high, color=style["color"], alpha=0.2, lw=0)
+    else:
+        axes.vlines(places, low, high, color=style["color"])
+
+
+def doubling_axis(axes: Axes, places: Sequence[float]) -> None:
+    """A logarithmic x axis, marked at those places that leave room for their numbers."""
+    if min(places) <= 0:
+        return
+    ticks, room = [min(places)], (max(places) / min(places)) ** (1 / 9)
+    for place in sorted(places):
+        if place > ticks[-1] * room:
+            ticks.append(place)
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(ticks, [f"{place:g}" for place in ticks])
+    axes.minorticks_off()
+
+
+def decade_axis(axes: Axes) -> None:
+    """A logarithmic x axis with plain numbers."""
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def add_legend(axes: Axes, **place: Any) -> None:
+    """A legend of plain text, whatever the names hold. Long names are broken into lines."""
+    lines = [line for line in axes.get_lines() if not str(line.get_label()).startswith("_child")]
+    names = [textwrap.fill(str(line.get_label()), LEGEND_WIDTH) for line in lines]
+    legend = axes.legend(lines, names, fontsize="small", handlelength=2.8, **place)
     for text in legend.get_texts():
         text.set_parse_math(False)
 

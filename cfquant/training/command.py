@@ -1,12 +1,11 @@
 """The LightningCLI behind `cfquant train`."""
 
-import contextlib
-import json
 import logging
 import os
-import pickle
 import sys
 import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +13,14 @@ import torch
 import yaml
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import CheckpointIO
 
-from cfquant.channels.yaml_files import TRUTH, read_mapping
 from cfquant.core.atomic import atomic, check_folder
-from cfquant.training.callbacks import (
-    BEST_WEIGHTS,
-    LAST_CHECKPOINT,
-    AtomicCheckpoints,
-    Board,
-    Keeper,
-)
+from cfquant.studies.networks import prepare_imports
+from cfquant.training.callbacks import BEST_WEIGHTS, LAST_CHECKPOINT, AtomicCheckpoints, Keeper
 from cfquant.training.data import Channels
-from cfquant.training.learner import CHECKPOINT_VERSION, Learner
-
-RECIPE_VERSION = 1
+from cfquant.training.learner import Learner
+from cfquant.training.recipes import RECIPE_VERSION, flat, for_the_parser, recipe_in
 
 _FOLDER = "CFQUANT_RUN_FOLDER"  # how the ranks that Lightning starts learn of it
 _TRAINER = {
@@ -36,7 +29,6 @@ _TRAINER = {
     "limit_train_batches": 100,  # steps between validations
     "num_sanity_val_steps": -1,  # the start is judged too, so fine-tuning can only improve on it
     "log_every_n_steps": 10,
-    "use_distributed_sampler": False,
     "enable_checkpointing": False,  # `Keeper` does it
     "enable_model_summary": False,
     "gradient_clip_val": 1.0,
@@ -64,17 +56,22 @@ class _Command(LightningCLI):
         self.folder = Path(os.environ.get(_FOLDER) or self._choose_folder())
         check_folder("--out", self.folder)
 
+    def instantiate_classes(self) -> None:
+        with torch.random.fork_rng([]):  # a user's network draws its first weights here
+            torch.default_generator.manual_seed(self.config.data.seed % 2**63)
+            super().instantiate_classes()
+
     def instantiate_trainer(self, **settings: Any) -> Any:
-        recipe = self.recipe()
-        assert isinstance(self.datamodule, Channels)
-        settings["callbacks"] = [
-            Board(self.datamodule, _flat(recipe)),
-            Keeper(self.folder, yaml.safe_dump(recipe)),
-        ]
-        if self.config.trainer.logger is None:
+        given = self.config_init.trainer
+        self.keeper = Keeper(self.folder, self.recipe())
+        settings["callbacks"] = [*_listed(given.callbacks), self.keeper]
+        settings["plugins"] = plugins = _listed(given.plugins)
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+            plugins.append(AtomicCheckpoints())
+        if given.logger is None:
             settings["logger"] = TensorBoardLogger(self.folder, "", "", default_hp_metric=False)
-        if self.config.trainer.plugins is None:
-            settings["plugins"] = [AtomicCheckpoints()]
+        if given.accelerator == "auto" and torch.backends.mps.is_available():
+            settings["accelerator"] = "cpu"
         return super().instantiate_trainer(**settings)
 
     def recipe(self) -> dict[str, Any]:
@@ -90,15 +87,20 @@ class _Command(LightningCLI):
 
     def _take_up(self, path: Path) -> None:
         """Go on with the checkpoint's recipe, and say where that overrides an option."""
-        saved = _recipe_in(path)
+        saved = recipe_in(path)
         typed = " ".join(self.words)
         if "--trainer.max_steps" in typed:  # a run may be made longer
             del saved["trainer"]["max_steps"]
-        defaults, given = self.parser.get_defaults(), _flat(self.recipe())
-        for name, value in _flat(saved).items():
-            chosen = f"--{name}" in typed or given.get(name) != defaults.get(name)
-            if chosen and given.get(name) != value:
-                message = f"the checkpoint overrides {name} = {given.get(name)!r} with {value!r}"
+        defaults, recipe = self.parser.get_defaults(), self.recipe()
+        for part in ("model", "data"):  # an older checkpoint ran without the newer options
+            saved[part] |= {
+                name: defaults[part][name] for name in recipe[part].keys() - saved[part]
+            }
+        given = flat(recipe)
+        for name, value in flat(saved).items():
+            own = given.get(name, given.get(f"{name}.class_path"))
+            if (f"--{name}" in typed or own != defaults.get(name)) and own != value:
+                message = f"the checkpoint overrides {name} = {own!r} with {value!r}"
                 print(f"cfquant: warning: {message}", file=sys.stderr)
         self.config = self.parser.parse_object(saved, self.config)
 
@@ -131,8 +133,9 @@ class _Command(LightningCLI):
         )
 
 
-def train(words: list[str]) -> None:
-    """Run the command with these options."""
+def train(words: list[str], blaming: Callable[[bool], AbstractContextManager[None]]) -> None:
+    """Run the command with these options. `blaming` is told whether a user's network runs."""
+    prepare_imports()
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     with warnings.catch_warnings():
         for harmless in ("args parameter is intended", "does not have many workers", "LeafSpec"):
@@ -140,8 +143,8 @@ def train(words: list[str]) -> None:
         command = _Command(
             Learner,
             Channels,
-            args=_with_recipes_read(words)
-            or ["--format_version", str(RECIPE_VERSION)],  # none would mean sys.argv
+            # No words at all would mean those of the process.
+            args=[f"--format_version={RECIPE_VERSION}", *for_the_parser(words)],
             run=False,
             save_config_callback=None,
             trainer_defaults=_TRAINER,
@@ -150,29 +153,8 @@ def train(words: list[str]) -> None:
             load_from_checkpoint_support=False,
             parser_kwargs={"prog": "cfquant train", "exit_on_error": False},
         )
-        _fit(command)
-
-
-def _with_recipes_read(words: list[str]) -> list[str]:
-    """Each --config FILE as its content, so that recipes are read just as scenarios are."""
-    split = [
-        part
-        for word in words
-        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
-    ]
-    return [
-        json.dumps(read_mapping(Path(os.path.expanduser(word)), _typed))
-        if before in ("--config", "-c")
-        else word
-        for before, word in zip(["", *split], split, strict=False)
-    ]
-
-
-def _typed(text: str) -> object:
-    for convert in (int, float):
-        with contextlib.suppress(ValueError):
-            return convert(text.replace("−", "-"))
-    return None if text.lower() in ("", "~", "null") else TRUTH.get(text.lower(), text)
+        with blaming(command.config.model.network is not None):
+            _fit(command)
 
 
 def _fit(command: _Command) -> None:
@@ -189,29 +171,14 @@ def _fit(command: _Command) -> None:
     finally:
         del os.environ[_FOLDER]
     if trainer.is_global_zero:
-        (keeper,) = (one for one in trainer.callbacks if isinstance(one, Keeper))  # type: ignore[attr-defined]
+        measure = "geometric-mean SE" if command.model.objective == "fair" else "SE"
         print(
-            f"Best held-out SE over 15 exact iterations, mean over budgets: {keeper.best:.3f}\n"
+            f"Best held-out {measure} over 15 exact iterations, mean over budgets: "
+            f"{command.keeper.best:.3f}\n"
             f"Steps skipped for a gradient that was not finite: {command.model.skipped_steps}\n"
             f"Weights: {folder / BEST_WEIGHTS}"
         )
 
 
-def _recipe_in(path: Path) -> dict[str, Any]:
-    with contextlib.suppress(
-        pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError
-    ):
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        if (version := checkpoint["cfquant"]["format_version"]) != CHECKPOINT_VERSION:
-            raise ValueError(f"{path} has format version {version}, which needs a newer cfquant")
-        return yaml.safe_load(checkpoint["callbacks"]["Keeper"]["recipe"])
-    raise ValueError(f"{path} is damaged, or is not a checkpoint of `cfquant train`")
-
-
-def _flat(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in tree.items():
-        flat |= (
-            _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
-        )
-    return flat
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list) else [given]

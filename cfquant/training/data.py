@@ -1,38 +1,34 @@
 """Channels to train on: fresh draws over a range of problems, or a user's file."""
 
+import copy
 import dataclasses
+import functools
 import math
 import os
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import lightning
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from cfquant.channels.scenario import Scenario
-from cfquant.core.arguments import check_count
+from cfquant.core.arguments import as_tensor, check_count
 from cfquant.core.constants import USUAL_BITS
 from cfquant.core.limits import check_network
 from cfquant.core.powers import parse_power
+from cfquant.files import side_arrays
 from cfquant.files.channels import open_channels
 from cfquant.files.reading import Reading
+from cfquant.training import batches
+from cfquant.training.batches import Batch
 
 _MARGIN = 1.2  # training reaches this far past the budgets that validation uses
 _SNR_SPREAD = 15.0  # dB each way, in varied batches
 
-
-class Batch(NamedTuple):
-    """Problems of one size."""
-
-    channel: Tensor  # (S, K, L, N)
-    budget: Tensor  # (S,); for validation, the budgets (B,) that every channel is tried at
-    power: Tensor  # ()
-    noise: Tensor  # () or (S,)
-    seed: int  # for whatever else the step draws
+Samples = dict[str, Tensor]  # "channel", and perhaps "estimate" and "error_cov", each (S, ...)
 
 
 class Channels(lightning.LightningDataModule):
@@ -41,11 +37,13 @@ class Channels(lightning.LightningDataModule):
     So ranks and workers never share a draw, and a resumed run goes on where it stopped.
 
     Args:
-        scenario: the network that is drawn, and validated on.
+        scenario: the network that is drawn, and validated on. If it has pilots, networks design
+            from estimates and their `error_cov`, and are judged on the true channel.
         varied: the share of drawn batches with another size (K 4 to 32, L 4 to 64, N 1 to 8),
-            area, and SNR (±15 dB).
+            area, and SNR (±15 dB). The size stays if a mask or caps are given for each AP.
         file: channels to use in place of the scenario.
-        reading: how to read the file, with the options of `cfquant design`.
+        reading: how to read the file, with the options of `cfquant design`. Networks design
+            from its `estimate`, if it names one.
         power: for a file, each AP's limit, such as 2W.
         noise: for a file, the noise at each user, such as -92dBm.
         held_out: the share at the file's end that is used for validation only.
@@ -55,6 +53,9 @@ class Channels(lightning.LightningDataModule):
         validation_size: the most channels to validate on.
         workers: DataLoader processes.
         seed: of all draws.
+        ap_budget: a cap on N·Σ bits for each AP's link: one number, or (L,).
+        mask: (L, K), not 0 where an AP may serve a user; or FILE or FILE:NAME that holds it.
+        cluster: lets only this many APs serve each user: its strongest, of those the mask allows.
     """
 
     def __init__(
@@ -71,6 +72,10 @@ class Channels(lightning.LightningDataModule):
         validation_size: int = 512,
         workers: int = 0,
         seed: int = 0,
+        *,
+        ap_budget: float | list[float] | None = None,
+        mask: Any = None,
+        cluster: int | None = None,
     ) -> None:
         super().__init__()
         self.scenario, self.varied, self.seed = scenario, varied, check_count("seed", seed, 0)
@@ -82,15 +87,13 @@ class Channels(lightning.LightningDataModule):
         if budgets is not None and not (budgets and all(0 < one < math.inf for one in budgets)):
             raise ValueError(f"budgets must be finite and above 0, got {budgets}")
 
-        self.pool: Tensor | None = None
+        self.pool: Samples | None = None
         if file is None:
             if power is not None or noise is not None or reading != Reading():
                 raise ValueError("power, noise and reading go with a file, not with a scenario")
-            if scenario.pilots is not None:
-                raise ValueError("training cannot honour pilots; it designs from the true channel")
             check_network(scenario.users, scenario.aps, scenario.antennas)
             self.power, self.noise = scenario.power, scenario.noise
-            self.validation = scenario.draw(validation_size, seed=seed, split="validation")[:, 0]
+            self._held_out = _drawn(scenario, validation_size, 1, seed, "validation")
         else:
             if power is None or noise is None:
                 raise ValueError(
@@ -99,80 +102,112 @@ class Channels(lightning.LightningDataModule):
             self.power, self.noise = (parse_power(str(level)).value for level in (power, noise))
             if scenario != Scenario():
                 raise ValueError("give a file or a scenario, not both")
-            if reading.estimate is not None:
-                raise ValueError("training cannot honour an estimate; it designs from the channel")
-            with open_channels(Path(os.path.expanduser(file)), reading) as opened:
-                channels = opened.whole()
-            # A file's neighbours are often alike, so a random split would flatter the result.
-            kept = len(channels) - math.ceil(held_out * len(channels))
-            if kept < 1:
-                raise ValueError(f"{file} has {len(channels)} samples, too few to hold any out")
-            stride = math.ceil((len(channels) - kept) / validation_size)
-            self.pool, self.validation = channels[:kept], channels[kept::stride]
+            self.pool, self._held_out = _from_file(file, reading, held_out, validation_size)
+        self.validation = self._held_out["channel"]
         self.coefficients = self.validation[0].numel()
         self.budgets = sorted(set(budgets or [bits * self.coefficients for bits in USUAL_BITS]))
+        users, aps, _ = self.validation.shape[1:]
+        self.ap_budget = None if ap_budget is None else _caps(ap_budget, aps)
+        self.mask = None if mask is None else _mask(mask, aps, users)
+        self.cluster = None if cluster is None else check_count("cluster", cluster)
 
     def batch(self, step: int, rank: int) -> Batch:
         """The training batch of this step and rank."""
         random = np.random.default_rng([self.seed, step, rank])
         noise = np.full(self.batch_size, self.noise)
         if self.pool is not None:
-            channel = self.pool[random.integers(len(self.pool), size=self.batch_size)]
+            rows: Any = random.integers(len(self.pool["channel"]), size=self.batch_size)
+            samples = _rows(self.pool, rows)
         else:
             scenario = self.scenario
             if random.random() < self.varied:
-                scenario = _vary(scenario, random)
+                other = _vary(scenario, random)
+                sized = any(x is not None and x.ndim for x in (self.mask, self.ap_budget))
+                scenario = dataclasses.replace(scenario, side=other.side) if sized else other
                 noise *= 10 ** (random.uniform(-_SNR_SPREAD, _SNR_SPREAD, self.batch_size) / 10)
             setups = math.ceil(self.batch_size / 4)
-            drawn = scenario.draw(setups, 4, seed=int(random.integers(2**63)), split="train")
-            channel = drawn.flatten(0, 1)[: self.batch_size]
+            drawn = _drawn(scenario, setups, 4, int(random.integers(2**63)), "train")
+            samples = _rows(drawn, slice(self.batch_size))
         span = math.log(self.budgets[0] / _MARGIN), math.log(self.budgets[-1] * _MARGIN)
-        budget = (
-            np.exp(random.uniform(*span, self.batch_size)) * channel[0].numel() / self.coefficients
-        )
-        levels = (torch.tensor(x, dtype=torch.float64) for x in (budget, self.power, noise))
-        return Batch(channel, next(levels), next(levels), next(levels), int(random.integers(2**63)))
+        size = samples["channel"][0].numel()
+        budget = np.exp(random.uniform(*span, self.batch_size)) * size / self.coefficients
+        return self._batch(samples, budget, noise, int(random.integers(2**63)))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         """Batches from the trainer's current step on."""
-        trainer = self.trainer
+        trainer, alone = self.trainer, copy.copy(self)
         assert trainer is not None
-        return DataLoader(
-            _Batches(self, trainer.global_rank),
-            batch_size=None,
-            sampler=_Steps(lambda: trainer.global_step),
-            num_workers=self.workers,
-        )
+        alone.trainer = None  # a spawned worker is sent a pickle, which a trainer does not allow
+        batch = functools.partial(alone.batch, rank=trainer.global_rank)
+        return batches.endless(batch, lambda: trainer.global_step, self.workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        """One batch with this rank's share of the held-out channels, which may be none."""
-        assert self.trainer is not None
-        share = self.validation[self.trainer.global_rank :: self.trainer.world_size]
-        budgets, power, noise = (
-            torch.tensor(x, dtype=torch.float64) for x in (self.budgets, self.power, self.noise)
+        """One batch with all held-out channels, of which each rank then solves its share."""
+        samples = self._held_out | {"channel": self.validation}
+        return batches.single(self._batch(samples, self.budgets, self.noise, 0))
+
+    def _batch(self, samples: Samples, budget: Any, noise: Any, seed: int) -> Batch:
+        options = dict(samples)
+        channel, estimate = options.pop("channel"), options.pop("estimate", None)
+        if self.ap_budget is not None:  # a link of another size keeps its bits a coefficient
+            link, usual = (x[0, :, 0].numel() for x in (channel, self.validation))
+            options["ap_budget"] = self.ap_budget * (link / usual)
+        if self.mask is not None:
+            options["mask"] = self.mask
+        if self.cluster is not None:
+            known = channel if estimate is None else estimate
+            allowed = options.get("mask", torch.tensor(True))
+            gains = known.abs().double().square().sum(-1).mT.where(allowed, -1)
+            rank = gains.argsort(dim=-2, descending=True, stable=True).argsort(-2)
+            options["mask"] = allowed & (rank < self.cluster)
+        levels = (torch.tensor(x, dtype=torch.float64) for x in (budget, self.power, noise))
+        return Batch(channel, next(levels), next(levels), next(levels), seed, estimate, options)
+
+
+def _drawn(scenario: Scenario, setups: int, each: int, seed: int, split: str) -> Samples:
+    if scenario.pilots is None:
+        return {"channel": scenario.draw(setups, each, seed=seed, split=split).flatten(0, 1)}
+    drawn = vars(scenario.draw_estimates(setups, each, seed=seed, split=split))
+    return {name: x.expand(setups, each, *x.shape[2:]).flatten(0, 1) for name, x in drawn.items()}
+
+
+def _from_file(file: str, reading: Reading, held_out: float, most: int) -> tuple[Samples, Samples]:
+    """Those to train on, and those held out."""
+    with open_channels(Path(os.path.expanduser(file)), reading) as opened:
+        samples = {"channel": opened.whole()}
+        if reading.estimate is not None:
+            pieces: Any = opened.pieces()
+            samples["estimate"] = torch.cat([one.estimate.to(torch.complex64) for one in pieces])
+    # A file's neighbours are often alike, so a random split would flatter the result.
+    count = len(samples["channel"])
+    if (kept := count - math.ceil(held_out * count)) < 1:
+        raise ValueError(f"{file} has {count} samples, too few to hold any out")
+    stride = math.ceil((count - kept) / most)
+    return _rows(samples, slice(kept)), _rows(samples, slice(kept, None, stride))
+
+
+def _rows(samples: Samples, rows: Any) -> Samples:
+    return {name: values[rows] for name, values in samples.items()}
+
+
+def _caps(ap_budget: object, aps: int) -> Tensor:
+    caps = as_tensor("ap_budget", ap_budget).double()
+    if caps.shape not in ((), (aps,)) or not (caps >= 0).all():
+        raise ValueError(f"ap_budget must be one number of at least 0, or {aps}; got {ap_budget}")
+    return caps
+
+
+def _mask(mask: object, aps: int, users: int) -> Tensor:
+    if isinstance(mask, str | os.PathLike):
+        with side_arrays.find("mask", os.fspath(mask), None) as array:
+            mask = array.whole()
+    allowed = as_tensor("mask", mask)
+    if allowed.shape != (aps, users) or not allowed.isfinite().all():
+        raise ValueError(
+            f"mask must be finite, with shape (APs, users) = {(aps, users)}; "
+            f"got shape {tuple(allowed.shape)}"
         )
-        batches: Any = [Batch(share, budgets, power, noise, 0)]
-        return DataLoader(batches, batch_size=None)
-
-
-@dataclasses.dataclass
-class _Batches(Dataset[Batch]):
-    source: Channels
-    rank: int
-
-    def __getitem__(self, step: int) -> Batch:
-        return self.source.batch(step, self.rank)
-
-
-@dataclasses.dataclass
-class _Steps:
-    first: Callable[[], int]
-
-    def __len__(self) -> int:
-        return 2**31 - 1  # `limit_train_batches` ends an epoch
-
-    def __iter__(self) -> Iterator[int]:
-        yield from range(self.first(), 2**63)
+    return allowed != 0
 
 
 def _vary(scenario: Scenario, random: np.random.Generator) -> Scenario:
@@ -184,4 +219,7 @@ def _vary(scenario: Scenario, random: np.random.Generator) -> Scenario:
         aps = round(4 * 16 ** random.random())
         if aps * antennas >= users and users * aps * antennas <= 8192:
             side = scenario.side * 2 ** random.uniform(-1, 1)
-            return dataclasses.replace(scenario, users=users, aps=aps, antennas=antennas, side=side)
+            pilots = scenario.pilots and math.ceil(scenario.pilots * users / scenario.users)
+            return dataclasses.replace(
+                scenario, users=users, aps=aps, antennas=antennas, side=side, pilots=pilots
+            )

@@ -1,41 +1,127 @@
-"""The gradient of the real SE, by an evolution strategy on each sample's tweaks.
+"""Gradients of an objective: by backprop on a smooth SE, or by evolution on the real one.
 
-Integer bits, drop-outs and the quantizer make the SE a step function of the weights. A smooth
-stand-in drifts away from it, and gives the last head no gradient. So each channel is solved with
-its tweaks nudged one way and the opposite way. The difference in real SE is an unbiased estimate
-of the slope of the SE averaged over such nudges, and autograd carries it on to the weights.
+Integer bits, drop-outs and the quantizer make the real SE a step function of the weights. So the
+evolution strategy solves each channel with the network nudged one way and the opposite way. The
+difference in real SE is an unbiased estimate of the slope of the SE averaged over such nudges.
+
+Each function returns a scalar whose gradient is that of −mean log(merit), and the mean sum SE.
 """
 
-import torch
-from torch import Tensor
+import inspect
+from collections.abc import Callable
+from typing import Any
 
-from cfquant.metrics import spectral_efficiency
+import torch
+from torch import Tensor, nn
+
+from cfquant.core.constants import RATE_FLOOR
+from cfquant.metrics import expected_se, spectral_efficiency
 from cfquant.quantization import transmit
-from cfquant.training.data import Batch
-from cfquant.unrolled import Unrolled
+from cfquant.record import Design
+from cfquant.studies.networks import evaluating
+from cfquant.training.batches import Batch
 
 _SE_FLOOR = 1.0  # bit/s/Hz under the logarithm, so that a dead channel cannot dominate
+_GROUP = 16  # channels that share their nudges of the weights
+
+# From the users' SE (S, K) to a positive figure (S,).
+MERITS: dict[str, Callable[[Tensor], Tensor]] = {
+    "sum-rate": lambda se: se.sum(-1) + _SE_FLOOR,
+    "fair": lambda se: (se + RATE_FLOOR).log().mean(-1).exp(),
+}
 
 
-def estimate(network: Unrolled, batch: Batch, pairs: int, nudge: float) -> tuple[Tensor, Tensor]:
-    """A scalar whose gradient estimates that of −mean log(sum SE), and the mean sum SE."""
-    tweaks = network.tweaks(batch.channel, batch.budget, power=batch.power, noise=batch.noise)
-    generator = torch.Generator(tweaks.device).manual_seed(batch.seed)
-    slope, se = torch.zeros_like(tweaks), tweaks.new_zeros(())
-    with torch.no_grad():
+def has_tweaks(network: nn.Module) -> bool:
+    """Whether it is steered as `Unrolled` is, by values for each sample that can be replaced."""
+    parameters = inspect.signature(network.forward).parameters
+    return callable(getattr(network, "tweaks", None)) and "tweaks" in parameters
+
+
+def backpropagate(network: nn.Module, batch: Batch, objective: str) -> tuple[Tensor, Tensor]:
+    """On `expected_se`, with the network in the mode that it is in."""
+    se = expected_se(batch.channel, _design(network, batch), noise=batch.noise)
+    if not se.requires_grad:
+        raise ValueError(
+            "no gradient reaches the network's weights from its design; check for detach or "
+            'no_grad, or train with gradient="evolution"'
+        )
+    # DDP waits for a gradient of every weight, even of one that this step has not used.
+    unused = sum(part.real.sum() for part in _weights(network).values()) * 0
+    return unused - MERITS[objective](se).log().mean(), se.detach().sum(-1).mean()
+
+
+def estimate(
+    network: nn.Module, batch: Batch, pairs: int, nudge: float, objective: str = "sum-rate"
+) -> tuple[Tensor, Tensor]:
+    """By the evolution strategy, with the network as it is when judged."""
+    generator = torch.Generator(batch.channel.device).manual_seed(batch.seed)
+
+    def evolve(part: Batch, values: Tensor, call: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
+        """The slope for values (S, ...) or (1, ...), and the sum SE of all channels."""
+        slope: Any = 0
+        total: Any = 0
         for _ in range(pairs):
-            direction = torch.randn(tweaks.shape, generator=generator, device=tweaks.device)
-            up, down = (
-                real_sum_se(network, batch, tweaks + sign * nudge * direction) for sign in (1, -1)
-            )
-            lead = ((up + _SE_FLOOR) / (down + _SE_FLOOR)).log()
-            slope += lead[:, None, None] * direction / (2 * nudge * pairs)
-            se += (up + down).mean() / (2 * pairs)
-    return -(slope * tweaks).sum() / len(tweaks), se
+            direction = torch.randn(values.shape, generator=generator, device=values.device)
+            up, down = (_real_se(call(values + sign * nudge * direction), part) for sign in (1, -1))
+            lead = (MERITS[objective](up) / MERITS[objective](down)).log()
+            lead = lead if len(values) == len(lead) else lead.sum(0, keepdim=True)
+            slope += lead.view(-1, *[1] * (values.ndim - 1)) * direction / (2 * nudge * pairs)
+            total += (up + down).sum() / (2 * pairs)
+        return slope, total
+
+    if has_tweaks(network):  # each channel gets nudges of its own, which is far less noisy
+        values = network.tweaks(batch.seen, batch.budget, **batch.keywords)  # type: ignore[operator]
+        with evaluating([network]):
+            found = [evolve(batch, values, lambda tweaks: _design(network, batch, tweaks=tweaks))]
+    else:
+        weights = _weights(network)
+        values = torch.cat([_real(part).flatten() for part in weights.values()])[None]
+        with evaluating([network]):
+            found = [
+                evolve(part, values, _with_weights(network, weights, part))
+                for part in batch.split(_GROUP)
+            ]
+    slope, total = (torch.stack(parts).sum(0) for parts in zip(*found, strict=True))
+    return -(slope * values).sum() / len(batch.channel), total / len(batch.channel)
 
 
-def real_sum_se(network: Unrolled, batch: Batch, tweaks: Tensor) -> Tensor:
-    """The sum SE (S,) that is really radiated with these tweaks in place of the network's own."""
-    levels = {"power": batch.power, "noise": batch.noise}
-    radiated = transmit(network(batch.channel, batch.budget, tweaks=tweaks, **levels))
-    return spectral_efficiency(batch.channel, radiated, noise=batch.noise).sum(-1)
+def _with_weights(
+    network: nn.Module, weights: dict[str, nn.Parameter], batch: Batch
+) -> Callable[[Tensor], Design]:
+    """The design as a function of all weights, in one row."""
+
+    def design(row: Tensor) -> Design:
+        pieces = row[0].split([_real(part).numel() for part in weights.values()])
+        nudged = {
+            name: (torch.complex(*piece.view(-1, 2).T) if part.is_complex() else piece)
+            .view(part.shape)
+            .to(part.dtype)
+            for (name, part), piece in zip(weights.items(), pieces, strict=True)
+        }
+        return _design(
+            lambda *given, **named: torch.func.functional_call(network, nudged, given, named), batch
+        )
+
+    return design
+
+
+def _design(call: Callable[..., Any], batch: Batch, **more: Tensor) -> Design:
+    design = call(batch.seen, batch.budget, **batch.keywords, **more)
+    if not isinstance(design, Design):
+        raise ValueError(
+            f"the network returned a {type(design).__name__}, but training needs a cfquant.Design, "
+            "as from cfquant.steps.finish"
+        )
+    return design
+
+
+def _real_se(design: Design, batch: Batch) -> Tensor:
+    return spectral_efficiency(batch.channel, transmit(design), noise=batch.noise)
+
+
+def _weights(network: nn.Module) -> dict[str, nn.Parameter]:
+    return {name: part for name, part in network.named_parameters() if part.requires_grad}
+
+
+def _real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values) if values.is_complex() else values

@@ -1,40 +1,49 @@
 """The LightningModule."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor, nn
 
-from cfquant.baselines import uniform_iterative, uniform_rzf
-from cfquant.core.arguments import check_count
+from cfquant.core.arguments import check_choice, check_count
 from cfquant.core.constants import QUANTIZERS
-from cfquant.core.limits import samples_at_once
-from cfquant.layer import BCD
-from cfquant.metrics import spectral_efficiency
-from cfquant.quantization import transmit
-from cfquant.record import Design
-from cfquant.training.data import Batch
-from cfquant.training.estimator import estimate
+from cfquant.core.limits import NO_MPS
+from cfquant.studies.networks import load_weights
+from cfquant.training import board
+from cfquant.training.batches import Batch
+from cfquant.training.estimator import MERITS, backpropagate, estimate, has_tweaks
+from cfquant.training.validation import LEARNED, Verdict, judge
 from cfquant.unrolled import Unrolled
 
 CHECKPOINT_VERSION = 1
-LEARNED, EXACT = "learned", "exact, 15 iterations"
 
 
 class Learner(lightning.LightningModule):
-    """Trains an `Unrolled` network for the mean log sum SE that it really achieves, with no labels.
+    """Trains a network with no labels, and judges it by the SE that it really achieves.
+
+    Validation logs `val/se_ratio`: the objective over that of 15 exact iterations, as a mean over
+    the budgets. A `TensorBoardLogger` also gets the plots.
 
     Args:
         layers: as for `Unrolled`; 5 unless `start` says otherwise.
-        quantizer: likewise; "fixed" unless `start` says otherwise.
+        quantizer: likewise; "fixed" unless `start` or the designs of `network` say otherwise.
         learn: likewise; "both" unless `start` says otherwise.
         start: weights to fine-tune: "fixed" or "matched" for the released ones, or a file.
         learning_rate: Adam's at the start. It falls along a cosine to 0 at the trainer's last step.
-        pairs: how many opposite pairs of nudges each channel is solved with.
+        pairs: for evolution, how many opposite pairs of nudges each channel is solved with.
         nudge: their standard deviation.
+        network: any module that is called like `BCD` and returns a `Design`, in place of an
+            `Unrolled`. It is judged in `.eval()` mode, in which its design must not be soft.
+        gradient: "backprop" on `expected_se`, or "evolution" on the real SE. The default is
+            evolution for `Unrolled`, and backprop for any other network.
+        objective: "sum-rate" for the log of the sum SE, or "fair" for the mean log of user SE.
+
+    Attributes:
+        curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
+        ratio: the latest `val/se_ratio`.
     """
 
     def __init__(
@@ -46,38 +55,60 @@ class Learner(lightning.LightningModule):
         learning_rate: float = 0.015,
         pairs: int = 3,
         nudge: float = 0.04,
+        *,
+        network: nn.Module | None = None,
+        gradient: str | None = None,
+        objective: str = "sum-rate",
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(logger=False)
+        self.save_hyperparameters(ignore="network", logger=False)  # a module would be pickled
         if not (0 < learning_rate < math.inf and 0 < nudge < math.inf):
             raise ValueError("learning_rate and nudge must be finite and above 0")
-        self.learning_rate, self.pairs, self.nudge = (
-            learning_rate,
-            check_count("pairs", pairs),
-            nudge,
-        )
-        named: dict[str, Any] = {"layers": layers, "quantizer": quantizer, "learn": learn}
-        given = {name: value for name, value in named.items() if value is not None}
-        if start is None:
-            self.network = Unrolled(**given)
-        else:
-            self.network = (
-                Unrolled.pretrained(start) if start in QUANTIZERS else Unrolled.load(start)
+        self.learning_rate, self.nudge = learning_rate, nudge
+        self.pairs, self.quantizer = check_count("pairs", pairs), quantizer
+        self.objective = check_choice("objective", objective, tuple(MERITS))
+        if network is None:
+            self.network: Any = _unrolled(start, layers=layers, quantizer=quantizer, learn=learn)
+        elif layers is not None or learn is not None:
+            raise ValueError(
+                "layers and learn describe an Unrolled, so they cannot go with network"
             )
-            for name, value in given.items():
-                if getattr(self.network, name) != value:
-                    raise ValueError(
-                        f"{name} is {value!r}, but start has {getattr(self.network, name)!r}"
-                    )
+        else:
+            self.network = _checked(network, start)
+        usual = "evolution" if has_tweaks(self.network) else "backprop"
+        self.gradient = check_choice("gradient", gradient or usual, ("backprop", "evolution"))
         self.skipped_steps = 0
-        self.curves: dict[str, Tensor] = {}  # each method's mean sum SE at the validation budgets
-        self.ratio = math.nan  # the mean over those budgets of learned over exact
+        self.curves: dict[str, Tensor] = {}
+        self.ratio = math.nan
+        self._verdict: Verdict | None = None
+
+    def setup(self, stage: str) -> None:
+        """Refuse a device on which nothing could be solved."""
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError(f'{NO_MPS}: give the trainer accelerator="cpu"')
+
+    def on_train_start(self) -> None:
+        """Lightning leaves a module in `.eval()` mode, in which it would not soften its gates."""
+        if not self.network.training:
+            self.network.train()
 
     def training_step(self, batch: Batch) -> Tensor:
         """One estimate of the gradient."""
-        loss, se = estimate(self.network, batch, self.pairs, self.nudge)
-        self.log("train/sum_se", se.float(), sync_dist=True, batch_size=len(batch.channel))
+        # Whatever the network draws follows the step, so a resumed run ends as an unbroken one.
+        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+            torch.manual_seed(batch.seed)
+            if self.gradient == "backprop":
+                loss, se = backpropagate(self.network, batch, self.objective)
+            else:
+                loss, se = estimate(self.network, batch, self.pairs, self.nudge, self.objective)
+        name = "train/expected_sum_se" if self.gradient == "backprop" else "train/sum_se"
+        self.log(name, se.float(), sync_dist=True, batch_size=len(batch.channel))
         return loss
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        """Lightning judges a last, short epoch only if it is asked to stop."""
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Skip a step whose gradient is not finite. It is already averaged, so all ranks agree."""
@@ -86,32 +117,25 @@ class Learner(lightning.LightningModule):
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
 
-    def on_validation_start(self) -> None:
-        """Forget the network's last curve. The others do not change."""
-        self.curves.pop(LEARNED, None)
-
     def validation_step(self, batch: Batch) -> None:
-        """Each method's mean sum SE at each budget, over the channels of all ranks."""
-        layers = self.network.layers
-        methods: dict[str, Callable[..., Design]] = {
-            LEARNED: self.network,
-            f"exact, {layers} iterations": BCD(layers),
-            EXACT: BCD(15),
-            "uniform iterative": uniform_iterative,
-            "uniform RZF": uniform_rzf,
-        }
-        count = self._summed(batch.budget.new_tensor(len(batch.channel)))
-        self.curves = {
-            name: self.curves[name]
-            if name in self.curves
-            else self._summed(self._total_se(method, batch)) / count
-            for name, method in methods.items()
-        }
-        sent = self.curves[EXACT] > 0
-        self.ratio = float((self.curves[LEARNED] / self.curves[EXACT])[sent].mean())
+        """Every method on the held-out channels, at each budget."""
+        verdict = judge(self.network, batch, self.objective, self.trainer.strategy, self._verdict)
+        used = verdict.own.schemes.get(LEARNED)
+        if used and self.quantizer not in (None, used):
+            raise ValueError(f"quantizer is {self.quantizer!r}, but the network's is {used!r}")
+        self._verdict, self.curves, self.ratio = verdict, verdict.curves, verdict.ratio
+        # TensorBoard gets it below, where the start and the step's number are not lost.
         self.log(
             "val/se_ratio", self.ratio, prog_bar=True, logger=False, sync_dist=True, batch_size=1
         )
+
+    def on_validation_end(self) -> None:
+        """Draw in TensorBoard."""
+        for logger in self.loggers if self.trainer.is_global_zero else ():
+            if isinstance(logger, TensorBoardLogger) and self._verdict:
+                writer, step = logger.experiment, self.global_step
+                writer.add_scalar("train/skipped_steps", self.skipped_steps, step)
+                board.show(writer, self.network, self._verdict, step)
 
     def configure_optimizers(self) -> Any:
         """Adam, with a short warm-up and a cosine decay."""
@@ -136,16 +160,24 @@ class Learner(lightning.LightningModule):
         """Take up the count of skipped steps."""
         self.skipped_steps = checkpoint["cfquant"]["skipped_steps"]
 
-    def _total_se(self, method: Callable[..., Design], batch: Batch) -> Tensor:
-        totals = torch.zeros_like(batch.budget)
-        for channel in batch.channel.split(samples_at_once(*batch.channel.shape[1:])):
-            for index, budget in enumerate(batch.budget):
-                design = method(channel, budget, power=batch.power, noise=batch.noise)
-                radiated = transmit(design, self.network.quantizer)
-                totals[index] += (
-                    spectral_efficiency(channel, radiated, noise=batch.noise).double().sum()
-                )
-        return totals
 
-    def _summed(self, values: Tensor) -> Tensor:
-        return torch.as_tensor(self.trainer.strategy.reduce(values, reduce_op="sum")).cpu()
+def _unrolled(start: str | None, **named: Any) -> Unrolled:
+    given = {name: value for name, value in named.items() if value is not None}
+    if start is None:
+        return Unrolled(**given)
+    network = Unrolled.pretrained(start) if start in QUANTIZERS else Unrolled.load(start)
+    for name, value in given.items():
+        if getattr(network, name) != value:
+            raise ValueError(f"{name} is {value!r}, but start has {getattr(network, name)!r}")
+    return network
+
+
+def _checked(network: object, start: str | None) -> nn.Module:
+    if not isinstance(network, nn.Module):
+        hint = f"; make one, as in {network.__name__}()" if isinstance(network, type) else ""
+        raise TypeError(f"network must be a torch.nn.Module, got {network!r:.60}{hint}")
+    if not any(part.requires_grad for part in network.parameters()):
+        raise ValueError(f"the network, a {type(network).__name__}, has no weights to train")
+    if start is not None:
+        load_weights(network, start)
+    return network

@@ -1,0 +1,126 @@
+"""Precoders that another program has saved, as a method."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.codec.batches import Packets
+from cfquant.files.selection import select
+from cfquant.files.stored import Stored, Variables, in_memory
+from cfquant.studies.packet_files import agreement, read_packets
+
+
+class Coded(NamedTuple):
+    """Packets, and what their decoder must know."""
+
+    packets: Packets
+    scheme: str
+
+
+class Saved:
+    """A file with `precoder` (S, L, N, K) and `bits` (S, L, K), or with packets, as `design` saves.
+
+    Row i belongs to channel i, or to the channel that the array `sample` names. "{budget}" in the
+    file's name stands for each budget.
+    """
+
+    def __init__(self, pattern: str) -> None:
+        if not pattern:
+            raise ValueError("saved needs a file, as in saved:result.npz")
+        self.pattern = os.path.expanduser(pattern)
+        self._files: dict[Path, Variables] = {}
+        self._doubted = False
+
+    def path(self, budget: float) -> Path:
+        """The file for a budget."""
+        return Path(self.pattern.replace("{budget}", f"{budget:.15g}"))
+
+    def __call__(
+        self, channel: Tensor, budget: float, numbers: np.ndarray, in_bytes: bool, **_problem: Any
+    ) -> Coded | tuple[Tensor, Tensor] | Tensor:
+        """For the channels with these numbers: packets, a precoder with bits, or one without."""
+        path, (users, aps, antennas) = self.path(budget), channel.shape[1:]
+        if path not in self._files:
+            self._files[path] = _load(path)
+        variables = self._files[path]
+        try:
+            if "packets" in variables and (in_bytes or "bits" not in variables):
+                return _packets(variables, numbers, (users, aps, antennas), in_bytes)
+            stored = select(variables, "precoder" if "precoder" in variables else None)[1]
+            precoder = _take("the precoder", stored, variables, numbers, (aps, antennas, users))
+            sent = torch.from_numpy(precoder.astype(complex)).to(channel)
+            if "bits" not in variables:
+                return sent
+            bits = _take("bits", variables["bits"], variables, numbers, (aps, users))
+            return sent, torch.from_numpy(bits.real.astype(float)).to(channel.device)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+    def doubt(self, budget: float, numbers: np.ndarray, sent: Tensor, scheme: str) -> None:
+        """Warn, once, if the file says that something else was radiated than is judged."""
+        path = self.path(budget)
+        if self._doubted or "radiated" not in (variables := self._files[path]):
+            return
+        claimed = _take("radiated", variables["radiated"], variables, numbers, sent.shape[1:])
+        if np.linalg.norm(claimed - sent.numpy(force=True)) > 0.02 * np.linalg.norm(claimed):
+            self._doubted = True
+            logging.getLogger("cfquant").warning(
+                f"cfquant: warning: `radiated` in {path} differs from what is judged here, by the "
+                f"scheme {scheme!r}; was the file made for another quantizer or power?"
+            )
+
+
+def _load(path: Path) -> Variables:
+    from cfquant.files.containers import open_variables  # here, since its readers are slow to load
+
+    with open_variables(path) as variables:
+        if len(variables) > 1 and not {"precoder", "packets"} & set(variables):
+            raise ValueError(f"{path} holds several arrays, but none that is named `precoder`")
+        return {
+            name: in_memory(np.array(array.whole()), matlab=array.matlab)
+            for name, array in variables.items()
+        }
+
+
+def _rows(variables: Variables, count: int, numbers: np.ndarray) -> np.ndarray:
+    """Which of the file's `count` rows belong to these channels."""
+    held = variables["sample"].whole().ravel() if "sample" in variables else np.arange(count)
+    if len(held) != count or not count or (held[1:] <= held[:-1]).any():
+        raise ValueError("it must have rows, and `sample` must number them in rising order")
+    rows = np.searchsorted(held, numbers).clip(max=count - 1)
+    if len(missing := numbers[held[rows] != numbers]):
+        raise ValueError(f"its {count} rows have none for sample {missing[0]}")
+    return rows
+
+
+def _take(
+    name: str, array: Stored, variables: Variables, numbers: np.ndarray, own: tuple[int, ...]
+) -> np.ndarray:
+    shape = array.shape + (1,) * (array.matlab * (len(own) + 1 - len(array.shape)))
+    if shape[1:] != own:
+        axes = "APs, antennas, users" if len(own) == 3 else "APs, users"
+        raise ValueError(f"{name} must be (samples, {axes}) with {own}, but has shape {shape}")
+    return array.whole().reshape(shape)[_rows(variables, shape[0], numbers)]
+
+
+def _packets(
+    variables: Variables, numbers: np.ndarray, shape: tuple[int, ...], in_bytes: bool
+) -> Coded:
+    if not in_bytes:
+        raise ValueError("it holds the codec's packets, which need a budget in bytes")
+    scheme, users, antennas, _ = agreement(variables)
+    sizes = variables["packet_bytes"].whole().astype(np.int64)
+    if (found := (users, sizes.shape[1], antennas)) != shape:
+        raise ValueError(f"its packets are for K, L, N = {found}, not {shape}")
+    totals = sizes.sum(1)
+    starts = totals.cumsum() - totals
+    packets = [
+        read_packets(variables["packets"], starts[row], sizes[row : row + 1])[0]
+        for row in _rows(variables, len(sizes), numbers)
+    ]
+    return Coded(packets, scheme)

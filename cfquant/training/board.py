@@ -1,0 +1,82 @@
+"""What TensorBoard is shown at each validation."""
+
+import math
+import warnings
+
+import torch
+from matplotlib.figure import Figure
+from torch import nn
+from torch.utils.tensorboard import SummaryWriter
+
+from cfquant.core.tweaks import STEP_TWEAKS
+from cfquant.studies import figures, plots
+from cfquant.studies.boards import add_figure
+from cfquant.studies.networks import evaluating
+from cfquant.studies.problems import chunk_size
+from cfquant.studies.runner import measure, solve
+from cfquant.training.validation import EXACT, LEARNED, Verdict
+from cfquant.unrolled import Unrolled
+
+_FOR_LAYERS = 128  # channels, since each is solved again for every depth
+
+
+def show(writer: SummaryWriter, network: nn.Module, verdict: Verdict, step: int) -> None:
+    """The gains as scalars, and the plots. Those for one budget are for the middle one."""
+    budgets = verdict.own.budgets
+    middle = sorted(budgets)[len(budgets) // 2]
+    writer.add_scalar("val/se_ratio", verdict.ratio, step)
+    for name, ratios in (("exact", verdict.over_exact()), ("rival", verdict.over_rival())):
+        for budget, ratio in zip(budgets, ratios.tolist(), strict=True):
+            if not math.isnan(ratio):
+                writer.add_scalar(f"gain_over_{name}/Btot_{budget:05.0f}", ratio, step)
+
+    results = [verdict.own, verdict.others]
+    title = f"Step {step}; {verdict.own.schemes[LEARNED]} quantizer; "
+    with evaluating([network]):
+        pictures = {
+            "1_se_vs_budget": plots.figure(results, "budget", title + verdict.own.title),
+            "2_bit_maps": _bit_maps(verdict, middle),
+            "4_se_vs_layer": _layers(verdict, middle, title),
+            "5_user_se": plots.figure(results, "cdf", f"{title}{verdict.own.samples} channels"),
+        }
+        if type(network) is Unrolled:
+            pictures["3_tweaks"] = _tweaks(writer, network, verdict, budgets.index(middle), step)
+    for tag, figure in pictures.items():
+        add_figure(writer, tag, figure, step)
+    writer.flush()
+
+
+def _bit_maps(verdict: Verdict, budget: float) -> Figure:
+    """For the first held-out channel."""
+    maps = {}
+    for name in (LEARNED, EXACT):
+        design = solve(verdict.methods[name], verdict.chunk.part(slice(1)), budget, False).design
+        assert design is not None
+        maps[name] = design.bits[0].long().numpy(force=True)
+    return figures.bit_maps(maps, f"Btot = {budget:g}")
+
+
+def _layers(verdict: Verdict, budget: float, title: str) -> Figure:
+    """A network that cannot stop early is a level line."""
+    some = verdict.chunk.part(slice(min(_FOR_LAYERS, chunk_size(*verdict.own.shape))))
+    exact = measure({"exact": verdict.methods[EXACT]}, [some], [budget], by_iteration=True)
+    learned = {LEARNED: verdict.methods[LEARNED]}
+    try:
+        own = measure(learned, [some], [budget], by_iteration=True)
+    except Exception as error:  # the user's code may raise anything, and this is only a plot
+        warnings.warn(f"the network cannot be stopped early: {error}", stacklevel=1)
+        own = measure(learned, [some], [budget])
+    return plots.figure([own, exact], "iteration", title + own.title)
+
+
+def _tweaks(
+    writer: SummaryWriter, network: Unrolled, verdict: Verdict, shown: int, step: int
+) -> Figure:
+    """For the first held-out channel."""
+    first, budgets = verdict.chunk.part(slice(1)), verdict.own.budgets
+    tables = [network.tweaks(first.estimate, budget, **first.keywords) for budget in budgets]
+    tweaks = torch.cat(tables)[..., : len(STEP_TWEAKS)].numpy(force=True)
+    for layer, values in enumerate(tweaks[shown], start=1):
+        for name, value in zip(STEP_TWEAKS, values, strict=True):
+            writer.add_scalar(f"tweak_{name}/layer_{layer}", value, step)
+    return figures.tweaks(tweaks, budgets)

@@ -1,0 +1,113 @@
+"""A network beside the exact iterations and the simple rivals, on held-out channels."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.strategies import Strategy
+from torch import Tensor, nn
+
+from cfquant.core.weight_files import digest
+from cfquant.studies.comparison import Comparison
+from cfquant.studies.methods import Method
+from cfquant.studies.networks import evaluating
+from cfquant.studies.problems import Chunk, chunk_size
+from cfquant.studies.registry import METHODS, RIVALS
+from cfquant.studies.runner import measure, solve
+from cfquant.training.batches import Batch
+
+LEARNED, EXACT = "learned", "exact, 15 iterations"
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """One validation. The results are over the channels of all ranks."""
+
+    chunk: Chunk
+    objective: str
+    methods: dict[str, Method]
+    own: Comparison
+    others: Comparison
+    key: object  # all that `others` depends on
+
+    @property
+    def curves(self) -> dict[str, Tensor]:
+        """Each method's mean sum SE at each budget."""
+        return {
+            name: torch.tensor([se.value for se in result.sum_se(name)], dtype=torch.float64)
+            for result in (self.own, self.others)
+            for name in result.whole
+        }
+
+    @property
+    def ratio(self) -> float:
+        """The mean of `over_exact`, at the budgets where the exact iterations send anything."""
+        sent = self.curves[EXACT].numpy() > 0
+        return float(self.over_exact()[sent].mean()) if sent.any() else math.nan
+
+    def over_exact(self) -> np.ndarray:
+        """The network's merit over that of 15 exact iterations, at each budget."""
+        return self._over(self._merit(self.others, EXACT))
+
+    def over_rival(self) -> np.ndarray:
+        """The same over the best simple rival at each budget."""
+        return self._over(np.max([self._merit(self.others, one) for one in self.others.simple], 0))
+
+    def _over(self, theirs: np.ndarray) -> np.ndarray:
+        return self._merit(self.own, LEARNED) / np.where(theirs > 0, theirs, math.nan)
+
+    def _merit(self, result: Comparison, name: str) -> np.ndarray:
+        if self.objective == "fair":
+            return np.array([tally.geometric_mean(result.whole[name]) for tally in result.tallies])
+        return np.array([se.value for se in result.sum_se(name)])
+
+
+def judge(
+    network: nn.Module, batch: Batch, objective: str, strategy: Strategy, last: Verdict | None
+) -> Verdict:
+    """Each rank solves its share. The others' results are taken from `last` if they still hold."""
+    chunk, budgets, learned = (
+        batch.chunk(),
+        batch.budget.tolist(),
+        Method.of(type(network).__name__, network),
+    )
+    if objection := learned.objection(chunk.keywords, in_bytes=False, flags=False):
+        raise ValueError(f"{objection}; its forward should be (self, channel, budget, **problem)")
+    with evaluating([network]):
+        first = solve(learned, chunk.part(slice(1)), budgets[0], False)
+    if first.design is None:
+        raise ValueError("the network must return a cfquant.Design, as from cfquant.steps.finish")
+    others = _others(first.scheme, objective, learned.depth, chunk)
+    share = chunk.part(slice(strategy.global_rank, None, strategy.world_size))  # type: ignore[attr-defined]
+
+    def measured(methods: Mapping[str, Method]) -> Comparison:
+        result = measure(methods, share.split(chunk_size(*chunk.channel.shape[1:])), budgets)
+        result.add_up(lambda sums: strategy.reduce(sums.to(strategy.root_device), reduce_op="sum"))
+        return result
+
+    key = _fingerprint(batch), first.scheme, objective, tuple(others)
+    theirs = last.others if last and last.key == key else measured(others)
+    methods = {LEARNED: learned}
+    return Verdict(chunk, objective, methods | others, measured(methods), theirs, key)
+
+
+def _others(quantizer: str, objective: str, depth: int | None, chunk: Chunk) -> dict[str, Method]:
+    """Those that can honour the problem. Unless the goal is fairness, they are the paper's."""
+
+    def named(kind: str, iterations: int | None = None) -> Method:
+        fair = objective == "fair" and objective in METHODS[kind].objectives
+        return Method.named(kind, quantizer, objective if fair else None, iterations)
+
+    methods = {f"exact, {count} iterations": named("bcd", count) for count in (depth or 15, 15)}
+    methods |= {METHODS[kind].label: named(kind) for kind in RIVALS}
+    return {name: one for name, one in methods.items() if not one.objection(chunk.keywords, False)}
+
+
+def _fingerprint(batch: Batch) -> Any:
+    tensors = {"channel": batch.channel, "seen": batch.seen, "budgets": batch.budget}
+    tensors |= batch.keywords
+    plain = {name: part.resolve_conj().cpu().contiguous() for name, part in tensors.items()}
+    return batch.channel.shape, digest(plain)
