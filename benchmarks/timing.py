@@ -9,6 +9,7 @@ import torch
 from sionna.phy.mimo import rzf_precoding_matrix
 
 import cfquant
+from cfquant.studies.methods import Method
 from cfquant.training import Learner
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import estimate
@@ -37,7 +38,7 @@ def side_by_side(works: Mapping[str, Work], rounds: int) -> dict[str, float]:
 
 def design_and_rzf(device: str) -> dict[str, Work]:
     """One design and Sionna's RZF, at batch 1024."""
-    channel, layer = _channels(1024, device), cfquant.BCD()
+    channel, layer = _channels(1024, device), _method("bcd", device)
     matrix = channel.flatten(-2) * (SCENARIO.power / SCENARIO.noise) ** 0.5
     return {
         "rzf": (lambda: rzf_precoding_matrix(matrix, alpha=1.0), 1024),
@@ -48,7 +49,7 @@ def design_and_rzf(device: str) -> dict[str, Work]:
 def quick_works(device: str) -> dict[str, Work]:
     """Everything that has a target."""
     channel, many_aps = _channels(1024, device), _channels(1024, device, aps=160)
-    layer, network = cfquant.BCD(), cfquant.Unrolled.pretrained().to(device)
+    layer, network = _method("bcd", device), _method("learned", device)
     design, few, bits = (
         layer(channel, BUDGET, **LEVELS),
         channel[:256],
@@ -96,6 +97,12 @@ def slow_works(device: str) -> dict[str, Work]:
             1,
         ),
     }
+
+
+def _method(kind: str, device: str) -> Any:
+    """The module that the commands run under this name."""
+    module: Any = Method.named(kind).call
+    return module.to(device)
 
 
 def _channels(count: int, device: str, aps: int = 16) -> torch.Tensor:
