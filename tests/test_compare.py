@@ -194,3 +194,12 @@ def test_strongest_aps_keeps_to_caps_and_masks_and_spoils_only_a_bad_sample():
 
 def test_uniform_bits_spread_the_budget_over_what_a_mask_allows():
     assert torch.equal(cfquant.uniform_iterative(H, 48, mask=MASK, **UNIT).bits[0], 4 * MASK)
+
+
+def test_values_are_taken_as_typed_and_lack_of_memory_is_one_message(cli, monkeypatch):
+    assert "10 samples" in cli("draw", "--setups", "1e1", "--out", "-10dB.npz")[1]
+    assert Path("-10dB.npz").exists()
+    assert "whole number" in cli("draw", "--setups", "1.5", "--out", "h.npz")[2]
+    monkeypatch.setattr("cfquant.baselines._local_mmse", lambda _: torch.empty(2**58))
+    status, _, errors = cli("compare", "--samples", 1, "--methods", "local-mmse")
+    assert (status, "out of memory" in errors) == (1, True)
