@@ -1,0 +1,15 @@
+"""A simulator that runs PTX text on the CPU, for tests of the CUDA kernel without a GPU.
+
+syntax.py reads the text, opcodes.py says what each opcode means, program.py encodes the
+instructions, and kernel.py launches them on the C++ in machine/, which native.py builds.
+stand_in.py puts all that behind the calls of NVIDIA's driver.
+
+It follows the PTX ISA as documented, and was never compared with a GPU. Warps run one after
+another. There are no calls, atomics, shared memory, block barriers or half precision.
+"""
+
+from tests.ptx.fault import Fault
+from tests.ptx.kernel import SCHEDULES, Kernel
+from tests.ptx.opcodes import is_float64
+
+__all__ = ["SCHEDULES", "Fault", "Kernel", "is_float64"]

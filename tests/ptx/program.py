@@ -1,0 +1,147 @@
+"""Encodes the statements of an entry as the machine's instructions."""
+
+import itertools
+import re
+
+import numpy as np
+
+from tests.ptx import syntax
+from tests.ptx.fault import Fault
+from tests.ptx.joins import END, find_joins
+from tests.ptx.native import INSTRUCTION, OPERANDS, Flow, Space
+from tests.ptx.opcodes import decode
+from tests.ptx.variables import Variables
+
+SPECIAL = re.compile(r"%n?(tid|ctaid)\.[xyz]|%laneid")
+OPERAND = re.compile(r"[^\s,|{}]+")
+ADDRESS = re.compile(r"\[ ?([^\]+ ]+) ?(?:\+ ?([^\] ]+))? ?\]")
+SINK = "_"
+
+
+class Program:
+    """All that follows from the text alone. Nothing changes it once it is made."""
+
+    def __init__(self, ptx):
+        self.name, variables, self.statements = syntax.parse(ptx)
+        self.variables = Variables(variables)
+        self.constants = {}  # register -> its value
+        self.specials = {}  # name -> register
+        self._registers = {}  # (scope, name) -> register
+        self._numbers = itertools.count(1)  # 0 stands for no guard
+        self._branches = {}  # index of a statement -> the indices that it may go to
+        self.code = self._encode()
+        self.register_count = next(self._numbers)
+        self.targets = self._link()
+
+    def _encode(self):
+        kinds, rows = {}, []
+        for index, statement in enumerate(self.statements):
+            try:
+                opcode, row = self._encode_one(index, statement)
+            except Fault as fault:
+                raise Fault(f"{fault}, in `{statement.text}`") from None
+            rows.append((kinds.setdefault(opcode, len(kinds)), *row))
+        templates = np.zeros(len(kinds), INSTRUCTION)
+        for opcode, kind in kinds.items():
+            for field, value in decode(opcode).fields.items():
+                templates[field][kind] = value
+        table = np.array(rows, np.int32)
+        code = templates[table[:, 0]]
+        code["guard"], code["negated"], code["operand"] = table[:, 1], table[:, 2], table[:, 3:]
+        return code
+
+    def _encode_one(self, index, statement):
+        """The opcode, and a row of the guard, the negated operands and the operands."""
+        _, guard, opcode, text, scope = statement
+        if "{" in text and opcode.startswith("mov."):
+            direction = "unpack" if text[0] == "{" else "pack"
+            opcode = f"mov.{direction}.v{text.count(',')}{opcode.removeprefix('mov')}"
+        expected, fields = decode(opcode)
+        names = _lay_out(opcode, text)
+        if fields["flow"] == Flow.BRANCH and names:
+            self._branches[index] = _destinations(names.pop(), scope)
+        if len(names) != expected:
+            raise Fault("wrong number of operands")
+        if "[" in text and fields["space"] == Space.GENERIC and names[0] in self.variables.spaces:
+            names[0] = str(self.variables.generic_address(names[0]))
+        negated = 0
+        if "!" in text:
+            negated = sum(1 << i for i, name in enumerate(names) if name[0] == "!")
+            names = [name.removeprefix("!") for name in names]
+        operands = [self._register(name, scope) for name in names] + [0] * (OPERANDS - expected)
+        return opcode, (self._guard(guard, scope), negated, *operands)
+
+    def _guard(self, name, scope):
+        if name is None:
+            return 0
+        return -self._register(name[1:], scope) if name[0] == "!" else self._register(name, scope)
+
+    def _register(self, name, scope):
+        register = self._registers.get((scope, name))
+        if register is None:
+            if name not in scope.registers and scope.outer:
+                register = self._register(name, scope.outer)
+            else:
+                register = next(self._numbers)
+                if name not in scope.registers and name != SINK:
+                    self._preset(register, name)
+            self._registers[scope, name] = register
+        return register
+
+    def _preset(self, register, name):
+        if SPECIAL.fullmatch(name):
+            self.specials[name] = register
+        elif (value := self.variables.addresses.get(name, syntax.number(name))) is not None:
+            self.constants[register] = value
+        else:
+            raise Fault(f"unknown operand {name}")
+
+    def _link(self):
+        """Fills in the branches, and returns the table of all their targets."""
+        code, targets = self.code, []
+        for index, destinations in self._branches.items():
+            code["first_target"][index], code["targets"][index] = len(targets), len(destinations)
+            targets += destinations
+        code["labelled"][targets] = True
+        joins = find_joins(self._successors(targets))
+        for index in self._branches:
+            code["join"][index] = joins.get(index, END)
+        return np.array(targets, np.int32)
+
+    def _successors(self, targets):
+        """The flow graph, whose nodes are the branches, their targets and the ends of threads."""
+        ends = {i for i, s in enumerate(self.statements) if s.opcode == "trap"}
+        ends.update(np.flatnonzero(self.code["flow"] == Flow.EXIT).tolist())
+        nodes = sorted({*self._branches, *targets, *ends})
+        successors = {}
+        for node, following in itertools.pairwise([*nodes, END]):
+            jumps = [END] if node in ends else self._branches.get(node, [])
+            falls_through = not jumps or self.statements[node].guard
+            successors[node] = [*jumps, following] if falls_through else jumps
+        return successors
+
+
+def _lay_out(opcode, text):
+    """The operands in the order that the machine wants, with the optional ones filled in."""
+    name = opcode.partition(".")[0]
+    if address := "[" in text and ADDRESS.search(text):
+        return [address[1], address[2] or "0", *OPERAND.findall(text.replace(address[0], ""))]
+    operands = OPERAND.findall(text)
+    if name in ("setp", "shfl") and "|" not in text:
+        operands.insert(1, SINK)
+    if name in ("setp", "set") and not re.search(r"\.(and|or|xor)\.", opcode):
+        operands.append("1")
+    if name in ("shfl", "vote"):
+        operands.insert(0, operands.pop())  # the member mask
+    if name == "bra":
+        operands.insert(0, "0")  # as a brx.idx with one target
+    return operands
+
+
+def _destinations(name, scope):
+    for enclosing in scope.outward():
+        if name in enclosing.labels:
+            return [enclosing.labels[name]]
+        if name in enclosing.target_lists:
+            return [_destinations(label, scope)[0] for label in enclosing.target_lists[name]]
+    raise Fault(f"unknown label {name}")

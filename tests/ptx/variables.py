@@ -1,0 +1,36 @@
+"""Gives the parameters and variables their addresses and their first contents."""
+
+import re
+
+from tests.ptx.fault import Fault
+from tests.ptx.native import SPACE_SHIFT, Space
+from tests.ptx.syntax import NAME, number
+
+# Each variable lies far from the next, so that an overrun meets none.
+SPACING = 1 << 32
+FIRST_ADDRESS = 1 << 58  # above any address of the host's
+
+
+class Variables:
+    def __init__(self, variables):
+        self.all = variables
+        self.parameters = [variable for variable in variables if variable.space == "param"]
+        self.addresses = {v.name: FIRST_ADDRESS + i * SPACING for i, v in enumerate(variables)}
+        self.spaces = {v.name: Space[v.space.upper()] for v in variables}
+
+    def generic_address(self, name):
+        return self.addresses[name] + (self.spaces[name] << SPACE_SHIFT)
+
+    def initial_bytes(self, variable):
+        size = variable.element_size
+        elements = (self._value(text).to_bytes(8, "little")[:size] for text in variable.values)
+        return b"".join(elements).ljust(variable.size, b"\0")
+
+    def _value(self, text):
+        if (literal := number(text)) is not None:
+            return literal
+        pointer = re.fullmatch(rf"(generic\()?({NAME})\)?(?:\+(\d+))?", text)
+        if not pointer or pointer[2] not in self.addresses:
+            raise Fault(f"unknown initializer: {text}")
+        generic, name, offset = pointer.groups()
+        return (self.generic_address(name) if generic else self.addresses[name]) + int(offset or 0)
