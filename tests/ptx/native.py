@@ -27,7 +27,7 @@ SPACE_SHIFT = 60
 Flow = enum.IntEnum("Flow", "STRAIGHT MEETING BRANCH EXIT", start=0)
 Rounding = enum.IntEnum("Rounding", "NEAREST TO_ZERO DOWN UP", start=0)
 Space = enum.IntEnum("Space", "GLOBAL LOCAL CONST PARAM GENERIC", start=0)
-Flag = enum.IntFlag("Flag", "FTZ SAT KEEP_NAN CLAMP INTEGRAL OR XOR")
+Flag = enum.IntFlag("Flag", "FTZ SAT KEEP_NAN CLAMP INTEGRAL OR XOR CARRY_OUT")
 Order = enum.IntFlag("Order", "LESS EQUAL GREATER UNORDERED")
 Category = enum.IntFlag("Category", "NORMAL_OR_ZERO SUBNORMAL INFINITE NOT_A_NUMBER")
 
@@ -53,7 +53,8 @@ INSTRUCTION = np.dtype(
         *((name, np.int32) for name in ("flow", "rounding", "space", "flags", "count", "accepted")),
         ("guard", np.int32),
         ("operand", np.int32, OPERANDS),
-        *((name, np.int32) for name in ("negated", "first_target", "targets", "join", "labelled")),
+        ("negated", np.int32),
+        *((name, np.int32) for name in ("first_target", "targets", "join", "after_branch")),
     ],
     align=True,
 )
@@ -73,6 +74,7 @@ class Warp(ctypes.Structure):
         ("fault_lane", ctypes.c_int64),
         ("fault_detail", ctypes.c_uint64),
         ("alive", ctypes.c_uint32),
+        ("carries", ctypes.c_uint32),
     )
 
 

@@ -28,6 +28,8 @@ INTEGER = [
     (r"(add|sub|div|rem|min|max|shl|shr)", r"\1", 3),
     (r"(neg|abs|popc|clz|brev)", r"\1", 2),
     (r"(and|or|xor)", r"bit_\1", 3),
+    (r"(add|sub)\.cc", r"\1_cc", 3),
+    (r"(addc|subc)(\.cc)?", r"\1", 3),
     (r"not", "bit_not", 2),
     (r"mul\.(lo|hi|wide)", r"mul_\1", 3),
     (r"mad\.(lo|hi|wide)", r"mad_\1", 4),
@@ -94,6 +96,7 @@ FLAGS = {
     "clamp": Flag.CLAMP,
     "or": Flag.OR,
     "xor": Flag.XOR,
+    "cc": Flag.CARRY_OUT,
     **dict.fromkeys(("rni", "rzi", "rmi", "rpi"), Flag.INTEGRAL),
 }
 ORDERS = {

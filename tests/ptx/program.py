@@ -102,17 +102,18 @@ class Program:
         for index, destinations in self._branches.items():
             code["first_target"][index], code["targets"][index] = len(targets), len(destinations)
             targets += destinations
-        code["labelled"][targets] = True
-        joins = find_joins(self._successors(targets))
+        landings = [*targets, *(index + 1 for index in self._branches)]
+        code["after_branch"][landings] = True
+        joins = find_joins(self._successors(landings))
         for index in self._branches:
             code["join"][index] = joins.get(index, END)
         return np.array(targets, np.int32)
 
-    def _successors(self, targets):
-        """The flow graph, whose nodes are the branches, their targets and the ends of threads."""
+    def _successors(self, landings):
+        """The flow graph, whose nodes are the branches, where they land, and the exits."""
         ends = {i for i, s in enumerate(self.statements) if s.opcode == "trap"}
         ends.update(np.flatnonzero(self.code["flow"] == Flow.EXIT).tolist())
-        nodes = sorted({*self._branches, *targets, *ends})
+        nodes = sorted({*self._branches, *landings, *ends})
         successors = {}
         for node, following in itertools.pairwise([*nodes, END]):
             jumps = [END] if node in ends else self._branches.get(node, [])

@@ -2,7 +2,7 @@
 #pragma once
 #include "warp.h"
 
-enum Order { LESS = 1, EQUAL = 2, GREATER = 4, UNORDERED = 8 };                  // shared
+enum Order { LESS = 1, EQUAL = 2, GREATER = 4, UNORDERED = 8 };  // shared
 enum Category { NORMAL_OR_ZERO = 1, SUBNORMAL = 2, INFINITE = 4, NOT_A_NUMBER = 8 };  // shared
 
 template <class T> bool compare(Thread t, T a, T b) {
@@ -11,7 +11,9 @@ template <class T> bool compare(Thread t, T a, T b) {
 }
 
 // Without a combiner in the opcode, the last operand is a constant true.
-inline bool combine(Thread t, bool a, bool b) { return t.has(OR) ? a | b : t.has(XOR) ? a ^ b : a & b; }
+inline bool combine(Thread t, bool a, bool b) {
+    return t.has(OR) ? a | b : t.has(XOR) ? a ^ b : a & b;
+}
 
 // setp p|q, a, b, c
 inline void set_predicates(Thread t, bool outcome) {

@@ -40,6 +40,19 @@ OPERATION(abs) { t[0] = t.integer(1) < 0 ? -t[1] : t[1]; }
 OPERATION(min) { t[0] = t.integer(1) < t.integer(2) ? t[1] : t[2]; }
 OPERATION(max) { t[0] = t.integer(1) > t.integer(2) ? t[1] : t[2]; }
 
+// Sums wider than a register pass a carry, or a borrow, from one instruction to the next.
+inline void carried_sum(Thread t, int sign, bool carry_in) {
+    Type word{t.in.type.bits, false, false};
+    Mask own = only(t.lane), &carries = t.warp.carries;
+    Exact sum = word.value(t[1]) + sign * (word.value(t[2]) + (carry_in && carries & own));
+    if (t.has(CARRY_OUT)) carries = sum >> word.bits ? carries | own : carries & ~own;
+    t[0] = sum;
+}
+OPERATION(add_cc) { carried_sum(t, 1, false); }
+OPERATION(sub_cc) { carried_sum(t, -1, false); }
+OPERATION(addc) { carried_sum(t, 1, true); }
+OPERATION(subc) { carried_sum(t, -1, true); }
+
 // Division by zero does not trap, and its result is unspecified.
 OPERATION(div) { t[0] = t.integer(2) ? t.integer(1) / t.integer(2) : -1; }
 OPERATION(rem) { t[0] = t.integer(2) ? t.integer(1) % t.integer(2) : -1; }

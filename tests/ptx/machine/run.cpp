@@ -91,7 +91,7 @@ private:
                 execute(in, on);
             }
             now++;
-            if (may_merge && warp.code[now].labelled) return park(active, now);
+            if (may_merge && warp.code[now].after_branch) return park(active, now);
         }
     }
 

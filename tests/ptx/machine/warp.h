@@ -9,10 +9,12 @@ using Mask = uint32_t;   // one bit for each lane
 using Exact = __int128;  // holds every signed and unsigned PTX integer as its true value
 constexpr int LANES = 32;
 
-enum Flow { STRAIGHT, MEETING, BRANCH, EXIT };      // shared
-enum Rounding { NEAREST, TO_ZERO, DOWN, UP };       // shared
+enum Flow { STRAIGHT, MEETING, BRANCH, EXIT };        // shared
+enum Rounding { NEAREST, TO_ZERO, DOWN, UP };         // shared
 enum Space { GLOBAL, LOCAL, CONST, PARAM, GENERIC };  // shared
-enum Flag { FTZ = 1, SAT = 2, KEEP_NAN = 4, CLAMP = 8, INTEGRAL = 16, OR = 32, XOR = 64 };  // shared
+enum Flag {  // shared
+    FTZ = 1, SAT = 2, KEEP_NAN = 4, CLAMP = 8, INTEGRAL = 16, OR = 32, XOR = 64, CARRY_OUT = 128,
+};
 enum Problem {  // shared
     NONE, OUT_OF_SPAN, MISALIGNED, READ_ONLY, BAD_MASK, BAD_SOURCE, DEADLOCK, TRAP, BAD_TARGET,
     ENDLESS,
@@ -58,7 +60,7 @@ struct Instruction {
     int32_t negated;                // the operands written as !p, as bits
     int32_t first_target, targets;  // a branch's part of Warp::targets
     int32_t join;                   // where the threads that part here meet again
-    int32_t labelled;               // whether a branch may lead here
+    int32_t after_branch;           // whether a branch, taken or not, may lead here
 };
 
 // Addresses [start, start + size) of a space. Lane i finds them at host + i * stride.
@@ -75,7 +77,7 @@ struct Warp {
     int64_t span_count, schedule, instruction_limit;
     int64_t now, fault_lane;  // where the run stopped
     uint64_t fault_detail;
-    Mask alive;
+    Mask alive, carries;
 };
 
 // for (int lane : Lanes{mask}) visits the lanes of a mask, lowest first.
