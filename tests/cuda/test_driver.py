@@ -1,11 +1,13 @@
 """The binding of NVIDIA's driver, against the stand-in and against NVIDIA's header."""
 
 import ctypes
+import gc
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 
 from cfquant.simd.cuda import driver
 from cfquant.simd.cuda.driver import DriverError, Function
@@ -20,28 +22,47 @@ load_library = driver.library.__wrapped__  # uncached
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    stand_in = StandIn()
-    stand_in.memory = lambda words: [(words[0], 8 * 64)]
-    monkeypatch.setattr(driver, "library", lambda: stand_in)
-    return stand_in
+    return StandIn().install(monkeypatch)
 
 
 def fill(function, word, stream=0):
-    out = np.zeros(64, np.uint64)
-    function.launch(1, 64, stream, [out.ctypes.data, word])
+    out = torch.zeros(64, dtype=torch.int64)
+    function.launch(1, 64, stream, [out.data_ptr(), word])
     return set(out.tolist())
 
 
 @pytest.mark.parametrize("stream", [0, STREAM])
-@pytest.mark.parametrize("word", [1, 2**64 - 2, -5])
+@pytest.mark.parametrize("word", [1, 2**63 - 2, -5])
 def test_a_launch_passes_all_its_bits(stand_in, stream, word):
-    out = np.zeros(64, np.uint64)
-    Function(FILL, "probe", 0).launch(3, 64, stream, [out.ctypes.data, word])
-    assert (out == word % 2**64).all()
+    out = torch.zeros(64, dtype=torch.int64)
+    Function(FILL, "probe", 0).launch(3, 64, stream, np.array([out.data_ptr(), word]))
+    assert (out == word).all()
     assert stand_in.loaded == [FILL]
     ((kernel, *arguments),) = stand_in.launches
-    assert arguments == [3, 64, stream, [out.ctypes.data, word % 2**64]]
+    assert arguments == [3, 64, stream, [out.data_ptr(), word]]
     assert kernel.warps == 6
+
+
+def test_a_launch_may_touch_only_the_living_tensors_that_it_was_given(stand_in):
+    function, whole = Function(FILL, "probe", 0), torch.zeros(128, dtype=torch.int64)
+    function.launch(1, 32, 0, [whole[32:64].data_ptr(), 1])
+    assert whole.tolist() == [0] * 32 + [1] * 32 + [0] * 64
+    with pytest.raises(Fault, match=r"out of every span.*thread 32"):
+        function.launch(1, 64, 0, [whole[32:64].data_ptr(), 1])
+    address = whole.data_ptr()
+    del whole
+    gc.collect()  # the fault's traceback may hold it
+    with pytest.raises(Fault, match="out of every span"):
+        function.launch(1, 32, 0, [address, 1])
+
+
+@pytest.mark.parametrize(
+    "parameters", ["", ".param .u64 a, .param .u64 b", ".param .u32 a", ".param .b8 a[12]"]
+)
+def test_an_entry_must_take_one_array_of_words(stand_in, parameters):
+    with pytest.raises(ValueError, match="one parameter"):
+        Function(f".entry probe({parameters}) {{ ret; }}", "probe", 0)
+    assert not stand_in.loaded
 
 
 def test_a_launch_only_switches_the_context_and_queues_the_kernel(stand_in):
@@ -108,8 +129,9 @@ def test_an_error_without_a_name_shows_its_number(stand_in):
     ("name", "device", "error"), [("other", 0, "NOT_FOUND"), ("probe", 2, "INVALID_DEVICE")]
 )
 def test_a_missing_entry_or_device_leaves_no_module(stand_in, name, device, error):
+    stand_in.rewrite = lambda ptx: ptx.replace("probe", name)
     with pytest.raises(DriverError, match=error):
-        Function(FILL, name, device)
+        Function(FILL, "probe", device)
     assert not stand_in.modules
 
 
@@ -118,6 +140,7 @@ def test_a_missing_entry_or_device_leaves_no_module(stand_in, name, device, erro
     [
         (1, 32, [0], ValueError),
         (1, 32, [0, 0, 0], ValueError),
+        (1, 32, [0, 0.5], TypeError),
         (2**32 + 1, 32, [0, 0], ValueError),
         (0, 32, [0, 0], DriverError),
         (1, 2048, [0, 0], DriverError),

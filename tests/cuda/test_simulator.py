@@ -18,15 +18,15 @@ each_schedule = pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize(
     ("line", "complaint"),
     [
-        ("sin.approx.f32 %r0, %r1", "unknown opcode"),
+        ("dp4a.u32.u32 %r0, %r1, %r2, %r3", "unknown opcode"),
         ("add.sat.s32 %r0, %r1, 1", "unknown opcode"),
         ("cvt.rn.f16.f32 %h0, %r1", "unknown opcode"),
         ("lg2.approx.f64 %d0, %d1", "unknown opcode"),
-        ("ld.shared.b32 %r0, [%d0]", "unknown opcode"),
+        ("bar.sync 1", "only barrier 0"),
+        ("call.uni sqrt, ()", "external"),
         ("add.s32 %r0, %r1", "wrong number of operands"),
         ("add.s32 %r4, %r1, 1", "unknown operand"),
         ("bra NOWHERE", "unknown label"),
-        ("mul.f32 %r0, %r1, %r2", "may fuse"),
     ],
 )
 def test_what_it_cannot_run_is_refused_when_parsed(line, complaint):
@@ -34,10 +34,9 @@ def test_what_it_cannot_run_is_refused_when_parsed(line, complaint):
         Kernel(module(f"{line};"))
 
 
-def test_fusable_arithmetic_can_be_allowed():
-    kernel = Kernel(module("mul.f32 %r0, %r1, %r2;"), allow_fusable=True)
-    kernel.launch(1, 32, [0, 0], [])
-    assert kernel.executed()["mul.f32"] == 1
+def test_recursion_is_refused():
+    with pytest.raises(Fault, match=r"recursive.*again"):
+        Kernel(module("call again;", ".func again() { call again; ret; }"))
 
 
 @each_schedule
@@ -48,6 +47,10 @@ def test_fusable_arithmetic_can_be_allowed():
         ("", "ld.global.b8 %h0, [%own+-1]", "out of every span"),
         ("", "ld.local.b32 %r0, [depot+32]", "out of every span"),
         ("", "ld.const.b32 %r0, [bytes+8]", "out of every span"),
+        ("", "st.shared.b32 [common+8], 0", "out of every span"),
+        ("", "ld.param.b64 %d0, [words+16]", "out of every span"),
+        ("", "st.param.b64 [words], 0", "read-only"),
+        (f"{LOW_HALF} @%p0 bar.sync 0;", "@!%p0 bar.warp.sync -1", "deadlock"),
         ("mov.u64 %d0, depot;", "ld.b32 %r0, [%d0]", "out of every span"),
         ("cvta.local.u64 %d0, depot;", "ld.global.b32 %r0, [%d0]", "out of every span"),
         ("", "ld.global.b32 %r0, [%own+2]", "misaligned"),
@@ -107,6 +110,28 @@ def test_a_removed_barrier_shows_only_one_thread_at_a_time(schedule):
     assert run(body, schedule) == right
     unnoticed = run(body.replace("bar.warp.sync -1;", ""), schedule) == right
     assert unnoticed == (schedule == "lockstep")
+
+
+@each_schedule
+def test_a_removed_block_barrier_shows_in_every_schedule(schedule):
+    # Each thread reads what the same lane of the other warp wrote.
+    body = f"""
+        mov.u32 %r1, cells; mad.lo.s32 %r1, %t, 4, %r1;
+        st.shared.b32 [%r1], %t;
+        bar.sync 0;
+        xor.b32 %r1, %r1, 128;
+        ld.shared.b32 %r0, [%r1];
+        {STORE}
+    """
+
+    def outcome(body):
+        words = np.zeros(64, np.uint64)
+        kernel = Kernel(module(body, ".shared .align 256 .b8 cells[256];"))
+        kernel.launch(2, 64, [words.ctypes.data, 0], [(words.ctypes.data, words.nbytes)], schedule)
+        return words.tolist()
+
+    assert outcome(body) == [t ^ 32 for t in range(64)]
+    assert outcome(body.replace("bar.sync 0;", "")).count(0xFFFFFFFF) == 32
 
 
 @pytest.mark.parametrize(("schedule", "winner"), [("first", 31), ("last", 0)])
@@ -178,7 +203,7 @@ def test_single_instructions(body, result):
 def test_those_single_instructions_are_valid_ptx(tmp_path):
     blocks = "\n".join(f"{{ {body} {STORE} }}" for body in RESULTS)
     (tmp_path / "all.ptx").write_text(module(blocks, VARIABLES))
-    command = [toolkit.tool("ptxas"), "-arch=sm_75", "all.ptx"]
+    command = [toolkit.tool("ptxas"), "-arch=sm_80", "all.ptx"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
@@ -193,6 +218,9 @@ def test_those_single_instructions_are_valid_ptx(tmp_path):
         ("div.full.f32 %r0, 0f40400000, %r0", lambda x: 3 / x, 2**-22),
         ("ex2.approx.ftz.f32 %r0, %r0", np.exp2, 2**-22),
         ("lg2.approx.f32 %r0, %r0", np.log2, 2**-22),
+        ("rcp.rn.f32 %r0, %r0; sin.approx.f32 %r0, %r0", lambda x: np.sin(1 / x), 2**-15),
+        ("rcp.rn.f32 %r0, %r0; cos.approx.f32 %r0, %r0", lambda x: np.cos(1 / x), 2**-20),
+        ("tanh.approx.f32 %r0, %r0", np.tanh, 2**-10.9),
         (
             "cvt.f64.f32 %d0, %r0; rcp.approx.ftz.f64 %d0, %d0; cvt.rn.f32.f64 %r0, %d0",
             lambda x: 1 / x,

@@ -4,8 +4,10 @@ syntax.py reads the text, opcodes.py says what each opcode means, program.py enc
 instructions, and kernel.py launches them on the C++ in machine/, which native.py builds.
 stand_in.py puts all that behind the calls of NVIDIA's driver.
 
-It follows the PTX ISA as documented, and was never compared with a GPU. Warps run one after
-another. There are no calls, atomics, shared memory, block barriers or half precision.
+It follows the PTX ISA as documented, and was never compared with a GPU. The warps of a block
+take turns between its barriers. Float add, sub and mul always round, though the assembler may
+fuse those that name no rounding mode. Half precision, recursion, indirect calls, dynamic shared
+memory and instructions newer than sm_80 are refused, as is anything else that it does not know.
 """
 
 from tests.ptx.fault import Fault

@@ -33,6 +33,13 @@ PREAMBLE = """
 #define ALL 0xffffffffu
 __constant__ int squares[5] = {0, 1, 4, 9, 16};
 __device__ double halves[3] = {1, 0.5, 0.25};
+struct Trio { uint32_t part[3]; };
+__device__ __noinline__ Trio turned(Trio t, uint32_t by) {
+    return {{t.part[by % 3], t.part[(by % 3 + 1) % 3], t.part[(by % 3 + 2) % 3]}};
+}
+__device__ __noinline__ uint32_t across(uint32_t mask, uint32_t x) {
+    return __shfl_xor_sync(mask, x, 1);
+}
 """
 
 
@@ -115,6 +122,11 @@ def votes():
             f"__ballot_sync({mask}, a < b)": lambda a, b, c, f=over: f(np.sum, (a < b) << LANE),
         }.items():
             yield Case(U32, U32, call, answer)
+        folds = {"add": np.add, "min": np.minimum, "max": np.maximum, "and": np.bitwise_and}
+        for name, fold in (folds | {"or": np.bitwise_or, "xor": np.bitwise_xor}).items():
+            for kind in (I32, U32) if name in ("min", "max") else (U32,):
+                call = f"__reduce_{name}_sync({mask}, a)"
+                yield Case(kind, kind, call, lambda a, b, c, f=over, g=fold: f(g.reduce, a))
 
 
 def divergence():
@@ -160,6 +172,31 @@ def memory():
     yield Case(U32, U32, "v.x - v.w", lambda a, b, c: a[INDEX & ~3] - a[INDEX | 3], four)
     two = "double2 v = ((const double2*)in)[i / 2];"
     yield Case(F64, F64, "v.x / v.y", lambda a, b, c: a[INDEX & ~1] / a[INDEX | 1], two)
+
+
+def calls():
+    yield Case(U32, U32, "turned({{a, b, c}}, c).part[1]", each(lambda *abc: abc[(abc[2] + 1) % 3]))
+    sides = "a = lane < 16 ? across(0xffff, a) : across(~0xffff, across(~0xffff, b) + 1);"
+    yield Case(U32, U32, "a", lambda a, b, c: np.where(LANE < 16, a[INDEX ^ 1], b + 1), sides)
+
+
+def blocks():
+    def with_cells(kind, update, answer):
+        setup = f"""__shared__ {kind} cells[64]; cells[threadIdx.x] = a; __syncthreads();
+            {update}; __syncthreads();"""
+        return Case(kind, kind, "cells[63 - threadIdx.x]", answer, setup)
+
+    def combined(function):
+        return lambda a, b, c: function(a[INDEX ^ 63], b)
+
+    other = "cells + 63 - threadIdx.x, b"
+    yield with_cells(F64, "", lambda a, b, c: a[INDEX ^ 63])
+    for kind in (I32, F32, F64):
+        yield with_cells(kind, f"atomicAdd({other})", combined(np.add))
+    updates = {"Min": np.minimum, "Max": np.maximum, "And": np.bitwise_and, "Or": np.bitwise_or}
+    for name, function in (updates | {"Xor": np.bitwise_xor, "Exch": lambda a, b: b}).items():
+        yield with_cells(I32, f"atomic{name}({other})", combined(function))
+    yield with_cells(I32, f"atomicCAS({other}, 9)", combined(lambda a, b: np.where(a == b, 9, a)))
 
 
 def _signed(x, bits):
@@ -287,5 +324,5 @@ def _clamped(x, whole, kind):
     return 0 if math.isnan(x) else whole(max(info.min, min(x, info.max)))
 
 
-GROUPS = (shuffles, votes, divergence, memory, integers, floats, roundings)
+GROUPS = (shuffles, votes, divergence, memory, calls, blocks, integers, floats, roundings)
 CASES = {f"{group.__name__}_{i}": case for group in GROUPS for i, case in enumerate(group())}

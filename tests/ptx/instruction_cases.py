@@ -8,6 +8,7 @@ VARIABLES = """
 .const .align 4 .b8 bytes[8] = {1, 2, 3, 4, 254};
 .visible .global .align 8 .f32 reals[2] = {0f3F800000, 0f40000000};
 .global .align 8 .u64 pointers[1] = {generic(bytes)+4};
+.shared .align 4 .b8 common[8];
 """
 
 
@@ -23,6 +24,14 @@ RESULTS = {
     "bfi.b32 %r0, 0x12, 0xFFFF, 4, 8;": 0xF12F,
     "bfi.b32 %r0, 0x12, 5, 64, 8;": 5,
     "prmt.b32 %r0, 0x8011, 0x22, 0x8940U;": 0x00FF2211,
+    "bfind.u32 %r0, 0x90;": 7,
+    "bfind.s32 %r0, -1;": -1,
+    "bfind.shiftamt.s64 %r0, -3;": 62,
+    "sad.s32 %r0, -3, 4, 10;": 17,
+    "mov.u32 %r0, %lanemask_lt; popc.b32 %r0, %r0; sub.s32 %r0, %r0, %t;": 0,
+    "mov.u32 %r0, %lanemask_ge; popc.b32 %r0, %r0; add.s32 %r0, %r0, %t;": 32,
+    f"cvta.local.u64 %d0, depot; isspacep.local %p0, %d0; isspacep.global %p1, %d0; {BOTH}": 2,
+    "st.shared.b32 [common], 5; red.shared.add.u32 [common], 2; ld.b32 %r0, [common];": 69,
     "shl.b32 %r0, 1, 64;": 0,
     "shr.s32 %r0, -8, 200;": -1,
     "shr.u32 %r0, -8, 32;": 0,

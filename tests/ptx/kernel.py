@@ -2,15 +2,13 @@
 
 import collections
 import functools
-import itertools
 import operator
 import threading
 
 import numpy as np
 
 from tests.ptx.fault import Fault
-from tests.ptx.native import LANES, PROBLEMS, Space, Warp, machine
-from tests.ptx.opcodes import is_fusable
+from tests.ptx.native import LANES, PROBLEMS, SPAN, Space, Warp, machine
 from tests.ptx.program import Program
 
 SCHEDULES = ("lockstep", "first", "last")  # in the order of `enum Schedule`
@@ -24,21 +22,19 @@ _program = functools.lru_cache(maxsize=32)(Program)
 
 
 class Kernel:
-    """The one entry of a PTX module. A text is parsed once, but each Kernel counts for itself.
+    """The one entry of a PTX module. A text is parsed once, but each Kernel counts for itself."""
 
-    Float add, sub and mul without a rounding mode are refused unless `allow_fusable` is set,
-    since the assembler may fuse them and a GPU would then round differently.
-    """
-
-    def __init__(self, ptx, allow_fusable=False):
+    def __init__(self, ptx):
         self._program = program = _program(ptx)
-        if not allow_fusable:
-            _refuse_fusable(program.statements)
         self.name = program.name
         self.parameter_sizes = [parameter.size for parameter in program.variables.parameters]
-        self.warps = 0
+        self.warps = 0  # launched so far
         self._executions = np.zeros(len(program.code), np.uint64)
-        self._storage = {v.name: self._allocate(v) for v in program.variables.all}
+        self._storage = {
+            variable.name: np.array(bytearray(program.variables.initial_bytes(variable)))
+            for variable in program.variables.all
+            if variable.space != "local"
+        }
         self._lock = threading.Lock()
 
     @property
@@ -61,19 +57,37 @@ class Kernel:
     def launch(self, blocks, threads, words, memory, schedule="lockstep", limit=INSTRUCTION_LIMIT):
         """Runs the grid, a warp at a time.
 
-        `words` are the parameters' bits, and `memory` the (host address, bytes) spans that
-        global accesses may touch. "lockstep" keeps a warp's threads together and reunites them
-        after a branch. "first" and "last" run the lowest or the highest thread that can run,
-        alone, until it blocks; "last" also takes the warps in reverse.
+        The 64-bit `words` fill the parameters in their order: an array takes as many as it
+        holds, and a scalar takes one. `memory` lists the (host address, bytes) spans that global
+        accesses may touch. "lockstep" keeps a warp's threads together and reunites them after a
+        branch. "first" and "last" run the lowest or the highest thread that can run, alone, until
+        it must wait for others; "last" also takes the blocks and warps in reverse.
         """
         if schedule not in SCHEDULES:
             raise ValueError(f"the schedule must be one of {SCHEDULES}, not {schedule!r}")
         if blocks < 1 or threads < 1 or threads % LANES:
             raise ValueError(f"cannot run {blocks} blocks of {threads} threads as whole warps")
-        if len(words) != len(self.parameter_sizes):
-            raise ValueError(f"{len(self.parameter_sizes)} parameters got {len(words)} words")
-        program, spans = self._program, self._spans(memory)
-        registers = np.empty((program.register_count, LANES), np.uint64)
+        order = reversed if schedule == "last" else iter
+        spans, frame = self._spans(memory)
+        with self._lock:
+            self._pass(words)
+            for block in order(range(blocks)):
+                self._spoil_shared_memory()
+                warps = (
+                    self._run_warp((blocks, threads, block, first), spans, frame, schedule, limit)
+                    for first in order(range(0, threads, LANES))
+                )
+                # Each round takes every warp to the next block barrier, or to its end.
+                while warps := [warp for warp in warps if next(warp, False)]:
+                    pass
+
+    def _run_warp(self, place, spans, frame, schedule, limit):
+        """A generator that yields True whenever the warp stands at a block barrier."""
+        program, (_, _, block, first_thread) = self._program, place
+        registers = self._fresh_registers(_special_registers(*place))
+        local_memory = np.full((LANES, frame), MEMORY_GARBAGE, np.uint8)
+        spans = spans.copy()
+        spans["host"][spans["space"] == Space.LOCAL] += local_memory.ctypes.data
         warp = Warp(
             code=program.code.ctypes.data,
             targets=program.targets.ctypes.data,
@@ -82,70 +96,70 @@ class Kernel:
             spans=spans.ctypes.data,
             span_count=len(spans),
             schedule=SCHEDULES.index(schedule),
-            instruction_limit=limit,
+            budget=limit if schedule == "lockstep" else limit * LANES,
+            alive=2**LANES - 1,
         )
-        places = list(itertools.product(range(blocks), range(0, threads, LANES)))
-        with self._lock:
-            self._pass(words)
-            for block, first_thread in reversed(places) if schedule == "last" else places:
-                self._reset(registers, _special_registers(blocks, threads, block, first_thread))
-                self.warps += 1
-                if problem := machine().run_warp(warp):
-                    raise Fault(
-                        f"{PROBLEMS[problem].format(warp.fault_detail)}, "
-                        f"in `{program.statements[warp.now].text}` (instruction {warp.now}, "
-                        f"block {block}, thread {first_thread + warp.fault_lane}, {schedule})"
-                    )
+        self.warps += 1
+        while not (problem := machine().run_warp(warp)):
+            if not warp.alive:
+                return
+            yield True
+        raise Fault(
+            f"{PROBLEMS[problem].format(warp.fault_detail)}, "
+            f"in `{program.statements[warp.now].text}` (instruction {warp.now}, "
+            f"block {block}, thread {first_thread + warp.fault_lane}, {schedule})"
+        )
 
     def _counted(self):
         # The last statement is the ret that the parser adds.
         return zip(self._executions[:-1].tolist(), self._program.statements[:-1], strict=True)
 
-    def _allocate(self, variable):
-        if variable.space == "local":
-            return np.empty((LANES, variable.size), np.uint8)
-        if variable.space == "param" and variable.size != variable.element_size:
-            raise Fault(f"the parameter {variable.name} is not a scalar")
-        return np.frombuffer(self._program.variables.initial_bytes(variable), np.uint8).copy()
-
     def _spans(self, memory):
-        """Rows of the machine's Span. It needs one at least, so the last is empty."""
-        variables = self._program.variables
-        rows = []
+        """The machine's spans, and the bytes of a thread's frame, in which its locals lie."""
+        variables, rows, frame = self._program.variables, [], 0
         for name, space, _, size, _ in variables.all:
-            stride = size if space == "local" else 0
-            host = self._storage[name].ctypes.data
-            rows.append((variables.addresses[name], size, host, stride, variables.spaces[name]))
+            if space == "local":
+                host, frame = frame, frame + -(-size // 16) * 16  # each warp adds its own base
+            else:
+                host = self._storage[name].ctypes.data
+            rows.append((variables.addresses[name], size, host, 0, variables.spaces[name]))
+        # The machine needs one span at least, so the last is empty.
         rows += [(address, size, address, 0, Space.GLOBAL) for address, size in [*memory, (0, 0)]]
-        return np.array(rows, np.uint64)
+        spans = np.array(rows, SPAN)
+        spans["stride"][spans["space"] == Space.LOCAL] = frame
+        return spans, frame
 
     def _pass(self, words):
-        for parameter, word in zip(self._program.variables.parameters, words, strict=True):
-            bits = (operator.index(word) % 2**64).to_bytes(8, "little")
-            self._storage[parameter.name][:] = list(bits[: parameter.size])
+        shares = [-(-size // 8) for size in self.parameter_sizes]
+        if len(words) != sum(shares):
+            raise ValueError(f"the parameters take {sum(shares)} words, not {len(words)}")
+        left = np.array([operator.index(word) % 2**64 for word in words], np.uint64)
+        for parameter, share in zip(self._program.variables.parameters, shares, strict=True):
+            self._storage[parameter.name][:] = left.view(np.uint8)[: parameter.size]
+            left = left[share:]
 
-    def _reset(self, registers, specials):
+    def _spoil_shared_memory(self):
+        for variable in self._program.variables.all:
+            if variable.space == "shared":
+                self._storage[variable.name].fill(MEMORY_GARBAGE)
+
+    def _fresh_registers(self, specials):
         program = self._program
-        registers[:] = REGISTER_GARBAGE
+        registers = np.tile(REGISTER_GARBAGE, (program.register_count, 1))
         values = np.array(list(program.constants.values()), np.uint64)
         registers[list(program.constants)] = values[:, None]
         for name, register in program.specials.items():
             registers[register] = specials[name]
-        for variable in program.variables.all:
-            if variable.space == "local":
-                self._storage[variable.name].fill(MEMORY_GARBAGE)
+        return registers
 
 
 def _special_registers(blocks, threads, block, first_thread):
     lanes = np.arange(LANES)
     values = {"%laneid": lanes, "%tid.x": first_thread + lanes, "%ctaid.x": block}
-    values |= {"%ntid.x": threads, "%nctaid.x": blocks}
+    values |= {"%ntid.x": threads, "%nctaid.x": blocks, "WARP_SZ": LANES}
+    own = 1 << lanes
+    masks = {"eq": own, "lt": own - 1, "le": 2 * own - 1, "gt": -2 * own, "ge": -own}
+    values |= {f"%lanemask_{name}": mask % 2**LANES for name, mask in masks.items()}
     for axis in "yz":
         values |= {f"%tid.{axis}": 0, f"%ctaid.{axis}": 0, f"%ntid.{axis}": 1, f"%nctaid.{axis}": 1}
     return values
-
-
-def _refuse_fusable(statements):
-    for opcode, text in {statement.opcode: statement.text for statement in statements}.items():
-        if is_fusable(opcode):
-            raise Fault(f"no rounding mode, so the assembler may fuse it, in `{text}`")

@@ -23,10 +23,12 @@ OPTIONS = ["-std=c++17", "-O2", "-shared", "-fPIC", *ARITHMETIC]
 LANES = 32
 OPERANDS = 6
 SPACE_SHIFT = 60
+FIRST_ADDRESS = 1 << 58  # of the variables; above any address of the host's
+SPACING = 1 << 32  # from one variable to the next, so that an overrun meets none
 
-Flow = enum.IntEnum("Flow", "STRAIGHT MEETING BRANCH EXIT", start=0)
+Flow = enum.IntEnum("Flow", "STRAIGHT MEETING BRANCH EXIT BLOCK_BARRIER", start=0)
 Rounding = enum.IntEnum("Rounding", "NEAREST TO_ZERO DOWN UP", start=0)
-Space = enum.IntEnum("Space", "GLOBAL LOCAL CONST PARAM GENERIC", start=0)
+Space = enum.IntEnum("Space", "GLOBAL LOCAL CONST PARAM SHARED GENERIC", start=0)
 Flag = enum.IntFlag("Flag", "FTZ SAT KEEP_NAN CLAMP INTEGRAL OR XOR CARRY_OUT")
 Order = enum.IntFlag("Order", "LESS EQUAL GREATER UNORDERED")
 Category = enum.IntFlag("Category", "NORMAL_OR_ZERO SUBNORMAL INFINITE NOT_A_NUMBER")
@@ -58,6 +60,7 @@ INSTRUCTION = np.dtype(
     ],
     align=True,
 )
+SPAN = np.dtype([(name, np.uint64) for name in ("start", "size", "host", "stride", "space")])
 
 
 class Warp(ctypes.Structure):
@@ -69,12 +72,13 @@ class Warp(ctypes.Structure):
         ("spans", ctypes.c_void_p),
         ("span_count", ctypes.c_int64),
         ("schedule", ctypes.c_int64),
-        ("instruction_limit", ctypes.c_int64),
+        ("budget", ctypes.c_int64),
         ("now", ctypes.c_int64),
         ("fault_lane", ctypes.c_int64),
         ("fault_detail", ctypes.c_uint64),
         ("alive", ctypes.c_uint32),
         ("carries", ctypes.c_uint32),
+        ("position", ctypes.c_int32 * LANES),
     )
 
 

@@ -21,12 +21,18 @@ COMBINE = r"(\.and|\.or|\.xor)?"
 COMPARE_INTEGERS = r"\.(eq|ne|lt|le|gt|ge|lo|ls|hi|hs)"
 COMPARE_FLOATS = r"\.((eq|ne|lt|le|gt|ge)u?|num|nan)"
 VECTOR = r"(\.v2|\.v4)?"
+SPACE = r"\.(?:global|local|const|param|shared)"
+# Memory has no caches here and one thread runs at a time, so these change nothing.
+ORDERING = r"(?:\.(?:volatile|weak|relaxed|acquire|release|acq_rel|sc|cta|gpu|sys|gl))*"
+CACHING = r"(?:\.(?:ca|cg|cs|lu|cv|wb|wt|nc))*"
+ATOMIC = rf"(?:atom|red){ORDERING}(?:\.global|\.shared)?{ORDERING}"
+BLOCK_BARRIER = r"bar(rier)?(\.cta)?\.sync(\.aligned)?"
 
 # A row is a pattern for the opcode without its types, the operation's name (which may use the
 # pattern's groups), and the number of operands once program.py has laid them out.
 INTEGER = [
     (r"(add|sub|div|rem|min|max|shl|shr)", r"\1", 3),
-    (r"(neg|abs|popc|clz|brev)", r"\1", 2),
+    (r"(neg|abs|popc|clz|brev|bfind)", r"\1", 2),
     (r"(and|or|xor)", r"bit_\1", 3),
     (r"(add|sub)\.cc", r"\1_cc", 3),
     (r"(addc|subc)(\.cc)?", r"\1", 3),
@@ -34,12 +40,16 @@ INTEGER = [
     (r"mul\.(lo|hi|wide)", r"mul_\1", 3),
     (r"mad\.(lo|hi|wide)", r"mad_\1", 4),
     (r"shf\.(l|r)\.(wrap|clamp)", r"shf_\1", 4),
-    (r"(bfe|prmt)", r"\1", 4),
+    (r"bfind\.shiftamt", "bfind_shiftamt", 2),
+    (r"(bfe|prmt|sad)", r"\1", 4),
     (r"bfi", "bfi", 5),
     (rf"setp{COMPARE_INTEGERS}{COMBINE}", "setp", 5),
     (rf"set{COMPARE_INTEGERS}{COMBINE}", "set", 4),
-    (r"cvta\.(global|local|const)", "to_generic", 2),
-    (r"cvta\.to\.(global|local|const)", "from_generic", 2),
+    (rf"cvta{SPACE}", "to_generic", 2),
+    (rf"cvta\.to{SPACE}", "from_generic", 2),
+    (rf"{ATOMIC}\.(add|min|max|and|or|xor|exch)", r"atom_\1", 4),
+    (rf"{ATOMIC}\.cas", "atom_cas", 5),
+    (r"redux\.sync\.(add|min|max|and|or|xor)", r"redux_\1", 3),
     (r"shfl\.sync\.(idx|bfly|up|down)", r"shfl_\1", 6),
     (r"vote\.sync\.(any|all|uni|ballot)", r"vote_\1", 3),
     (r"activemask", "activemask", 1),
@@ -51,10 +61,11 @@ FLOAT = [
     (rf"div{ROUND}{FTZ}", "div", 3),
     (rf"(rcp|sqrt){ROUND}{FTZ}", r"\1", 2),
     (rf"div\.(approx|full){FTZ}", r"div_\1", 3),
-    (rf"(rcp|sqrt|rsqrt|lg2|ex2)\.approx{FTZ}", r"\1_approx", 2),
+    (rf"(rcp|sqrt|rsqrt|lg2|ex2|sin|cos|tanh)\.approx{FTZ}", r"\1_approx", 2),
     (rf"(neg|abs){FTZ}", r"\1", 2),
     (rf"(min|max){FTZ}(\.NaN)?", r"\1", 3),
     (r"copysign", "copysign", 3),
+    (rf"{ATOMIC}\.add", "atom_add", 4),
     (r"testp\.(finite|infinite|number|notanumber|normal|subnormal)", "testp", 2),
     (rf"setp{COMPARE_FLOATS}{COMBINE}{FTZ}", "setp", 5),
     (rf"set{COMPARE_FLOATS}{COMBINE}{FTZ}", "set", 4),
@@ -64,14 +75,16 @@ ANY_TYPE = [
     (r"mov", "mov", 2),
     (rf"mov\.(pack|unpack){VECTOR}", r"\1", 2),
     (r"selp", "selp", 4),
-    (rf"ld(\.volatile)?(\.global(\.nc)?|\.local|\.const|\.param)?{VECTOR}", "ld", 3),
-    (rf"st(\.volatile)?(\.global|\.local)?{VECTOR}", "st", 3),
+    (rf"(ld|st){ORDERING}({SPACE})?{CACHING}{VECTOR}", r"\1", 3),
 ]
 UNTYPED = [
     (r"(bra|brx\.idx)(\.uni)?", "nothing", 1),
     (r"bar\.warp\.sync", "nothing", 1),
     (r"ret(\.uni)?|exit", "nothing", 0),
     (r"trap", "trap", 0),
+    (BLOCK_BARRIER, "nothing", 1),
+    (rf"call(\.uni)?|(membar|fence){ORDERING}", "nothing", 0),  # syntax.py inlines the callee
+    (rf"isspacep{SPACE}", "isspacep", 2),
 ]
 # By whether the result and the source are floats.
 CONVERSIONS = {
@@ -82,7 +95,7 @@ CONVERSIONS = {
 }
 
 FLOWS = {
-    **dict.fromkeys(("shfl", "vote", "bar"), Flow.MEETING),
+    **dict.fromkeys(("shfl", "vote", "redux", "bar"), Flow.MEETING),
     **dict.fromkeys(("bra", "brx"), Flow.BRANCH),
     **dict.fromkeys(("ret", "exit"), Flow.EXIT),
 }
@@ -136,14 +149,9 @@ def is_float64(opcode):
     return "f64" in modifiers and name not in ("mov", "selp", "ld", "st")
 
 
-def is_fusable(opcode):
-    """Whether the assembler may merge it into an fma, which would round differently."""
-    return re.fullmatch(rf"(add|sub|mul){FTZ_SAT}\.f(32|64)", opcode) is not None
-
-
 @functools.cache
 def decode(opcode):
-    name, *words = opcode.split(".")
+    name, *words = re.sub(r"::(entry|func|cta)\b", "", opcode).split(".")
     types = [word for word in words if TYPE.fullmatch(word)]
     modifiers = [word for word in words if word not in types]
     operation, operands = _find(".".join([name, *modifiers]), types)
@@ -154,11 +162,12 @@ def decode(opcode):
         return next((table[word] for word in modifiers if word in table), default)
 
     count = setting({"v2": 2, "v4": 4}, 1)
+    is_block_barrier = re.fullmatch(BLOCK_BARRIER, opcode)
     fields = {
         "operation": operation,
         "type": _layout(types[-1] if types else "b32"),
         "result": _layout(types[0] if types else "b32"),
-        "flow": FLOWS.get(name, Flow.STRAIGHT),
+        "flow": Flow.BLOCK_BARRIER if is_block_barrier else FLOWS.get(name, Flow.STRAIGHT),
         "rounding": setting(ROUNDINGS, Rounding.NEAREST),
         "space": setting(SPACES, Space.GENERIC),
         "flags": sum(FLAGS.get(word, 0) for word in modifiers),

@@ -12,7 +12,7 @@ from tests.ptx.native import INSTRUCTION, OPERANDS, Flow, Space
 from tests.ptx.opcodes import decode
 from tests.ptx.variables import Variables
 
-SPECIAL = re.compile(r"%n?(tid|ctaid)\.[xyz]|%laneid")
+SPECIAL = re.compile(r"%n?(tid|ctaid)\.[xyz]|%laneid|%lanemask_(eq|lt|le|gt|ge)|WARP_SZ")
 OPERAND = re.compile(r"[^\s,|{}]+")
 ADDRESS = re.compile(r"\[ ?([^\]+ ]+) ?(?:\+ ?([^\] ]+))? ?\]")
 SINK = "_"
@@ -62,8 +62,14 @@ class Program:
             self._branches[index] = _destinations(names.pop(), scope)
         if len(names) != expected:
             raise Fault("wrong number of operands")
-        if "[" in text and fields["space"] == Space.GENERIC and names[0] in self.variables.spaces:
-            names[0] = str(self.variables.generic_address(names[0]))
+        if fields["flow"] == Flow.BLOCK_BARRIER and names != ["0"]:
+            raise Fault("only barrier 0 is known")
+        if "[" in text:
+            space = self.variables.spaces.get(base := scope.variable(names[0]))
+            if fields["space"] == Space.GENERIC and space is not None:
+                names[0] = str(self.variables.generic_address(base))
+            elif fields["space"] == Space.PARAM and (scope.in_callee or space == Space.LOCAL):
+                opcode = re.sub(r"\.param(::func)?", ".local", opcode)  # a call's, not the launch's
         negated = 0
         if "!" in text:
             negated = sum(1 << i for i, name in enumerate(names) if name[0] == "!")
@@ -79,12 +85,13 @@ class Program:
     def _register(self, name, scope):
         register = self._registers.get((scope, name))
         if register is None:
-            if name not in scope.registers and scope.outer:
+            declared = name in scope.registers or name in scope.variables
+            if not declared and scope.outer:
                 register = self._register(name, scope.outer)
             else:
                 register = next(self._numbers)
                 if name not in scope.registers and name != SINK:
-                    self._preset(register, name)
+                    self._preset(register, scope.variable(name))
             self._registers[scope, name] = register
         return register
 
@@ -126,13 +133,14 @@ def _lay_out(opcode, text):
     """The operands in the order that the machine wants, with the optional ones filled in."""
     name = opcode.partition(".")[0]
     if address := "[" in text and ADDRESS.search(text):
-        return [address[1], address[2] or "0", *OPERAND.findall(text.replace(address[0], ""))]
+        values = OPERAND.findall(text.replace(address[0], SINK if name == "red" else ""))
+        return [address[1], address[2] or "0", *values]
     operands = OPERAND.findall(text)
     if name in ("setp", "shfl") and "|" not in text:
         operands.insert(1, SINK)
     if name in ("setp", "set") and not re.search(r"\.(and|or|xor)\.", opcode):
         operands.append("1")
-    if name in ("shfl", "vote"):
+    if name in ("shfl", "vote", "redux"):
         operands.insert(0, operands.pop())  # the member mask
     if name == "bra":
         operands.insert(0, "0")  # as a brx.idx with one target

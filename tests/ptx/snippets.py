@@ -6,16 +6,16 @@ from tests.ptx import Kernel
 
 
 def module(body, variables=""):
-    """A kernel `probe(words, extra)`, in which each thread owns one of the 64-bit words.
+    """A kernel whose parameter holds an address and `extra`. Each thread owns a word there.
 
     The body finds its thread's index in %t, its word's address in %own, and `extra` in %extra.
     """
     return f"""
 .version 7.0
-.target sm_75
+.target sm_80
 .address_size 64
 {variables}
-.visible .entry probe(.param .u64 .ptr .align 8 words, .param .u64 extra)
+.visible .entry probe(.param .align 8 .b8 words[16])
 {{
     .local .align 16 .b8 depot[32];
     .reg .pred %p<4>;
@@ -23,7 +23,7 @@ def module(body, variables=""):
     .reg .b32 %t, %r<4>;
     .reg .b64 %own, %extra, %d<4>;
     ld.param.u64 %own, [words];
-    ld.param.u64 %extra, [extra];
+    ld.param.u64 %extra, [words+8];
     mov.u32 %t, %tid.x;
     mad.wide.u32 %own, %t, 8, %own;
     {body}

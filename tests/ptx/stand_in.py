@@ -1,7 +1,6 @@
 """A stand-in for NVIDIA's driver, which runs launches in the simulator, on host memory.
 
-stand_in = StandIn()
-monkeypatch.setattr(driver, "library", lambda: stand_in)
+stand_in = StandIn().install(monkeypatch)
 """
 
 import collections
@@ -9,8 +8,11 @@ import ctypes
 import enum
 import itertools
 import threading
+import weakref
 from ctypes import POINTER, c_char_p, c_int, c_uint, c_void_p
 from typing import NamedTuple
+
+import torch
 
 from cfquant.simd.cuda import driver
 from tests.ptx.kernel import Kernel
@@ -87,7 +89,7 @@ class StandIn:
 
     def __init__(self, schedule="lockstep", devices=2):
         self.schedule = schedule
-        self.memory = lambda words: []  # the (address, bytes) spans that a launch may touch
+        self.memory = self._tensor_spans  # words -> the (address, bytes) that a launch may touch
         self.rewrite = None  # applied to the PTX as it is loaded
         self.refuse = {}  # the name of a call -> the error code that it returns
         self.launches = []
@@ -96,6 +98,7 @@ class StandIn:
         self.raised = []  # every exception from within a call, in case the caller swallows it
         self.primary_contexts = [next(_handles) for _ in range(devices)]
         self.modules = {}
+        self._storages = weakref.WeakValueDictionary()  # (address, bytes) -> where that lies
         self._functions = {}  # handle -> its module's handle
         self._retained = set()
         self._initialized = False
@@ -104,6 +107,27 @@ class StandIn:
         for name, arguments in EXPORTS.items():
             setattr(self, name, self._export(name, arguments))
         driver.start(self)
+
+    def install(self, monkeypatch):
+        """Takes the driver's place, and notes each tensor whose `data_ptr` is asked from now on."""
+        data_ptr = torch.Tensor.data_ptr
+
+        def noting(tensor):
+            address = data_ptr(tensor)
+            if address and tensor.numel():
+                steps = zip(tensor.shape, tensor.stride(), strict=True)
+                extent = 1 + sum((size - 1) * stride for size, stride in steps)
+                self._storages[address, extent * tensor.element_size()] = tensor.untyped_storage()
+            return address
+
+        monkeypatch.setattr(driver, "library", lambda: self)
+        monkeypatch.setattr(torch.Tensor, "data_ptr", noting)
+        return self
+
+    def _tensor_spans(self, words):
+        """The noted tensors that a word points into, unless their memory has been freed."""
+        spans = list(self._storages)
+        return [(start, size) for start, size in spans if any(0 <= w - start < size for w in words)]
 
     @property
     def context_stack(self):
@@ -218,10 +242,12 @@ class StandIn:
         if not (0 < blocks < 2**31 and 0 < threads <= 1024) or (sizes and not pointers):
             return Error.INVALID_VALUE
         if (grid_y, grid_z, block_y, block_z) != (1, 1, 1, 1) or shared or extra:
-            raise NotImplementedError("the simulator has one axis, no shared memory and no extras")
+            raise NotImplementedError("the simulator has one axis, and only static shared memory")
+        values = (ctypes.string_at(pointers[i], size) for i, size in enumerate(sizes))
         words = [
-            int.from_bytes(ctypes.string_at(pointers[i], size), "little")
-            for i, size in enumerate(sizes)
+            int.from_bytes(value[i : i + 8], "little", signed=True)
+            for value in values
+            for i in range(0, len(value), 8)
         ]
         self.launches.append(Launch(kernel, blocks, threads, stream or 0, words))
         kernel.launch(blocks, threads, words, self.memory(words), self.schedule)

@@ -3,12 +3,10 @@
 import re
 
 from tests.ptx.fault import Fault
-from tests.ptx.native import SPACE_SHIFT, Space
+from tests.ptx.native import FIRST_ADDRESS, SPACE_SHIFT, SPACING, Space
 from tests.ptx.syntax import NAME, number
 
-# Each variable lies far from the next, so that an overrun meets none.
-SPACING = 1 << 32
-FIRST_ADDRESS = 1 << 58  # above any address of the host's
+SHARED_SPACING = 1 << 20  # shared addresses must fit in 32 bits
 
 
 class Variables:
@@ -16,6 +14,8 @@ class Variables:
         self.all = variables
         self.parameters = [variable for variable in variables if variable.space == "param"]
         self.addresses = {v.name: FIRST_ADDRESS + i * SPACING for i, v in enumerate(variables)}
+        shared = (variable.name for variable in variables if variable.space == "shared")
+        self.addresses |= {name: i * SHARED_SPACING for i, name in enumerate(shared, 1)}
         self.spaces = {v.name: Space[v.space.upper()] for v in variables}
 
     def generic_address(self, name):
@@ -29,6 +29,8 @@ class Variables:
     def _value(self, text):
         if (literal := number(text)) is not None:
             return literal
+        if byte := re.fullmatch(r"0xFF((?:00)*)\((.*)\)", text):  # of a pointer in a packed struct
+            return self._value(byte[2]) >> 4 * len(byte[1]) & 0xFF
         pointer = re.fullmatch(rf"(generic\()?({NAME})\)?(?:\+(\d+))?", text)
         if not pointer or pointer[2] not in self.addresses:
             raise Fault(f"unknown initializer: {text}")

@@ -9,9 +9,9 @@ import ctypes
 import functools
 import re
 import sys
-from collections.abc import Iterator, Sequence
-from ctypes import POINTER, byref, c_char_p, c_int, c_uint, c_uint64, c_void_p
-from typing import Any
+from collections.abc import Collection, Iterator
+from ctypes import POINTER, byref, c_char_p, c_int, c_int64, c_uint, c_void_p
+from typing import Any, SupportsIndex
 
 # CUresult, CUdevice and CUjit_option are ints. Contexts, modules, functions and streams are
 # opaque pointers. Every call returns a CUresult.
@@ -72,11 +72,14 @@ def start(cuda: Any) -> None:
 class Function:
     """An entry of a PTX module, loaded into a device's primary context, which PyTorch uses.
 
+    The entry has one parameter, an array of 64-bit words.
+
     Any thread may load or launch, and its current context stays as it was. The module and the
     context are kept until the process ends, since a captured graph may outlive this object.
     """
 
     def __init__(self, ptx: str, name: str, device: int) -> None:
+        self._word_count = _count_words(ptx, name)
         self._cuda = cuda = library()
         self._context, self._function, handle = c_void_p(), c_void_p(), c_int()
         _call(cuda, "cuDeviceGet", byref(handle), device)
@@ -88,22 +91,22 @@ class Function:
             except DriverError:
                 cuda.cuModuleUnload(module)
                 raise
-        self._parameters = _count_parameters(ptx, name)
 
-    def launch(self, blocks: int, threads: int, stream: int, words: Sequence[int]) -> None:
-        """Queues the kernel on a stream of its device. Each word holds a parameter's 64 bits.
+    def launch(
+        self, blocks: int, threads: int, stream: int, words: Collection[SupportsIndex]
+    ) -> None:
+        """Queues the kernel on a stream of its device, with a copy of the words as its parameter.
 
         It neither allocates device memory nor waits, so the stream may be capturing a graph.
         """
-        # The driver would read past a short list, and ctypes would wrap a size silently.
-        if len(words) != self._parameters:
-            raise ValueError(f"the kernel takes {self._parameters} parameters, not {len(words)}")
+        # The driver would read past a short array, and ctypes would wrap a size silently.
+        if len(words) != self._word_count:
+            raise ValueError(f"the kernel takes {self._word_count} words, not {len(words)}")
         if not (0 <= blocks < 2**32 and 0 <= threads < 2**32):
             raise ValueError(f"cannot launch {blocks} blocks of {threads} threads")
-        # kernelParams holds a pointer to each value. The call copies the values.
-        values = (c_uint64 * len(words))(*words)
-        first = ctypes.addressof(values)
-        pointers = (c_void_p * len(words))(*range(first, first + ctypes.sizeof(values), 8))
+        # kernelParams holds a pointer to each parameter. The call copies what they point to.
+        parameter = (c_int64 * len(words))(*words)
+        pointers = (c_void_p * 1)(ctypes.addressof(parameter))
         shape = (blocks, 1, 1, threads, 1, 1)
         with self._in_context():
             _call(self._cuda, "cuLaunchKernel", self._function, *shape, 0, stream, pointers, None)
@@ -129,9 +132,14 @@ def _load(cuda: Any, ptx: str) -> c_void_p:
     return module
 
 
-def _count_parameters(ptx: str, name: str) -> int:
-    entry = re.search(rf"\.entry\s+{re.escape(name)}\s*\(([^)]*)\)", ptx)
-    return entry[1].count(".param") if entry else 0
+def _count_words(ptx: str, name: str) -> int:
+    """The length of the entry's one parameter, such as `.param .align 8 .b8 words[24]`."""
+    declaration = r"\.param[^,)]*?\.[bsu](8|64)\s[^,)[]*(?:\[(\d+)\])?"
+    entry = re.search(rf"\.entry\s+{re.escape(name)}\s*\(\s*{declaration}\s*\)", ptx)
+    bits = int(entry[1]) * int(entry[2] or 1) if entry else 0
+    if not bits or bits % 64:
+        raise ValueError(f"the PTX has no entry {name} whose one parameter is 64-bit words")
+    return bits // 64
 
 
 def _call(cuda: Any, name: str, *arguments: object) -> None:

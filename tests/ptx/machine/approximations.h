@@ -41,6 +41,15 @@ OPERATION(lg2_approx_f32) {
     else set_within(t, exact, 2);
 }
 
+// These errors are absolute too. They hold up to about pi, and a GPU's grow beyond that.
+OPERATION(sin_approx_f32) { t.set_real<float>(sin(argument(t)) + noise(argument(t)) * 0x1p-21); }
+OPERATION(cos_approx_f32) { t.set_real<float>(cos(argument(t)) + noise(argument(t)) * 0x1p-21); }
+
+OPERATION(tanh_approx_f32) {
+    double rough = tanh(argument(t)) * (1 + noise(argument(t)) * 0x1p-11);
+    t.set_real<float>(fabs(rough) > 1 || isinf(argument(t)) ? copysign(1.0, rough) : rough);
+}
+
 // The two .approx.ftz.f64 operations read and write only the upper half of a number.
 inline double upper_half(double x) {
     if (isnan(x)) return x;

@@ -1,5 +1,5 @@
 // What passes between the threads of a warp. The member mask is operand 0. run.cpp calls a
-// shuffle or a vote once for each mask, when `on` holds all its members that have not exited.
+// meeting's operation once for each mask, when `on` holds all its members that have not exited.
 #pragma once
 #include "warp.h"
 
@@ -39,6 +39,19 @@ WARP_OPERATION(vote_ballot) { vote(warp, in, on, [](Mask ayes) { return ayes; })
 WARP_OPERATION(vote_any) { vote(warp, in, on, [](Mask ayes) { return ayes != 0; }); }
 WARP_OPERATION(vote_all) { vote(warp, in, on, [=](Mask ayes) { return ayes == on; }); }
 WARP_OPERATION(vote_uni) { vote(warp, in, on, [=](Mask ayes) { return ayes == on || !ayes; }); }
+
+// redux.sync mask, d, value
+template <class Fold> void reduce(Warp& warp, const Instruction& in, Mask on, Fold fold) {
+    Exact total = Thread{warp, in, *Lanes{on}}.integer(2);
+    for (int lane : Lanes{on & (on - 1)}) total = fold(total, Thread{warp, in, lane}.integer(2));
+    for (int lane : Lanes{on}) Thread{warp, in, lane}[1] = total;
+}
+WARP_OPERATION(redux_add) { reduce(warp, in, on, [](Exact a, Exact b) { return a + b; }); }
+WARP_OPERATION(redux_min) { reduce(warp, in, on, [](Exact a, Exact b) { return a < b ? a : b; }); }
+WARP_OPERATION(redux_max) { reduce(warp, in, on, [](Exact a, Exact b) { return a > b ? a : b; }); }
+WARP_OPERATION(redux_and) { reduce(warp, in, on, [](Exact a, Exact b) { return a & b; }); }
+WARP_OPERATION(redux_or) { reduce(warp, in, on, [](Exact a, Exact b) { return a | b; }); }
+WARP_OPERATION(redux_xor) { reduce(warp, in, on, [](Exact a, Exact b) { return a ^ b; }); }
 
 WARP_OPERATION(activemask) {
     for (int lane : Lanes{on}) Thread{warp, in, lane}[0] = on;

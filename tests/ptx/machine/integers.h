@@ -37,6 +37,7 @@ OPERATION(mad_wide) { t[0] = t.integer(1) * t.integer(2) + t[3]; }
 OPERATION(mul_hi) { t[0] = t.integer(1) * t.integer(2) >> t.in.type.bits; }
 OPERATION(mad_hi) { t[0] = (t.integer(1) * t.integer(2) >> t.in.type.bits) + t[3]; }
 OPERATION(abs) { t[0] = t.integer(1) < 0 ? -t[1] : t[1]; }
+OPERATION(sad) { t[0] = t[3] + (t.integer(1) < t.integer(2) ? t[2] - t[1] : t[1] - t[2]); }
 OPERATION(min) { t[0] = t.integer(1) < t.integer(2) ? t[1] : t[2]; }
 OPERATION(max) { t[0] = t.integer(1) > t.integer(2) ? t[1] : t[2]; }
 
@@ -71,6 +72,17 @@ OPERATION(popc) { t[0] = __builtin_popcountll(t.integer(1)); }
 OPERATION(clz) {
     uint64_t x = t.integer(1);
     t[0] = t.in.type.bits - (x ? 64 - __builtin_clzll(x) : 0);
+}
+
+// The place of the highest bit that differs from the sign, or -1.
+OPERATION(bfind) {
+    uint64_t x = t.integer(1) < 0 ? ~t.integer(1) : t.integer(1);
+    t[0] = x ? 63 - __builtin_clzll(x) : -1;
+}
+
+OPERATION(bfind_shiftamt) {
+    bfind_body(t);
+    if (t[0] != ~0ull) t[0] = t.in.type.bits - 1 - t[0];
 }
 
 OPERATION(brev) {

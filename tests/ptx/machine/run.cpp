@@ -1,8 +1,9 @@
 // Runs one warp: decides which threads go next, and takes them through branches and meetings.
-// A meeting is a shuffle, a vote or a warp barrier.
+// A meeting is a shuffle, a vote, a reduction or a warp barrier.
 #include <fenv.h>
 
 #include "approximations.h"
+#include "atomics.h"
 #include "comparisons.h"
 #include "exchanges.h"
 #include "floats.h"
@@ -27,26 +28,24 @@ class Scheduler {
     };
 
     Warp& warp;
-    int position[LANES] = {};  // of each thread that is not running
-    Mask waiting = 0;          // at a meeting, for other members
+    int32_t* position;
+    Mask waiting = 0;  // at a meeting, for other members
+    Mask held = 0;     // at a block barrier, for other warps
     Parting partings[LANES];
     int depth = 0;
-    int64_t budget;
 
 public:
-    explicit Scheduler(Warp& warp)
-        : warp(warp), budget(warp.instruction_limit * (warp.schedule == LOCKSTEP ? 1 : LANES)) {}
+    explicit Scheduler(Warp& warp) : warp(warp), position(warp.position) {}
 
     void run() {
-        while (warp.alive) {
-            Mask runnable = warp.alive & ~waiting;
-            if (!runnable) {
-                warp.now = position[lowest(waiting)];
-                throw Fault{DEADLOCK, lowest(waiting), standing_at(warp.now, waiting)};
-            }
+        while (Mask runnable = warp.alive & ~waiting & ~held) {
             advance(warp.schedule == FIRST  ? only(lowest(runnable))
                     : warp.schedule == LAST ? only(highest(runnable))
                                             : hindmost(runnable));
+        }
+        if (waiting) {
+            warp.now = position[lowest(waiting)];
+            throw Fault{DEADLOCK, lowest(waiting), standing_at(warp.now, waiting)};
         }
     }
 
@@ -80,7 +79,7 @@ private:
         bool may_merge = warp.schedule == LOCKSTEP && (active != warp.alive || depth);
         for (int now = position[lowest(active)];;) {
             const Instruction& in = warp.code[warp.now = now];
-            if (--budget < 0) throw Fault{ENDLESS, lowest(active), 0};
+            if (--warp.budget < 0) throw Fault{ENDLESS, lowest(active), 0};
             Mask on = in.guard ? passing(in.guard, active) : active;
             if (in.flow == MEETING) {
                 if (!meet(in, active, on)) return;
@@ -88,6 +87,7 @@ private:
                 warp.counts[now]++;
                 if (in.flow == BRANCH && on) return branch(in, active, on);
                 if (in.flow == EXIT && on) return leave(active, on);
+                if (in.flow == BLOCK_BARRIER && on) return hold(active, on);
                 execute(in, on);
             }
             now++;
@@ -130,6 +130,11 @@ private:
         waiting = 0;  // nobody waits for a thread that has exited, so all look again
     }
 
+    void hold(Mask active, Mask on) {
+        park(active, warp.now + 1);
+        held |= on;
+    }
+
     // Holds each meeting whose members have all come. Returns whether the active threads go on
     // just as they came. Members must meet at the same instruction, which is stricter than the
     // ISA: there, two different shuffles may pair up, which in compiled code is rarely meant.
@@ -160,13 +165,13 @@ private:
 
 }  // namespace
 
+// Goes on until each thread has exited or stands at a block barrier, which the next call passes.
 extern "C" Problem run_warp(Warp& warp) {
     fenv_t callers;
     fegetenv(&callers);
     fesetenv(FE_DFL_ENV);  // the caller may have subnormals flushed
     Problem problem = NONE;
     try {
-        warp.alive = ~Mask(0);
         Scheduler(warp).run();
     } catch (const Fault& fault) {
         problem = fault.problem;

@@ -9,9 +9,9 @@ using Mask = uint32_t;   // one bit for each lane
 using Exact = __int128;  // holds every signed and unsigned PTX integer as its true value
 constexpr int LANES = 32;
 
-enum Flow { STRAIGHT, MEETING, BRANCH, EXIT };        // shared
-enum Rounding { NEAREST, TO_ZERO, DOWN, UP };         // shared
-enum Space { GLOBAL, LOCAL, CONST, PARAM, GENERIC };  // shared
+enum Flow { STRAIGHT, MEETING, BRANCH, EXIT, BLOCK_BARRIER };  // shared
+enum Rounding { NEAREST, TO_ZERO, DOWN, UP };                  // shared
+enum Space { GLOBAL, LOCAL, CONST, PARAM, SHARED, GENERIC };   // shared
 enum Flag {  // shared
     FTZ = 1, SAT = 2, KEEP_NAN = 4, CLAMP = 8, INTEGRAL = 16, OR = 32, XOR = 64, CARRY_OUT = 128,
 };
@@ -73,11 +73,13 @@ struct Warp {
     const int32_t* targets;
     uint64_t* registers;  // [register][lane]
     uint64_t* counts;     // [instruction]
-    const Span* spans;
-    int64_t span_count, schedule, instruction_limit;
+    const Span* spans;    // the variables in their order, and then the launch's memory
+    int64_t span_count, schedule;
+    int64_t budget;           // how many more instructions it may execute
     int64_t now, fault_lane;  // where the run stopped
     uint64_t fault_detail;
     Mask alive, carries;
+    int32_t position[LANES];  // of each thread that is not running
 };
 
 // for (int lane : Lanes{mask}) visits the lanes of a mask, lowest first.
