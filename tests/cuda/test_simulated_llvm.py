@@ -6,9 +6,12 @@ import itertools
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
+import torch
 
+from cfquant.simd.cuda.driver import Function
 from tests.ptx import SCHEDULES, Kernel
 from tests.ptx.cuda_cases import BLOCKS, INDEX, THREADS, inputs
+from tests.ptx.stand_in import StandIn
 
 TYPES = {
     "i8": "int8_t",
@@ -193,12 +196,16 @@ def on_the_cpu(kind, text, given):
     return found
 
 
+def to_ptx(kind, text, cpu):
+    machine = machine_for("nvptx64-nvidia-cuda", cpu=cpu, features="+ptx71")
+    return machine.emit_assembly(parsed(kind, text, machine))
+
+
 def check(kind, body, outside="", cpu="sm_75", schedules=("lockstep",)):
     """Returns the PTX, having found that it gives the CPU's results."""
     text, given = ELEMENT.format(body=body, outside=outside, count=len(INDEX)), inputs(TYPES[kind])
     truth = on_the_cpu(kind, text, given)
-    machine = machine_for("nvptx64-nvidia-cuda", cpu=cpu, features="+ptx71")
-    ptx = machine.emit_assembly(parsed(kind, text + ENTRY, machine))
+    ptx = to_ptx(kind, text + ENTRY, cpu)
     for schedule in schedules:
         found = np.full_like(truth, 99)
         memory = [(array.ctypes.data, array.nbytes) for array in (given, found)]
@@ -217,3 +224,51 @@ def test_arithmetic(kind, body):
 @pytest.mark.parametrize("instruction", STRUCTURES)
 def test_branches_calls_and_memory(kind, instruction):
     assert instruction in check(kind, *STRUCTURES[instruction], "sm_80", SCHEDULES)
+
+
+# Half h of the warp adds its neighbours' values to its own words[1 + h] times.
+HALVES = """
+define ptx_kernel void @halves(ptr byval([3 x i64]) align 8 %words) {
+start:
+  %lane = call i32 @llvm.nvvm.read.ptx.sreg.laneid()
+  %first = and i32 %lane, 16
+  %mask = shl i32 65535, %first
+  %half = lshr i32 %lane, 4
+  %own = getelementptr [3 x i64], ptr %words, i32 0, i32 1
+  %word = getelementptr i64, ptr %own, i32 %half
+  %rounds = load i64, ptr %word
+  %next = add i32 %lane, 1
+  br label %again
+again:
+  %round = phi i64 [0, %start], [%done, %again]
+  %x = phi i32 [%lane, %start], [%sum, %again]
+  %y = call i32 @llvm.nvvm.shfl.sync.idx.i32(i32 %mask, i32 %x, i32 %next, i32 4127)
+  %sum = add i32 %x, %y
+  call void @llvm.nvvm.bar.warp.sync(i32 %mask)
+  %done = add i64 %round, 1
+  %unfinished = icmp ult i64 %done, %rounds
+  %more = call i1 @llvm.nvvm.vote.any.sync(i32 %mask, i1 %unfinished)
+  br i1 %more, label %again, label %end
+end:
+  %most = call i32 @llvm.nvvm.redux.sync.max(i32 %sum, i32 %mask)
+  %below = sub i32 %most, %sum
+  %out = load ptr, ptr %words
+  %cell = getelementptr i32, ptr %out, i32 %lane
+  store i32 %below, ptr %cell
+  ret void
+}
+"""
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_half_warps_go_their_own_ways_behind_the_driver(schedule, monkeypatch):
+    stand_in = StandIn(schedule).install(monkeypatch)
+    found, rounds = torch.zeros(2, 16, dtype=torch.int32), (3, 7)
+    function = Function(to_ptx("i32", HALVES, "sm_80"), "halves", 0)
+    function.launch(1, 32, 0, np.array([found.data_ptr(), *rounds]))
+    for half, x, count in zip(found, torch.arange(32).view(2, 16), rounds, strict=True):
+        for _ in range(count):
+            x = x + x.roll(-1)
+        assert half.tolist() == (x.max() - x).tolist()
+    if schedule == "lockstep":  # the halves share the rounds that both make
+        assert stand_in.launches[0].kernel.executed()["shfl.sync.idx.b32"] == max(rounds)

@@ -8,6 +8,9 @@ It follows the PTX ISA as documented, and was never compared with a GPU. The war
 take turns between its barriers. Float add, sub and mul always round, though the assembler may
 fuse those that name no rounding mode. Half precision, recursion, indirect calls, dynamic shared
 memory and instructions newer than sm_80 are refused, as is anything else that it does not know.
+
+One thread at a time shows a missing barrier if that changes a result. A shuffle or a vote nearby
+hides it, since these order memory here, which a GPU does not promise.
 """
 
 from tests.ptx.fault import Fault
