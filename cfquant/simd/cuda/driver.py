@@ -7,6 +7,7 @@ Quoted titles are sections of the CUDA Driver API reference, whose text is also 
 import contextlib
 import ctypes
 import functools
+import operator
 import re
 import sys
 from collections.abc import Collection, Iterator
@@ -105,7 +106,7 @@ class Function:
         if not (0 <= blocks < 2**32 and 0 <= threads < 2**32):
             raise ValueError(f"cannot launch {blocks} blocks of {threads} threads")
         # kernelParams holds a pointer to each parameter. The call copies what they point to.
-        parameter = (c_int64 * len(words))(*words)
+        parameter = (c_int64 * len(words))(*map(operator.index, words))
         pointers = (c_void_p * 1)(ctypes.addressof(parameter))
         shape = (blocks, 1, 1, threads, 1, 1)
         with self._in_context():
