@@ -23,7 +23,9 @@ class Unavailable(RuntimeError):
 
 
 BACKENDS = {  # "auto" takes the first that runs
-    "kernel": Backend("cfquant.backends.kernel.launch", lambda device: device.type == "cpu"),
+    "kernel": Backend(
+        "cfquant.backends.kernel.launch", lambda device: device.type in ("cpu", "cuda")
+    ),
     "torch": Backend("cfquant.backends.reference.loop", lambda device: True),
 }
 CHOICES = ("auto", *BACKENDS)

@@ -5,12 +5,14 @@ import functools
 import hashlib
 import pickle
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.compiler import CompileResult
 
 from cfquant.core.atomic import atomic
 
@@ -35,11 +37,23 @@ def source_digest(path: Path) -> str:
     return hashlib.sha256(together.encode()).hexdigest()
 
 
-class EntryCache(FunctionCache):
-    """Numba's choice of folder, with files that are never served stale or damaged.
+class Shelf:
+    """Files of compiled code that are never served stale or damaged.
 
-    Numba's own index notices changes only to a function's own file, and trusts what it reads.
+    Numba's own cache notices changes only to a function's own file, and trusts what it reads.
+
+    Args:
+        function: what was compiled. Numba chooses the folder by it.
+        compiler: a further source file that the code depends on.
     """
+
+    def __init__(self, function: Any, compiler: str = __file__) -> None:
+        self._sources = (Path(function.__code__.co_filename), Path(compiler))
+        self._stem = f"{self._sources[0].stem}.{function.__name__}.{sys.implementation.cache_tag}"
+        try:
+            self._folder: Path | None = Path(FunctionCache(function).cache_path)
+        except RuntimeError:  # no folder is writable, so each process compiles for itself
+            self._folder = None
 
     def read(self, key: Any) -> bytes | None:
         """What was stored under a key, if it is whole and is for the present source."""
@@ -54,19 +68,32 @@ class EntryCache(FunctionCache):
         with contextlib.suppress(OSError), atomic(self._path(key)) as draft:
             draft.write_bytes(self._seal(content) + content)
 
-    def _load_overload(self, signature: Any, context: Any) -> Any:
-        content = self.read((signature, context.codegen().magic_tuple()))
-        return None if content is None else self._impl.rebuild(context, pickle.loads(content))
-
-    def _save_overload(self, signature: Any, result: Any) -> None:
-        if self._impl.check_cachable(result):
-            content = numba.core.serialize.dumps(self._impl.reduce(result))
-            self.write((signature, result.codegen.magic_tuple()), content)
-
     def _path(self, key: Any) -> Path:
+        if self._folder is None:
+            raise PermissionError("no folder for compiled code")
         label = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-        return Path(self.cache_path) / f"{self._impl.filename_base}.{label}.nbc"
+        return self._folder / f"{self._stem}.{label}.nbc"
 
     def _seal(self, content: bytes) -> bytes:
-        source = source_digest(Path(self._py_func.__code__.co_filename))
-        return hashlib.sha256(source.encode() + content).digest()
+        return hashlib.sha256(
+            "".join(map(source_digest, self._sources)).encode() + content
+        ).digest()
+
+
+class EntryCache(NullCache):
+    """A shelf in the place of a dispatcher's cache."""
+
+    def __init__(self, function: Any) -> None:
+        self._shelf = Shelf(function)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """The machine code for these argument types and this processor, or None."""
+        context.refresh()
+        content = self._shelf.read((signature, context.codegen().magic_tuple()))
+        return None if content is None else CompileResult._rebuild(context, *pickle.loads(content))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """Its inverse."""
+        if not result.library.has_dynamic_globals:  # those are addresses in this process
+            content = numba.core.serialize.dumps(result._reduce())
+            self._shelf.write((signature, result.codegen.magic_tuple()), content)

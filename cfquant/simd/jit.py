@@ -4,7 +4,6 @@ Numba would optimize each function and make machine code for it, and do so again
 caller. Here Numba only types and lowers a step. An entry links and optimizes all that it calls.
 """
 
-import contextlib
 import functools
 import logging
 from collections.abc import Callable
@@ -21,7 +20,8 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from cfquant.simd.cache import EntryCache
-from cfquant.simd.loops import mark_loops, unmarked
+from cfquant.simd.loops import mark_loops
+from cfquant.simd.passes import optimized
 
 # Kernel code sees only Numba's types, which a type checker cannot follow. These say what is meant.
 Table = Any
@@ -29,11 +29,6 @@ Buffer = Any
 Array = Any
 Lanes = Any
 Number = Any  # in the working precision
-
-_EARLY_PASSES = (
-    *("sroa", "simplify_cfg", "instruction_combine", "always_inliner"),
-    *("ipsccp", "global_dead_code_eliminate", "sroa", "instruction_combine", "simplify_cfg"),
-)
 
 
 class Unlinked(JITCodeLibrary):
@@ -67,51 +62,36 @@ class Unlinked(JITCodeLibrary):
         return module
 
 
-def optimized(module: Any, machine: Any) -> Any:
-    """After LLVM's usual passes, less the vectorizers, since the lanes are explicit."""
-
-    def passes() -> Any:
-        options = llvm.create_pipeline_tuning_options(speed_level=3)
-        options.loop_vectorization = options.slp_vectorization = options.loop_interleaving = False
-        options.loop_unrolling = False  # except for the loops that ask for it
-        return llvm.create_pass_builder(machine, options)
-
-    # Tidying each step before it is copied into its callers saves most of the time.
-    early = llvm.create_new_module_pass_manager()
-    for name in _EARLY_PASSES:
-        getattr(early, f"add_{name}_pass")()
-    early.run(module, passes())
-    for function in module.functions:
-        if not function.is_declaration:
-            builder = passes()
-            builder.getFunctionPassManager().run(function, builder)
-    module, builder = llvm.parse_assembly(unmarked(str(module))), passes()
-    builder.getModulePassManager().run(module, builder)
-    return module
-
-
 def step(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernel code calls."""
-    return _register(function, inline=False)
+    return _register(function, None)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a step into each of its callers."""
-    return _register(function, inline=True)
+    return _register(function, "alwaysinline")
 
 
-def _register(function: Any, inline: bool) -> Any:
+def apart(function: Callable[..., Any]) -> Any:
+    """Compile a step that a CPU keeps out of its callers, to have the registers alone."""
+    return _register(function, "noinline")
+
+
+def _register(function: Any, attribute: str | None) -> Any:
     @functools.cache
     def compiled(kinds: tuple[Any, ...]) -> Any:
         flags, target = compiler.Flags(), cpu_target.target_context
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt = False  # steps allocate nothing, so they need no reference counts
-        flags.error_model, flags.forceinline = "numpy", inline
+        flags.error_model = "numpy"
         library = Unlinked(target.codegen(), function.__name__)
         with ConfigStack().enter(flags):
-            return compiler.compile_extra(
+            result = compiler.compile_extra(
                 cpu_target.typing_context, target, function, kinds, None, flags, {}, library=library
             )
+        if attribute:
+            library.get_function(result.fndesc.mangled_name).add_function_attribute(attribute)
+        return result
 
     class Template(AbstractTemplate):
         key = function
@@ -160,6 +140,5 @@ def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, free of the GIL and cached on disk if possible."""
     options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     dispatcher = numba.njit(**options, pipeline_class=_EntryCompiler)(function)
-    with contextlib.suppress(RuntimeError):  # with no writable folder, each process compiles
-        dispatcher._cache = EntryCache(function)
+    dispatcher._cache = EntryCache(function)
     return dispatcher

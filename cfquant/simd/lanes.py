@@ -58,6 +58,12 @@ def dot(a: Complex, b: Complex) -> Real:
 
 
 @lanewise("real")
+def add_dot(a: Complex, b: Complex, c: Real) -> Real:
+    """Re(conj(a)·b) + c."""
+    return a.real.mul_add(b.real, a.imag.mul_add(b.imag, c))
+
+
+@lanewise("real")
 def abs2(a: Complex) -> Real:
     """|a|²."""
     return dot(a, a)

@@ -166,7 +166,8 @@ class Layout:
             words[self.index[declared]] = end
             return end
 
-        place(self.root)
+        # `row_totals` reads a whole tile of rows, and so may read past a table's end.
+        words[self.index[self.root]] = place(self.root) + 8 * width * width
         for name, value in values.items():
             for key, word in ((name, value), (padded(name), _whole(value, width))):
                 if key in self.index:

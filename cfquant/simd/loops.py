@@ -12,9 +12,9 @@ from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from cfquant.simd.emit import I64
+from cfquant.simd.passes import UNROLL
 
 _HEADER = "unrolled"  # marks the blocks that such loops branch back to
-_REQUEST = "llvm.loop.unroll.full"
 
 
 class _Span(types.SimpleIterableType):
@@ -78,7 +78,7 @@ def _next(_context: Any, builder: Any, _call: Any, arguments: Any, result: Any) 
 
 def mark_loops(module: Any) -> None:
     """Ask for the unrolling, once Numba has written the branches of an `ir.Module`."""
-    request = module.add_metadata([ir.MetaDataString(module, _REQUEST)])
+    request = module.add_metadata([ir.MetaDataString(module, UNROLL)])
     for function in module.functions:
         loops = {}
         for block in function.blocks:
@@ -90,8 +90,3 @@ def mark_loops(module: Any) -> None:
             for successor in block.terminator.operands:
                 if isinstance(successor, ir.Block) and successor in loops:
                     block.terminator.set_metadata("llvm.loop", loops[successor])
-
-
-def unmarked(text: str) -> str:
-    """A module's text without the requests that are left, each of which LLVM would warn of."""
-    return text.replace(_REQUEST, "llvm.loop.unroll.disable")

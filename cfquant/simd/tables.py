@@ -4,6 +4,7 @@
     precoder[l]                  # the table of one AP
     precoder.each[l, n, 3]       # one entry, as a number
     precoder.shared[l, n, 3]     # the same, faster on a GPU, but only behind a `barrier`
+    precoder.in_runs[l, n, 3]    # as `shared`, with one load for each `run_length` columns
 
 Rows are padded to whole tiles, and kernel code keeps the padding harmless. A complex row holds its
 real parts, then its imaginary parts. A table does not own its memory and checks no bounds.
@@ -35,11 +36,12 @@ from cfquant.simd.lane_types import Lanes, is_complex, lanes_of, pack, unpack
 from cfquant.simd.loops import SPAN, span
 from cfquant.simd.targets import NUMBER, WIDEST_VECTOR
 
+_VIEWS = ("each", "shared", "in_runs")
 _MOST_LOCAL = 128  # tiles of real numbers
 
 
 class Indexed(types.Type):
-    """What the types of tables and buffers share. `view` is "", "each" or "shared"."""
+    """What the types of tables and buffers share. `view` is "" or one of `_VIEWS`."""
 
     def __init__(self, lanes: Lanes, ndim: int, view: str, *more: Any) -> None:
         self.lanes, self.ndim, self.view, self.more = lanes, ndim, view, more
@@ -104,7 +106,7 @@ class _Attributes(AttributeTemplate):
     def generic_resolve(self, table: Indexed, name: str) -> Any:
         if name == "shape":
             return types.UniTuple(types.intp, table.ndim)
-        return table.changed(table.ndim, name) if name in ("each", "shared") else None
+        return table.changed(table.ndim, name) if name in _VIEWS else None
 
 
 @lower_getattr_generic(Indexed)
@@ -170,6 +172,8 @@ def _get(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
     def load(row: Any) -> Any:
         if table.view == "shared":
             return builder.load(builder.gep(row, indices[-1:], inbounds=True))
+        if table.view == "in_runs":
+            return target.load_in_run(builder, row, indices[-1])
         if table.view:
             return target.load_one(builder, row, indices[-1], private)
         return target.load(builder, target.advance(builder, row, indices[-1], private), private)
@@ -209,6 +213,12 @@ def tiles(_typing: Any, table: Table) -> Any:
 def width(_typing: Any, table: Table) -> Any:
     """The number of lanes in a tile."""
     return types.intp(table), lambda *_: I64(table.target.width)
+
+
+@intrinsic
+def run_length(_typing: Any, table: Table) -> Any:
+    """How many neighbouring entries one load brings in. Runs start at multiples of this."""
+    return types.intp(table), lambda *_: I64(table.target.run_length)
 
 
 def _converter(table: Indexed, value: Any, target: Any) -> Any:
@@ -279,7 +289,8 @@ def local(_typing: Any, table: Table) -> Any:
 def row_totals(_typing: Any, table: Table, first: Any) -> Any:
     """Lane i holds the sum of row first + i of a real table that is one tile wide.
 
-    Summing the rows together takes a third of the instructions of one `total` for each.
+    Summing the rows together takes a third of the instructions of one `total` for each. Lanes
+    beyond the table's last row hold anything.
     """
     target = table.target
 

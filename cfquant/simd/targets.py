@@ -49,6 +49,7 @@ class Vectors:
     """The lanes of a vector register."""
 
     width: int
+    run_length = 1
     copies_code = True  # whether one program serves all sizes, with copies for the usual ones
 
     def storage(self, element: Any) -> Any:
@@ -121,6 +122,10 @@ class Vectors:
     def load_one(self, builder: Any, row: Any, column: Any, private: Any) -> Any:
         """One entry of a row."""
         return builder.load(builder.gep(row, [column], inbounds=True))
+
+    def load_in_run(self, builder: Any, row: Any, column: Any) -> Any:
+        """The same, in a form that LLVM can merge with the loads of its neighbours."""
+        return self.load_one(builder, row, column, None)
 
     def store_one(self, builder: Any, number: Any, row: Any, column: Any, private: Any) -> None:
         """The inverse of `load_one`."""

@@ -5,8 +5,8 @@ import numpy as np
 from cfquant.backends.kernel.systems import Block, factorize, substitute
 from cfquant.backends.kernel.workspace import Work
 from cfquant.simd.across import total
-from cfquant.simd.jit import Number, Table, inlined
-from cfquant.simd.lanes import abs2, absolute, dot, maximum, minimum, mul_add, sqrt, where
+from cfquant.simd.jit import Lanes, Number, Table, inlined
+from cfquant.simd.lanes import abs2, absolute, add_dot, maximum, minimum, mul_add, sqrt, where
 from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import filled, number, tiles
 
@@ -30,6 +30,7 @@ def solve_block(block: Block, work: Work, guess: Number, trace: Number) -> Numbe
     zero = work.least_multiplier * (size + trace)
     low = maximum(size - 2 * trace, zero)
     high, multiplier, change = maximum(size, low), guess, number(rhs, 0.0)
+    moved = speed = slope = change
     for trial in range(_MOST_TRIALS):
         if trial:
             factorize(block, work, multiplier)
@@ -38,21 +39,25 @@ def solve_block(block: Block, work: Work, guess: Number, trace: Number) -> Numbe
             if multiplier <= low:
                 break  # the limit does not bind, or only rounding error is left
             high = minimum(high, multiplier)
+        if trial:  # the last trial's descent usually serves for what is left
+            step = 0.5 * (power - 1) / total(_overlap(solution, descent))
+            drift = absolute(step) * speed * (absolute(step) + 2 * moved)
+            if _is_close(drift, low * slope, epsilon) and multiplier + step > zero < low:
+                multiplier, change = multiplier + step, step
+                break
         speeds, slopes = substitute(descent, block, work, solution)
         speed, slope = total(speeds), total(slopes)  # ‖dp/dλ‖² and −½·d power/dλ
         step = (sqrt(power) - 1) * (power / slope)
         low = minimum(maximum(multiplier + step, low), high)
-        # p − step·descent is off by step²·‖descent‖/x, where x is λ at worst and usually near
-        # slope/speed. This takes their geometric mean.
-        error, allowed = step * speed * step, _SLACK * epsilon
-        close = error * error <= allowed * allowed * (low * slope) < np.inf
+        close = _is_close(step * speed * step, low * slope, epsilon)
         if (close and low > zero) or absolute(power - 1) <= 4 * epsilon:
             multiplier, change = low, step
             break
         distance = slope / speed
         moving = slope * distance
         fitted = multiplier + distance * (sqrt(moving / (1 - (power - moving))) - 1)
-        multiplier = maximum(fitted, low) if fitted <= high else sqrt(low) * sqrt(high)
+        fitted = maximum(fitted, low) if fitted <= high else sqrt(low) * sqrt(high)
+        multiplier, moved = fitted, absolute(fitted - multiplier)
 
     squares = filled(rhs, 0.0)
     for k in tiles(rhs):
@@ -78,11 +83,28 @@ def solve_dual(block: Block, work: Work, solved: Table, multiplier: Number) -> N
     factorize(block, work, multiplier)
     substitute(dual, block, work, block.rhs)
     if multiplier > 0:
-        slope, overlap = total(substitute(descent, block, work, solved)[1]), filled(dual, 0.0)
-        for k in tiles(dual):
-            for n in unrolled(dual.shape[0]):
-                overlap += dot(solved[n, k], dual[n, k])
-        shift = total(overlap) / slope if slope > 0 else 0.0
+        slope = total(substitute(descent, block, work, solved)[1])
+        shift = total(_overlap(solved, dual)) / slope if slope > 0 else 0.0
         for k in tiles(dual):
             for n in unrolled(dual.shape[0]):
                 dual[n, k] = mul_add(-shift, descent[n, k], dual[n, k])
+
+
+@inlined
+def _is_close(drift: Number, reach: Number, epsilon: Number) -> bool:
+    """Whether p − step·descent will do, given drift = step²·speed and reach = λ·slope.
+
+    It is off by step²·‖descent‖/x, where x is λ at worst and usually near slope/speed. This takes
+    their geometric mean.
+    """
+    return drift * drift <= (_SLACK * epsilon) * (_SLACK * epsilon) * reach < np.inf
+
+
+@inlined
+def _overlap(left: Table, right: Table) -> Lanes:
+    """Lanes of Re Σ conj(left)·right."""
+    overlap = filled(left, 0.0)
+    for k in tiles(left):
+        for n in unrolled(left.shape[0]):
+            overlap = add_dot(left[n, k], right[n, k], overlap)
+    return overlap

@@ -1,14 +1,19 @@
 """The kernel on a CPU: its compiled entries, and the threads that run them."""
 
+import functools
+
 import numpy as np
+import torch
 
 from cfquant.backends.kernel import loop
+from cfquant.backends.kernel.calls import Call, Form
 from cfquant.backends.kernel.workspace import LAYOUT
 from cfquant.simd.jit import Array, entry
 from cfquant.simd.records import at_sample, opener
 from cfquant.simd.threads import run_in_threads
 
 _WORTH_A_THREAD = 4096  # coefficients
+_REAL = {torch.complex64: np.float32, torch.complex128: np.float64}
 _open = opener(LAYOUT)
 
 
@@ -28,9 +33,10 @@ def backward(words: Array, memory: Array, first: int, last: int) -> None:
         loop.backward(at_sample(work, s))
 
 
-def launch(is_backward: bool, words: np.ndarray, dtype: type, samples: int, size: int) -> None:
-    """Run a call in the precision of a real NumPy dtype. `size` is a sample's coefficients."""
-    run = backward if is_backward else forward
+def launch(call: Call) -> None:
+    """Run a call on as many threads as PyTorch may use."""
+    run, dtype = backward if call.form.wanted else forward, _REAL[call.form.dtype]
+    words = call.attached(_words(call.form))
     idle: list[np.ndarray] = []
 
     def work(first: int, last: int) -> None:
@@ -41,4 +47,9 @@ def launch(is_backward: bool, words: np.ndarray, dtype: type, samples: int, size
         run(words, memory, first, last)
         idle.append(memory)
 
-    run_in_threads(work, samples, least_share=max(1, _WORTH_A_THREAD // size))
+    run_in_threads(work, call.samples, least_share=max(1, _WORTH_A_THREAD // call.coefficients))
+
+
+@functools.lru_cache(256)
+def _words(form: Form) -> np.ndarray:
+    return LAYOUT.on_cpu(form.values(), _REAL[form.dtype])

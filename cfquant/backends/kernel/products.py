@@ -1,56 +1,82 @@
 """Matrix products, sums and copies. A channel table (N, R) is the paper's H_l, transposed."""
 
+from typing import Any
+
 from cfquant.simd.across import lane_numbers
 from cfquant.simd.jit import Lanes, Table, inlined, step
 from cfquant.simd.lanes import conj, imag, join, mul_add, real, where
 from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import filled, flat, row_totals, tiles, width
+from cfquant.simd.tables import filled, flat, row_totals, run_length, tiles, width
 
-# Both products take four antennas at a time, which keeps the multipliers busy. They read the
-# channel's `shared` entries.
+# Both products take up to four antennas at a time, which keeps the multipliers busy. They read the
+# channel's `shared` entries, in whole runs as far as those go.
 
 
 @inlined
 def add_received(received: Table, channel: Table, block: Table) -> None:
     """received (R, K) += H·block."""
-    antennas, links = channel.shape[0], channel.shared
+    antennas, rows, run = channel.shape[0], received.shape[0], run_length(channel)
     for k in tiles(received):
         for n in unrolled(0, antennas, 4):
             more = min(antennas - n - 1, 3)
-            a, b = block[n, k], block[n + min(more, 1), k]
-            c, d = block[n + min(more, 2), k], block[n + more, k]
-            for i in range(received.shape[0]):
-                row = mul_add(links[n, i], a, received[i, k])
-                if more > 0:
-                    row = mul_add(links[n + 1, i], b, row)
-                if more > 1:
-                    row = mul_add(links[n + 2, i], c, row)
-                if more > 2:
-                    row = mul_add(links[n + 3, i], d, row)
-                received[i, k] = row
+            four = (
+                block[n, k],
+                block[n + min(more, 1), k],
+                block[n + min(more, 2), k],
+                block[n + more, k],
+            )
+            for first in range(0, rows & -run, run):
+                for j in unrolled(run):
+                    i = first + j
+                    received[i, k] = _add_row(received[i, k], four, channel.in_runs, n, more, i)
+            for i in range(rows & -run, rows):
+                received[i, k] = _add_row(received[i, k], four, channel.shared, n, more, i)
 
 
 @inlined
-def back_project(out: Table, channel: Table, matrix: Table, weight: Table, target: Table) -> None:
-    """out (N, K) = Hᴴ·(target − weight·matrix), or Hᴴ·matrix if those two are None."""
-    antennas, links = channel.shape[0], channel.shared
+def _add_row(row: Lanes, four: Any, links: Table, n: int, more: int, i: int) -> Lanes:
+    row = mul_add(four[0], links[n, i], row)  # this negates a part of the first factor, just once
+    if more > 0:
+        row = mul_add(four[1], links[n + 1, i], row)
+    if more > 1:
+        row = mul_add(four[2], links[n + 2, i], row)
+    if more > 2:
+        row = mul_add(four[3], links[n + 3, i], row)
+    return row
+
+
+@inlined
+def back_project(out: Table, channel: Table, matrix: Table, scale: Table, target: Table) -> None:
+    """out (N, K) = Hᴴ·(target + scale·matrix), or Hᴴ·matrix if those two are None."""
+    antennas, rows, run = channel.shape[0], matrix.shape[0], run_length(channel)
     for k in tiles(out):
         for n in unrolled(0, antennas, 4):
-            more = min(antennas - n - 1, 3)
-            a = b = c = d = filled(out, 0j)
-            for i in range(matrix.shape[0]):
+            more, zero = min(antennas - n - 1, 3), filled(out, 0j)
+            four = zero, zero, zero, zero
+            for first in range(0, rows & -run, run):
+                for j in unrolled(run):
+                    i, row = first + j, matrix[first + j, k]
+                    if scale is not None:
+                        row = mul_add(scale.in_runs[i], row, target[i, k])
+                    four = _project_row(four, conj(row), channel.in_runs, n, more, i)
+            for i in range(rows & -run, rows):
                 row = matrix[i, k]
-                if weight is not None:
-                    row = mul_add(-filled(out, weight.shared[i]), row, target[i, k])
-                a = mul_add(conj(filled(out, links[n, i])), row, a)
-                if more > 0:
-                    b = mul_add(conj(filled(out, links[n + 1, i])), row, b)
-                if more > 1:
-                    c = mul_add(conj(filled(out, links[n + 2, i])), row, c)
-                if more > 2:
-                    d = mul_add(conj(filled(out, links[n + 3, i])), row, d)
-            out[n + more, k], out[n + min(more, 2), k] = d, c  # a spare one is overwritten
-            out[n + min(more, 1), k], out[n, k] = b, a
+                if scale is not None:
+                    row = mul_add(scale.shared[i], row, target[i, k])
+                four = _project_row(four, conj(row), channel.shared, n, more, i)
+            # Where there are fewer than four, the spare ones are overwritten.
+            out[n + more, k], out[n + min(more, 2), k] = conj(four[3]), conj(four[2])
+            out[n + min(more, 1), k], out[n, k] = conj(four[1]), conj(four[0])
+
+
+@inlined
+def _project_row(four: Any, row: Lanes, links: Table, n: int, more: int, i: int) -> Any:
+    return (
+        mul_add(row, links[n, i], four[0]),
+        mul_add(row, links[n + 1, i], four[1]) if more > 0 else four[1],
+        mul_add(row, links[n + 2, i], four[2]) if more > 1 else four[2],
+        mul_add(row, links[n + 3, i], four[3]) if more > 2 else four[3],
+    )
 
 
 @step

@@ -49,8 +49,9 @@ def receive(work: Work, _: int) -> None:
         rest = disturbance[k] + 1
         for l in range(aps):
             heard = filled(odds, 0.0)
-            for m in unrolled(l * antennas, (l + 1) * antennas):
-                heard = mul_add(variances.shared[m], strengths[m, k], heard)
+            for n in unrolled(antennas):
+                m = l * antennas + n
+                heard = mul_add(variances.in_runs[m], strengths[m, k], heard)
             rest += heard
         disturbance[k] = rest
     if has(work.given.error_cov):

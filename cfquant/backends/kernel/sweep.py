@@ -32,14 +32,17 @@ def update_precoder(work: Work, t: int) -> None:
     iterate, tweaks, block = work.iterate, work.given.tweaks[t], open_block(work)
     received, solution, factor = iterate.received, block.solution, tweak_factor(tweaks, LOADING)
     aps, antennas, _ = iterate.precoder.shape
-    barrier(iterate.weight)
+    negated = work.block.row_sums
+    for i in tiles(negated):
+        negated[i] = -iterate.weight[i]
+    barrier(negated)
     for l in range(aps):
         channel, precoder = work.problem.channel[l], iterate.precoder[l]
         guess = iterate.multipliers.each[l]
         trace = state_systems(block, work, iterate, l, factor)
         factorize(block, work, guess)
         # `received` still holds this AP's old block. Adding A·P_l takes that out at less cost.
-        back_project(block.rhs, channel, received, iterate.weight, iterate.target)
+        back_project(block.rhs, channel, received, negated, iterate.target)
         add_own_part(block.rhs, work, precoder)
         iterate.multipliers.each[l] = solve_block(block, work, guess, trace)
         if has(tweaks):
@@ -50,7 +53,7 @@ def update_precoder(work: Work, t: int) -> None:
             for n in unrolled(antennas):
                 precoder[n, k], solution[n, k] = solution[n, k], solution[n, k] - precoder[n, k]
         add_received(received, channel, solution)
-    barrier(iterate.weight)
+    barrier(negated)
 
 
 @copied_for((4, 1), (4, 2))

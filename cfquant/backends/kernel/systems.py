@@ -11,7 +11,7 @@ from cfquant.backends.kernel.workspace import Iterate, Work
 from cfquant.core.guards import LEAST_WOODBURY
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined
-from cfquant.simd.lanes import abs2, conj, dot, maximum, mul_add, where
+from cfquant.simd.lanes import abs2, add_dot, conj, maximum, mul_add, where
 from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import filled, local, number, tiles
 
@@ -21,7 +21,7 @@ class Block(NamedTuple):
 
     matrix: Table  # A, packed
     added: Table  # odds·D; infinite for a dropped branch or an antenna that nobody hears
-    factors: Table  # L of each stream's L·diag(pivots)·Lᴴ
+    factors: Table  # −L of each stream's L·diag(pivots)·Lᴴ
     inverse_pivots: Table
     rhs: Table
     solution: Table
@@ -52,7 +52,7 @@ def _is_direct(work: Work) -> bool:
 @inlined
 def state_systems(block: Block, work: Work, iterate: Iterate, l: int, factor: Number) -> Number:
     """Those of AP l, with this factor on the odds. Returns the trace of D."""
-    channel, weight, summands = work.problem.channel[l], iterate.weight, work.summands
+    channel, weight, summands = work.problem.channel[l], iterate.weight, local(work.block.summands)
     antennas, trace = channel.shape[0], number(channel, 0.0)
     for n in unrolled(antennas):
         diagonal = iterate.diagonals.each[l * antennas + n]
@@ -105,9 +105,9 @@ def factorize(block: Block, work: Work, multiplier: Number) -> None:
                 # The unused upper triangle keeps L·pivot for the row at hand.
                 entry = entry_of(matrix, antennas, n, m)
                 for j in unrolled(m):
-                    entry = mul_add(-factors[j, n, k], conj(factors[m, j, k]), entry)
-                factors[m, n, k], factors[n, m, k] = entry, entry * inverse_pivots[m, k]
-                pivot = mul_add(-abs2(entry), inverse_pivots[m, k], pivot)
+                    entry = mul_add(conj(factors[m, j, k]), factors[j, n, k], entry)
+                factors[m, n, k], factors[n, m, k] = entry, entry * -inverse_pivots[m, k]
+                pivot = mul_add(abs2(entry), -inverse_pivots[m, k], pivot)
             inverse_pivots[n, k] = 1 / maximum(pivot, added)
 
 
@@ -122,13 +122,13 @@ def substitute(out: Table, block: Block, work: Work, rhs: Table) -> tuple[Lanes,
         for n in unrolled(antennas):
             entry = rhs[n, k]
             for m in unrolled(n):
-                entry = mul_add(-factors[n, m, k], out[m, k], entry)
+                entry = mul_add(factors[n, m, k], out[m, k], entry)
             out[n, k] = entry
         for n in unrolled(antennas - 1, -1, -1):
             entry = out[n, k] * inverse_pivots[n, k]
-            inner += dot(entry, out[n, k])
+            inner = add_dot(entry, out[n, k], inner)
             for m in unrolled(antennas - 1, n, -1):
-                entry = mul_add(-conj(factors[m, n, k]), out[m, k], entry)
+                entry = mul_add(conj(factors[m, n, k]), out[m, k], entry)
             out[n, k] = entry
-            power += abs2(entry)
+            power = add_dot(entry, entry, power)
     return power, inner

@@ -8,13 +8,12 @@ from typing import Any
 
 from cfquant.core.plan import GIVEN, RESULTS
 from cfquant.core.tweaks import FEATURES, HIDDEN, TWEAKS
-from cfquant.simd.jit import inlined, step
+from cfquant.simd.jit import apart, inlined
 from cfquant.simd.layout import Layout, Record, Tensor, buffers, padded, record, setting, table
 from cfquant.simd.records import copies_code, pinned, pins
 from cfquant.simd.tables import width
 from cfquant.simd.targets import native_vector_bytes
 
-_MOST_LANES = 16
 _LINKS = ("aps", "antennas")  # as one axis
 _PAIRS = ("antennas", "antennas")  # a packed Hermitian matrix; see `products.entry_of`
 
@@ -43,8 +42,7 @@ class ByProblem(Record):
     most_ap_bits = table("real", "aps")
     weights = table("real", "users")
     scores = table("real", "aps", "users")
-    # This round's, still to be summed over the lanes, which takes whole tiles of rows.
-    tweaks = table("real", TWEAKS + _MOST_LANES, 1, when="learned")
+    tweaks = table("real", TWEAKS, 1, when="learned")  # this round's, lane by lane
 
 
 class Iterate(Record):
@@ -72,6 +70,7 @@ class BlockRoom(Record):
     """Room for `systems.Block`, and for the rest of one AP's update."""
 
     gram = table("real", _PAIRS, when="direct")
+    summands = table("real", _PAIRS, 1, when="direct")
     with_errors = table("real", _PAIRS, when="with_errors")
     added = table("real", "antennas", "users")
     factors = table("complex", "antennas", "antennas", "users", when="direct")
@@ -206,7 +205,7 @@ def copied_for(*sizes: tuple[int, int]) -> Callable[[Any], Any]:
 
 
 def _pinned_to(body: Any, antennas: int, tiles: int) -> Any:
-    @step
+    @apart
     def copy(work: Work, t: int) -> None:
         own, columns = pins(work), tiles * width(work.psi)
         body(pinned(work, (antennas or own[0], columns or own[1], columns or own[2])), t)

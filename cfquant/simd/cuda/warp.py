@@ -11,10 +11,10 @@ from typing import Any
 
 from llvmlite import ir
 
+from cfquant.simd.cuda.lowering import KNOWN_WORD
 from cfquant.simd.emit import DOUBLE, I1, I32, I64, Real, bits_of, call
 
 WARP = 32
-KNOWN_WORD = "known_word"  # a function that `cuda.compiler` defines for each kernel
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Warp:
     """The threads that share a sample."""
 
     width = 16
+    run_length = 4
     copies_code = False  # each class of sizes gets a program of its own
 
     def storage(self, element: Any) -> Any:
@@ -77,6 +78,12 @@ class Warp:
         tile = self.advance(builder, row, builder.and_(column, I64(-self.width)), private)
         own = self.load(builder, tile, private)
         return self._shuffle(builder, "idx", own, builder.trunc(column, I32))
+
+    def load_in_run(self, builder: Any, row: Any, column: Any) -> Any:
+        kind = ir.VectorType(row.type.pointee, self.run_length)
+        first = builder.gep(row, [builder.and_(column, I64(-self.run_length))], inbounds=True)
+        run = builder.load(builder.bitcast(first, kind.as_pointer()), align=16)
+        return builder.extract_element(run, builder.and_(column, I64(self.run_length - 1)))
 
     def store_one(self, builder: Any, number: Any, row: Any, column: Any, private: Any) -> None:
         tile = self.advance(builder, row, builder.and_(column, I64(-self.width)), private)

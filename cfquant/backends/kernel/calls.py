@@ -1,0 +1,106 @@
+"""From tensors to the words that describe a call."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.backends.kernel.workspace import LAYOUT
+from cfquant.core.constants import OBJECTIVES
+from cfquant.core.guards import guards_for, uses_woodbury
+from cfquant.core.options import OPTIONS, sizes_of, sound_samples
+from cfquant.core.plan import START, Plan, Tensors, empty_outputs
+
+_CHECKED_INSIDE = ("channel", "budget", "power", "noise", "init")
+_THROUGH_CHANNEL = {"channel", "power", "noise", "ap_power", "user_noise", "error_cov"}
+
+
+class Form(NamedTuple):
+    """All of a call but its samples and their addresses."""
+
+    plan: Plan
+    sizes: tuple[tuple[str, int], ...]
+    dtype: torch.dtype
+    given: tuple[str, ...]
+    wanted: tuple[str, ...]  # gradients; none in a forward pass
+
+    def values(self) -> dict[str, Any]:
+        """The sizes, settings and conditions of `workspace.Work`."""
+        plan, sizes, given, backward = self.plan, dict(self.sizes), self.given, bool(self.wanted)
+        rows, aps, antennas = sizes["rows"], sizes["aps"], sizes["antennas"]
+        woodbury = uses_woodbury(rows, antennas, "error_cov" in given)
+        return {
+            **sizes,
+            **guards_for(self.dtype, antennas)._asdict(),
+            "summands": max(aps * antennas, antennas**2 * ("error_cov" in given), rows, 32),
+            "snapshots": (2 * plan.rounds + 1) * backward,
+            "stages": plan.stages,
+            "objective": OBJECTIVES.index(plan.objective),
+            "softness": max(plan.softness, torch.finfo(self.dtype).tiny ** 0.5),
+            "soft": plan.softness > 0,
+            "backward": backward,
+            "through_channel": not _THROUGH_CHANNEL.isdisjoint(self.wanted),
+            "direct": not woodbury,
+            "woodbury": woodbury,
+            "with_errors": "error_cov" in given,
+            "capped": "ap_budget" in given,
+            "learned": "tweaks" in given,
+            "zero_forcing": bool(plan.stages & START) and "init" not in given,
+        }
+
+
+class Call:
+    """A forward pass, or with `wanted` gradients a backward one. `results` waits for a launch."""
+
+    def __init__(self, given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> None:
+        channel = given["channel"]
+        sizes = tuple(sizes_of(channel, plan.rounds).items())
+        self.form = Form(plan, sizes, channel.dtype, tuple(given), tuple(wanted))
+        self.device, self.samples = channel.device, math.prod(channel.shape[:-3])
+        self.coefficients = math.prod(channel.shape[-3:])
+        if wanted:
+            self.results = {name: given[name].new_empty(given[name].shape) for name in wanted}
+        else:
+            self.results = empty_outputs(given, plan, channel.dtype)
+        groups = {"given": _with_verdict(given), "seeds": seeds}
+        groups["gradients" if wanted else "outputs"] = self.results
+        self._buffers = [
+            (group, name, *_by_sample(tensor, channel.ndim - 3, max(self.samples, 1)))
+            for group, tensors in groups.items()
+            for name, tensor in tensors.items()
+        ]
+
+    def attached(self, words: np.ndarray) -> np.ndarray:
+        """A copy of the form's words, with the addresses. They hold as long as this call does."""
+        words = words.copy()
+        for group, name, tensor, stride in self._buffers:
+            LAYOUT.attach(words, group, name, tensor.data_ptr(), stride)
+        return words
+
+
+def _with_verdict(given: Tensors) -> Tensors:
+    """With the table's own checks of the options, so that the kernel need not repeat them."""
+    others = {
+        name: tensor
+        for name, tensor in given.items()
+        if name in OPTIONS and OPTIONS[name].sound and name not in _CHECKED_INSIDE
+    }
+    if not others:
+        return given
+    whole = {"bits": given["bits"].long()} if "bits" in given else {}
+    return {**given, **whole, "sound": sound_samples(OPTIONS, others)}
+
+
+def _by_sample(tensor: Tensor, axes: int, samples: int) -> tuple[Tensor, int]:
+    """The same numbers with each sample contiguous, and the bytes from one sample to the next."""
+    if tensor.is_conj() or tensor.is_neg() or (tensor.numel() and not tensor.data_ptr()):
+        tensor = tensor.clone(
+            memory_format=torch.contiguous_format
+        )  # its memory holds other values
+    if not tensor.is_contiguous():
+        if not any(tensor.stride()[:axes]):  # all samples share it
+            return (tensor if tensor.ndim == axes else tensor[(0,) * axes].contiguous()), 0
+        tensor = tensor.contiguous()
+    return tensor, tensor.nbytes // samples

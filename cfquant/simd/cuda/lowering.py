@@ -1,0 +1,70 @@
+"""From LLVM's text to PTX, with the NVPTX target that llvmlite brings.
+
+As a program, it takes the known words as its argument, and turns its input into PTX.
+"""
+
+import json
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import llvmlite.binding as llvm
+
+from cfquant.simd import passes
+
+KERNEL = "kernel"
+KNOWN_WORD = "known_word"  # (index, passed) -> the word
+THREADS = 32  # in a block, so that a small batch spreads over all multiprocessors
+
+_TRIPLE = "nvptx64-nvidia-cuda"
+_OLDEST = ("sm_75", "+ptx71")  # a driver assembles this for any later GPU too
+
+
+def tidied(module: Any) -> str:
+    """A linked module's text, after the work that all its kernels share."""
+    passes.tidy(module, llvm.Target.from_default_triple().create_target_machine())
+    text = re.sub(
+        r"^(target (triple|datalayout)|@llvm\.(compiler\.)?used).*", "", str(module), flags=re.M
+    )
+    return text.replace("noinline", "nounwind").replace(
+        f"define void @{KERNEL}(", f"define ptx_kernel void @{KERNEL}("
+    )
+
+
+def to_ptx(text: str, known: Mapping[int, int]) -> str:
+    """The kernel in which the words at these places are constants."""
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    machine = llvm.Target.from_triple(_TRIPLE).create_target_machine(*_OLDEST, opt=3)
+    text = re.sub(rf"^declare .*@{KNOWN_WORD}\(.*", _known_word(known), text, flags=re.M)
+    # Told of small blocks, the assembler gives a thread all the registers that it can use.
+    limit = f'"nvvm.maxntid"="{THREADS}" "nvvm.minctasm"="1"'
+    text = re.sub(r"^(define ptx_kernel .*) \{$", rf"\1 {limit} {{", text, flags=re.M)
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = _TRIPLE, str(machine.target_data)
+
+    defined = [part for part in module.functions if not part.is_declaration]
+    for part in defined:
+        part.add_function_attribute("convergent")  # threads meet inside, so no call may be moved
+    passes.tidy(module, machine)  # the branches that the words decide go before steps are copied
+    for part in module.functions:
+        if not part.is_declaration and part.name != KERNEL:
+            part.add_function_attribute("alwaysinline")
+    module = passes.optimized(module, machine)
+    return machine.emit_assembly(module)
+
+
+def _known_word(known: Mapping[int, int]) -> str:
+    lines, word = [], "%passed"
+    for place, value in known.items():
+        lines.append(f"%is{place} = icmp eq i64 %index, {place}")
+        lines.append(f"%word{place} = select i1 %is{place}, i64 {value}, i64 {word}")
+        word = f"%word{place}"
+    head = f"define internal i64 @{KNOWN_WORD}(i64 %index, i64 %passed) alwaysinline {{"
+    return "\n".join([head, *lines, f"ret i64 {word}", "}"])
+
+
+if __name__ == "__main__":
+    ptx = to_ptx(sys.stdin.buffer.read().decode(), dict(json.loads(sys.argv[1])))
+    sys.stdout.buffer.write(ptx.encode())
