@@ -22,6 +22,7 @@ from numba.extending import lower_builtin
 from cfquant.simd.cache import EntryCache
 from cfquant.simd.loops import mark_loops
 from cfquant.simd.passes import optimized
+from cfquant.simd.records import RecordType
 
 # Kernel code sees only Numba's types, which a type checker cannot follow. These say what is meant.
 Table = Any
@@ -103,6 +104,11 @@ def _register(function: Any, attribute: str | None) -> Any:
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = compiled(signature.args)
         context.add_linking_libs([result.library])
+        if attribute != "alwaysinline":
+            arguments = [
+                kind.handed_over(builder, value) if isinstance(kind, RecordType) else value
+                for kind, value in zip(signature.args, arguments, strict=True)
+            ]
         return context.call_internal(builder, result.fndesc, signature, arguments)
 
     infer_global(function, types.Function(Template))

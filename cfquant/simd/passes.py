@@ -29,7 +29,9 @@ def optimized(module: Any, machine: Any) -> Any:
             builder = _builder(machine)
             builder.getFunctionPassManager().run(function, builder)
     # The loops that are left have no constant length, and LLVM would warn of each.
-    module = llvm.parse_assembly(str(module).replace(UNROLL, "llvm.loop.unroll.disable"))
+    text = str(module).replace(UNROLL, "llvm.loop.unroll.disable")
+    # Without a frame pointer, x86 cannot align the vectors that it spills.
+    module = llvm.parse_assembly(text.replace("noinline", 'noinline "frame-pointer"="all"'))
     builder = _builder(machine)
     builder.getModulePassManager().run(module, builder)
     return module

@@ -41,6 +41,11 @@ class RecordType(types.Type):
         label = "buffers" if grouped else f"{field.record.__name__}, {field.several}"
         super().__init__(f"Record({label}, {lanes})")
 
+    def handed_over(self, builder: Any, value: Any) -> Any:
+        """A value of this type, as an argument of a step that is not inlined."""
+        base = self.lanes.target.afresh(builder, builder.extract_value(value, 0))
+        return builder.insert_value(value, base, 0)
+
     @property
     def key(self) -> Any:
         """What makes two types the same."""

@@ -204,3 +204,7 @@ class Vectors:
     def pointer(self, builder: Any, address: Any, element: Any) -> Any:
         """For an address among the words."""
         return builder.inttoptr(address, element.as_pointer())
+
+    def afresh(self, builder: Any, base: Any) -> Any:
+        """A record's address, as it is handed to a step."""
+        return base

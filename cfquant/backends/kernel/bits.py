@@ -32,7 +32,7 @@ from cfquant.simd.lanes import (
     where,
 )
 from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import filled, local, tiles
+from cfquant.simd.tables import barrier, filled, local, tiles
 
 _LN2 = math.log(2)
 
@@ -46,15 +46,16 @@ def update_bits(work: Work, t: int) -> None:
     _sensitivity(work, iterate)
     _allocate(work, iterate, t)
     for l in range(aps):
-        moved = filled(gate, 0.0)
+        changes = False
         for k in tiles(gate):
             found = _branches(work, work.allocation.place[l, k])
+            changes |= _gates_anything(work, found.gate, iterate.odds[l, k])
             iterate.odds[l, k], iterate.fractional_bits[l, k], gate[l, k] = found[:3]
-            for n in unrolled(antennas):
-                entry = precoder[l, n, k]
-                change[n, k], precoder[l, n, k] = (found.gate - 1) * entry, found.gate * entry
-                moved += abs2(change[n, k])
-        if anywhere(moved > 0):
+        if changes:
+            for k in tiles(gate):
+                for n in unrolled(antennas):
+                    entry = precoder[l, n, k]
+                    change[n, k], precoder[l, n, k] = (gate[l, k] - 1) * entry, gate[l, k] * entry
             add_received(received, work.problem.channel[l], change)
     _clear_unserved(received, gate)
 
@@ -93,7 +94,8 @@ def update_bits_adjoint(work: Work, iterate: Iterate, gate: Table, t: int) -> No
 @inlined
 def _sensitivity(work: Work, iterate: Iterate) -> None:
     """ψ (33)."""
-    psi, precoder, diagonals = work.psi, iterate.precoder, iterate.diagonals.each
+    psi, precoder, diagonals = work.psi, iterate.precoder, iterate.diagonals.in_runs
+    barrier(psi)
     aps, antennas, _ = precoder.shape
     for k in tiles(psi):
         for l in range(aps):
@@ -192,6 +194,12 @@ def _settle_adjoint(work: Work, allocation: Allocation, first: int, last: int) -
 
 
 @inlined
+def _gates_anything(work: Work, gate: Lanes, old_odds: Lanes) -> bool:
+    """A sweep zeroes what was dropped before. Without one, anything may stand there."""
+    return anywhere((gate < 1) & (old_odds > (0 if work.stages & PRECODER else -1)))
+
+
+@inlined
 def _clear_unserved(received: Table, gate: Table) -> None:
     """A stream with no branch left must vanish exactly, not to rounding error."""
     for k in tiles(gate):
@@ -209,10 +217,9 @@ def _gating_adjoint(work: Work, iterate: Iterate, gate: Table) -> None:
     aps, antennas, _ = iterate.precoder.shape
     _clear_unserved(bar.received, gate)
     for l in range(aps):
-        # A sweep has just zeroed what was dropped before, so no adjoint passes there.
-        needed = work.soft or not work.stages & PRECODER
+        needed = work.soft
         for k in tiles(gate):
-            needed |= anywhere((gate[l, k] < 1) & (iterate.odds[l, k] > 0))
+            needed |= _gates_anything(work, gate[l, k], iterate.odds[l, k])
             for n in range(antennas):
                 change[n, k], pulled[n, k] = (gate[l, k] - 1) * iterate.precoder[l, n, k], 0
         if needed:

@@ -6,7 +6,7 @@ from cfquant.simd.across import lane_numbers
 from cfquant.simd.jit import Lanes, Table, inlined, step
 from cfquant.simd.lanes import conj, imag, join, mul_add, real, where
 from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import filled, flat, row_totals, run_length, tiles, width
+from cfquant.simd.tables import barrier, filled, flat, row_totals, run_length, tiles, width
 
 # Both products take up to four antennas at a time, which keeps the multipliers busy. They read the
 # channel's `shared` entries, in whole runs as far as those go.
@@ -133,9 +133,11 @@ def at_column(table: Table, k: int, column: int) -> Lanes:
 
 @inlined
 def sum_rows(out: Table, summands: Table) -> None:
-    """out[i] = the sum over the lanes of summands[i]."""
+    """out[i] = the sum over the lanes of summands[i]. The result may be read as `shared`."""
+    barrier(out)
     for first in tiles(out):
         out[first] = where(inside(out, first), row_totals(summands, first), 0)
+    barrier(out)
 
 
 @inlined
@@ -148,7 +150,7 @@ def note_entry(summands: Table, antennas: int, n: int, m: int, entry: Lanes) -> 
 @inlined
 def entry_of(packed: Table, antennas: int, n: int, m: int) -> Lanes:
     """Entry (n, m) in every lane, for m < n. Its parts lie at n·N + m and at m·N + n."""
-    each = packed.each
+    each = packed.in_runs
     return join(filled(packed, each[n * antennas + m]), filled(packed, each[m * antennas + n]))
 
 
@@ -158,7 +160,7 @@ def add_hermitian(out: Table, packed: Table, block: Table) -> None:
     antennas = out.shape[0]
     for k in tiles(out):
         for n in unrolled(antennas):
-            out[n, k] = mul_add(packed.each[n * antennas + n], block[n, k], out[n, k])
+            out[n, k] = mul_add(packed.in_runs[n * antennas + n], block[n, k], out[n, k])
             for m in unrolled(n):
                 entry = entry_of(packed, antennas, n, m)
                 out[n, k] = mul_add(entry, block[m, k], out[n, k])

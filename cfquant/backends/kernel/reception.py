@@ -31,9 +31,7 @@ def receive(work: Work, _: int) -> None:
             for k in tiles(odds):
                 power = mul_add(odds[l, k], abs2(precoder[l, n, k]), power)
             summands[l * antennas + n, 0] = power
-    barrier(variances)
     sum_rows(variances, summands)
-    barrier(variances)
 
     for k in tiles(signal):
         signal[k] = 0
@@ -170,6 +168,7 @@ def _errors_adjoint(work: Work, iterate: Iterate) -> None:
         weigh_errors(packed, work, seeds, l)
         for j in tiles(packed):
             packed[j] *= 2
+        barrier(packed)
         add_hermitian(work.bar.precoder[l], packed, block)
         if work.through_channel:
             pack_overlaps(packed, work.summands, block, block)

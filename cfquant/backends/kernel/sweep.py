@@ -73,6 +73,7 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
     aps, antennas, _ = before.precoder.shape
     factor, dual = tweak_factor(tweaks, LOADING), block.solution
     copy(received, after.received)
+    barrier(received)
     for l in range(aps - 1, -1, -1):
         channel, seeds, old = work.problem.channel[l], bar.precoder[l], before.precoder[l]
         solved = after.solved[l] if has(tweaks) else after.precoder[l]

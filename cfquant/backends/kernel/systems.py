@@ -13,7 +13,7 @@ from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined
 from cfquant.simd.lanes import abs2, add_dot, conj, maximum, mul_add, where
 from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import filled, local, number, tiles
+from cfquant.simd.tables import barrier, filled, local, number, tiles
 
 
 class Block(NamedTuple):
@@ -55,7 +55,7 @@ def state_systems(block: Block, work: Work, iterate: Iterate, l: int, factor: Nu
     channel, weight, summands = work.problem.channel[l], iterate.weight, local(work.block.summands)
     antennas, trace = channel.shape[0], number(channel, 0.0)
     for n in unrolled(antennas):
-        diagonal = iterate.diagonals.each[l * antennas + n]
+        diagonal = iterate.diagonals.in_runs[l * antennas + n]
         trace += diagonal
         for k in tiles(block.added):
             odds = iterate.odds[l, k]
@@ -77,6 +77,7 @@ def state_systems(block: Block, work: Work, iterate: Iterate, l: int, factor: Nu
         weigh_errors(block.matrix, work, weight, l)
         for j in tiles(block.matrix):
             block.matrix[j] += work.block.gram[j]
+        barrier(block.matrix)
     return trace
 
 
@@ -100,7 +101,7 @@ def factorize(block: Block, work: Work, multiplier: Number) -> None:
     for k in tiles(inverse_pivots):
         for n in unrolled(antennas):
             added = block.added[n, k] + multiplier  # no exact pivot is smaller
-            pivot = added + matrix.each[n * antennas + n]
+            pivot = added + matrix.in_runs[n * antennas + n]
             for m in unrolled(n):
                 # The unused upper triangle keeps L·pivot for the row at hand.
                 entry = entry_of(matrix, antennas, n, m)

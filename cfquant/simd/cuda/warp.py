@@ -83,7 +83,12 @@ class Warp:
         kind = ir.VectorType(row.type.pointee, self.run_length)
         first = builder.gep(row, [builder.and_(column, I64(-self.run_length))], inbounds=True)
         run = builder.load(builder.bitcast(first, kind.as_pointer()), align=16)
-        return builder.extract_element(run, builder.and_(column, I64(self.run_length - 1)))
+        run = ir.Instruction(builder.block, kind, "freeze", [run])  # or LLVM would split the load
+        builder._insert(run)
+        place = builder.and_(column, I64(self.run_length - 1))
+        alone = builder.load(builder.gep(row, [column], inbounds=True))
+        in_step = call(builder, "llvm.is.constant.i64", I1, place)  # else the run is of no use
+        return builder.select(in_step, builder.extract_element(run, place), alone)
 
     def store_one(self, builder: Any, number: Any, row: Any, column: Any, private: Any) -> None:
         tile = self.advance(builder, row, builder.and_(column, I64(-self.width)), private)
@@ -113,6 +118,12 @@ class Warp:
     def pointer(self, builder: Any, address: Any, element: Any) -> Any:
         in_global_memory = builder.inttoptr(address, element.as_pointer(1))
         return builder.addrspacecast(in_global_memory, element.as_pointer())
+
+    def afresh(self, builder: Any, base: Any) -> Any:
+        # LLVM would work out every table's address before the first step, and run out of registers.
+        kind = ir.FunctionType(I64, [I64])
+        same = builder.asm(kind, "mov.b64 $0, $1;", "=l,l", [builder.ptrtoint(base, I64)], True)
+        return self.pointer(builder, same, base.type.pointee)
 
     def _own(self, builder: Any, tile: Any, private: Any) -> Any:
         lane = builder.select(private, I64(0), builder.zext(self.places(builder), I64))
