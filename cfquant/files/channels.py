@@ -1,19 +1,24 @@
 """A user's channel file, as a stream of tensors."""
 
 import contextlib
-from collections.abc import Iterator
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from cfquant.channels.paths import band_from_paths
 from cfquant.core.limits import check_network, check_samples, samples_at_once
-from cfquant.files.containers import open_variables
-from cfquant.files.layout import Layout
-from cfquant.files.reading import Reading, with_preset
+from cfquant.files import delays, side_arrays
+from cfquant.files.folders import open_files
+from cfquant.files.layout import Axis, Layout
+from cfquant.files.patterns import stated_axes
+from cfquant.files.reading import Reading, checked, delays_of_array, quantity, with_preset
 from cfquant.files.selection import listing, lookup, printable, select
-from cfquant.files.stored import Variables, check_fits_memory
+from cfquant.files.stored import Stored, Variables, check_fits_memory, from_parts, from_polar
 
 
 class Piece(NamedTuple):
@@ -24,54 +29,137 @@ class Piece(NamedTuple):
     estimate: torch.Tensor | None = None  # likewise
 
 
-class ChannelFile:
-    """The channels in an open file."""
+@dataclasses.dataclass
+class Census:
+    """What a pass over the samples has met."""
 
-    def __init__(self, variables: Variables, reading: Reading) -> None:
-        reading = with_preset(reading, variables)
-        self.variables, self.reading = variables, reading
-        name, array = select(variables, reading.variable, reading.imag)
-        self.name = printable(name)
-        if reading.axes is None:
+    used: np.ndarray  # (L, N): whether an antenna was ever other than zero
+    not_finite: int = 0
+    zero: int = 0
+
+
+class ChannelFile:
+    """The channels in an open file. `users` counts rows, one for each receive antenna.
+
+    Args:
+        stack: closes any other files that the reading names.
+    """
+
+    def __init__(self, variables: Variables, reading: Reading, stack: contextlib.ExitStack) -> None:
+        reading = with_preset(checked(reading), variables)
+        self.variables, self._stack = variables, stack
+        self.variable, array = select(variables, reading.variable, ragged=True)
+        self.name = printable(self.variable)
+        self.phase: Stored | None = None  # if the file gives one that is taken to be in radians
+        if reading.imag or reading.phase:
+            array = self._joined(array, reading)
+        axes = reading.axes or stated_axes(array)
+        if axes is None:
             raise ValueError(
                 f"a shape cannot tell which axis of {self.name} is which; add --axes with a name "
-                f'for each, such as "sample user ap antenna":\n{listing(variables)}'
+                'for each, such as "sample user ap antenna", or see `cfquant inspect`:\n'
+                + listing(variables)
             )
-        sizes = {"user": reading.users, "ap": reading.aps, "antenna": reading.antennas}
-        self.layout = Layout(reading.axes, array, sizes)
-        self.samples = self.layout.size("sample")
-        self.users, self.aps, self.antennas = (self.layout.size(role) for role in sizes)
+        self.reading = reading = dataclasses.replace(reading, axes=axes)
+        self.layout = self._layout(array)
+        self.user_antennas = self.layout.size("rx_antenna")
+        self.users = self.layout.size("user") * self.user_antennas
+        self.aps, self.antennas = self.layout.size("ap"), self.layout.size("antenna")
+        self.sample_axes = list(self.layout.sample_axes)
         if array.is_complex and self.layout.size("part") == 2:
             raise ValueError(f"{self.name} is complex already, so --axes cannot have a part axis")
         if not (array.is_complex or self.layout.size("part") == 2 or reading.real):
             raise ValueError(
                 f"{self.name} is real ({array.dtype.name}), but a channel is complex. Add --imag "
-                "NAME if its imaginary part is another array, name an axis of size 2 `part` in "
-                "--axes if that holds both parts, or add --real if the channel really is real. "
-                "For a table of large-scale gains, use `cfquant draw --gains`."
+                "NAME if its imaginary part is another array or file (--phase for a phase), name "
+                "an axis of size 2 `part` in --axes if that holds both parts, or add --real if the "
+                "channel really is real. For a table of large-scale gains, use "
+                "`cfquant draw --gains`."
             )
+        self._delays = None
+        if count := reading.subcarriers:
+            self._delays = self._layout(self._delay_array())
+            self.sample_axes.append(Axis("subcarrier", count, range(count)))
+        self.samples = self.layout.size("sample") * (count or 1)
         check_samples(self.samples)
         self._layouts = [self.layout]
         if reading.estimate is not None:
-            estimate = lookup(variables, reading.estimate)
-            if (estimate.shape, estimate.is_complex) != (
-                array.shape,
-                array.is_complex,
-            ) or reading.imag:
+            estimate = lookup(variables, reading.estimate, ragged=True)
+            alike = (estimate.shape, estimate.is_complex) == (array.shape, array.is_complex)
+            if not alike or reading.imag or reading.phase:
                 raise ValueError("--estimate must be one array of the channel's shape and type")
-            self._layouts.append(Layout(reading.axes, estimate, sizes))
+            self._layouts.append(self._layout(estimate))
+        self.census = Census(np.ones((1, 1), bool))
+
+    def _layout(self, array: Stored) -> Layout:
+        reading = self.reading
+        sizes = {"user": reading.users, "ap": reading.aps, "antenna": reading.antennas}
+        sizes["rx_antenna"] = reading.user_antennas
+        return Layout(str(reading.axes), array, sizes, reading.select)
+
+    def _beside(self, option: str, name: str) -> Stored:
+        return self._stack.enter_context(side_arrays.opened(option, name, self.variables, True))
+
+    def _joined(self, first: Stored, reading: Reading) -> Stored:
+        option, name = ("--imag", reading.imag) if reading.imag else ("--phase", str(reading.phase))
+        second = self._beside(option, name)
+        if first.is_complex or second.is_complex or first.shape != second.shape:
+            raise ValueError(
+                f"--variable and {option} must name two real arrays of one shape, but they are "
+                f"{first.shape} {first.dtype.name} and {second.shape} {second.dtype.name}"
+            )
+        if name == self.variable or side_arrays.whole_file(name) in self.variables.files:
+            raise ValueError(f"--variable and {option} must name two real arrays, not one twice")
+        if reading.imag:
+            self.name += f" + i·{printable(name)}"
+            return from_parts(first, second)
+        self.name += f" with the phase {printable(name)}"
+        degrees = reading.degrees or second.units.lower().startswith("deg")
+        self.phase = None if degrees else second
+        return from_polar(first, second, degrees, reading.decibels or first.units.lower() == "db")
+
+    def _delay_array(self) -> Stored:
+        name = self.reading.delays or delays_of_array(self.variables, self.variable)
+        if name is None:
+            raise ValueError(
+                "--subcarriers makes a band from paths, so it needs --delays: their array, or the "
+                "time between taps, such as 50ns"
+            )
+        if name not in self.variables and (interval := quantity(name, "s")):
+            return delays.spread(delays.of_taps(self.layout, interval), self.layout, None)
+        return delays.spread(self._beside("--delays", name), self.layout, self.reading.delay_axes)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """K, L and N."""
         return self.users, self.aps, self.antennas
 
+    @property
+    def places(self) -> int:
+        """The number of samples before any are selected."""
+        return math.prod(axis.size for axis in self.sample_axes)
+
+    def stride_of(self, setups: int) -> int:
+        """The s for which the sample at place i belongs to setup (i // s) mod `setups`.
+
+        That axis is the one named `setup`. A lone sample axis is taken to run setup by setup.
+        """
+        long = [(axis.name, axis.size) for axis in self.sample_axes if axis.size > 1]
+        if ("setup", setups) in long:
+            return math.prod(size for _, size in long[long.index(("setup", setups)) + 1 :])
+        if setups in (1, self.places) or (len(long) == 1 and self.places % setups == 0):
+            return self.places // setups
+        raise ValueError(
+            f"its {setups} setups need a channel axis of that size named `setup` in --axes"
+        )
+
     def pieces(self, most: int | None = None) -> Iterator[Piece]:
         """All samples in order, as complex128, a few megabytes or `most` samples at a time."""
         check_network(*self.shape)
         most, first = most or samples_at_once(*self.shape), 0
-        for arrays in zip(*(layout.pieces(most) for layout in self._layouts), strict=True):
-            numbers = np.arange(first, first + len(arrays[0]))
+        self.census = census = Census(np.zeros(self.shape[1:], bool))
+        for arrays in zip(*(self._arrays(one, most) for one in self._layouts), strict=True):
+            numbers = self._numbers(first, len(arrays[0]))
             first += len(numbers)
             finite = np.all([np.isfinite(values).all((1, 2, 3)) for values in arrays], 0)
             if not (finite.all() or self.reading.skip_nan):
@@ -80,13 +168,46 @@ class ChannelFile:
                     f"sample {bad} (counting from 0; number {bad + 1} in MATLAB) holds NaN or "
                     "infinity; add --skip-nan to leave such samples out"
                 )
-            if finite.any():
-                yield Piece(numbers[finite], *(self._tensor(values[finite]) for values in arrays))
+            used = (arrays[0] != 0).any(1)
+            zero = finite & ~used.any((1, 2))
+            census.used |= used[finite].any(0)
+            census.not_finite += int((~finite).sum())
+            census.zero += int(zero.sum())
+            kept = finite & ~zero if self.reading.skip_zero else finite
+            if kept.any():
+                yield Piece(numbers[kept], *(self._tensor(values[kept]) for values in arrays))
+        if first == census.not_finite + census.zero * self.reading.skip_zero:
+            raise ValueError(f"every sample holds NaN or infinity{', or is zero' * bool(census.zero)}")
+
+    def _numbers(self, first: int, count: int) -> np.ndarray:
+        rest, numbers, stride = np.arange(first, first + count), np.zeros(count, np.int64), 1
+        for axis in reversed(self.sample_axes):
+            rest, at = np.divmod(rest, len(axis.taken))
+            numbers += (axis.taken.start + at * axis.taken.step) * stride
+            stride *= axis.size
+        return numbers
+
+    def _arrays(self, layout: Layout, most: int) -> Iterator[np.ndarray]:
+        check_fits_memory("one sample's paths", (*self.shape, layout.size("path")), 16)
+        if self._delays is None:
+            yield from layout.pieces(most)
+            return
+        count, spacing = self.sample_axes[-1].size, float(self.reading.spacing or 0)
+        at_once = max(1, most // layout.size("path"))
+        streams = (one.with_paths(max(1, at_once // count)) for one in (layout, self._delays))
+        for gains, times in zip(*streams, strict=True):
+            times = np.where(gains == 0, 0, times.real)  # an absent path's delay is -1 or NaN
+            paths = torch.from_numpy(gains.astype(complex)), torch.from_numpy(times)
+            for first in range(0, count, at_once):
+                steps = torch.arange(first, min(first + at_once, count), dtype=torch.float64)
+                band = band_from_paths(*paths, (steps - count // 2) * spacing)
+                yield band.movedim(-1, 1).flatten(0, 1).numpy()
 
     def pool(self) -> torch.Tensor:
         """All samples at once, NaN included, and with no limit on the users but memory."""
         check_fits_memory(self.name, (self.samples, *self.shape), 16)
-        return torch.cat([self._tensor(values) for values in self.layout.pieces(self.samples)])
+        most = samples_at_once(*self.shape)
+        return torch.cat([self._tensor(values) for values in self._arrays(self.layout, most)])
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:
         channel = np.array(values, np.complex128, order="C")
@@ -96,14 +217,13 @@ class ChannelFile:
     def whole(self, dtype: torch.dtype = torch.complex64) -> torch.Tensor:
         """All samples at once, (S, K, L, N)."""
         check_fits_memory(self.name, (self.samples, *self.shape), dtype.itemsize)
-        pieces = [piece.channel.to(dtype) for piece in self.pieces()]
-        if not pieces:
-            raise ValueError("every sample holds NaN or infinity")
-        return torch.cat(pieces)
+        return torch.cat([piece.channel.to(dtype) for piece in self.pieces()])
 
 
 @contextlib.contextmanager
-def open_channels(path: Path, reading: Reading) -> Iterator[ChannelFile]:
-    """Open a .npy, .npz, .pt, HDF5, MATLAB or NetCDF file."""
-    with open_variables(path) as variables:
-        yield ChannelFile(variables, reading)
+def open_channels(paths: Path | Sequence[Path], reading: Reading) -> Iterator[ChannelFile]:
+    """Open a file of any supported kind, or stack a folder or several files."""
+    with contextlib.ExitStack() as stack:
+        files = [paths] if isinstance(paths, Path) else paths
+        variables = stack.enter_context(open_files(files, checked(reading).decimal))
+        yield ChannelFile(variables, reading, stack)

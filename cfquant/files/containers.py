@@ -2,79 +2,131 @@
 
 import contextlib
 import dataclasses
-import warnings
+import gzip
+import os
+import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
 import numpy as np
-import scipy.io
 
+from cfquant.files import octave_files, text_files
 from cfquant.files.hdf5_files import open_hdf5
 from cfquant.files.matlab_files import open_mat
+from cfquant.files.netcdf_files import open_netcdf
 from cfquant.files.numpy_files import open_npy, open_npz
-from cfquant.files.stored import Stored, Variables, Window, in_memory, is_numeric
+from cfquant.files.selection import listing, printable
+from cfquant.files.stored import MOST_TEXT_BYTES, Stored, Variables, Window
 from cfquant.files.torch_files import open_pt
 
-Opener = Callable[[Path, contextlib.ExitStack], Variables]
-
+_MOST_GZIP_BYTES = 2**31
 _LEGACY_TORCH = b"\x8a\nl\xfc\x9cF\xf9 j\xa8P\x19"
+_AS_CSV = "save the sheet as CSV"
+_REFUSED = {
+    (b"version https://git-lfs",): "a Git LFS pointer; fetch the data with `git lfs pull`",
+    (b"Octave-1-",): "in Octave's binary format; save it with `save -v7`",
+    (b"\x80",): "a pickle, which is never loaded; save it with numpy.save",
+    (b"\xd0\xcf\x11\xe0",): f"an Excel workbook or another Office file; {_AS_CSV}",
+    (b"PAR1", b"ARROW1"): "a Parquet or Arrow table; save it as CSV or with numpy.save",
+    (b"7z\xbc\xaf", b"Rar!", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "an archive; unpack it",
+    (b"\x89PNG", b"%PDF", b"\xff\xd8\xff"): "a picture or a document, and holds no array",
+    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML, perhaps a failed download",
+    (b"{", b"["): "JSON or a printed array; save it with numpy.save, or as CSV without brackets",
+}
 
 
 @contextlib.contextmanager
-def open_variables(path: Path) -> Iterator[Variables]:
+def open_variables(path: Path, decimal: str | None = None) -> Iterator[Variables]:
     """The file's numeric arrays by name. They can be read until the context ends."""
     with contextlib.ExitStack() as stack:
         with _blame(path):
-            variables = _opener(path)(path, stack)
+            variables = _open(path, stack, decimal)
         if not variables:
-            raise ValueError(f"{path} holds no numeric array")
-        yield {name: _blamed(array, path) for name, array in variables.items()}
+            only = f", only:\n{listing(variables)}" if variables.others else ""
+            raise ValueError(f"{printable(str(path))} holds no numeric array{only}")
+        variables.decimal, variables.files = decimal, [path]
+        unlisted = variables.unlisted
+        variables.unlisted = _blame(path)(lambda name: unlisted(name))
+        yield variables.mapped(lambda _, array: _blamed(array, path))
 
 
-def _opener(path: Path) -> Opener:
+def _open(path: Path, stack: contextlib.ExitStack, decimal: str | None) -> Variables:
     with path.open("rb") as file:
-        head = file.read(128)
+        head = file.read(4096)
     if not head:
         raise ValueError("it is empty")
     if head.startswith(b"\x93NUMPY"):
-        return open_npy
-    if head.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
-            pickled = any(name.endswith("/data.pkl") for name in archive.namelist())
-        return open_pt if pickled else open_npz
-    if head.startswith(b"CDF"):
-        return _open_netcdf
+        return open_npy(path, stack)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _open_zip(path, stack)
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return open_netcdf(path, stack)
     if h5py.is_hdf5(path):
-        return open_hdf5
-    if head[126:] in (b"IM", b"MI") or (path.suffix.lower() == ".mat" and 0 in head[:4]):
-        return open_mat
-    if _LEGACY_TORCH in head:
-        return open_pt
-    if head.startswith(b"version https://git-lfs"):
-        raise ValueError("it is a Git LFS pointer; fetch the data with `git lfs pull`")
-    if head.startswith(b"# Created by Octave"):
-        raise ValueError("it is in Octave's text format; save it with `save -v7`")
-    if head.startswith(b"\x80"):
-        raise ValueError("it is a pickle, which is never loaded; save it with numpy.save")
-    raise ValueError("it is not a .npy, .npz, .pt, HDF5, MATLAB or NetCDF file")
+        return open_hdf5(path, stack)
+    if head.startswith(b"\x1f\x8b"):
+        return _open(_inflated(path, stack), stack, decimal)
+    is_text = text_files.decoded(head) is not None
+    if not is_text and (
+        head[126:128] in (b"IM", b"MI") or (path.suffix.lower() == ".mat" and 0 in head[:4])
+    ):
+        return open_mat(path, stack)
+    if _LEGACY_TORCH in head[:128]:
+        return open_pt(path, stack)
+    for starts, what in _REFUSED.items():
+        if head.startswith(starts):
+            raise ValueError(f"it is {what}")
+    if head[257:262] == b"ustar":
+        raise ValueError("it is a tar archive; unpack it")
+    if not is_text:
+        raise ValueError("it is not a .npy, .npz, .pt, HDF5, MATLAB, Octave, NetCDF or text file")
+    if path.stat().st_size > MOST_TEXT_BYTES:
+        raise _too_large("text", MOST_TEXT_BYTES)
+    if octave_files.START.search(head) or head.startswith(b"# Created by Octave"):
+        return octave_files.from_text(path.read_bytes())
+    return text_files.from_text(text_files.decoded(path.read_bytes()) or "", decimal)
 
 
-def _open_netcdf(path: Path, stack: contextlib.ExitStack) -> Variables:
-    raw = stack.enter_context(path.open("rb"))
-    file = scipy.io.netcdf_file(raw, mmap=True)
+def _open_zip(path: Path, stack: contextlib.ExitStack) -> Variables:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+    if any(name.endswith("/data.pkl") for name in names):
+        return open_pt(path, stack)
+    if any(name.endswith(".npy") for name in names) or not names:
+        return open_npz(path, stack)
+    if any(name.startswith("xl/") or name == "content.xml" for name in names):
+        raise ValueError(f"it is a spreadsheet's workbook (.xlsx or .ods); {_AS_CSV}")
+    held = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+    raise ValueError(f"it is a zip archive of {held}; unpack it, and give the file or folder")
 
-    @stack.callback
-    def close() -> None:
-        with warnings.catch_warnings(action="ignore"):  # about maps that are still referenced
-            file.close()
 
-    return {
-        name: in_memory(variable.data)
-        for name, variable in file.variables.items()
-        if is_numeric(variable.data.dtype)
-    }
+def _inflated(path: Path, stack: contextlib.ExitStack) -> Path:
+    folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+    copy = Path(folder, "inner.mat" if ".mat" in path.suffixes else "inner")
+    with gzip.open(path) as source, copy.open("wb") as out:
+        piece = source.read(4096)
+        if piece.startswith(b"\x1f\x8b"):
+            raise ValueError("it is compressed twice; unpack it")
+        is_text = text_files.decoded(piece) is not None
+        kind, most = ("text", MOST_TEXT_BYTES) if is_text else ("gzip", _MOST_GZIP_BYTES)
+        with path.open("rb") as raw:  # gzip ends with its size, modulo 2³²
+            raw.seek(-4, os.SEEK_END)
+            declared = int.from_bytes(raw.read(), "little")
+        believable = declared <= 1100 * path.stat().st_size
+        while piece:
+            if out.tell() + len(piece) > most or (believable and declared > most):
+                raise _too_large(kind, most)
+            out.write(piece)
+            piece = source.read(2**20)
+    return copy
+
+
+def _too_large(kind: str, most: int) -> ValueError:
+    return ValueError(
+        f"it holds over {most // 2**20:,} MiB, the limit for {kind}; save it as .npy or .h5, or "
+        "with `save -v7.3` or `save -hdf5`"
+    )
 
 
 def _blamed(array: Stored, path: Path) -> Stored:
@@ -90,10 +142,11 @@ def _blame(path: Path) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into one error that names the file."""
     try:
         yield
-    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from error
-    except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from error
     except Exception as error:
-        cause = str(error).partition("\n")[0] or type(error).__name__
-        raise ValueError(f"cannot read {path}: it is damaged or cut short ({cause})") from error
+        cause = str(error)
+        if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
+            cause = str(error.strerror)
+        elif not isinstance(error, ValueError):
+            first = cause.partition("\n")[0] or type(error).__name__
+            cause = f"it is damaged or cut short ({first})"
+        raise ValueError(printable(f"cannot read {path}: {cause}")) from error

@@ -1,70 +1,217 @@
-"""Reading options that a file's names and shapes suggest. They are shown, and never applied."""
+"""Readings that a file's names, sizes and numbers suggest. They are shown, and never applied."""
 
+import dataclasses
+import math
 from typing import NamedTuple
 
-from cfquant.files.reading import stored_count
-from cfquant.files.selection import candidates, families
-from cfquant.files.stored import Variables
+import numpy as np
 
-_PAIRS = (("real", "imag"), ("Real", "Imag"), ("re", "im"), ("Re", "Im"), ("r", "i"), ("R", "I"))
-_BY_RANK = {
-    1: "user",
-    2: "user antenna",
-    3: "user ap antenna",
-    4: "sample user ap antenna",
-    5: "setup realization user ap antenna",
-}
+from cfquant.files import arrangements, names
+from cfquant.files.arrangements import Arrangement, Facts
+from cfquant.files.arrays import Candidate, candidates_in
+from cfquant.files.evidence import AxisEvidence, probe, weigh
+from cfquant.files.patterns import named_axes
+from cfquant.files.reading import BOOK_AXES, Reading, delays_of_array, stored_sizes
+from cfquant.files.selection import in_doubt, lookup
+from cfquant.files.stored import Stored, Variables, with_rank
+
+_MOST_SHOWN = 3
+_FAR_BEHIND = 12.0
 
 
 class Guess(NamedTuple):
-    """Options, and what they rest on."""
+    """One way to read a file."""
 
-    options: list[str]
-    reason: str
+    reading: Reading
+    gains: str | None  # the value of `draw --gains`, if the array holds gains and no channel
+    reasons: list[str]
+    score: float
 
 
-def guess(variables: Variables) -> Guess:
-    """The likeliest way to read the largest likely array."""
-    arrays = families(variables)
-    names = candidates(variables)
-    name = "H" if "H" in names else max(names, key=lambda name: arrays[name].size)
-    shape, options = arrays[name].shape, ["--variable", name]
-    parts = ""
-    if not arrays[name].is_complex:
-        if pair := _pair(variables):
-            shape, options = variables[pair[0]].shape, ["--variable", pair[0], "--imag", pair[1]]
-        elif len(shape) > 2 and shape[-1] == 2:
-            shape, parts = shape[:-1], " part"
-        elif len(shape) == 2:
-            return Guess(
-                [*options, "--axes", "user ap", "--gains", "linear"],
-                "A real table may hold large-scale gains (say --gains dB if they are in decibels).",
-            )
-        else:
-            options.append("--real")
+class Guesses(NamedTuple):
+    """At most three, the likeliest first."""
 
-    antennas, aps = (stored_count(variables, size) for size in "NL")
-    if antennas and aps and len(shape) == 3 and shape[0] == antennas * aps:
-        return Guess(
-            [*options, "--preset", "book"], "The first axis is L·N, as in the book's code."
-        )
-    if len(shape) in (6, 7) and not parts:
-        return Guess([*options, "--preset", "sionna"], "Sionna's channels have this many axes.")
-    if len(shape) == 5 and shape[2] == 1 and ("*" in name or name.startswith("arr_")):
-        return Guess([*options, "--preset", "deepmimo"], "It looks like a list over stations.")
-    axes = _BY_RANK.get(len(shape), "sample " * (len(shape) - 3) + _BY_RANK[3])
-    return Guess(
-        [*options, "--axes", axes + parts],
-        "The order in --axes is only a guess, since a shape cannot tell the axes apart. Add "
-        "--conjugate if the data is written for y = hᴴx.",
+    ranked: list[Guess]
+    settled: bool  # whether the file leaves no doubt; there is then one
+    remarks: list[str]
+
+
+def guess(variables: Variables) -> Guesses:
+    """How the file might be read."""
+    candidates, remarks = candidates_in(variables)
+    found, settled = [], False
+    for candidate in candidates[:_MOST_SHOWN]:
+        if candidate.score < candidates[0].score - 3:
+            break
+        own, sure = _of_array(variables, candidate, remarks)
+        settled = sure and not found and candidate.is_plain
+        best = max((one.score for one in own), default=0)
+        found += [one._replace(score=one.score - best + candidate.score) for one in own]
+    found.sort(key=lambda one: -one.score)
+    if found and in_doubt(variables, str(found[0].reading.variable)):
+        remarks.append("The channel may be one of the variables that cannot be read.")
+        settled = False
+    return Guesses(found[: 1 if settled else _MOST_SHOWN], settled, remarks)
+
+
+def facts_of(variables: Variables, name: str, array: Stored, values: np.ndarray) -> Facts:
+    """What the file says of an array, of which `values` are a corner."""
+    sizes = {axis: size for axis, (_, size) in stored_sizes(variables).items()}
+    given = named_axes(array)
+    return Facts(
+        array.shape,
+        array.matlab,
+        given,
+        sizes,
+        weigh(values, array.shape),
+        delays_of_array(variables, name) is not None,
     )
 
 
-def _pair(variables: Variables) -> tuple[str, str] | None:
-    for name, array in sorted(variables.items(), key=lambda item: -item[1].size):
-        for real, imag in _PAIRS:
-            before, found, after = name.rpartition(real)
-            other = before + imag + after
-            if found and other in variables and variables[other].shape == array.shape:
-                return name, other
-    return None
+def _of_array(
+    variables: Variables, candidate: Candidate, remarks: list[str]
+) -> tuple[list[Guess], bool]:
+    name, array = str(candidate.reading.variable), candidate.array
+    values = probe(array)
+    reading = dataclasses.replace(candidate.reading, skip_nan=not np.isfinite(values).all())
+    if candidate.gains:
+        sizes = {axis: size for axis, (_, size) in stored_sizes(variables).items()}
+        blank = [AxisEvidence()] * len(array.shape)
+        facts = Facts(array.shape, array.matlab, named_axes(array), sizes, blank, gains=True)
+        reading = dataclasses.replace(reading, skip_nan=False, antennas=sizes.get("antenna", 4))
+    else:
+        facts = facts_of(variables, name, array, values)
+    ranking, reasons = [], list(candidate.reasons)
+    for variant, weight in _variants(variables, candidate, facts, values, reasons):
+        ranking += [one._replace(order=one.order + weight) for one in arrangements.ranked(variant)]
+    ranking = _distinct(sorted(ranking, key=lambda one: -one.score))
+    if array.ragged:
+        ranking = [one for one in ranking if all(one.names[at] == "path" for at in array.ragged)]
+        if not ranking:
+            remarks.append(
+                f"The arrays of {name} differ in shape. Only the number of paths may differ: "
+                "every AP must have the same number of antennas."
+            )
+    if not ranking:
+        return [], False
+    settled = arrangements.is_settled(ranking)
+    near = [one for one in ranking[:20] if one.score > ranking[0].score - _FAR_BEHIND]
+    near = near if len(near) > 1 else ranking[:2]
+    found = []
+    for one in near:
+        own = _with_axes(variables, reading, one, candidate)
+        settled &= bool(found) or own.preset != "deepmimo"  # its scale is a setting of the program
+        found.append(Guess(own, candidate.gains, reasons + _reasons(variables, facts, one), one.score))
+    return found, settled
+
+
+def _variants(
+    variables: Variables, candidate: Candidate, facts: Facts, values: np.ndarray, reasons: list[str]
+) -> list[tuple[Facts, float]]:
+    """The facts, with the axes named that a known program or a complex number's parts fix."""
+    name, shape, rank = str(candidate.reading.variable), facts.shape, len(facts.shape)
+    if candidate.has_part_axis:
+        places = [at for at, size in enumerate(shape) if size == 2 and not facts.names[at]]
+        places = [facts.names.index("part")] if "part" in facts.names else places
+        return [(_with_part(facts, values, at), 2.0 * (at == rank - 1) + (at < 2)) for at in places]
+    if name == "H" and rank == 4 and {"format_version", "samples_per_setup"} <= set(variables):
+        reasons.append("`cfquant draw` wrote it")
+        return [(facts._replace(names=["sample", "user", "ap", "antenna"]), 0)]
+    if any(facts.names) or candidate.gains:
+        return [(facts, 0)]
+    stars, links = name.count("*"), ["user rx_antenna ap antenna", "ap antenna user rx_antenna"]
+    if facts.has_delays and names.leaf(name) == "coeff" and stars <= 2 and rank <= stars + 4:
+        reasons.append("`coeff` and `delay` are QuaDRiGa's paths")
+        grids = (["user ap", "ap user"], ["user", "ap"])[2 - stars] if stars else []
+        ends = ("rx_antenna antenna", "antenna rx_antenna")
+        layouts = [f"{grid} {end} path snapshot" for grid, end in zip(grids, ends, strict=False)]
+        layouts += ["ap user antenna path snapshot"] * (stars == 1)
+        layouts += [] if stars else ["user antenna path snapshot", "antenna user path snapshot"]
+        return _templates(facts, layouts)
+    if facts.has_delays and rank in (6, 7) and names.leaf(name) == "a":
+        reasons.append("`a` and `tau` are Sionna's paths")
+        return _templates(facts, ["batch " * (rank - 6) + f"{one} path time" for one in links])
+    if rank in (6, 7):
+        tails = ("symbol subcarrier", "path time", "time tap")
+        layouts = ["batch " * (rank - 6) + f"{one} {tail}" for one in links for tail in tails]
+        return [(one, weight + 6) for one, weight in _templates(facts, layouts)] + [(facts, 0)]
+    if _is_like_deepmimo(name, facts):
+        layouts = [f"ap user rx_antenna antenna {last}" for last in ("subcarrier", "path")]
+        return [(one, weight + 4) for one, weight in _templates(facts, layouts)] + [(facts, 0)]
+    return [(facts, 0)]
+
+
+def _templates(facts: Facts, layouts: list[str]) -> list[tuple[Facts, float]]:
+    """The facts under each of these layouts, the first of which is the usual one."""
+    rank = len(facts.shape)
+    return [
+        (facts._replace(names=layout.split()[:rank]), -1.0 * (number > 0))
+        for number, layout in enumerate(layouts)
+    ]
+
+
+def _with_part(facts: Facts, values: np.ndarray, at: int) -> Facts:
+    real, imag = np.split(values.astype(float), 2, at)
+    evidence = weigh(real + 1j * imag, facts.shape)
+    return facts._replace(names=[*facts.names[:at], "part", *facts.names[at + 1 :]], evidence=evidence)
+
+
+def _is_like_deepmimo(name: str, facts: Facts) -> bool:
+    """Whether it is a list over stations, saved from Python."""
+    return len(facts.shape) == 5 and name.count("*") == 1 and not (facts.matlab or facts.has_delays)
+
+
+def _distinct(ranking: list[Arrangement]) -> list[Arrangement]:
+    """Without later ones that give the same channels."""
+    found: dict[object, Arrangement] = {}
+    for one in ranking:
+        roles = [arrangements.ROLE_OF.get(name, name) for name in one.names]
+        key = tuple(role if role in one.counts or "(" in role else "1" for role in roles)
+        found.setdefault((key, one.antennas), one)
+    return list(found.values())
+
+
+def _with_axes(
+    variables: Variables, reading: Reading, one: Arrangement, candidate: Candidate
+) -> Reading:
+    """The options for an arrangement, with a preset where the file shows its source."""
+    axes, name = " ".join(one.names), str(reading.variable)
+    if candidate.gains:
+        return dataclasses.replace(reading, axes=axes.replace("sample", "setup"))
+    reading = dataclasses.replace(reading, antennas=one.antennas or None)
+    if axes == BOOK_AXES and candidate.array.matlab and name == "H" and {"L", "N"} <= set(variables):
+        return dataclasses.replace(reading, preset="book")
+    if axes.removeprefix("batch ") == "user rx_antenna ap antenna symbol subcarrier":
+        return dataclasses.replace(reading, preset="sionna")
+    if axes == "ap user rx_antenna antenna subcarrier" and "*" in name:
+        return dataclasses.replace(reading, preset="deepmimo")
+    return dataclasses.replace(reading, axes=axes)
+
+
+def _reasons(variables: Variables, facts: Facts, one: Arrangement) -> list[str]:
+    found = []
+    if any(facts.names):
+        found.append("the file names its dimensions")
+    stated = stored_sizes(variables).items()
+    for verb, agrees in (("stores", True), ("contradicts it with", False)):
+        sizes = [
+            f"{name} = {size}"
+            for axis, (name, size) in stated
+            if axis in ("user", "ap", "antenna") and (one.counts.get(axis, 1) == size) == agrees
+            if not (facts.gains and axis == "antenna")
+        ]
+        found += [f"the file {verb} {', '.join(sizes)}"] * bool(sizes)
+    still, moving = [], []
+    for name, size, seen in zip(one.names, facts.shape, facts.evidence, strict=True):
+        if "(" in name and one.antennas in (seen.block, size // (seen.period or size)):
+            found.append(f"along the axis of {size}, {one.antennas} entries at a time share a gain")
+        elif name in ("path", "tap") and seen.decays:
+            found.append(f"the power dies away along the axis of {size}")
+        elif name in ("user", "ap") and seen.moves > 2:
+            moving.append(name)
+        elif name == "antenna" and seen.moves < -2:
+            still.append(name)
+    if moving and "part" not in one.names:
+        ending = " and stay put along antenna" * bool(still)
+        found.append(f"the gains change along {' and '.join(moving)}{ending}")
+    return found

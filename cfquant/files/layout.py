@@ -1,88 +1,96 @@
-"""The `--axes` pattern: which axis of a stored array is which."""
+"""A stored array, seen through the names of its axes."""
 
-import difflib
 import math
-import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import einops
 import numpy as np
 
+from cfquant.files.patterns import ROLE_OF, parse_axes, parse_ranges
 from cfquant.files.stored import Stored
 
-ROLES = ("sample", "user", "ap", "antenna", "part")
-_SAMPLE_NAMES = ("batch", "setup", "realization", "subcarrier", "symbol", "time")
-_SIZE_OPTIONS = {"user": "--users", "ap": "--aps", "antenna": "--antennas"}
+_SIZE_OPTIONS = {
+    "user": "--users",
+    "ap": "--aps",
+    "antenna": "--antennas",
+    "rx_antenna": "--user-antennas",
+}
+_MERGED = (("sample",), ("user", "rx_antenna"), ("ap",), ("antenna",), ("path",), ("part",))
 
 
 class Axis(NamedTuple):
     """One name of the pattern."""
 
-    role: str
-    size: int
+    name: str
+    size: int  # in the file
+    taken: range
+
+    @property
+    def role(self) -> str:
+        """What it counts."""
+        return ROLE_OF[self.name]
 
 
 class Layout:
     """A stored array seen as (samples, K, L, N). Axes with one role merge, the first slowest.
 
+    A user's receive antennas become consecutive rows.
+
     Args:
         pattern: one name, `1` or (group) for each stored axis, as in einops.
-        sizes: the known sizes of "user", "ap" and "antenna", which split groups.
+        sizes: the known sizes of "user", "rx_antenna", "ap" and "antenna", which split groups.
+        select: ranges to keep, as in "sample=0:100".
     """
 
-    def __init__(self, pattern: str, array: Stored, sizes: Mapping[str, int | None]) -> None:
+    def __init__(
+        self,
+        pattern: str,
+        array: Stored,
+        sizes: Mapping[str, int | None],
+        select: str | None = None,
+    ) -> None:
         self.array = array
-        names = _parse(pattern)
-        groups = [
-            ["sample" if name in _SAMPLE_NAMES else name for name in group] for group in names
-        ]
+        names = parse_axes(pattern)
+        if not any("user" in group for group in names):
+            raise ValueError(f"--axes {pattern!r} must name a user axis")
         known = {"1": 1, "part": 2} | {role: size for role, size in sizes.items() if size}
-        shape = _padded_shape(array, len(groups))
-        if len(shape) != len(groups):
+        self.shape = _padded_shape(array, len(names))
+        if len(self.shape) != len(names):
             raise ValueError(
-                f"--axes {pattern!r} names {len(groups)} axes, but the array has shape "
+                f"--axes {pattern!r} names {len(names)} axes, but the array has shape "
                 f"{array.shape}; name each axis, with 1 for one of size one"
             )
-        if 0 in shape:
+        if 0 in self.shape:
             raise ValueError(f"the array is empty: its shape is {array.shape}")
-        self.groups = [_split(*pair, known) for pair in zip(groups, shape, strict=True)]
-        self.axes = [axis for group in self.groups for axis in group]
-        self._names = [name for group in names for name in group]
+        for at in array.ragged:
+            _check_ragged(names[at])
+        groups = [_split(*pair, known) for pair in zip(names, self.shape, strict=True)]
         for role, option in _SIZE_OPTIONS.items():
-            if role in known and known[role] != self.size(role):
+            found = math.prod(axis.size for group in groups for axis in group if axis.role == role)
+            if known.get(role, found) != found:
                 raise ValueError(
                     f"{option} is {known[role]}, but with --axes {pattern!r} the array of shape "
-                    f"{array.shape} has {self.size(role)}"
+                    f"{array.shape} has {found}"
                 )
+        self.groups = _selected(groups, parse_ranges(select))
+        self.axes = [axis for group in self.groups for axis in group]
+        self.sample_axes = [axis for axis in self.axes if axis.role == "sample"]
 
     def size(self, role: str) -> int:
-        """The number of samples, users, APs, antennas or parts."""
-        return math.prod(axis.size for axis in self.axes if axis.role == role)
-
-    def stride_of(self, setups: int) -> int:
-        """The s for which sample i belongs to setup (i // s) mod `setups`.
-
-        That axis is the one named `setup`. A lone sample axis is taken to run setup by setup.
-        """
-        axes = [
-            (name, axis.size)
-            for name, axis in zip(self._names, self.axes, strict=True)
-            if axis.role == "sample"
-        ]
-        samples, long = self.size("sample"), [axis for axis in axes if axis[1] > 1]
-        if ("setup", setups) in long:
-            return math.prod(size for _, size in long[long.index(("setup", setups)) + 1 :])
-        if setups in (1, samples) or (len(long) == 1 and samples % setups == 0):
-            return samples // setups
-        raise ValueError(
-            f"its {setups} setups need a channel axis of that size named `setup` in --axes"
-        )
+        """The number of samples, users, APs, antennas, paths or parts that are selected."""
+        return math.prod(_length(axis.taken) for axis in self.axes if axis.role == role)
 
     def pieces(self, most: int) -> Iterator[np.ndarray]:
-        """All samples in order, at most `most` at a time, as (samples, K, L, N)."""
+        """All samples in order, at most `most` at a time, as (samples, K, L, N); paths are summed."""
+        for values in self.with_paths(max(1, most // self.size("path"))):
+            yield values.sum(-1) if values.shape[-1] > 1 else values[..., 0]
+
+    def with_paths(self, most: int) -> Iterator[np.ndarray]:
+        """Likewise, as (samples, K, L, N, paths)."""
         positions = [at for at, axis in enumerate(self.axes) if axis.role == "sample"]
-        sizes = [self.axes[at].size for at in positions]
+        ranges = [axis.taken for axis in self.sample_axes]
+        sizes = [len(taken) for taken in ranges]
         if not positions:
             yield self._read({})
             return
@@ -91,50 +99,45 @@ class Layout:
         step = most // math.prod(sizes[cut + 1 :])
         for outer in np.ndindex(*sizes[:cut]):
             for first in range(0, sizes[cut], step):
-                spans = [(index, index + 1) for index in outer]
-                spans.append((first, min(first + step, sizes[cut])))
+                spans = [taken[at : at + 1] for taken, at in zip(ranges, outer, strict=False)]
+                spans.append(ranges[cut][first : first + step])
                 yield self._read(dict(zip(positions, spans, strict=False)))
 
-    def _read(self, spans: dict[int, tuple[int, int]]) -> np.ndarray:
+    def _read(self, spans: dict[int, range]) -> np.ndarray:
         shape: list[int] = []
         window, inner_window = [], []
         for group in self.groups:
             # Only a group's first axis is a range of the stored axis. The rest is cut afterwards.
-            first, last = spans.get(len(shape), (0, group[0].size))
+            span = spans.get(len(shape), group[0].taken)
             stride = math.prod(axis.size for axis in group[1:])
-            window.append(slice(first * stride, last * stride))
-            shape.append(last - first)
-            inner_window.append(slice(None))
+            if stride == 1:
+                window.append(slice(span.start, span[-1] + 1, span.step))
+                shape.append(len(span))
+                inner_window.append(slice(None))
+            else:
+                window.append(slice(span.start * stride, (span[-1] + 1) * stride))
+                shape.append(span[-1] + 1 - span.start)
+                inner_window.append(slice(None, None, span.step))
             for axis in group[1:]:
-                inner_window.append(slice(*spans.get(len(shape), (None,))))
+                span = spans.get(len(shape), axis.taken)
+                inner_window.append(slice(span.start, span.stop, span.step))
                 shape.append(axis.size)
         rank = len(self.array.shape)
         values = self.array.read(tuple((window + [slice(None)] * rank)[:rank]))
         values = values.reshape(shape)[tuple(inner_window)]
 
-        names = ["1" if role == "1" else f"{role}{at}" for at, (role, _) in enumerate(self.axes)]
-        merged = (" ".join(name for name in names if name.startswith(role)) for role in ROLES)
-        values = einops.rearrange(values, f"{' '.join(names)} -> ({') ('.join(merged)})")
+        names = [(axis.role, f"axis{at}") for at, axis in enumerate(self.axes)]
+        stored = " ".join("1" if role == "1" else name for role, name in names)
+        merged = (
+            " ".join(name for wanted in roles for role, name in names if role == wanted)
+            for roles in _MERGED
+        )
+        values = einops.rearrange(values, f"{stored} -> ({') ('.join(merged)})")
         return values[..., 0] + 1j * values[..., 1] if values.shape[-1] == 2 else values[..., 0]
 
 
-def _parse(pattern: str) -> list[list[str]]:
-    text = pattern.lower().replace(",", " ")
-    if not re.fullmatch(r"([^()]|\([^()]*[^()\s][^()]*\))*", text) or not text.strip():
-        raise ValueError(f"--axes {pattern!r} must be names and (groups), like '(ap antenna) user'")
-    groups = [item.strip("()").split() for item in re.findall(r"\([^()]*\)|[^\s()]+", text)]
-    for name in (name for group in groups for name in group):
-        if name not in (*ROLES, *_SAMPLE_NAMES, "1"):
-            close = difflib.get_close_matches(name, (*ROLES, *_SAMPLE_NAMES), 1)
-            raise ValueError(
-                f"--axes has the unknown name {name!r}; "
-                + (f"did you mean {close[0]!r}?" if close else f"use {', '.join(ROLES)} or 1")
-            )
-    if not any("user" in group for group in groups):
-        raise ValueError(f"--axes {pattern!r} must name a user axis")
-    if sum(group.count("part") for group in groups) > 1:
-        raise ValueError(f"--axes {pattern!r} may name only one part axis")
-    return groups
+def _length(taken: range) -> int:
+    return (taken.stop - taken.start + taken.step - 1) // taken.step  # `len` stops at 2⁶³
 
 
 def _padded_shape(array: Stored, rank: int) -> tuple[int, ...]:
@@ -143,21 +146,57 @@ def _padded_shape(array: Stored, rank: int) -> tuple[int, ...]:
     return array.shape
 
 
+def _check_ragged(group: list[str]) -> None:
+    roles = [ROLE_OF[name] for name in group]
+    if "antenna" in roles:
+        raise ValueError(
+            "the arrays differ in shape along the antennas, but every AP must have the same "
+            "number of antennas. Keep that many of each. Padding with zeros runs, but the padded "
+            "antennas cost bits"
+        )
+    if roles != ["path"]:
+        raise ValueError(
+            f"the arrays differ in shape along {' '.join(group)!r}, but only the number of paths "
+            "may differ; give --variable one of them"
+        )
+
+
 def _split(group: list[str], size: int, known: Mapping[str, int]) -> list[Axis]:
+    roles = [ROLE_OF[name] for name in group]
     if len(group) == 1 and group[0] not in ("1", "part"):
-        return [Axis(group[0], size)]
-    unknown = [role for role in group if role not in known]
+        return [Axis(group[0], size, range(size))]
+    unknown = [role for role in roles if role not in known]
     text = group[0] if len(group) == 1 else f"({' '.join(group)})"
     if len(unknown) > 1:
-        options = " or ".join(_SIZE_OPTIONS[role] for role in unknown[::-1] if role != "sample")
+        options = " or ".join(_SIZE_OPTIONS[r] for r in unknown[::-1] if r in _SIZE_OPTIONS)
         advice = f"add {options}" if options else "name it once"
         raise ValueError(f"--axes cannot split the axis {text} of size {size}; {advice}")
-    rest = math.prod(known[role] for role in group if role in known)
+    rest = math.prod(known[role] for role in roles if role in known)
     if size % rest or (not unknown and size != rest):
         wanted = f"a multiple of {rest}" if unknown else str(rest)
-        advice = "; a name may be repeated to merge axes, such as a receiver's antennas as users"
+        advice = "; a user's own antennas are named rx_antenna"
         raise ValueError(
             f"--axes gives {text} for an axis of size {size}, which would have to be {wanted}"
             + (advice if text == "1" else "")
         )
-    return [Axis(role, known.get(role, size // rest)) for role in group]
+    sizes = [known.get(role, size // rest) for role in roles]
+    return [Axis(name, size, range(size)) for name, size in zip(group, sizes, strict=True)]
+
+
+def _selected(groups: list[list[Axis]], ranges: dict[str, slice]) -> list[list[Axis]]:
+    names = [axis.name for group in groups for axis in group if axis.role not in ("1", "part")]
+    for name in ranges:
+        if names.count(name) != 1:
+            raise ValueError(
+                f"--select names {name!r}, which must be exactly one of the axes: {' '.join(names)}"
+            )
+
+    def cut(axis: Axis) -> Axis:
+        span = ranges.get(axis.name, slice(None))
+        if not axis.taken[span] or max(abs(span.start or 0), abs(span.stop or 0)) > axis.size:
+            raise ValueError(
+                f"--select's range is empty or passes the end: {axis.name} is 0:{axis.size}"
+            )
+        return axis._replace(taken=axis.taken[span])
+
+    return [[cut(axis) for axis in group] for group in groups]

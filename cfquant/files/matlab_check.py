@@ -48,8 +48,13 @@ class _Stream:
         return raw
 
 
-def check_tags(file: BinaryIO) -> None:
-    """Raise if the file is damaged or declares too much. Version 4 has no tags, and passes."""
+def check_tags(file: BinaryIO) -> dict[str, str]:
+    """Raise if the file is damaged or declares too much. Version 4 has no tags, and passes.
+
+    Returns:
+        The class of each variable that is an object, whose name SciPy loses.
+    """
+    objects: dict[str, str] = {}
     order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
     while order and len(tag := file.read(8)) == 8:
         kind, length = struct.unpack(f"{order}II", tag)
@@ -59,18 +64,20 @@ def check_tags(file: BinaryIO) -> None:
             kind, length = struct.unpack(f"{order}II", stream.read(8))
         if kind != _MATRIX:
             raise TypeError(f"an element has type {kind}")
-        _check_matrix(stream, length, 0)
+        objects |= _check_matrix(stream, length, 0)
         file.seek(end)
     file.seek(0)
+    return objects
 
 
-def _check_matrix(stream: _Stream, left: int, depth: int) -> None:
+def _check_matrix(stream: _Stream, left: int, depth: int) -> dict[str, str]:
     stream.matrices += 1
     if depth > MOST_NESTING or stream.matrices > MOST_VARIABLES:
         raise ValueError(
             f"it has over {MOST_VARIABLES:,} arrays or {MOST_NESTING} levels of nesting"
         )
     flags = parts = 0
+    words = []  # of an object: its name, "MCOS" and its class
     while left >= 8:
         tag = stream.read(8)
         kind, length = struct.unpack(f"{stream.order}II", tag)
@@ -83,10 +90,12 @@ def _check_matrix(stream: _Stream, left: int, depth: int) -> None:
             continue
         if kind not in _PLAIN_TYPES:
             raise TypeError(f"an element has type {kind}")
-        data += stream.read(padded + min(left, 0), keep=parts < 2 and padded < 1024)[:length]
+        data += stream.read(padded + min(left, 0), keep=parts < 4 and padded < 1024)[:length]
         if parts == 0:
             flags = struct.unpack_from(f"{stream.order}I", data)[0]
-        elif parts == 1 and flags & 0xFF not in (_SPARSE, _OPAQUE):
+        elif flags & 0xFF == _OPAQUE:
+            words.append(data.decode(errors="replace"))
+        elif parts == 1 and flags & 0xFF != _SPARSE:
             shape = struct.unpack(f"{stream.order}{len(data) // 4}I", data)
             check_fits_memory("an array", shape, 16 if flags & _COMPLEX else 8)
             if flags & 0xFF in _CONTAINER_CLASSES and math.prod(shape) > MOST_VARIABLES:
@@ -95,3 +104,4 @@ def _check_matrix(stream: _Stream, left: int, depth: int) -> None:
     needed = 4 + bool(flags & _COMPLEX) + 2 * (flags & 0xFF == _SPARSE)
     if parts and flags & 0xFF not in _CONTAINER_CLASSES and parts < needed:
         raise EOFError("an array lacks its data")
+    return {words[0]: words[-1]} if words else {}

@@ -11,23 +11,33 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
+import scipy.sparse
 from numpy.lib import format as npy
 
-from cfquant.files.stored import Stored, Variables, from_compound, has_two_parts, is_numeric
-
-_PICKLED = (
-    "it holds pickled Python objects, which are never loaded; "
-    "save plain arrays, as in numpy.savez(file, H=numpy.stack(channels))"
+from cfquant.files.stored import (
+    TEXT,
+    Other,
+    Stored,
+    Variables,
+    check_fits_memory,
+    from_compound,
+    from_sparse,
+    has_two_parts,
+    is_numeric,
 )
+
+_PICKLED = Other(
+    "pickled Python objects, which are never loaded",
+    "save plain arrays, as in numpy.savez(file, H=numpy.stack(channels))",
+)
+_RECORDS = Other("records", "save each field as an array of its own")
 
 
 def open_npy(path: Path, stack: contextlib.ExitStack) -> Variables:
     """The one array, under the name "array"."""
-    file = stack.enter_context(path.open("rb"))
-    array = _describe(file, path.stat().st_size, lambda: file)
-    if array is None:
-        raise ValueError("its array does not hold numbers")
-    return {"array": array}
+    file, variables = stack.enter_context(path.open("rb")), Variables()
+    _add(variables, "array", _describe(file, path.stat().st_size, lambda: file))
+    return variables
 
 
 def open_npz(path: Path, stack: contextlib.ExitStack) -> Variables:
@@ -47,34 +57,43 @@ def open_npz(path: Path, stack: contextlib.ExitStack) -> Variables:
         copy.flush()
         return copy
 
-    variables, pickled = {}, False
+    variables = Variables()
     for member in archive.infolist():
         if member.filename.endswith(".npy") and not member.filename.startswith("__MACOSX"):
             with archive.open(member) as source:
-                try:
-                    array = _describe(source, member.file_size, functools.partial(unpack, member))
-                except _PickledError:  # notes saved beside a channel must not block it
-                    array, pickled = None, True
-            if array is not None:
-                variables[member.filename.removesuffix(".npy")] = array
-    if pickled and not variables:
-        raise ValueError(_PICKLED)
+                array = _describe(source, member.file_size, functools.partial(unpack, member))
+            _add(variables, member.filename.removesuffix(".npy"), array)
+    if "format" in variables.others and {"data", "shape"} < set(variables):
+        return _saved_by_scipy(path, variables)
     return variables
 
 
-class _PickledError(ValueError):
-    pass
+def _add(variables: Variables, name: str, found: Stored | Other) -> None:
+    if isinstance(found, Stored):
+        variables[name] = found
+    else:
+        variables.others[name] = found
 
 
-def _describe(source: IO[bytes], length: int, on_disk: Callable[[], IO[bytes]]) -> Stored | None:
-    """The array that a .npy stream of this length declares, or None if it is not numeric."""
+def _saved_by_scipy(path: Path, parts: Variables) -> Variables:
+    """The one matrix of `scipy.sparse.save_npz`."""
+    if not ({"indices", "indptr"} < set(parts) or {"row", "col"} < set(parts)):
+        return parts
+    for name, part in parts.items():
+        check_fits_memory(name, part.shape, part.dtype.itemsize)
+    check_fits_memory("an index of the sparse matrix", [parts["shape"].whole().max()], 8)
+    return Variables({"array": from_sparse(scipy.sparse.load_npz(path))})
+
+
+def _describe(source: IO[bytes], length: int, on_disk: Callable[[], IO[bytes]]) -> Stored | Other:
+    """The array that a .npy stream of this length declares."""
     major, _ = npy.read_magic(source)
     read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
     shape, fortran, dtype = read_header(source)
     if dtype.hasobject:
-        raise _PickledError(_PICKLED)
+        return _PICKLED
     if not (is_numeric(dtype) or has_two_parts(dtype)):
-        return None
+        return _RECORDS if dtype.names else TEXT
     offset = source.tell()
     if offset + math.prod(shape) * dtype.itemsize > length:
         raise ValueError(f"it is cut short: it declares shape {shape} but has {length:,} bytes")

@@ -2,9 +2,14 @@
 
 import dataclasses
 import math
+import re
+from typing import Any
 
-from cfquant.files.selection import lookup, select
-from cfquant.files.stored import Variables
+import numpy as np
+
+from cfquant.files.names import axis_counted_by, delays_of
+from cfquant.files.selection import select
+from cfquant.files.stored import Stored, Variables
 
 PRESET_NOTES = {
     "book": "the book's channels are divided by the noise, so give --noise 1 and --power in mW",
@@ -13,6 +18,11 @@ PRESET_NOTES = {
     "deepmimo": "amplitudes are multiplied by √512 to undo DeepMIMO's default (see --scale); "
     "the users are a pool, from which `cfquant draw --group K` takes groups",
 }
+BOOK_AXES = "(ap antenna) sample user"
+SIONNA_LINKS = "user rx_antenna ap antenna"
+
+_COUNTS = ("users", "aps", "antennas", "user_antennas", "subcarriers")
+_PREFIXES = {"": 1, "k": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "n": 1e-9}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,39 +41,125 @@ class Reading:
     conjugate: bool = False
     real: bool = False
     skip_nan: bool = False
+    skip_zero: bool = False
+    select: str | None = None
+    user_antennas: int | None = None
+    phase: str | None = None
+    degrees: bool = False
+    decibels: bool = False
+    delays: str | None = None
+    delay_axes: str | None = None
+    subcarriers: int | None = None
+    spacing: float | str | None = None
+    decimal: str | None = None
+
+
+def checked(reading: Reading) -> Reading:
+    """With plain numbers, which may have come as `loadmat`'s 1 × 1 arrays, and options that fit."""
+    plain: dict[str, Any] = {}
+    for name in (*_COUNTS, "scale", "spacing"):
+        if (value := getattr(reading, name)) is None:
+            continue
+        number = quantity(value, "Hz") if name == "spacing" and isinstance(value, str) else value
+        array = np.asarray(number)
+        usable = array.size == 1 and array.dtype.kind in "iuf" and 0 < array.item() < math.inf
+        if not usable or (name in _COUNTS and array.item() % 1):
+            kind = "a whole number" if name in _COUNTS else "a number"
+            example = ", such as 30kHz" * (name == "spacing")
+            raise ValueError(f"{flag(name)} must be {kind} above 0{example}; got {value!r}")
+        plain[name] = int(array.item()) if name in _COUNTS else float(array.item())
+    for name, needed in (
+        ("degrees", "phase"),
+        ("decibels", "phase"),
+        ("subcarriers", "spacing"),
+        ("spacing", "subcarriers"),
+        ("delays", "subcarriers"),
+        ("delay_axes", "subcarriers"),
+    ):
+        if getattr(reading, name) and not getattr(reading, needed):
+            raise ValueError(f"{flag(name)} needs {flag(needed)}")
+    if reading.imag and reading.phase:
+        raise ValueError("give --imag or --phase, not both")
+    if reading.decimal not in (None, "point", "comma"):
+        raise ValueError(f"--decimal must be point or comma, got {reading.decimal!r}")
+    if reading.preset not in (None, *PRESET_NOTES):
+        raise ValueError(f"preset must be one of {tuple(PRESET_NOTES)}, got {reading.preset!r}")
+    return dataclasses.replace(reading, **plain)
+
+
+def flag(name: str) -> str:
+    """The command-line option for a field."""
+    return f"--{name.replace('_', '-')}"
+
+
+def quantity(text: str, unit: str) -> float | None:
+    """The value of "30kHz", "50 ns" or a plain number, in Hz or s."""
+    match = re.fullmatch(rf"\s*([\d.]+(?:e[+-]?\d+)?)\s*(?:([kMGmuµn]?)(?i:{unit}))?\s*", text)
+    try:
+        return float(match[1]) * _PREFIXES[match[2] or ""] if match else None
+    except ValueError:
+        return None
 
 
 def with_preset(reading: Reading, variables: Variables) -> Reading:
     """`reading` with its preset's values for the options that were not given."""
     if reading.preset is None:
         return reading
-    if reading.preset not in PRESET_NOTES:
-        raise ValueError(f"preset must be one of {tuple(PRESET_NOTES)}, got {reading.preset!r}")
-    values: dict[str, object] = {}
+    usual = {"book": "H", "deepmimo": "arr_*"}.get(reading.preset, "")
+    given = reading.variable or (usual if usual.replace("*", "0") in variables else None)
+    name, array = select(variables, given, ragged=True)
+    rank, has_paths = len(array.shape), delays_of_array(variables, name) is not None
+    values: dict[str, object] = {"variable": name}
     if reading.preset == "book":
-        values = {"axes": "(ap antenna) sample user", "conjugate": True}
-        if "H" in variables:
-            values["variable"] = "H"
+        values |= {"axes": BOOK_AXES, "conjugate": True}
+        ranks, needs = (2, 3), "L·N × realizations × K"
         if reading.aps is None:
             values["antennas"] = stored_count(variables, "N")
     elif reading.preset == "sionna":
-        rank = len(select(variables, reading.variable, reading.imag)[1].shape)
-        values = {"axes": "batch " * (rank != 6) + "user 1 ap antenna symbol subcarrier"}
+        tail = "path time" if has_paths else "symbol subcarrier"
+        values["axes"] = f"{'batch ' * (rank != 6)}{SIONNA_LINKS} {tail}"
+        ranks, needs = (6, 7), "[batch ×] rx × rx antenna × tx × tx antenna × symbol × subcarrier"
     else:
-        if reading.variable is None and "arr_0" in variables:  # numpy.savez(file, *stations)
-            values["variable"] = "arr_*"
-            array = lookup(variables, "arr_*")
-        else:
-            array = select(variables, reading.variable, reading.imag)[1]
-        axes = "ap " * (len(array.shape) != 4) + "user 1 antenna subcarrier"
-        values |= {"axes": axes, "scale": math.sqrt(512)}
+        values["axes"] = "ap " * (rank != 4) + "user rx_antenna antenna subcarrier"
+        values["scale"] = math.sqrt(512)
+        ranks, needs = (4, 5), "[station ×] user × rx antenna × tx antenna × subcarrier"
+    fits = rank in ranks or (array.matlab and rank < ranks[1])
+    if not reading.axes and (not fits or (has_paths and reading.preset == "deepmimo")):
+        found = "has delays beside it, so it holds paths" if fits else f"has shape {array.shape}"
+        raise ValueError(
+            f"--preset {reading.preset} is for an array of {needs}, but {name!r} {found}; "
+            "`cfquant inspect` suggests --axes"
+        )
     unset = {name: value for name, value in values.items() if not getattr(reading, name)}
     return dataclasses.replace(reading, **unset)  # type: ignore[arg-type]
 
 
+def delays_of_array(variables: Variables, name: str) -> str | None:
+    """The name of the delays that the file keeps beside this array."""
+    first = re.sub(r"\*", "1", name)
+    for spelling in (name, first):
+        if found := delays_of(spelling, variables):
+            stored = variables[found]
+            if not stored.is_complex and (stored.size > 1 or "*" in name):
+                return name.removesuffix(name.rpartition(".")[2]) + found.rpartition(".")[2]
+    return None
+
+
 def stored_count(variables: Variables, name: str) -> int | None:
     """A size saved in the file, as a Python integer, which unlike a uint8 cannot overflow."""
-    array = variables.get(name)
+    return _count(variables.get(name))
+
+
+def stored_sizes(variables: Variables) -> dict[str, tuple[str, int]]:
+    """For each axis whose size the file states once, the variable's name and the size."""
+    found: dict[str, list[tuple[str, int]]] = {}
+    for name, array in variables.items():
+        if array.size == 1 and (axis := axis_counted_by(name)) and (size := _count(array)):
+            found.setdefault(axis, []).append((name, size))
+    return {axis: said[0] for axis, said in found.items() if len({n for _, n in said}) == 1}
+
+
+def _count(array: Stored | None) -> int | None:
     if array is None or array.size != 1 or array.is_complex:
         return None
     value = float(array.whole().item())

@@ -4,13 +4,15 @@ import collections
 import math
 import re
 
-from cfquant.files.stored import Stored, Variables, from_parts, stacked
+from cfquant.files.names import INDEX, kind_of
+from cfquant.files.stored import Other, Stored, Variables, stacked, with_rank
 
-_MOST_LISTED = 40
+_MOST_LISTED = 200
+_NUMBERED = re.compile(r"\d+(?=\D*$)")
 
 
-def select(variables: Variables, name: str | None, imag: str | None = None) -> tuple[str, Stored]:
-    """The named array, or the only likely one. With `imag`, the two are a complex array's parts."""
+def select(variables: Variables, name: str | None, ragged: bool = False) -> tuple[str, Stored]:
+    """The named array, or the only likely one."""
     if name is None:
         likely = candidates(variables)
         if len(likely) != 1:
@@ -19,15 +21,18 @@ def select(variables: Variables, name: str | None, imag: str | None = None) -> t
                 f"and imaginary parts are stored apart):\n{listing(variables)}"
             )
         name = likely[0]
-    array = lookup(variables, name)
-    if imag is None:
-        return name, array
-    other = lookup(variables, imag)
-    if array.is_complex or other.is_complex or array.shape != other.shape or name == imag:
-        raise ValueError(
-            f"--variable and --imag must name two real arrays of one shape:\n{listing(variables)}"
-        )
-    return f"{name} + i·{imag}", from_parts(array, other)
+        if in_doubt(variables, name):
+            raise ValueError(
+                "what you mean may be a variable that cannot be read. Save that anew, or add "
+                f"--variable {printable(name)} if you mean this one:\n{listing(variables)}"
+            )
+    return name, lookup(variables, name, ragged)
+
+
+def in_doubt(variables: Variables, name: str) -> bool:
+    """Whether an unreadable variable might be the channel, in place of this array."""
+    kinds = [kind_of(other) for other in variables.unreadable]
+    return bool(kinds) and (kind_of(name) != "channel" or "channel" in kinds)
 
 
 def candidates(variables: Variables) -> list[str]:
@@ -37,55 +42,55 @@ def candidates(variables: Variables) -> list[str]:
     return [name for name, array in large.items() if array.is_complex] or list(large)
 
 
-def lookup(variables: Variables, name: str) -> Stored:
-    """One array, or with a `*` for each number in the name, all that match on new leading axes."""
+def lookup(variables: Variables, name: str, ragged: bool = False) -> Stored:
+    """One array, or with a `*` for each number in the name, all that match on new leading axes.
+
+    With `ragged`, their shapes may differ, and the result says along which axes.
+    """
     name = name.removeprefix("/")
-    if name in variables:
+    spellings = (name, f"{name}{{*}}", f"{name}{{*,*}}", f"{name}[*]")
+    if name in variables and not (ragged and "*" in name):
         return variables[name]
-    for spelling in (name, f"{name}{{*}}", f"{name}{{*,*}}", f"{name}[*]"):
-        pattern = re.compile(re.escape(spelling).replace(r"\*", r"(\d+)"))
-        matches = {key: match for key in variables if (match := pattern.fullmatch(key))}
-        if matches:
-            members = {
-                tuple(map(int, match.groups())): variables[key] for key, match in matches.items()
-            }
-            array = _on_grid(members)
-            if array is None:
+    for spelling in spellings:
+        found = _matching(dict(variables.unlisted(spelling)), spelling) if ragged else {}
+        found = found or _matching(variables, spelling)
+        found = found or _matching(dict(variables.unlisted(spelling)), spelling)
+        if found:
+            array = _on_grid(found)
+            if array is None or (array.ragged and not ragged):
                 raise ValueError(
                     f"the arrays that match {name!r} differ in shape or leave gaps; "
-                    f"give --variable one of them:\n{listing(variables)}"
+                    f"give --variable one of them:\n{listing(variables, grouped=False)}"
                 )
             return array
+    for spelling in spellings:
+        for other in _matching(variables.others, spelling).values():
+            raise ValueError(f"{name!r} is {_described(other)}")
     raise ValueError(f"the file has no array {name!r}; it holds:\n{listing(variables)}")
 
 
-def families(variables: Variables) -> Variables:
-    """The arrays, with like elements of a cell, struct array or list under one starred name."""
-    groups: dict[str, dict[tuple[int, ...], str]] = collections.defaultdict(dict)
-    index = re.compile(r"(?<=[({\[,])\d+(?=[)}\],])")
-    for name in variables:
-        groups[index.sub("*", name)][tuple(map(int, index.findall(name)))] = name
-    found: Variables = {}
-    for starred, names in groups.items():
-        array = _on_grid({at: variables[name] for at, name in names.items()})
-        if array is None or len(names) == 1:
-            found.update({name: variables[name] for name in names.values()})
-        else:
-            found[starred] = array
-    return found
+def families(variables: Variables, numbered: bool = False) -> dict[str, Stored]:
+    """The arrays, with like elements of a cell, struct array or list under one starred name.
+
+    With `numbered`, h1, h2, … become h* too.
+    """
+    found = _grouped(variables, INDEX)
+    return _grouped(found, _NUMBERED) if numbered else found
 
 
-def listing(variables: Variables) -> str:
-    """A table of names, shapes and types, with the largest complex arrays first."""
-    arrays = sorted(families(variables).items(), key=lambda it: (not it[1].is_complex, -it[1].size))
-    rows = [
-        (printable(name), " × ".join(map(str, array.shape)) or "scalar", array.dtype.name)
-        for name, array in arrays[:_MOST_LISTED]
-    ]
-    first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
-    lines = [f"  {name:{first}}  {shape:{second}}  {kind}" for name, shape, kind in rows]
-    if len(arrays) > _MOST_LISTED:
-        lines.append(f"  and {len(arrays) - _MOST_LISTED} smaller ones")
+def listing(variables: Variables, grouped: bool = True) -> str:
+    """A table of every variable, with the largest complex arrays first."""
+    arrays = families(variables, len(variables) > 20) if grouped else variables
+    ordered = sorted(arrays.items(), key=lambda item: (not item[1].is_complex, -item[1].size))
+    rows = [(name, _shape(array), array.dtype.name) for name, array in ordered[:_MOST_LISTED]]
+    others = {INDEX.sub("*", name): other for name, other in variables.others.items()}
+    unread = sorted(others.items(), key=lambda item: not item[1].advice)[:_MOST_LISTED]
+    first = max(len(printable(row[0])) for row in (*rows, *unread))
+    second = max((len(printable(row[1])) for row in rows), default=0)
+    lines = [f"  {printable(a):{first}}  {printable(b):{second}}  {c}" for a, b, c in rows]
+    lines += [f"  {printable(name):{first}}  {_described(other)}" for name, other in unread]
+    if more := len(arrays) + len(others) - len(lines):
+        lines.append(f"  and {more} smaller ones")
     return "\n".join(lines)
 
 
@@ -94,8 +99,60 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
+def _described(other: Other) -> str:
+    return printable(f"unreadable: {other.kind}; {other.advice}" if other.advice else other.kind)
+
+
+def _shape(array: Stored) -> str:
+    names = array.dims or ("",) * len(array.shape)
+    sizes = (
+        f"{'up to ' * (axis in array.ragged)}{size} {name}".strip()
+        for axis, (size, name) in enumerate(zip(array.shape, names, strict=True))
+    )
+    return " × ".join(sizes) or "scalar"
+
+
+def _matching(named: dict, spelling: str) -> dict:
+    """The entries that match, by the numbers that stand for the stars."""
+    if spelling in named:
+        return {(): named[spelling]}
+    if "*" not in spelling:
+        return {}
+    pattern = re.compile(re.escape(spelling).replace(r"\*", r"(\d+|\*)"))
+    matches = ((pattern.fullmatch(key), value) for key, value in named.items())
+    return {
+        tuple(int(number) for number in match.groups() if number != "*"): value
+        for match, value in matches
+        if match
+    }
+
+
+def _grouped(arrays: dict[str, Stored], index: re.Pattern[str]) -> dict[str, Stored]:
+    groups: dict[str, dict[tuple[int, ...], str]] = collections.defaultdict(dict)
+    for name in arrays:
+        numbers = tuple(map(int, index.findall(name)))
+        key = index.sub("*", name)
+        groups[name if numbers in groups[key] else key][numbers] = name  # h1 beside h01
+    found = {}
+    for starred, names in groups.items():
+        members = {at: arrays[name] for at, name in names.items()}
+        array = _on_grid(members) if len(names) > 1 else None
+        kinds = {member.is_complex for member in members.values()}
+        if array is None or len(array.ragged) > 1 or (array.ragged and len(kinds) > 1):
+            found.update({name: arrays[name] for name in names.values()})
+        else:
+            found[starred] = array
+    return found
+
+
 def _on_grid(members: dict[tuple[int, ...], Stored]) -> Stored | None:
-    grid = tuple(len(set(numbers)) for numbers in zip(*members, strict=True))
-    if math.prod(grid) != len(members) or len({array.shape for array in members.values()}) > 1:
+    if len({len(at) for at in members}) > 1:
         return None
-    return stacked([members[at] for at in sorted(members)], grid)
+    if () in members:
+        return members[()]
+    grid = tuple(len(set(numbers)) for numbers in zip(*members, strict=True))
+    rank = max(len(array.shape) for array in members.values())
+    arrays = [with_rank(members[at], rank) for at in sorted(members)]
+    if math.prod(grid) != len(members) or any(len(array.shape) != rank for array in arrays):
+        return None
+    return stacked(arrays, grid)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from cfquant.files.containers import open_variables
+from cfquant.files.folders import open_files
 from cfquant.files.layout import Layout
 from cfquant.files.selection import lookup, select
 from cfquant.files.stored import Stored, Variables, check_fits_memory
@@ -20,23 +20,53 @@ def file_of(name: str) -> Path | None:
     return next((Path(place) for place in places if os.path.isfile(place)), None)
 
 
+def whole_file(name: str) -> Path | None:
+    """The file, if `name` is a FILE and not FILE:NAME."""
+    path = Path(os.path.expanduser(name))
+    return path if file_of(name) == path else None
+
+
+@contextlib.contextmanager
+def opened(
+    option: str, name: str, variables: Variables | None, ragged: bool = False
+) -> Iterator[Stored]:
+    """The array NAME of the channel file, the array in another FILE or folder, or FILE:NAME."""
+    with contextlib.ExitStack() as stack:
+        with _blaming(option):
+            array = _array(name, variables, ragged, stack)
+        yield array
+
+
 @contextlib.contextmanager
 def find(option: str, name: str, variables: Variables | None) -> Iterator[Stored]:
-    """The array NAME of the channel file, the array in another FILE, or FILE:NAME."""
-    inner = name.rpartition(":")[2]
+    """As `opened`, and what goes wrong while the array is used is blamed on the option too."""
+    with opened(option, name, variables) as array, _blaming(option):
+        yield array
+
+
+def _array(
+    name: str, variables: Variables | None, ragged: bool, stack: contextlib.ExitStack
+) -> Stored:
+    folder = Path(os.path.expanduser(name))
+    path = file_of(name) or (folder if name and os.path.isdir(folder) else None)
+    if variables is not None and (name in variables or name in variables.others or path is None):
+        return lookup(variables, name, ragged)
+    if path is None:
+        raise ValueError(f"there is no file {name!r}")
+    others = stack.enter_context(open_files([path], variables.decimal if variables else None))
+    if variables is not None:
+        variables.notes += [f"{path.name}: {note}" for note in others.notes]
+    if path != folder:
+        return lookup(others, name.rpartition(":")[2], ragged)
+    if sum(array.size > 1 for array in others.values()) > 1:
+        raise ValueError(f"{name} holds several arrays; write FILE:NAME")
+    return select(others, None, ragged)[1]
+
+
+@contextlib.contextmanager
+def _blaming(option: str) -> Iterator[None]:
     try:
-        if variables is not None and name in variables:
-            yield variables[name]
-        elif path := file_of(name):
-            whole_file = str(path) == str(Path(os.path.expanduser(name)))
-            with open_variables(path) as others:
-                if whole_file and len(others) > 1:
-                    raise ValueError(f"{name} holds several arrays; write FILE:NAME")
-                yield select(others, None if whole_file else inner)[1]
-        elif variables is None:
-            raise ValueError(f"there is no file {name!r}")
-        else:
-            yield lookup(variables, name)
+        yield
     except ValueError as error:
         raise ValueError(f"{option}: {error}") from error
 
@@ -44,7 +74,8 @@ def find(option: str, name: str, variables: Variables | None) -> Iterator[Stored
 def per_link(array: Stored, axes: str, shape: tuple[int, int, int]) -> torch.Tensor:
     """All of an array as (setups, K, L, entries of a link)."""
     layout = Layout(axes, array, {})
-    found = (layout.size("user"), layout.size("ap"), layout.size("antenna"))
+    rows = layout.size("user") * layout.size("rx_antenna")
+    found = (rows, layout.size("ap"), layout.size("antenna"))
     if found != shape:
         raise ValueError(
             f"with the axes {axes!r}, its shape {array.shape} does not fit "

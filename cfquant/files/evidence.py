@@ -1,0 +1,126 @@
+"""What an array's numbers say about its axes.
+
+A link's large-scale gain changes from user to user and from AP to AP, and stays put over antennas,
+realizations and subcarriers. Fading alone gives log|h|² a variance of at most π²/6, Rayleigh's. So
+the gain moves along an axis if the variance along it is clearly larger than that.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cfquant.files.stored import Stored
+
+SURE = 8.0  # the weight of evidence that leaves no doubt; weights are log odds
+_FADING = math.pi**2 / 6
+_MOST_PROBED = 2**17
+_LONGEST_ARRAY = 256  # of antennas that share an axis with APs
+
+
+class AxisEvidence(NamedTuple):
+    """Of one stored axis."""
+
+    moves: float = 0.0  # above 0 if the gain changes along it, below 0 if it stays put
+    block: int = 0  # the gain is constant in runs of this length, as in (ap antenna)
+    period: int = 0  # the gains repeat after this many entries, as in (antenna ap)
+    decays: bool = False  # the power dies away along it, as over taps or sorted paths
+
+
+def probe(array: Stored) -> np.ndarray:
+    """A corner of the array that is quick to read."""
+    shape = list(array.shape)
+    while math.prod(shape) > _MOST_PROBED:
+        shape[shape.index(max(shape))] = (max(shape) + 1) // 2
+    return array.read(tuple(map(slice, shape)))
+
+
+def weigh(values: np.ndarray, shape: tuple[int, ...]) -> list[AxisEvidence]:
+    """For each axis of an array of this shape, from `values`, a corner of it."""
+    with np.errstate(all="ignore"):
+        levels = 2 * np.log(np.abs(values.astype(complex)))
+    levels = np.ma.masked_invalid(levels)
+    spreads = [_spread(levels, axis) for axis in range(levels.ndim)]
+    # Entries that barely differ, such as neighbouring subcarriers, are one observation.
+    repeats = [
+        size if _spread_of_neighbours(levels, axis).mean() < 0.7 * _FADING else 1
+        for axis, size in enumerate(levels.shape)
+    ]
+    found = []
+    for axis, (variance, freedom) in enumerate(spreads):
+        copies = math.prod(repeats) / repeats[axis]
+        moves = _weight(variance, freedom / copies)
+        block = _block(levels, axis, shape[axis], copies) if moves > 1 else 0
+        period = _period(levels, axis, shape[axis], copies) if moves > 1 and not block else 0
+        found.append(AxisEvidence(moves, block, period, _decays(levels, axis)))
+    return found
+
+
+def _spread(levels: np.ma.MaskedArray, axis: int) -> tuple[float, float]:
+    """The variance along an axis, and its degrees of freedom."""
+    freedom = float(np.maximum(levels.count(axis) - 1, 0).sum())
+    if not freedom:
+        return _FADING, 0.0
+    return float(((levels - levels.mean(axis, keepdims=True)) ** 2).sum()) / freedom, freedom
+
+
+def _spread_of_neighbours(levels: np.ma.MaskedArray, axis: int) -> np.ndarray:
+    """Likewise between each entry of an axis and the next."""
+    rows = levels.swapaxes(0, axis).reshape(levels.shape[axis], -1)
+    if len(rows) < 2:
+        return np.array([_FADING])
+    return np.ma.filled(((rows[1:] - rows[:-1]) ** 2 / 2).mean(1), _FADING)
+
+
+def _weight(variance: float, freedom: float) -> float:
+    """The log odds that a variance is more than fading's."""
+    if freedom < 1:
+        return 0.0
+    excess = math.log(max(variance, 1e-9) / (1.4 * _FADING))
+    return float(np.clip(0.7 * excess / (4.4 / freedom + 0.02), -SURE, SURE))
+
+
+def _block(levels: np.ma.MaskedArray, axis: int, size: int, copies: float) -> int:
+    steps, best, most = _spread_of_neighbours(levels, axis), 0, 0.0
+    rows = levels.swapaxes(0, axis).reshape(levels.shape[axis], -1)
+    for run in _divisors(size, min(len(rows) // 2, _LONGEST_ARRAY)):
+        between = np.arange(len(steps)) % run == run - 1
+        runs = rows[: len(rows) // run * run].reshape(-1, run, rows.shape[1])
+        variance, freedom = _spread(runs, 1)
+        jumps = _weight(steps[between].mean(), between.sum() * rows.shape[1] / copies)
+        gap = steps[between].mean() - steps[~between].mean()
+        contrast = gap * math.sqrt(between.sum() * (~between).sum())
+        if contrast > most and jumps > 2 and _weight(variance, freedom / copies) < -1:
+            best, most = run, contrast
+    return best
+
+
+def _period(levels: np.ma.MaskedArray, axis: int, size: int, copies: float) -> int:
+    rows = levels.swapaxes(0, axis).reshape(levels.shape[axis], -1)
+    for period in _divisors(size, len(rows) // 2):
+        rounds = rows[: len(rows) // period * period].reshape(-1, period, rows.shape[1])
+        variance, freedom = _spread(rounds, 0)
+        if size // period <= _LONGEST_ARRAY and _weight(variance, freedom / copies) < -1:
+            return period
+    return 0
+
+
+def _divisors(size: int, most: int) -> list[int]:
+    return [number for number in range(2, most + 1) if size % number == 0]
+
+
+def _decays(levels: np.ma.MaskedArray, axis: int) -> bool:
+    rows = levels.swapaxes(0, axis).reshape(levels.shape[axis], -1)
+    rows = rows[:, rows.count(0) > 0]
+    if len(rows) < 4 or rows.shape[1] < 4:
+        return False
+    # An absent path counts as a weak one.
+    profile = np.ma.filled(rows - rows.max(0), -12.0).clip(-12).mean(1)
+    peak = int(profile.argmax())
+    tail = profile[peak:]
+    if 3 * peak > len(profile) or len(tail) < 4 or tail[0] - tail[-len(tail) // 3 :].mean() < 1.5:
+        return False
+    falls = np.sign(tail[:, None] - tail[None, :])[np.triu_indices(len(tail), 1)] if len(
+        tail
+    ) < 2048 else np.zeros(1)
+    return bool(falls.mean() > (0.99 if len(tail) < 6 else 0.75 if len(tail) < 12 else 0.5))

@@ -1,0 +1,96 @@
+"""What the rows and columns of a text table stand for."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from cfquant.files.names import axis_of, other_part
+from cfquant.files.stored import Variables, check_fits_memory, in_memory
+
+
+def arrays_of(table: np.ndarray, header: list[str], lines: list[int], notes: list[str]) -> Variables:
+    """The arrays in a table whose rows came from these lines. `notes` gains what is left out."""
+    indices = [at for at, name in enumerate(header) if axis_of(name) and _whole(table[:, at])]
+    rest = [at for at in range(len(header)) if at not in indices]
+    if len(indices) > 1 and rest and len({header[at] for at in rest}) == len(rest):
+        return _pivoted(table, header, lines, indices, rest)
+    rows = header[0] if indices[:1] == [0] and rest else ""
+    if not any(header) and (skip := _numbered_header(table)) is not None:
+        notes.append(f"line {lines[0]} numbers the columns, and is left out")
+        table, header = table[1:, skip:], header[skip:]
+        notes.extend(["column 1 numbers the rows, and is left out"] * skip)
+    elif rows or _numbers_the_rows(table, header):
+        notes.append("column 1 numbers the rows, and is left out")
+        table, header = table[:, 1:], header[1:]
+    if (parts := _parts(header)) and not np.iscomplexobj(table):
+        notes.append("the header pairs the columns as real and imaginary parts")
+        table = table[:, parts[0]] + 1j * table[:, parts[1]]
+        header = [""] * len(parts[0])
+    stems = {name.rstrip("0123456789 _-") for name in header}
+    columns = stems.pop() if len(stems) == 1 and len(header) > 1 else ""
+    dims = tuple(name if axis_of(name) else "" for name in (rows, columns))
+    # As in MATLAB, a lone column is also a vector.
+    array = dataclasses.replace(in_memory(table, matlab=True), dims=dims if any(dims) else ())
+    return Variables({"array": array})
+
+
+def _whole(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and (values == values.real.round()).all())
+
+
+def _counts(values: np.ndarray) -> bool:
+    """Whether these are 0, 1, 2, … or 1, 2, 3, …"""
+    return len(values) > 1 and any((values == np.arange(len(values)) + one).all() for one in (0, 1))
+
+
+def _numbered_header(table: np.ndarray) -> int | None:
+    """If the first row is a data frame's 0, 1, 2, …, how many columns its index takes."""
+    if len(table) > 1 and np.isnan(table[0, 0]) and table.shape[1] > 1:
+        numbered = _counts(table[0, 1:]) or table[0, 1:].tolist() == [0]
+        return 1 if numbered and _whole(table[1:, 0]) else None
+    if len(table) > 1 and _counts(table[0]) and (table.shape[1] > 2 or table[0, 0] == 0):
+        return None if _whole(table[1:]) and table.shape[1] < 3 + 9 * table[0, 0].real else 0
+    return None
+
+
+def _numbers_the_rows(table: np.ndarray, header: list[str]) -> bool:
+    if table.shape[1] < 2 or not _counts(table[:, 0]):
+        return False
+    if any(header):
+        return header[0].lower() in ("", "#", "id", "index", "no", "nr", "row", "unnamed: 0")
+    return len(table) > 2 and not _whole(table[:, 1:])
+
+
+def _parts(header: list[str]) -> tuple[list[int], list[int]] | None:
+    """The columns of real and of imaginary parts, if the header pairs them all."""
+    places = {name: at for at, name in enumerate(header)}
+    found = [(at, other_part(name, places)) for at, name in enumerate(header)]
+    pairs = [(at, places[other]) for at, other in found if other]
+    if 2 * len(pairs) != len(header):
+        return None
+    return [real for real, _ in pairs], [imag for _, imag in pairs]
+
+
+def _pivoted(
+    table: np.ndarray, header: list[str], lines: list[int], indices: list[int], rest: list[int]
+) -> Variables:
+    """One row for each entry, as in "user, ap, re, im". Entries without a row are NaN."""
+    axes = [np.unique(table[:, at].real, return_inverse=True) for at in indices]
+    shape = tuple(len(values) for values, _ in axes)
+    check_fits_memory("the table", (len(rest), *shape), 16)
+    if math.prod(shape) > 100 * len(table):
+        raise ValueError(f"its {len(table):,} rows fill under 1% of an array of shape {shape}")
+    places = np.ravel_multi_index([inverse for _, inverse in axes], shape)
+    firsts = np.unique(places, return_index=True)[1]
+    if len(firsts) < len(places):
+        again = np.setdiff1d(np.arange(len(places)), firsts)[0]
+        raise ValueError(f"line {lines[again]} repeats the indices of an earlier line")
+    variables, dims = Variables(), tuple(header[at] for at in indices)
+    for at in rest:
+        column = table[:, at] if table[:, at].imag.any() else table[:, at].real
+        values = np.full(math.prod(shape), np.nan, column.dtype)
+        values[places] = column
+        array = dataclasses.replace(in_memory(values.reshape(shape)), dims=dims)
+        variables[header[at] or "array"] = array
+    return variables
