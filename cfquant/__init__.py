@@ -27,6 +27,7 @@ __all__ = [
     "maximum_ratio",
     "pack",
     "quantize",
+    "read_channels",
     "spectral_efficiency",
     "steps",
     "strongest_aps",
@@ -54,6 +55,7 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.channels.scenario import Estimates, Scenario
     from cfquant.channels.sionna_layout import from_sionna, to_sionna
     from cfquant.codec.api import compress, decompress, error_feedback, pack
+    from cfquant.files.api import read_channels
     from cfquant.layer import BCD
     from cfquant.metrics import expected_se, spectral_efficiency
     from cfquant.quantization import quantize, transmit

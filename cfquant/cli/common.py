@@ -15,8 +15,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from cfquant.core.limits import NO_MPS
-from cfquant.files.channels import ChannelFile
-from cfquant.files.reading import PRESET_NOTES, Reading
+from cfquant.files.folders import files_in
+from cfquant.files.reading import Reading
 from cfquant.files.side_arrays import file_of
 
 ON_THE_ESTIMATE = "SE is on the estimate, which flatters it; name it --estimate beside the truth"
@@ -88,7 +88,9 @@ def input_files(options: argparse.Namespace) -> list[Path | None]:
     """Every file that the options might read, so that no output replaces one."""
     lists = (options.ap_power, options.user_noise, options.ap_budget, options.priority)
     names = [options.mask, options.error_cov, *(words[0] for words in lists if words)]
-    return [options.file, options.weights, *(file_of(name) for name in names if name)]
+    names += [options.imag, options.phase, options.delays]
+    files = files_in(options.files)[0]
+    return [*files, options.weights, *(file_of(name) for name in names if name)]
 
 
 def powers_and_noises(levels: dict[str, Any]) -> tuple[Tensor, Tensor]:
@@ -98,18 +100,6 @@ def powers_and_noises(levels: dict[str, Any]) -> tuple[Tensor, Tensor]:
         for one, each in (("power", "ap_power"), ("noise", "user_noise"))
     )
     return power, noise
-
-
-def describe_file(file: ChannelFile) -> None:
-    """Say what was understood."""
-    convention = "y = hᴴx, so conjugated" if file.reading.conjugate else "y = Hx"
-    print(f"Channel   {file.name}, shape {file.layout.array.shape}, for {convention}")
-    print(
-        f"Network   K = {file.users} users, L = {file.aps} APs, N = {file.antennas} antennas, "
-        f"{file.samples} sample{'s' * (file.samples != 1)}"
-    )
-    if file.reading.preset:
-        print(f"Note      {PRESET_NOTES[file.reading.preset]}")
 
 
 def describe_levels(first: Tensor, options: argparse.Namespace, levels: dict[str, Any]) -> None:
@@ -130,5 +120,5 @@ def describe_levels(first: Tensor, options: argparse.Namespace, levels: dict[str
     if not _PLAUSIBLE_SNR[0] <= snr <= _PLAUSIBLE_SNR[1]:
         warn(
             f"an SNR of {snr:.0f} dB is implausible. Check the units of --power and --noise, and "
-            "whether the channel includes path loss or is already divided by the noise."
+            "whether the channel includes path loss or is already divided by the noise, and --axes."
         )

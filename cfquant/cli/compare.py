@@ -96,8 +96,6 @@ def _ranks(options: argparse.Namespace) -> Iterator[tuple[int, int]]:
 def _publish(options: argparse.Namespace, source: Source, result: Comparison) -> None:
     if source.file:
         result.caveat = ", if independent"
-    if skipped := source.samples - result.samples:
-        print(f"Skipped   {skipped} of {source.samples} samples, for NaN or infinity")
     print(f"\n{result}")
     if options.error_cov and not options.estimate:
         common.warn(common.ON_THE_ESTIMATE)

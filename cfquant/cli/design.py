@@ -60,8 +60,9 @@ def run(options: argparse.Namespace) -> None:
         source = stack.enter_context(open_source(options))
         if objection := method.objection(source.names, in_bytes):
             raise ValueError(objection)
-        if (options.plot_sample or 0) >= source.samples:
-            raise ValueError(f"--plot-sample must be below {source.samples}, the number of samples")
+        places = source.file.places if source.file else source.samples
+        if (options.plot_sample or 0) >= places:
+            raise ValueError(f"--plot-sample must be below {places}, the number of samples")
         if options.out:
             settings = _settings(options, source, method, packed)
             output = stack.enter_context(
@@ -75,7 +76,7 @@ def run(options: argparse.Namespace) -> None:
                 if options.out:
                     output.append(_arrays(chunk.numbers, outcome))
                 bar.update(len(chunk.numbers))
-    _report(options, method, findings, source.samples, packed)
+    _report(options, method, findings, packed)
     if options.plot or options.plot_summary:  # last, so that a failure here loses no result
         _plot(options, method, findings)
 
@@ -186,7 +187,7 @@ def _plot(options: argparse.Namespace, method: Method, findings: _Findings) -> N
         print(f"Wrote     {options.plot_summary}")
     if options.plot:
         if findings.shown is None:
-            raise ValueError(f"--plot-sample {options.plot_sample} was skipped, since it holds NaN")
+            raise ValueError(f"--plot-sample {options.plot_sample} is among the samples left out")
         number, bits, snr = findings.shown
         figures.save(figures.bit_map(bits, snr, f"Sample {number}, {budget}"), options.plot)
         print(f"Wrote     {options.plot}")
@@ -201,12 +202,8 @@ def _describe(method: Method) -> str:
     return ", ".join(part for part in parts if part)
 
 
-def _report(
-    options: argparse.Namespace, method: Method, findings: _Findings, samples: int, packed: bool
-) -> None:
+def _report(options: argparse.Namespace, method: Method, findings: _Findings, packed: bool) -> None:
     tally = findings.tally
-    if tally.samples < samples:
-        print(f"Skipped   {samples - tally.samples} of {samples} samples, for NaN or infinity")
     print(f"Method    {_describe(method)}")
     if method.has_bit_map:
         limit = "" if options.budget is None else f" of Btot = {options.budget:g}"

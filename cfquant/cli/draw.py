@@ -14,20 +14,31 @@ from cfquant.core.atomic import check_output
 from cfquant.core.limits import check_network, check_samples
 from cfquant.files import results
 from cfquant.files.channels import open_channels
-from cfquant.files.containers import open_variables
+from cfquant.files.folders import files_in, open_files
 from cfquant.files.layout import Layout
-from cfquant.files.selection import select
+from cfquant.files.selection import printable, select
 from cfquant.files.stored import check_fits_memory
 
-_NOT_FOR_GAINS = ("setups", "preset", "imag", "estimate", "conjugate", "skip_nan")
-_NOT_FOR_POOLS = ("realizations", "estimate")
+_NOT_FOR_GAINS = (
+    "setups",
+    "preset",
+    "imag",
+    "estimate",
+    "conjugate",
+    "skip_nan",
+    "skip_zero",
+    "phase",
+    "subcarriers",
+)
+_NOT_FOR_POOLS = ("realizations", "estimate", "skip_zero")
 
 Drawn = tuple[int, int, Iterator[dict[str, Tensor]]]  # setups, samples in each, and their arrays
 
 
 def run(options: argparse.Namespace) -> None:
     """Draw and save."""
-    check_output("--out", options.out, results.SUFFIXES, options.file, options.scenario)
+    files = files_in(options.files)[0]
+    check_output("--out", options.out, results.SUFFIXES, *files, options.scenario)
     if (options.file is None) != (options.gains is None and options.group is None):
         raise ValueError("give a FILE with --gains or --group, or neither to draw from a scenario")
     for name in _NOT_FOR_GAINS if options.gains else _NOT_FOR_POOLS if options.group else ():
@@ -77,9 +88,12 @@ def _gains(options: argparse.Namespace) -> Drawn:
         raise ValueError(
             '--gains needs --antennas N, and --axes such as "user ap" or "ap user setup"'
         )
-    with open_variables(options.file) as variables:
+    with open_files(options.files, options.decimal) as variables:
         array = select(variables, options.variable)[1]
-        layout = Layout(options.axes, array, {"user": options.users, "ap": options.aps})
+        sizes = {"user": options.users, "ap": options.aps}
+        layout = Layout(options.axes, array, sizes, options.select)
+        for note in variables.notes:
+            print(f"Note      {printable(note)}")
         if array.is_complex or layout.size("antenna") * layout.size("part") > 1:
             raise ValueError("a table of gains is real, and has no antenna axis")
         shape = (
@@ -92,7 +106,10 @@ def _gains(options: argparse.Namespace) -> Drawn:
         check_network(*shape[2:])
         check_fits_memory("the result", shape, 16)
         table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float)
-    gains = (10 ** (table / 10) if options.gains == "dB" else table) * (options.scale or 1) ** 2
+    decibels = -table if options.gains == "loss-dB" else table
+    gains = (table if options.gains == "linear" else 10 ** (decibels / 10)) * (
+        options.scale or 1
+    ) ** 2
     channels = draw_fading(
         gains, options.antennas, shape[1], seed=options.seed, split=options.split
     )
@@ -100,7 +117,12 @@ def _gains(options: argparse.Namespace) -> Drawn:
 
 
 def _groups(options: argparse.Namespace) -> Drawn:
-    with open_channels(options.file, common.reading_of(options)) as file:
+    with open_channels(options.files, common.reading_of(options)) as file:
+        if file.user_antennas > 1:
+            raise ValueError(
+                f"the pool's users have {file.user_antennas} antennas, but groups are drawn from "
+                "users with one; add --select rx_antenna=0"
+            )
         pool, setups = file.pool(), options.setups or 100
     check_network(options.group, file.aps, file.antennas)
     check_fits_memory(

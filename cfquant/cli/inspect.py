@@ -10,7 +10,6 @@ import numpy as np
 from cfquant.cli.values import quoted
 from cfquant.core.limits import MOST_USERS
 from cfquant.files.channels import ChannelFile
-from cfquant.files.evidence import probe
 from cfquant.files.folders import open_files
 from cfquant.files.guesses import Guess, guess
 from cfquant.files.layout import Layout
@@ -56,7 +55,9 @@ def _advice(ranked: list[Guess], settled: bool) -> list[str]:
     readings = [one.reading for one in ranked if not one.gains]
     axes, found = " ".join(one.axes or "" for one in readings).split(), []
     if "path" in axes or "tap" in axes:
-        found.append("Paths are summed. For a band, add --subcarriers 96 --spacing 30kHz or the like.")
+        found.append(
+            "Paths are summed. For a band, add --subcarriers 96 --spacing 30kHz or the like."
+        )
     if not settled and "antenna" in axes and "ap" not in axes:
         found.append('If one axis holds several APs, write "(ap antenna)" and add --antennas N.')
     if any(one.preset == "deepmimo" for one in readings):
@@ -68,7 +69,9 @@ def _advice(ranked: list[Guess], settled: bool) -> list[str]:
     return found
 
 
-def _shown(variables: Variables, files: list[str], one: Guess, decimal: str | None) -> tuple[str, str]:
+def _shown(
+    variables: Variables, files: list[str], one: Guess, decimal: str | None
+) -> tuple[str, str]:
     """A reading's sizes and SNR, and its command."""
     reading = dataclasses.replace(one.reading, decimal=decimal)
     if one.gains:

@@ -14,6 +14,7 @@ from cfquant.core.options import KEYWORDS
 from cfquant.core.powers import parse_power
 from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
+from cfquant.files.reading import flag
 
 Origin = ChannelFile | Scenario
 
@@ -23,7 +24,7 @@ class BySetup(NamedTuple):
 
     option: str
     values: Tensor  # (setups, ...)
-    stride: int  # see `Layout.stride_of`
+    stride: int  # see `ChannelFile.stride_of`
 
     def of(self, numbers: np.ndarray) -> Tensor:
         """For these samples. Only those are checked, since others may be skipped for NaN."""
@@ -60,7 +61,7 @@ def shared(options: argparse.Namespace, origin: Origin) -> dict[str, Any]:
         elif isinstance(origin, Scenario):
             found[one] = getattr(origin, one)
         else:
-            raise ValueError(f"a file needs {_flag(one)} or {_flag(each)}")
+            raise ValueError(f"a file needs {flag(one)} or {flag(each)}")
     if len(has_unit) > 1:
         warn("only some powers have a unit, so the plain numbers are taken to be in watts")
     for name in ("ap_budget", "priority"):
@@ -84,7 +85,7 @@ def by_setup(options: argparse.Namespace, origin: Origin) -> dict[str, BySetup]:
             origin.antennas**2,
         ),
     ):
-        option, axes = _flag(name), getattr(options, f"{name}_axes")
+        option, axes = flag(name), getattr(options, f"{name}_axes")
         if getattr(options, name) is None:
             if axes:
                 raise ValueError(f"{option}-axes needs {option}")
@@ -97,7 +98,7 @@ def by_setup(options: argparse.Namespace, origin: Origin) -> dict[str, BySetup]:
             values = side_arrays.per_link(array, axes, (origin.users, origin.aps, entries))
             if file is None and len(values) > 1:
                 raise ValueError("drawn channels take one array for all samples")
-            stride = file.layout.stride_of(len(values)) if file else 1
+            stride = file.stride_of(len(values)) if file else 1
         if name == "error_cov":
             scale = (file.reading.scale if file else None) or 1
             values = values.unflatten(-1, (origin.antennas, origin.antennas)) * scale**2
@@ -112,7 +113,7 @@ def _values(
     parse: Callable[[str], float],
 ) -> Tensor:
     """One value for all, one for each AP or user, or the name of an array of them."""
-    option, words = _flag(name), getattr(options, name)
+    option, words = flag(name), getattr(options, name)
     count = getattr(origin, KEYWORDS[name].axes[0])
     if (
         len(words) == 1
@@ -136,7 +137,3 @@ def _values(
     if not (in_range & (np.isfinite(values) | (name == "ap_budget"))).all():
         raise ValueError(f"{option} must be finite and {'at least' if may_be_zero else 'above'} 0")
     return torch.from_numpy(values).expand(count)
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"

@@ -5,7 +5,7 @@ import sys
 from typing import Any, NoReturn
 
 from cfquant import __version__
-from cfquant.cli.values import amount, factor, path, power, whole
+from cfquant.cli.values import Files, amount, as_typed, factor, path, power, whole
 from cfquant.core import limits
 from cfquant.core.constants import OBJECTIVES, QUANTIZERS
 from cfquant.studies.registry import METHODS
@@ -13,7 +13,7 @@ from cfquant.studies.registry import METHODS
 _USERS, _APS = whole(1, limits.MOST_USERS), whole(1, limits.MOST_APS)
 _ANTENNAS, _SAMPLES = whole(1, limits.MOST_ANTENNAS), whole(1, limits.MOST_SAMPLES)
 _BYTES, _ITERATIONS, _SEED = whole(0, 2**40), whole(1, 100_000), whole(0, 2**63 - 1)
-_CONTAINERS = ".npy, .npz, .pt, .h5, .mat or .nc"
+_CONTAINERS = ".npy, .npz, .pt, .h5, .mat, .nc or text; a folder or several files are stacked"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _design(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=path, help=_CONTAINERS)
+    _files(parser, "+", _CONTAINERS)
     _reading(parser)
     add = _problem(parser, required=True).add_mutually_exclusive_group().add_argument
     add("--budget", type=amount, help="Btot = N·Σ bits; the wire carries twice that, and a bit map")
@@ -73,9 +73,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", type=path, nargs="?", help=f"{_CONTAINERS} (default: drawn channels)"
-    )
+    _files(parser, "*", f"{_CONTAINERS} (default: drawn channels)")
     group = parser.add_argument_group("what to compare")
     group.add_argument(
         "--methods",
@@ -119,11 +117,12 @@ def _decode(parser: argparse.ArgumentParser) -> None:
 
 
 def _draw(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=path, nargs="?", help="a table of gains or a pool of users")
+    _files(parser, "*", "a table of gains or a pool of users")
     group = parser.add_argument_group("what to draw")
     add = group.add_mutually_exclusive_group().add_argument
     add("--scenario", type=path, metavar="YAML", help="with no file (default: the paper's)")
-    add("--gains", choices=("linear", "dB"), help="Rayleigh fading for the file's power gains")
+    kinds = ("linear", "dB", "loss-dB")
+    add("--gains", choices=kinds, help="Rayleigh fading for the file's power gains or path losses")
     add("--group", type=_USERS, metavar="K", help="groups of K users from the file's pool")
     add = group.add_argument
     add("--setups", type=_SAMPLES, help="drops of positions, or groups (100)")
@@ -140,7 +139,7 @@ def _problem(parser: argparse.ArgumentParser, required: bool) -> Any:
         "VALUES are one for all, one for each, or an ARRAY. An ARRAY is a NAME in the channel "
         "file, another FILE, or FILE:NAME.",
     )
-    each: dict[str, Any] = {"nargs": "+", "metavar": "VALUES"}
+    each: dict[str, Any] = {"nargs": "+", "metavar": "VALUES", "type": as_typed}
     add = group.add_mutually_exclusive_group(required=required).add_argument
     add("--power", type=power, help="each AP's limit: 2W, 200mW, 33dBm or a plain number")
     add("--ap-power", **each, help="a limit for each AP")
@@ -150,15 +149,24 @@ def _problem(parser: argparse.ArgumentParser, required: bool) -> Any:
     add = group.add_argument
     add("--ap-budget", **each, help="a cap on N·Σ bits for each AP's link")
     add("--priority", **each, help="each user's weight in the objective")
-    add("--mask", metavar="ARRAY", help="not 0 where an AP may serve a user")
+    add("--mask", type=as_typed, metavar="ARRAY", help="not 0 where an AP may serve a user")
     add("--mask-axes", metavar="PATTERN", help='default: "ap user", after any sample axes')
-    add("--error-cov", metavar="ARRAY", help="the error covariances of the estimate")
+    add("--error-cov", type=as_typed, metavar="ARRAY", help="the error covariances of the estimate")
     add("--error-cov-axes", metavar="PATTERN", help='default: "user ap antenna antenna", likewise')
     return group
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=path, help=_CONTAINERS)
+    _files(parser, "+", _CONTAINERS)
+    _decimal(parser)
+
+
+def _files(parser: argparse.ArgumentParser, count: str, text: str) -> None:
+    parser.add_argument("file", type=path, nargs=count, action=Files, help=text)
+
+
+def _decimal(group: Any) -> None:
+    group.add_argument("--decimal", choices=("point", "comma"), help="a text table's decimal mark")
 
 
 def _paper(parser: argparse.ArgumentParser) -> None:
@@ -194,24 +202,38 @@ def _paper(parser: argparse.ArgumentParser) -> None:
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the file").add_argument
+    group = parser.add_argument_group("reading the file")
+    add = group.add_argument
+    name: dict[str, Any] = {"metavar": "NAME", "type": as_typed}
     add(
         "--axes",
         metavar="PATTERN",
         help='a name for each axis, as in "sample user ap antenna" or "(ap antenna) sample user"; '
-        "1 is an axis of size one, and `part` one that holds the real and imaginary parts",
+        "1 is an axis of size one, `part` holds the real and imaginary parts, `rx_antenna` a "
+        "user's antennas, and `path` or `tap` is summed",
     )
     add("--preset", choices=("book", "sionna", "deepmimo"), help="the options for such a source")
-    add("--variable", metavar="NAME", help="which array: H, data.H, or 'H{*}' to stack a cell")
-    add("--imag", metavar="NAME", help="the imaginary part, if it is an array of its own")
-    add("--estimate", metavar="NAME", help="an estimate to design from; --variable is the truth")
+    add("--variable", **name, help="which array: H, data.H, or 'H{*}' to stack a cell")
+    add("--imag", **name, help="the imaginary part, if it is an array or a file of its own")
+    add("--phase", **name, help="likewise the phase; --variable is then the amplitude")
+    add("--degrees", action="store_true", help="that phase is in degrees")
+    add("--decibels", action="store_true", help="that amplitude is 20 log10 |h|")
+    add("--estimate", **name, help="an estimate to design from; --variable is the truth")
     add("--antennas", type=_ANTENNAS, metavar="N", help="splits a group such as (ap antenna)")
     add("--aps", type=_APS, metavar="L", help="likewise")
     add("--users", type=_USERS, metavar="K", help="likewise")
+    add("--user-antennas", type=_USERS, metavar="M", help="likewise, for (user rx_antenna)")
+    add("--select", metavar="RANGES", help="as in sample=0:100,ap=2:6; from 0, without the end")
+    add("--subcarriers", type=_SAMPLES, metavar="F", help="make a band from the paths or taps")
+    add("--spacing", metavar="HZ", help="between those subcarriers, such as 30kHz")
+    add("--delays", **name, help="in seconds (default: tau or delay), or a tap's length: 50ns")
+    add("--delay-axes", metavar="PATTERN", help="default: those of --axes that fit, in that order")
     add("--scale", type=factor, help="multiplies the channel's amplitudes")
-    add("--conjugate", action="store_true", help="the file is written for y = hᴴx, not y = Hx")
+    add("--conjugate", action="store_true", help="the file is written for y = h^H x, not y = Hx")
     add("--real", action="store_true", help="accept a channel with no imaginary part")
     add("--skip-nan", action="store_true", help="leave out samples that hold NaN or infinity")
+    add("--skip-zero", action="store_true", help="leave out samples that are all zero")
+    _decimal(group)
 
 
 def _computing(parser: argparse.ArgumentParser, precision: str) -> None:

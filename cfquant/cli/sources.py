@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import dataclasses
 import math
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,8 +13,10 @@ from torch import Tensor
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common, keywords
 from cfquant.core.limits import check_network
+from cfquant.files import doubts
 from cfquant.files.channels import ChannelFile, Piece, open_channels
-from cfquant.files.reading import Reading, stored_count
+from cfquant.files.reading import PRESET_NOTES, Reading, flag, stored_count
+from cfquant.files.selection import printable
 from cfquant.studies.problems import Chunk, chunk_size
 
 SAMPLES_PER_SETUP = "samples_per_setup"  # in the files of `cfquant draw`
@@ -60,15 +61,14 @@ class Source:
                     common.describe_levels(chunk.channel.cpu(), self.options, self.shared)
                 yield chunk
             return
-        count = 0
         for count, piece in enumerate(self.origin.pieces(at_once), start=1):
             if count == 1 and rank == 0:
-                common.describe_file(self.origin)
+                describe_file(self.origin)
                 common.describe_levels(piece.channel, self.options, self.shared)
             if (count - 1) % ranks == rank:
                 yield self._chunk(piece, {})
-        if not count:
-            raise ValueError("every sample holds NaN or infinity")
+        if rank == 0:
+            _describe_samples(self.origin)
 
     def _drawn(self, scenario: Scenario, first: int, count: int) -> Chunk:
         numbers = np.arange(first, first + count)
@@ -102,17 +102,51 @@ class Source:
         return setups
 
 
+def describe_file(file: ChannelFile) -> None:
+    """Say what was understood, and warn of what speaks against it."""
+    reading, layout = file.reading, file.layout
+    convention = "y = h^H x, so conjugated" if reading.conjugate else "y = Hx"
+    print(
+        f'Channel   {file.name}, shape {layout.array.shape} as "{reading.axes}", for {convention}'
+    )
+    print(
+        f"Network   K = {file.users} users, L = {file.aps} APs, N = {file.antennas} antennas, "
+        f"{file.samples} sample{'s' * (file.samples != 1)}"
+    )
+    notes = list(file.variables.notes)
+    if file.user_antennas > 1:
+        notes.append(
+            f"the file has {layout.size('user')} users with {file.user_antennas} antennas each; "
+            "each antenna is treated as a user of its own, in consecutive rows"
+        )
+    if reading.subcarriers:
+        notes.append(f"the paths give {reading.subcarriers} subcarriers, each a sample of its own")
+    elif layout.size("path") > 1:
+        notes.append(
+            f"{layout.size('path')} paths are summed, which gives the channel at the carrier; "
+            "for a band, add --subcarriers and --spacing"
+        )
+    for note in notes + ([PRESET_NOTES[reading.preset]] if reading.preset else []):
+        print(f"Note      {printable(note)}")
+    for doubt in doubts.of_reading(file):
+        common.warn(doubt)
+
+
+def _describe_samples(file: ChannelFile) -> None:
+    zero = file.census.zero * file.reading.skip_zero
+    for count, cause in ((file.census.not_finite, "NaN or infinity"), (zero, "being all zero")):
+        if count:
+            print(f"Skipped   {count} of {file.samples} samples, for {cause}")
+    for doubt in doubts.of_samples(file):
+        common.warn(doubt)
+
+
 def _sample_axes(file: ChannelFile) -> list[tuple[int, bool]]:
     """The size of each, and whether it runs over setups."""
-    names = re.findall(r"[^\s(),]+", str(file.reading.axes).lower())
-    axes = [
-        (axis.size, name == "setup")
-        for name, axis in zip(names, file.layout.axes, strict=True)
-        if axis.role == "sample"
-    ]
+    axes = [(axis.size, axis.name == "setup") for axis in file.sample_axes]
     each = stored_count(file.variables, SAMPLES_PER_SETUP)
-    if each and len(axes) == 1 and file.samples % each == 0:
-        return [(file.samples // each, True), (each, False)]
+    if each and len(axes) == 1 and file.places % each == 0:
+        return [(file.places // each, True), (each, False)]
     return axes
 
 
@@ -125,7 +159,7 @@ def open_source(options: argparse.Namespace) -> Iterator[Source]:
     for name in ("scenario", "samples", "seed"):
         if getattr(options, name, None) is not None:
             raise ValueError(f"--{name} is for drawn channels, so it cannot go with a file")
-    with open_channels(options.file, common.reading_of(options)) as file:
+    with open_channels(options.files, common.reading_of(options)) as file:
         yield Source(options, file)
 
 
@@ -133,9 +167,7 @@ def scenario_of(options: argparse.Namespace) -> Scenario:
     """The paper's or that of `--scenario`, with the sizes that were given."""
     for field in dataclasses.fields(Reading):
         if field.name not in _SIZES and getattr(options, field.name):
-            raise ValueError(
-                f"--{field.name.replace('_', '-')} is for reading a file, but none is given"
-            )
+            raise ValueError(f"{flag(field.name)} is for reading a file, but none is given")
     scenario = Scenario.from_yaml(options.scenario) if options.scenario else Scenario()
     sizes = {name: getattr(options, name) for name in _SIZES if getattr(options, name)}
     return dataclasses.replace(scenario, **sizes)

@@ -5,8 +5,10 @@ import decimal
 import math
 import os
 import re
+import shlex
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from cfquant.core.powers import Power, parse_power
 
@@ -21,6 +23,29 @@ def shielded(words: Sequence[str]) -> list[str]:
 def as_typed(word: str) -> str:
     """A word without that space, for a name such as -10dB.npz."""
     return word[1:] if re.fullmatch(f" {_NEGATIVE}", word) else word
+
+
+def quoted(word: str, windows: bool = os.name == "nt") -> str:
+    """A word for a printed command, which the user's shell will take as text.
+
+    Double quotes are used where they are safe, since every shell knows them.
+    """
+    if re.fullmatch(r"[\w./:=+\\-]+" if windows else r"[\w./:=+-]+", word):
+        return word
+    special = '"%$`!“”„' if windows else '"$`!\\'
+    if word.isprintable() and not (set(word) & set(special) or word.endswith("\\")):
+        return f'"{word}"'
+    if windows:  # no quoting of it is safe in both cmd and PowerShell
+        return "RENAME_THIS"
+    return shlex.quote("".join(char if char.isprintable() else repr(char)[1:-1] for char in word))
+
+
+class Files(argparse.Action):
+    """Keeps all paths as `files`, and the first or None as `file`."""
+
+    def __call__(self, _parser: Any, options: Any, paths: Any, _option: Any = None) -> None:
+        options.files = list(paths or ())
+        options.file = next(iter(options.files), None)
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:

@@ -17,7 +17,14 @@ def atomic(path: Path) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(target)
+        try:
+            draft.replace(target)
+        except PermissionError as error:  # Windows does not replace a file that is open
+            kept = draft.replace(target.with_stem(f"{target.stem}.{secrets.token_hex(2)}"))
+            raise PermissionError(
+                f"{path} cannot be replaced, perhaps since another program has it open; "
+                f"the new file is {kept}"
+            ) from error
     finally:
         draft.unlink(missing_ok=True)
 

@@ -134,7 +134,9 @@ def _splits(facts: Facts, at: int) -> list[int]:
 
 def _by_statements(facts: Facts, names: tuple[str, ...], counts: dict[str, int]) -> float:
     score = 0.0
-    samples = [n for name, n in zip(names, facts.shape, strict=True) if ROLE_OF.get(name) == "sample"]
+    samples = [
+        n for name, n in zip(names, facts.shape, strict=True) if ROLE_OF.get(name) == "sample"
+    ]
     for axis, size in facts.sizes.items():
         if ROLE_OF[axis] == "sample":  # the array may hold one setup of many
             score -= _STATED / 2 * (size in facts.shape and size > 1 and size not in samples)
@@ -162,7 +164,9 @@ def _by_numbers(facts: Facts, names: tuple[str, ...], antennas: int) -> float:
         elif role == "sample":  # setups, or setups and their realizations
             score -= 0.7 * (moves > 2) + 2 * bool(runs)
         if role != "1" and not facts.has_delays:
-            score -= 4 * (seen.decays != (role == "path")) + 2 * (role == "path" and not seen.decays)
+            score -= 4 * (seen.decays != (role == "path")) + 2 * (
+                role == "path" and not seen.decays
+            )
     return score
 
 
@@ -181,8 +185,12 @@ def _by_sizes(facts: Facts, names: tuple[str, ...], counts: dict[str, int]) -> f
         costs["antenna"] += math.log(antennas) - 0.7 if is_round else -0.5
     if own := counts.get("rx_antenna"):
         costs["rx_antenna"] = _usual(own, 2, 0.5) - 2 - 7 * (own > antennas)
-    score = sum(cost for role, cost in costs.items() if facts.sizes.get(role) != counts.get(role, 1))
-    samples = [n for name, n in zip(names, facts.shape, strict=True) if ROLE_OF.get(name) == "sample"]
+    score = sum(
+        cost for role, cost in costs.items() if facts.sizes.get(role) != counts.get(role, 1)
+    )
+    samples = [
+        n for name, n in zip(names, facts.shape, strict=True) if ROLE_OF.get(name) == "sample"
+    ]
     for number, size in enumerate(size for size in samples if size > 1):
         is_round = size % 10 == 0 or (size > 16 and size & (size - 1) == 0)
         score += _usual(size, 50, 1.8) + (1.8 if is_round else 0) - 0.7 * (number > 0)

@@ -34,7 +34,9 @@ def candidates_in(variables: Variables) -> tuple[list[Candidate], list[str]]:
     """The likeliest first, and remarks on arrays that cannot be placed."""
     arrays = families(variables, numbered=True)
     arrays = {name: array for name, array in arrays.items() if array.size > 1 and array.shape}
-    pairs = {name: names.other_part(name, arrays) or names.phase_of(name, arrays) for name in arrays}
+    pairs = {
+        name: names.other_part(name, arrays) or names.phase_of(name, arrays) for name in arrays
+    }
     pairs = {
         name: other
         for name, other in pairs.items()
@@ -122,7 +124,9 @@ def _real(variables: Variables, one: Candidate, remarks: list[str]) -> Candidate
         return one._replace(gains=gains, reasons=(reason,), is_plain=is_plain)
     if sibling := _imaginary_file(variables):
         reading = dataclasses.replace(one.reading, imag=str(sibling))
-        return one._replace(reading=reading, reasons=(f"{sibling.name} lies beside it",), is_plain=False)
+        return one._replace(
+            reading=reading, reasons=(f"{sibling.name} lies beside it",), is_plain=False
+        )
     if 2 in array.shape and len(array.shape) > 2:
         reason = f"{name} is real, so an axis of 2 may hold the real and imaginary parts"
         is_plain = one.is_plain and "part" in named_axes(array)

@@ -177,7 +177,9 @@ class ChannelFile:
             if kept.any():
                 yield Piece(numbers[kept], *(self._tensor(values[kept]) for values in arrays))
         if first == census.not_finite + census.zero * self.reading.skip_zero:
-            raise ValueError(f"every sample holds NaN or infinity{', or is zero' * bool(census.zero)}")
+            raise ValueError(
+                f"every sample holds NaN or infinity{', or is zero' * bool(census.zero)}"
+            )
 
     def _numbers(self, first: int, count: int) -> np.ndarray:
         rest, numbers, stride = np.arange(first, first + count), np.zeros(count, np.int64), 1

@@ -32,7 +32,12 @@ _REFUSED = {
     (b"PAR1", b"ARROW1"): "a Parquet or Arrow table; save it as CSV or with numpy.save",
     (b"7z\xbc\xaf", b"Rar!", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "an archive; unpack it",
     (b"\x89PNG", b"%PDF", b"\xff\xd8\xff"): "a picture or a document, and holds no array",
-    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML, perhaps a failed download",
+    (
+        b"<!DOCTYPE",
+        b"<!doctype",
+        b"<html",
+        b"<?xml",
+    ): "a web page or XML, perhaps a failed download",
     (b"{", b"["): "JSON or a printed array; save it with numpy.save, or as CSV without brackets",
 }
 

@@ -32,11 +32,15 @@ def spread(delays: Stored, layout: Layout, pattern: str | None) -> Stored:
     order = sorted(places, key=places.__getitem__)
 
     def read(window: Window) -> np.ndarray:
-        own = (window[places[at]] if at in places else slice(None) for at in range(len(delays.shape)))
+        own = (
+            window[places[at]] if at in places else slice(None) for at in range(len(delays.shape))
+        )
         values = delays.read(tuple(own)).astype(float) * factor
         values = np.moveaxis(values, order, range(len(order)))
         if (abs(values) > _LONGEST).any():
-            raise ValueError(f"a delay is {np.nanmax(abs(values)):g}, but delays must be in seconds")
+            raise ValueError(
+                f"a delay is {np.nanmax(abs(values)):g}, but delays must be in seconds"
+            )
         shape = [len(range(size)[at]) for size, at in zip(layout.array.shape, window, strict=True)]
         kept = [shape[at] if at in places.values() else 1 for at in range(rank)]
         return np.broadcast_to(values.reshape(kept), shape)

@@ -18,7 +18,9 @@ _COUNTED = {"user": "users", "ap": "APs", "antenna": "antennas an AP"}
 
 def of_reading(file: ChannelFile) -> list[str]:
     """What speaks against the reading, before the samples are read."""
-    found = [doubt + _CHECK for doubt in (*_of_statements(file), *_of_sizes(file), *_of_gains(file))]
+    found = [
+        doubt + _CHECK for doubt in (*_of_statements(file), *_of_sizes(file), *_of_gains(file))
+    ]
     if file.variables.unreadable and file.reading.variable is None:
         others = ", ".join(list(file.variables.unreadable)[:3])
         found.append(f"{file.name} is taken for its name, but {others} cannot be read")
@@ -55,12 +57,18 @@ def _of_statements(file: ChannelFile) -> list[str]:
     for role, (name, size) in stored_sizes(file.variables).items():
         read = math.prod(axis.size for axis in layout.axes if axis.role == role)
         if role in _COUNTED and size not in (read, read * file.user_antennas):
-            found.append(f"the file stores {name} = {size}, but is read with {read} {_COUNTED[role]}")
+            found.append(
+                f"the file stores {name} = {size}, but is read with {read} {_COUNTED[role]}"
+            )
     for said, group in zip(named_axes(layout.array), layout.groups, strict=False):
         if said and len(group) == 1 and group[0].size > 1 and group[0].role != ROLE_OF[said]:
             found.append(f"the file calls an axis {said}, but it is read as {group[0].name}")
     delays = delays_of_array(file.variables, file.variable)
-    if delays and not _has_paths(file) and (kind_of(file.variable) != "channel" or "coeff" in file.variable):
+    if (
+        delays
+        and not _has_paths(file)
+        and (kind_of(file.variable) != "channel" or "coeff" in file.variable)
+    ):
         found.append(f"{delays} lies beside {file.name}, but no axis is named `path`")
     return found
 

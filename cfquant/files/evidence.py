@@ -120,7 +120,9 @@ def _decays(levels: np.ma.MaskedArray, axis: int) -> bool:
     tail = profile[peak:]
     if 3 * peak > len(profile) or len(tail) < 4 or tail[0] - tail[-len(tail) // 3 :].mean() < 1.5:
         return False
-    falls = np.sign(tail[:, None] - tail[None, :])[np.triu_indices(len(tail), 1)] if len(
-        tail
-    ) < 2048 else np.zeros(1)
+    falls = (
+        np.sign(tail[:, None] - tail[None, :])[np.triu_indices(len(tail), 1)]
+        if len(tail) < 2048
+        else np.zeros(1)
+    )
     return bool(falls.mean() > (0.99 if len(tail) < 6 else 0.75 if len(tail) < 12 else 0.5))

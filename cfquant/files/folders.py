@@ -91,18 +91,25 @@ def _of_folder(folder: Path, notes: list[str]) -> list[Path]:
     numbered = [members for members in series.values() if len(members) > 1]
     if len(numbered) == 1:
         if others := sorted(path.name for path in set(files) - set(numbered[0])):
-            notes.append(f"left out of the folder: {', '.join(others[:5])}{' ...' * bool(others[5:])}")
+            notes.append(
+                f"left out of the folder: {', '.join(others[:5])}{' ...' * bool(others[5:])}"
+            )
         return numbered[0]
     if not numbered and len({path.suffix for path in files}) == 1:
         return files
     held = f"holds {', '.join(sorted(series)[:5])}" if files else "holds no file"
-    raise ValueError(printable(f"the folder {folder} {held}; name the files to stack, as in h_*.npy"))
+    raise ValueError(
+        printable(f"the folder {folder} {held}; name the files to stack, as in h_*.npy")
+    )
 
 
 def _refuse_parts(files: list[Path]) -> None:
     stems = {path.stem: path for path in files[:1000]}
     for stem, path in stems.items() if len(stems) > 1 else ():
-        for option, other in (("--imag", other_part(stem, stems)), ("--phase", phase_of(stem, stems))):
+        for option, other in (
+            ("--imag", other_part(stem, stems)),
+            ("--phase", phase_of(stem, stems)),
+        ):
             if other:
                 raise ValueError(
                     printable(

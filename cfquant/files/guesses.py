@@ -1,7 +1,6 @@
 """Readings that a file's names, sizes and numbers suggest. They are shown, and never applied."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ from cfquant.files.arrays import Candidate, candidates_in
 from cfquant.files.evidence import AxisEvidence, probe, weigh
 from cfquant.files.patterns import named_axes
 from cfquant.files.reading import BOOK_AXES, Reading, delays_of_array, stored_sizes
-from cfquant.files.selection import in_doubt, lookup
-from cfquant.files.stored import Stored, Variables, with_rank
+from cfquant.files.selection import in_doubt
+from cfquant.files.stored import Stored, Variables
 
 _MOST_SHOWN = 3
 _FAR_BEHIND = 12.0
@@ -101,7 +100,9 @@ def _of_array(
     for one in near:
         own = _with_axes(variables, reading, one, candidate)
         settled &= bool(found) or own.preset != "deepmimo"  # its scale is a setting of the program
-        found.append(Guess(own, candidate.gains, reasons + _reasons(variables, facts, one), one.score))
+        found.append(
+            Guess(own, candidate.gains, reasons + _reasons(variables, facts, one), one.score)
+        )
     return found, settled
 
 
@@ -153,7 +154,9 @@ def _templates(facts: Facts, layouts: list[str]) -> list[tuple[Facts, float]]:
 def _with_part(facts: Facts, values: np.ndarray, at: int) -> Facts:
     real, imag = np.split(values.astype(float), 2, at)
     evidence = weigh(real + 1j * imag, facts.shape)
-    return facts._replace(names=[*facts.names[:at], "part", *facts.names[at + 1 :]], evidence=evidence)
+    return facts._replace(
+        names=[*facts.names[:at], "part", *facts.names[at + 1 :]], evidence=evidence
+    )
 
 
 def _is_like_deepmimo(name: str, facts: Facts) -> bool:
@@ -179,7 +182,12 @@ def _with_axes(
     if candidate.gains:
         return dataclasses.replace(reading, axes=axes.replace("sample", "setup"))
     reading = dataclasses.replace(reading, antennas=one.antennas or None)
-    if axes == BOOK_AXES and candidate.array.matlab and name == "H" and {"L", "N"} <= set(variables):
+    if (
+        axes == BOOK_AXES
+        and candidate.array.matlab
+        and name == "H"
+        and {"L", "N"} <= set(variables)
+    ):
         return dataclasses.replace(reading, preset="book")
     if axes.removeprefix("batch ") == "user rx_antenna ap antenna symbol subcarrier":
         return dataclasses.replace(reading, preset="sionna")

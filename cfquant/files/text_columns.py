@@ -9,7 +9,9 @@ from cfquant.files.names import axis_of, other_part
 from cfquant.files.stored import Variables, check_fits_memory, in_memory
 
 
-def arrays_of(table: np.ndarray, header: list[str], lines: list[int], notes: list[str]) -> Variables:
+def arrays_of(
+    table: np.ndarray, header: list[str], lines: list[int], notes: list[str]
+) -> Variables:
     """The arrays in a table whose rows came from these lines. `notes` gains what is left out."""
     indices = [at for at, name in enumerate(header) if axis_of(name) and _whole(table[:, at])]
     rest = [at for at in range(len(header)) if at not in indices]

@@ -9,7 +9,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from cfquant.files.stored import TEXT, Other, Stored, Variables, Window, check_extent, check_fits_memory, in_memory
+from cfquant.files.stored import (
+    TEXT,
+    Other,
+    Stored,
+    Variables,
+    Window,
+    check_extent,
+    check_fits_memory,
+    in_memory,
+)
 
 
 def open_pt(path: Path, _stack: contextlib.ExitStack) -> Variables:

@@ -81,10 +81,7 @@ def _load(path: Path) -> Variables:
     with open_variables(path) as variables:
         if len(variables) > 1 and not {"precoder", "packets"} & set(variables):
             raise ValueError(f"{path} holds several arrays, but none that is named `precoder`")
-        return {
-            name: in_memory(np.array(array.whole()), matlab=array.matlab)
-            for name, array in variables.items()
-        }
+        return variables.mapped(lambda _, x: in_memory(np.array(x.whole()), matlab=x.matlab))
 
 
 def _rows(variables: Variables, count: int, numbers: np.ndarray) -> np.ndarray:
