@@ -49,6 +49,7 @@ class Facts(NamedTuple):
     sizes: dict[str, int]  # that the file states, by the name of an axis
     evidence: Sequence[AxisEvidence]
     has_delays: bool = False
+    stacked: int = 0  # leading axes that run over files, cells or numbered variables
     gains: bool = False  # a table of large-scale gains, which has no antennas
 
 
@@ -96,7 +97,7 @@ def judged(facts: Facts, names: tuple[str, ...], antennas: int) -> Arrangement:
         counts,
         stated + (0.0 if facts.gains else _by_numbers(facts, names, antennas)),
         _by_sizes(facts, names, counts),
-        _by_order(names, facts.matlab),
+        _by_order(names, facts),
     )
 
 
@@ -174,7 +175,7 @@ def _by_sizes(facts: Facts, names: tuple[str, ...], counts: dict[str, int]) -> f
     """The log probability of such sizes. Those that the file states cost nothing."""
     users, aps, antennas = (counts.get(role, 1) for role in ("user", "ap", "antenna"))
     costs = {
-        "user": max(_usual(users, 8, 0.9), _usual(users, 500, 1.5) - 2.5) if users > 1 else -7,
+        "user": max(_usual(users, 8, 0.9), _usual(users, 300, 1.5) - 2) if users > 1 else -7,
         "ap": _usual(aps, 16, 1.1) if aps > 1 else -1.2 - 4 * facts.gains,
         "antenna": -1.8 * (not facts.gains),
         "rx_antenna": 0.0,
@@ -193,7 +194,7 @@ def _by_sizes(facts: Facts, names: tuple[str, ...], counts: dict[str, int]) -> f
     ]
     for number, size in enumerate(size for size in samples if size > 1):
         is_round = size % 10 == 0 or (size > 16 and size & (size - 1) == 0)
-        score += _usual(size, 50, 1.8) + (1.8 if is_round else 0) - 0.7 * (number > 0)
+        score += _usual(size, 50, 1.8) + (1.8 if is_round else 0) + (-0.7 if number else 1)
     if paths := counts.get("path"):
         score += _usual(paths, 15, 1.2)
     score -= 1.5 * (users > aps * antennas) + 1.5 * (users > 3 * aps * antennas and users < 100)
@@ -205,7 +206,14 @@ def _usual(size: int, median: float, width: float) -> float:
     return -(math.log(size / median) ** 2) / (2 * width**2) - math.log(2.5 * width * size)
 
 
-def _by_order(names: tuple[str, ...], matlab: bool) -> float:
+def _by_order(names: tuple[str, ...], facts: Facts) -> float:
+    outer, inner = names[: facts.stacked], names[facts.stacked :]
+    if any(ROLE_OF.get(name) not in ("sample", "user", "ap", "1") for name in outer):
+        return -3.0
+    return max(_by_habit(names, facts.matlab), _by_habit(inner, facts.matlab) - 0.5)
+
+
+def _by_habit(names: tuple[str, ...], matlab: bool) -> float:
     roles = [ROLE_OF.get(name, name) for name in names if name not in ("1", "part")]
     roles = [role for role, _ in itertools.groupby(roles)]
     best = 0.0

@@ -1,6 +1,7 @@
 """Which of a file's arrays might be the channel, and what its numbers are."""
 
 import dataclasses
+import glob
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from cfquant.files.evidence import probe
 from cfquant.files.patterns import named_axes
 from cfquant.files.reading import Reading, delays_of_array
 from cfquant.files.selection import families, lookup
-from cfquant.files.stored import Stored, Variables, from_parts, from_polar
+from cfquant.files.side_arrays import opened
+from cfquant.files.stored import Stored, Variables, from_parts, from_polar, in_memory
 
 _BY_NAME = {"channel": 4.0, "gains": 0.0, None: 0.0, "estimate": -1.0, "other": -6.0}
 _MOST_PROBED = 8
@@ -22,7 +24,7 @@ class Candidate(NamedTuple):
     """An array, or two that are the parts of one."""
 
     reading: Reading  # with the options that name it
-    array: Stored
+    array: Stored  # of which only the corner that `probe` takes is sure to be readable
     score: float
     reasons: tuple[str, ...] = ()
     gains: str | None = None  # the value of `draw --gains`
@@ -122,25 +124,35 @@ def _real(variables: Variables, one: Candidate, remarks: list[str]) -> Candidate
         reason = f"{name} is real and {'named like' if is_named else 'of one sign, like'} gains"
         is_plain = one.is_plain and is_named and not is_loss
         return one._replace(gains=gains, reasons=(reason,), is_plain=is_plain)
-    if sibling := _imaginary_file(variables):
-        reading = dataclasses.replace(one.reading, imag=str(sibling))
-        return one._replace(
-            reading=reading, reasons=(f"{sibling.name} lies beside it",), is_plain=False
-        )
+    beside = _beside(variables)
+    stem = variables.files[0].stem
+    if any(names.other_part(other, [stem]) == stem for other in beside):
+        remarks.append("This looks like an imaginary part; inspect the file with the real part.")
+        return None
+    if sibling := beside.get(names.other_part(stem, beside) or ""):
+        with opened("--imag", str(sibling), variables) as imag:
+            corner = probe(imag) if imag.shape == array.shape and not imag.is_complex else None
+        if corner is not None:
+            return one._replace(
+                reading=dataclasses.replace(one.reading, imag=str(sibling)),
+                array=from_parts(array, dataclasses.replace(imag, read=in_memory(corner).read)),
+                reasons=(f"{sibling.name} lies beside it",),
+                is_plain=False,
+            )
     if 2 in array.shape and len(array.shape) > 2:
         reason = f"{name} is real, so an axis of 2 may hold the real and imaginary parts"
         is_plain = one.is_plain and "part" in named_axes(array)
         return one._replace(has_part_axis=True, reasons=(reason,), is_plain=is_plain)
     remarks.append(
         f"{name} is real, so it may be half of a channel. Name the other half with --imag NAME or "
-        '--imag FILE, or if both share an axis, write "(part antenna)" or "(antenna part)" in --axes.'
+        '--imag FILE, or if both share an axis, write "(part antenna)" or "(antenna part)" in '
+        "--axes. For a channel that really is real, add --real."
     )
     return None
 
 
-def _imaginary_file(variables: Variables) -> Path | None:
-    if len(variables.files) != 1:
-        return None
+def _beside(variables: Variables) -> dict[str, Path]:
+    """The files of the same kind in a lone file's folder, by their stems."""
     path = variables.files[0]
-    beside = {other.stem: other for other in path.parent.iterdir() if other.suffix == path.suffix}
-    return beside.get(names.other_part(path.stem, beside) or "")
+    others = path.parent.glob(f"*{glob.escape(path.suffix)}") if len(variables.files) == 1 else ()
+    return {other.stem: other for other in others if other.is_file()}

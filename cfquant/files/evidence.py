@@ -15,6 +15,7 @@ from cfquant.files.stored import Stored
 SURE = 8.0  # the weight of evidence that leaves no doubt; weights are log odds
 _FADING = math.pi**2 / 6
 _MOST_PROBED = 2**17
+_MOST_TAPS = 1024
 _LONGEST_ARRAY = 256  # of antennas that share an axis with APs
 
 
@@ -111,7 +112,7 @@ def _divisors(size: int, most: int) -> list[int]:
 
 def _decays(levels: np.ma.MaskedArray, axis: int) -> bool:
     rows = levels.swapaxes(0, axis).reshape(levels.shape[axis], -1)
-    rows = rows[:, rows.count(0) > 0]
+    rows = rows[rows.count(1) > 0][:, rows.count(0) > 0][:_MOST_TAPS]  # without a guard band
     if len(rows) < 4 or rows.shape[1] < 4:
         return False
     # An absent path counts as a weak one.
@@ -120,9 +121,5 @@ def _decays(levels: np.ma.MaskedArray, axis: int) -> bool:
     tail = profile[peak:]
     if 3 * peak > len(profile) or len(tail) < 4 or tail[0] - tail[-len(tail) // 3 :].mean() < 1.5:
         return False
-    falls = (
-        np.sign(tail[:, None] - tail[None, :])[np.triu_indices(len(tail), 1)]
-        if len(tail) < 2048
-        else np.zeros(1)
-    )
+    falls = np.sign(tail[:, None] - tail[None, :])[np.triu_indices(len(tail), 1)]
     return bool(falls.mean() > (0.99 if len(tail) < 6 else 0.75 if len(tail) < 12 else 0.5))

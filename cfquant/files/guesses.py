@@ -9,7 +9,7 @@ from cfquant.files import arrangements, names
 from cfquant.files.arrangements import Arrangement, Facts
 from cfquant.files.arrays import Candidate, candidates_in
 from cfquant.files.evidence import AxisEvidence, probe, weigh
-from cfquant.files.patterns import named_axes
+from cfquant.files.patterns import ROLE_OF, named_axes
 from cfquant.files.reading import BOOK_AXES, Reading, delays_of_array, stored_sizes
 from cfquant.files.selection import in_doubt
 from cfquant.files.stored import Stored, Variables
@@ -64,6 +64,7 @@ def facts_of(variables: Variables, name: str, array: Stored, values: np.ndarray)
         sizes,
         weigh(values, array.shape),
         delays_of_array(variables, name) is not None,
+        name.count("*") + (len(variables.files) > 1),
     )
 
 
@@ -83,7 +84,7 @@ def _of_array(
     ranking, reasons = [], list(candidate.reasons)
     for variant, weight in _variants(variables, candidate, facts, values, reasons):
         ranking += [one._replace(order=one.order + weight) for one in arrangements.ranked(variant)]
-    ranking = _distinct(sorted(ranking, key=lambda one: -one.score))
+    ranking = _distinct(sorted(ranking, key=lambda one: -one.score), array.shape)
     if array.ragged:
         ranking = [one for one in ranking if all(one.names[at] == "path" for at in array.ragged)]
         if not ranking:
@@ -133,6 +134,7 @@ def _variants(
         reasons.append("`a` and `tau` are Sionna's paths")
         return _templates(facts, ["batch " * (rank - 6) + f"{one} path time" for one in links])
     if rank in (6, 7):
+        reasons.append("Sionna writes six or seven axes")
         tails = ("symbol subcarrier", "path time", "time tap")
         layouts = ["batch " * (rank - 6) + f"{one} {tail}" for one in links for tail in tails]
         return [(one, weight + 6) for one, weight in _templates(facts, layouts)] + [(facts, 0)]
@@ -164,12 +166,12 @@ def _is_like_deepmimo(name: str, facts: Facts) -> bool:
     return len(facts.shape) == 5 and name.count("*") == 1 and not (facts.matlab or facts.has_delays)
 
 
-def _distinct(ranking: list[Arrangement]) -> list[Arrangement]:
+def _distinct(ranking: list[Arrangement], shape: tuple[int, ...]) -> list[Arrangement]:
     """Without later ones that give the same channels."""
     found: dict[object, Arrangement] = {}
     for one in ranking:
-        roles = [arrangements.ROLE_OF.get(name, name) for name in one.names]
-        key = tuple(role if role in one.counts or "(" in role else "1" for role in roles)
+        roles = [ROLE_OF.get(name, name) for name in one.names]
+        key = tuple(role for role, size in zip(roles, shape, strict=True) if size > 1)
         found.setdefault((key, one.antennas), one)
     return list(found.values())
 

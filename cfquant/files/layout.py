@@ -82,7 +82,7 @@ class Layout:
         return math.prod(_length(axis.taken) for axis in self.axes if axis.role == role)
 
     def pieces(self, most: int) -> Iterator[np.ndarray]:
-        """All samples in order, at most `most` at a time, as (samples, K, L, N); paths are summed."""
+        """All samples in order, at most `most` at a time, as (samples, K, L, N), paths summed."""
         for values in self.with_paths(max(1, most // self.size("path"))):
             yield values.sum(-1) if values.shape[-1] > 1 else values[..., 0]
 

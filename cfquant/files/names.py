@@ -63,7 +63,7 @@ def leaf(name: str) -> str:
 
 
 def kind_of(name: str) -> str | None:
-    """ "channel", "estimate", "gains" or "other", if the name says so."""
+    """What the name says that it holds: "channel", "estimate", "gains" or "other"."""
     text = leaf(name).lower()
     return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, text)), None)
 

@@ -106,7 +106,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
-    """The one that leaves the largest share of numbers in the last lines; the first among equals."""
+    """The one that leaves the most numbers in the last lines; the first among equals."""
     some = [(0, line[:4096]) for line in lines[-20:]]
 
     def share(separator: str) -> float:
