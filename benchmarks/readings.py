@@ -1,4 +1,7 @@
-"""How often `cfquant inspect` finds the right reading: python -m benchmarks.readings [FILES [SEED]]"""
+"""How often `cfquant inspect` finds the right reading.
+
+python -m benchmarks.readings [FILES [FIRST SEED]]
+"""
 
 import collections
 import contextlib
@@ -23,7 +26,7 @@ class Verdict(NamedTuple):
 
     settled: bool
     rank: int | None  # of the right reading among those shown, from 0
-    doubted: bool  # whether `design` warns of the axes although they are right
+    doubted: bool  # whether `design` warns of the axes although they are right, a pool apart
 
 
 def judge(source: str, seed: int, folder: Path) -> Verdict:
@@ -34,7 +37,8 @@ def judge(source: str, seed: int, folder: Path) -> Verdict:
         for rank, one in enumerate(ranked):
             file = None if one.gains else ChannelFile(variables, one.reading, stack)
             if file and _same(file.pool().numpy(), made.channel):
-                return Verdict(settled, rank, bool(doubts.of_reading(file)))
+                doubted = any("pool" not in doubt for doubt in doubts.of_reading(file))
+                return Verdict(settled, rank, doubted)
     return Verdict(settled, None, False)
 
 

@@ -120,7 +120,7 @@ def workspace(random, path, writers):
 def sionna(random, path):
     users, aps, antennas = sizes(random)
     batch, own = int(random.choice([0, 1, 4, 8])), int(random.choice([1, 1, 1, 2]))
-    own, times = min(own, antennas), int(random.choice([1, 1, 3]))
+    times = int(random.choice([1, 1, 3]))
     gains, delays = paths(
         random, batch or 1, users, aps, antennas, random.integers(6, 24), own, times
     )
@@ -147,7 +147,7 @@ def deepmimo(random, path):
 
 def quadriga(random, path):
     (users, aps, antennas), times = sizes(random), int(random.choice([1, 1, 5]))
-    own = min(antennas, int(random.choice([1, 1, 2])))
+    own = int(random.choice([1, 1, 2]))
     gains, delays = (x[0] for x in paths(random, 1, users, aps, antennas, 12, own, times))
     links, ragged = np.empty((users, aps), [("coeff", object), ("delay", object)]), random.random()
     for k, l in np.ndindex(users, aps):
@@ -163,6 +163,12 @@ def quadriga(random, path):
 def plain(random, path):
     channel, order, kind = flat(random), random.choice(NUMPY_ORDERS), random.integers(5)
     array = arranged(channel, order)
+    if kind == 4 and random.random() < 0.5:  # taps, whose power falls by 1 to 6 dB each
+        taps = np.arange(random.choice([3, 8, 16]))
+        fading = np.exp(2j * np.pi * random.random((*channel.shape, len(taps))))
+        taps = channel[..., None] * fading * 10 ** (-random.uniform(1, 6) * taps / 20)
+        np.savez(path, h=taps, **dict(zip("KLN", channel.shape[1:], strict=True)))
+        return Made(path, "s k l n tap", taps.sum(-1))
     if kind == 0:
         np.savez(path, H_real=array.real, H_imag=array.imag)
     elif kind == 1:

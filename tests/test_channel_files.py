@@ -202,9 +202,9 @@ class Trap:
     ("write", "options", "message"),
     [
         (lambda p: None, (), "No such file"),
-        (lambda p: p.mkdir(), (), "Is a directory"),
+        (lambda p: p.mkdir(), (), "holds no file"),
         (lambda p: p.write_text(""), (), "it is empty"),
-        (lambda p: p.write_text("1,2,3\n"), (), "is not a .npy"),
+        (lambda p: p.write_bytes(b"\1\2\3"), (), "is not a .npy"),
         (lambda p: p.write_text("version https://git-lfs.github.com/spec/v1"), (), "git lfs pull"),
         (lambda p: p.write_bytes(pickle.dumps(Trap())), (), "pickle"),
         (lambda p: npy(p, np.array([Trap()])), (), "pickled"),

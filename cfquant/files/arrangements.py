@@ -75,9 +75,18 @@ def ranked(facts: Facts) -> list[Arrangement]:
     return sorted(found, key=lambda one: -one.score)
 
 
-def is_settled(ranking: list[Arrangement]) -> bool:
+def is_settled(facts: Facts, ranking: list[Arrangement]) -> bool:
     """Whether the file agrees with the first, and rules out every other. No order is assumed."""
     best = ranking[0]
+    for name, given, seen in zip(best.names, facts.names, facts.evidence, strict=True):
+        if (
+            not given
+            and not facts.has_delays
+            and (name == "path" or (name == "sample" and seen.sinks))
+        ):
+            return False  # numbers alone do not tell paths from samples
+    if not any(facts.names) and facts.has_delays and best.order < _by_order(best.names, facts):
+        return False  # a program's uplink, or its downlink with unusual sizes
     rivals = (one.facts + one.sizes for one in ranking[1:])
     return best.facts > -3 and best.facts + best.sizes - max(rivals, default=-math.inf) > 6.5
 
@@ -109,7 +118,7 @@ def _all(facts: Facts) -> Iterator[tuple[tuple[str, ...], int]]:
     roles = tuple(role for role in roles if role != "sample" and role not in taken)
     if taken & {"ap", "antenna"}:
         roles = tuple(role for role in roles if role not in _MERGED)
-    if not (facts.has_delays or any(axis.decays for axis in facts.evidence)):
+    if not (facts.has_delays or any(axis.decays or axis.sinks for axis in facts.evidence)):
         roles = tuple(role for role in roles if role != "path")
     for count in range(len(free) + 1) if len(free) <= _MOST_AXES else ():
         for chosen in itertools.combinations(roles, count):
@@ -165,9 +174,7 @@ def _by_numbers(facts: Facts, names: tuple[str, ...], antennas: int) -> float:
         elif role == "sample":  # setups, or setups and their realizations
             score -= 0.7 * (moves > 2) + 2 * bool(runs)
         if role != "1" and not facts.has_delays:
-            score -= 4 * (seen.decays != (role == "path")) + 2 * (
-                role == "path" and not seen.decays
-            )
+            score -= 4 * (seen.decays != (role == "path")) + 2 * (role == "path" and not seen.sinks)
     return score
 
 

@@ -81,8 +81,9 @@ def _of_sizes(file: ChannelFile) -> list[str]:
     users, aps, antennas = (
         math.prod(axis.size for axis in file.layout.axes if axis.role == role) for role in _COUNTED
     )
+    pool = " (from a pool, `cfquant draw --group` takes groups)" * (users >= 32)
     if users > 4 * aps * antennas:
-        return [f"there are {users} users for {aps * antennas} antennas in all"]
+        return [f"there are {users} users for {aps * antennas} antennas in all{pool}"]
     is_usual = antennas % 8 == 0 or math.isqrt(antennas) ** 2 == antennas
     if aps > 1 and file.places == 1 and antennas >= 30 and not is_usual:
         return [f"there is one sample, with {antennas} antennas an AP"]

@@ -26,6 +26,7 @@ class AxisEvidence(NamedTuple):
     block: int = 0  # the gain is constant in runs of this length, as in (ap antenna)
     period: int = 0  # the gains repeat after this many entries, as in (antenna ap)
     decays: bool = False  # the power dies away along it, as over taps or sorted paths
+    sinks: bool = False  # it is at least clearly lower at the end than at the start
 
 
 def probe(array: Stored) -> np.ndarray:
@@ -53,7 +54,7 @@ def weigh(values: np.ndarray, shape: tuple[int, ...]) -> list[AxisEvidence]:
         moves = _weight(variance, freedom / copies)
         block = _block(levels, axis, shape[axis], copies) if moves > 1 else 0
         period = _period(levels, axis, shape[axis], copies) if moves > 1 and not block else 0
-        found.append(AxisEvidence(moves, block, period, _decays(levels, axis)))
+        found.append(AxisEvidence(moves, block, period, *_decay(levels, axis)))
     return found
 
 
@@ -110,16 +111,18 @@ def _divisors(size: int, most: int) -> list[int]:
     return [number for number in range(2, most + 1) if size % number == 0]
 
 
-def _decays(levels: np.ma.MaskedArray, axis: int) -> bool:
+def _decay(levels: np.ma.MaskedArray, axis: int) -> tuple[bool, bool]:
+    """`decays` and `sinks`."""
     rows = levels.swapaxes(0, axis).reshape(levels.shape[axis], -1)
     rows = rows[rows.count(1) > 0][:, rows.count(0) > 0][:_MOST_TAPS]  # without a guard band
-    if len(rows) < 4 or rows.shape[1] < 4:
-        return False
+    if len(rows) < 2 or rows.shape[1] < 4:
+        return False, False
     # An absent path counts as a weak one.
     profile = np.ma.filled(rows - rows.max(0), -12.0).clip(-12).mean(1)
-    peak = int(profile.argmax())
-    tail = profile[peak:]
-    if 3 * peak > len(profile) or len(tail) < 4 or tail[0] - tail[-len(tail) // 3 :].mean() < 1.5:
-        return False
+    third, peak = max(1, len(profile) // 3), int(profile.argmax())
+    sinks, tail = bool(profile[:third].mean() - profile[-third:].mean() > 0.5), profile[peak:]
+    if 3 * peak > len(profile) or len(tail) < 4 or tail[0] - tail[-third:].mean() < 1.5:
+        return False, sinks
     falls = np.sign(tail[:, None] - tail[None, :])[np.triu_indices(len(tail), 1)]
-    return bool(falls.mean() > (0.99 if len(tail) < 6 else 0.75 if len(tail) < 12 else 0.5))
+    decays = bool(falls.mean() > (0.99 if len(tail) < 6 else 0.75 if len(tail) < 12 else 0.5))
+    return decays, sinks or decays

@@ -63,7 +63,7 @@ def facts_of(variables: Variables, name: str, array: Stored, values: np.ndarray)
         given,
         sizes,
         weigh(values, array.shape),
-        delays_of_array(variables, name) is not None,
+        delays_of_array(variables, name) is not None or names.holds_paths(name),
         name.count("*") + (len(variables.files) > 1),
     )
 
@@ -94,7 +94,7 @@ def _of_array(
             )
     if not ranking:
         return [], False
-    settled = arrangements.is_settled(ranking)
+    settled = arrangements.is_settled(facts, ranking)
     near = [one for one in ranking[:20] if one.score > ranking[0].score - _FAR_BEHIND]
     near = near if len(near) > 1 else ranking[:2]
     found = []
@@ -138,8 +138,9 @@ def _variants(
         tails = ("symbol subcarrier", "path time", "time tap")
         layouts = ["batch " * (rank - 6) + f"{one} {tail}" for one in links for tail in tails]
         return [(one, weight + 6) for one, weight in _templates(facts, layouts)] + [(facts, 0)]
-    if _is_like_deepmimo(name, facts):
-        layouts = [f"ap user rx_antenna antenna {last}" for last in ("subcarrier", "path")]
+    if _is_like_deepmimo(facts):
+        head = "ap " * (rank - 4) + "user rx_antenna antenna"
+        layouts = [f"{head} {last}" for last in ("subcarrier", "path")]
         return [(one, weight + 4) for one, weight in _templates(facts, layouts)] + [(facts, 0)]
     return [(facts, 0)]
 
@@ -161,9 +162,11 @@ def _with_part(facts: Facts, values: np.ndarray, at: int) -> Facts:
     )
 
 
-def _is_like_deepmimo(name: str, facts: Facts) -> bool:
-    """Whether it is a list over stations, saved from Python."""
-    return len(facts.shape) == 5 and name.count("*") == 1 and not (facts.matlab or facts.has_delays)
+def _is_like_deepmimo(facts: Facts) -> bool:
+    """Whether it is a list over stations, or has their receivers' axis of one, saved from Python."""
+    if facts.matlab or len(facts.shape) not in (4, 5):
+        return False
+    return (len(facts.shape), facts.stacked) == (5, 1) or facts.shape[-3] == 1
 
 
 def _distinct(ranking: list[Arrangement], shape: tuple[int, ...]) -> list[Arrangement]:

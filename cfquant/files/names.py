@@ -34,7 +34,7 @@ _UNIT = r"_?(?:db|deg|degrees|rad|radians|lin|linear)$"
 _KINDS = {
     "estimate": r".*(?:hat|(?<!t)est(?:im.*)?|noisy|err(?:or)?|mmse|_ls)(?:_.*)?",
     "gains": r".*(?:beta|gain|path_?loss|lsf|large_?scale|rsrp).*|pl(?:_?db)?",
-    "channel": r"[hg](?:\d*|_.*|ch.*|mat|all|true|dl|ul|freq|\*)|(?:.*_)?(?:chan|csi|cfr|coeff).*",
+    "channel": r"[hg](?:\d*|_.*|ch.*|mat|all|true|dl|ul|freq|\*)|(?:.*_)?(?:chan|csi|cfr|cir$|coeff).*",
     "other": r"[wvfpxyrcdn](?:\d*|_.*|\*)|.*(?:precod|beam|pilot|noise|cov|corr|pos|loc|dist|"
     r"symbol|signal|weight|mask|power|delay|steer|sinr|rate).*|tau|se(?:_.*)?",
 }
@@ -66,6 +66,11 @@ def kind_of(name: str) -> str | None:
     """What the name says that it holds: "channel", "estimate", "gains" or "other"."""
     text = leaf(name).lower()
     return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, text)), None)
+
+
+def holds_paths(name: str) -> bool:
+    """Whether this is the name of an impulse response."""
+    return bool(re.search(r"(?:^|_|^h)(?:cir|impulse|taps?|paths|td)(?:_|$)", leaf(name).lower()))
 
 
 def other_part(name: str, names: Container[str]) -> str | None:

@@ -140,7 +140,7 @@ def from_hdf5(group: Any, stored: Callable[[Any, bool], Stored], depth: int = 0)
 
     if "string" in kind:
         return TEXT
-    if "OCTAVE_EMPTY_MATRIX" in value.attrs:
+    if "OCTAVE_EMPTY_MATRIX" in (*group.attrs, *value.attrs):
         return Other("empty")
     if kind == "cell":
         elements = sorted(inner().items(), key=lambda item: int(item[0].lstrip("_")))

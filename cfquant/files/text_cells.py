@@ -3,6 +3,7 @@
 import re
 
 _SIGNS = str.maketrans("−–‐‑\u00a0\u202f\u2009", "----   ")
+_SIGNS |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "null", "none", "<na>", "missing"))
 _TRUTH = {"true": 1.0, "false": 0.0}
 _REAL = r"(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)"
@@ -58,7 +59,8 @@ def _respelled(text: str) -> complex | float | None:
     if text in _TRUTH:
         return _TRUTH[text]
     text = re.sub(r"(?<=[\d.])(?:d|\*\^)(?=[+-]?\d)", "e", text.removeprefix("'"))
-    text = text[1:-1].strip() if text[:1] + text[-1:] == "()" else text
+    if re.fullmatch(r"\(.*[ij] *\)", text):  # around a real number, brackets may mean a minus
+        text = text[1:-1].strip()
     text = re.sub(r" ?([+-]) ?", r"\1", text).replace("+-", "-")
     text = _UNIT_LAST.sub("j", _UNIT_FIRST.sub(r"\1j", text))
     try:

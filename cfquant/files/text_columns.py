@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 
 import numpy as np
 
@@ -31,6 +32,10 @@ def arrays_of(
         header = [""] * len(parts[0])
     stems = {name.rstrip("0123456789 _-") for name in header}
     columns = stems.pop() if len(stems) == 1 and len(header) > 1 else ""
+    numbers = [int(found[0]) for name in header if (found := re.search(r"\d{1,9}$", name))]
+    if columns and len(set(numbers)) == len(header) and numbers != sorted(numbers):
+        notes.append("the columns are put in the order of their numbers in the header")
+        table = table[:, np.argsort(numbers)]
     dims = tuple(name if axis_of(name) else "" for name in (rows, columns))
     # As in MATLAB, a lone column is also a vector.
     array = dataclasses.replace(in_memory(table, matlab=True), dims=dims if any(dims) else ())
@@ -48,12 +53,15 @@ def _counts(values: np.ndarray) -> bool:
 
 def _numbered_header(table: np.ndarray) -> int | None:
     """If the first row is a data frame's 0, 1, 2, …, how many columns its index takes."""
-    if len(table) > 1 and np.isnan(table[0, 0]) and table.shape[1] > 1:
-        numbered = _counts(table[0, 1:]) or table[0, 1:].tolist() == [0]
-        return 1 if numbered and _whole(table[1:, 0]) else None
-    if len(table) > 1 and _counts(table[0]) and (table.shape[1] > 2 or table[0, 0] == 0):
-        return None if _whole(table[1:]) and table.shape[1] < 3 + 9 * table[0, 0].real else 0
-    return None
+    first, body = table[0], table[1:]
+    if not len(body) or len(first) < 2:
+        return None
+    if np.isnan(first[0]):
+        is_index = _whole(body[:, 0]) and (np.diff(body[:, 0].real) > 0).all()
+        return 1 if is_index and (_counts(first[1:]) or first[1:].tolist() == [0]) else None
+    # Among whole numbers, a row of 0, 1 or of 1, 2, 3 may well be data.
+    least = (3 if first[0] == 0 else 12) if _whole(body) else (2 if first[0] == 0 else 3)
+    return 0 if _counts(first) and len(first) >= least else None
 
 
 def _numbers_the_rows(table: np.ndarray, header: list[str]) -> bool:

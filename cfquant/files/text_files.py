@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfquant.files.names import axis_of
 from cfquant.files.stored import Variables
 from cfquant.files.text_cells import number, tidied
 from cfquant.files.text_columns import arrays_of
@@ -73,7 +74,9 @@ def from_text(text: str, decimal: str | None) -> Variables:
     if not above:  # numpy.savetxt writes its header as a remark
         headers = [(at, line.lstrip("#%/ ")) for at, line in remarks if at < rows[0].line]
         above = _split(headers[-1:], separator)
-    header, table = _table(rows, above[-1].cells if above else [], mark, notes)
+    named = [row for row in above if len(row.cells) > 1 and any(map(axis_of, row.cells))]
+    named = [row for row in named if len(row.cells) >= len(rows[0].cells) - 1]  # units may follow
+    header, table = _table(rows, (named or above)[-1].cells if above else [], mark, notes)
     variables = arrays_of(table, header, [row.line for row in rows], notes)
     variables.notes = notes
     return variables
@@ -85,14 +88,14 @@ def _too_many() -> ValueError:
 
 def _is_remark(line: str) -> bool:
     # Spreadsheets write their errors as #N/A or #DIV/0!, and those rows must not vanish.
-    return bool(re.match(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]))", line))
+    return bool(re.match(r"\s*(%|//|```|#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]))", line))
 
 
 def _split(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
     rows = []
     for at, line in lines:
         if separator == " ":
-            line = line.replace("\t", " ").strip().removesuffix(";")
+            line = line.replace("\t", " ").strip().rstrip(",;")
         if '"' in line:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         else:
@@ -137,12 +140,12 @@ def _first_of_data(rows: list[_Row]) -> int:
         full = len(row.cells) == width and len(filled) >= width - 1
         if numbers == len(filled) or (full and 2 * max(numbers, numeric) >= len(filled)):
             return at
-        if numbers > 2 and numbers >= len(filled) - 1:
+        if numbers > 2 and 3 * numeric >= 2 * len(filled):
             return at
-    if widths:
-        row = next(row for row in reversed(rows) if any(map(_is_number, row.cells)))
-        cell = next(cell for cell in row.cells if cell and not _is_number(cell))
-        raise ValueError(f"line {row.line} holds {cell[:40]!r}, which is not a number")
+    for row in reversed(rows[-20:]):
+        for cell in row.cells:
+            if re.match(r"[-+(]?[.,]?\d", cell) and not _is_number(cell):
+                raise ValueError(f"line {row.line} holds {cell[:40]!r}, which is not a number")
     raise ValueError(
         "it is text with no table of numbers, and not a .npy, .npz, .pt, HDF5, MATLAB, Octave or "
         "NetCDF file. Cells must hold plain numbers, without units"
@@ -190,6 +193,8 @@ def _table(
             raise ValueError(
                 f"line {row.line} has {len(row.cells)} cells, but line {longest.line} has {width}"
             )
+    if all(len(row.cells) == len(header) for row in rows) and all(header[width:]):
+        width = len(header)  # a named column without values
     header = [""] * (len(header) == width - 1) + header  # R gives its row names no heading
     header = header[:width] if len(header) >= width and not any(header[width:]) else [""] * width
     names, columns = [], []
