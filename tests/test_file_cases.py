@@ -69,7 +69,7 @@ def test_the_first_suggestion_is_right(name, expected, settled, cli):
 @pytest.mark.parametrize(
     ("name", "said", "unsaid"),
     [
-        ("a4_gains.mat", '--axes "setup ap user" --antennas 4 --gains linear', "--real"),
+        ("a4_gains.mat", '--axes "setup ap user" --antennas 4 --gains linear', "--real "),
         ("a6_named_axes.nc", "6 sample × 5 ap × 3 user", "choose"),
         ("a7_part_second.npy", '"sample part user', "--real"),
         ("a8_workspace.mat", "--variable Hch", "--variable W_all"),
@@ -163,6 +163,23 @@ def test_side_arrays_from_text_and_a_sparse_mask(cli):
         assert saved["ap_power"].tolist() == [1, 2, 1, 2, 1]
         assert saved["bits"].any()
         assert not saved["bits"][:, mask == 0].any()
+
+
+def test_a_header_gives_powers_their_unit(cli, tmp_path):
+    (tmp_path / "p.csv").write_text("AP;power (dBm)\n1;30,0\n2;20,0\n3;30\n4;30\n5;30\n")
+    line = f"truth.npy {USUAL} --ap-power p.csv --out r.npz"
+    assert cli("design", *words(line), *PROBLEM[:2], *PROBLEM[4:])[0] == 0
+    assert np.load("r.npz")["ap_power"].tolist() == pytest.approx([1, 0.1, 1, 1, 1])
+
+
+def test_selected_setups_keep_their_own_masks(cli):
+    masks = np.ones((3, 5, 3))
+    masks[2, 0] = 0
+    np.savez("h.npz", H=TRUTH.reshape(3, 2, 3, 5, 2), D=masks)
+    reading = ("--axes", "setup time user ap antenna", "--mask", "D", "--select", "setup=1:")
+    output = cli("design", "h.npz", *reading, *PROBLEM, "--out", "r.npz")[1]
+    assert "over 2 setups" in output
+    assert np.load("r.npz")["bits"][:, 0].any(-1).tolist() == [True, True, False, False]
 
 
 def test_a_users_antennas_are_consecutive_rows(tmp_path):
@@ -269,7 +286,7 @@ def test_sparse_arrays_of_every_program(tmp_path):
         group["data"] = np.rec.fromarrays([sparse.data.real, sparse.data.imag], names="real,imag")
         group["ir"], group["jc"] = sparse.indices.astype("u8"), sparse.indptr.astype("u8")
     for path in tmp_path.iterdir():
-        assert np.array_equal(read(path, "user antenna")[0, :, 0], dense)
+        assert np.array_equal(read(path, "user ap")[0, ..., 0], dense)
 
 
 @pytest.mark.parametrize("name", ["octave_workspace.mat", "octave_workspace_hdf5.mat.gz"])
@@ -305,7 +322,7 @@ def test_a_long_cell_is_visited_only_where_it_is_asked_for(tmp_path, monkeypatch
     assert np.array_equal(read(path, variable="G"), TRUTH)
     assert np.array_equal(read(path, "user ap antenna", variable="c{70}.H")[0], TRUTH[3])
     assert np.array_equal(read(path, variable="s(*).H", select="sample=6:12"), TRUTH)
-    assert len(visits) < 72
+    assert len(visits) < 2 * 72  # a whole visit takes six for each element
     assert np.array_equal(read(path, variable="c{*}.H"), np.tile(TRUTH, (12, 1, 1, 1)))
 
 

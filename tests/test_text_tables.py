@@ -78,7 +78,7 @@ def test_complex_tables(content, table):
         ("1.5,2,3\n#DIV/0!,5,6\n", "line 2, column 1 holds '#DIV/0!'"),
         ("1.5,(2.5),3\n4,5,6\n", r"'\(2.5\)'"),
         ("1.5,1_000,3\n4,5,6\n", "'1_000'"),
-        ("2 W\n3 W\n4W\n", "not a number"),
+        ("2 W\n300 mW\n", "the unit 'W'"),
         ("1,5;2.5\n3;4\n", "'2.5', which is not a number with a decimal comma"),
         ("1,234\t2,500\n3,125\t4,750\n", "decimals or thousands; add --decimal"),
         ("1,5\n2,5\n", "one number or two; add --decimal"),

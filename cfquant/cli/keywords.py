@@ -125,6 +125,8 @@ def _values(
             if array.size not in (1, count) or array.is_complex:
                 raise ValueError(f"expected {count} real values, got shape {array.shape}")
             values = array.whole().astype(float).ravel()
+            if parse is not float and array.units.endswith(("W", "dBm")):  # as its header says
+                values = np.array([parse(f"{value}{array.units}") for value in values])
     else:
         try:
             values = np.array([parse(text) for text in ",".join(words).split(",") if text.strip()])

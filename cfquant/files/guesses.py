@@ -86,7 +86,9 @@ def _of_array(
         ranking += [one._replace(order=one.order + weight) for one in arrangements.ranked(variant)]
     ranking = _distinct(sorted(ranking, key=lambda one: -one.score), array.shape)
     if array.ragged:
-        ranking = [one for one in ranking if all(one.names[at] == "path" for at in array.ragged)]
+        at = array.ragged[0]
+        are_paths = facts.has_delays or (facts.evidence[at].decays and array.shape[at] > 4)
+        ranking = [one for one in ranking if are_paths and one.names[at] == "path"]
         if not ranking:
             remarks.append(
                 f"The arrays of {name} differ in shape. Only the number of paths may differ: "
@@ -115,7 +117,11 @@ def _variants(
     if candidate.has_part_axis:
         places = [at for at, size in enumerate(shape) if size == 2 and not facts.names[at]]
         places = [facts.names.index("part")] if "part" in facts.names else places
-        return [(_with_part(facts, values, at), 2.0 * (at == rank - 1) + (at < 2)) for at in places]
+        found = [(_with_part(facts, values, at), 2.0 * (at == rank - 1)) for at in places]
+        if 1 in places and not any(facts.names):  # a network's input: batch, then part
+            batched = facts._replace(names=["sample", *facts.names[1:]])
+            found.append((_with_part(batched, values, 1), 2.0))
+        return found
     if name == "H" and rank == 4 and {"format_version", "samples_per_setup"} <= set(variables):
         reasons.append("`cfquant draw` wrote it")
         return [(facts._replace(names=["sample", "user", "ap", "antenna"]), 0)]
@@ -142,7 +148,13 @@ def _variants(
         head = "ap " * (rank - 4) + "user rx_antenna antenna"
         layouts = [f"{head} {last}" for last in ("subcarrier", "path")]
         return [(one, weight + 4) for one, weight in _templates(facts, layouts)] + [(facts, 0)]
+    if _is_like_book(variables, name, candidate.array) and rank == 3:
+        return [(facts._replace(names=[None, "sample", "user"]), 3), (facts, 0)]
     return [(facts, 0)]
+
+
+def _is_like_book(variables: Variables, name: str, array: Stored) -> bool:
+    return array.matlab and name == "H" and {"L", "N"} <= set(variables)
 
 
 def _templates(facts: Facts, layouts: list[str]) -> list[tuple[Facts, float]]:
@@ -187,12 +199,7 @@ def _with_axes(
     if candidate.gains:
         return dataclasses.replace(reading, axes=axes.replace("sample", "setup"))
     reading = dataclasses.replace(reading, antennas=one.antennas or None)
-    if (
-        axes == BOOK_AXES
-        and candidate.array.matlab
-        and name == "H"
-        and {"L", "N"} <= set(variables)
-    ):
+    if axes == BOOK_AXES and _is_like_book(variables, name, candidate.array):
         return dataclasses.replace(reading, preset="book")
     if axes.removeprefix("batch ") == "user rx_antenna ap antenna symbol subcarrier":
         return dataclasses.replace(reading, preset="sionna")

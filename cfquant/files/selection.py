@@ -45,7 +45,7 @@ def candidates(variables: Variables) -> list[str]:
 def lookup(variables: Variables, name: str, ragged: bool = False) -> Stored:
     """One array, or with a `*` for each number in the name, all that match on new leading axes.
 
-    With `ragged`, their shapes may differ, and the result says along which axes.
+    With `ragged`, their shapes may differ along one axis, which the result names.
     """
     name = name.removeprefix("/")
     spellings = (name, f"{name}{{*}}", f"{name}{{*,*}}", f"{name}[*]")
@@ -57,7 +57,7 @@ def lookup(variables: Variables, name: str, ragged: bool = False) -> Stored:
         found = found or _matching(dict(variables.unlisted(spelling)), spelling)
         if found:
             array = _on_grid(found)
-            if array is None or (array.ragged and not ragged):
+            if array is None or len(array.ragged) > ragged:
                 raise ValueError(
                     f"the arrays that match {name!r} differ in shape or leave gaps; "
                     f"give --variable one of them:\n{listing(variables, grouped=False)}"

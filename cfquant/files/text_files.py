@@ -5,6 +5,7 @@ The `csv` module splits the lines. What it is told, and which lines hold data, i
 
 import codecs
 import csv
+import dataclasses
 import re
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ _ENCODINGS = (
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|gesamt)\b.*", re.IGNORECASE)
+_UNIT = re.compile(r"[kmuµnp]?W|dB[mW]?|[mun]s|[ij]", re.IGNORECASE)
 _ASK = "add --decimal comma or --decimal point"
 
 
@@ -79,7 +81,10 @@ def from_text(text: str, decimal: str | None) -> Variables:
     header, table = _table(rows, (named or above)[-1].cells if above else [], mark, notes)
     variables = arrays_of(table, header, [row.line for row in rows], notes)
     variables.notes = notes
-    return variables
+    words = " ".join(cell for row in above for cell in row.cells)
+    units = set(re.findall(r"(?<![A-Za-z])(?:dBm|dBW|dB|[muµ]W|W)(?![A-Za-z])", words))
+    unit = units.pop() if len(units) == 1 and len(variables) == 1 else ""
+    return variables.mapped(lambda _, array: dataclasses.replace(array, units=unit))
 
 
 def _too_many() -> ValueError:
@@ -207,6 +212,11 @@ def _table(
         elif _are_labels(cells, values) and (len(rows) > 1 or at == 0) and width > 1:
             if summary := next((r for r in rows if _SUMMARY.fullmatch(r.cells[at])), None):
                 raise ValueError(f"line {summary.line} is a {summary.cells[at]!r} row; remove it")
+            if columns and (unit := next(filter(_UNIT.fullmatch, cells), None)):
+                raise ValueError(
+                    f"column {at + 1} holds the unit {unit!r}, which is not a number; name it in a "
+                    "header, as in 'power (dBm)'"
+                )
             notes.append(f"column {at + 1} holds labels, and is left out")
         elif None in values:
             row = rows[values.index(None)]
