@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import scipy.io
 
+import cfquant
 from tests import matlab73
 
 SOURCES = ("MATLAB", "Octave", "Sionna", "DeepMIMO", "QuaDRiGa", "NumPy")
@@ -71,6 +72,10 @@ def flat(random):
     """(S, K, L, N): realizations of one drop, or a drop for each sample."""
     shape, count = sizes(random), int(random.choice([1, 10, 20, 32, 50, 64, 100, 200]))
     setups, times = (count, 1) if random.random() < 0.35 else (1, count)
+    if random.random() < 0.4:  # the paper's model
+        scenario = cfquant.Scenario(**dict(zip(("users", "aps", "antennas"), shape, strict=True)))
+        drawn = scenario.draw(min(setups, 20), times, seed=int(random.integers(2**31)))
+        return drawn.flatten(0, 1).numpy().astype(complex)
     gains = paths(random, setups, *shape, 12, times=times)[0].sum(-2)
     return einops.rearrange(gains, "s k 1 l n t -> (s t) k l n")
 
@@ -106,10 +111,12 @@ def octave_hdf5(path, variables):
 
 def workspace(random, path, writers):
     channel, order = flat(random), random.choice(MATLAB_ORDERS)
+    channel *= random.choice([1, 4e4])  # divided by the noise
     name = random.choice(["H", "H", "h", "G", "Hch", "channel", "data"])
     variables = {name: arranged(channel, order)}
     if random.random() < 0.5:
-        variables |= dict(zip("KLN", map(float, channel.shape[1:]), strict=True))
+        letters = random.choice(["KLN", "KLN", "KLN", "KMN", "KML", "KNM", "KNL"])
+        variables |= dict(zip(letters, map(float, channel.shape[1:]), strict=True))
     if random.random() < 0.3 and name != "data":
         other = variables[name] * np.exp(1j * random.normal(0, 0.1, variables[name].shape))
         variables[random.choice(["W", "Hhat", "V_MMSE"])] = other

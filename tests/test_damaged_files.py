@@ -41,17 +41,16 @@ def damaged(content, chance):
     ],
 )
 def test_damage(name, tmp_path):
-    content, refused = (CASES / name).read_bytes(), 0
+    content, messages = (CASES / name).read_bytes(), []
     for seed in range(ROUNDS):
         (path := tmp_path / name).write_bytes(damaged(content, random.Random(seed)))
         try:
             with open_variables(path) as variables:
                 guess(variables)
         except ValueError as error:
-            refused += 1
-            named = str(path) in str(error)
-            assert named, (seed, error)
-    assert refused
+            messages.append(str(error))
+    assert messages
+    assert [message for message in messages if str(path) not in message] == []
 
 
 @pytest.mark.parametrize(

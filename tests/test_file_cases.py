@@ -326,6 +326,14 @@ def test_a_long_cell_is_visited_only_where_it_is_asked_for(tmp_path, monkeypatch
     assert np.array_equal(read(path, variable="c{*}.H"), np.tile(TRUTH, (12, 1, 1, 1)))
 
 
+def test_the_example_in_the_docs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("channels.mat", {"H": TRUTH.transpose(2, 3, 0, 1).reshape(10, 6, 3)})
+    page, names = (ROOT / "docs" / "files.md").read_text(encoding="utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    np.testing.assert_allclose(names["data"].channel, TRUTH, rtol=1e-6)
+
+
 def test_the_function_warns_and_names_a_wrong_option():
     with pytest.warns(UserWarning, match="2 of 8 samples are all zero"):
         read(CASES / "h2_guard_band.npy")

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from cfquant.files.evidence import SURE, AxisEvidence
+from cfquant.files.names import EITHER
 from cfquant.files.patterns import ROLE_OF
 
 _MOST_AXES = 7  # that are longer than one
@@ -78,6 +79,8 @@ def ranked(facts: Facts) -> list[Arrangement]:
 def is_settled(facts: Facts, ranking: list[Arrangement]) -> bool:
     """Whether the file agrees with the first, and rules out every other. No order is assumed."""
     best = ranking[0]
+    if len(ranking) == 1:
+        return best.facts > -SURE
     for name, given, seen in zip(best.names, facts.names, facts.evidence, strict=True):
         if (
             not given
@@ -99,7 +102,12 @@ def judged(facts: Facts, names: tuple[str, ...], antennas: int) -> Arrangement:
         for role, count in (pairs or {ROLE_OF[name]: size}).items():
             if count > 1:
                 counts[role] = counts.get(role, 1) * count
-    stated = _by_statements(facts, names, counts)
+    # Some authors count APs by N, and antennas by L.
+    other = {"ap": "antenna", "antenna": "ap"}
+    swapped = facts._replace(sizes={other.get(axis, axis): n for axis, n in facts.sizes.items()})
+    stated = max(
+        _by_statements(facts, names, counts), _by_statements(swapped, names, counts) - _STATED / 2
+    )
     return Arrangement(
         names,
         antennas,
@@ -114,7 +122,7 @@ def _all(facts: Facts) -> Iterator[tuple[tuple[str, ...], int]]:
     free = [at for at, size in enumerate(facts.shape) if size > 1 and not facts.names[at]]
     fixed = [name or "1" for name in facts.names]
     taken = {ROLE_OF[name] for name in fixed}
-    roles = ("user", "ap") if facts.gains else (*_ROLES, *_MERGED)
+    roles: tuple[str, ...] = ("user", "ap") if facts.gains else (*_ROLES, *_MERGED)
     roles = tuple(role for role in roles if role != "sample" and role not in taken)
     if taken & {"ap", "antenna"}:
         roles = tuple(role for role in roles if role not in _MERGED)
@@ -138,7 +146,8 @@ def _all(facts: Facts) -> Iterator[tuple[tuple[str, ...], int]]:
 def _splits(facts: Facts, at: int) -> list[int]:
     size, seen = facts.shape[at], facts.evidence[at]
     told = (facts.sizes.get("antenna", 0), size // facts.sizes.get("ap", size), seen.block)
-    likely = {2, 4, 8, *told, size // (seen.period or size)}
+    either = facts.sizes.get(EITHER, 1)
+    likely = {2, 4, 8, either, size // either, *told, size // (seen.period or size)}
     return sorted(count for count in likely if 1 < count < size and size % count == 0)
 
 
@@ -148,7 +157,10 @@ def _by_statements(facts: Facts, names: tuple[str, ...], counts: dict[str, int])
         n for name, n in zip(names, facts.shape, strict=True) if ROLE_OF.get(name) == "sample"
     ]
     for axis, size in facts.sizes.items():
-        if ROLE_OF[axis] == "sample":  # the array may hold one setup of many
+        if axis == EITHER:
+            aps, antennas = counts.get("ap", 1), counts.get("antenna", 1)
+            score -= _STATED / 4 * (size not in (aps, antennas, aps * antennas))
+        elif ROLE_OF[axis] == "sample":  # the array may hold one setup of many
             score -= _STATED / 2 * (size in facts.shape and size > 1 and size not in samples)
         elif axis in ("user", "ap") or (axis in ("antenna", "rx_antenna") and not facts.gains):
             score -= _STATED * (counts.get(axis, 1) != size)

@@ -51,7 +51,8 @@ def candidates_in(variables: Variables) -> tuple[list[Candidate], list[str]]:
         if name not in pairs.values()
     }
     order = sorted(scores, key=lambda name: (-scores[name], -arrays[name].size))
-    found, remarks = [], []
+    found: list[Candidate] = []
+    remarks: list[str] = []
     for name in order[:_MOST_PROBED]:
         if scores[name] < scores[order[0]] - 3 and (found or remarks):
             break

@@ -15,7 +15,8 @@ from cfquant.files.stored import MOST_VARIABLES, Stored, Variables, stacked_on_d
 
 def files_in(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
     """The files that these files, folders and patterns mean, in natural order, and any notes."""
-    files, notes = [], []
+    files: list[Path] = []
+    notes: list[str] = []
     for path in paths:
         if path.is_dir():
             files += _of_folder(path, notes)

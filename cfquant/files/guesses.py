@@ -38,7 +38,8 @@ class Guesses(NamedTuple):
 def guess(variables: Variables) -> Guesses:
     """How the file might be read."""
     candidates, remarks = candidates_in(variables)
-    found, settled = [], False
+    found: list[Guess] = []
+    settled = False
     for candidate in candidates[:_MOST_SHOWN]:
         if candidate.score < candidates[0].score - 3:
             break
@@ -99,7 +100,7 @@ def _of_array(
     settled = arrangements.is_settled(facts, ranking)
     near = [one for one in ranking[:20] if one.score > ranking[0].score - _FAR_BEHIND]
     near = near if len(near) > 1 else ranking[:2]
-    found = []
+    found: list[Guess] = []
     for one in near:
         own = _with_axes(variables, reading, one, candidate)
         settled &= bool(found) or own.preset != "deepmimo"  # its scale is a setting of the program
@@ -154,7 +155,9 @@ def _variants(
 
 
 def _is_like_book(variables: Variables, name: str, array: Stored) -> bool:
-    return array.matlab and name == "H" and {"L", "N"} <= set(variables)
+    """Whether it has the book's names, and is as large as channels divided by the noise."""
+    is_named = array.matlab and name == "H" and {"L", "N"} <= set(variables)
+    return is_named and bool((abs(probe(array)) > 1e-2).any())
 
 
 def _templates(facts: Facts, layouts: list[str]) -> list[tuple[Facts, float]]:
@@ -175,7 +178,7 @@ def _with_part(facts: Facts, values: np.ndarray, at: int) -> Facts:
 
 
 def _is_like_deepmimo(facts: Facts) -> bool:
-    """Whether it is a list over stations, or has their receivers' axis of one, saved from Python."""
+    """Whether Python saved a list over stations, or an array with their receivers' axis of one."""
     if facts.matlab or len(facts.shape) not in (4, 5):
         return False
     return (len(facts.shape), facts.stacked) == (5, 1) or facts.shape[-3] == 1

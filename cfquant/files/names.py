@@ -4,6 +4,7 @@ import re
 from collections.abc import Container
 
 INDEX = re.compile(r"(?<=[({\[,])\d+(?=[)}\],])")  # in "c{2}", "s(1,3).H" or "list[0]"
+EITHER = "ap or antenna"  # what M counts
 
 _USER = r"users?|ues?|uts?|ms|terminals?"
 _AP = r"aps?|access_?points?|bs|base_?stations?|stations?|rus?|rrhs?|trps?|gnbs?"
@@ -23,7 +24,7 @@ _AXES = {
     "part": r"parts?|complex|re_?im|real_?imag|ri|iq",
 }
 _COUNT = re.compile(r"(?:n|no|nr|nb|num|nbr|number)_?(?:of_?)?(.+)|(.+?)_?(?:count|num|number)")
-_LETTERS = {"K": "user", "L": "ap", "N": "antenna"}
+_LETTERS = {"K": "user", "L": "ap", "N": "antenna", "M": EITHER}
 _PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 _POLAR = tuple(
     (amplitude, phase)
@@ -34,7 +35,8 @@ _UNIT = r"_?(?:db|deg|degrees|rad|radians|lin|linear)$"
 _KINDS = {
     "estimate": r".*(?:hat|(?<!t)est(?:im.*)?|noisy|err(?:or)?|mmse|_ls)(?:_.*)?",
     "gains": r".*(?:beta|gain|path_?loss|lsf|large_?scale|rsrp).*|pl(?:_?db)?",
-    "channel": r"[hg](?:\d*|_.*|ch.*|mat|all|true|dl|ul|freq|\*)|(?:.*_)?(?:chan|csi|cfr|cir$|coeff).*",
+    "channel": r"[hg](?:\d*|_.*|ch.*|mat|all|true|dl|ul|freq|\*)|"
+    r"(?:.*_)?(?:chan|csi|cfr|cir$|coeff).*",
     "other": r"[wvfpxyrcdn](?:\d*|_.*|\*)|.*(?:precod|beam|pilot|noise|cov|corr|pos|loc|dist|"
     r"symbol|signal|weight|mask|power|delay|steer|sinr|rate).*|tau|se(?:_.*)?",
 }

@@ -85,7 +85,7 @@ def listing(variables: Variables, grouped: bool = True) -> str:
     rows = [(name, _shape(array), array.dtype.name) for name, array in ordered[:_MOST_LISTED]]
     others = {INDEX.sub("*", name): other for name, other in variables.others.items()}
     unread = sorted(others.items(), key=lambda item: not item[1].advice)[:_MOST_LISTED]
-    first = max(len(printable(row[0])) for row in (*rows, *unread))
+    first = max(len(printable(name)) for name in [row[0] for row in rows] + list(dict(unread)))
     second = max((len(printable(row[1])) for row in rows), default=0)
     lines = [f"  {printable(a):{first}}  {printable(b):{second}}  {c}" for a, b, c in rows]
     lines += [f"  {printable(name):{first}}  {_described(other)}" for name, other in unread]

@@ -202,7 +202,8 @@ def _table(
         width = len(header)  # a named column without values
     header = [""] * (len(header) == width - 1) + header  # R gives its row names no heading
     header = header[:width] if len(header) >= width and not any(header[width:]) else [""] * width
-    names, columns = [], []
+    names: list[str] = []
+    columns: list[np.ndarray] = []
     for at in range(width):
         cells = [row.cells[at] for row in rows]
         values = [number(cell, mark) for cell in cells]
