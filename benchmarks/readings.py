@@ -5,6 +5,7 @@ python -m benchmarks.readings [FILES [FIRST SEED]]
 
 import collections
 import contextlib
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -26,7 +27,7 @@ class Verdict(NamedTuple):
 
     settled: bool
     rank: int | None  # of the right reading among those shown, from 0
-    doubted: bool  # whether `design` warns of the axes although they are right, a pool apart
+    doubted: bool  # whether `design` warns of the right one, other than for a pool or a stored size
 
 
 def judge(source: str, seed: int, folder: Path) -> Verdict:
@@ -37,7 +38,7 @@ def judge(source: str, seed: int, folder: Path) -> Verdict:
         for rank, one in enumerate(ranked):
             file = None if one.gains else ChannelFile(variables, one.reading, stack)
             if file and _same(file.pool().numpy(), made.channel):
-                doubted = any("pool" not in doubt for doubt in doubts.of_reading(file))
+                doubted = any(not re.search("pool|stores", x) for x in doubts.of_reading(file))
                 return Verdict(settled, rank, doubted)
     return Verdict(settled, None, False)
 

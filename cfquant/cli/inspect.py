@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cfquant.cli.values import quoted
-from cfquant.core.limits import MOST_USERS
+from cfquant.core.limits import MOST_USERS, check_network
 from cfquant.files.channels import ChannelFile
 from cfquant.files.folders import open_files
 from cfquant.files.guesses import Guess, guess
@@ -33,7 +33,14 @@ def run(options: argparse.Namespace) -> None:
         for note in variables.notes:
             print(f"  ({printable(note)})")
         ranked, settled, remarks = guess(variables)
-        shown = [_shown(variables, files, one, options.decimal) for one in ranked]
+        shown = []
+        for one in list(ranked):
+            try:
+                shown.append(_shown(variables, files, one, options.decimal))
+            except ValueError:  # past a limit, or damaged; an error only if no other is left
+                ranked.remove(one)
+                if not ranked:
+                    raise
     if settled:
         print("\nThe file settles how to read it. Put in your own budget, power and noise:")
     elif shown:
@@ -82,6 +89,7 @@ def _shown(
     else:
         with contextlib.ExitStack() as stack:
             file = ChannelFile(variables, reading, stack)
+            check_network(1, file.aps, file.antennas)
             gain = _gain(file)
         choices = [_BOOK_LEVELS] if reading.preset == "book" else _LEVELS
         levels, ratio = next((one for one in choices if not gain + one[1] > 90), choices[-1])

@@ -105,8 +105,10 @@ def judged(facts: Facts, names: tuple[str, ...], antennas: int) -> Arrangement:
     # Some authors count APs by N, and antennas by L.
     other = {"ap": "antenna", "antenna": "ap"}
     swapped = facts._replace(sizes={other.get(axis, axis): n for axis, n in facts.sizes.items()})
+    is_usual = {"ap", "antenna"} <= set(facts.sizes) and EITHER not in facts.sizes
     stated = max(
-        _by_statements(facts, names, counts), _by_statements(swapped, names, counts) - _STATED / 2
+        _by_statements(facts, names, counts),
+        _by_statements(swapped, names, counts) - _STATED / (2 if is_usual else 4),
     )
     return Arrangement(
         names,

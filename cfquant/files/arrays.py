@@ -58,7 +58,7 @@ def candidates_in(variables: Variables) -> tuple[list[Candidate], list[str]]:
             break
         array = arrays[name]
         if "*" in name and delays_of_array(variables, name):
-            array = lookup(variables, name, ragged=True)
+            array = lookup(variables, name, ragged=True, visit=True)
         reasons = (f"{name} is named like a channel",) * (
             len(order) > 1 and names.kind_of(name) == "channel"
         )

@@ -15,7 +15,7 @@ from cfquant.core.limits import check_network, check_samples, samples_at_once
 from cfquant.files import delays, side_arrays
 from cfquant.files.folders import open_files
 from cfquant.files.layout import Axis, Layout
-from cfquant.files.patterns import stated_axes
+from cfquant.files.patterns import ROLE_OF, parse_axes, stated_axes
 from cfquant.files.reading import Reading, checked, delays_of_array, quantity, with_preset
 from cfquant.files.selection import listing, lookup, printable, select
 from cfquant.files.stored import Stored, Variables, check_fits_memory, from_parts, from_polar
@@ -48,7 +48,11 @@ class ChannelFile:
     def __init__(self, variables: Variables, reading: Reading, stack: contextlib.ExitStack) -> None:
         reading = with_preset(checked(reading), variables)
         self.variables, self._stack = variables, stack
-        self.variable, array = select(variables, reading.variable, ragged=True)
+        names = (name for group in parse_axes(reading.axes or "1") for name in group)
+        self._has_paths = any(ROLE_OF[name] == "path" for name in names)
+        self.variable, array = select(
+            variables, reading.variable, ragged=True, visit=self._has_paths
+        )
         self.name = printable(self.variable)
         self.phase: Stored | None = None  # if the file gives one that is taken to be in radians
         if reading.imag or reading.phase:
@@ -84,7 +88,7 @@ class ChannelFile:
         check_samples(self.samples)
         self._layouts = [self.layout]
         if reading.estimate is not None:
-            estimate = lookup(variables, reading.estimate, ragged=True)
+            estimate = lookup(variables, reading.estimate, True, self._has_paths)
             alike = (estimate.shape, estimate.is_complex) == (array.shape, array.is_complex)
             if not alike or reading.imag or reading.phase:
                 raise ValueError("--estimate must be one array of the channel's shape and type")
@@ -98,7 +102,8 @@ class ChannelFile:
         return Layout(str(reading.axes), array, sizes, reading.select)
 
     def _beside(self, option: str, name: str) -> Stored:
-        return self._stack.enter_context(side_arrays.opened(option, name, self.variables, True))
+        opened = side_arrays.opened(option, name, self.variables, self._has_paths)
+        return self._stack.enter_context(opened)
 
     def _joined(self, first: Stored, reading: Reading) -> Stored:
         option, name = ("--imag", reading.imag) if reading.imag else ("--phase", str(reading.phase))

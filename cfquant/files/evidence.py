@@ -15,6 +15,7 @@ from cfquant.files.stored import Stored
 SURE = 8.0  # the weight of evidence that leaves no doubt; weights are log odds
 _FADING = math.pi**2 / 6
 _MOST_PROBED = 2**17
+_MOST_MEMBERS = 256  # of a stack, each of which costs a visit
 _MOST_TAPS = 1024
 _LONGEST_ARRAY = 256  # of antennas that share an axis with APs
 
@@ -32,8 +33,10 @@ class AxisEvidence(NamedTuple):
 def probe(array: Stored) -> np.ndarray:
     """A corner of the array that is quick to read."""
     shape = list(array.shape)
-    while math.prod(shape) > _MOST_PROBED:
-        shape[shape.index(max(shape))] = (max(shape) + 1) // 2
+    for rank, most in ((array.stacked, _MOST_MEMBERS), (len(shape), _MOST_PROBED)):
+        while math.prod(shape[:rank]) > most:
+            longest = max(shape[:rank])
+            shape[shape.index(longest)] = (longest + 1) // 2
     return array.read(tuple(map(slice, shape)))
 
 

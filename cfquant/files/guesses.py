@@ -65,7 +65,7 @@ def facts_of(variables: Variables, name: str, array: Stored, values: np.ndarray)
         sizes,
         weigh(values, array.shape),
         delays_of_array(variables, name) is not None or names.holds_paths(name),
-        name.count("*") + (len(variables.files) > 1),
+        array.stacked,
     )
 
 
@@ -98,6 +98,7 @@ def _of_array(
     if not ranking:
         return [], False
     settled = arrangements.is_settled(facts, ranking)
+    settled &= bool(_reasons(variables, facts, ranking[0]) or len(reasons) > len(candidate.reasons))
     near = [one for one in ranking[:20] if one.score > ranking[0].score - _FAR_BEHIND]
     near = near if len(near) > 1 else ranking[:2]
     found: list[Guess] = []

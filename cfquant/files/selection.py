@@ -11,8 +11,8 @@ _MOST_LISTED = 200
 _NUMBERED = re.compile(r"\d+(?=\D*$)")
 
 
-def select(variables: Variables, name: str | None, ragged: bool = False) -> tuple[str, Stored]:
-    """The named array, or the only likely one."""
+def select(variables: Variables, name: str | None, **how: bool) -> tuple[str, Stored]:
+    """The named array, or the only likely one. `how` is as for `lookup`."""
     if name is None:
         likely = candidates(variables)
         if len(likely) != 1:
@@ -26,7 +26,7 @@ def select(variables: Variables, name: str | None, ragged: bool = False) -> tupl
                 "what you mean may be a variable that cannot be read. Save that anew, or add "
                 f"--variable {printable(name)} if you mean this one:\n{listing(variables)}"
             )
-    return name, lookup(variables, name, ragged)
+    return name, lookup(variables, name, **how)
 
 
 def in_doubt(variables: Variables, name: str) -> bool:
@@ -42,17 +42,18 @@ def candidates(variables: Variables) -> list[str]:
     return [name for name, array in large.items() if array.is_complex] or list(large)
 
 
-def lookup(variables: Variables, name: str, ragged: bool = False) -> Stored:
+def lookup(variables: Variables, name: str, ragged: bool = False, visit: bool = False) -> Stored:
     """One array, or with a `*` for each number in the name, all that match on new leading axes.
 
-    With `ragged`, their shapes may differ along one axis, which the result names.
+    With `ragged`, their shapes may differ along one axis, which the result names. A long
+    cell is taken to be like its first element, unless `visit` has all of them looked at now.
     """
     name = name.removeprefix("/")
     spellings = (name, f"{name}{{*}}", f"{name}{{*,*}}", f"{name}[*]")
-    if name in variables and not (ragged and "*" in name):
+    if name in variables and not (visit and "*" in name):
         return variables[name]
     for spelling in spellings:
-        found = _matching(dict(variables.unlisted(spelling)), spelling) if ragged else {}
+        found = _matching(dict(variables.unlisted(spelling)), spelling) if visit else {}
         found = found or _matching(variables, spelling)
         found = found or _matching(dict(variables.unlisted(spelling)), spelling)
         if found:

@@ -50,17 +50,17 @@ def _array(
     folder = Path(os.path.expanduser(name))
     path = file_of(name) or (folder if name and os.path.isdir(folder) else None)
     if variables is not None and (name in variables or name in variables.others or path is None):
-        return lookup(variables, name, ragged)
+        return lookup(variables, name, ragged, ragged)
     if path is None:
         raise ValueError(f"there is no file {name!r}")
     others = stack.enter_context(open_files([path], variables.decimal if variables else None))
     if variables is not None:
         variables.notes += [f"{path.name}: {note}" for note in others.notes]
     if path != folder:
-        return lookup(others, name.rpartition(":")[2], ragged)
+        return lookup(others, name.rpartition(":")[2], ragged, ragged)
     if sum(array.size > 1 for array in others.values()) > 1:
         raise ValueError(f"{name} holds several arrays; write FILE:NAME")
-    return select(others, None, ragged)[1]
+    return select(others, None, ragged=ragged, visit=ragged)[1]
 
 
 @contextlib.contextmanager

@@ -26,6 +26,7 @@ class Stored:
     dims: tuple[str, ...] = ()  # the file's own name for each axis, or "" for one without
     units: str = ""  # as the file states them
     ragged: tuple[int, ...] = ()  # axes along which a stack's members were padded with zeros
+    stacked: int = 0  # leading axes that run over files, cells or numbered variables
 
     @property
     def size(self) -> int:
@@ -175,6 +176,7 @@ def stacked_on_demand(
     return dataclasses.replace(
         like,
         shape=grid + like.shape,
+        stacked=len(grid) + like.stacked,
         read=read,
         dims=("",) * len(grid) + like.dims if like.dims else (),
         ragged=tuple(axis + len(grid) for axis in like.ragged),

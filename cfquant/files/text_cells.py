@@ -45,6 +45,8 @@ def number(cell: str, mark: str) -> complex | float | None:
         text = None
     if text is not None:
         try:
+            if text[-2:] == "j)":  # as NumPy writes it
+                return complex(text)
             return complex(text[:-1] + "j") if text[-1:] in "ij" and text[1:] else float(text)
         except ValueError:
             pass

@@ -16,7 +16,7 @@ from cfquant.files.stored import Variables
 from cfquant.files.text_cells import number, tidied
 from cfquant.files.text_columns import arrays_of
 
-MOST_CELLS = 2**24
+MOST_CELLS = 2**23
 
 _MARKS = {"point": ".", "comma": ","}
 _ENCODINGS = (
@@ -101,7 +101,11 @@ def _split(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
     for at, line in lines:
         if separator == " ":
             line = line.replace("\t", " ").strip().rstrip(",;")
-        if '"' in line:
+        if '"' in line and line.count('"') % 2:
+            cells = [
+                cell.strip('"') for cell in line.split(None if separator == " " else separator)
+            ]
+        elif '"' in line:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         else:
             cells = line.split(None if separator == " " else separator)
