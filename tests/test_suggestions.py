@@ -30,6 +30,15 @@ def test_generated_files(tmp_path):
     assert not any(one.doubted for one in verdicts)
 
 
+@pytest.mark.parametrize(
+    "names", [("num_users", "num_aps", "num_ant"), ("nUE", "nbrOfAPs", "antennas_per_ap")]
+)
+def test_sizes_under_longer_names_settle_the_reading(names, cli):
+    np.savez("h.npz", h=GAINS, **dict(zip(names, (5, 12, 4), strict=True)))
+    (command,) = suggestions(cli("inspect", "h.npz")[1])
+    assert "user ap antenna sample" in command
+
+
 def test_sizes_that_the_numbers_contradict_settle_nothing(cli):
     scipy.io.savemat("h.mat", {"H": BOOK, "K": 5, "L": 12, "N": 4})
     assert len(suggestions(cli("inspect", "h.mat")[1])) == 1

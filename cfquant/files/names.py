@@ -23,7 +23,7 @@ _AXES = {
     "path": r"paths?|taps?|rays?|delays?",
     "part": r"parts?|complex|re_?im|real_?imag|ri|iq",
 }
-_COUNT = re.compile(r"(?:n|no|nr|nb|num|nbr|number)_?(?:of_?)?(.+)|(.+?)_?(?:count|num|number)")
+_COUNTING = ("", "n", "no", "nr", "nb", "num", "nbr", "number")
 _LETTERS = {"K": "user", "L": "ap", "N": "antenna", "M": EITHER}
 _PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 _POLAR = tuple(
@@ -46,8 +46,8 @@ def axis_of(name: str) -> str | None:
     """The `--axes` name for a file's own name of a dimension or column, if it is plain."""
     text = re.sub(r"[\s-]+", "_", name.strip().lower())
     text = re.sub(r"_?(?:index|idx|id|dim)$", "", text)
-    counted = _COUNT.fullmatch(text)
-    for word in (text, counted[1] or counted[2]) if counted else (text,):
+    text = re.sub(r"(?<=.)_?(?:count|num|number)$", "", text)
+    for word in (re.sub(rf"^{prefix}_?(?:of_?)?", "", text) for prefix in _COUNTING):
         for axis, pattern in _AXES.items():
             if re.fullmatch(pattern, word):
                 return axis
