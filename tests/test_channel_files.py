@@ -13,10 +13,9 @@ import pytest
 import scipy.io
 import torch
 
+from cfquant import read_channels
 from cfquant.core import limits
-from cfquant.files.channels import open_channels
 from cfquant.files.matlab_check import check_tags
-from cfquant.files.reading import Reading
 from tests import matlab73
 from tests.support import rayleigh
 
@@ -29,8 +28,7 @@ PROBLEM = ("--budget", 60, "--power", 1, "--noise", 0.1)
 
 
 def read(path, **options):
-    with open_channels(path, Reading(**options)) as file:
-        return file.whole(torch.complex128).numpy()
+    return read_channels(path, dtype=torch.complex128, **options).channel.numpy()
 
 
 def cell(items, shape=None):

@@ -221,11 +221,6 @@ class ChannelFile:
         channel *= self.reading.scale or 1
         return torch.from_numpy(channel.conj() if self.reading.conjugate else channel)
 
-    def whole(self, dtype: torch.dtype = torch.complex64) -> torch.Tensor:
-        """All samples at once, (S, K, L, N)."""
-        check_fits_memory(self.name, (self.samples, *self.shape), dtype.itemsize)
-        return torch.cat([piece.channel.to(dtype) for piece in self.pieces()])
-
 
 @contextlib.contextmanager
 def open_channels(paths: Path | Sequence[Path], reading: Reading) -> Iterator[ChannelFile]:

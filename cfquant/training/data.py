@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import math
 import os
-from pathlib import Path
 from typing import Any
 
 import lightning
@@ -20,7 +19,7 @@ from cfquant.core.constants import USUAL_BITS
 from cfquant.core.limits import check_network
 from cfquant.core.powers import parse_power
 from cfquant.files import side_arrays
-from cfquant.files.channels import open_channels
+from cfquant.files.api import read_channels
 from cfquant.files.reading import Reading
 from cfquant.training import batches
 from cfquant.training.batches import Batch
@@ -173,11 +172,10 @@ def _drawn(scenario: Scenario, setups: int, each: int, seed: int, split: str) ->
 
 def _from_file(file: str, reading: Reading, held_out: float, most: int) -> tuple[Samples, Samples]:
     """Those to train on, and those held out."""
-    with open_channels(Path(os.path.expanduser(file)), reading) as opened:
-        samples = {"channel": opened.whole()}
-        if reading.estimate is not None:
-            pieces: Any = opened.pieces()
-            samples["estimate"] = torch.cat([one.estimate.to(torch.complex64) for one in pieces])
+    data = read_channels(file, **vars(reading))
+    samples = {"channel": data.channel}
+    if data.estimate is not None:
+        samples["estimate"] = data.estimate
     # A file's neighbours are often alike, so a random split would flatter the result.
     count = len(samples["channel"])
     if (kept := count - math.ceil(held_out * count)) < 1:
