@@ -199,6 +199,13 @@ def test_paths_become_a_band_as_in_sionna():
     np.testing.assert_allclose(band[2], np.load(CASES / "b1_truth.npy"))
 
 
+def test_delays_beside_a_frequency_response_are_not_its_own(tmp_path):
+    response = TRUTH.reshape(2, 3, 3, 1, 5, 2).transpose(2, 3, 4, 5, 0, 1)
+    for name, paths in (("h_freq", 2), ("H", 7)):
+        np.savez(tmp_path / "h.npz", **{name: response}, tau=np.ones((3, 5, paths)))
+        assert np.array_equal(read(tmp_path / "h.npz", None, preset="sionna"), TRUTH)
+
+
 def test_unequal_numbers_of_paths():
     links = scipy.io.loadmat(CASES / "b3_quadriga_ragged.mat")["c"]
     axes = "user ap rx_antenna antenna path"

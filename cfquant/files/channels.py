@@ -49,9 +49,9 @@ class ChannelFile:
         reading = with_preset(checked(reading), variables)
         self.variables, self._stack = variables, stack
         names = (name for group in parse_axes(reading.axes or "1") for name in group)
-        self._has_paths = any(ROLE_OF[name] == "path" for name in names)
+        self.has_paths = any(ROLE_OF[name] == "path" for name in names)
         self.variable, array = select(
-            variables, reading.variable, ragged=True, visit=self._has_paths
+            variables, reading.variable, ragged=True, visit=self.has_paths
         )
         self.name = printable(self.variable)
         self.phase: Stored | None = None  # if the file gives one that is taken to be in radians
@@ -88,7 +88,7 @@ class ChannelFile:
         check_samples(self.samples)
         self._layouts = [self.layout]
         if reading.estimate is not None:
-            estimate = lookup(variables, reading.estimate, True, self._has_paths)
+            estimate = lookup(variables, reading.estimate, True, self.has_paths)
             alike = (estimate.shape, estimate.is_complex) == (array.shape, array.is_complex)
             if not alike or reading.imag or reading.phase:
                 raise ValueError("--estimate must be one array of the channel's shape and type")
@@ -102,7 +102,7 @@ class ChannelFile:
         return Layout(str(reading.axes), array, sizes, reading.select)
 
     def _beside(self, option: str, name: str) -> Stored:
-        opened = side_arrays.opened(option, name, self.variables, self._has_paths)
+        opened = side_arrays.opened(option, name, self.variables, self.has_paths)
         return self._stack.enter_context(opened)
 
     def _joined(self, first: Stored, reading: Reading) -> Stored:

@@ -7,7 +7,6 @@ import numpy as np
 from cfquant.files.channels import ChannelFile
 from cfquant.files.evidence import SURE, probe, weigh
 from cfquant.files.layout import Axis
-from cfquant.files.names import kind_of
 from cfquant.files.patterns import ROLE_OF, named_axes
 from cfquant.files.reading import delays_of_array, stored_sizes
 from cfquant.files.selection import printable
@@ -64,17 +63,9 @@ def _of_statements(file: ChannelFile) -> list[str]:
         if said and len(group) == 1 and group[0].size > 1 and group[0].role != ROLE_OF[said]:
             found.append(f"the file calls an axis {said}, but it is read as {group[0].name}")
     delays = delays_of_array(file.variables, file.variable)
-    if (
-        delays
-        and not _has_paths(file)
-        and (kind_of(file.variable) != "channel" or "coeff" in file.variable)
-    ):
+    if delays and not file.has_paths:
         found.append(f"{delays} lies beside {file.name}, but no axis is named `path`")
     return found
-
-
-def _has_paths(file: ChannelFile) -> bool:
-    return any(axis.role == "path" for axis in file.layout.axes)
 
 
 def _of_sizes(file: ChannelFile) -> list[str]:
@@ -109,7 +100,7 @@ def _of_gains(file: ChannelFile) -> list[str]:
             found.append(f"the large-scale gain changes {where}, but an AP's antennas share theirs")
         elif roles in (["user"], ["ap"]) and shared > 1 and file.antennas == 1:
             found.append(f"{shared} entries at a time share a gain {where}, as antennas would")
-        elif roles == ["sample"] and seen.decays and size > 5 and not _has_paths(file):
+        elif roles == ["sample"] and seen.decays and size > 5 and not file.has_paths:
             found.append(f"the power dies away {where}, as it does over paths or taps")
     return found
 

@@ -33,6 +33,7 @@ from cfquant.files.stored import (
 
 _MOST_VISITED = 64  # a longer cell or struct array is listed by its first element
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_EMPTY = Other("empty")
 _LINK = Other("a link that is not followed", "give the file that holds its target")
 _RECORDS = Other("records or references", "save each numeric field as a dataset of its own")
 
@@ -73,7 +74,7 @@ class _Walk:
         if node in ancestors:
             return
         if "MATLAB_empty" in marks or kind == "char":
-            into.others[name] = TEXT if kind == "char" else Other("empty")
+            into.others[name] = TEXT if kind == "char" else _EMPTY
         elif "MATLAB_object_decode" in marks and (
             kind == "function_handle" or not isinstance(node, h5py.Group)
         ):
@@ -134,13 +135,15 @@ class _Walk:
             return element_name(name, index, references.shape, "{}")
 
         elements = _Elements(named, references, lineage)
-        if wanted is not None or references.size <= _MOST_VISITED:
+        first, origin = Variables(), (0,) * references.ndim
+        is_long = wanted is None and references.size > _MOST_VISITED
+        if is_long:
+            self._visit(first, elements, origin, "")
+        if not is_long or (_EMPTY in first.others.values() and not first):
             for index in np.ndindex(references.shape):
                 self._visit(into, elements, index, wanted)
             return
         self.postponed.append(elements)
-        first, origin = Variables(), (0,) * references.ndim
-        self._visit(first, elements, origin, "")
         head, starred = named(origin), _starred(elements)
         grid = tuple(size for size in references.shape if size > 1)
         for key, array in first.items():

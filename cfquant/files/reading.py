@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cfquant.files.names import axis_counted_by, delays_of
+from cfquant.files.names import axis_counted_by, delays_of, holds_paths, leaf
 from cfquant.files.selection import select
 from cfquant.files.stored import Stored, Variables
 
@@ -22,6 +22,7 @@ BOOK_AXES = "(ap antenna) sample user"
 SIONNA_LINKS = "user rx_antenna ap antenna"
 
 _COUNTS = ("users", "aps", "antennas", "user_antennas", "subcarriers")
+_PATH_GAINS = ("a", "coeff")  # as Sionna and QuaDRiGa name them
 _PREFIXES = {"": 1, "k": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "n": 1e-9}
 
 
@@ -135,14 +136,23 @@ def with_preset(reading: Reading, variables: Variables) -> Reading:
 
 
 def delays_of_array(variables: Variables, name: str) -> str | None:
-    """The name of the delays that the file keeps beside this array."""
-    first = re.sub(r"\*", "1", name)
-    for spelling in (name, first):
-        if found := delays_of(spelling, variables):
-            stored = variables[found]
-            if not stored.is_complex and (stored.size > 1 or "*" in name):
-                return name.removesuffix(name.rpartition(".")[2]) + found.rpartition(".")[2]
-    return None
+    """The name of the delays that the file keeps for this array, if it holds paths."""
+    first = name if name in variables else name.replace("*", "1")
+    found = delays_of(first, variables)
+    if found is None or first not in variables or variables[found].is_complex:
+        return None
+    own, head = leaf(name), name.removesuffix(leaf(name))
+    sizes = [size for size in variables[found].shape if size > 1]
+    if own not in _PATH_GAINS and not holds_paths(name):
+        rest = iter(variables[first].shape)
+        if (
+            not all(size in rest for size in sizes)
+            or len(sizes) in (0, 2)  # a pilot length, or a time of flight for each link
+            or re.search("freq|cfr|ofdm", own.lower())
+            or any(head + other in variables for other in _PATH_GAINS)
+        ):
+            return None
+    return head + leaf(found) if sizes or "*" in name else None
 
 
 def stored_count(variables: Variables, name: str) -> int | None:
