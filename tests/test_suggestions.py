@@ -44,6 +44,8 @@ def test_sizes_that_the_numbers_contradict_settle_nothing(cli):
     assert len(suggestions(cli("inspect", "h.mat")[1])) == 1
     scipy.io.savemat("h.mat", {"H": BOOK, "K": 5, "L": 4, "N": 12})  # N counts the APs here
     assert "you must choose" in cli("inspect", "h.mat")[1]
+    scipy.io.savemat("h.mat", {"H": BOOK[:4], "K": 5, "L": 4, "N": 1})  # with one AP
+    assert "you must choose" in cli("inspect", "h.mat")[1]
     scipy.io.savemat("h.mat", {"H": BOOK, "G": BOOK, "K": 5, "L": 12, "N": 4})
     assert "you must choose" in cli("inspect", "h.mat")[1]
 

@@ -90,6 +90,13 @@ def is_settled(facts: Facts, ranking: list[Arrangement]) -> bool:
             return False  # numbers alone do not tell paths from samples
     if not any(facts.names) and facts.has_delays and best.order < _by_order(best.names, facts):
         return False  # a program's uplink, or its downlink with unusual sizes
+    lone = {"ap", "antenna"} & set(best.counts)
+    if len(lone) == 1 and not (facts.gains or facts.has_delays) and not lone <= set(facts.names):
+        # Authors differ on what L, M and N count, so the numbers must tell APs from antennas.
+        moves = facts.evidence[best.names.index(role := lone.pop())].moves
+        has_gains = any(seen.moves > 2 for seen in facts.evidence)
+        if not has_gains or (moves if role == "ap" else -moves) < 2:
+            return False
     rivals = (one.facts + one.sizes for one in ranking[1:])
     return best.facts > -3 and best.facts + best.sizes - max(rivals, default=-math.inf) > 6.5
 
@@ -106,10 +113,11 @@ def judged(facts: Facts, names: tuple[str, ...], antennas: int) -> Arrangement:
     other = {"ap": "antenna", "antenna": "ap"}
     swapped = facts._replace(sizes={other.get(axis, axis): n for axis, n in facts.sizes.items()})
     is_usual = {"ap", "antenna"} <= set(facts.sizes) and EITHER not in facts.sizes
-    stated = max(
-        _by_statements(facts, names, counts),
-        _by_statements(swapped, names, counts) - _STATED / (2 if is_usual else 4),
-    )
+    stated = _by_statements(facts, names, counts)
+    if (
+        other_way := _by_statements(swapped, names, counts) - _STATED / (2 if is_usual else 4)
+    ) > stated:
+        facts, stated = swapped, other_way
     return Arrangement(
         names,
         antennas,
