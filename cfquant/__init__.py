@@ -13,7 +13,9 @@ __all__ = [
     "Design",
     "Estimates",
     "Scenario",
+    "Setups",
     "Unrolled",
+    "band_from_paths",
     "compare",
     "compress",
     "decompress",
@@ -35,6 +37,7 @@ __all__ = [
     "transmit",
     "uniform_iterative",
     "uniform_rzf",
+    "user_centric_mask",
     "wmmse",
 ]
 
@@ -51,8 +54,11 @@ if "_cfquant_command" not in sys.modules:
         uniform_rzf,
         wmmse,
     )
+    from cfquant.channels.clusters import user_centric_mask
+    from cfquant.channels.paths import band_from_paths
+    from cfquant.channels.records import Estimates, Setups
     from cfquant.channels.samplers import draw_fading, draw_groups
-    from cfquant.channels.scenario import Estimates, Scenario
+    from cfquant.channels.scenario import Scenario
     from cfquant.channels.sionna_layout import from_sionna, to_sionna
     from cfquant.codec.api import compress, decompress, error_feedback, pack
     from cfquant.files.api import read_channels

@@ -11,6 +11,7 @@ import torch
 import cfquant
 from cfquant import Scenario
 from cfquant.channels import fading
+from cfquant.channels.setups import Setup
 from tests.support import ROOT, assert_near, rayleigh, sum_se
 
 DOUBLE = {"seed": 0, "dtype": torch.complex128}
@@ -34,13 +35,13 @@ def test_local_scattering_equals_its_integral(antennas, spread):
 
 def test_correlated_rician_draws_have_their_moments():
     scenario = Scenario(users=2, aps=2, angular_spread=10, rician_factor=3)
-    links, channel = scenario._links(0, "test", 0), scenario.draw(1, 40_000, **DOUBLE)[0]
+    links, channel = Setup(scenario, 0, "test", 0).links, scenario.draw(1, 40_000, **DOUBLE)[0]
     scale = torch.from_numpy(links.gain**-0.5)[..., None]
     assert_near(channel.mean(0) * scale, torch.from_numpy(links.mean) * scale, 0.02)
     assert_near(covariance((channel - channel.mean(0)) * scale), links.correlation, 0.03)
     np.testing.assert_allclose(abs(links.mean) ** 2 / links.gain[..., None], 10**0.3)
     np.testing.assert_allclose(
-        links.gain * (1 + 10**0.3), Scenario(users=2, aps=2)._links(0, "test", 0).gain
+        links.gain * (1 + 10**0.3), Setup(Scenario(users=2, aps=2), 0, "test", 0).links.gain
     )
 
 
@@ -53,7 +54,7 @@ def test_shadowing_is_log_normal():
 @pytest.mark.parametrize(("wrap_around", "mean_square"), [(False, 1 / 3), (True, 1 / 6)])
 def test_distances(wrap_around, mean_square):
     scenario = Scenario(wrap_around=wrap_around, height=1e-3)
-    gains = np.array([scenario._links(0, "test", setup).gain for setup in range(300)])
+    gains = np.array([Setup(scenario, 0, "test", setup).links.gain for setup in range(300)])
     distances = 10 ** ((-10 * np.log10(gains) - 32.4 - 20 * math.log10(3.5)) / 31.9) / 500
     assert np.mean(distances**2) == pytest.approx(mean_square, rel=0.02)
 
@@ -74,7 +75,7 @@ def test_estimation_errors_have_their_covariance_and_are_orthogonal_to_the_estim
 
 def test_pilot_contamination_in_closed_form():
     scenario = Scenario(users=3, aps=2, pilots=2)
-    gain, drawn = scenario._links(0, "test", 0).gain, scenario.draw_estimates(1, **DOUBLE)
+    gain, drawn = Setup(scenario, 0, "test", 0).links.gain, scenario.draw_estimates(1, **DOUBLE)
     expected = gain[0] - gain[0] ** 2 / (gain[0] + gain[2] + scenario.noise / (2 * 0.1))
     assert_near(drawn.error_cov[0, 0, 0, :, 1, 1].real, expected, 1e-10)
     assert_near(

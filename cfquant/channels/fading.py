@@ -14,22 +14,24 @@ class Links(NamedTuple):
     mean: np.ndarray  # (K, L, N): the line of sight
     gain: np.ndarray  # (K, L): of the scattered part, on each antenna
     correlation: np.ndarray | None  # (K, L, N, N), with ones on its diagonal; None for the identity
+    distance: np.ndarray  # (K, L), in metres
+    angle: np.ndarray  # (K, L): of the user as the AP sees it, in radians
 
     def covariance(self) -> np.ndarray:
         """(K, L, N, N)."""
         shape = np.eye(self.mean.shape[-1]) if self.correlation is None else self.correlation
         return self.gain[..., None, None] * shape
 
-    def draw(self, realizations: int, random: np.random.Generator) -> np.ndarray:
-        """Channels (realizations, K, L, N)."""
-        fading = gaussian((realizations, *self.mean.shape), random)
+    def scattered(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Independent draws (count, K, L, N) of the channels without their mean."""
+        fading = gaussian((count, *self.mean.shape), random)
         if self.correlation is not None:
             values, vectors = np.linalg.eigh(self.correlation)
             root = (vectors * np.sqrt(values.clip(min=0))[..., None, :]) @ vectors.conj().swapaxes(
                 -2, -1
             )
             fading = (fading.transpose(1, 2, 0, 3) @ root).transpose(2, 0, 1, 3)
-        return self.mean + fading * np.sqrt(self.gain / 2)[..., None]
+        return fading * np.sqrt(self.gain / 2)[..., None]
 
 
 def gaussian(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
@@ -58,19 +60,19 @@ def local_scattering(angles: np.ndarray, spread: float, antennas: int) -> np.nda
 
 
 def mmse_estimates(
-    links: Links, channels: np.ndarray, pilots: int, pilot_snr: float, random: np.random.Generator
+    links: Links, scattered: np.ndarray, pilots: int, pilot_snr: float, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates of channels (R, K, L, N), and their error covariance (K, L, N, N).
+    """Estimates of the scattered parts (R, K, L, N), and their error covariance (K, L, N, N).
 
     User k sends pilot k mod `pilots`, so users who share one contaminate each other's estimates.
     `pilot_snr` is a pilot's whole energy over the noise.
     """
-    realizations, users, aps, antennas = channels.shape
-    covariance, scattered = links.covariance(), channels - links.mean
+    realizations, users, aps, antennas = scattered.shape
+    covariance = links.covariance()
     noise = gaussian((realizations, min(pilots, users), aps, antennas), random) / np.sqrt(
         2 * pilot_snr
     )
-    estimates, errors = np.empty_like(channels), np.empty(covariance.shape, complex)
+    estimates, errors = np.empty_like(scattered), np.empty(covariance.shape, complex)
     for pilot in range(min(pilots, users)):
         sharing = slice(pilot, None, pilots)
         heard = scattered[:, sharing].sum(1) + noise[:, pilot]
@@ -80,4 +82,4 @@ def mmse_estimates(
         errors[sharing] = (
             total - covariance[sharing]
         ) @ filters  # R − R·Ψ⁻¹·R, without cancellation
-    return links.mean + estimates, (errors + errors.conj().swapaxes(-2, -1)) / 2
+    return estimates, (errors + errors.conj().swapaxes(-2, -1)) / 2

@@ -10,26 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.channels import fading
-from cfquant.channels.streams import SPLITS, Purpose, stream
+from cfquant.channels.records import Estimates, Setups
+from cfquant.channels.setups import Setup
+from cfquant.channels.streams import SPLITS
 from cfquant.core.arguments import check_choice, check_count
 
 _MOST_DECIBELS = 200.0
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Estimates:
-    """Channels with what the central unit knows of them.
-
-    Attributes:
-        channel: the true H, (setups, realizations, K, L, N), to evaluate on.
-        estimate: its MMSE estimate, of the same shape, to design from.
-        error_cov: (setups, 1, K, L, N, N), as `BCD` takes it.
-    """
-
-    channel: Tensor
-    estimate: Tensor
-    error_cov: Tensor
+_MOST_PATHS = 1024
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,6 +43,13 @@ class Scenario:
         rician_factor: the line of sight's power over the scattered power, in dB. None is Rayleigh.
         pilots: the number of orthogonal pilots, for `draw_estimates`. User k sends k mod this.
         pilot_power: each user's, in watts.
+        spacing: between the subcarriers of a band, in Hz.
+        paths: of each link in a band. They have equal mean power, and fade independently.
+        delay_spread: in seconds. A path's delay is the link's distance over the speed of light,
+            plus an exponential time with this mean.
+        estimate_every: in a band, this many subcarriers share the estimate of their middle one.
+        speed: of the users, in m/s. Their channels age as in Jakes's model.
+        lag: from the estimate to the transmission, in seconds.
     """
 
     users: int = 16
@@ -73,11 +67,18 @@ class Scenario:
     rician_factor: float | None = None
     pilots: int | None = None
     pilot_power: float = 0.1
+    spacing: float = 30e3
+    paths: int = 16
+    delay_spread: float = 100e-9
+    estimate_every: int = 1
+    speed: float = 0.0
+    lag: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("users", "aps", "antennas", *["pilots"] * (self.pilots is not None)):
+        counts = "users", "aps", "antennas", "paths", "estimate_every"
+        for name in (*counts, *["pilots"] * (self.pilots is not None)):
             check_count(name, getattr(self, name))
-        for name in ("side", "height", "carrier", "bandwidth", "power", "pilot_power"):
+        for name in ("side", "height", "carrier", "bandwidth", "power", "pilot_power", "spacing"):
             if not 0 < getattr(self, name) < math.inf:
                 raise ValueError(f"{name} must be finite and above 0, got {getattr(self, name)}")
         for name, least, most in (
@@ -85,6 +86,10 @@ class Scenario:
             ("rician_factor", -_MOST_DECIBELS, _MOST_DECIBELS),
             ("shadowing", 0, 50),
             ("angular_spread", 0, 360),
+            ("paths", 1, _MOST_PATHS),
+            ("delay_spread", 0, 1e-3),
+            ("speed", 0, 1e4),
+            ("lag", 0, 10),
         ):
             if (value := getattr(self, name)) is not None and not least <= value <= most:
                 raise ValueError(f"{name} must be from {least:g} to {most:g}, got {value}")
@@ -100,6 +105,11 @@ class Scenario:
     def noise(self) -> float:
         """The noise power at a user, in watts."""
         return self.bandwidth * 10 ** ((-174 + self.noise_figure - 30) / 10)
+
+    @property
+    def has_estimates(self) -> bool:
+        """Whether pilots, ageing or `estimate_every` keep the true channel from being known."""
+        return self.pilots is not None or self.speed * self.lag > 0 or self.estimate_every > 1
 
     def draw(
         self,
@@ -123,76 +133,93 @@ class Scenario:
             first_setup: the number of the first setup, to draw a long run in pieces.
             dtype: complex64 or complex128.
         """
-        channels = self._empty(setups, realizations, dtype)
-        all_drawn = self._setups(setups, realizations, seed, split, first_setup)
-        for row, (_, _, drawn) in enumerate(all_drawn):
-            channels[row] = torch.from_numpy(drawn)
+        channels = self._empty(setups, realizations, None, dtype)
+        for row, setup in enumerate(self._setups(setups, seed, split, first_setup)):
+            channels[row] = torch.from_numpy(setup.channels(realizations, None)[:, 0])
         return channels
+
+    def draw_band(
+        self,
+        setups: int,
+        realizations: int = 1,
+        subcarriers: int = 96,
+        *,
+        seed: int = 0,
+        split: str = "test",
+        first_setup: int = 0,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Tensor:
+        """Channels (setups, realizations, F, K, L, N) on F subcarriers around the carrier.
+
+        The setups are those of `draw`, as are the other arguments and each subcarrier's statistics.
+        A realization has its own paths and delays. Subcarrier ⌊F/2⌋ is at the carrier, so a wider
+        band holds a narrower one. `power` and `noise` serve for each subcarrier as they are.
+        """
+        bands = self._empty(setups, realizations, check_count("subcarriers", subcarriers), dtype)
+        for row, setup in enumerate(self._setups(setups, seed, split, first_setup)):
+            bands[row] = torch.from_numpy(setup.channels(realizations, subcarriers))
+        return bands
 
     def draw_estimates(
         self,
         setups: int,
         realizations: int = 1,
+        subcarriers: int | None = None,
         *,
         seed: int,
         split: str = "test",
         first_setup: int = 0,
         dtype: torch.dtype = torch.complex64,
     ) -> Estimates:
-        """The channels of `draw`, with their MMSE estimates from `pilots` uplink pilots."""
-        if self.pilots is None:
-            raise ValueError("estimates need a scenario with pilots, such as pilots=8")
-        channels, estimates = (self._empty(setups, realizations, dtype) for _ in range(2))
-        errors = channels.new_empty((setups, 1, *channels.shape[2:], self.antennas))
-        snr = self.pilots * self.pilot_power / self.noise
-        all_drawn = self._setups(setups, realizations, seed, split, first_setup)
-        for row, (setup, links, drawn) in enumerate(all_drawn):
-            random = stream(seed, split, setup, Purpose.PILOT_NOISE)
-            found = fading.mmse_estimates(links, drawn, self.pilots, snr, random)
-            channels[row], estimates[row], errors[row] = map(torch.from_numpy, (drawn, *found))
+        """The channels of `draw`, or with `subcarriers` of `draw_band`, and what is known of them.
+
+        They were measured `lag` earlier, on one subcarrier in `estimate_every`: exactly, or by MMSE
+        estimation from that subcarrier's `pilots`. The estimate is the measurement times its
+        correlation with the present, J₀(2π·speed·lag/wavelength).
+        """
+        if not self.has_estimates:
+            raise ValueError(
+                "estimates need a scenario with pilots, such as pilots=8, with a speed and a lag, "
+                "or with estimate_every"
+            )
+        channels = self._empty(setups, realizations, subcarriers, dtype)
+        estimates = torch.empty_like(channels)
+        band = () if subcarriers is None else (subcarriers if self.estimate_every > 1 else 1,)
+        errors = channels.new_empty((setups, 1, *band, *channels.shape[-3:], self.antennas))
+        for row, setup in enumerate(self._setups(setups, seed, split, first_setup)):
+            drawn = setup.channels(realizations, subcarriers)
+            found = drawn, *setup.estimates(drawn, subcarriers)
+            for whole, part in zip((channels, estimates, errors), found, strict=True):
+                whole[row] = torch.from_numpy(part).reshape(whole.shape[1:])
         return Estimates(channel=channels, estimate=estimates, error_cov=errors)
 
-    def _empty(self, setups: int, realizations: int, dtype: torch.dtype) -> Tensor:
+    def draw_setups(
+        self, setups: int, *, seed: int, split: str = "test", first_setup: int = 0
+    ) -> Setups:
+        """The positions and large-scale gains behind the other draws with the same arguments."""
+        count = check_count("setups", setups, 0)
+        users, aps = np.empty((count, self.users, 2)), np.empty((count, self.aps, 2))
+        gains = np.empty((count, self.users, self.aps))
+        for row, setup in enumerate(self._setups(setups, seed, split, first_setup)):
+            users[row], aps[row], gains[row] = setup.user_positions, setup.ap_positions, setup.gains
+        return Setups(
+            user_positions=torch.from_numpy(users),
+            ap_positions=torch.from_numpy(aps),
+            gains=torch.from_numpy(gains),
+        )
+
+    def _empty(
+        self, setups: int, realizations: int, subcarriers: int | None, dtype: torch.dtype
+    ) -> Tensor:
         if dtype not in (torch.complex64, torch.complex128):
             raise TypeError(f"dtype must be complex64 or complex128, got {dtype}")
         samples = check_count("setups", setups, 0), check_count("realizations", realizations, 0)
+        band = () if subcarriers is None else (check_count("subcarriers", subcarriers),)
         return torch.empty(
-            (*samples, self.users, self.aps, self.antennas), dtype=dtype, device="cpu"
+            (*samples, *band, self.users, self.aps, self.antennas), dtype=dtype, device="cpu"
         )
 
-    def _setups(
-        self, count: int, realizations: int, seed: int, split: str, first: int
-    ) -> Iterator[tuple[int, fading.Links, np.ndarray]]:
-        """Each setup's number, statistics and channels."""
+    def _setups(self, count: int, seed: int, split: str, first: int) -> Iterator[Setup]:
         check_choice("split", split, SPLITS)
-        for setup in range(check_count("first_setup", first, 0), first + count):
-            links = self._links(seed, split, setup)
-            yield setup, links, links.draw(realizations, stream(seed, split, setup, Purpose.FADING))
-
-    def _links(self, seed: int, split: str, setup: int) -> fading.Links:
-        def random(purpose: Purpose) -> np.random.Generator:
-            return stream(seed, split, setup, purpose)
-
-        ap_places = random(Purpose.AP_PLACES).uniform(0, self.side, (self.aps, 2))
-        offsets = random(Purpose.USER_PLACES).uniform(0, self.side, (self.users, 1, 2)) - ap_places
-        if self.wrap_around:
-            offsets -= self.side * np.rint(offsets / self.side)
-        squared = np.square(offsets).sum(-1) + self.height**2
-        loss = 32.4 + 31.9 * np.log10(squared) / 2 + 20 * np.log10(self.carrier / 1e9)
-        if self.shadowing:
-            loss += random(Purpose.SHADOWING).normal(0, self.shadowing, loss.shape)
-        gain, angles = 10 ** (-loss / 10), np.arctan2(offsets[..., 1], offsets[..., 0])
-
-        mean, correlation = np.zeros((*gain.shape, self.antennas), complex), None
-        if self.rician_factor is not None:
-            ratio = 10 ** (self.rician_factor / 10)
-            gain = gain / (1 + ratio)
-            direct = np.sqrt(ratio * gain) * np.exp(
-                2j * np.pi * random(Purpose.PHASES).random(gain.shape)
-            )
-            mean = direct[..., None] * fading.steering(angles, self.antennas)
-        if self.angular_spread is not None:
-            correlation = fading.local_scattering(
-                angles, math.radians(self.angular_spread), self.antennas
-            )
-        return fading.Links(mean, gain, correlation)
+        for number in range(check_count("first_setup", first, 0), first + count):
+            yield Setup(self, seed, split, number)

@@ -14,6 +14,7 @@ class Purpose(enum.IntEnum):
     """New purposes go at the end, so that earlier draws stay as they are."""
 
     AP_PLACES, USER_PLACES, FADING, SHADOWING, PHASES, PILOT_NOISE, GROUPS = range(7)
+    PATHS, DELAYS, AGEING, HEADINGS = range(7, 11)
 
 
 def stream(seed: int, split: str, setup: int, purpose: Purpose) -> np.random.Generator:

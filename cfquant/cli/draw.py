@@ -71,7 +71,7 @@ def _scenario(options: argparse.Namespace) -> Drawn:
 
     def setup(number: int) -> dict[str, Tensor]:
         settings = {"seed": options.seed, "split": options.split, "first_setup": number}
-        if not scenario.pilots:
+        if not scenario.has_estimates:
             return {"H": scenario.draw(1, realizations, **settings)[0]}
         drawn = scenario.draw_estimates(1, realizations, **settings)
         return {

@@ -40,7 +40,7 @@ class Source:
         setups = math.prod(size for size, is_setup in self._sample_axes if is_setup)
         # How many there are, if intervals are to be over setups and not over samples.
         self.setups = setups if setups > 1 else None
-        self._estimated = isinstance(origin, Scenario) and origin.pilots is not None
+        self._estimated = isinstance(origin, Scenario) and origin.has_estimates
         if self._estimated and options.error_cov:
             raise ValueError(
                 "--error-cov cannot go with a scenario that has pilots, and so its own"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from cfquant.channels.paths import band_from_paths
+from cfquant.channels.paths import frequencies, response
 from cfquant.core.limits import check_network, check_samples, samples_at_once
 from cfquant.files import delays, side_arrays
 from cfquant.files.folders import open_files
@@ -203,12 +203,9 @@ class ChannelFile:
         at_once = max(1, most // layout.size("path"))
         streams = (one.with_paths(max(1, at_once // count)) for one in (layout, self._delays))
         for gains, times in zip(*streams, strict=True):
-            times = np.where(gains == 0, 0, times.real)  # an absent path's delay is -1 or NaN
-            paths = torch.from_numpy(gains.astype(complex)), torch.from_numpy(times)
-            for first in range(0, count, at_once):
-                steps = torch.arange(first, min(first + at_once, count), dtype=torch.float64)
-                band = band_from_paths(*paths, (steps - count // 2) * spacing)
-                yield band.movedim(-1, 1).flatten(0, 1).numpy()
+            paths = torch.from_numpy(gains.astype(complex)), torch.from_numpy(times.real.copy())
+            for offsets in frequencies(count, spacing).split(at_once):
+                yield response(*paths, offsets).flatten(0, 1).numpy()
 
     def pool(self) -> torch.Tensor:
         """All samples at once, NaN included, and with no limit on the users but memory."""

@@ -5,12 +5,12 @@ import itertools
 
 import numpy as np
 
+from cfquant.channels.paths import LONGEST_DELAY
 from cfquant.files.layout import Layout
 from cfquant.files.patterns import ROLE_OF, parse_axes
 from cfquant.files.stored import Stored, Window, in_memory, with_rank
 
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
-_LONGEST = 1.0  # s, which covers a satellite's link
 
 
 def of_taps(layout: Layout, interval: float) -> Stored:
@@ -37,7 +37,7 @@ def spread(delays: Stored, layout: Layout, pattern: str | None) -> Stored:
         )
         values = delays.read(tuple(own)).astype(float) * factor
         values = np.moveaxis(values, order, range(len(order)))
-        if (abs(values) > _LONGEST).any():
+        if (abs(values) > LONGEST_DELAY).any():
             raise ValueError(
                 f"a delay is {np.nanmax(abs(values)):g}, but delays must be in seconds"
             )

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from cfquant.channels.clusters import user_centric_mask
 from cfquant.channels.scenario import Scenario
 from cfquant.core.arguments import as_tensor, check_count
 from cfquant.core.constants import USUAL_BITS
@@ -155,16 +156,14 @@ class Channels(lightning.LightningDataModule):
             options["mask"] = self.mask
         if self.cluster is not None:
             known = channel if estimate is None else estimate
-            allowed = options.get("mask", torch.tensor(True))
-            gains = known.abs().double().square().sum(-1).mT.where(allowed, -1)
-            rank = gains.argsort(dim=-2, descending=True, stable=True).argsort(-2)
-            options["mask"] = allowed & (rank < self.cluster)
+            gains = known.abs().double().square().sum(-1)
+            options["mask"] = user_centric_mask(gains, self.cluster, mask=self.mask)
         levels = (torch.tensor(x, dtype=torch.float64) for x in (budget, self.power, noise))
         return Batch(channel, next(levels), next(levels), next(levels), seed, estimate, options)
 
 
 def _drawn(scenario: Scenario, setups: int, each: int, seed: int, split: str) -> Samples:
-    if scenario.pilots is None:
+    if not scenario.has_estimates:
         return {"channel": scenario.draw(setups, each, seed=seed, split=split).flatten(0, 1)}
     drawn = vars(scenario.draw_estimates(setups, each, seed=seed, split=split))
     return {name: x.expand(setups, each, *x.shape[2:]).flatten(0, 1) for name, x in drawn.items()}

@@ -1,0 +1,37 @@
+"""What a scenario returns beside plain channels."""
+
+import dataclasses
+
+from torch import Tensor
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Estimates:
+    """Channels with what the central unit knows of them.
+
+    Attributes:
+        channel: the true H, (setups, realizations, K, L, N), to evaluate on. A band has the axis
+            F before K.
+        estimate: of the same shape, to design from.
+        error_cov: E[eᴴe] over the realizations, (setups, 1, K, L, N, N), as `BCD` takes it. A
+            band's has one more axis before K: of size F with `estimate_every`, and otherwise 1.
+    """
+
+    channel: Tensor
+    estimate: Tensor
+    error_cov: Tensor
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Setups:
+    """Where users and APs stand, in float64.
+
+    Attributes:
+        user_positions: (setups, K, 2), in metres from a corner of the square.
+        ap_positions: (setups, L, 2), in metres from that corner.
+        gains: (setups, K, L), linear: E|h|² on each antenna, with shadowing and the line of sight.
+    """
+
+    user_positions: Tensor
+    ap_positions: Tensor
+    gains: Tensor

@@ -1,0 +1,101 @@
+"""One drop of a scenario's users and APs, and everything that is drawn for it."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cfquant.channels import fading, wideband
+from cfquant.channels.paths import frequencies
+from cfquant.channels.streams import Purpose, stream
+
+if TYPE_CHECKING:
+    from cfquant.channels.scenario import Scenario
+
+
+class Setup:
+    """Channels here are (realizations, F, K, L, N). With no `subcarriers`, F is 1."""
+
+    def __init__(self, scenario: "Scenario", seed: int, split: str, number: int) -> None:
+        self.scenario, self._key = scenario, (seed, split, number)
+        side = scenario.side
+        self.ap_positions = self._random(Purpose.AP_PLACES).uniform(0, side, (scenario.aps, 2))
+        self.user_positions = self._random(Purpose.USER_PLACES).uniform(
+            0, side, (scenario.users, 2)
+        )
+        offsets = self.user_positions[:, None] - self.ap_positions
+        if scenario.wrap_around:
+            offsets -= side * np.rint(offsets / side)
+        squared = np.square(offsets).sum(-1) + scenario.height**2
+        loss = 32.4 + 31.9 * np.log10(squared) / 2 + 20 * np.log10(scenario.carrier / 1e9)
+        if scenario.shadowing:
+            loss += self._random(Purpose.SHADOWING).normal(0, scenario.shadowing, loss.shape)
+        self.gains = 10 ** (-loss / 10)
+        self.links = self._links(np.sqrt(squared), np.arctan2(offsets[..., 1], offsets[..., 0]))
+
+    def channels(
+        self, realizations: int, subcarriers: int | None, purpose: Purpose | None = None
+    ) -> np.ndarray:
+        """The true ones. Another `purpose` gives independent fading on the same delays."""
+        if subcarriers is None:
+            random = self._random(purpose or Purpose.FADING)
+            return (self.links.mean + self.links.scattered(realizations, random))[:, None]
+        multipath = wideband.Multipath(self.scenario.paths, self.scenario.delay_spread)
+        randoms = self._random(purpose or Purpose.PATHS), self._random(Purpose.DELAYS)
+        return multipath.draw(self.links, realizations, self._offsets(subcarriers), *randoms)
+
+    def estimates(
+        self, channels: np.ndarray, subcarriers: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What is known of the true `channels`, and its error covariance (F or 1, K, L, N, N)."""
+        scenario, links, offsets = self.scenario, self.links, self._offsets(subcarriers)
+        every = min(scenario.estimate_every, len(offsets))
+        firsts, block = np.arange(0, len(offsets), every), np.arange(len(offsets)) // every
+        middles = firsts + np.minimum(every, len(offsets) - firsts) // 2
+        mean = wideband.line_of_sight(links, offsets[middles])
+        scattered, memory = channels[:, middles] - mean, 1.0
+
+        turn = 2 * math.pi * scenario.speed * scenario.lag * scenario.carrier / wideband.LIGHT
+        if turn:
+            from scipy.special import j0  # here, to keep `import cfquant` quick
+
+            # The past is drawn from the present, so that all speeds and lags share true channels.
+            memory, count = float(j0(turn)), len(channels)
+            other = self.channels(count, subcarriers, Purpose.AGEING)[:, middles] - mean
+            scattered = memory * scattered + math.sqrt(1 - memory**2) * other
+            mean = mean * wideband.doppler_turns(links, count, turn, self._random(Purpose.HEADINGS))
+
+        error = np.zeros_like(links.covariance())
+        if scenario.pilots is not None:
+            snr = scenario.pilots * scenario.pilot_power / scenario.noise
+            rows, random = (
+                scattered.reshape(-1, *links.mean.shape),
+                self._random(Purpose.PILOT_NOISE),
+            )
+            rows, error = fading.mmse_estimates(links, rows, scenario.pilots, snr, random)
+            scattered = rows.reshape(scattered.shape)
+        gaps = offsets - offsets[middles[block]] if every > 1 else np.zeros(1)
+        return (
+            memory * (mean + scattered)[:, block],
+            wideband.held_error(links, error, gaps, scenario.delay_spread, memory),
+        )
+
+    def _links(self, distances: np.ndarray, angles: np.ndarray) -> fading.Links:
+        scenario, gain = self.scenario, self.gains
+        mean, correlation = np.zeros((*gain.shape, scenario.antennas), complex), None
+        if scenario.rician_factor is not None:
+            ratio = 10 ** (scenario.rician_factor / 10)
+            gain = gain / (1 + ratio)
+            phases = np.exp(2j * np.pi * self._random(Purpose.PHASES).random(gain.shape))
+            direct = np.sqrt(ratio * gain) * phases
+            mean = direct[..., None] * fading.steering(angles, scenario.antennas)
+        if scenario.angular_spread is not None:
+            spread = math.radians(scenario.angular_spread)
+            correlation = fading.local_scattering(angles, spread, scenario.antennas)
+        return fading.Links(mean, gain, correlation, distances, angles)
+
+    def _offsets(self, subcarriers: int | None) -> np.ndarray:
+        return frequencies(subcarriers or 1, self.scenario.spacing).numpy()
+
+    def _random(self, purpose: Purpose) -> np.random.Generator:
+        return stream(*self._key, purpose)
