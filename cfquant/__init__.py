@@ -16,6 +16,7 @@ __all__ = [
     "Setups",
     "Unrolled",
     "band_from_paths",
+    "charge_pilots",
     "compare",
     "compress",
     "decompress",
@@ -25,6 +26,7 @@ __all__ = [
     "expected_se",
     "from_sionna",
     "greedy_bits",
+    "hardening_se",
     "local_mmse",
     "maximum_ratio",
     "pack",
@@ -62,6 +64,7 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.channels.sionna_layout import from_sionna, to_sionna
     from cfquant.codec.api import compress, decompress, error_feedback, pack
     from cfquant.files.api import read_channels
+    from cfquant.hardening import charge_pilots, hardening_se
     from cfquant.layer import BCD
     from cfquant.metrics import expected_se, spectral_efficiency
     from cfquant.quantization import quantize, transmit

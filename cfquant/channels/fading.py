@@ -16,6 +16,12 @@ class Links(NamedTuple):
     correlation: np.ndarray | None  # (K, L, N, N), with ones on its diagonal; None for the identity
     distance: np.ndarray  # (K, L), in metres
     angle: np.ndarray  # (K, L): of the user as the AP sees it, in radians
+    user_antennas: int  # consecutive rows that share their place, heading and delays
+
+    @property
+    def users(self) -> int:
+        """How many have these K rows."""
+        return len(self.gain) // self.user_antennas
 
     def covariance(self) -> np.ndarray:
         """(K, L, N, N)."""

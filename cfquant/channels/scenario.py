@@ -50,6 +50,8 @@ class Scenario:
         estimate_every: in a band, this many subcarriers share the estimate of their middle one.
         speed: of the users, in m/s. Their channels age as in Jakes's model.
         lag: from the estimate to the transmission, in seconds.
+        user_antennas: each user's. They fade independently, send pilots as users would, and are
+            consecutive rows of a channel, whose axis K then has `users` times this many.
     """
 
     users: int = 16
@@ -73,9 +75,10 @@ class Scenario:
     estimate_every: int = 1
     speed: float = 0.0
     lag: float = 0.0
+    user_antennas: int = 1
 
     def __post_init__(self) -> None:
-        counts = "users", "aps", "antennas", "paths", "estimate_every"
+        counts = "users", "aps", "antennas", "paths", "estimate_every", "user_antennas"
         for name in (*counts, *["pilots"] * (self.pilots is not None)):
             check_count(name, getattr(self, name))
         for name in ("side", "height", "carrier", "bandwidth", "power", "pilot_power", "spacing"):
@@ -105,6 +108,11 @@ class Scenario:
     def noise(self) -> float:
         """The noise power at a user, in watts."""
         return self.bandwidth * 10 ** ((-174 + self.noise_figure - 30) / 10)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """A channel's K, L and N, with a row for each antenna of each user."""
+        return self.users * self.user_antennas, self.aps, self.antennas
 
     @property
     def has_estimates(self) -> bool:
@@ -215,9 +223,7 @@ class Scenario:
             raise TypeError(f"dtype must be complex64 or complex128, got {dtype}")
         samples = check_count("setups", setups, 0), check_count("realizations", realizations, 0)
         band = () if subcarriers is None else (check_count("subcarriers", subcarriers),)
-        return torch.empty(
-            (*samples, *band, self.users, self.aps, self.antennas), dtype=dtype, device="cpu"
-        )
+        return torch.empty((*samples, *band, *self.shape), dtype=dtype, device="cpu")
 
     def _setups(self, count: int, seed: int, split: str, first: int) -> Iterator[Setup]:
         check_choice("split", split, SPLITS)

@@ -33,7 +33,7 @@ def read_scenario(path: Path, scenario_class: Any) -> Any:
             raise ValueError(f"{path}: {key}: {error}") from None
     try:
         scenario = scenario_class(**values)
-        check_network(scenario.users, scenario.aps, scenario.antennas)
+        check_network(*scenario.shape)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return scenario

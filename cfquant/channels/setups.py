@@ -81,7 +81,8 @@ class Setup:
         )
 
     def _links(self, distances: np.ndarray, angles: np.ndarray) -> fading.Links:
-        scenario, gain = self.scenario, self.gains
+        scenario, each = self.scenario, self.scenario.user_antennas
+        gain, distances, angles = (x.repeat(each, 0) for x in (self.gains, distances, angles))
         mean, correlation = np.zeros((*gain.shape, scenario.antennas), complex), None
         if scenario.rician_factor is not None:
             ratio = 10 ** (scenario.rician_factor / 10)
@@ -92,7 +93,7 @@ class Setup:
         if scenario.angular_spread is not None:
             spread = math.radians(scenario.angular_spread)
             correlation = fading.local_scattering(angles, spread, scenario.antennas)
-        return fading.Links(mean, gain, correlation, distances, angles)
+        return fading.Links(mean, gain, correlation, distances, angles, each)
 
     def _offsets(self, subcarriers: int | None) -> np.ndarray:
         return frequencies(subcarriers or 1, self.scenario.spacing).numpy()

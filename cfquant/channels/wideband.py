@@ -28,9 +28,10 @@ class Multipath(NamedTuple):
     ) -> np.ndarray:
         """Channels (realizations, F, K, L, N) at these `offsets` (F,) from the carrier, in Hz."""
         bands = np.empty((realizations, len(offsets), *links.mean.shape), complex)
+        shape = links.users, links.gain.shape[1], 1, self.paths
         for band in bands:
             gains = links.scattered(self.paths, for_gains) / math.sqrt(self.paths)
-            excess = for_delays.exponential(self.delay_spread, (*links.gain.shape, 1, self.paths))
+            excess = for_delays.exponential(self.delay_spread, shape).repeat(links.user_antennas, 0)
             delays = links.distance[..., None, None] / LIGHT + excess
             arrays = np.moveaxis(gains, 0, -1), delays, offsets
             band[:] = response(*map(torch.from_numpy, arrays)).numpy()
@@ -50,8 +51,9 @@ def doppler_turns(
 
     `most` is the angle in radians by which a wave from straight ahead turns.
     """
-    headings = random.uniform(0, 2 * math.pi, (realizations, 1, len(links.gain), 1))
-    return np.exp(1j * most * np.cos(headings - links.angle))[..., None]
+    headings = random.uniform(0, 2 * math.pi, (realizations, 1, links.users, 1))
+    bearings = headings.repeat(links.user_antennas, -2) - links.angle
+    return np.exp(1j * most * np.cos(bearings))[..., None]
 
 
 def held_error(
