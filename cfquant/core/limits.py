@@ -23,12 +23,20 @@ def check_network(users: int, aps: int, antennas: int) -> None:
             raise ValueError(f"a sample has {size:,} {name}, but the limit is {most:,}{advice}")
 
 
+def check_band(subcarriers: int, users: int, aps: int, antennas: int) -> None:
+    """Refuse a band that is past the limit, since it is held in memory whole."""
+    if (size := subcarriers * users * aps * antennas) > MOST_COEFFICIENTS:
+        raise ValueError(
+            f"a band has {size:,} coefficients (F·K·L·N), but the limit is {MOST_COEFFICIENTS:,}"
+        )
+
+
 def check_samples(samples: int) -> None:
     """Refuse a number of samples that is past the limit."""
     if samples > MOST_SAMPLES:
         raise ValueError(f"there are {samples:,} samples, but the limit is {MOST_SAMPLES:,}")
 
 
-def samples_at_once(users: int, aps: int, antennas: int) -> int:
+def samples_at_once(users: int, aps: int, antennas: int, subcarriers: int = 1) -> int:
     """How many samples make a chunk of a few megabytes."""
-    return max(1, _COEFFICIENTS_AT_ONCE // (users * max(users, aps * antennas)))
+    return max(1, _COEFFICIENTS_AT_ONCE // (subcarriers * users * max(users, aps * antennas)))

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from cfquant.channels.paths import frequencies, response
-from cfquant.core.limits import check_network, check_samples, samples_at_once
+from cfquant.core.limits import check_band, check_network, check_samples, samples_at_once
 from cfquant.files import delays, side_arrays
 from cfquant.files.folders import open_files
 from cfquant.files.layout import Axis, Layout
@@ -25,7 +25,7 @@ class Piece(NamedTuple):
     """Some of a file's samples."""
 
     numbers: np.ndarray  # (S,): their places in the file, from 0
-    channel: torch.Tensor  # (S, K, L, N), for y = H·x
+    channel: torch.Tensor  # (S, K, L, N) or bands (S, F, K, L, N), for y = H·x
     estimate: torch.Tensor | None = None  # likewise
 
 
@@ -36,6 +36,7 @@ class Census:
     used: np.ndarray  # (L, N): whether an antenna was ever other than zero
     not_finite: int = 0
     zero: int = 0
+    zero_subcarriers: int = 0  # in bands that are not zero throughout
 
 
 class ChannelFile:
@@ -43,11 +44,18 @@ class ChannelFile:
 
     Args:
         stack: closes any other files that the reading names.
+        bands: whether a sample is a whole band, of `subcarriers` entries, and not one of them.
     """
 
-    def __init__(self, variables: Variables, reading: Reading, stack: contextlib.ExitStack) -> None:
+    def __init__(
+        self,
+        variables: Variables,
+        reading: Reading,
+        stack: contextlib.ExitStack,
+        bands: bool = False,
+    ) -> None:
         reading = with_preset(checked(reading), variables)
-        self.variables, self._stack = variables, stack
+        self.variables, self._stack, self._bands = variables, stack, bands
         names = (name for group in parse_axes(reading.axes or "1") for name in group)
         self.has_paths = any(ROLE_OF[name] == "path" for name in names)
         self.variable, array = select(
@@ -66,8 +74,15 @@ class ChannelFile:
             )
         self.reading = reading = dataclasses.replace(reading, axes=axes)
         self.layout = self._layout(array)
+        self.users = self.layout.size("user") * self.layout.size("rx_antenna")
         self.user_antennas = self.layout.size("rx_antenna")
-        self.users = self.layout.size("user") * self.user_antennas
+        if not _names(axes, "rx_antenna"):
+            self.user_antennas = reading.user_antennas or 1
+        if self.users % self.user_antennas:
+            raise ValueError(
+                f"--user-antennas is {self.user_antennas}, which does not divide the "
+                f"{self.users} rows of {self.name}"
+            )
         self.aps, self.antennas = self.layout.size("ap"), self.layout.size("antenna")
         self.sample_axes = list(self.layout.sample_axes)
         if array.is_complex and self.layout.size("part") == 2:
@@ -84,8 +99,10 @@ class ChannelFile:
         if count := reading.subcarriers:
             self._delays = self._layout(self._delay_array())
             self.sample_axes.append(Axis("subcarrier", count, range(count)))
-        self.samples = self.layout.size("sample") * (count or 1)
-        check_samples(self.samples)
+        check_samples(entries := self.layout.size("sample") * (count or 1))
+        self.band = self._band_axis() if bands else None
+        self.subcarriers = len(self.band.taken) if self.band else None
+        self.samples = entries // (self.subcarriers or 1)
         self._layouts = [self.layout]
         if reading.estimate is not None:
             estimate = lookup(variables, reading.estimate, True, self.has_paths)
@@ -98,8 +115,22 @@ class ChannelFile:
     def _layout(self, array: Stored) -> Layout:
         reading = self.reading
         sizes = {"user": reading.users, "ap": reading.aps, "antenna": reading.antennas}
-        sizes["rx_antenna"] = reading.user_antennas
-        return Layout(str(reading.axes), array, sizes, reading.select)
+        # Where no axis is named for a user's antennas, they are consecutive rows as they stand.
+        if _names(str(reading.axes), "rx_antenna"):
+            sizes["rx_antenna"] = reading.user_antennas
+        elif reading.users:
+            sizes["user"] = reading.users * (reading.user_antennas or 1)
+        return Layout(str(reading.axes), array, sizes, reading.select, self._bands)
+
+    def _band_axis(self) -> Axis:
+        """Take the subcarriers out of the sample axes."""
+        if [axis.name for axis in self.sample_axes].count("subcarrier") != 1:
+            raise ValueError(
+                "a band needs one axis named `subcarrier` in --axes, or else paths with "
+                "--subcarriers and --spacing"
+            )
+        check_band(len(self.sample_axes[-1].taken), *self.shape)
+        return self.sample_axes.pop()
 
     def _beside(self, option: str, name: str) -> Stored:
         opened = side_arrays.opened(option, name, self.variables, self.has_paths)
@@ -161,21 +192,23 @@ class ChannelFile:
     def pieces(self, most: int | None = None) -> Iterator[Piece]:
         """All samples in order, as complex128, a few megabytes or `most` samples at a time."""
         check_network(*self.shape)
-        most, first = most or samples_at_once(*self.shape), 0
+        most, first = most or samples_at_once(*self.shape, self.subcarriers or 1), 0
         self.census = census = Census(np.zeros(self.shape[1:], bool))
-        for arrays in zip(*(self._arrays(one, most) for one in self._layouts), strict=True):
+        for arrays in zip(*(self._samples(one, most) for one in self._layouts), strict=True):
             numbers = self._numbers(first, len(arrays[0]))
             first += len(numbers)
-            finite = np.all([np.isfinite(values).all((1, 2, 3)) for values in arrays], 0)
+            finite = np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in arrays], 0)
             if not (finite.all() or self.reading.skip_nan):
                 bad = numbers[~finite][0]
                 raise ValueError(
                     f"sample {bad} (counting from 0; number {bad + 1} in MATLAB) holds NaN or "
                     "infinity; add --skip-nan to leave such samples out"
                 )
-            used = (arrays[0] != 0).any(1)
+            used = (arrays[0] != 0).reshape(len(numbers), -1, *self.shape[1:]).any(1)
             zero = finite & ~used.any((1, 2))
             census.used |= used[finite].any(0)
+            if self.band:
+                census.zero_subcarriers += int((~arrays[0][~zero].any((2, 3, 4))).sum())
             census.not_finite += int((~finite).sum())
             census.zero += int(zero.sum())
             kept = finite & ~zero if self.reading.skip_zero else finite
@@ -194,12 +227,23 @@ class ChannelFile:
             stride *= axis.size
         return numbers
 
+    def _samples(self, layout: Layout, most: int) -> Iterator[np.ndarray]:
+        if not (count := self.subcarriers):
+            yield from self._arrays(layout, most)
+            return
+        parts: list[np.ndarray] = []  # paths are read in pieces of less than a band
+        for values in self._arrays(layout, most * count):
+            parts.append(values)
+            if sum(map(len, parts)) % count == 0:
+                yield np.concatenate(parts).reshape(-1, count, *self.shape)
+                parts = []
+
     def _arrays(self, layout: Layout, most: int) -> Iterator[np.ndarray]:
         check_fits_memory("one sample's paths", (*self.shape, layout.size("path")), 16)
         if self._delays is None:
             yield from layout.pieces(most)
             return
-        count, spacing = self.sample_axes[-1].size, float(self.reading.spacing or 0)
+        count, spacing = int(self.reading.subcarriers or 0), float(self.reading.spacing or 0)
         at_once = max(1, most // layout.size("path"))
         streams = (one.with_paths(max(1, at_once // count)) for one in (layout, self._delays))
         for gains, times in zip(*streams, strict=True):
@@ -209,9 +253,9 @@ class ChannelFile:
 
     def pool(self) -> torch.Tensor:
         """All samples at once, NaN included, and with no limit on the users but memory."""
-        check_fits_memory(self.name, (self.samples, *self.shape), 16)
-        most = samples_at_once(*self.shape)
-        return torch.cat([self._tensor(values) for values in self._arrays(self.layout, most)])
+        check_fits_memory(self.name, (self.samples, self.subcarriers or 1, *self.shape), 16)
+        most = samples_at_once(*self.shape, self.subcarriers or 1)
+        return torch.cat([self._tensor(values) for values in self._samples(self.layout, most)])
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:
         channel = np.array(values, np.complex128, order="C")
@@ -220,9 +264,15 @@ class ChannelFile:
 
 
 @contextlib.contextmanager
-def open_channels(paths: Path | Sequence[Path], reading: Reading) -> Iterator[ChannelFile]:
+def open_channels(
+    paths: Path | Sequence[Path], reading: Reading, bands: bool = False
+) -> Iterator[ChannelFile]:
     """Open a file of any supported kind, or stack a folder or several files."""
     with contextlib.ExitStack() as stack:
         files = [paths] if isinstance(paths, Path) else paths
         variables = stack.enter_context(open_files(files, checked(reading).decimal))
-        yield ChannelFile(variables, reading, stack)
+        yield ChannelFile(variables, reading, stack, bands)
+
+
+def _names(axes: str, name: str) -> bool:
+    return any(name in group for group in parse_axes(axes))

@@ -40,6 +40,11 @@ def of_samples(file: ChannelFile) -> list[str]:
             f"{census.zero} of {file.samples} samples are all zero, and count in every average; "
             "--skip-zero leaves them out"
         )
+    if census.zero_subcarriers:
+        found.append(
+            f"{census.zero_subcarriers} subcarriers are all zero, and count in their bands' "
+            "averages; --select subcarrier=FIRST:END leaves out a guard band"
+        )
     idle = ~census.used & census.used.any(1, keepdims=True)
     if idle.any():
         ap, antenna = np.argwhere(idle)[0]
@@ -55,7 +60,11 @@ def _of_statements(file: ChannelFile) -> list[str]:
     found, layout = [], file.layout
     for role, (name, size) in stored_sizes(file.variables).items():
         read = math.prod(axis.size for axis in layout.axes if axis.role == role)
-        if role in _COUNTED and size not in (read, read * file.user_antennas):
+        if role in _COUNTED and size not in (
+            read,
+            read * file.user_antennas,
+            read / file.user_antennas,
+        ):
             found.append(
                 f"the file stores {name} = {size}, but is read with {read} {_COUNTED[role]}"
             )

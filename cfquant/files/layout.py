@@ -41,6 +41,7 @@ class Layout:
         pattern: one name, `1` or (group) for each stored axis, as in einops.
         sizes: the known sizes of "user", "rx_antenna", "ap" and "antenna", which split groups.
         select: ranges to keep, as in "sample=0:100".
+        bands: whether the subcarriers are the fastest sample axis, wherever they are stored.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Layout:
         array: Stored,
         sizes: Mapping[str, int | None],
         select: str | None = None,
+        bands: bool = False,
     ) -> None:
         self.array = array
         names = parse_axes(pattern)
@@ -75,7 +77,10 @@ class Layout:
                 )
         self.groups = _selected(groups, parse_ranges(select))
         self.axes = [axis for group in self.groups for axis in group]
-        self.sample_axes = [axis for axis in self.axes if axis.role == "sample"]
+        self._order = sorted(
+            range(len(self.axes)), key=lambda at: bands and self.axes[at].name == "subcarrier"
+        )
+        self.sample_axes = [self.axes[at] for at in self._places("sample")]
 
     def size(self, role: str) -> int:
         """The number of samples, users, APs, antennas, paths or parts that are selected."""
@@ -88,7 +93,7 @@ class Layout:
 
     def with_paths(self, most: int) -> Iterator[np.ndarray]:
         """Likewise, as (samples, K, L, N, paths)."""
-        positions = [at for at, axis in enumerate(self.axes) if axis.role == "sample"]
+        positions = self._places("sample")
         ranges = [axis.taken for axis in self.sample_axes]
         sizes = [len(taken) for taken in ranges]
         if not positions:
@@ -102,6 +107,10 @@ class Layout:
                 spans = [taken[at : at + 1] for taken, at in zip(ranges, outer, strict=False)]
                 spans.append(ranges[cut][first : first + step])
                 yield self._read(dict(zip(positions, spans, strict=False)))
+
+    def _places(self, role: str) -> list[int]:
+        """Of the axes that merge into this role, the slowest first."""
+        return [at for at in self._order if self.axes[at].role == role]
 
     def _read(self, spans: dict[int, range]) -> np.ndarray:
         shape: list[int] = []
@@ -126,10 +135,9 @@ class Layout:
         values = self.array.read(tuple((window + [slice(None)] * rank)[:rank]))
         values = values.reshape(shape)[tuple(inner_window)]
 
-        names = [(axis.role, f"axis{at}") for at, axis in enumerate(self.axes)]
-        stored = " ".join("1" if role == "1" else name for role, name in names)
+        stored = " ".join("1" if x.role == "1" else f"axis{at}" for at, x in enumerate(self.axes))
         merged = (
-            " ".join(name for wanted in roles for role, name in names if role == wanted)
+            " ".join(f"axis{at}" for role in roles for at in self._places(role))
             for roles in _MERGED
         )
         values = einops.rearrange(values, f"{stored} -> ({') ('.join(merged)})")
