@@ -28,6 +28,15 @@ def mul_add(a: Any, b: Any, c: Any) -> Value:
 
 
 @lanewise()
+def mul_conj_add(a: Complex, b: Complex, c: Complex) -> Complex:
+    """a·conj(b) + c. Like `mul_add` it negates only a part of a, which a loop can do just once."""
+    return Complex(
+        a.imag.mul_add(b.imag, a.real.mul_add(b.real, c.real)),
+        (-a.real).mul_add(b.imag, a.imag.mul_add(b.real, c.imag)),
+    )
+
+
+@lanewise()
 def conj(a: Complex) -> Complex:
     """The complex conjugate."""
     return Complex(a.real, -a.imag)

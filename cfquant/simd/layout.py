@@ -22,6 +22,7 @@ import numpy as np
 from cfquant.simd.targets import WIDEST_VECTOR
 
 Axis = str | int | tuple[str, ...]  # a named size, a fixed one, or a product of named ones
+Room = Mapping[str, int]
 
 
 class Record:
@@ -130,25 +131,29 @@ class Layout:
         for key in (*keys, *names):
             self.index.setdefault(key, len(self.index))
 
-    def words(self, values: Mapping[str, Any], itemsize: int, width: int) -> np.ndarray:
+    def words(
+        self, values: Mapping[str, Any], itemsize: int, width: int, room: Room | None = None
+    ) -> np.ndarray:
         """The words for these sizes and settings, with no buffers yet.
 
         Args:
             values: each size and setting, by name.
             itemsize: the bytes of a real number in the working precision.
             width: the number of lanes.
+            room: bounds on some sizes. Tables are then spaced for those; see `fixed_by`.
         """
-        words = np.zeros(len(self.index), np.int64)
+        words, bounds = np.zeros(len(self.index), np.int64), room or {}
+        spaced = {**values, **bounds}
 
         def size(axis: Axis) -> int:
             return math.prod(
-                values[part] if isinstance(part, str) else part for part in factors(axis)
+                spaced[part] if isinstance(part, str) else part for part in factors(axis)
             )
 
         def place(declared: type[Record]) -> int:
-            end = 0
-            for name, field in fields(declared).items():
-                word = end
+            end, own = 0, fields(declared)
+            for name in sorted(own, key=lambda name: bool(room) and not _fits(own[name], bounds)):
+                word, field = end, own[name]
                 if isinstance(field, RecordField):
                     end += place(field.record) * size(field.several or 1)
                 elif isinstance(field, TableField):
@@ -174,6 +179,16 @@ class Layout:
                     words[self.index[key]] = word
         return words
 
+    def fixed_by(self, room: Room, declared: type[Record] | None = None) -> list[Any]:
+        """The keys of the offsets that are the same for all sizes within these bounds."""
+        declared, keys = declared or self.root, list[Any]()
+        for name, field in fields(declared).items():
+            if isinstance(field, TableField | RecordField) and _fits(field, room):
+                keys.append((declared, name))
+            if isinstance(field, RecordField):
+                keys += self.fixed_by(room, field.record)
+        return [*keys, declared] if _fits(record(declared), room) else keys
+
     def attach(self, words: np.ndarray, group: str, name: str, address: int, stride: int) -> None:
         """Hand in a buffer. `stride` is the bytes from one sample to the next."""
         first, place = self.index[self.root, group], self.index[group, name, "at"]
@@ -193,6 +208,15 @@ class Layout:
         """A zeroed workspace for one thread of a CPU, with room to align it."""
         length = self.workspace_bytes(words) + WIDEST_VECTOR
         return np.zeros(length // np.dtype(dtype).itemsize, dtype)
+
+
+def _fits(field: Any, room: Room) -> bool:
+    """Whether these bounds settle how much memory a field takes."""
+    if isinstance(field, RecordField):
+        inner = fields(field.record).values()
+        return (not field.several or field.several in room) and all(_fits(f, room) for f in inner)
+    axes = field.axes if isinstance(field, TableField) else ()
+    return all(isinstance(size, int) or size in room for axis in axes for size in factors(axis))
 
 
 def _whole(length: int, unit: int) -> int:

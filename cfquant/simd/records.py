@@ -43,8 +43,10 @@ class RecordType(types.Type):
 
     def handed_over(self, builder: Any, value: Any) -> Any:
         """A value of this type, as an argument of a step that is not inlined."""
-        base = self.lanes.target.afresh(builder, builder.extract_value(value, 0))
-        return builder.insert_value(value, base, 0)
+        for place in map(Place._fields.index, ("base", "sample")):
+            member = self.lanes.target.afresh(builder, builder.extract_value(value, place))
+            value = builder.insert_value(value, member, place)
+        return value
 
     @property
     def key(self) -> Any:
@@ -83,7 +85,7 @@ def root_type(layout: Layout, part: Any, target: Any) -> RecordType:
 def root_value(builder: Any, kind: RecordType, base: Any, words: Any) -> Any:
     """Its value, for a workspace at `base`."""
     places = (I64(kind.layout.index[name]) for name in kind.layout.pins)
-    pins = [kind.lanes.target.word(builder, words, place) for place in places]
+    pins = [kind.lanes.target.word(builder, words, place, I64(0)) for place in places]
     pins = cgutils.pack_array(builder, pins, I64)
     return cgutils.make_anonymous_struct(builder, Place(base, words, I64(0), I64(0), pins))
 
@@ -139,7 +141,7 @@ def _word(builder: Any, kind: RecordType, place: Place, key: Any) -> Any:
     layout, target = kind.layout, kind.lanes.target
     if key in layout.pins:
         return builder.extract_value(place.pins, layout.pins.index(key))
-    return target.word(builder, place.words, I64(layout.index[key]))
+    return target.word(builder, place.words, I64(layout.index[key]), place.sample)
 
 
 def _shape(builder: Any, kind: RecordType, place: Place, axes: Any) -> list[Any]:
@@ -181,7 +183,7 @@ def _attribute(_context: Any, builder: Any, kind: RecordType, value: Any, name: 
 def _buffer(builder: Any, kind: RecordType, place: Place, name: str) -> Any:
     field, position, target = kind.fields[name], list(kind.fields).index(name), kind.lanes.target
     there, address, stride = (
-        target.word(builder, place.words, builder.add(place.group, I64(offset)))
+        target.word(builder, place.words, builder.add(place.group, I64(offset)), place.sample)
         for offset in (0, 1 + 2 * position, 2 + 2 * position)
     )
     address = builder.add(address, builder.mul(stride, place.sample))

@@ -195,8 +195,8 @@ class Vectors:
 
     # The words that describe a call.
 
-    def word(self, builder: Any, words: Any, index: Any) -> Any:
-        """One of them. They do not change during a call."""
+    def word(self, builder: Any, words: Any, index: Any, after: Any) -> Any:
+        """One of them. They do not change during a call. A GPU reads it no sooner than `after`."""
         value = builder.load(builder.gep(words, [index], inbounds=True))
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
@@ -205,6 +205,6 @@ class Vectors:
         """For an address among the words."""
         return builder.inttoptr(address, element.as_pointer())
 
-    def afresh(self, builder: Any, base: Any) -> Any:
-        """A record's address, as it is handed to a step."""
-        return base
+    def afresh(self, builder: Any, value: Any) -> Any:
+        """A record's address or sample, as it is handed to a step."""
+        return value

@@ -29,6 +29,7 @@ from cfquant.simd.lanes import (
     sqrt,
     where,
 )
+from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import filled, number, tiles
 
 EDGE = -1.0  # the place of the dropped branch whose edge fixes the level, if the budget does not
@@ -71,13 +72,13 @@ def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon
     kept, kept_spent = number(psi, np.inf), 0.0  # the ψ whose edge fits the budget, and the total
     lost, lost_spent = number(psi, 0.0), np.inf  # the same for an edge beyond it
     trial, spent, slope = _next_above(psi, first, last, lost), 0.0, lost
+    nearest = trial  # the ψ next above `lost`
     for attempt in range(1, (last - first) * users + 1):  # each rules out one edge or more
-        spent, slope = _price(allocation, first, last, RATIO_LIVE / trial, trial)
+        spent, slope, above = _price(allocation, first, last, RATIO_LIVE / trial, trial)
         if spent <= budget:
             kept, kept_spent = trial, spent
         else:
-            lost, lost_spent = trial, spent
-        nearest = _next_above(psi, first, last, lost)
+            lost, lost_spent, nearest = trial, spent, above
         if nearest >= kept:
             break
         octaves = number(psi, lost_spent - budget)
@@ -93,11 +94,11 @@ def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon
     high, room = 4 * RATIO_CAPPED / kept, -1.0
     if lost > 0:  # otherwise nobody drops out
         high = level = RATIO_LIVE / lost
-        spent, slope = _price(allocation, first, last, level, kept)
+        spent, slope, _ = _price(allocation, first, last, level, kept)
         room = budget - spent
 
     before = number(psi, np.inf)  # Newton's method, for the level in [low, high] that meets it
-    for _ in range(_MOST_STEPS if room < 0 else 0):
+    for _step in range(_MOST_STEPS if room < 0 else 0):
         gap = number(psi, budget - spent)
         if absolute(gap) <= 2 * epsilon * budget or (gap >= 0 and slope == 0):
             break  # met, or every branch is at its ceiling
@@ -109,7 +110,7 @@ def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon
         elif change * change < epsilon / 8:
             break  # what is left is of the order of change²
         before = absolute(change)
-        spent, slope = _price(allocation, first, last, level, kept)
+        spent, slope, _ = _price(allocation, first, last, level, kept)
 
     for k in tiles(psi):
         for l in range(first, last):
@@ -129,23 +130,25 @@ def _root(ratio: Lanes) -> tuple[Lanes, Lanes]:
 @step
 def _price(
     allocation: Allocation, first: int, last: int, level: Number, least: Number
-) -> tuple[float, Number]:
-    """Σ bits and Σ slope at this level, for the branches with ψ ≥ least."""
+) -> tuple[float, Number, Number]:
+    """Σ bits and Σ slope at this level, for the branches with ψ ≥ least, and the next ψ above."""
     psi, ceiling = allocation.key, allocation.ceiling
-    slopes = filled(psi, 0.0)
+    slopes, above = filled(psi, 0.0), filled(psi, np.inf)
     spent = double(slopes)  # so that it is accurate at any size
     for k in tiles(psi):
         for group in range(first, last, 4):  # one logarithm serves a product of four
-            product, full = filled(psi, 1.0), filled(psi, 0.0)
-            for l in range(group, min(group + 4, last)):
+            product = filled(psi, 1.0)
+            for j in unrolled(4):
+                l = group + j
+                if l == last:
+                    break
                 live, ratio = psi[l, k] >= least, minimum(psi[l, k] * level, ceiling[l, k])
                 precision, slope = _root(ratio)
-                free = live & (ratio < RATIO_CAPPED)
-                product = where(free, product * mul_add(precision, C_Q, C_Q), product)
-                full = where(live & (ratio >= RATIO_CAPPED), full + MAX_BITS, full)
+                product = where(live, product * mul_add(precision, C_Q, C_Q), product)
                 slopes = where(live & (ratio < ceiling[l, k]), slopes + slope, slopes)
-            spent += mul_add(log2(product), 0.5, full)
-    return total(spent), total(slopes)
+                above = where((psi[l, k] > least) & (psi[l, k] < above), psi[l, k], above)
+            spent += log2(product)
+    return 0.5 * total(spent), total(slopes), lowest(above)
 
 
 @inlined

@@ -45,18 +45,23 @@ def update_bits(work: Work, t: int) -> None:
     aps, antennas, _ = precoder.shape
     _sensitivity(work, iterate)
     _allocate(work, iterate, t)
+    # Listed first, so that a GPU's samples work in step, each on its own APs.
+    gated, count = work.totals.each, 0
     for l in range(aps):
         changes = False
         for k in tiles(gate):
             found = _branches(work, work.allocation.place[l, k])
             changes |= _gates_anything(work, found.gate, iterate.odds[l, k])
             iterate.odds[l, k], iterate.fractional_bits[l, k], gate[l, k] = found[:3]
-        if changes:
-            for k in tiles(gate):
-                for n in unrolled(antennas):
-                    entry = precoder[l, n, k]
-                    change[n, k], precoder[l, n, k] = (gate[l, k] - 1) * entry, gate[l, k] * entry
-            add_received(received, work.problem.channel[l], change)
+        gated[count] = l
+        count += changes
+    for place in range(count):
+        l = int(double(gated[place]))
+        for k in tiles(gate):
+            for n in unrolled(antennas):
+                entry = precoder[l, n, k]
+                change[n, k], precoder[l, n, k] = (gate[l, k] - 1) * entry, gate[l, k] * entry
+        add_received(received, work.problem.channel[l], change)
     _clear_unserved(received, gate)
 
 

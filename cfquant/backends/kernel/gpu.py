@@ -16,13 +16,12 @@ from cfquant.simd.cuda import driver
 from cfquant.simd.cuda.lowering import KERNEL, THREADS
 from cfquant.simd.cuda.program import SAMPLES_A_BLOCK, Program
 from cfquant.simd.cuda.warp import Warp
-from cfquant.simd.layout import padded
 
 SWITCH = "CFQUANT_CUDA_KERNEL"  # 0 turns the kernel off
 MOST_WORKSPACE = 2**29  # bytes, unless one sample needs more
 
 # A kernel is made for a *class* of calls. There are few, so varied sizes seldom compile.
-_USUAL_ANTENNAS = (1, 2, 4, 8)
+_USUAL_ANTENNAS, _FEW_APS = (1, 2, 4, 8), 16
 _KNOWN_SETTINGS = ("given", "stages", "soft", "backward", "direct", "epsilon", "negligible")
 
 Launcher = Callable[[Call], None]
@@ -58,11 +57,33 @@ def ptx(call: Call) -> str:
 
 def known_words(call: Call) -> dict[int, int]:
     """The words that are the same throughout a call's class, by their place."""
-    sizes, words = dict(call.form.sizes), call.attached(_words(call.form))
+    places = _known_places(call.form)
+    return dict(zip(places, call.attached(_words(call.form))[places].tolist(), strict=True))
+
+
+@functools.lru_cache(256)
+def _known_places(form: Form) -> list[int]:
     keys: list[object] = [(Work, name) for name in _KNOWN_SETTINGS]
-    if sizes["antennas"] in _USUAL_ANTENNAS and max(sizes["rows"], sizes["users"]) <= Warp.width:
-        keys += ["antennas", padded("users"), padded("rows")]
-    return {LAYOUT.index[key]: int(words[LAYOUT.index[key]]) for key in keys}
+    if _is_usual(form):
+        keys += LAYOUT.pins
+    if room := _room(form):
+        keys += LAYOUT.fixed_by(room)
+    return sorted({LAYOUT.index[key] for key in keys})
+
+
+def _is_usual(form: Form) -> bool:
+    sizes = dict(form.sizes)
+    return sizes["antennas"] in _USUAL_ANTENNAS and max(sizes["rows"], sizes["users"]) <= Warp.width
+
+
+def _room(form: Form) -> dict[str, int]:
+    """Small networks share one layout. Its offsets are constants, and so take no registers."""
+    sizes = dict(form.sizes)
+    if not _is_usual(form) or sizes["aps"] > _FEW_APS:
+        return {}
+    sizes |= {"users": Warp.width, "rows": Warp.width, "aps": _FEW_APS}
+    largest = form._replace(sizes=tuple(sizes.items())).values()
+    return {name: largest[name] for name in ("users", "rows", "aps", "antennas", "summands")}
 
 
 def _trusted(call: Call, known: dict[int, int]) -> Launcher | str:
@@ -80,7 +101,8 @@ def _trusted(call: Call, known: dict[int, int]) -> Launcher | str:
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # whatever Numba, LLVM or the driver make of an untried machine
-        return f"the CUDA kernel cannot be built or loaded ({str(error).strip().splitlines()[0]})"
+        cause = (str(error).strip() or repr(error)).splitlines()[0]
+        return f"the CUDA kernel cannot be built or loaded ({cause})"
     return f"the CUDA kernel disagrees with the CPU kernel ({fault})" if fault else launcher
 
 
@@ -105,7 +127,7 @@ def _programs(backward: bool, itemsize: int) -> Program:
 
 @functools.lru_cache(256)
 def _words(form: Form) -> np.ndarray:
-    return _program(form).words(form.values())
+    return _program(form).words(form.values(), _room(form))
 
 
 def _index(device: torch.device) -> int:

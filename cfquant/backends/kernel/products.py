@@ -4,7 +4,7 @@ from typing import Any
 
 from cfquant.simd.across import lane_numbers
 from cfquant.simd.jit import Lanes, Table, inlined, step
-from cfquant.simd.lanes import conj, imag, join, mul_add, real, where
+from cfquant.simd.lanes import conj, imag, join, mul_add, mul_conj_add, real, where
 from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import barrier, filled, flat, row_totals, run_length, tiles, width
 
@@ -25,10 +25,19 @@ def add_received(received: Table, channel: Table, block: Table) -> None:
                 block[n + min(more, 2), k],
                 block[n + more, k],
             )
-            for first in range(0, rows & -run, run):
+            for first in unrolled(0, rows & -run, run):
+                # A store among them would keep the rows of a run from sharing their loads.
+                a = b = c = d = four[0]
                 for j in unrolled(run):
                     i = first + j
-                    received[i, k] = _add_row(received[i, k], four, channel.in_runs, n, more, i)
+                    a, b, c, d = (
+                        _add_row(received[i, k], four, channel.in_runs, n, more, i),
+                        a,
+                        b,
+                        c,
+                    )
+                for j in unrolled(run):
+                    received[first + run - 1 - j, k], a, b, c = a, b, c, d
             for i in range(rows & -run, rows):
                 received[i, k] = _add_row(received[i, k], four, channel.shared, n, more, i)
 
@@ -53,29 +62,29 @@ def back_project(out: Table, channel: Table, matrix: Table, scale: Table, target
         for n in unrolled(0, antennas, 4):
             more, zero = min(antennas - n - 1, 3), filled(out, 0j)
             four = zero, zero, zero, zero
-            for first in range(0, rows & -run, run):
+            for first in unrolled(0, rows & -run, run):
                 for j in unrolled(run):
                     i, row = first + j, matrix[first + j, k]
                     if scale is not None:
                         row = mul_add(scale.in_runs[i], row, target[i, k])
-                    four = _project_row(four, conj(row), channel.in_runs, n, more, i)
+                    four = _project_row(four, row, channel.in_runs, n, more, i)
             for i in range(rows & -run, rows):
                 row = matrix[i, k]
                 if scale is not None:
                     row = mul_add(scale.shared[i], row, target[i, k])
-                four = _project_row(four, conj(row), channel.shared, n, more, i)
+                four = _project_row(four, row, channel.shared, n, more, i)
             # Where there are fewer than four, the spare ones are overwritten.
-            out[n + more, k], out[n + min(more, 2), k] = conj(four[3]), conj(four[2])
-            out[n + min(more, 1), k], out[n, k] = conj(four[1]), conj(four[0])
+            out[n + more, k], out[n + min(more, 2), k] = four[3], four[2]
+            out[n + min(more, 1), k], out[n, k] = four[1], four[0]
 
 
 @inlined
 def _project_row(four: Any, row: Lanes, links: Table, n: int, more: int, i: int) -> Any:
     return (
-        mul_add(row, links[n, i], four[0]),
-        mul_add(row, links[n + 1, i], four[1]) if more > 0 else four[1],
-        mul_add(row, links[n + 2, i], four[2]) if more > 1 else four[2],
-        mul_add(row, links[n + 3, i], four[3]) if more > 2 else four[3],
+        mul_conj_add(row, links[n, i], four[0]),
+        mul_conj_add(row, links[n + 1, i], four[1]) if more > 0 else four[1],
+        mul_conj_add(row, links[n + 2, i], four[2]) if more > 1 else four[2],
+        mul_conj_add(row, links[n + 3, i], four[3]) if more > 2 else four[3],
     )
 
 

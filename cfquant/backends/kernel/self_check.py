@@ -12,7 +12,7 @@ from cfquant.core.guards import LEAST_WOODBURY
 from cfquant.core.options import OPTIONS
 from cfquant.core.plan import FINISH, GIVEN, ITERATE, WHOLE, Plan, Tensors, outputs_of
 
-_SAMPLES, _APS = 3, 3  # odd, so that half a warp stays idle
+_SAMPLES = 3  # odd, so that half a warp stays idle
 _TOLERANCE = {torch.complex64: 2e-3, torch.complex128: 1e-9}  # of a result's largest entry
 
 
@@ -45,8 +45,8 @@ def _calls(form: Form, plan: Plan) -> Iterator[tuple[Tensors, Tensors, list[str]
     """The tensors of small calls, one for each kind of size that a kernel may be made for."""
     generator = torch.Generator().manual_seed(0)
     own = dict(form.sizes)["antennas"]
-    for users, antennas in ((18, 3), (2, LEAST_WOODBURY + 1), (5, own)):
-        sizes = dict(form.sizes, users=users, rows=users, aps=_APS, antennas=antennas)
+    for users, aps, antennas in ((18, 3, 3), (2, 3, LEAST_WOODBURY + 1), (5, 3, own), (5, 17, own)):
+        sizes = dict(form.sizes, users=users, rows=users, aps=aps, antennas=antennas)
         sizes["rounds"] = plan.rounds
 
         def draw(field: Field, sizes: dict[str, int] = sizes) -> Tensor:
@@ -61,7 +61,7 @@ def _calls(form: Form, plan: Plan) -> Iterator[tuple[Tensors, Tensors, list[str]
             return values[..., 0].to(dtype)
 
         given = {name: draw(OPTIONS[name]) for name in form.given if name in OPTIONS}
-        scales = {"budget": 1.5 * users * _APS * antennas, "ap_budget": 1.5 * users * antennas}
+        scales = {"budget": 1.5 * users * aps * antennas, "ap_budget": 1.5 * users * antennas}
         for name, scale in (scales | {"noise": 0.1, "tweaks": 0.1, "init": 0.2}).items():
             given |= {name: given[name] * scale} if name in given else {}
         if "error_cov" in given:

@@ -10,7 +10,7 @@ from cfquant.backends.kernel.products import copy, fill, multiply_add, multiply_
 from cfquant.backends.kernel.workspace import Start, Work
 from cfquant.simd.across import total
 from cfquant.simd.jit import Number, Table, inlined, step
-from cfquant.simd.lanes import abs2, conj, dot, maximum, mul_add, quotient, real, sqrt
+from cfquant.simd.lanes import abs2, conj, dot, maximum, mul_add, mul_conj_add, quotient, real, sqrt
 from cfquant.simd.tables import barrier, down, filled, flat, tiles
 
 _EPSILON = sys.float_info.epsilon
@@ -107,10 +107,10 @@ def _factorize(matrix: Table, ridge: float) -> None:
         matrix.each[i, i] = diagonal + maximum(ridge, 4 * size * _EPSILON * diagonal)
     for pivot in range(size):
         inverse = 1 / real(matrix.each[pivot, pivot])
-        for i in range(pivot + 1, size):
-            factor = conj(matrix.each[pivot, i]) * -inverse
-            for k in tiles(matrix):
-                matrix[i, k] = mul_add(factor, matrix[pivot, k], matrix[i, k])
+        for k in tiles(matrix):
+            row = matrix[pivot, k] * -inverse
+            for i in range(pivot + 1, size):
+                matrix[i, k] = mul_conj_add(row, matrix.each[pivot, i], matrix[i, k])
         matrix.each[pivot, pivot] = inverse
 
 
@@ -126,11 +126,11 @@ def _divide(out: Table, rows: Table, start: Start) -> None:
         for i in range(users):
             known = across[i, m] * -real(factor[i, i])
             for j in range(i + 1, users):
-                across[j, m] = mul_add(conj(filled(across, factor[i, j])), known, across[j, m])
+                across[j, m] = mul_conj_add(known, factor[i, j], across[j, m])
         for i in range(users - 1, -1, -1):
             across[i, m] = known = across[i, m] * real(factor[i, i])
             for j in range(i):
-                across[j, m] = mul_add(factor[j, i], -known, across[j, m])
+                across[j, m] = mul_add(-known, factor[j, i], across[j, m])
     barrier(across)
     for k in tiles(out):
         for m in range(count):

@@ -14,7 +14,7 @@ import llvmlite.binding as llvm
 from cfquant.simd import passes
 
 KERNEL = "kernel"
-KNOWN_WORD = "known_word"  # (index, passed) -> the word
+KNOWN_WORD = "known_word"  # (index, passed, after) -> the word
 THREADS = 32  # in a block, so that a small batch spreads over all multiprocessors
 
 _TRIPLE = "nvptx64-nvidia-cuda"
@@ -23,6 +23,9 @@ _OLDEST = ("sm_75", "+ptx71")  # a driver assembles this for any later GPU too
 
 def tidied(module: Any) -> str:
     """A linked module's text, after the work that all its kernels share."""
+    for variable in module.global_variables:
+        if variable.linkage == llvm.Linkage.common:  # Numba's own, which no step uses
+            variable.linkage = "internal"
     passes.tidy(module, llvm.Target.from_default_triple().create_target_machine())
     text = re.sub(
         r"^(target (triple|datalayout)|@llvm\.(compiler\.)?used).*", "", str(module), flags=re.M
@@ -56,12 +59,14 @@ def to_ptx(text: str, known: Mapping[int, int]) -> str:
 
 
 def _known_word(known: Mapping[int, int]) -> str:
-    lines, word = [], "%passed"
+    # To LLVM the copy depends on `after`, so what follows from the word stays within its step.
+    copy = 'call i64 asm "mov.b64 $0, $1;", "=l,l,l"(i64 %passed, i64 %after)'
+    lines, word = [f"%copy = {copy} nounwind willreturn memory(none)"], "%copy"
     for place, value in known.items():
         lines.append(f"%is{place} = icmp eq i64 %index, {place}")
         lines.append(f"%word{place} = select i1 %is{place}, i64 {value}, i64 {word}")
         word = f"%word{place}"
-    head = f"define internal i64 @{KNOWN_WORD}(i64 %index, i64 %passed) alwaysinline {{"
+    head = f"define internal i64 @{KNOWN_WORD}(i64 %index, i64 %passed, i64 %after) alwaysinline {{"
     return "\n".join([head, *lines, f"ret i64 {word}", "}"])
 
 

@@ -26,11 +26,17 @@ from cfquant.simd.cuda.lowering import KERNEL, THREADS
 from cfquant.simd.cuda.warp import Warp, thread
 from cfquant.simd.emit import I8, I32, I64, call
 from cfquant.simd.jit import Unlinked
-from cfquant.simd.layout import Layout
+from cfquant.simd.layout import Layout, Room
 from cfquant.simd.records import Place, root_type, root_value
 
 SAMPLES_A_BLOCK = THREADS // Warp.width
 _OWN_WORDS = 3  # behind the layout's: the workspace's address, its slots, and the samples
+# With a bare package in place of the real one, whose import of PyTorch takes longer than the work.
+_LOWER = f"""
+import importlib.util, runpy, sys
+sys.modules["cfquant"] = importlib.util.module_from_spec(importlib.util.find_spec("cfquant"))
+runpy.run_module("{lowering.__name__}", run_name="__main__")
+"""
 
 
 class CompileError(RuntimeError):
@@ -44,17 +50,17 @@ class Program:
         self._step, self._layout, self._itemsize = step, layout, itemsize
         self._shelf = Shelf(step, __file__)
 
-    def words(self, values: Mapping[str, Any]) -> np.ndarray:
+    def words(self, values: Mapping[str, Any], room: Room | None = None) -> np.ndarray:
         """See `Layout.words`."""
-        return self._layout.words(values, self._itemsize, Warp.width)
+        return self._layout.words(values, self._itemsize, Warp.width, room)
 
     def ptx(self, known: Mapping[int, int]) -> str:
         """The kernel for calls whose words at these places have these values."""
         key = ("ptx", self._itemsize, sorted(known.items()))
         if (ptx := self._shelf.read(key)) is None:
             logging.getLogger("cfquant").info(
-                "Compiling the CUDA kernel (%s) for these sizes and options. That takes up to "
-                "half a minute, and later runs reuse it.",
+                "Compiling the CUDA kernel (%s) for these sizes and options. That takes a few "
+                "seconds, or about twenty the first time, and later runs reuse it.",
                 self._step.__name__,
             )
             self._shelf.write(key, ptx := _lowered(self._typed(), known))
@@ -113,7 +119,7 @@ class Program:
 
 def _lowered(code: bytes, known: Mapping[int, int]) -> bytes:
     """In a process of its own, since LLVM ends the process when it meets what it cannot handle."""
-    command = [sys.executable, "-m", lowering.__name__, json.dumps(list(known.items()))]
+    command = [sys.executable, "-P", "-c", _LOWER, json.dumps(list(known.items()))]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     try:
         done = subprocess.run(command, input=code, capture_output=True, env=environment)

@@ -111,19 +111,20 @@ class Warp:
             for plane, number in enumerate(planes):
                 builder.store(number, builder.gep(entry, [I32(plane)]))
 
-    def word(self, builder: Any, words: Any, index: Any) -> Any:
+    def word(self, builder: Any, words: Any, index: Any, after: Any) -> Any:
         passed = builder.load(builder.gep(words, [index], inbounds=True))
-        return call(builder, KNOWN_WORD, I64, index, passed)
+        return call(builder, KNOWN_WORD, I64, index, passed, after)
 
     def pointer(self, builder: Any, address: Any, element: Any) -> Any:
         in_global_memory = builder.inttoptr(address, element.as_pointer(1))
         return builder.addrspacecast(in_global_memory, element.as_pointer())
 
-    def afresh(self, builder: Any, base: Any) -> Any:
-        # LLVM would work out every table's address before the first step, and run out of registers.
-        kind = ir.FunctionType(I64, [I64])
-        same = builder.asm(kind, "mov.b64 $0, $1;", "=l,l", [builder.ptrtoint(base, I64)], True)
-        return self.pointer(builder, same, base.type.pointee)
+    def afresh(self, builder: Any, value: Any) -> Any:
+        # LLVM would work out all addresses and bounds up front, and run out of registers.
+        if value.type != I64:
+            same = self.afresh(builder, builder.ptrtoint(value, I64))
+            return self.pointer(builder, same, value.type.pointee)
+        return builder.asm(ir.FunctionType(I64, [I64]), "mov.b64 $0, $1;", "=l,l", [value], True)
 
     def _own(self, builder: Any, tile: Any, private: Any) -> Any:
         lane = builder.select(private, I64(0), builder.zext(self.places(builder), I64))
