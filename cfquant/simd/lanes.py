@@ -72,6 +72,12 @@ def add_dot(a: Complex, b: Complex, c: Real) -> Real:
     return a.real.mul_add(b.real, a.imag.mul_add(b.imag, c))
 
 
+@lanewise()
+def add_part_products(a: Complex, b: Complex, c: Complex) -> Complex:
+    """c plus the two terms of `dot`, one in each part. A long sum then waits half as long."""
+    return Complex(a.real.mul_add(b.real, c.real), a.imag.mul_add(b.imag, c.imag))
+
+
 @lanewise("real")
 def abs2(a: Complex) -> Real:
     """|a|²."""
@@ -142,28 +148,44 @@ def floor(a: Real) -> Real:
 
 
 @lanewise()
-def log2(a: Real) -> Real:
-    """The binary logarithm of positive normal numbers, to rounding error."""
-    mantissa, terms, code = (23, 5, "fi") if a.element == FLOAT else (52, 11, "dq")
-    # Split a = m·2^e with m in [√½, √2). Then ln m = 2·atanh(s), with |s| < 0.172.
+def mantissa(a: Real) -> Real:
+    """The m in [√½, √2) of a positive normal number m·2^e."""
+    return _split(a)[0]
+
+
+@lanewise()
+def exponent(a: Real) -> Real:
+    """Its e."""
+    return _split(a)[1]
+
+
+def _split(a: Real) -> tuple[Real, Real]:
+    digits, code = (23, "fi") if a.element == FLOAT else (52, "dq")
     (root_half,) = struct.unpack(code[1], struct.pack(code[0], math.sqrt(0.5)))
     pattern = a.cast("bitcast", ir.IntType(bits_of(a.element)))
-    exponent = pattern.apply("sub", root_half).apply("ashr", mantissa)
-    m = pattern.apply("sub", exponent.apply("shl", mantissa)).cast("bitcast", a.element)
-    s = (m - 1.0) / (m + 1.0)
+    e = pattern.apply("sub", root_half).apply("ashr", digits)
+    m = pattern.apply("sub", e.apply("shl", digits)).cast("bitcast", a.element)
+    return m, e.cast("trunc", I32).cast("sitofp", a.element)
+
+
+@lanewise()
+def log2(a: Real) -> Real:
+    """The binary logarithm of positive normal numbers, to rounding error."""
+    (m, e), terms = _split(a), 5 if a.element == FLOAT else 11
+    s = (m - 1.0) / (m + 1.0)  # ln m = 2·atanh(s), with |s| < 0.172
     series = _polynomial(s * s, [2 / math.log(2) / (2 * term + 1) for term in range(terms)])
-    return s.mul_add(series, exponent.cast("trunc", I32).cast("sitofp", a.element))
+    return s.mul_add(series, e)
 
 
 @lanewise()
 def exp2(a: Real) -> Real:
     """2^a to rounding error, with a held to where the result is a normal number."""
-    mantissa, terms, most = (23, 8, 125.0) if a.element == FLOAT else (52, 14, 1021.0)
+    digits, terms, most = (23, 8, 125.0) if a.element == FLOAT else (52, 14, 1021.0)
     a, integer = clamp(a, a.constant(-most), a.constant(most)), ir.IntType(bits_of(a.element))
     whole = floor(a + 0.5)
     series = _polynomial(a - whole, [math.log(2) ** n / math.factorial(n) for n in range(terms)])
-    exponent = whole.cast("fptosi", I32).cast("sext", integer).apply("shl", mantissa)
-    return series.cast("bitcast", integer).apply("add", exponent).cast("bitcast", a.element)
+    shifted = whole.cast("fptosi", I32).cast("sext", integer).apply("shl", digits)
+    return series.cast("bitcast", integer).apply("add", shifted).cast("bitcast", a.element)
 
 
 def _polynomial(x: Real, coefficients: list[float]) -> Real:

@@ -21,7 +21,9 @@ from cfquant.simd.lanes import (
     absolute,
     double,
     exp2,
+    exponent,
     log2,
+    mantissa,
     maximum,
     minimum,
     mul_add,
@@ -134,10 +136,9 @@ def _price(
     """Σ bits and Σ slope at this level, for the branches with ψ ≥ least, and the next ψ above."""
     psi, ceiling = allocation.key, allocation.ceiling
     slopes, above = filled(psi, 0.0), filled(psi, np.inf)
-    spent = double(slopes)  # so that it is accurate at any size
+    product, octaves = filled(psi, 1.0), filled(psi, 0.0)  # of 4^bits, so one logarithm serves all
     for k in tiles(psi):
-        for group in range(first, last, 4):  # one logarithm serves a product of four
-            product = filled(psi, 1.0)
+        for group in range(first, last, 4):  # four factors cannot overflow
             for j in unrolled(4):
                 l = group + j
                 if l == last:
@@ -147,7 +148,8 @@ def _price(
                 product = where(live, product * mul_add(precision, C_Q, C_Q), product)
                 slopes = where(live & (ratio < ceiling[l, k]), slopes + slope, slopes)
                 above = where((psi[l, k] > least) & (psi[l, k] < above), psi[l, k], above)
-            spent += log2(product)
+            product, octaves = mantissa(product), octaves + exponent(product)
+    spent = double(octaves) + double(log2(product))  # so that it is accurate at any size
     return 0.5 * total(spent), total(slopes), lowest(above)
 
 

@@ -9,7 +9,7 @@ from cfquant.backends.kernel import gates
 from cfquant.backends.kernel.allocation import EDGE, Branches
 from cfquant.backends.kernel.head import boost, boost_adjoint
 from cfquant.backends.kernel.normalization import most_bits
-from cfquant.backends.kernel.products import add_received, radiated_adjoint, sum_rows
+from cfquant.backends.kernel.products import add_received_tile, inside, radiated_adjoint, sum_rows
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Allocation, Iterate, Work, copied_for
 from cfquant.core.constants import GATE_TOP, MOST_SCORE, RATIO_CAPPED, RATIO_LIVE
@@ -45,23 +45,19 @@ def update_bits(work: Work, t: int) -> None:
     aps, antennas, _ = precoder.shape
     _sensitivity(work, iterate)
     _allocate(work, iterate, t)
-    # Listed first, so that a GPU's samples work in step, each on its own APs.
-    gated, count = work.totals.each, 0
-    for l in range(aps):
-        changes = False
-        for k in tiles(gate):
-            found = _branches(work, work.allocation.place[l, k])
-            changes |= _gates_anything(work, found.gate, iterate.odds[l, k])
+    for k in tiles(gate):
+        # Listed first, so that a GPU's samples work in step, each on its own APs.
+        gated, count = work.totals.each, 0
+        for l in range(aps):
+            found, gated[count] = _branches(work, work.allocation.place[l, k]), l
+            count += _gates_anything(work, found.gate, iterate.odds[l, k])
             iterate.odds[l, k], iterate.fractional_bits[l, k], gate[l, k] = found[:3]
-        gated[count] = l
-        count += changes
-    for place in range(count):
-        l = int(double(gated[place]))
-        for k in tiles(gate):
+        for place in range(count):
+            l = int(double(gated[place]))
             for n in unrolled(antennas):
                 entry = precoder[l, n, k]
                 change[n, k], precoder[l, n, k] = (gate[l, k] - 1) * entry, gate[l, k] * entry
-        add_received(received, work.problem.channel[l], change)
+            add_received_tile(received, work.problem.channel[l], change, k)
     _clear_unserved(received, gate)
 
 
@@ -211,7 +207,7 @@ def _clear_unserved(received: Table, gate: Table) -> None:
         served = filled(gate, 0.0)
         for l in range(gate.shape[0]):
             served = maximum(served, gate[l, k])
-        for i in range(received.shape[0]):
+        for i in range(received.shape[0] if anywhere(inside(gate, k) & (served == 0)) else 0):
             received[i, k] = where(served > 0, received[i, k], 0)
 
 

@@ -6,7 +6,18 @@ from cfquant.backends.kernel.systems import Block, factorize, substitute
 from cfquant.backends.kernel.workspace import Work
 from cfquant.simd.across import total
 from cfquant.simd.jit import Lanes, Number, Table, inlined
-from cfquant.simd.lanes import abs2, absolute, add_dot, maximum, minimum, mul_add, sqrt, where
+from cfquant.simd.lanes import (
+    abs2,
+    absolute,
+    add_part_products,
+    imag,
+    maximum,
+    minimum,
+    mul_add,
+    real,
+    sqrt,
+    where,
+)
 from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import filled, number, tiles
 
@@ -103,8 +114,8 @@ def _is_close(drift: Number, reach: Number, epsilon: Number) -> bool:
 @inlined
 def _overlap(left: Table, right: Table) -> Lanes:
     """Lanes of Re Σ conj(left)·right."""
-    overlap = filled(left, 0.0)
-    for k in tiles(left):
-        for n in unrolled(left.shape[0]):
-            overlap = add_dot(left[n, k], right[n, k], overlap)
-    return overlap
+    overlap = filled(left, 0j)
+    for n in unrolled(left.shape[0] - 1, -1, -1):  # as `substitute` gives them
+        for k in tiles(left):
+            overlap = add_part_products(left[n, k], right[n, k], overlap)
+    return real(overlap) + imag(overlap)

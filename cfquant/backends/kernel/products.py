@@ -15,31 +15,28 @@ from cfquant.simd.tables import barrier, filled, flat, row_totals, run_length, t
 @inlined
 def add_received(received: Table, channel: Table, block: Table) -> None:
     """received (R, K) += H·block."""
-    antennas, rows, run = channel.shape[0], received.shape[0], run_length(channel)
     for k in tiles(received):
-        for n in unrolled(0, antennas, 4):
-            more = min(antennas - n - 1, 3)
-            four = (
-                block[n, k],
-                block[n + min(more, 1), k],
-                block[n + min(more, 2), k],
-                block[n + more, k],
-            )
-            for first in unrolled(0, rows & -run, run):
-                # A store among them would keep the rows of a run from sharing their loads.
-                a = b = c = d = four[0]
-                for j in unrolled(run):
-                    i = first + j
-                    a, b, c, d = (
-                        _add_row(received[i, k], four, channel.in_runs, n, more, i),
-                        a,
-                        b,
-                        c,
-                    )
-                for j in unrolled(run):
-                    received[first + run - 1 - j, k], a, b, c = a, b, c, d
-            for i in range(rows & -run, rows):
-                received[i, k] = _add_row(received[i, k], four, channel.shared, n, more, i)
+        add_received_tile(received, channel, block, k)
+
+
+@inlined
+def add_received_tile(received: Table, channel: Table, block: Table, k: int) -> None:
+    """The same for the tile of streams from k."""
+    antennas, rows, run = channel.shape[0], received.shape[0], run_length(channel)
+    for n in unrolled(0, antennas, 4):
+        more = min(antennas - n - 1, 3)
+        second, third = block[n + min(more, 1), k], block[n + min(more, 2), k]
+        four = block[n, k], second, third, block[n + more, k]
+        for first in unrolled(0, rows & -run, run):
+            # A store among them would keep the rows of a run from sharing their loads.
+            a = b = c = d = four[0]
+            for j in unrolled(run):
+                i = first + j
+                a, b, c, d = _add_row(received[i, k], four, channel.in_runs, n, more, i), a, b, c
+            for j in unrolled(run):
+                received[first + run - 1 - j, k], a, b, c = a, b, c, d
+        for i in range(rows & -run, rows):
+            received[i, k] = _add_row(received[i, k], four, channel.shared, n, more, i)
 
 
 @inlined

@@ -26,7 +26,7 @@ from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import barrier, filled, tiles
 
 
-@copied_for((4, 1), (4, 2), (2, 1), (1, 1), (4, 0), (2, 0), (1, 0), (8, 0))
+@copied_for((4, 1), (4, 2), (4, 0), (2, 1), (2, 2), (2, 0), (1, 1), (1, 0), (8, 1), (8, 0))
 def update_precoder(work: Work, t: int) -> None:
     """Solve for each AP's block in turn, and keep `received` up to date."""
     iterate, tweaks, block = work.iterate, work.given.tweaks[t], open_block(work)

@@ -11,7 +11,7 @@ from cfquant.backends.kernel.workspace import Iterate, Work
 from cfquant.core.guards import LEAST_WOODBURY
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined
-from cfquant.simd.lanes import abs2, add_dot, conj, maximum, mul_add, where
+from cfquant.simd.lanes import abs2, add_part_products, conj, imag, maximum, mul_add, real, where
 from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import barrier, filled, local, number, tiles
 
@@ -98,8 +98,9 @@ def factorize(block: Block, work: Work, multiplier: Number) -> None:
     if not _is_direct(work):
         woodbury.factorize(work.woodbury, block.added, inverse_pivots, multiplier)
         return
-    for k in tiles(inverse_pivots):
-        for n in unrolled(antennas):
+    # Each row waits for the one before. With the tiles innermost, a CPU has other work meanwhile.
+    for n in unrolled(antennas):
+        for k in tiles(inverse_pivots):
             added = block.added[n, k] + multiplier  # no exact pivot is smaller
             pivot = added + matrix.in_runs[n * antennas + n]
             for m in unrolled(n):
@@ -118,18 +119,19 @@ def substitute(out: Table, block: Block, work: Work, rhs: Table) -> tuple[Lanes,
     factors, inverse_pivots, antennas = block.factors, block.inverse_pivots, out.shape[0]
     if not _is_direct(work):
         return woodbury.substitute(out, work.woodbury, inverse_pivots, rhs)
-    power = inner = filled(out, 0.0)
-    for k in tiles(out):
-        for n in unrolled(antennas):
+    power = inner = filled(out, 0j)
+    for n in unrolled(antennas):
+        for k in tiles(out):
             entry = rhs[n, k]
             for m in unrolled(n):
                 entry = mul_add(factors[n, m, k], out[m, k], entry)
             out[n, k] = entry
-        for n in unrolled(antennas - 1, -1, -1):
+    for n in unrolled(antennas - 1, -1, -1):
+        for k in tiles(out):
             entry = out[n, k] * inverse_pivots[n, k]
-            inner = add_dot(entry, out[n, k], inner)
+            inner = add_part_products(entry, out[n, k], inner)
             for m in unrolled(antennas - 1, n, -1):
                 entry = mul_add(conj(factors[m, n, k]), out[m, k], entry)
             out[n, k] = entry
-            power = add_dot(entry, entry, power)
-    return power, inner
+            power = add_part_products(entry, entry, power)
+    return real(power) + imag(power), real(inner) + imag(inner)
