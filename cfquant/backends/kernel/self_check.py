@@ -35,7 +35,7 @@ def disagreement(
         if truth.numel():
             error, largest = (found.results[name].cpu() - truth).abs().max(), truth.abs().max()
             # Every seed is of order one, so a gradient far below that is rounding error.
-            if not error <= _TOLERANCE[form.dtype] * max(largest, 0.1 * bool(wanted)):
+            if not error <= _TOLERANCE[form.dtype] * max(float(largest), 0.1 * bool(wanted)):
                 what = f"the gradient of {name}" if wanted else name
                 return f"{what} is off by {error:.2g} of {largest:.2g}"
     return None
