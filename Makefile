@@ -8,7 +8,7 @@ BIN := .venv/bin
 endif
 INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 
-.PHONY: install paper test lint format bench
+.PHONY: install paper test test-cuda lint format bench
 
 install: .venv/installed
 
@@ -18,6 +18,10 @@ paper: .venv/installed
 test: .venv/installed-dev
 	$(MAKE) --no-print-directory --jobs 2 lint compile-complex64 compile-complex128 compile-codec
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-cuda: .venv/installed-dev
+	$(MAKE) --no-print-directory --jobs 2 compile-complex64 compile-complex128
+	$(BIN)/pytest -n 2 --dist worksteal -m "" tests/cuda tests/simd tests/test_devices.py
 
 compile-%: .venv/installed
 	$(BIN)/python tests/compile_kernels.py $*

@@ -18,7 +18,6 @@ from cfquant.core.fields import present
 from cfquant.core.options import as_inputs
 from cfquant.core.plan import WHOLE, Plan
 from cfquant.files.tables import markdown
-from cfquant.simd.cuda.program import SAMPLES_A_BLOCK
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120")
 PASSES = ("forward", "backward")
@@ -32,9 +31,9 @@ class Assembled(NamedTuple):
     stack: int  # bytes
 
 
-def plain_call(direction: str, scenario: cfquant.Scenario, dtype: torch.dtype, warps: int) -> Call:
+def plain_call(direction: str, channel: torch.Tensor) -> Call:
     """`BCD(15)` at two bits a coefficient, or the channel's gradient of its precoder."""
-    channel = scenario.draw(warps * SAMPLES_A_BLOCK, seed=0, dtype=dtype)[:, 0]
+    scenario = cfquant.Scenario()
     levels = {"power": scenario.power, "noise": scenario.noise}
     given, plan = present(as_inputs(channel, 2 * channel[0].numel(), levels)), Plan(WHOLE, 15)
     forward = Call(given, {}, [], plan)
@@ -91,15 +90,15 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     try:
         scenario = cfquant.Scenario(users=options.users, aps=options.aps, antennas=options.antennas)
+        channel = scenario.draw(16, seed=0, dtype=getattr(torch, options.dtype))[:, 0]
         options.out.mkdir(parents=True, exist_ok=True)
         for direction in options.passes:
-            _report(direction, scenario, options)
+            _report(direction, plain_call(direction, channel), options)
     except (ValueError, OSError) as error:
         parser.error(str(error))
 
 
-def _report(direction: str, scenario: cfquant.Scenario, options: argparse.Namespace) -> None:
-    call = plain_call(direction, scenario, getattr(torch, options.dtype), warps=8)
+def _report(direction: str, call: Call, options: argparse.Namespace) -> None:
     path, began = options.out / f"{direction}_{options.dtype}.ptx", time.perf_counter()
     path.write_text(gpu.ptx(call), encoding="utf-8")
     print(f"\n{path}: compiled or read from the cache in {time.perf_counter() - began:.1f} s")

@@ -18,6 +18,7 @@ from cfquant.core.limits import NO_MPS
 from cfquant.files.folders import files_in
 from cfquant.files.reading import Reading
 from cfquant.files.side_arrays import file_of
+from cfquant.studies.devices import default_device
 
 ON_THE_ESTIMATE = "SE is on the estimate, which flatters it; name it --estimate beside the truth"
 
@@ -25,8 +26,8 @@ _PLAUSIBLE_SNR = (-20.0, 90.0)  # dB
 
 
 def device_of(options: argparse.Namespace) -> torch.device:
-    """The device asked for, or CUDA if there is one."""
-    name = options.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    """The device asked for, or a GPU if the kernel works there."""
+    name = options.device or default_device()
     if name.startswith("mps"):
         raise ValueError(f"--device {name} cannot be used: {NO_MPS}")
     try:

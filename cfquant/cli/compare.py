@@ -82,10 +82,6 @@ def _ranks(options: argparse.Namespace) -> Iterator[tuple[int, int]]:
     if int(os.environ.get("WORLD_SIZE") or 1) < 2:
         yield 0, 1
         return
-    if options.device is None and torch.cuda.is_available():
-        options.device = (
-            f"cuda:{int(os.environ.get('LOCAL_RANK') or 0) % torch.cuda.device_count()}"
-        )
     torch.distributed.init_process_group("gloo")
     try:
         yield torch.distributed.get_rank(), torch.distributed.get_world_size()

@@ -238,5 +238,5 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 
 def _computing(parser: argparse.ArgumentParser, precision: str) -> None:
     add = parser.add_argument_group("computing").add_argument
-    add("--device", help="cpu, cuda, cuda:1, … (default: cuda if there is one)")
+    add("--device", help="cpu, cuda, cuda:1, … (default: cuda if its kernel works)")
     add("--precision", choices=("single", "double"), default=precision, help=f"({precision})")

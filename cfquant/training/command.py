@@ -16,6 +16,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
 from cfquant.core.atomic import atomic, check_folder
+from cfquant.studies.devices import default_device
 from cfquant.studies.networks import prepare_imports
 from cfquant.training.callbacks import BEST_WEIGHTS, LAST_CHECKPOINT, AtomicCheckpoints, Keeper
 from cfquant.training.data import Channels
@@ -70,7 +71,8 @@ class _Command(LightningCLI):
             plugins.append(AtomicCheckpoints())
         if given.logger is None:
             settings["logger"] = TensorBoardLogger(self.folder, "", "", default_hp_metric=False)
-        if given.accelerator == "auto" and torch.backends.mps.is_available():
+        has_gpu = torch.backends.mps.is_available() or torch.cuda.is_available()
+        if given.accelerator == "auto" and has_gpu and default_device() == "cpu":
             settings["accelerator"] = "cpu"
         return super().instantiate_trainer(**settings)
 

@@ -93,6 +93,7 @@ class StandIn:
         self.rewrite = None  # applied to the PTX as it is loaded
         self.refuse = {}  # the name of a call -> the error code that it returns
         self.launches = []
+        self.spans = []  # what the last launch was allowed to touch
         self.loaded = []  # the texts as they came, before any rewrite
         self.calls = collections.Counter()
         self.raised = []  # every exception from within a call, in case the caller swallows it
@@ -250,7 +251,8 @@ class StandIn:
             for i in range(0, len(value), 8)
         ]
         self.launches.append(Launch(kernel, blocks, threads, stream or 0, words))
-        kernel.launch(blocks, threads, words, self.memory(words), self.schedule)
+        self.spans = self.memory(words)
+        kernel.launch(blocks, threads, words, self.spans, self.schedule)
 
 
 def _write_log(option_count, options, values):

@@ -1,0 +1,40 @@
+"""How many launches a call would cost a GPU, counted on the CPU."""
+
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from cfquant.backends.kernel import cpu, gpu
+
+_IDLE = ("empty", "unsafe_view", "lift_fresh")  # in the names of operators that compute nothing
+
+
+class _Counter(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if operator.namespace == "cfquant":  # what counts is inside
+            with self:
+                keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+                return operator.redispatch(keys, *args, **(kwargs or {}))
+        self.count += not (operator.is_view or any(word in operator.name() for word in _IDLE))
+        return operator(*args, **(kwargs or {}))
+
+
+def launches(call: Callable[[], object]) -> int:
+    """Calls of the fused kernel, plus PyTorch's operators other than views and allocations.
+
+    Under a dispatch mode the library takes none of its shortcuts for CPU tensors.
+    """
+    with (
+        mock.patch.object(cpu, "launch", wraps=cpu.launch) as on_cpu,
+        mock.patch.object(gpu, "launch", wraps=gpu.launch) as on_gpu,
+        _Counter() as counter,
+    ):
+        call()
+    return counter.count + on_cpu.call_count + on_gpu.call_count
