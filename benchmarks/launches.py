@@ -7,9 +7,10 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from cfquant import metrics
 from cfquant.backends.kernel import cpu, gpu
 
-_IDLE = ("empty", "unsafe_view", "lift_fresh")  # in the names of operators that compute nothing
+_IDLE = ("empty", "unsafe_view", "lift_fresh", "detach")  # in names of operators that run nothing
 
 
 class _Counter(TorchDispatchMode):
@@ -18,10 +19,12 @@ class _Counter(TorchDispatchMode):
     def __torch_dispatch__(
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if operator.namespace == "cfquant":  # what counts is inside
-            with self:
+        with self:  # of our own operators and of composite ones, what counts is inside
+            if operator.namespace == "cfquant":
                 keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
                 return operator.redispatch(keys, *args, **(kwargs or {}))
+            if (result := operator.decompose(*args, **(kwargs or {}))) is not NotImplemented:
+                return result
         self.count += not (operator.is_view or any(word in operator.name() for word in _IDLE))
         return operator(*args, **(kwargs or {}))
 
@@ -29,11 +32,13 @@ class _Counter(TorchDispatchMode):
 def launches(call: Callable[[], object]) -> int:
     """Calls of the fused kernel, plus PyTorch's operators other than views and allocations.
 
-    Under a dispatch mode the library takes none of its shortcuts for CPU tensors.
+    Under the counter the library skips its shortcuts, which is right for those that only a CPU
+    has. The SE's shortcut holds on a GPU too, and is put back.
     """
     with (
         mock.patch.object(cpu, "launch", wraps=cpu.launch) as on_cpu,
         mock.patch.object(gpu, "launch", wraps=gpu.launch) as on_gpu,
+        mock.patch.object(metrics, "is_unobserved", return_value=True),
         _Counter() as counter,
     ):
         call()

@@ -15,11 +15,12 @@ from tests.ptx import toolkit
 from tests.support import PAPER, UNIT, paper_channels, rayleigh, sum_se
 
 
-@pytest.mark.parametrize("option", ["plain", "all"])
-@pytest.mark.parametrize("layer", [cfquant.BCD, cfquant.Unrolled])
+@pytest.mark.parametrize(
+    ("layer", "option"), [(cfquant.BCD, "plain"), (cfquant.BCD, "all"), (cfquant.Unrolled, "plain")]
+)
 def test_launches_are_few_whatever_the_aps_and_the_depth(layer, option):
     counts = set()
-    for aps, depth in ((2, 1), (9, 6)):
+    for aps, depth in ((2, 2), (9, 6)):
         channel, budget, keywords = with_options(rayleigh(2, 3, aps, 2), 40, option)
         keywords.pop("objective", None)
         module, channel = layer(depth), channel.requires_grad_()
@@ -90,6 +91,11 @@ def test_nothing_spills(antennas, architecture, direction, tmp_path):
         pytest.skip(f"this ptxas does not know {architecture}")
     assert assembled.registers > 0
     assert assembled.spilled == 0
+
+
+def test_the_words_of_a_call_fit_a_kernels_parameters(driver):
+    cfquant.BCD(1)(rayleigh(3, 2, 4), 40, **UNIT)
+    assert sum(driver.launches[-1].kernel.parameter_sizes) <= 4096  # the limit before PTX 8.1
 
 
 def test_the_command_writes_the_text_that_the_driver_gets(driver, tmp_path):

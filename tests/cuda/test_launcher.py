@@ -131,9 +131,7 @@ def test_a_later_process_compiles_nothing(monkeypatch):
 
 
 WRONG = {
-    "idle": lambda ptx: re.sub(
-        r"(\.entry .*?\n\{.*?)(// %bb.0:)", r"\1ret;\n\2", ptx, count=1, flags=re.S
-    ),
+    "idle": lambda ptx: ptx.replace("ld.param", "ret; ld.param", 1),
     "rounded to single precision": lambda ptx: re.sub(
         r"sqrt.rn.f64\s+(%\w+),.*;", r"\g<0> and.b64 \1, \1, -536870912;", ptx
     ),
