@@ -1,30 +1,23 @@
 """Simpler methods to compare with, under the same budget and quantizer."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from cfquant import steps
 from cfquant.backends.reference import loop
-from cfquant.backends.reference.bits import sensitivity
 from cfquant.backends.reference.start import first_iterate, rzf_columns
-from cfquant.backends.reference.users import cost, diagonals, update_gains
-from cfquant.core.arguments import (
-    CHANNEL_AXES,
-    Array,
-    PerSample,
-    ap_powers,
-    as_complex,
-    as_level,
-    as_mask,
-    each_of,
-    over_samples,
-)
+from cfquant.backends.reference.users import cost, update_gains
+from cfquant.core.arguments import CHANNEL_AXES, Array, PerSample, as_complex, check_count
+from cfquant.core.bundles import middles
+from cfquant.core.combining import combined
 from cfquant.core.constants import MAX_BITS, RATE_FLOOR
 from cfquant.core.normalization import normalize
-from cfquant.core.options import as_inputs
+from cfquant.core.options import Inputs, allowed_branches
+from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.layer import BCD
 from cfquant.metrics import expected_se
@@ -38,6 +31,7 @@ def uniform_iterative(
     *,
     iterations: int = 15,
     objective: str = "mse",
+    update: str = "sweep",
     **problem: Any,
 ) -> Design:
     """The paper's first baseline: the start, β and precoder updates of `BCD`, with uniform bits.
@@ -46,9 +40,8 @@ def uniform_iterative(
     or a `priority` of 0 rules branches out, the others share the whole budget. `problem` is
     `power`, `noise` and any other keyword of `BCD.forward` but `bits` and `ap_budget`.
     """
-    channel = as_complex("channel", channel, CHANNEL_AXES)
-    bits = _uniform_bits(channel, budget, _allowed(channel, problem).sum((-2, -1)).clamp(min=1))
-    return BCD(iterations, objective=objective)(channel, None, bits=bits, **problem)
+    bits = _uniform_bits(*as_rows(channel, budget, problem))
+    return BCD(iterations, objective=objective, update=update)(channel, None, bits=bits, **problem)
 
 
 def strongest_aps(
@@ -58,6 +51,7 @@ def strongest_aps(
     quantizer: str = "fixed",
     iterations: int = 15,
     objective: str = "mse",
+    update: str = "sweep",
     ap_budget: PerSample | None = None,
     **problem: Any,
 ) -> Design:
@@ -65,73 +59,83 @@ def strongest_aps(
 
     Branches are taken in rounds while the budget and the caps last: every user's strongest AP,
     then every user's second, with the stronger links first in a round. Each sample gets the number
-    from 1 to 12 whose design has the highest sum of `expected_se`, or of its logarithms for the
-    objective "fair". So this costs up to twelve designs, and never sees the real quantizer.
+    from 1 to 12 whose design has the best `expected_se`: its sum, or what "fair" or "max-min" ask
+    for. So this costs up to twelve designs, and never sees the real quantizer.
 
     Args:
         channel, budget, ap_budget: as for `BCD.forward`.
         quantizer: "fixed" or "matched": the one that the bits are chosen for.
-        iterations, objective: as for `BCD`.
+        iterations, objective, update: as for `BCD`.
         problem: `power`, `noise` and any other keyword of `BCD.forward` but `bits`.
     """
-    channel = as_complex("channel", channel, CHANNEL_AXES)
-    layer = BCD(iterations, objective=objective, quantizer=quantizer)
-    users, total = channel.shape[-3], _budgets(channel, budget)
-    noise = {name: problem.get(name) for name in ("noise", "user_noise")}
+    inputs, rows = as_rows(channel, budget, {**problem, "ap_budget": ap_budget})
+    layer = BCD(iterations, objective=objective, quantizer=quantizer, update=update)
+    heard = {key: problem[key] for key in ("noise", "user_noise", *ROW_KEYWORDS) if key in problem}
     with torch.no_grad():
-        priority = problem.get("priority")
-        weights = each_of("priority", 1.0 if priority is None else priority, channel, users)
-        best, chosen = torch.full_like(total, -math.inf), None
-        for bits in _flat_maps(channel, total, ap_budget, problem):
-            se = expected_se(channel, layer(channel, None, bits=bits, **problem), **noise)
-            score = (weights * ((se + RATE_FLOOR).log() if objective == "fair" else se)).sum(-1)
+        best, chosen = torch.full_like(inputs.power, -math.inf), None
+        for bits in _flat_maps(inputs, rows):
+            se = expected_se(channel, layer(channel, None, bits=bits, **problem), **heard)
+            score = _merit(se, inputs, rows, objective)
             better = per_sample(score > best, 2)
             chosen = bits if chosen is None else torch.where(better, bits, chosen)
             best = torch.fmax(best, score)
     return layer(channel, None, bits=chosen, **problem)
 
 
-def uniform_rzf(channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample) -> Design:
+def uniform_rzf(
+    channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample, **rows: Any
+) -> Design:
     """The paper's second baseline: regularized zero forcing, with uniform bits.
 
     Users get equal power, at the level where the most loaded AP meets its limit. Shapes and units
     are those of `BCD.forward`. The record's `objective` has one entry: J at the best β.
+
+    `rows` may be `bundle`, `user_antennas` and `streams`. As in practice, a bundle's precoder is
+    made for its middle subcarrier, and a user's streams for its channel's strongest modes.
     """
-    return _closed_form(_equal_power_rzf, channel, budget, power, noise)
+    return _closed_form(_equal_power_rzf, channel, budget, power, noise, rows)
 
 
 def maximum_ratio(
-    channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample
+    channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample, **rows: Any
 ) -> Design:
     """Conjugate beamforming with uniform bits. Otherwise like `uniform_rzf`.
 
     Each AP uses its full power, and shares it in proportion to the norms of its users' channels.
     """
-    return _closed_form(
-        lambda rows: _share_power(rows.movedim(-3, -1).conj(), rows), channel, budget, power, noise
-    )
+    return _closed_form(_maximum_ratio, channel, budget, power, noise, rows)
 
 
-def local_mmse(channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample) -> Design:
+def local_mmse(
+    channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample, **rows: Any
+) -> Design:
     """Like `maximum_ratio`, with the directions (H_lᴴH_l + K·noise/power·I)⁻¹H_lᴴ at each AP."""
-    return _closed_form(_local_mmse, channel, budget, power, noise)
+    return _closed_form(_local_mmse, channel, budget, power, noise, rows)
 
 
 def greedy_bits(
-    channel: Array, budget: PerSample, *, power: PerSample, noise: PerSample, iterations: int = 15
+    channel: Array,
+    budget: PerSample,
+    *,
+    power: PerSample,
+    noise: PerSample,
+    iterations: int = 15,
+    **rows: Any,
 ) -> Design:
     """Bits handed out one at a time, and then the precoder updates of `BCD` for that bit map.
 
     Each bit goes where it most lowers Σ ψ·η_b, the error of the unquantized design's branches,
-    with η_0 = 1 for a branch that is not sent. Shapes and units are those of `BCD.forward`.
+    with η_0 = 1 for a branch that is not sent. Shapes and units are those of `BCD.forward`, and
+    `rows` may be its `bundle`, `user_antennas` and `streams`.
     """
-    channel = as_complex("channel", channel, CHANNEL_AXES)
-    users, aps, antennas = channel.shape[-3:]
-    layer, total = BCD(iterations), _budgets(channel, budget)
-    fine = torch.full((aps, users), MAX_BITS, device=channel.device)
-    ideal = layer(channel.detach(), None, power=power, noise=noise, bits=fine)
-    weighted = channel * per_sample(ideal.gain, 2)  # raw gains squared could leave float32
-    psi = sensitivity(ideal.precoder, diagonals(weighted, torch.ones_like(ideal.gain))).detach()
+    problem = {"power": power, "noise": noise, **_only_rows(rows)}
+    inputs, layout = as_rows(channel, budget, problem)
+    total, antennas = _budgets(inputs), inputs.channel.shape[-1]
+    with torch.no_grad():
+        state = steps.start(channel, None, bits=_finest(inputs, layout), **problem)
+        for _ in range(check_count("iterations", iterations)):
+            state = steps.update_precoder(steps.update_gains(state))
+        psi = state.psi
 
     # η_b is convex in b, so the best single steps, sorted, are what the greedy rule would take.
     eta = [1.0, *lloyd_max.distortions()[1:].tolist()]
@@ -139,18 +143,29 @@ def greedy_bits(
     rank = savings.flatten(-3).argsort(dim=-1, descending=True, stable=True).argsort(-1)
     taken = (rank.view(savings.shape) < per_sample(total // antennas, 3)) & (savings > 0)
     bits = torch.where(per_sample(total.isnan(), 2), math.nan, taken.sum(-1))
-    return layer(channel, None, power=power, noise=noise, bits=bits)
+    return BCD(iterations)(channel, None, bits=bits, **problem)
 
 
 def wmmse(channel: Array, *, iterations: int = 100, **problem: Any) -> Tensor:
     """The sum-rate precoder (..., L, N, K) for a fronthaul with no limit, ready to radiate.
 
-    This is `BCD(objective="sum-rate")` at 12 bits, with no rounding. It is a local optimum, so it
-    shows what quantization costs but is no strict bound. `problem` is as in `uniform_iterative`.
+    This is `BCD(objective="sum-rate")` at 12 bits, with no rounding, and with `bundle` its joint
+    update. It is a local optimum, so it shows what quantization costs but is no strict bound.
+    `problem` is as in `uniform_iterative`.
     """
     channel = as_complex("channel", channel, CHANNEL_AXES)
-    fine = torch.full((channel.shape[-2], channel.shape[-3]), MAX_BITS, device=channel.device)
-    return BCD(iterations, objective="sum-rate")(channel, None, bits=fine, **problem).precoder
+    rows = Rows.named(channel, problem)
+    streams = channel.shape[-3] // rows.antennas * rows.streams
+    fine = torch.full((channel.shape[-2], streams), MAX_BITS, device=channel.device)
+    update = "sweep" if rows.subcarriers is None else "joint"
+    layer = BCD(iterations, objective="sum-rate", update=update)
+    return layer(channel, None, bits=fine, **problem).precoder
+
+
+def _only_rows(keywords: dict[str, Any]) -> dict[str, Any]:
+    if unknown := keywords.keys() - ROW_KEYWORDS:
+        raise TypeError(f"this baseline got an unexpected keyword argument {min(unknown)!r}")
+    return keywords
 
 
 def _closed_form(
@@ -159,20 +174,28 @@ def _closed_form(
     budget: PerSample,
     power: PerSample,
     noise: PerSample,
+    keywords: dict[str, Any],
 ) -> Design:
     """The record for a precoder that `rule` makes from the channel at power = noise = 1."""
     channel = as_complex("channel", channel, CHANNEL_AXES)
-    keywords = {"power": power, "noise": noise, "bits": _uniform_bits(channel, budget)}
-    inputs = as_inputs(channel, None, keywords)
+    rows = Rows.named(channel, _only_rows(keywords))
+    if rows.subcarriers is not None:
+        channel, keywords = middles(channel, rows.bundle), {**keywords, "bundle": 1}
+    inputs, rows = as_rows(channel, budget, {"power": power, "noise": noise, **keywords})
+    inputs = combined(inputs, rows)._replace(budget=None, bits=_uniform_bits(inputs, rows))
     problem = normalize(inputs)
     iterate = update_gains(problem, first_iterate(problem, rule(problem.channel)), "mse")
     results = loop.finish(problem, iterate, cost(problem, iterate, "mse").unsqueeze(-1))
-    return as_design(results._asdict(), inputs, "fixed")
+    return as_design(results._asdict(), inputs, rows, "fixed")
 
 
 def _equal_power_rzf(channel: Tensor) -> Tensor:
     columns = rzf_columns(channel)
     return columns / per_sample(nonzero(abs2(columns).sum((-2, -1)).amax(-1)).sqrt(), 3)
+
+
+def _maximum_ratio(channel: Tensor) -> Tensor:
+    return _share_power(channel.movedim(-3, -1).conj(), channel)
 
 
 def _local_mmse(channel: Tensor) -> Tensor:
@@ -187,31 +210,55 @@ def _share_power(directions: Tensor, channel: Tensor) -> Tensor:
     return blocks / nonzero(abs2(blocks).sum((-2, -1), keepdim=True)).sqrt()
 
 
-def _budgets(channel: Tensor, budget: PerSample) -> Tensor:
+def _budgets(inputs: Inputs) -> Tensor:
     """The budgets (...), with NaN for a bad one."""
-    total = over_samples("budget", as_level("budget", budget, channel), channel).detach()
+    assert inputs.budget is not None
+    total = inputs.budget.detach()
     return torch.where(total.isfinite() & (total >= 0), total, math.nan)
 
 
-def _allowed(channel: Tensor, problem: Mapping[str, Any]) -> Tensor:
+def _finest(inputs: Inputs, rows: Rows) -> Tensor:
+    """12 bits for each branch (..., L, K)."""
+    shape = (inputs.channel.shape[-2], rows.users(inputs.channel) * rows.streams)
+    return torch.full(shape, MAX_BITS, device=inputs.channel.device).expand(
+        *inputs.power.shape, *shape
+    )
+
+
+def _allowed(inputs: Inputs, rows: Rows) -> Tensor:
     """The branches (..., L, K) that `mask` and `priority` leave."""
-    users, aps, _ = channel.shape[-3:]
-    allowed = torch.ones_like(channel[..., 0].mT, dtype=torch.bool)
-    if (mask := problem.get("mask")) is not None:
-        allowed = allowed & over_samples("mask", as_mask(mask, channel), channel, (aps, users))
-    if (priority := problem.get("priority")) is not None:
-        allowed = allowed & (each_of("priority", priority, channel, users) > 0).unsqueeze(-2)
-    return allowed
+    every = _finest(inputs, rows) > 0
+    allowed = allowed_branches(inputs, every.shape[-1])
+    return every if allowed is None else allowed
 
 
-def _flat_maps(
-    channel: Tensor, total: Tensor, ap_budget: PerSample | None, problem: Mapping[str, Any]
-) -> Iterator[Tensor]:
+def _uniform_bits(inputs: Inputs, rows: Rows) -> Tensor:
+    """The bits (..., L, K) that each allowed branch can have."""
+    allowed = _allowed(inputs, rows)
+    cost = inputs.channel.shape[-1] * allowed.sum((-2, -1)).clamp(min=1)
+    return per_sample((_budgets(inputs) // cost).clamp(max=MAX_BITS), 2).expand(allowed.shape)
+
+
+def _merit(se: Tensor, inputs: Inputs, rows: Rows, objective: str) -> Tensor:
+    """What `strongest_aps` maximizes, for each sample or bundle."""
+    if rows.subcarriers is not None:
+        se = torch.stack([part.mean(-2) for part in se.split(rows.bundle, -2)], -2)
+    weights = torch.ones_like(se)
+    if inputs.priority is not None:
+        weights = inputs.priority[..., :: rows.streams][..., : se.shape[-1]]
+    if objective == "max-min":
+        return torch.where(weights > 0, se / weights, math.inf).amin(-1)
+    return (weights * ((se + RATE_FLOOR).log() if objective == "fair" else se)).sum(-1)
+
+
+def _flat_maps(inputs: Inputs, rows: Rows) -> Iterator[Tensor]:
     """The bit maps (..., L, K) of `strongest_aps`, for 1 to 12 bits; NaN for a bad limit."""
-    users, aps, antennas = channel.shape[-3:]
-    powers = ap_powers(problem.get("power"), problem.get("ap_power"), channel, aps)
-    gains = (channel.abs().to(total).square().sum(-1) * powers.unsqueeze(-2)).mT
-    gains = gains * _allowed(channel, problem)
+    total, (aps, antennas) = _budgets(inputs), inputs.channel.shape[-2:]
+    gains = inputs.channel.abs().to(total).square().sum(-1).mT
+    gains = gains.unflatten(-1, (rows.bundle, -1, rows.antennas)).sum((-3, -1))
+    gains = gains.repeat_interleave(rows.streams, -1) * _allowed(inputs, rows)
+    gains = gains if inputs.ap_power is None else gains * inputs.ap_power.unsqueeze(-1)
+    users = gains.shape[-1]
 
     def ranks(values: Tensor, axis: int) -> Tensor:
         return values.argsort(dim=axis, stable=True).argsort(axis)
@@ -219,9 +266,7 @@ def _flat_maps(
     rounds, overall = ranks(-gains, -2), ranks(-gains.flatten(-2), -1).view(gains.shape)
     turn = (rounds * aps * users + overall).masked_fill(~(gains > 0), aps * aps * users)
     order, turn_at_ap = turn.flatten(-2).argsort(-1), ranks(turn, -1)
-    caps = (
-        total.unsqueeze(-1) if ap_budget is None else each_of("ap_budget", ap_budget, channel, aps)
-    )
+    caps = total.unsqueeze(-1) if inputs.ap_budget is None else inputs.ap_budget
     sound = per_sample((caps >= 0).all(-1) & ~total.isnan(), 2)
     for bits in range(1, MAX_BITS + 1):
         cost = bits * antennas
@@ -229,11 +274,3 @@ def _flat_maps(
         count = fits.flatten(-2).gather(-1, order).cumsum(-1)
         so_far = torch.empty_like(count).scatter(-1, order, count).view(gains.shape)
         yield torch.where(sound, bits * (fits & (so_far * cost <= per_sample(total, 2))), math.nan)
-
-
-def _uniform_bits(channel: Tensor, budget: PerSample, branches: Tensor | None = None) -> Tensor:
-    """The bits (..., L, K) that each of this many `branches` (...) can have; by default, of all."""
-    users, aps, antennas = channel.shape[-3:]
-    cost = antennas * (users * aps if branches is None else branches)
-    each = (_budgets(channel, budget) // cost).clamp(max=MAX_BITS)
-    return per_sample(each, 2).expand(*each.shape, aps, users)

@@ -34,7 +34,7 @@ def hardening_se(
     Returns:
         (..., K) in bit/s/Hz; NaN for a setup with a bad value.
     """
-    channel, precoder = _paired(channel, precoder)
+    channel, precoder, _ = _paired(channel, precoder)
     if channel.ndim < 4 or channel.shape[-4] < 2:
         raise ValueError(
             "channel must have shape (..., realizations, users, APs, antennas) with at least two "

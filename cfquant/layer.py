@@ -1,13 +1,16 @@
 """The algorithm as a layer."""
 
+from typing import Any
+
 from torch import nn
 
-from cfquant import backends
+from cfquant import backends, steps
 from cfquant.core.arguments import Array, PerSample, check_choice, check_count
-from cfquant.core.constants import OBJECTIVES, QUANTIZERS
+from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
 from cfquant.core.fields import present
-from cfquant.core.options import Inputs, as_inputs
+from cfquant.core.options import KEYWORDS, Inputs
 from cfquant.core.plan import WHOLE, Plan
+from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.ops import bcd, plans
 from cfquant.record import Design, as_design
 
@@ -15,8 +18,13 @@ from cfquant.record import Design, as_design
 class Designer(nn.Module):
     """What `BCD` and `Unrolled` share, which is everything but the tweaks."""
 
-    def __init__(self, iterations: int, objective: str, quantizer: str, backend: str) -> None:
+    update, sweeps = "sweep", 1  # for a module that was pickled without them
+
+    def __init__(
+        self, iterations: int, objective: str, quantizer: str, backend: str, update: str
+    ) -> None:
         super().__init__()
+        self.update = check_choice("update", update, UPDATES)
         self.iterations = iterations
         self.objective = check_choice("objective", objective, OBJECTIVES)
         self.quantizer = check_choice("quantizer", quantizer, QUANTIZERS)
@@ -37,6 +45,9 @@ class Designer(nn.Module):
         priority: Array | None = None,
         mask: Array | None = None,
         error_cov: Array | None = None,
+        bundle: int | None = None,
+        user_antennas: int = 1,
+        streams: int = 1,
     ) -> Design:
         """Design a precoder and a bit map for each sample.
 
@@ -56,16 +67,43 @@ class Designer(nn.Module):
             mask: (..., L, K) bool, true where an AP may serve a user.
             error_cov: (..., K, L, N, N), E[eᴴe] for the row e = (H − channel)[k, l], if `channel`
                 is an estimate. Errors are taken to be uncorrelated between APs.
+            bundle: how many subcarriers of a band (..., F, K, L, N) share one precoder. The
+                design's last sample axis then runs over the bundles, of which the last may be
+                short. `budget` is each bundle's, and `power` and `noise` each subcarrier's. An
+                argument with one sample axis more runs over the bundles; `error_cov` over F.
+            user_antennas: how many consecutive rows of `channel` and `error_cov` are one user's.
+                Users combine by MMSE. `user_noise`, `priority` and `mask` stay one for each user.
+            streams: for each user, up to `user_antennas`. K of `init`, `bits` and the design
+                counts streams.
 
         Returns:
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample
             with a bad value in any tensor gets NaN, and the other samples are not affected.
         """
-        return self._design(as_inputs(channel, budget, locals()))
+        keywords = locals()
+        if user_antennas != 1:
+            names = (*KEYWORDS, *ROW_KEYWORDS)
+            return self._step_by_step(channel, budget, {name: keywords[name] for name in names})
+        return self._design(*as_rows(channel, budget, keywords))
 
-    def _design(self, inputs: Inputs) -> Design:
-        plan = Plan(WHOLE, self.iterations, self.backend, self.objective)
-        return as_design(plans.run(present(inputs), plan, bcd.call), inputs, self.quantizer)
+    def _plan(self, rows: Rows) -> Plan:
+        joints = self.iterations - self.sweeps if self.update == "joint" else 0
+        return Plan(WHOLE, self.iterations, self.backend, self.objective, 0.0, joints, rows.bundle)
+
+    def _design(self, inputs: Inputs, rows: Rows) -> Design:
+        plan = self._plan(rows)
+        public = not plan.joints and inputs.entries is None and inputs.heads is None
+        results = plans.run(present(inputs), plan, bcd.call if public else None)
+        return as_design(results, inputs, rows, self.quantizer)
+
+    def _step_by_step(self, channel: Array, budget: PerSample | None, keywords: Any) -> Design:
+        """The fused loop has no combiners, so it is left between the rounds."""
+        own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
+        state, joints = steps.start(channel, budget, **own, **keywords), self._plan(Rows()).joints
+        for t in range(self.iterations):
+            update = steps.update_jointly if t < joints else steps.update_precoder
+            state = steps.update_bits(update(steps.update_gains(state)))
+        return steps.finish(state)
 
 
 class BCD(Designer):
@@ -75,10 +113,13 @@ class BCD(Designer):
 
     Args:
         iterations: how often β, the AP blocks and η are each updated.
-        objective: "mse" (the paper's sum MSE), "sum-rate", or "fair" (the sum of log rates).
+        objective: "mse" (the paper's sum MSE), "sum-rate", "fair" (the sum of log rates), or
+            "max-min" (the least rate over its user's priority).
         quantizer: "fixed" or "matched". It is noted in the record for `transmit`, and does not
             change the design.
-        backend: "kernel" (CPU only), "torch" (any device), or "auto" for the kernel on the CPU.
+        backend: "kernel" (CPU and CUDA), "torch" (any device), or "auto" for the first that runs.
+        update: "sweep" for the paper's, one AP after another. With "joint", all iterations but the
+            last update all APs at once, which converges in far fewer.
     """
 
     def __init__(
@@ -88,9 +129,12 @@ class BCD(Designer):
         objective: str = "mse",
         quantizer: str = "fixed",
         backend: str = "auto",
+        update: str = "sweep",
     ) -> None:
-        super().__init__(check_count("iterations", iterations), objective, quantizer, backend)
+        super().__init__(
+            check_count("iterations", iterations), objective, quantizer, backend, update
+        )
 
     def extra_repr(self) -> str:
-        names = ("iterations", "objective", "quantizer", "backend")
+        names = ("iterations", "objective", "quantizer", "backend", "update")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)

@@ -12,11 +12,14 @@ from cfquant.core.arguments import (
     PerSample,
     ap_powers,
     as_complex,
+    check_one_of,
     over_samples,
     user_noises,
 )
+from cfquant.core.bundles import count_bundles, on_subcarriers
 from cfquant.core.normalization import Scales
-from cfquant.core.sinr import heard_distortion, radiate, split
+from cfquant.core.rows import Rows
+from cfquant.core.sinr import at_antennas, heard_distortion, log_det_rate, radiate, split
 from cfquant.core.tensors import abs2, finite_samples, only_valid, per_sample, positive, real_dtype
 from cfquant.ops.dispatch import is_unobserved, needs_gradient
 from cfquant.quantizer.moments import moments
@@ -29,6 +32,9 @@ def spectral_efficiency(
     *,
     noise: PerSample | None = None,
     user_noise: PerSample | None = None,
+    bundle: int | None = None,
+    user_antennas: int = 1,
+    streams: int | None = None,
 ) -> Tensor:
     """Each user's log2(1 + SINR) for y = H·P·s + n, with interference treated as noise.
 
@@ -38,19 +44,28 @@ def spectral_efficiency(
             axes broadcast against the channel's.
         noise: the noise power at each user, linear, in the unit of |P|², a number or (...).
         user_noise: (..., K), in place of `noise`.
+        bundle: how many subcarriers of a band (..., F, K, L, N) share each precoder of
+            (..., B, L, N, K). The result is then (..., F, K).
+        user_antennas: how many consecutive rows are one user's. Its SE is then the log-determinant
+            over its streams, which MMSE combining with successive cancellation reaches.
+        streams: for each user. By default the precoder's shape says.
 
     Returns:
-        (..., K) in bit/s/Hz; NaN for a sample with a bad value.
+        (..., K) in bit/s/Hz, with K users; NaN for a sample with a bad value.
     """
-    channel, precoder = _paired(channel, precoder)
-    floors = user_noises(noise, user_noise, channel, channel.shape[-3])
-    valid = positive(floors).all(-1)
+    channel, precoder, rows = _paired(channel, precoder, bundle, user_antennas, streams)
+    floors = _floors(noise, user_noise, channel, rows)
+    precoder, valid = _on_each(precoder, rows), positive(floors).all(-1)
     if needs_gradient(channel, precoder, floors) or not is_unobserved(channel, precoder):
         # A bad sample must not spoil the gradient of what samples share.
         valid = valid & finite_samples(channel, 3) & finite_samples(precoder, 3)
         channel, precoder = only_valid(valid, channel, 0.0), only_valid(valid, precoder, 0.0)
     # Divide by the noise before squaring: raw received powers can underflow float32.
     scale = only_valid(valid, floors, 1.0).rsqrt().to(real_dtype(channel))
+    if rows.antennas > 1:
+        valid = valid & finite_samples(channel, 3) & finite_samples(precoder, 3)
+        rate = _rates(channel * per_sample(scale, 2), precoder, None, rows)
+        return only_valid(valid & finite_samples(rate, 1), rate, math.nan)
     reception = split(radiate(channel, precoder) * per_sample(scale, 1), in_phase=False)
     rate = reception.rate
     return only_valid(valid & finite_samples(rate + reception.disturbance, 1), rate, math.nan)
@@ -62,6 +77,9 @@ def expected_se(
     *,
     noise: PerSample | None = None,
     user_noise: PerSample | None = None,
+    bundle: int | None = None,
+    user_antennas: int = 1,
+    streams: int | None = None,
 ) -> Tensor:
     """A smooth stand-in for each user's SE, to train on. It is no SE to report.
 
@@ -72,48 +90,103 @@ def expected_se(
     Args:
         channel: the true H, (..., K, L, N) complex.
         design: any method's record. Its sample axes broadcast against the channel's.
-        noise: the noise power at each user, linear, in the design's unit, a number or (...).
-        user_noise: (..., K), in place of `noise`.
+        noise, user_noise, bundle, user_antennas, streams: as for `spectral_efficiency`.
 
     Returns:
         (..., K) in bit/s/Hz; NaN for a sample with a bad value.
     """
     check_design(design, soft_too=True)
-    channel, precoder = _paired(channel, design.precoder)
-    users, aps, _ = channel.shape[-3:]
-    floors = user_noises(noise, user_noise, channel, users)
+    channel, precoder, rows = _paired(channel, design.precoder, bundle, user_antennas, streams)
+    floors = _floors(noise, user_noise, channel, rows)
+    mean, variance, amplitude = (_on_each(part, rows) for part in _radiated(design, precoder))
+    valid = finite_samples(channel, 3) & finite_samples(amplitude, 3) & positive(floors).all(-1)
+    amplitude = only_valid(valid, amplitude.flatten(-3), 1.0)
+    links = Scales(amplitude, only_valid(valid, floors, 1.0).sqrt()).links(channel)
+    rate = _rates(only_valid(valid, channel, 0.0) * links, mean, variance, rows)
+    return only_valid(valid, rate, math.nan)
+
+
+def _radiated(design: Design, precoder: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each coefficient's mean and variance at power 1, and √power (..., L, 1, 1) or NaN."""
+    aps, _, users = precoder.shape[-3:]
     power = design.power if design.ap_power is None else None
-    limits = ap_powers(power, design.ap_power, channel, aps)
-    valid = finite_samples(channel, 3) & finite_samples(precoder, 3)
-    valid = valid & positive(floors).all(-1) & positive(limits).all(-1)
+    limits = ap_powers(power, design.ap_power, precoder, aps)
+    valid = finite_samples(precoder, 3) & positive(limits).all(-1)
+    amplitude = per_sample(only_valid(valid, limits, 1.0).sqrt(), 2)
 
     def branches(values: Tensor, fill: float) -> Tensor:
         return only_valid(valid, values.expand(*valid.shape, aps, users), fill)
 
-    scales = Scales(only_valid(valid, limits, 1.0).sqrt(), only_valid(valid, floors, 1.0).sqrt())
-    channel = only_valid(valid, channel, 0.0) * scales.links(channel)
     mean, variance = moments(
-        only_valid(valid, precoder, 0.0) / scales.blocks(channel),
-        branches(design.eta, 1.0).to(real_dtype(channel)),
+        only_valid(valid, precoder, 0.0) / amplitude.to(real_dtype(precoder)),
+        branches(design.eta, 1.0).to(real_dtype(precoder)),
         branches(design.bits, 0),
         None if design.gate is None else branches(design.gate, 0.0),
         design.quantizer,
     )
     load = (abs2(mean) + variance).sum((-2, -1), keepdim=True).clamp(min=1)  # the APs' power limit
-    distortion = heard_distortion(channel, variance / load)
-    reception = split(radiate(channel, mean / load.sqrt()), distortion, in_phase=False)
-    return only_valid(valid, reception.rate, math.nan)
+    return mean / load.sqrt(), variance / load, only_valid(valid, amplitude, math.nan)
 
 
-def _paired(channel: Array, precoder: Array) -> tuple[Tensor, Tensor]:
-    """Both as tensors of one precision, with the same sample axes."""
+def _rates(channel: Tensor, precoder: Tensor, variances: Tensor | None, rows: Rows) -> Tensor:
+    """At noise 1."""
+    if rows.antennas > 1:
+        parts = at_antennas(channel, precoder, variances, rows.antennas, rows.streams)
+        return log_det_rate(*parts).to(real_dtype(channel))
+    distortion = 0.0 if variances is None else heard_distortion(channel, variances)
+    return split(radiate(channel, precoder), distortion, in_phase=False).rate
+
+
+def _paired(
+    channel: Array,
+    precoder: Array,
+    bundle: int | None = None,
+    antennas: int = 1,
+    streams: int | None = None,
+) -> tuple[Tensor, Tensor, Rows]:
+    """Both as tensors of one precision, with the same sample axes before those of a band."""
     channel = as_complex("channel", channel, CHANNEL_AXES)
     precoder = as_complex("precoder", precoder, PRECODER_AXES, channel.device)
-    users, aps, antennas = channel.shape[-3:]
+    rows = Rows.of(channel, bundle, antennas, 1 if streams is None else streams)
+    users = channel.shape[-3] // rows.antennas
+    if streams is None:
+        rows = rows._replace(streams=min(max(precoder.shape[-1] // users, 1), rows.antennas))
+    shape = (*channel.shape[-2:], users * rows.streams)
+    if rows.subcarriers is not None:
+        shape = (count_bundles(rows.subcarriers, rows.bundle), *shape)
+    own = channel.shape[-len(shape) :]
     try:
-        samples = torch.broadcast_shapes(channel.shape[:-3], precoder.shape[:-3])
+        samples = torch.broadcast_shapes(channel.shape[: -len(own)], precoder.shape[: -len(own)])
     except RuntimeError:
-        samples = channel.shape[:-3]  # `over_samples` then names the precoder
+        samples = channel.shape[: -len(own)]  # `over_samples` then names the precoder
     dtype = torch.promote_types(channel.dtype, precoder.dtype)
-    channel = channel.to(dtype).expand((*samples, users, aps, antennas))
-    return channel, over_samples("precoder", precoder.to(dtype), channel, (aps, antennas, users))
+    channel = channel.to(dtype).expand((*samples, *own))
+    return channel, over_samples("precoder", precoder.to(dtype), _one(channel, rows), shape), rows
+
+
+def _floors(
+    noise: PerSample | None, user_noise: PerSample | None, channel: Tensor, rows: Rows
+) -> Tensor:
+    """The noise power of each row of the channel."""
+    users = channel.shape[-3] // rows.antennas
+    if rows.subcarriers is None:
+        floors = user_noises(noise, user_noise, channel, users)
+    else:
+        check_one_of("noise", noise, "user_noise", user_noise)
+        name, value = ("noise", noise) if user_noise is None else ("user_noise", user_noise)
+        like = channel[..., : count_bundles(rows.subcarriers, rows.bundle), :users, :, :]
+        floors = Rows(rows.subcarriers).option(name, value, like)
+        floors = floors.unsqueeze(-1).expand(*floors.shape, users) if name == "noise" else floors
+        floors = _on_each(per_sample(floors, 2), rows)[..., 0, 0]
+    return floors if rows.antennas == 1 else floors.repeat_interleave(rows.antennas, -1)
+
+
+def _one(channel: Tensor, rows: Rows) -> Tensor:
+    return channel if rows.subcarriers is None else channel.select(-4, 0)
+
+
+def _on_each(values: Tensor, rows: Rows) -> Tensor:
+    """What each bundle has, on each of its subcarriers."""
+    if rows.subcarriers is None:
+        return values
+    return on_subcarriers(values, rows.subcarriers, rows.bundle)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from cfquant.core.options import Inputs
 from cfquant.core.plan import Tensors
+from cfquant.core.rows import Rows
 from cfquant.ops.dispatch import register_record
 
 
@@ -27,6 +28,9 @@ class Design:
         gate: (..., L, K), only in a *soft* design: the probability that each branch is sent.
             `precoder` is then the mean over that chance. It serves `expected_se` alone.
 
+    In a band, the last sample axis runs over the bundles, and `gain` is the mean of |β| over the
+    subcarriers. With several streams a user, K counts streams.
+
     A sample with bad input has NaN in the first three and in `objective`, and no bits.
     """
 
@@ -42,8 +46,9 @@ class Design:
     gate: Tensor | None = None
 
 
-def as_design(results: Tensors, inputs: Inputs, quantizer: str) -> Design:
+def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str) -> Design:
     """The record for a back end's results."""
+    results = results | {"gain": rows.over_subcarriers(results["gain"], inputs)}
     power = inputs.power if inputs.ap_power is None else inputs.ap_power.amax(-1)
     return Design(**results, power=power, quantizer=quantizer, ap_power=inputs.ap_power)
 

@@ -12,7 +12,7 @@ This is `BCD(15)`. Any module may work between two steps, and every step is diff
 
 import dataclasses
 import math
-import numbers
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,19 +21,38 @@ from cfquant import backends
 from cfquant.backends.reference.bits import sensitivity
 from cfquant.core import arguments
 from cfquant.core.arguments import Array, PerSample
+from cfquant.core.combining import combined
 from cfquant.core.constants import C_Q, OBJECTIVES, QUANTIZERS
 from cfquant.core.fields import present
 from cfquant.core.normalization import normalize
-from cfquant.core.options import Inputs, allowed_branches, as_inputs, as_option
-from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, READS, START, Iterate, Plan, Tensors
+from cfquant.core.options import Inputs, allowed_branches
+from cfquant.core.plan import (
+    BITS,
+    FINISH,
+    GAINS,
+    GIVEN,
+    PRECODER,
+    READS,
+    START,
+    Iterate,
+    Plan,
+    Tensors,
+)
+from cfquant.core.rows import Rows, as_rows
 from cfquant.core.sinr import radiate
 from cfquant.core.tensors import abs2, finite_samples, only_valid, per_sample, real_dtype
 from cfquant.ops import plans
 from cfquant.record import Design, as_design
 
-__all__ = ["State", "finish", "start", "update_bits", "update_gains", "update_precoder"]
-
-_MOST_SOFTNESS = 1000.0
+__all__ = [
+    "State",
+    "finish",
+    "start",
+    "update_bits",
+    "update_gains",
+    "update_jointly",
+    "update_precoder",
+]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,10 +60,13 @@ class State:
     """Where the descent stands, for K users, L APs and N antennas. `start` makes the first one.
 
     A state never changes. Its properties are worked out when they are read, so they are always
-    current, and they carry gradients unless they are read under `no_grad`.
+    current, and they carry gradients unless they are read under `no_grad`. In a band, the last
+    sample axis runs over the bundles. With several streams a user, a branch belongs to a stream.
     """
 
-    _inputs: Inputs
+    _given: Inputs
+    _rows: Rows
+    _inputs: Inputs  # the same, behind the users' combiners if they have any
     _plan: Plan  # with the softness of the last allocation
     _quantizer: str
     _iterate: Iterate
@@ -52,7 +74,7 @@ class State:
     _scores: Tensor | None = None  # of the last allocation
     _budget: Tensor | None = None  # of the last allocation, if it had one of its own
     _replaced: bool = False  # whether the precoder is the caller's, and so may use dropped branches
-    _swept: bool = False  # whether a sweep has brought it within the power limits
+    _swept: bool = False  # whether an update has brought it within the power limits
 
     @property
     def precoder(self) -> Tensor:
@@ -72,7 +94,9 @@ class State:
     @property
     def rate(self) -> Tensor:
         """(..., K): the model's rates in bit/s/Hz. They are a prediction, and no SE to report."""
-        return self._real(_run(_without_dropped(self), GAINS)["rate"])
+        rate = _run(_recombined(_without_dropped(self)), GAINS)["rate"]
+        rate = self._rows.over_subcarriers(self._real(rate), self._inputs)
+        return rate.unflatten(-1, (-1, self._rows.streams)).sum(-1)
 
     def replace(self, *, precoder: Array) -> "State":
         """A state with this precoder (..., L, N, K), in the scale of `state.precoder`.
@@ -84,7 +108,8 @@ class State:
         channel, iterate = self._inputs.channel, self._iterate
         given = arguments.as_complex("precoder", precoder, arguments.PRECODER_AXES, channel.device)
         given = arguments.over_samples("precoder", given, channel, iterate.precoder.shape[-3:])
-        allowed = allowed_branches(self._inputs) if self._inputs.bits is None else iterate.odds > 0
+        allowed = allowed_branches(self._inputs, given.shape[-1])
+        allowed = allowed if self._inputs.bits is None else iterate.odds > 0
         given = given.to(iterate.precoder.dtype)
         given = given if allowed is None else given * allowed.unsqueeze(-2)
         return dataclasses.replace(_with_precoder(self, given), _replaced=True, _swept=False)
@@ -116,22 +141,26 @@ def start(
     priority: Array | None = None,
     mask: Array | None = None,
     error_cov: Array | None = None,
+    bundle: int | None = None,
+    user_antennas: int = 1,
+    streams: int = 1,
 ) -> State:
     """Regularized zero forcing with the same bits everywhere, and the gains that suit it.
 
     The arguments are those of `BCD` and of `BCD.forward`, with their shapes and units. They hold
     for every later step.
     """
-    inputs = as_inputs(channel, budget, locals())
+    inputs, rows = as_rows(channel, budget, locals())
     arguments.check_choice("objective", objective, OBJECTIVES)
     arguments.check_choice("quantizer", quantizer, QUANTIZERS)
     arguments.check_choice("backend", backend, backends.CHOICES)
-    plan = Plan(START | GAINS, 1, backend, objective)
-    return State(inputs, plan, quantizer, Iterate(**plans.run(present(inputs), plan)))
+    plan = Plan(START | GAINS, 1, backend, objective, bundle=rows.bundle, streams=rows.streams)
+    first = combined(inputs, rows)
+    return State(inputs, rows, first, plan, quantizer, Iterate(**plans.run(present(first), plan)))
 
 
 def update_gains(state: State, weights: Array | None = None) -> State:
-    """Set each user's receive gain β, and its weight in the objective.
+    """Set each user's receive gain β, its weight in the objective, and its combiners if any.
 
     Args:
         state: the state before.
@@ -139,6 +168,7 @@ def update_gains(state: State, weights: Array | None = None) -> State:
             their ratios matter. A user at 0 loses its stream for good in the next sweep.
     """
     _check(state)
+    state = _recombined(state)
     return _updated(state, _run(_without_dropped(state), GAINS, weights=weights))
 
 
@@ -146,6 +176,21 @@ def update_precoder(state: State) -> State:
     """The paper's sweep: each AP in turn takes its best block within its power limit."""
     _check(state)
     found = _run(_without_dropped(state), PRECODER)
+    return dataclasses.replace(_updated(state, found), _replaced=False, _swept=True)
+
+
+def update_jointly(state: State, loading: Array | None = None) -> State:
+    """In place of the sweep: all APs at once, at prices for their power that then move.
+
+    Interference that APs cancel for one another settles in far fewer rounds. Only the most loaded
+    AP ends at its limit, so end a descent with one `update_precoder`.
+
+    Args:
+        state: the state before.
+        loading: (..., L, K), log2 of a factor on each branch's regularization Λ, held to ±20.
+    """
+    _check(state)
+    found = _run(_without_dropped(state), PRECODER, joints=1, loading=loading)
     return dataclasses.replace(_updated(state, found), _replaced=False, _swept=True)
 
 
@@ -168,18 +213,15 @@ def update_bits(
         budget: a Btot for this round alone, a number or (...).
     """
     _check(state)
-    if not isinstance(softness, numbers.Real):
-        raise TypeError(f"softness must be a plain number, got {type(softness).__name__}")
-    if not 0 <= float(softness) <= _MOST_SOFTNESS:
-        raise ValueError(f"softness must be from 0 to {_MOST_SOFTNESS:g} octaves, got {softness}")
-    channel, fixed = state._inputs.channel, state._inputs.bits is not None
+    softness = arguments.check_softness(softness)
+    fixed = state._inputs.bits is not None
     if fixed and budget is not None:
         raise ValueError("budget cannot be honoured with a fixed bit map; give one or the other")
     state = dataclasses.replace(
         state,
-        _plan=state._plan._replace(softness=0.0 if fixed else float(softness)),
-        _scores=None if scores is None else as_option("scores", scores, channel),
-        _budget=None if budget is None else as_option("budget", budget, channel),
+        _plan=state._plan._replace(softness=0.0 if fixed else softness),
+        _scores=None if scores is None else _option(state, "scores", scores),
+        _budget=None if budget is None else _option(state, "budget", budget),
     )
     found = _run(state, BITS, scores=state._scores, budget=state._budget)
     return dataclasses.replace(
@@ -207,7 +249,7 @@ def finish(state: State) -> Design:
     if soft:
         results["eta"] = only_valid(valid, state._real(eta), math.nan)
         results["gate"] = only_valid(valid, state._real(iterate.gate), math.nan)
-    return as_design(results, state._inputs, state._quantizer)
+    return as_design(results, state._inputs, state._rows, state._quantizer)
 
 
 def _check(state: object) -> None:
@@ -215,17 +257,21 @@ def _check(state: object) -> None:
         raise TypeError(f"state must come from cfquant.steps.start, got {type(state).__name__}")
 
 
-def _run(state: State, stage: int, **options: Array | None) -> Tensors:
+def _option(state: State, name: str, value: PerSample) -> Tensor:
+    return state._rows.option(name, value, state._given.channel, GIVEN[name])
+
+
+def _run(state: State, stage: int, joints: int = 0, **options: Array | None) -> Tensors:
     """One stage on the state, with these options for it alone."""
-    given, channel = present(state._inputs), state._inputs.channel
+    given = present(state._inputs)
     given.pop("init", None)
     given |= {name: getattr(state._iterate, name) for name in READS[stage]}
     for name, value in options.items():
         if value is not None:
-            given[name] = as_option(name, value, channel)
+            given[name] = _option(state, name, value)
     softness = state._plan.softness if stage == BITS else 0.0
     plan = state._plan._replace(stages=stage, rounds=int(stage != FINISH), softness=softness)
-    return plans.run(given, plan)
+    return plans.run(given, plan._replace(joints=joints))
 
 
 def _updated(state: State, found: Tensors) -> State:
@@ -250,6 +296,14 @@ def _with_precoder(state: State, precoder: Tensor) -> State:
     return _updated(
         state, {name: only_valid(valid, part, math.nan) for name, part in parts.items()}
     )
+
+
+def _recombined(state: State) -> State:
+    """With the MMSE combiners for what is sent."""
+    if state._rows.antennas == 1:
+        return state
+    inputs = combined(state._given, state._rows, _without_dropped(state)._iterate)
+    return _with_precoder(dataclasses.replace(state, _inputs=inputs), state._iterate.precoder)
 
 
 def _without_dropped(state: State) -> State:
@@ -281,8 +335,10 @@ def _within_budget(state: State) -> State:
         own > budget,
     )
 
-    def chosen(new: Tensor, old: Tensor) -> Tensor:
-        return torch.where(per_sample(over, new.ndim - over.ndim), new, old)
+    def chosen(new: Any, old: Any) -> Any:
+        return (
+            None if new is None else torch.where(per_sample(over, new.ndim - over.ndim), new, old)
+        )
 
     return dataclasses.replace(
         state,

@@ -8,36 +8,47 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cfquant.core import weight_files
-from cfquant.core.arguments import Array, PerSample, check_choice, check_count
-from cfquant.core.constants import MAX_BITS, QUANTIZERS
-from cfquant.core.normalization import Scales
+from cfquant import steps
+from cfquant.core import situation, weight_files
+from cfquant.core import tweaks as layout
+from cfquant.core.arguments import Array, PerSample, check_choice, check_count, check_softness
+from cfquant.core.constants import QUANTIZERS, UPDATES
+from cfquant.core.fields import present
 from cfquant.core.options import KEYWORDS, Inputs, as_inputs, as_option
-from cfquant.core.tensors import finite_samples, nonzero, only_valid, positive, widest_float
-from cfquant.core.tweaks import BIAS, DIRECT, FEATURES, HIDDEN, MIXING, OUTPUT
+from cfquant.core.plan import FINISH, WHOLE, Iterate
+from cfquant.core.rows import Rows
 from cfquant.layer import Designer
+from cfquant.ops import plans
 from cfquant.record import Design
 
 LEARNED_PARTS = ("both", "tweaks", "heads")
+LEARNED_OBJECTIVES = ("sum-rate", "fair")  # of the second generation
 MOST_LAYERS = 1000
 
-_SITUATION, _EMBEDDING = 5, 24
+_EMBEDDING = 24
 _MOST_TWEAK = 6.0  # no step overflows within this, whatever the weights
 
 
 class Unrolled(Designer):
     """A network that is called like `BCD` and returns the same record. Untrained, it equals it.
 
-    A layer is one iteration, with seven tweaks of its steps and a head that rescores the branches
-    before the bits are allocated. Both adapt to the budget, the sizes and the SNR through one small
+    A layer is one iteration, with tweaks of its steps and a head that rescores the branches before
+    the bits are allocated. Both adapt to the budget, the sizes and the SNR through one small
     network, so one set of weights serves every problem. Budget and power limits hold whatever the
-    weights. It is trained for the sum SE, while the record's `objective` stays the sum MSE.
+    weights.
+
+    The first generation sweeps, and its heads see one branch at a time. It is trained for the sum
+    SE, while the record's `objective` stays the sum MSE. The second starts with joint updates. Its
+    heads see across APs and users, and also steer the next layer's weights and regularization.
 
     Args:
         layers: the number of iterations.
         quantizer: the one that the weights are for, which `transmit` then uses by default.
         learn: "both", or for ablations only the step "tweaks" or only the "heads".
         backend: as for `BCD`.
+        update: "sweep" for the first generation, and "joint" for the second.
+        objective: of the second: "sum-rate", the default, or "fair".
+        sweeps: of the second: how many of its last layers sweep; by default one.
     """
 
     def __init__(
@@ -47,23 +58,36 @@ class Unrolled(Designer):
         quantizer: str = "fixed",
         learn: str = "both",
         backend: str = "auto",
+        update: str = "sweep",
+        objective: str | None = None,
+        sweeps: int | None = None,
     ) -> None:
         if check_count("layers", layers) > MOST_LAYERS:
             raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
-        super().__init__(int(layers), "mse", quantizer, backend)
+        second = _is_second(update, objective, sweeps)
+        objective = check_choice("objective", objective or "sum-rate", LEARNED_OBJECTIVES)
+        super().__init__(int(layers), objective if second else "mse", quantizer, backend, update)
         self.learn = check_choice("learn", learn, LEARNED_PARTS)
+        self.sweeps = check_count("sweeps", 1 if sweeps is None else sweeps)
+        if self.sweeps > layers:
+            raise ValueError(f"sweeps must be at most layers = {layers}, got {sweeps}")
         generator = torch.Generator().manual_seed(0)  # its own, to leave the global one alone
 
         def random(*shape: int) -> nn.Parameter:
             return nn.Parameter(0.5 * torch.randn(shape, generator=generator, device="cpu"))
 
-        self.embedding_weight = random(_SITUATION, _EMBEDDING)
+        adapted = layout.TWEAKS if second else layout.MIXING
+        self.embedding_weight = random(situation.WIDE if second else situation.NARROW, _EMBEDDING)
         self.embedding_bias = random(_EMBEDDING)
-        self.constant = nn.Parameter(torch.zeros(layers, MIXING))
-        self.adaptation = nn.Parameter(torch.zeros(_EMBEDDING, layers, MIXING))
-        self.mixing = random(layers, HIDDEN * FEATURES)
+        self.constant = nn.Parameter(torch.zeros(layers, adapted))
+        self.adaptation = nn.Parameter(torch.zeros(_EMBEDDING, layers, adapted))
+        self.mixing = random(layers, layout.HEAD if second else layout.TWEAKS - adapted)
         with torch.no_grad():  # a head's output weights are zero, so its insides may be anything
-            self.constant[:, BIAS:OUTPUT] = random(layers, HIDDEN)
+            if second:
+                self.mixing[:, : layout.READOUT] /= 2
+                self.mixing[:, layout.READOUT :] = 0
+            else:
+                self.constant[:, layout.BIAS : layout.OUTPUT] = random(layers, layout.HIDDEN)
 
     @property
     def layers(self) -> int:
@@ -71,11 +95,23 @@ class Unrolled(Designer):
         return self.iterations
 
     @classmethod
-    def pretrained(cls, quantizer: str = "fixed", *, backend: str = "auto") -> "Unrolled":
-        """The released five-layer network for the "fixed" or the "matched" quantizer."""
-        return cls.load(
-            weight_files.released(check_choice("quantizer", quantizer, QUANTIZERS)), backend=backend
-        )
+    def pretrained(
+        cls,
+        quantizer: str = "fixed",
+        *,
+        backend: str = "auto",
+        update: str | None = None,
+        objective: str | None = None,
+    ) -> "Unrolled":
+        """A released network for the "fixed" or the "matched" quantizer.
+
+        With `update="joint"` or an `objective`, "sum-rate" or "fair", it is one of the second
+        generation, and otherwise of the first. Each has a card in `checkpoints/`.
+        """
+        name = check_choice("quantizer", quantizer, QUANTIZERS)
+        if _is_second(update or ("joint" if objective else "sweep"), objective, None):
+            name += "-" + check_choice("objective", objective or "sum-rate", LEARNED_OBJECTIVES)
+        return cls.load(weight_files.released(name), backend=backend)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, backend: str = "auto") -> "Unrolled":
@@ -84,11 +120,10 @@ class Unrolled(Designer):
 
     def save(self, path: str | os.PathLike[str], *, recipe: str = "") -> None:
         """Write the weights atomically, with the text of the `recipe` that trained them."""
-        settings = {"layers": self.layers, "quantizer": self.quantizer, "learn": self.learn}
-        weight_files.write(Path(path), self, settings, recipe)
+        weight_files.write(Path(path), self, self._settings(), recipe)
 
     def extra_repr(self) -> str:
-        return f"layers={self.layers}, quantizer={self.quantizer!r}, learn={self.learn!r}"
+        return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
 
     def forward(
         self,
@@ -105,43 +140,67 @@ class Unrolled(Designer):
         priority: Array | None = None,
         mask: Array | None = None,
         error_cov: Array | None = None,
+        bundle: int | None = None,
+        user_antennas: int = 1,
+        streams: int = 1,
         tweaks: Array | None = None,
+        softness: float = 0.0,
     ) -> Design:
-        """As `BCD.forward`. `tweaks` (..., layers, 77) replaces what `tweaks()` gives."""
+        """As `BCD.forward`, but for narrowband channels and users with one antenna.
+
+        `tweaks` (..., layers, 77) replaces what `tweaks()` gives. `softness` is that of
+        `steps.update_bits`, for training by backprop.
+        """
+        if (bundle, user_antennas, streams) != (None, 1, 1):
+            raise ValueError(
+                "an Unrolled is trained for single subcarriers and users with one antenna, so it "
+                'cannot honour bundle, user_antennas or streams; use BCD(update="joint")'
+            )
         inputs = as_inputs(channel, budget, locals())
         if tweaks is None:
             values = self._tweaks(inputs)
         else:
             values = self._restricted(as_option("tweaks", tweaks, inputs.channel, self.layers))
-        return self._design(
-            inputs._replace(tweaks=as_option("tweaks", values, inputs.channel, self.layers))
+        learned = {"tweaks": values}
+        if self.update == "joint":
+            learned["heads"] = self.mixing.to(values.device) * (self.learn != "tweaks")
+        steered = inputs._replace(
+            **{name: as_option(name, x, inputs.channel, self.layers) for name, x in learned.items()}
+        )
+        if not check_softness(softness) or inputs.bits is not None:
+            return self._design(steered, Rows())
+        plan = self._plan(Rows())._replace(stages=WHOLE & ~FINISH, softness=float(softness))
+        found = plans.run(present(steered), plan)
+        costs, iterate = (found.pop("objective"),), Iterate(**found)
+        return steps.finish(
+            steps.State(inputs, Rows(), inputs, plan, self.quantizer, iterate, costs, _swept=True)
         )
 
     def tweaks(self, channel: Array, budget: PerSample | None, **keywords: Any) -> Tensor:
         """The values (..., layers, 77) that steer each layer, for the arguments of `forward`.
 
-        The first seven tweak the steps, in the order of docs/learning.md. The rest are the head's.
+        The first tweak the steps, in the order of docs/learning.md. The rest are the head's.
         """
         if unknown := keywords.keys() - KEYWORDS.keys():
             raise TypeError(f"tweaks() got an unexpected keyword argument {min(unknown)!r}")
         return self._tweaks(as_inputs(channel, budget, keywords))
 
+    def _settings(self) -> dict[str, Any]:
+        second = ("update", "objective", "sweeps") if self.update == "joint" else ()
+        return {name: getattr(self, name) for name in ("layers", "quantizer", "learn", *second)}
+
     def _tweaks(self, inputs: Inputs) -> Tensor:
         # In double precision, a sample's tweaks do not depend on the batch or on autocast.
-        situation = _situation(inputs)
-        weight, bias, constant, adaptation, mixing = (
-            part.to(situation)
-            for part in (
-                self.embedding_weight,
-                self.embedding_bias,
-                self.constant,
-                self.adaptation,
-                self.mixing,
-            )
+        second = self.update == "joint"
+        figures = (situation.wide_situation if second else situation.narrow_situation)(inputs)
+        weight, bias, constant, adaptation = (
+            part.to(figures)
+            for part in (self.embedding_weight, self.embedding_bias, self.constant, self.adaptation)
         )
-        embedding = (situation @ weight + bias).tanh() / math.sqrt(_EMBEDDING)
-        adapted = constant + (embedding @ adaptation.flatten(1)).unflatten(-1, constant.shape)
-        values = torch.cat([adapted, mixing.expand(*adapted.shape[:-1], -1)], -1)
+        embedding = (figures @ weight + bias).tanh() / math.sqrt(_EMBEDDING)
+        values = constant + (embedding @ adaptation.flatten(1)).unflatten(-1, constant.shape)
+        if not second:
+            values = torch.cat([values, self.mixing.to(values).expand(*values.shape[:-1], -1)], -1)
         return self._restricted(values)
 
     def _restricted(self, values: Tensor) -> Tensor:
@@ -149,39 +208,12 @@ class Unrolled(Designer):
         values = values.clamp(-_MOST_TWEAK, _MOST_TWEAK)
         if self.learn == "both":
             return values
-        is_step = torch.arange(values.shape[-1], device=values.device) < DIRECT
+        first_of_head = layout.GRAPH_BIAS if self.update == "joint" else layout.DIRECT
+        is_step = torch.arange(values.shape[-1], device=values.device) < first_of_head
         return values * (is_step if self.learn == "tweaks" else ~is_step)
 
 
-def _situation(inputs: Inputs) -> Tensor:
-    """(..., 5): bits a coefficient, SNR and three sizes, each held to the range of training."""
-    channel, wide = inputs.channel, widest_float(inputs.channel.device)
-    users, aps, antennas = channel.shape[-3:]
-    budget = inputs.budget
-    if budget is None:
-        assert inputs.bits is not None
-        budget = antennas * inputs.bits.to(wide).sum((-2, -1))
-    if inputs.ap_budget is not None:
-        budget = torch.minimum(budget, inputs.ap_budget.sum(-1))
-    bits = (budget.where(budget.isfinite(), 0) / (users * aps * antennas)).clamp(0.25, MAX_BITS)
-
-    if channel.requires_grad:  # a bad sample must not spoil the gradient of what samples share
-        channel = only_valid(finite_samples(channel, 3), channel, 0.0)
-    if inputs.ap_power is not None or inputs.user_noise is not None:
-        ones = torch.ones_like(inputs.power)
-        relative = Scales.of(inputs._replace(power=ones, noise=ones)).links(channel)
-        channel = only_valid(finite_samples(channel, 3), channel, 0.0) * relative
-    norms = torch.linalg.vector_norm(torch.view_as_real(channel.resolve_conj()).flatten(-3), dim=-1)
-    reached = positive(norms)
-    level = norms.where(reached, 1).to(wide).log10().sum(-1) / nonzero(reached.sum(-1))
-    power, noise = (
-        levels.where(positive(levels), 1).log10() for levels in (inputs.power, inputs.noise)
-    )
-    snr = (20 * level + 10 * (power - noise)).clamp(5, 70)  # dB: the users' mean, from all APs
-
-    sizes = ((aps * antennas / users, 1, 32, 4), (antennas, 1, 8, 4), (users, 4, 32, 16))
-    fixed = [
-        torch.full_like(snr, math.log2(min(max(size, low), high) / usual))
-        for size, low, high, usual in sizes
-    ]
-    return torch.stack([bits.log2() - 1, (snr - 40) / 15, *fixed], -1)
+def _is_second(update: str, objective: str | None, sweeps: int | None) -> bool:
+    if check_choice("update", update, UPDATES) == "sweep" and (objective, sweeps) != (None, None):
+        raise ValueError('objective and sweeps belong to the second generation: add update="joint"')
+    return update == "joint"

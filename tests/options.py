@@ -16,6 +16,7 @@ def _values(channel, budget):
     return {
         "plain": {},
         "sum-rate": {"objective": "sum-rate"},
+        "max-min": {"objective": "max-min"},
         "fair": {"objective": "fair"},
         "init": {"init": 0.2 * rayleigh(*samples, aps, antennas, users, seed=1).to(channel.dtype)},
         "bits": {"bits": (7 * uniform(*samples, aps, users, seed=2)).long()},

@@ -15,6 +15,7 @@ PerSample = float | Array
 
 CHANNEL_AXES = ("users", "APs", "antennas")
 PRECODER_AXES = ("APs", "antennas", "users")
+_MOST_SOFTNESS = 1000.0
 
 
 def as_tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
@@ -168,6 +169,15 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return int(value)
+
+
+def check_softness(softness: object) -> float:
+    """That of the gates, in octaves."""
+    if not isinstance(softness, numbers.Real):
+        raise TypeError(f"softness must be a plain number, got {type(softness).__name__}")
+    if not 0 <= float(softness) <= _MOST_SOFTNESS:
+        raise ValueError(f"softness must be from 0 to {_MOST_SOFTNESS:g} octaves, got {softness}")
+    return float(softness)
 
 
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:

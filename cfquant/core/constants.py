@@ -18,7 +18,19 @@ GATE_TOP = math.log2(RATIO_CAPPED / RATIO_LIVE)  # the octaves at 12 bits, where
 GATE_FLOOR = 1e-3  # the least gate that a branch's distortion is divided by
 MOST_SCORE = 40.0  # how many octaves a caller may move ψ
 
+# After a joint update, an AP's price moves by its load over the mean load, to this power.
+PRICE_STEP = 0.7
+MOST_PRICE_MOVE = 10.0  # that ratio is held within this factor of 1
+LEAST_PRICE = 1e-4  # of the mean
+MOST_LOADING = 20.0  # how many octaves a caller may move Λ
+
+# "max-min" takes these shares of a user's lead, in octaves, from its weight and its power.
+BALANCE_WEIGHT, BALANCE_POWER = 0.5, 0.5
+LEAD_GROWTH = 0.6  # for each bit/s/Hz: the higher a rate, the less an octave of power moves it
+MOST_LEAD = 4.0
+
+UPDATES = ("sweep", "joint")
 QUANTIZERS = ("fixed", "matched")
-OBJECTIVES = ("mse", "sum-rate", "fair")
+OBJECTIVES = ("mse", "sum-rate", "fair", "max-min")
 USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient; at the paper's size, Btot = 512 to 8192
 RATE_FLOOR = 0.01  # bit/s/Hz, added to a rate before "fair" takes its logarithm

@@ -24,6 +24,11 @@ def guards_for(dtype: torch.dtype, antennas: int) -> Guards:
     return Guards(limits.eps, limits.tiny / limits.eps, 8 * antennas * limits.eps, limits.eps**2)
 
 
+def rounding_ridge(dtype: torch.dtype, rows: int, links: int) -> float:
+    """What a joint system's diagonal grows by, as a share, so that rounding keeps it definite."""
+    return 2 * (1 + min(rows, links) ** 0.5) * torch.finfo(dtype).eps
+
+
 def uses_woodbury(rows: int, antennas: int, with_errors: bool) -> bool:
     """Whether an AP's N×N systems are better solved as R×R ones, by Woodbury's identity."""
     return not with_errors and antennas >= LEAST_WOODBURY and antennas > 2 * rows

@@ -21,7 +21,7 @@ class Scales(NamedTuple):
     """The caller's units, in double precision, with 1 in place of a bad level."""
 
     amplitude: Tensor  # (..., L): √power
-    noise_amplitude: Tensor  # (..., K): √noise
+    noise_amplitude: Tensor  # (..., R): √noise
 
     @staticmethod
     def of(inputs: Inputs) -> "Scales":
@@ -51,28 +51,37 @@ class Scales(NamedTuple):
 class Problem(NamedTuple):
     """`Inputs` at power = noise = 1, with a harmless stand-in for each bad sample."""
 
-    channel: Tensor  # (..., K, L, N): G
+    channel: Tensor  # (..., R, L, N): G, with R = K unless it is a bundle's
+    users: int  # K
+    streams: int  # as in `Plan`
+    counted: Tensor | None  # (..., R), in a bundle: the rows that count; G is 0 in the others
     most_bits: Tensor | None  # (...): Btot / N, the most that the bit map may add up to
     most_ap_bits: Tensor | None  # (..., L): the same for each AP
     init: Tensor | None  # (..., L, N, K)
     bits: Tensor | None  # (..., L, K), int64
-    priority: Tensor | None  # (..., K)
+    priority: Tensor | None  # (..., R)
     allowed: Tensor | None  # (..., L, K)
-    error_cov: Tensor | None  # (..., K, L, N, N)
+    error_cov: Tensor | None  # (..., R, L, N, N)
     tweaks: Tensor | None  # (..., rounds, TWEAKS)
-    weights: Tensor | None  # (..., K)
+    heads: Tensor | None  # (..., rounds, HEAD)
+    weights: Tensor | None  # (..., R)
     scores: Tensor | None  # (..., L, K)
     scales: Scales
     valid: Tensor  # (...)
 
 
-def normalize(inputs: Inputs, valid: Tensor | bool = True) -> Problem:
+def normalize(
+    inputs: Inputs, valid: Tensor | bool = True, bundle: int = 1, streams: int = 1
+) -> Problem:
     """The problem that the steps work on. A sample is bad if its inputs are, or if not `valid`."""
     channel = inputs.channel
-    users, aps, antennas = channel.shape[-3:]
+    rows, aps, antennas = channel.shape[-3:]
     real, sound = real_dtype(channel), sound_samples(OPTIONS, present(inputs)) & valid
-    scales, allowed = Scales.of(inputs), allowed_branches(inputs)
-    links = scales.links(channel)
+    scales, users, counted = Scales.of(inputs), rows // bundle, None
+    links, allowed = scales.links(channel), allowed_branches(inputs, users)
+    if inputs.entries is not None:
+        counted = torch.arange(rows, device=channel.device) < per_sample(users * inputs.entries, 1)
+        links = links * per_sample(counted, 2)
 
     def optional(
         values: Tensor | None, convert: Callable[[Tensor], Tensor] = lambda values: values.to(real)
@@ -88,6 +97,9 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True) -> Problem:
 
     return Problem(
         channel=only_valid(sound, channel, 0.0) * links,
+        users=users,
+        streams=streams,
+        counted=counted,
         most_bits=optional(inputs.budget, in_bits),
         most_ap_bits=optional(inputs.ap_budget, in_bits),
         init=optional(inputs.init, lambda init: init / scales.blocks(channel)),
@@ -96,6 +108,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True) -> Problem:
         allowed=allowed,
         error_cov=optional(inputs.error_cov, covariance),
         tweaks=optional(inputs.tweaks),
+        heads=optional(inputs.heads),
         weights=optional(inputs.weights),
         scores=optional(inputs.scores),
         scales=scales,

@@ -4,7 +4,7 @@ Conversion, checks, broadcasting, the operators' shape and `vmap` rules, and the
 all follow from it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple
 
 import torch
@@ -14,11 +14,12 @@ from cfquant.core import arguments
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.fields import Field, fields_of, present
 from cfquant.core.tensors import positive, real_dtype
-from cfquant.core.tweaks import TWEAKS
+from cfquant.core.tweaks import HEAD, TWEAKS
 
-_LINKS = ("users", "aps", "antennas")
+_LINKS = ("rows", "aps", "antennas")
 BRANCHES = ("aps", "users")
 COEFFICIENTS = ("aps", "antennas", "users")
+_AXIS_NAMES = {"aps": "APs", "rows": "users"}  # in messages
 
 
 def whole_bits(bits: Tensor) -> Tensor:
@@ -38,7 +39,10 @@ Optional = Tensor | None
 
 
 class Inputs(NamedTuple):
-    """A problem in the caller's units. `BCD.forward` and `cfquant.steps` say what each means."""
+    """A problem in the caller's units. `BCD.forward` and `cfquant.steps` say what each means.
+
+    The channel has a *row* for each user, or in a bundle for each subcarrier and user.
+    """
 
     channel: Annotated[Tensor, Field(_LINKS, "complex")]
     budget: Annotated[Optional, Field((), "level", _amount)]  # None with a bit map
@@ -47,37 +51,42 @@ class Inputs(NamedTuple):
     init: Annotated[Optional, Field(COEFFICIENTS, "complex")] = None
     bits: Annotated[Optional, Field(BRANCHES, "bits", whole_bits, False)] = None
     ap_power: Annotated[Optional, Field(("aps",), "level", positive)] = None  # times `power`
-    user_noise: Annotated[Optional, Field(("users",), "level", positive)] = None  # times `noise`
+    user_noise: Annotated[Optional, Field(("rows",), "level", positive)] = None  # times `noise`
     ap_budget: Annotated[Optional, Field(("aps",), "level", lambda caps: caps >= 0)] = None
-    priority: Annotated[Optional, Field(("users",), "level", _amount)] = None
+    priority: Annotated[Optional, Field(("rows",), "level", _amount)] = None
     mask: Annotated[Optional, Field(BRANCHES, "mask", None, False)] = None
     error_cov: Annotated[Optional, Field((*_LINKS, "antennas"), "complex", _covariance)] = None
     # What a network adds: `Unrolled` for all rounds, and a caller of the steps for one.
     tweaks: Annotated[Optional, Field(("rounds", "tweaks"))] = None
-    weights: Annotated[Optional, Field(("users",), "real", _amount)] = None
+    heads: Annotated[Optional, Field(("rounds", "head"), sound=None)] = None
+    weights: Annotated[Optional, Field(("rows",), "real", _amount)] = None
     scores: Annotated[Optional, Field(BRANCHES, "real", lambda scores: ~scores.isnan())] = None
+    # Only in a bundle: how many of its subcarriers count. See `core.bundles`.
+    entries: Annotated[Optional, Field((), "level", None, False)] = None
 
 
 OPTIONS = fields_of(Inputs)
 KEYWORDS = {name: OPTIONS[name] for name in Inputs._fields[2 : Inputs._fields.index("tweaks")]}
 
 
-def sizes_of(channel: Tensor, rounds: int = 0) -> dict[str, int]:
-    """The length of each named axis. The users' side makes one row for each user."""
-    users, aps, antennas = channel.shape[-3:]
-    lengths = {"users": users, "aps": aps, "antennas": antennas, "rows": users}
-    return {**lengths, "rounds": rounds, "tweaks": TWEAKS}
+def sizes_of(channel: Tensor, rounds: int = 0, bundle: int = 1) -> dict[str, int]:
+    """The length of each named axis. A "user" is a column of the precoder."""
+    rows, aps, antennas = channel.shape[-3:]
+    lengths = {"users": rows // bundle, "aps": aps, "antennas": antennas, "rows": rows}
+    return {**lengths, "rounds": rounds, "tweaks": TWEAKS, "head": HEAD}
 
 
-def as_option(name: str, value: Any, channel: Tensor, rounds: int = 0) -> Tensor:
+def as_option(
+    name: str, value: Any, channel: Tensor, rounds: int = 0, field: Field | None = None
+) -> Tensor:
     """One input as a tensor of the right kind, expanded to the channel's sample axes."""
-    field = OPTIONS[name]
+    field = field or OPTIONS[name]
     shape = field.shape(sizes_of(channel, rounds)) if field.axes else ()
     if field.kind == "level":
         tensor = arguments.as_level(name, value, channel)
         tensor = tensor.expand(shape) if shape and tensor.ndim == 0 else tensor
     elif field.kind == "complex":
-        axes = tuple([axis.replace("aps", "APs") for axis in field.axes])
+        axes = tuple([_AXIS_NAMES.get(axis, axis) for axis in field.axes])
         tensor = arguments.as_complex(name, value, axes, channel.device, real_too=name != "init")
         tensor = tensor.to(channel.dtype)
     elif field.kind == "real":
@@ -89,7 +98,12 @@ def as_option(name: str, value: Any, channel: Tensor, rounds: int = 0) -> Tensor
     return arguments.over_samples(name, tensor, channel, shape)
 
 
-def as_inputs(channel: Any, budget: Any, keywords: Mapping[str, Any]) -> Inputs:
+def as_inputs(
+    channel: Any,
+    budget: Any,
+    keywords: Mapping[str, Any],
+    convert: Callable[[str, Any, Tensor], Tensor] = as_option,
+) -> Inputs:
     """The arguments of `BCD.forward`, converted and checked. Only `KEYWORDS` are looked up."""
     channel = arguments.as_complex("channel", channel, arguments.CHANNEL_AXES)
     given = {name: keywords[name] for name in KEYWORDS if keywords.get(name) is not None}
@@ -100,8 +114,8 @@ def as_inputs(channel: Any, budget: Any, keywords: Mapping[str, Any]) -> Inputs:
         budget = (MAX_BITS + 1) * channel.shape[-3] * channel.shape[-2] * channel.shape[-1]
     inputs = Inputs(
         channel,
-        None if budget is None else as_option("budget", budget, channel),
-        **{name: as_option(name, value, channel) for name, value in given.items()},
+        None if budget is None else convert("budget", budget, channel),
+        **{name: convert(name, value, channel) for name, value in given.items()},
     )
     _check_limits(inputs)
     return inputs
@@ -130,11 +144,12 @@ def sound_samples(table: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> 
     return torch.stack(verdicts).all(0)
 
 
-def allowed_branches(inputs: Inputs) -> Tensor | None:
+def allowed_branches(inputs: Inputs, users: int) -> Tensor | None:
     """Which branches (..., L, K) may be sent. A user of priority 0 is not served at all."""
     if inputs.priority is None:
         return inputs.mask
-    served = (inputs.priority > 0).unsqueeze(-2).expand(inputs.channel[..., 0].mT.shape)
+    served = (inputs.priority[..., :users] > 0).unsqueeze(-2)
+    served = served.expand(inputs.channel[..., :users, :, 0].mT.shape)
     return served if inputs.mask is None else served & inputs.mask
 
 

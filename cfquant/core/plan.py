@@ -31,6 +31,9 @@ class Plan(NamedTuple):
     backend: str = "auto"
     objective: str = "mse"
     softness: float = 0.0
+    joints: int = 0  # how many of the first rounds update the precoder jointly, and do not sweep
+    bundle: int = 1  # the channel's rows for each column of the precoder
+    streams: int = 1  # how many consecutive columns serve one user
 
 
 class Iterate(NamedTuple):
@@ -42,11 +45,16 @@ class Iterate(NamedTuple):
     precoder: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
     received: Annotated[Any, Field(("rows", "users"), "complex")] = None  # G·P
     multipliers: Annotated[Any, Field(("aps",), differentiable=False)] = None  # the next guesses
+    prices: Annotated[Any, Field(("aps",))] = None  # the joint update's λ, over their mean
     odds: Annotated[Any, Field(BRANCHES)] = None  # η/(1 − η); 0 marks a dropped branch
     fractional_bits: Annotated[Any, Field(BRANCHES)] = None  # before the gate
     gate: Annotated[Any, Field(BRANCHES)] = None  # 0 or 1, unless the allocation was soft
-    gain: Annotated[Any, Field(("users",))] = None
-    rate: Annotated[Any, Field(("users",))] = None
+    gain: Annotated[Any, Field(("rows",))] = None  # in a bundle, its magnitude
+    rate: Annotated[Any, Field(("rows",))] = None
+    # Octaves on each row's weight and β, and on each branch's Λ. The last two may be absent.
+    emphasis: Annotated[Any, Field(("rows",))] = None
+    aim: Annotated[Any, Field(("rows",))] = None
+    loading: Annotated[Any, Field(BRANCHES)] = None
     # The least-squares problem that the users' side states.
     weight: Annotated[Any, Field(("rows",))] = None
     target: Annotated[Any, Field(("rows", "users"), "complex")] = None
@@ -57,7 +65,7 @@ class Results(NamedTuple):
     """A finished design, in the caller's units."""
 
     precoder: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
-    gain: Annotated[Any, Field(("users",))] = None
+    gain: Annotated[Any, Field(("rows",))] = None
     eta: Annotated[Any, Field(BRANCHES)] = None
     bits: Annotated[Any, Field(BRANCHES, "bits", differentiable=False)] = None
     objective: Annotated[Any, Field(("rounds",))] = None
@@ -68,16 +76,16 @@ GIVEN = OPTIONS | ITERATE  # all that a call may be handed
 
 _SENT, _ALLOCATION = ("precoder", "received"), ("odds", "fractional_bits", "gate")
 READS = {
-    GAINS: (*_SENT, "odds"),
-    PRECODER: (*_SENT, "odds", "multipliers", "weight", "target", "diagonals"),
-    BITS: (*_SENT, *_ALLOCATION, "gain", "diagonals"),
+    GAINS: (*_SENT, "odds", "emphasis"),
+    PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
+    BITS: (*_SENT, *_ALLOCATION, "gain", "emphasis", "diagonals"),
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),
 }
 _WRITES = {
-    START: (*_SENT, *_ALLOCATION, "multipliers"),
+    START: (*_SENT, *_ALLOCATION, "multipliers", "prices", "emphasis"),
     GAINS: ("gain", "rate", "weight", "target", "diagonals"),
-    PRECODER: (*_SENT, "multipliers"),
-    BITS: (*_SENT, *_ALLOCATION),
+    PRECODER: (*_SENT, "multipliers", "prices"),
+    BITS: (*_SENT, *_ALLOCATION, "emphasis"),
 }
 
 
@@ -104,10 +112,16 @@ def output_dtype(given: Tensors, stages: int) -> torch.dtype:
 
 
 def empty_outputs(given: Tensors, plan: Plan, dtype: torch.dtype) -> Tensors:
-    """Uninitialized, contiguous outputs in the precision of the complex `dtype`."""
+    """Contiguous outputs in the precision of the complex `dtype`. See `unwritten`."""
     channel = given["channel"]
-    samples, sizes, device = channel.shape[:-3], sizes_of(channel, plan.rounds), channel.device
+    samples, sizes = channel.shape[:-3], sizes_of(channel, plan.rounds, plan.bundle)
     return {
-        name: channel.new_empty((*samples, *field.shape(sizes)), dtype=field.dtype(dtype, device))
+        name: unwritten(given, (*samples, *field.shape(sizes)), field.dtype(dtype, channel.device))
         for name, field in outputs_of(plan.stages).items()
     }
+
+
+def unwritten(given: Tensors, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """Memory for a result. In a bundle it is zero, since rows that do not count are left alone."""
+    channel = given["channel"]
+    return (channel.new_zeros if "entries" in given else channel.new_empty)(shape, dtype=dtype)

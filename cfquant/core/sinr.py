@@ -10,7 +10,7 @@ from cfquant.core.tensors import abs2
 
 
 class Reception(NamedTuple):
-    """Both are (..., K)."""
+    """Both are (..., R): one entry for each row of the channel."""
 
     signal: Tensor  # the amplitude that a user counts as its own: real, or complex
     disturbance: Tensor  # the power of all the rest, with the noise
@@ -18,24 +18,68 @@ class Reception(NamedTuple):
     @property
     def rate(self) -> Tensor:
         """log2(1 + SINR), in bit/s/Hz."""
-        power = abs2(self.signal) if self.signal.is_complex() else self.signal.square()
-        return (power / self.disturbance).log1p() / math.log(2)
+        return (abs2(self.signal) / self.disturbance).log1p() / math.log(2)
 
 
 def radiate(channel: Tensor, precoder: Tensor) -> Tensor:
-    """G·P, (..., K, K): users by streams."""
+    """G·P, (..., R, K): rows by streams."""
     return channel.flatten(-2) @ precoder.flatten(-3, -2)
 
 
 def heard_distortion(channel: Tensor, variances: Tensor) -> Tensor:
-    """The power (..., K) that arrives of independent errors (..., L, N, K) on the coefficients."""
+    """The power (..., R) that arrives of independent errors (..., L, N, K) on the coefficients."""
     return (abs2(channel) * variances.sum(-1).unsqueeze(-3)).sum((-2, -1))
 
 
+def heard_through_errors(error_cov: Tensor, precoder: Tensor, variances: Tensor) -> Tensor:
+    """All that is radiated disturbs a row (..., R) through the error of its estimate."""
+    radiated = precoder.conj() @ precoder.mT + torch.diag_embed(variances.sum(-1))
+    return (error_cov * radiated.unsqueeze(-4)).real.sum((-3, -2, -1))
+
+
 def split(received: Tensor, distortion: Tensor | float = 0.0, *, in_phase: bool) -> Reception:
-    """With `in_phase`, a user takes only the real part of its stream, as the paper's β does."""
-    own = received.diagonal(dim1=-2, dim2=-1)
+    """With `in_phase`, a user takes only the real part of its stream, as the paper's β does.
+
+    `received` is (..., R, K), and row i listens to stream i mod K.
+    """
+    own = received.unflatten(-2, (-1, received.shape[-1])).diagonal(dim1=-2, dim2=-1).flatten(-2)
     signal = own.real if in_phase else own
     # Taking the signal out before squaring keeps the small remainder accurate at high SNR.
-    interference = abs2(received - torch.diag_embed(signal)).sum(-1)
+    interference = abs2(received - at_own_streams(signal, received.shape[-1])).sum(-1)
     return Reception(signal, interference + distortion + 1)
+
+
+def at_own_streams(values: Tensor, users: int) -> Tensor:
+    """From (..., R) to (..., R, K), with entry i in column i mod K."""
+    return torch.diag_embed(values.unflatten(-1, (-1, users))).flatten(-3, -2)
+
+
+def at_antennas(
+    channel: Tensor, precoder: Tensor, variances: Tensor | None, antennas: int, streams: int
+) -> tuple[Tensor, Tensor]:
+    """Each user's own streams (..., U, M, S), and the covariance (..., U, M, M) of all the rest.
+
+    Both are in double precision, so that the noise survives beside a strong interferer.
+    """
+    users = precoder.shape[-1] // streams
+    received = radiate(channel, precoder).cdouble().unflatten(-2, (-1, users, antennas))
+    received = received.unflatten(-1, (users, streams))  # (..., F, U, M, U, S)
+    own = received.diagonal(dim1=-4, dim2=-2).movedim(-1, -3).flatten(-4, -3)
+    others = ~torch.eye(users, dtype=torch.bool, device=channel.device)[:, None, :, None]
+    rest = (received * others).flatten(-2).flatten(-4, -3)
+    disturbance = rest @ rest.mH + torch.eye(antennas, device=channel.device)
+    if variances is not None:
+        rows = channel.cdouble().flatten(-2).unflatten(-2, (-1, antennas))
+        disturbance = (
+            disturbance + (rows * variances.sum(-1).flatten(-2)[..., None, None, :]) @ rows.mH
+        )
+    return own, disturbance
+
+
+def log_det_rate(own: Tensor, disturbance: Tensor) -> Tensor:
+    """log2 det(I + ownᴴ·disturbance⁻¹·own) for a user's streams (..., M, S) on its M antennas."""
+    factor = torch.linalg.cholesky_ex(disturbance).L
+    white = torch.linalg.solve_triangular(factor, own, upper=False)
+    identity = torch.eye(own.shape[-1], dtype=own.dtype, device=own.device)
+    pivots = torch.linalg.cholesky_ex(identity + white.mH @ white).L.diagonal(dim1=-2, dim2=-1)
+    return 2 * pivots.real.log2().sum(-1)

@@ -5,13 +5,19 @@ from torch import Tensor
 
 
 def abs2(values: Tensor) -> Tensor:
-    """Squared magnitude of a complex tensor."""
-    return values.real.square() + values.imag.square()
+    """Squared magnitude."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
 
 
 def nonzero(values: Tensor) -> Tensor:
     """Non-negative `values` with 1 in place of 0, to go under a root or a fraction bar."""
     return torch.where(values > 0, values, 1.0)
+
+
+def unit(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Scaled to norm 1 over these axes. Zero stays zero, and passes no gradient."""
+    power = abs2(values).sum(axes, keepdim=True)
+    return values / nonzero(power).sqrt() * (power > 0)
 
 
 def real_dtype(values: Tensor | torch.dtype) -> torch.dtype:

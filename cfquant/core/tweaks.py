@@ -14,3 +14,18 @@ TWEAKS = MIXING + HIDDEN * FEATURES
 FEATURE_FLOOR = 2.0**-16  # added under each logarithm
 MOST_BOOST = 24.0  # how many octaves a head may move ψ
 REACH_AT_ZERO, REACH_A_BIT = 0.7, 0.51  # a line through the quantizers' outermost outputs, in σ
+
+# A layer with a graph head uses the places behind the step tweaks in this way.
+GRAPH_FEATURES, GRAPH_HIDDEN = 12, 16
+OUTPUT_OCTAVES = (4.0, 2.0, 2.0, 0.5)  # of one unit of output: on ψ, Λ, a user's weight and its β
+OUTPUTS = len(OUTPUT_OCTAVES)
+MOST_OUTPUT = 4.0
+PRICING, DAMPING = DIRECT, DIRECT + 1
+GRAPH_BIAS = DAMPING + 1  # (GRAPH_HIDDEN,)
+OFFSET = GRAPH_BIAS + GRAPH_HIDDEN  # (OUTPUTS,)
+GRAPH_DIRECT = OFFSET + OUTPUTS  # (OUTPUTS, GRAPH_FEATURES), up to TWEAKS
+
+# Its weights that all samples share: three of (GRAPH_HIDDEN, GRAPH_FEATURES), and one of
+# (OUTPUTS, GRAPH_HIDDEN).
+OWN, OVER_APS, OVER_USERS, READOUT = (part * GRAPH_HIDDEN * GRAPH_FEATURES for part in range(4))
+HEAD = READOUT + OUTPUTS * GRAPH_HIDDEN

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from cfquant.core.atomic import atomic
 
-FORMAT, FORMAT_VERSION = "cfquant.Unrolled", 1
+FORMAT = "cfquant.Unrolled"
+VERSIONS = ("1", "2")  # the second has the setting "update"
 _MOST_BYTES = 2**26
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -33,7 +34,7 @@ def write(path: Path, network: nn.Module, settings: Mapping[str, object], recipe
     }
     metadata = {
         "format": FORMAT,
-        "format_version": str(FORMAT_VERSION),
+        "format_version": VERSIONS["update" in settings],
         "settings": json.dumps(settings),
         "recipe": recipe,
         "sha256": digest(tensors),
@@ -60,7 +61,7 @@ def read(path: Path, build: Callable[[dict[str, Any]], Network]) -> Network:
 
     if metadata.get("format") != FORMAT:
         raise ValueError(f"{path} does not hold the weights of a {FORMAT}")
-    if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+    if (version := metadata.get("format_version")) not in VERSIONS:
         raise ValueError(f"{path} has format version {version!r}, which needs a newer cfquant")
     if metadata.get("sha256") != digest(tensors):
         raise ValueError(f"{path} is damaged: its weights do not match their checksum")

@@ -86,7 +86,10 @@ def _as_operator(given: Tensors, plan: Plan) -> list[Tensor]:
     return _steps(list(given.values()), " ".join(given), *plan)
 
 
-_PLAN = "int stages, SymInt rounds, str backend, str objective, float softness"
+_PLAN = (
+    "int stages, SymInt rounds, str backend, str objective, float softness, SymInt joints, "
+    "SymInt bundle, int streams"
+)
 
 
 @torch.library.custom_op(

@@ -7,7 +7,6 @@ import numpy as np
 from cfquant.backends.kernel import allocation as hard
 from cfquant.backends.kernel import gates
 from cfquant.backends.kernel.allocation import EDGE, Branches
-from cfquant.backends.kernel.head import boost, boost_adjoint
 from cfquant.backends.kernel.normalization import most_bits
 from cfquant.backends.kernel.products import add_received_tile, inside, radiated_adjoint, sum_rows
 from cfquant.backends.kernel.users import tweak_factor
@@ -43,8 +42,8 @@ def update_bits(work: Work, t: int) -> None:
     iterate, change = work.iterate, local(work.block.change)
     precoder, received, gate = iterate.precoder, iterate.received, iterate.gate
     aps, antennas, _ = precoder.shape
-    _sensitivity(work, iterate)
-    _allocate(work, iterate, t)
+    sensitivity(work, iterate)
+    _allocate(work, t)
     for k in tiles(gate):
         # Listed first, so that a GPU's samples work in step, each on its own APs.
         gated, count = work.totals.each, 0
@@ -65,8 +64,8 @@ def update_bits(work: Work, t: int) -> None:
 def update_bits_adjoint(work: Work, iterate: Iterate, gate: Table, t: int) -> None:
     """At the iterate that `update_bits` took, and the gate that it gave."""
     bar, by, seeds, aps = work.bar, work.by, work.by_key, gate.shape[0]
-    _sensitivity(work, iterate)
-    _allocate(work, iterate, t)
+    sensitivity(work, iterate)
+    _allocate(work, t)
     _gating_adjoint(work, iterate, gate)
     for k in tiles(gate):
         for l in range(aps):
@@ -82,18 +81,16 @@ def update_bits_adjoint(work: Work, iterate: Iterate, gate: Table, t: int) -> No
     for l in range(aps if has(work.given.ap_budget) else 0):
         by.most_ap_bits.each[l] += _settle_adjoint(work, work.each_ap, l, l + 1)
 
-    if has(work.given.tweaks):
-        boost_adjoint(seeds, work, iterate, t)
-    elif has(work.given.scores):
+    if _is_scored(work):
         for k in tiles(gate):
             for l in range(aps):
-                held = absolute(work.given.scores[l, k]) > MOST_SCORE
+                held = absolute(work.scores[l, k]) > MOST_SCORE
                 by.scores[l, k] += where(held, 0, seeds[l, k])
-    _sensitivity_adjoint(work, iterate)
+    sensitivity_adjoint(work, iterate)
 
 
 @inlined
-def _sensitivity(work: Work, iterate: Iterate) -> None:
+def sensitivity(work: Work, iterate: Iterate) -> None:
     """ψ (33)."""
     psi, precoder, diagonals = work.psi, iterate.precoder, iterate.diagonals.in_runs
     barrier(psi)
@@ -106,8 +103,8 @@ def _sensitivity(work: Work, iterate: Iterate) -> None:
             psi[l, k] = where(cost > work.negligible, cost, 0)
 
 
-@inlined
-def _sensitivity_adjoint(work: Work, iterate: Iterate) -> None:
+@step
+def sensitivity_adjoint(work: Work, iterate: Iterate) -> None:
     """From the adjoint of log2 ψ."""
     bar, psi, summands = work.bar, work.psi, work.summands
     aps, antennas, _ = iterate.precoder.shape
@@ -122,6 +119,12 @@ def _sensitivity_adjoint(work: Work, iterate: Iterate) -> None:
     sum_rows(work.totals, summands)
     for m in tiles(work.totals):
         bar.diagonals[m] += work.totals[m]
+
+
+@inlined
+def _is_scored(work: Work) -> bool:
+    """Whether the caller or a head has set `work.scores`."""
+    return has(work.given.scores) or has(work.given.tweaks)
 
 
 @inlined
@@ -144,17 +147,15 @@ def _settle(work: Work, allocation: Allocation, first: int, last: int, budget: f
 
 
 @step
-def _allocate(work: Work, iterate: Iterate, t: int) -> None:
+def _allocate(work: Work, t: int) -> None:
     """Set the places from ψ. What a branch would get from its AP's cap alone is its ceiling."""
     given, whole, psi, aps = work.given, work.allocation, work.psi, work.psi.shape[0]
     first = work.each_ap if has(given.ap_budget) else whole
-    if has(given.tweaks):
-        boost(first.key, work, iterate, t)
     for k in tiles(psi):
         for l in range(aps):
-            key = first.key[l, k] if has(given.tweaks) else psi[l, k]
-            if has(given.scores):
-                key *= exp2(clamp(given.scores[l, k], -MOST_SCORE, MOST_SCORE))
+            key = psi[l, k]
+            if _is_scored(work):
+                key *= exp2(clamp(work.scores[l, k], -MOST_SCORE, MOST_SCORE))
             if work.soft:
                 first.key[l, k] = where(key > work.negligible, log2(key), -np.inf)
             else:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from cfquant.backends.kernel.workspace import LAYOUT
 from cfquant.core.constants import OBJECTIVES
-from cfquant.core.guards import guards_for, uses_woodbury
+from cfquant.core.guards import guards_for, rounding_ridge, uses_woodbury
 from cfquant.core.options import OPTIONS, sizes_of, sound_samples
-from cfquant.core.plan import START, Plan, Tensors, empty_outputs
+from cfquant.core.plan import START, Plan, Tensors, empty_outputs, unwritten
 
 _CHECKED_INSIDE = ("channel", "budget", "power", "noise", "init")
+_MOST_PAIRS = 2**19  # numbers; more would not stay in a cache
 _THROUGH_CHANNEL = {"channel", "power", "noise", "ap_power", "user_noise", "error_cov"}
 
 
@@ -31,12 +32,24 @@ class Form(NamedTuple):
         plan, sizes, given, backward = self.plan, dict(self.sizes), self.given, bool(self.wanted)
         rows, aps, antennas = sizes["rows"], sizes["aps"], sizes["antennas"]
         woodbury = uses_woodbury(rows, antennas, "error_cov" in given)
+        links, order = aps * antennas, min(rows, aps * antennas)
+        few_pairs = rows <= links and rows * rows * links <= _MOST_PAIRS
         return {
             **sizes,
             **guards_for(self.dtype, antennas)._asdict(),
-            "summands": max(aps * antennas, antennas**2 * ("error_cov" in given), rows, 32),
+            "summands": max(links, antennas**2 * ("error_cov" in given), rows, 32),
             "snapshots": (2 * plan.rounds + 1) * backward,
+            "balances": plan.rounds * backward * (plan.objective == "max-min"),
+            "triangle": order * (order + 1) // 2,
+            "block_triangle": antennas * (antennas + 1) // 2,
             "stages": plan.stages,
+            "joints": plan.joints,
+            "streams": plan.streams,
+            "jointly": plan.joints > 0,
+            "over_antennas": rows > links,
+            "paired": few_pairs and "error_cov" not in given,
+            "loaded": plan.joints > 0 or "heads" in given,
+            "ridge": rounding_ridge(self.dtype, rows, links),
             "objective": OBJECTIVES.index(plan.objective),
             "softness": max(plan.softness, torch.finfo(self.dtype).tiny ** 0.5),
             "soft": plan.softness > 0,
@@ -47,6 +60,7 @@ class Form(NamedTuple):
             "with_errors": "error_cov" in given,
             "capped": "ap_budget" in given,
             "learned": "tweaks" in given,
+            "graph": "heads" in given,
             "zero_forcing": bool(plan.stages & START) and "init" not in given,
         }
 
@@ -56,12 +70,14 @@ class Call:
 
     def __init__(self, given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> None:
         channel = given["channel"]
-        sizes = tuple(sizes_of(channel, plan.rounds).items())
+        sizes = tuple(sizes_of(channel, plan.rounds, plan.bundle).items())
         self.form = Form(plan, sizes, channel.dtype, tuple(given), tuple(wanted))
         self.device, self.samples = channel.device, math.prod(channel.shape[:-3])
         self.coefficients = math.prod(channel.shape[-3:])
         if wanted:
-            self.results = {name: given[name].new_empty(given[name].shape) for name in wanted}
+            self.results = {
+                name: unwritten(given, given[name].shape, given[name].dtype) for name in wanted
+            }
         else:
             self.results = empty_outputs(given, plan, channel.dtype)
         groups = {"given": _with_verdict(given), "seeds": seeds}

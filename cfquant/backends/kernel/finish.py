@@ -48,15 +48,16 @@ def finish_adjoint(work: Work) -> None:
                 along += dot(bar.precoder[l, n, k], iterate.precoder[l, n, k])
         work.summands[l, 0] = along
     add_ap_totals(work.by.log_amplitude, work)
-    for k in tiles(by_eta):
+    for k in tiles(bar.gain):
         work.by.log_noise[k] -= bar.gain[k] * iterate.gain[k]
 
 
 @step
 def _rescale(iterate: Iterate, work: Work) -> None:
     precoder = iterate.precoder
+    for i in tiles(iterate.gain):
+        iterate.gain[i] *= filled(precoder, work.problem.inverse_noise[i])
     for k in tiles(precoder):
-        iterate.gain[k] *= filled(precoder, work.problem.inverse_noise[k])
         for l in range(precoder.shape[0]):
             amplitude = number(precoder, work.problem.amplitude.each[l])
             for n in range(precoder.shape[1]):

@@ -22,7 +22,10 @@ MOST_WORKSPACE = 2**29  # bytes, unless one sample needs more
 
 # A kernel is made for a *class* of calls. There are few, so varied sizes seldom compile.
 _USUAL_ANTENNAS, _FEW_APS = (1, 2, 4, 8), 16
-_KNOWN_SETTINGS = ("given", "stages", "soft", "backward", "direct", "epsilon", "negligible")
+_KNOWN_SETTINGS = (
+    *("given", "stages", "soft", "backward", "direct", "jointly", "loaded"),
+    *("epsilon", "negligible"),
+)
 
 Launcher = Callable[[Call], None]
 _launchers: dict[object, Launcher | str] = {}  # for each device and class, or why there is none
@@ -65,7 +68,7 @@ def known_words(call: Call) -> dict[int, int]:
 def _known_places(form: Form) -> list[int]:
     keys: list[object] = [(Work, name) for name in _KNOWN_SETTINGS]
     if _is_usual(form):
-        keys += LAYOUT.pins
+        keys += [pin for pin in LAYOUT.pins if pin != "rows"]
     if room := _room(form):
         keys += LAYOUT.fixed_by(room)
     return sorted({LAYOUT.index[key] for key in keys})

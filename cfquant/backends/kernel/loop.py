@@ -2,27 +2,34 @@
 
 import numpy as np
 
+from cfquant.backends.kernel.balance import balance, balance_adjoint
 from cfquant.backends.kernel.bits import update_bits, update_bits_adjoint
+from cfquant.backends.kernel.costs import cost, cost_adjoint
 from cfquant.backends.kernel.finish import finish, finish_adjoint
+from cfquant.backends.kernel.graph_head import steer
+from cfquant.backends.kernel.head import apply_head, head_adjoint
+from cfquant.backends.kernel.joint import stiffen, update_jointly, update_jointly_adjoint
 from cfquant.backends.kernel.normalization import normalize, normalize_adjoint
+from cfquant.backends.kernel.objectives import MAX_MIN
 from cfquant.backends.kernel.products import copy, fill
-from cfquant.backends.kernel.reception import cost, cost_adjoint, receive, receive_adjoint
+from cfquant.backends.kernel.reception import receive, receive_adjoint
 from cfquant.backends.kernel.start import start, start_adjoint
 from cfquant.backends.kernel.sweep import update_precoder, update_precoder_adjoint
-from cfquant.backends.kernel.transfer import load_iterate, store, store_iterate
+from cfquant.backends.kernel.transfer import load, load_iterate, store, store_iterate
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
-from cfquant.backends.kernel.workspace import Work
+from cfquant.backends.kernel.workspace import Iterate, Work, with_counted_rows
 from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, START
 from cfquant.simd.buffers import has
-from cfquant.simd.jit import inlined, step
+from cfquant.simd.jit import Buffer, Table, inlined, step
 from cfquant.simd.lanes import absolute
 from cfquant.simd.records import as_table
 from cfquant.simd.tables import barrier, row_totals, width
 
 
 @step
-def forward(work: Work) -> None:
+def forward(whole: Work) -> None:
     """Write the outputs, which are NaN for a bad sample."""
+    work = with_counted_rows(whole)
     valid = _descend(work)
     if work.stages & FINISH:
         finish(work, valid)
@@ -31,8 +38,9 @@ def forward(work: Work) -> None:
 
 
 @step
-def backward(work: Work) -> None:
+def backward(whole: Work) -> None:
     """Descend again with a tape, and write the gradients, which are 0 for a bad sample."""
+    work = with_counted_rows(whole)
     stages, tape, valid = work.stages, work.tape, _descend(work)
     fill(as_table(work.bar), 0.0)
     fill(as_table(work.by), 0.0)
@@ -40,19 +48,19 @@ def backward(work: Work) -> None:
     if valid and stages & FINISH:
         finish_adjoint(work)
     for t in range(work.rounds - 1, -1, -1):
-        before, swept, after = tape[2 * t], tape[2 * t + 1], tape[2 * t + 2]
         if valid and stages & BITS:
-            if has(work.seeds.objective):
-                cost_adjoint(work, after, swept.gain, work.seeds.objective.each[t])
-            receive_adjoint(work, after)
-            if has(work.given.budget):
-                update_bits_adjoint(work, swept, after.gate, t)
+            _end_round_adjoint(work, t)
         if valid and stages & PRECODER:
-            update_precoder_adjoint(work, t)
+            if work.jointly and t < work.joints:
+                update_jointly_adjoint(work, t)
+            else:
+                update_precoder_adjoint(work, t)
         if valid and stages & GAINS:
-            update_gains_adjoint(work, before, t)
+            update_gains_adjoint(work, tape[2 * t], t)
         if has(work.given.tweaks):
-            _store_tweaks(work, t)
+            _store_lanes(work.gradients.tweaks, work.by.tweaks, t)
+        if has(work.given.heads):
+            _store_lanes(work.gradients.heads, work.by.heads, t)
     if valid and stages & GAINS:
         receive_adjoint(work, tape[0])
     if valid and stages & START:
@@ -67,7 +75,7 @@ def _descend(work: Work) -> bool:
     """Run the stages up to the finish. Returns whether the sample is sound and stays finite."""
     stages = work.stages
     barrier(work.psi)  # the sample before may still be read
-    if not (normalize(work) and load_iterate(work.iterate, work.given)):
+    if not (normalize(work) and _take_up(work)):
         return False
     if stages & START and not start(work):
         return False
@@ -76,31 +84,79 @@ def _descend(work: Work) -> bool:
     for t in range(work.rounds):
         if stages & GAINS:
             update_gains(work, t)
-        _record(work, 2 * t)
+        _record(work.tape[2 * t], work)
         if stages & PRECODER:
-            update_precoder(work, t)
-        _record(work, 2 * t + 1)
+            if work.jointly and t < work.joints:
+                update_jointly(work, t)
+            else:
+                update_precoder(work, t)
+        _record(work.tape[2 * t + 1], work)
         if stages & BITS:
-            if has(work.given.budget):
-                update_bits(work, t)
-            receive(work, t)
+            _end_round(work, t)
             work.costs.each[t] = value = cost(work)
             if not absolute(value) < np.inf:
                 return False
-    _record(work, 2 * work.rounds)
+    _record(work.tape[2 * work.rounds], work)
     return True
 
 
 @inlined
-def _record(work: Work, place: int) -> None:
-    if work.backward:
-        copy(as_table(work.tape[place]), as_table(work.iterate))
+def _take_up(work: Work) -> bool:
+    """The caller's iterate, with 0 for the octaves that it lacks. Returns whether it is finite."""
+    iterate = work.iterate
+    fill(iterate.emphasis, 0.0)
+    fill(iterate.aim, 0.0)
+    if work.loaded:
+        fill(iterate.loading, 0.0)
+    load(work.scores, work.given.scores)
+    finite = load_iterate(iterate, work.given)
+    if work.loaded:
+        stiffen(iterate)
+    return finite
+
+
+@inlined
+def _end_round(work: Work, t: int) -> None:
+    """The stage BITS, up to its cost."""
+    if has(work.given.tweaks):
+        apply_head(work, work.iterate, t)
+    if has(work.given.heads):
+        steer(work)
+    if has(work.given.budget):
+        update_bits(work, t)
+    receive(work, t)
+    if work.objective == MAX_MIN:
+        _record(work.unbalanced[t], work)
+        balance(work)
+        receive(work, t)
 
 
 @step
-def _store_tweaks(work: Work, t: int) -> None:
-    """Write the gradient of round t's tweaks, and clear it for the round before."""
-    out, seeds = work.gradients.tweaks, work.by.tweaks
+def _end_round_adjoint(work: Work, t: int) -> None:
+    swept, after = work.tape[2 * t + 1], work.tape[2 * t + 2]
+    if has(work.seeds.objective):
+        cost_adjoint(work, after, swept.gain, work.seeds.objective.each[t])
+    receive_adjoint(work, after)
+    if work.objective == MAX_MIN:
+        balance_adjoint(work, work.unbalanced[t], after)
+        receive_adjoint(work, work.unbalanced[t])
+    if has(work.given.tweaks):
+        apply_head(work, swept, t)
+    if has(work.given.budget):
+        update_bits_adjoint(work, swept, after.gate, t)
+    if has(work.given.tweaks):
+        head_adjoint(work, swept, t)
+
+
+@inlined
+def _record(snapshot: Iterate, work: Work) -> None:
+    if work.backward:
+        copy(as_table(snapshot), as_table(work.iterate))
+
+
+@step
+def _store_lanes(out: Buffer, seeds: Table, t: int) -> None:
+    """Write the gradient of round t's weights, and clear it for the round before."""
     for first in range(0, out.shape[1] if has(out) else 0, width(seeds)):
         out[t, first] = row_totals(seeds, first)
     fill(seeds, 0.0)

@@ -1,18 +1,15 @@
-"""What each user receives, and what that costs. See `reference.users`."""
+"""What each user receives. See `reference.users`."""
 
-from cfquant.backends.kernel.objectives import user_cost
 from cfquant.backends.kernel.products import (
     add_hermitian,
     at_column,
     fill,
-    inside,
     note_entry,
     sum_rows,
 )
 from cfquant.backends.kernel.workspace import Iterate, Work, copied_for
-from cfquant.simd.across import total
 from cfquant.simd.buffers import has
-from cfquant.simd.jit import Number, Table, step
+from cfquant.simd.jit import Lanes, Table, inlined, step
 from cfquant.simd.lanes import abs2, conj, imag, join, mul_add, real, where
 from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import barrier, filled, tiles
@@ -33,15 +30,17 @@ def receive(work: Work, _: int) -> None:
             summands[l * antennas + n, 0] = power
     sum_rows(variances, summands)
 
-    for k in tiles(signal):
-        signal[k] = 0
-    for i in range(users):
-        power = filled(odds, 0.0)
-        for k in tiles(odds):
-            row, own = received[i, k], at_column(odds, k, i)
-            power += abs2(join(where(own, 0, real(row)), imag(row)))
-            signal[k] = where(own, real(row), signal[k])
-        summands[i, 0] = power
+    for i in tiles(signal):
+        signal[i] = 0
+    for first in range(0, signal.shape[0], users):
+        for own in range(users):
+            i, power = first + own, filled(odds, 0.0)
+            for k in tiles(odds):
+                power += abs2(_without_signal(work, received[i, k], at_column(odds, k, own)))
+            signal.each[i], summands[i, 0] = received.each[i, own], power
+    if not has(work.given.entries):
+        for i in tiles(signal):
+            signal[i] = join(real(signal[i]), 0)
     sum_rows(disturbance, summands)
     for k in tiles(signal):
         rest = disturbance[k] + 1
@@ -62,11 +61,14 @@ def receive_adjoint(work: Work, iterate: Iterate) -> None:
     bar, by, strengths, seeds = work.bar, work.by, work.problem.strengths, work.bar.disturbance
     precoder, odds, by_variance = iterate.precoder, iterate.odds, work.totals
     aps, antennas, users = precoder.shape
-    for k in tiles(odds):
-        for i in range(users):
-            row, own, seed = iterate.received[i, k], at_column(odds, k, i), 2 * seeds.each[i]
-            by_real = where(own, bar.signal[k], seed * real(row))
-            bar.received[i, k] += join(by_real, seed * imag(row))
+    for first in range(0, seeds.shape[0], users):
+        for own in range(users):
+            i = first + own
+            seed, by_signal = 2 * seeds.each[i], filled(odds, bar.signal.each[i])
+            for k in tiles(odds):
+                mask = at_column(odds, k, own)
+                rest = seed * _without_signal(work, iterate.received[i, k], mask)
+                bar.received[i, k] += rest + (by_signal - _without_signal(work, by_signal, mask))
     weigh_strengths(by_variance, work, seeds)
     for k in tiles(odds):
         for l in range(aps):
@@ -76,6 +78,7 @@ def receive_adjoint(work: Work, iterate: Iterate) -> None:
                 bar.precoder[l, n, k] = mul_add(2 * seed * odds[l, k], entry, bar.precoder[l, n, k])
                 by_odds = mul_add(seed, abs2(entry), by_odds)
             bar.odds[l, k] = by_odds
+    for k in tiles(strengths):
         for m in range(strengths.shape[0] if work.through_channel else 0):
             by.strengths[m, k] = mul_add(iterate.variances.each[m], seeds[k], by.strengths[m, k])
     if has(work.given.error_cov):
@@ -84,27 +87,11 @@ def receive_adjoint(work: Work, iterate: Iterate) -> None:
     fill(seeds, 0.0)
 
 
-@step
-def cost(work: Work) -> Number:
-    """What the design minimizes. For the MSE this is the paper's J."""
-    iterate, costs = work.iterate, filled(work.psi, 0.0)
-    for k in tiles(iterate.gain):
-        each = user_cost(work.objective, iterate.signal[k], iterate.disturbance[k], iterate.gain[k])
-        costs = mul_add(work.problem.priority[k], each[0], costs)
-    return total(costs)
-
-
-@step
-def cost_adjoint(work: Work, iterate: Iterate, gain: Table, seed: Number) -> None:
-    """At this iterate's reception, and these gains."""
-    bar = work.bar
-    for k in tiles(gain):
-        each = user_cost(work.objective, iterate.signal[k], iterate.disturbance[k], gain[k])
-        scale = seed * work.problem.priority[k]
-        work.by.priority[k] += where(inside(gain, k), seed * each[0], 0)
-        bar.signal[k] += scale * each[1]
-        bar.disturbance[k] += scale * each[2]
-        bar.gain[k] += scale * each[3]
+@inlined
+def _without_signal(work: Work, row: Lanes, own: Lanes) -> Lanes:
+    """The paper's user takes the real part of its stream. In a bundle it takes all of it."""
+    rest = where(own, 0, imag(row)) if has(work.given.entries) else imag(row)
+    return join(where(own, 0, real(row)), rest)
 
 
 @step

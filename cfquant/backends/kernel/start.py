@@ -31,7 +31,8 @@ def start(work: Work) -> bool:
         for k in tiles(iterate.odds):
             for n in range(antennas):
                 iterate.precoder[l, n, k] *= iterate.gate[l, k]
-    fill(iterate.multipliers, 0.0)
+    for l in tiles(iterate.prices):
+        iterate.multipliers[l], iterate.prices[l] = 0, where(inside(iterate.prices, l), 1, 0)
     fill(iterate.received, 0.0)
     multiply_add(iterate.received, flat(channel), flat(iterate.precoder))
     return finite

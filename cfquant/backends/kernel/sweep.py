@@ -14,7 +14,13 @@ from cfquant.backends.kernel.products import (
     sum_rows,
 )
 from cfquant.backends.kernel.reception import pack_overlaps
-from cfquant.backends.kernel.systems import add_own_part, factorize, open_block, state_systems
+from cfquant.backends.kernel.systems import (
+    add_own_part,
+    factorize,
+    odds_factor,
+    open_block,
+    state_systems,
+)
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Iterate, Work, copied_for
 from cfquant.core.tweaks import LOADING
@@ -91,7 +97,7 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
         _loading_adjoint(work, before, l, dual, solved, factor)
         if has(work.given.error_cov):
             _move(room.dual, dual)
-            _errors_adjoint(work, before.weight, l, solved)
+            errors_adjoint(work, before.weight, l, solved)
         back_project(block.rhs, channel, bar.received, None, None)
         for k in tiles(seeds):
             for n in unrolled(antennas):
@@ -161,18 +167,21 @@ def _loading_adjoint(
     for n in unrolled(antennas):
         diagonal, by_diagonal = before.diagonals.each[l * antennas + n], filled(dual, 0.0)
         for k in tiles(dual):
-            loading, overlap = factor * before.odds[l, k], dot(dual[n, k], solved[n, k])
+            own = odds_factor(work, before, factor, l, k)
+            loading, overlap = own * before.odds[l, k], dot(dual[n, k], solved[n, k])
             by_loading = where(loading >= work.least_loading, -diagonal * overlap, 0)
             by_diagonal = mul_add(maximum(loading, work.least_loading), overlap, by_diagonal)
-            bar.odds[l, k] = mul_add(factor, by_loading, bar.odds[l, k])
+            bar.odds[l, k] = mul_add(own, by_loading, bar.odds[l, k])
             if has(work.given.tweaks):
                 work.by.tweaks[LOADING, 0] += math.log(2) * loading * by_loading
+            if has(work.given.heads):
+                bar.loading[l, k] += math.log(2) * loading * by_loading
         bar.diagonals.each[l * antennas + n] -= total(by_diagonal)
 
 
 @step
-def _errors_adjoint(work: Work, weight: Table, l: int, solved: Table) -> None:
-    """Through the weighted error covariances in A."""
+def errors_adjoint(work: Work, weight: Table, l: int, solved: Table) -> None:
+    """Through the weighted error covariances in A, for the dual in `work.block`."""
     errors, by_errors, packed = work.problem.error_cov[l], work.by.error_cov[l], work.block.packed
     pack_overlaps(packed, work.summands, work.block.dual, solved)
     for k in tiles(errors):

@@ -50,6 +50,12 @@ def _is_direct(work: Work) -> bool:
 
 
 @inlined
+def odds_factor(work: Work, iterate: Iterate, factor: Number, l: int, k: int) -> Lanes:
+    """A layer's factor on the odds, times a graph head's for each branch."""
+    return factor * iterate.stiffness[l, k] if has(work.given.heads) else filled(work.psi, factor)
+
+
+@inlined
 def state_systems(block: Block, work: Work, iterate: Iterate, l: int, factor: Number) -> Number:
     """Those of AP l, with this factor on the odds. Returns the trace of D."""
     channel, weight, summands = work.problem.channel[l], iterate.weight, local(work.block.summands)
@@ -60,7 +66,7 @@ def state_systems(block: Block, work: Work, iterate: Iterate, l: int, factor: Nu
         for k in tiles(block.added):
             odds = iterate.odds[l, k]
             active = (odds > 0) & (filled(channel, diagonal) > work.negligible)
-            loading = maximum(factor * odds, work.least_loading)
+            loading = maximum(odds_factor(work, iterate, factor, l, k) * odds, work.least_loading)
             block.added[n, k] = where(active, loading * diagonal, np.inf)
     if not _is_direct(work):
         woodbury.form_root(work.woodbury, channel, weight)

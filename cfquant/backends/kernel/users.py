@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
-from cfquant.backends.kernel.objectives import log_weight, user_rate
-from cfquant.backends.kernel.products import at_column, fill, inside
+from cfquant.backends.kernel.costs import in_line, pool, user_rates, user_rates_adjoint
+from cfquant.backends.kernel.objectives import MSE, log_slope, row_rate
+from cfquant.backends.kernel.products import fill, inside
 from cfquant.backends.kernel.reception import weigh_strengths
 from cfquant.backends.kernel.workspace import Iterate, Work
 from cfquant.core.tweaks import GAIN, WEIGHTING
 from cfquant.simd.across import highest, total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Lanes, Number, inlined, step
-from cfquant.simd.lanes import exp2, maximum, mul_add, quotient, real, where
+from cfquant.simd.lanes import abs2, dot, exp2, maximum, mul_add, quotient, where
 from cfquant.simd.tables import filled, number, tiles
 
 _LN2 = math.log(2)
@@ -33,19 +34,20 @@ def tweak_factor(tweaks: Buffer, place: int) -> Number:
 @step
 def update_gains(work: Work, t: int) -> None:
     """From the signal and the disturbance."""
-    iterate, tweaks = work.iterate, work.given.tweaks[t]
-    for k in tiles(iterate.gain):
-        signal, disturbance = iterate.signal[k], iterate.disturbance[k]
-        iterate.gain[k] = signal / mul_add(signal, signal, disturbance)
-        iterate.rate[k] = user_rate(signal, disturbance)[0]
-    _set_shares(work, tweak(tweaks, WEIGHTING))
-    target = iterate.target
-    for k in tiles(iterate.gain):
-        scaled = tweak_factor(tweaks, GAIN) * iterate.gain[k]
-        wanted = iterate.share[k] * _weights(work, k) * work.problem.priority[k] * scaled
-        iterate.weight[k] = wanted * scaled
-        for i in range(target.shape[0]):
-            target[i, k] = where(at_column(target, k, i), wanted, 0)
+    iterate, tweaks, users = work.iterate, work.given.tweaks[t], work.psi.shape[1]
+    for i in tiles(iterate.gain):
+        iterate.gain[i] = in_line(work, _gain(iterate, i))[0]
+        iterate.rate[i] = work.rates[i] = row_rate(iterate.signal[i], iterate.disturbance[i])[0]
+    pool(work.rates, work)
+    _set_shares(work, _rate_exponent(work, tweaks))
+    for i in tiles(iterate.gain):
+        scaled = _gain_factor(work, iterate, tweaks, i) * _gain(iterate, i)
+        wanted = iterate.share[i] * _weights(work, i) * work.problem.priority[i] * scaled
+        iterate.weight[i], work.wanted[i] = dot(wanted, scaled), wanted
+    fill(iterate.target, 0.0)
+    for first in range(0, iterate.gain.shape[0], users):
+        for own in range(users):
+            iterate.target.each[first + own, own] = work.wanted.each[first + own]
     weigh_strengths(iterate.diagonals, work, iterate.weight)
 
 
@@ -53,45 +55,69 @@ def update_gains(work: Work, t: int) -> None:
 def update_gains_adjoint(work: Work, iterate: Iterate, t: int) -> None:
     """At the iterate that `update_gains` left."""
     bar, by, tweaks, strengths = work.bar, work.by, work.given.tweaks[t], work.problem.strengths
-    factor, users = tweak_factor(tweaks, GAIN), iterate.gain.shape[0]
+    by_wanted, rows, users = work.wanted, iterate.gain.shape[0], work.psi.shape[1]
+    fill(by_wanted, 0.0)
+    for first in range(0, rows, users):
+        for own in range(users):
+            by_wanted.each[first + own] = bar.target.each[first + own, own]
     by_share, along = bar.share, filled(strengths, 0.0)
-    for k in tiles(strengths):
-        by_weight, by_wanted = bar.weight[k], filled(strengths, 0.0)
+    for i in tiles(strengths):
+        by_weight = bar.weight[i]
         for m in range(strengths.shape[0]):
             seed = bar.diagonals.each[m]
-            by_weight = mul_add(seed, strengths[m, k], by_weight)
-            by.strengths[m, k] = mul_add(seed, iterate.weight[k], by.strengths[m, k])
-        for i in range(users):
-            by_wanted = where(at_column(strengths, k, i), real(bar.target[i, k]), by_wanted)
-        scaled, priority = factor * iterate.gain[k], work.problem.priority[k]
-        share = iterate.share[k] * _weights(work, k)
-        by_scaled = share * priority * mul_add(2 * scaled, by_weight, by_wanted)
-        by_product = scaled * mul_add(scaled, by_weight, by_wanted)
-        bar.gain[k] += factor * by_scaled
-        by.priority[k] += by_product * share
-        by_share[k] = by_product * priority
-        along = mul_add(by_share[k], share, along)
+            by_weight = mul_add(seed, strengths[m, i], by_weight)
+            by.strengths[m, i] = mul_add(seed, iterate.weight[i], by.strengths[m, i])
+        gain, factor = _gain(iterate, i), _gain_factor(work, iterate, tweaks, i)
+        scaled, priority = factor * gain, work.problem.priority[i]
+        share = iterate.share[i] * _weights(work, i)
+        by_scaled = (share * priority) * mul_add(2 * by_weight, scaled, by_wanted[i])
+        by_product = dot(scaled, mul_add(by_weight, scaled, by_wanted[i]))
+        by.priority[i] += by_product * share
+        by_share[i] = by_product * priority
+        along = mul_add(by_share[i], share, along)
+        bar.aim[i] = _LN2 * dot(by_scaled, scaled)
         if has(tweaks):
-            by.tweaks[GAIN, 0] += _LN2 * by_scaled * scaled
+            by.tweaks[GAIN, 0] += bar.aim[i]
 
-    for k in tiles(strengths):
-        by_relative = (by_share[k] - total(along) / users) * iterate.share[k]  # through their mean
-        by.weights[k] += by_relative
-        by_octaves, rate = _LN2 * by_relative * _weights(work, k), iterate.rate[k]
-        slope = log_weight(work.objective, rate)[1] + tweak(tweaks, WEIGHTING)
+        by_gain = factor * by_scaled + bar.gain[i] * in_line(work, gain)[1]
+        inverse, radial = 1 / (abs2(iterate.signal[i]) + iterate.disturbance[i]), dot(by_gain, gain)
+        bar.signal[i] += inverse * by_gain - (2 * radial) * gain
+        bar.disturbance[i] -= radial * inverse
+
+    user_rates(work, iterate)
+    for i in tiles(strengths):
+        by_relative = (by_share[i] - total(along) / rows) * iterate.share[i]  # through their mean
+        by.weights[i] += by_relative
+        by_octaves = _LN2 * by_relative * _weights(work, i)
+        bar.emphasis[i] += by_octaves
         if has(tweaks):
-            by.tweaks[WEIGHTING, 0] += by_octaves * rate
-        signal, disturbance, gain = iterate.signal[k], iterate.disturbance[k], iterate.gain[k]
-        _, by_signal, by_disturbance = user_rate(signal, disturbance)
-        by_rate, inverse = (
-            mul_add(by_octaves, slope, bar.rate[k]),
-            1 / mul_add(signal, signal, disturbance),
-        )
-        bar.signal[k] += by_rate * by_signal + bar.gain[k] * (inverse - 2 * gain * gain)
-        bar.disturbance[k] += by_rate * by_disturbance - bar.gain[k] * gain * inverse
-        bar.gain[k] = bar.rate[k] = bar.weight[k] = 0
+            by.tweaks[WEIGHTING, 0] += by_octaves * iterate.rate[i]
+        work.by_rates[i] = by_octaves * log_slope(work.objective, work.rates[i])[1]
+        _, by_signal, by_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
+        by_rate = mul_add(by_octaves, _rate_exponent(work, tweaks), bar.rate[i])
+        bar.signal[i] += by_rate * by_signal
+        bar.disturbance[i] += by_rate * by_disturbance
+        bar.gain[i] = bar.rate[i] = bar.weight[i] = 0
+    user_rates_adjoint(work, iterate)
     fill(bar.target, 0.0)
     fill(bar.diagonals, 0.0)
+
+
+@inlined
+def _gain(iterate: Iterate, i: int) -> Lanes:
+    """The complex β."""
+    return quotient(iterate.signal[i], abs2(iterate.signal[i]) + iterate.disturbance[i])
+
+
+@inlined
+def _gain_factor(work: Work, iterate: Iterate, tweaks: Buffer, i: int) -> Lanes:
+    return exp2(iterate.aim[i] + tweaks.each[GAIN]) if has(tweaks) else filled(work.psi, 1.0)
+
+
+@inlined
+def _rate_exponent(work: Work, tweaks: Buffer) -> Number:
+    """A row's MSE follows its rate if it is weighted by 2^rate."""
+    return tweak(tweaks, WEIGHTING) + number(tweaks, 0.0 if work.objective == MSE else 1.0)
 
 
 @inlined
@@ -106,7 +132,8 @@ def _set_shares(work: Work, exponent: Number) -> None:
     share, rate = work.iterate.share, work.iterate.rate
     top, largest, sums = filled(share, -np.inf), filled(share, 0.0), filled(share, 0.0)
     for k in tiles(share):
-        share[k] = mul_add(exponent, rate[k], log_weight(work.objective, rate[k])[0])
+        share[k] = work.iterate.emphasis[k] + log_slope(work.objective, work.rates[k])[0]
+        share[k] = mul_add(exponent, rate[k], share[k])
         top = maximum(top, where(inside(share, k), share[k], -np.inf))
         largest = maximum(largest, _weights(work, k))
     scale = 1 / highest(largest) if highest(largest) > work.negligible else 0.0

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from cfquant.core.plan import GIVEN, RESULTS
-from cfquant.core.tweaks import FEATURES, HIDDEN, TWEAKS
+from cfquant.core.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWEAKS
+from cfquant.simd.buffers import has
 from cfquant.simd.jit import apart, inlined
 from cfquant.simd.layout import Layout, Record, Tensor, buffers, padded, record, setting, table
 from cfquant.simd.records import copies_code, pinned, pins
@@ -24,9 +25,9 @@ class Problem(Record):
     channel = table("complex", "aps", "antennas", "rows")  # the transpose of each G_l
     strengths = table("real", _LINKS, "rows")  # |G|², plus the variance of its error
     error_cov = table("real", "aps", _PAIRS, "rows", when="with_errors")
-    priority = table("real", "users")  # 0 in the padding
+    priority = table("real", "rows")  # 0 in the padding
     amplitude = table("real", "aps", double=True)
-    inverse_noise = table("real", "users", double=True)  # of its amplitude
+    inverse_noise = table("real", "rows", double=True)  # of its amplitude
 
 
 class ByProblem(Record):
@@ -35,14 +36,15 @@ class ByProblem(Record):
     channel = table("complex", "aps", "antennas", "rows")
     strengths = table("real", _LINKS, "rows")
     error_cov = table("real", "aps", _PAIRS, "rows", when="with_errors")
-    priority = table("real", "users")
+    priority = table("real", "rows")
     log_amplitude = table("real", "aps")
-    log_noise = table("real", "users")  # of its amplitude
+    log_noise = table("real", "rows")  # of its amplitude
     most_bits = table("real", 1)
     most_ap_bits = table("real", "aps")
-    weights = table("real", "users")
+    weights = table("real", "rows")
     scores = table("real", "aps", "users")
     tweaks = table("real", TWEAKS, 1, when="learned")  # this round's, lane by lane
+    heads = table("real", HEAD, 1, when="graph")
 
 
 class Iterate(Record):
@@ -51,19 +53,25 @@ class Iterate(Record):
     precoder = table("complex", "aps", "antennas", "users")
     received = table("complex", "rows", "users")
     multipliers = table("real", "aps")
+    prices = table("real", "aps")
     odds = table("real", "aps", "users")
     fractional_bits = table("real", "aps", "users")
     gate = table("real", "aps", "users")
-    gain = table("real", "users")
-    rate = table("real", "users")
+    gain = table("real", "rows")
+    rate = table("real", "rows")
+    emphasis = table("real", "rows")
+    aim = table("real", "rows")
+    loading = table("real", "aps", "users", when="loaded")
     weight = table("real", "rows")
     target = table("complex", "rows", "users")
     diagonals = table("real", _LINKS)
-    signal = table("real", "users")
-    disturbance = table("real", "users")
+    signal = table("complex", "rows")
+    disturbance = table("real", "rows")
     variances = table("real", _LINKS)  # of each antenna's distortion
-    share = table("real", "users")  # w, before the caller's weights and the priorities
+    share = table("real", "rows")  # w, before the caller's weights and the priorities
     solved = table("complex", "aps", "antennas", "users", when="learned")  # before adjustment
+    stiffness = table("real", "aps", "users", when="loaded")  # 2^loading
+    loads = table("real", "aps")  # each AP's power, before `power.fill_power`
 
 
 class BlockRoom(Record):
@@ -101,6 +109,25 @@ class Woodbury(Record):
     spread = table("complex", "antennas", "users")
 
 
+class Joint(Record):
+    """The joint update, for one tile of streams at a time. See `triangles`."""
+
+    roots = table("real", "rows")  # √weight
+    added = table("real", "aps", "antennas", 1)  # Λ's diagonal; infinite for a dropped branch
+    inverses = table("real", _LINKS, 1)
+    errors = table("real", "aps", _PAIRS, when="with_errors")  # their weighted sum
+    blocks = table("complex", "aps", "block_triangle", 1, when="with_errors")  # of Λ
+    system = table("complex", "triangle", 1)
+    column = table("complex", "aps", "antennas", 1)
+    heard = table("complex", "rows", 1)
+    sums = table("real", 8, 1)
+    pairs = table("real", "rows", _LINKS, "rows", when="paired")
+    weighted = table("complex", "rows", _LINKS, when="over_antennas")
+    gram = table("complex", _LINKS, _LINKS, when="over_antennas")
+    dual = table("complex", "aps", "antennas", "users", when="backward")
+    solved = table("complex", "aps", "antennas", "users", when="backward")  # before its scaling
+
+
 class Allocation(Record):
     """One search for a level. The tables hold ψ·level if it is hard, and heights if it is soft."""
 
@@ -110,12 +137,19 @@ class Allocation(Record):
 
 
 class Head(Record):
-    """The bit-allocation head, for the branches of one AP."""
+    """A network's head. The first generation's uses the first rows of each table."""
 
-    stream_power = table("real", "users")  # over all APs
-    arguments = table("real", FEATURES, 1)  # what stands under each feature's logarithm
-    features = table("real", FEATURES, 1)
-    hidden = table("real", HIDDEN, 1)
+    power = table("real", "aps", "users")
+    stream_power = table("real", "users")  # its sum over the APs, or 1
+    ap_power = table("real", "aps")  # its sum over the users
+    features = table("real", "aps", GRAPH_FEATURES, "users")
+    user_means = table("real", GRAPH_FEATURES, "users")
+    ap_means = table("real", GRAPH_FEATURES, "aps")
+    user_drive = table("real", GRAPH_HIDDEN, "users")  # what those means add to `hidden`
+    ap_drive = table("real", GRAPH_HIDDEN, "aps")
+    hidden = table("real", GRAPH_HIDDEN, "users")  # of one AP's branches
+    outputs = table("real", "aps", OUTPUTS, "users")
+    sums = table("real", 4, 1)
 
 
 class Start(Record):
@@ -134,7 +168,7 @@ class Start(Record):
 def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
     if name == "diagonals":
         return Tensor(kind, (_LINKS,))
-    return Tensor(kind, axes or (1,), -len(axes) if axes[:1] == ("users",) else -1)
+    return Tensor(kind, axes or (1,), -len(axes) if axes[:2] == ("rows", "aps") else -1)
 
 
 TENSORS = {name: _tensor(name, f.kind, f.axes) for name, f in (GIVEN | RESULTS).items()}
@@ -151,12 +185,19 @@ class Work(Record):
 
     stages = setting(int)
     rounds = setting(int)
+    joints = setting(int)
+    streams = setting(int)
     objective = setting(int)  # its place in `OBJECTIVES`
     softness = setting(float)
     soft = setting(bool)
     backward = setting(bool)
     through_channel = setting(bool)  # whether a gradient that is wanted needs the channel's
     direct = setting(bool)  # without Woodbury's identity
+    jointly = setting(bool)  # whether there are any `joints`
+    over_antennas = setting(bool)  # for this and the next, see `joint_systems`
+    paired = setting(bool)
+    loaded = setting(bool)  # whether the iterate has a `loading`
+    ridge = setting(float)
     epsilon = setting(float)  # this and the next three are `core.guards.Guards`
     negligible = setting(float)
     least_loading = setting(float)
@@ -167,23 +208,40 @@ class Work(Record):
     block = record(BlockRoom)
     summands = table("real", "summands", 1)  # rows that wait for `products.sum_rows`
     totals = table("real", _LINKS)
+    rates = table("real", "rows")  # of each row's user
+    wanted = table("complex", "rows")
+    leads = table("real", "rows")
+    scores = table("real", "aps", "users")
     psi = table("real", "aps", "users")
     allocation = record(Allocation)
     each_ap = record(Allocation, when="capped")  # under its own cap alone
     head = record(Head, when="learned")
     costs = table("real", "rounds")
     woodbury = record(Woodbury, when="woodbury")
+    joint = record(Joint, when="jointly")
     start = record(Start, when="zero_forcing")
 
     tape = record(Iterate, "snapshots")  # before and after each sweep, and at the end
+    unbalanced = record(Iterate, "balances")  # before each `balance`
     bar = record(Iterate, when="backward")
     by = record(ByProblem, when="backward")
     by_head = record(Head, when="backward")
+    by_rates = table("real", "rows", when="backward")
     by_place = table("real", "aps", "users", when="backward")
     by_key = table("real", "aps", "users", when="backward")
 
 
-LAYOUT = Layout(Work, ("antennas", padded("users"), padded("rows")), native_vector_bytes())
+LAYOUT = Layout(Work, ("antennas", padded("users"), padded("rows"), "rows"), native_vector_bytes())
+
+
+@inlined
+def with_counted_rows(work: Work) -> Work:
+    """A bundle's work, with only the rows that count in this sample."""
+    own, lanes = pins(work), width(work.psi)
+    if not has(work.given.entries):
+        return work
+    rows = work.psi.shape[1] * int(work.given.entries.each[0])
+    return pinned(work, (own[0], own[1], (rows + lanes - 1) & -lanes, rows))
 
 
 def copied_for(*sizes: tuple[int, int]) -> Callable[[Any], Any]:
@@ -208,7 +266,7 @@ def _pinned_to(body: Any, antennas: int, tiles: int) -> Any:
     @apart
     def copy(work: Work, t: int) -> None:
         own, columns = pins(work), tiles * width(work.psi)
-        body(pinned(work, (antennas or own[0], columns or own[1], columns or own[2])), t)
+        body(pinned(work, (antennas or own[0], columns or own[1], columns or own[2], own[3])), t)
 
     return copy
 

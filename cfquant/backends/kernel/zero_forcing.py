@@ -6,11 +6,22 @@ gradient at high SNR when there are more users than antennas.
 
 import sys
 
-from cfquant.backends.kernel.products import copy, fill, multiply_add, multiply_back
+from cfquant.backends.kernel.products import copy, fill, inside, multiply_add, multiply_back
 from cfquant.backends.kernel.workspace import Start, Work
 from cfquant.simd.across import total
 from cfquant.simd.jit import Number, Table, inlined, step
-from cfquant.simd.lanes import abs2, conj, dot, maximum, mul_add, mul_conj_add, quotient, real, sqrt
+from cfquant.simd.lanes import (
+    abs2,
+    conj,
+    dot,
+    maximum,
+    mul_add,
+    mul_conj_add,
+    quotient,
+    real,
+    sqrt,
+    where,
+)
 from cfquant.simd.tables import barrier, down, filled, flat, tiles
 
 _EPSILON = sys.float_info.epsilon
@@ -22,9 +33,10 @@ def zero_force(work: Work) -> None:
     start, precoder, channel = work.start, work.iterate.precoder, flat(work.problem.channel)
     columns, scale = start.columns, start.scale
     aps, antennas, users = precoder.shape
-    for k in tiles(channel):
+    for k in tiles(columns):
         for m in range(aps * antennas):
-            start.channel[m, k], columns[m, k] = channel[m, k], conj(channel[m, k])
+            entry = where(inside(columns, k), channel[m, k], 0)  # a bundle has more rows
+            start.channel[m, k], columns[m, k] = entry, conj(entry)
     barrier(columns)
     fill(start.factor, 0.0)
     multiply_add(start.factor, start.channel, columns)

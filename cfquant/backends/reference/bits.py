@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference import allocation, gates, learned
+from cfquant.backends.reference import allocation, gates
 from cfquant.core.constants import MOST_SCORE
 from cfquant.core.guards import guards_for
 from cfquant.core.normalization import Problem
@@ -17,21 +17,21 @@ def sensitivity(precoder: Tensor, diagonals: Tensor) -> Tensor:
     return (diagonals.unsqueeze(-1) * abs2(precoder)).sum(-2)
 
 
-def update_bits(
-    problem: Problem, iterate: Iterate, softness: float = 0.0, tweaks: learned.Tweaks | None = None
-) -> Iterate:
+def useful_sensitivity(iterate: Iterate) -> Tensor:
+    """The same, with 0 where it is negligible."""
+    psi = sensitivity(iterate.precoder, iterate.diagonals)
+    return psi * (psi > guards_for(psi.dtype, 1).negligible)
+
+
+def update_bits(problem: Problem, iterate: Iterate, softness: float = 0.0) -> Iterate:
     """Solve (35), and silence the branches that drop out. A fixed bit map stays as it is."""
     if problem.most_bits is None:
         return iterate
-    psi = sensitivity(iterate.precoder, iterate.diagonals)
-    negligible = guards_for(psi.dtype, 1).negligible
-    psi = psi * (psi > negligible)
-    if tweaks is not None:
-        psi = psi * learned.scores(psi, iterate, tweaks).exp2()
-    elif problem.scores is not None:
+    psi = useful_sensitivity(iterate)
+    if problem.scores is not None:
         psi = psi * problem.scores.clamp(-MOST_SCORE, MOST_SCORE).exp2()
 
-    limits = (psi > negligible, problem.most_bits, problem.most_ap_bits)
+    limits = (psi > guards_for(psi.dtype, 1).negligible, problem.most_bits, problem.most_ap_bits)
     if softness:
         odds, bits, gate = gates.allocate(psi, *limits, softness)
     else:

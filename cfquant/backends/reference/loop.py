@@ -6,7 +6,10 @@ import math
 import torch
 from torch import Tensor
 
+from cfquant.backends.reference.balance import balance
 from cfquant.backends.reference.bits import update_bits
+from cfquant.backends.reference.heads import apply_head
+from cfquant.backends.reference.joint import update_jointly
 from cfquant.backends.reference.learned import Tweaks
 from cfquant.backends.reference.recompute import recomputed
 from cfquant.backends.reference.rounding import round_bits
@@ -37,7 +40,8 @@ def run(given: Tensors, plan: Plan) -> Tensors:
     """Run a plan. Autograd through this function gives its exact first derivatives."""
     held = {name: given[name] for name in ITERATE if name in given}
     inputs = Inputs._make(map(given.get, OPTIONS))
-    problem = normalize(inputs, sound_samples(ITERATE, held) if held else True)
+    sound = sound_samples(ITERATE, held) if held else True
+    problem = normalize(inputs, sound, plan.bundle, plan.streams)
     iterate = Iterate(**{name: only_valid(problem.valid, part, 0) for name, part in held.items()})
 
     if plan.stages & START:
@@ -88,7 +92,7 @@ def _round(problem: Problem, plan: Plan, t: int, parts: Tensors) -> Tensors:
     """Round t, on `parts` in place of the problem's tensors. Returns the iterate and its cost."""
     problem = Problem._make(map(parts.get, Problem._fields, problem))
     iterate = Iterate._make(map(parts.get, ITERATE))
-    tweaks = None if problem.tweaks is None else Tweaks.of(problem.tweaks[..., t, :])
+    tweaks = Tweaks.of(problem, t)
     if tweaks is not None and problem.most_bits is not None and t < plan.rounds - 1:
         problem = problem._replace(most_bits=problem.most_bits * tweaks.spending[..., 0].exp2())
 
@@ -96,8 +100,13 @@ def _round(problem: Problem, plan: Plan, t: int, parts: Tensors) -> Tensors:
     if plan.stages & GAINS:
         iterate = update_gains(problem, iterate, plan.objective, tweaks)
     if plan.stages & PRECODER:
-        iterate = update_precoder(problem, iterate, tweaks)
+        iterate = (update_jointly if t < plan.joints else update_precoder)(problem, iterate, tweaks)
     if plan.stages & BITS:
-        iterate = update_bits(problem, iterate, plan.softness, tweaks)
+        if tweaks is not None:
+            scores, iterate = apply_head(problem, iterate, tweaks)
+            problem = problem._replace(scores=scores)
+        iterate = update_bits(problem, iterate, plan.softness)
+        if plan.objective == "max-min":
+            iterate = balance(problem, iterate)
         objective = cost(problem, iterate, plan.objective)
     return present(iterate) | {"objective": objective}

@@ -7,7 +7,7 @@ from cfquant.core.constants import C_Q, ETA_MAX, MAX_BITS
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
 from cfquant.core.sinr import radiate
-from cfquant.core.tensors import abs2, cholesky_solve, nonzero, per_sample, real_dtype, widest_float
+from cfquant.core.tensors import cholesky_solve, nonzero, per_sample, real_dtype, unit, widest_float
 from cfquant.quantizer.distortion import bits_of_odds, odds_of_bits
 
 
@@ -22,23 +22,17 @@ def rzf_columns(channel: Tensor) -> Tensor:
     gram = rows @ rows.mH
     rounding = 4 * users * torch.finfo(real).eps * gram.diagonal(dim1=-2, dim2=-1).real.detach()
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(rounding.clamp(min=users / aps))).L
-    return _unit(cholesky_solve(factor, rows).mH, (-2,)).unflatten(-2, (aps, antennas))
-
-
-def _unit(values: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """Scaled to norm 1 over these axes. Zero stays zero, and passes no gradient."""
-    power = abs2(values).sum(axes, keepdim=True)
-    return values / nonzero(power).sqrt() * (power > 0)
+    return unit(cholesky_solve(factor, rows).mH, (-2,)).unflatten(-2, (aps, antennas))
 
 
 def start(problem: Problem) -> Iterate:
-    """The first precoder and allocation."""
-    channel = problem.channel
+    """The first precoder and allocation. A bundle starts from its first rows: its middle."""
+    channel, users = problem.channel, problem.users
     if problem.init is None:
-        precoder = _unit(rzf_columns(channel), (-2, -1))
+        precoder = unit(rzf_columns(channel[..., :users, :, :]), (-2, -1))
     else:
         # A stream for a user whom nobody reaches would take bits only to cancel itself.
-        reached = (channel != 0).flatten(-2).any(-1)
+        reached = (channel[..., :users, :, :] != 0).flatten(-2).any(-1)
         precoder = problem.init * reached[..., None, None, :]
     return first_iterate(problem, precoder)
 
@@ -46,7 +40,7 @@ def start(problem: Problem) -> Iterate:
 def first_iterate(problem: Problem, precoder: Tensor) -> Iterate:
     """A precoder with the fixed bit map, or with the same bits on every allowed branch."""
     channel = problem.channel
-    users, aps, _ = channel.shape[-3:]
+    users, aps = problem.users, channel.shape[-2]
 
     if problem.most_bits is None:
         assert problem.bits is not None
@@ -66,5 +60,6 @@ def first_iterate(problem: Problem, precoder: Tensor) -> Iterate:
 
     gate = (odds > 0).to(odds.dtype)
     precoder = precoder.to(channel.dtype) * gate.unsqueeze(-2)
-    multipliers = torch.zeros_like(odds[..., 0])
-    return Iterate(precoder, radiate(channel, precoder), multipliers, odds, bits, gate)
+    zeros = torch.zeros_like(odds[..., 0])
+    first = Iterate(precoder, radiate(channel, precoder), zeros, zeros + 1, odds, bits, gate)
+    return first._replace(emphasis=torch.zeros_like(channel[..., 0, 0].real))

@@ -19,6 +19,8 @@ def update_precoder(
     wanted = links.mH @ iterate.target
     odds, diagonals = iterate.odds.movedim(-2, 0), iterate.diagonals.movedim(-2, 0)
     loading = odds if tweaks is None else odds * tweaks.loading.exp2()
+    if iterate.loading is not None:
+        loading = loading * iterate.loading.movedim(-2, 0).exp2()
 
     systems: Systems  # those of all APs at once, since they do not change during a sweep
     if uses_woodbury(links.shape[-2], links.shape[-1], problem.error_cov is not None):

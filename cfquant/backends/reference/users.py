@@ -1,8 +1,9 @@
 """The users' side: from what they receive to the least-squares problem that the APs solve.
 
 With weights w and gains β, the weighted sum MSE is ‖E·P − T‖² plus distortion and noise, where
-E = √w·β·G and T = √w·I. It is handed on without the roots, which have no gradient at zero:
-`weight` = w·β² for each row of G, and `target` = w·β·I. An objective enters nowhere else.
+E = √w·β*·G and T = √w·I. It is handed on without the roots, which have no gradient at zero:
+`weight` = w·|β|² for each row of G, and `target` = w·β in the row's own stream. An objective
+enters nowhere else, and neither do the subcarriers of a bundle: they are more rows.
 """
 
 from collections.abc import Callable
@@ -16,57 +17,61 @@ from cfquant.core.constants import RATE_FLOOR
 from cfquant.core.guards import guards_for
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
-from cfquant.core.sinr import Reception, heard_distortion, split
+from cfquant.core.sinr import (
+    Reception,
+    at_own_streams,
+    heard_distortion,
+    heard_through_errors,
+    split,
+)
 from cfquant.core.tensors import abs2, nonzero
 
 
 class Objective(NamedTuple):
-    """A cost for each user, and the weight that makes the MSE follow it, as in WMMSE."""
+    """A user's cost for its rate, and log2 of that cost's steepness. The MSE has neither.
 
-    cost: Callable[[Reception, Tensor], Tensor]  # given β
-    log_weight: Callable[[Tensor], Tensor]  # log2 of the cost's slope in the MSE, given the rate
+    As in WMMSE, a row's MSE follows its rate if it is weighted by 2^rate.
+    """
 
-
-def _mse(reception: Reception, gain: Tensor) -> Tensor:
-    return (1 - gain * reception.signal).square() + gain.square() * reception.disturbance
+    cost: Callable[[Tensor], Tensor]
+    log_slope: Callable[[Tensor], Tensor]
 
 
 OBJECTIVES = {
-    "mse": Objective(_mse, torch.zeros_like),
-    "sum-rate": Objective(lambda reception, _: -reception.rate, lambda rate: rate),
+    "sum-rate": Objective(torch.neg, torch.zeros_like),
     "fair": Objective(
-        lambda reception, _: -(reception.rate + RATE_FLOOR).log(),
-        lambda rate: rate - (rate + RATE_FLOOR).log2(),
+        lambda rate: -(rate + RATE_FLOOR).log(), lambda rate: -(rate + RATE_FLOOR).log2()
     ),
+    "max-min": Objective(torch.neg, torch.neg),  # the MSE's weights, which `balance` corrects
 }
 
 
 def receive(problem: Problem, iterate: Iterate) -> Reception:
-    """Signal and disturbance under the Bussgang model (12)."""
+    """Signal and disturbance under the Bussgang model (12). In a bundle the signal is complex."""
     precoder = iterate.precoder
     variances = iterate.odds.unsqueeze(-2) * abs2(precoder)  # (8)
     rest = heard_distortion(problem.channel, variances)
-    if problem.error_cov is not None:  # all that is radiated disturbs a user through the error
-        radiated = precoder.conj() @ precoder.mT + torch.diag_embed(variances.sum(-1))
-        rest = rest + (problem.error_cov * radiated.unsqueeze(-4)).real.sum((-3, -2, -1))
-    return split(iterate.received, rest, in_phase=True)
+    if problem.error_cov is not None:
+        rest = rest + heard_through_errors(problem.error_cov, precoder, variances)
+    return split(iterate.received, rest, in_phase=problem.counted is None)
 
 
 def update_gains(
     problem: Problem, iterate: Iterate, objective: str, tweaks: Tweaks | None = None
 ) -> Iterate:
-    """The β that minimizes each user's MSE (24), and the problem that follows for the APs."""
+    """The β that minimizes each row's MSE (24), and the problem that follows for the APs."""
     reception = receive(problem, iterate)
-    gain = reception.signal / (reception.signal.square() + reception.disturbance)
-    rate = reception.rate
-    share = _shares(problem, rate, objective, tweaks)
-    scaled = gain if tweaks is None else gain * tweaks.gain.exp2()
-    weight = share * scaled.square()
+    gain = reception.signal / (abs2(reception.signal) + reception.disturbance)
+    rate, scaled = reception.rate, gain
+    for octaves in (iterate.aim, tweaks and tweaks.gain):
+        scaled = scaled if octaves is None else scaled * octaves.exp2()
+    share = _shares(problem, rate, objective, iterate.emphasis, tweaks)
+    weight = share * abs2(scaled)
     return iterate._replace(
-        gain=gain,
+        gain=gain.abs() if gain.is_complex() else gain,
         rate=rate,
         weight=weight,
-        target=torch.diag_embed(share * scaled).to(problem.channel.dtype),
+        target=at_own_streams(share * scaled, problem.users).to(problem.channel.dtype),
         diagonals=diagonals(problem.channel, weight, problem.error_cov),
     )
 
@@ -81,19 +86,52 @@ def diagonals(channel: Tensor, weight: Tensor, error_cov: Tensor | None = None) 
 
 def cost(problem: Problem, iterate: Iterate, objective: str) -> Tensor:
     """What the design minimizes (...). For "mse" this is J (17)."""
-    each = OBJECTIVES[objective].cost(receive(problem, iterate), iterate.gain)
-    return (each if problem.priority is None else problem.priority * each).sum(-1)
+    reception, gain, priority = receive(problem, iterate), iterate.gain, row_priority(problem)
+    if objective == "mse":
+        signal = reception.signal.abs() if reception.signal.is_complex() else reception.signal
+        each = (1 - gain * signal).square() + gain.square() * reception.disturbance
+    else:
+        each = OBJECTIVES[objective].cost(user_rates(problem, reception.rate))
+    if objective == "max-min":
+        worst = torch.where(priority > 0, each / nonzero(priority), -torch.inf).amax(-1)
+        return torch.where((priority > 0).any(-1), worst, 0.0)
+    return (priority * each / _subcarriers(problem)).sum(-1)
 
 
-def _shares(problem: Problem, rate: Tensor, objective: str, tweaks: Tweaks | None) -> Tensor:
-    """The weights w (..., K). Apart from the priorities their mean is 1, so none overflows."""
-    octaves = OBJECTIVES[objective].log_weight(rate)
+def user_rates(problem: Problem, rate: Tensor) -> Tensor:
+    """For each row (..., R), the mean over all its user's streams and subcarriers."""
+    if problem.counted is None and problem.streams == 1:
+        return rate
+    parts = rate.unflatten(-1, (-1, problem.users // problem.streams, problem.streams))
+    sums = parts.sum((-3, -1), keepdim=True).expand_as(parts).flatten(-3)
+    return sums / (_subcarriers(problem) * problem.streams)
+
+
+def _shares(
+    problem: Problem, rate: Tensor, objective: str, octaves: Tensor, tweaks: Tweaks | None
+) -> Tensor:
+    """The weights w (..., R). Apart from the priorities their mean is 1, so none overflows."""
+    if objective != "mse":
+        octaves = octaves + rate + OBJECTIVES[objective].log_slope(user_rates(problem, rate))
     if tweaks is not None:
         octaves = octaves + tweaks.weighting * rate
+    if problem.counted is not None:
+        octaves = octaves.where(problem.counted, -torch.inf)
     shares = (octaves - octaves.amax(-1, keepdim=True).detach()).exp2()
     if problem.weights is not None:
         negligible = guards_for(rate.dtype, 1).negligible
         largest = problem.weights.detach().amax(-1, keepdim=True)
         shares = shares * problem.weights * torch.where(largest > negligible, 1 / largest, 0)
-    shares = shares / nonzero(shares.mean(-1, keepdim=True))
-    return shares if problem.priority is None else problem.priority * shares
+    mean = shares.sum(-1, keepdim=True) / (problem.users * _subcarriers(problem))
+    return row_priority(problem) * shares / nonzero(mean)
+
+
+def row_priority(problem: Problem) -> Tensor:
+    """Of each row (..., R), with 0 for one that does not count."""
+    ones = torch.ones_like(problem.channel[..., 0, 0].real)
+    priority = ones if problem.priority is None else problem.priority
+    return priority if problem.counted is None else priority * problem.counted
+
+
+def _subcarriers(problem: Problem) -> Tensor | int:
+    return 1 if problem.counted is None else problem.counted.sum(-1, True) // problem.users

@@ -1,0 +1,133 @@
+"""The users' rates, and what the design minimizes. See `reference.users`."""
+
+import numpy as np
+
+from cfquant.backends.kernel.objectives import MAX_MIN, MSE, row_rate, user_cost
+from cfquant.backends.kernel.products import inside
+from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.simd.across import highest, total
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.simd.lanes import abs2, join, maximum, mul_add, quotient, real, sqrt, where
+from cfquant.simd.tables import filled, number, tiles
+
+
+@step
+def user_rates(work: Work, iterate: Iterate) -> None:
+    """Set `work.rates`."""
+    for i in tiles(work.rates):
+        work.rates[i] = row_rate(iterate.signal[i], iterate.disturbance[i])[0]
+    pool(work.rates, work)
+
+
+@step
+def user_rates_adjoint(work: Work, iterate: Iterate) -> None:
+    """From `work.by_rates`."""
+    pool(work.by_rates, work)
+    for i in tiles(work.rates):
+        _, by_signal, by_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
+        work.bar.signal[i] += work.by_rates[i] * by_signal
+        work.bar.disturbance[i] += work.by_rates[i] * by_disturbance
+
+
+@step
+def pool(values: Table, work: Work) -> None:
+    """Give each row the mean over its user's rows. This is its own adjoint."""
+    rows, users, streams = values.shape[0], work.psi.shape[1], work.streams
+    for first in range(0, users if rows > users or streams > 1 else 0, streams):
+        mean = number(values, 0.0)
+        for row in range(first, rows, users):
+            for i in range(row, row + streams):
+                mean += values.each[i]
+        mean = mean / number(values, rows // users * streams)
+        for row in range(first, rows, users):
+            for i in range(row, row + streams):
+                values.each[i] = mean
+
+
+@inlined
+def in_line(work: Work, value: Lanes) -> tuple[Lanes, Lanes]:
+    """A signal or a gain as a real number, and the direction in which that grows."""
+    if not has(work.given.entries):
+        return real(value), join(filled(work.psi, 1.0), 0)
+    size = sqrt(abs2(value))
+    return size, quotient(value, size)
+
+
+@step
+def cost(work: Work) -> Number:
+    """What the design minimizes. For the MSE this is the paper's J."""
+    iterate, priority, costs = work.iterate, work.problem.priority, filled(work.psi, 0.0)
+    if work.objective != MSE:
+        user_rates(work, iterate)
+    for i in tiles(priority):
+        costs = mul_add(priority[i], _each_cost(work, iterate, iterate.gain, i), costs)
+    if work.objective == MAX_MIN:
+        return _worst(work) + 0 * total(costs)
+    return total(costs) * _share_of_one(work)
+
+
+@step
+def cost_adjoint(work: Work, iterate: Iterate, gain: Table, seed: Number) -> None:
+    """At this iterate's reception, and these gains."""
+    bar, by, priority = work.bar, work.by, work.problem.priority
+    if work.objective != MSE:
+        user_rates(work, iterate)
+    if work.objective == MAX_MIN:
+        _worst_adjoint(work, iterate, seed)
+        return
+    for i in tiles(gain):
+        each = _each_cost(work, iterate, gain, i)
+        by.priority[i] += where(inside(gain, i), seed * _share_of_one(work) * each, 0)
+        scale = seed * _share_of_one(work) * priority[i]
+        if work.objective == MSE:
+            signal, direction = in_line(work, iterate.signal[i])
+            miss = 1 - gain[i] * signal
+            bar.signal[i] -= (2 * scale * gain[i] * miss) * direction
+            bar.disturbance[i] += scale * gain[i] * gain[i]
+            bar.gain[i] += 2 * scale * (gain[i] * iterate.disturbance[i] - signal * miss)
+        else:
+            work.by_rates[i] = scale * user_cost(work.objective, work.rates[i])[1]
+    if work.objective != MSE:
+        user_rates_adjoint(work, iterate)
+
+
+@inlined
+def _each_cost(work: Work, iterate: Iterate, gain: Table, i: int) -> Lanes:
+    if work.objective != MSE:
+        return user_cost(work.objective, work.rates[i])[0]
+    miss = 1 - gain[i] * in_line(work, iterate.signal[i])[0]
+    return mul_add(miss, miss, gain[i] * gain[i] * iterate.disturbance[i])
+
+
+@inlined
+def _share_of_one(work: Work) -> Number:
+    """That of one subcarrier."""
+    return number(work.psi, work.psi.shape[1]) / number(work.psi, work.rates.shape[0])
+
+
+@inlined
+def _shortfall(work: Work, i: int) -> Lanes:
+    priority = work.problem.priority[i]
+    return where(priority > 0, -work.rates[i] / priority, -np.inf)
+
+
+@step
+def _worst(work: Work) -> Number:
+    top = filled(work.psi, -np.inf)
+    for i in tiles(work.rates):
+        top = maximum(top, _shortfall(work, i))
+    return highest(top) if highest(top) > -np.inf else 0.0
+
+
+@step
+def _worst_adjoint(work: Work, iterate: Iterate, seed: Number) -> None:
+    """Rows that tie share the seed."""
+    worst, ties = _worst(work), filled(work.psi, 0.0)
+    for i in tiles(work.rates):
+        ties += where(_shortfall(work, i) == worst, 1, 0)
+    for i in tiles(work.rates):
+        own = where(_shortfall(work, i) == worst, -seed / total(ties) / work.problem.priority[i], 0)
+        work.by_rates[i] = own
+        work.by.priority[i] += own * worst
+    user_rates_adjoint(work, iterate)

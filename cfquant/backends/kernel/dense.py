@@ -1,0 +1,63 @@
+"""A head's dense layers. A matrix (outputs, inputs) lies flat in a buffer, from `first` on."""
+
+from cfquant.simd.jit import Buffer, Table, inlined, step
+from cfquant.simd.lanes import mul_add
+from cfquant.simd.loops import unrolled
+from cfquant.simd.tables import filled, local, tiles
+
+
+@inlined
+def add_dense(
+    out: Table, weights: Buffer, first: int, inputs: Table, shape: tuple[int, int], room: Table
+) -> None:
+    """out += matrix·inputs. The outputs are taken as many at a time as `room` has rows."""
+    sums, (outputs, count) = local(room), shape
+    group = min(outputs, sums.shape[0])
+    for k in tiles(out):
+        for o in range(0, outputs, group):
+            for j in unrolled(group):
+                sums[j, 0] = out[o + j, k]
+            for i in range(count):
+                for j in unrolled(group):
+                    weight = weights.each[first + (o + j) * count + i]
+                    sums[j, 0] = mul_add(weight, inputs[i, k], sums[j, 0])
+            for j in unrolled(group):
+                out[o + j, k] = sums[j, 0]
+
+
+@step
+def dense_adjoint(
+    by_inputs: Table,
+    by_weights: Table,
+    seeds: Table,
+    weights: Buffer,
+    first: int,
+    inputs: Table,
+    shape: tuple[int, int],
+) -> None:
+    """Add to the adjoints of the inputs and, lane by lane, of the weights."""
+    outputs, count = shape
+    for k in tiles(seeds):
+        for i in range(count):
+            value, by_input = inputs[i, k], by_inputs[i, k]
+            for o in range(outputs):
+                place = first + o * count + i
+                by_input = mul_add(weights.each[place], seeds[o, k], by_input)
+                by_weights[place, 0] = mul_add(seeds[o, k], value, by_weights[place, 0])
+            by_inputs[i, k] = by_input
+
+
+@step
+def set_bias(out: Table, weights: Buffer, first: int, outputs: int) -> None:
+    """Start a layer's outputs."""
+    for o in range(outputs):
+        for k in tiles(out):
+            out[o, k] = filled(out, weights.each[first + o])
+
+
+@step
+def bias_adjoint(by_weights: Table, seeds: Table, first: int, outputs: int) -> None:
+    """Lane by lane."""
+    for o in range(outputs):
+        for k in tiles(seeds):
+            by_weights[first + o, 0] += seeds[o, k]

@@ -1,0 +1,162 @@
+"""The second generation's head, which sees across APs and users. See `reference.heads`."""
+
+from cfquant.backends.kernel.dense import add_dense, bias_adjoint, dense_adjoint, set_bias
+from cfquant.backends.kernel.joint import stiffen
+from cfquant.backends.kernel.products import fill, sum_rows
+from cfquant.backends.kernel.workspace import Head, Work
+from cfquant.core import tweaks as layout
+from cfquant.core.tweaks import (
+    GRAPH_BIAS,
+    GRAPH_DIRECT,
+    GRAPH_FEATURES,
+    GRAPH_HIDDEN,
+    MOST_OUTPUT,
+    OFFSET,
+    OUTPUTS,
+    OVER_APS,
+    OVER_USERS,
+    OWN,
+    READOUT,
+)
+from cfquant.simd.across import total
+from cfquant.simd.jit import Buffer, Lanes, Table, inlined, step
+from cfquant.simd.lanes import absolute, clamp, maximum, mul_add, quotient, where
+from cfquant.simd.tables import barrier, filled, tiles
+
+_SCORE, _LOADING, _EMPHASIS, _AIM = layout.OUTPUT_OCTAVES
+_MIXING = (GRAPH_HIDDEN, GRAPH_FEATURES)
+_READOUT, _DIRECT = (OUTPUTS, GRAPH_HIDDEN), (OUTPUTS, GRAPH_FEATURES)
+
+
+@step
+def evaluate(work: Work, t: int) -> None:
+    """From the features to the outputs and the scores."""
+    head, values, shared = work.head, work.given.tweaks[t], work.given.heads[t]
+    _take_means(work)
+    set_bias(head.user_drive, values, GRAPH_BIAS, GRAPH_HIDDEN)
+    _mix(head.user_drive, shared, OVER_APS, head.user_means, head)
+    fill(head.ap_drive, 0.0)
+    _mix(head.ap_drive, shared, OVER_USERS, head.ap_means, head)
+    barrier(head.ap_drive)
+    for l in range(work.scores.shape[0]):
+        outputs = head.outputs[l]
+        _set_hidden(head, shared, l)
+        set_bias(outputs, values, OFFSET, OUTPUTS)
+        add_dense(outputs, values, GRAPH_DIRECT, head.features[l], _DIRECT, head.sums)
+        add_dense(outputs, shared, READOUT, head.hidden, _READOUT, head.sums)
+        for k in tiles(outputs):
+            work.scores[l, k] = _SCORE * _held(outputs[0, k])
+
+
+@step
+def steer(work: Work) -> None:
+    """Hand the other outputs to the next round."""
+    head, iterate = work.head, work.iterate
+    for k in tiles(head.power):
+        emphasis = aim = filled(head.power, 0.0)
+        for l in range(head.power.shape[0]):
+            iterate.loading[l, k] = _LOADING * _held(head.outputs[l, 1, k])
+            emphasis = mul_add(head.power[l, k], _held(head.outputs[l, 2, k]), emphasis)
+            aim = mul_add(head.power[l, k], _held(head.outputs[l, 3, k]), aim)
+        iterate.emphasis[k] = _EMPHASIS * emphasis / head.stream_power[k]
+        iterate.aim[k] = _AIM * aim / head.stream_power[k]
+    stiffen(iterate)
+
+
+@step
+def adjoint(work: Work, t: int) -> None:
+    """Through `steer` and `evaluate`, to the adjoints of the features and the powers."""
+    head, by, values, shared = work.head, work.by_head, work.given.tweaks[t], work.given.heads[t]
+    by_values, by_shared = work.by.tweaks, work.by.heads
+    _steer_adjoint(work)
+    for l in range(work.scores.shape[0]):
+        seeds, features, by_features = by.outputs[l], head.features[l], by.features[l]
+        _set_hidden(head, shared, l)
+        fill(by.hidden, 0.0)
+        bias_adjoint(by_values, seeds, OFFSET, OUTPUTS)
+        dense_adjoint(by_features, by_values, seeds, values, GRAPH_DIRECT, features, _DIRECT)
+        dense_adjoint(by.hidden, by_shared, seeds, shared, READOUT, head.hidden, _READOUT)
+        for h in range(GRAPH_HIDDEN):
+            sums = filled(seeds, 0.0)
+            for k in tiles(seeds):
+                by.hidden[h, k] = seed = where(head.hidden[h, k] > 0, by.hidden[h, k], 0)
+                by.user_drive[h, k] += seed
+                sums += seed
+            by.ap_drive.each[h, l] = total(sums)
+        dense_adjoint(by_features, by_shared, by.hidden, shared, OWN, features, _MIXING)
+    bias_adjoint(by_values, by.user_drive, GRAPH_BIAS, GRAPH_HIDDEN)
+    means = head.user_means
+    dense_adjoint(by.user_means, by_shared, by.user_drive, shared, OVER_APS, means, _MIXING)
+    dense_adjoint(by.ap_means, by_shared, by.ap_drive, shared, OVER_USERS, head.ap_means, _MIXING)
+    _means_adjoint(head, by)
+
+
+@inlined
+def _held(output: Lanes) -> Lanes:
+    return clamp(output, -MOST_OUTPUT, MOST_OUTPUT)
+
+
+@step
+def _mix(out: Table, shared: Buffer, first: int, inputs: Table, head: Head) -> None:
+    add_dense(out, shared, first, inputs, _MIXING, head.sums)
+
+
+@step
+def _set_hidden(head: Head, shared: Buffer, l: int) -> None:
+    hidden = head.hidden
+    for k in tiles(hidden):
+        for h in range(GRAPH_HIDDEN):
+            hidden[h, k] = head.user_drive[h, k] + head.ap_drive.shared[h, l]
+    _mix(hidden, shared, OWN, head.features[l], head)
+    for k in tiles(hidden):
+        for h in range(GRAPH_HIDDEN):
+            hidden[h, k] = maximum(hidden[h, k], 0)
+
+
+@step
+def _take_means(work: Work) -> None:
+    head, summands = work.head, work.summands
+    for f in range(GRAPH_FEATURES):
+        for k in tiles(head.power):
+            sums = filled(summands, 0.0)
+            for l in range(head.power.shape[0]):
+                term = head.power[l, k] * head.features[l, f, k]
+                sums, summands[l, 0] = sums + term, term + summands[l, 0] if k else term
+            head.user_means[f, k] = sums / head.stream_power[k]
+        sum_rows(head.ap_means[f], summands)
+        for l in tiles(head.ap_power):
+            head.ap_means[f, l] = quotient(head.ap_means[f, l], head.ap_power[l])
+
+
+@step
+def _means_adjoint(head: Head, by: Head) -> None:
+    for f in range(GRAPH_FEATURES):
+        for l in tiles(head.ap_power):
+            by.ap_means[f, l] = quotient(by.ap_means[f, l], head.ap_power[l])
+            by.ap_power[l] -= by.ap_means[f, l] * head.ap_means[f, l]
+        for k in tiles(head.power):
+            by_sum = by.user_means[f, k] / head.stream_power[k]
+            by.stream_power[k] -= by_sum * head.user_means[f, k]
+            for l in range(head.power.shape[0]):
+                seed = by_sum + by.ap_means.each[f, l]
+                by.features[l, f, k] = mul_add(seed, head.power[l, k], by.features[l, f, k])
+                by.power[l, k] = mul_add(seed, head.features[l, f, k], by.power[l, k])
+
+
+@step
+def _steer_adjoint(work: Work) -> None:
+    """With that of the scores, to the outputs before they are held."""
+    head, by, bar = work.head, work.by_head, work.bar
+    for k in tiles(head.power):
+        by_emphasis = _EMPHASIS * bar.emphasis[k] / head.stream_power[k]
+        by_aim = _AIM * bar.aim[k] / head.stream_power[k]
+        for l in range(head.power.shape[0]):
+            outputs, seeds, power = head.outputs[l], by.outputs[l], head.power[l, k]
+            seeds[0, k], seeds[1, k] = _SCORE * work.by.scores[l, k], _LOADING * bar.loading[l, k]
+            seeds[2, k], seeds[3, k] = by_emphasis * power, by_aim * power
+            for o in range(OUTPUTS):
+                seeds[o, k] = where(absolute(outputs[o, k]) > MOST_OUTPUT, 0, seeds[o, k])
+            by.power[l, k] = by_emphasis * _held(outputs[2, k]) + by_aim * _held(outputs[3, k])
+            by.stream_power[k] -= by.power[l, k] * power / head.stream_power[k]
+            bar.loading[l, k] = 0
+        bar.emphasis[k] = bar.aim[k] = 0

@@ -1,0 +1,198 @@
+"""The APs' side: the update of all APs at once. See `reference.joint`."""
+
+import math
+
+from cfquant.backends.kernel import joint_systems
+from cfquant.backends.kernel.power import fill_power, fill_power_adjoint, top_load
+from cfquant.backends.kernel.products import add_outer, copy, fill, inside, sum_rows
+from cfquant.backends.kernel.sweep import errors_adjoint
+from cfquant.backends.kernel.users import tweak_factor
+from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.core.constants import LEAST_PRICE, MOST_LOADING, MOST_PRICE_MOVE, PRICE_STEP
+from cfquant.core.tweaks import DAMPING, LOADING, PRICING
+from cfquant.simd.across import total
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.simd.lanes import (
+    absolute,
+    clamp,
+    dot,
+    exp2,
+    log2,
+    maximum,
+    mul_add,
+    quotient,
+    sqrt,
+    where,
+)
+from cfquant.simd.tables import filled, flat, number, tiles
+
+_LN2 = math.log(2)
+
+
+@step
+def update_jointly(work: Work, t: int) -> None:
+    """Solve, scale so that the most loaded AP meets its limit, and move the prices."""
+    iterate, tweaks = work.iterate, work.given.tweaks[t]
+    precoder, column = flat(iterate.precoder), flat(work.joint.column)
+    mean = _mean_multiplier(work, iterate, t)[0]
+    if t == 0 and work.paired:
+        joint_systems.form_pairs(work)
+    joint_systems.weigh_rows(work, iterate.weight)
+    for k in tiles(precoder):
+        joint_systems.factorize(work, iterate, k, mean, tweak_factor(tweaks, LOADING))
+        joint_systems.solve_for_target(work, iterate.target, k)
+        for m in range(precoder.shape[0]):
+            precoder[m, k] = column[m, 0]
+    fill_power(work)
+
+    prices, moved = iterate.prices, work.totals
+    scale = _move_prices(moved, prices, iterate.loads, PRICE_STEP * tweak_factor(tweaks, PRICING))
+    for l in tiles(prices):
+        prices[l] = where(inside(prices, l), maximum(moved[l] * scale, LEAST_PRICE), 0)
+        iterate.multipliers[l] = prices[l] * mean
+
+
+@step
+def update_jointly_adjoint(work: Work, t: int) -> None:
+    """Through the update of round t, which read neither the old precoder nor `received`.
+
+    The unscaled p solves F = Gᴴ·(target − weight·G·p) − Λ·p = 0. By the implicit function theorem
+    each input's adjoint is that of Re(zᴴF), where z solves the same system for the adjoint of p.
+    """
+    before, after, bar, room = work.tape[2 * t], work.tape[2 * t + 1], work.bar, work.joint
+    pulled, residual, rows = work.block.heard, work.block.residual, room.heard.shape[0]
+    mean, factor = _mean_multiplier(work, before, t)[0], tweak_factor(work.given.tweaks[t], LOADING)
+    _prices_adjoint(work, before.prices, after.loads, t)
+    fill_power_adjoint(work, after)
+    joint_systems.weigh_rows(work, before.weight)
+    unscale, column = sqrt(top_load(after.loads)), flat(room.column)
+    for k in tiles(pulled):
+        joint_systems.factorize(work, before, k, mean, factor)
+        joint_systems.solve_for_seeds(work, flat(bar.precoder), k)
+        for m in range(column.shape[0]):
+            flat(room.dual)[m, k] = column[m, 0]
+            flat(room.solved)[m, k] = unscale * flat(after.precoder)[m, k]
+        for i in range(rows):
+            heard, received = room.heard[i, 0], unscale * after.received[i, k]
+            weight, overlap = -before.weight.each[i], dot(heard, received)
+            bar.target[i, k] += heard
+            pulled[i, k] = weight * heard
+            residual[i, k] = mul_add(weight, received, before.target[i, k])
+            work.summands[i, 0] = overlap + work.summands[i, 0] if k else overlap
+        if work.through_channel and not work.over_antennas:  # free of that difference's rounding
+            joint_systems.solve_for_target(work, before.target, k)
+            for i in range(rows):
+                residual[i, k] = room.heard[i, 0]
+    sum_rows(work.block.row_sums, work.summands)
+    for i in tiles(bar.weight):
+        bar.weight[i] -= work.block.row_sums[i]
+
+    for l in range(room.dual.shape[0]):
+        dual, solved = room.dual[l], room.solved[l]
+        if work.through_channel:
+            add_outer(work.by.channel[l], work.summands, residual, dual, pulled, solved)
+        if has(work.given.error_cov):
+            copy(work.block.dual, dual)
+            errors_adjoint(work, before.weight, l, solved)
+    _added_adjoint(work, before, t)
+    fill(bar.precoder, 0.0)
+
+
+@step
+def stiffen(iterate: Iterate) -> None:
+    """Set the stiffness from the loading."""
+    for k in tiles(iterate.loading):
+        for l in range(iterate.loading.shape[0]):
+            octaves = clamp(iterate.loading[l, k], -MOST_LOADING, MOST_LOADING)
+            iterate.stiffness[l, k] = exp2(octaves)
+
+
+@step
+def _mean_multiplier(work: Work, iterate: Iterate, t: int) -> tuple[Number, Number]:
+    """The λ of an AP at the price 1, and the slope of its logarithm in each weight."""
+    sums, damping = filled(work.psi, 0.0), tweak_factor(work.given.tweaks[t], DAMPING)
+    for i in tiles(iterate.weight):
+        sums += iterate.weight[i]
+    mean = total(sums) / work.psi.shape[0]
+    if mean > work.negligible:
+        return damping * mean, 1 / total(sums)
+    return damping, number(work.psi, 0.0)
+
+
+@step
+def _added_adjoint(work: Work, before: Iterate, t: int) -> None:
+    """Through Λ's diagonal, (λ + odds·D)·stiffness."""
+    bar, room, tweaks = work.bar, work.joint, work.given.tweaks[t]
+    (mean, by_weight), factor = _mean_multiplier(work, before, t), tweak_factor(tweaks, LOADING)
+    aps, antennas, _ = room.dual.shape
+    by_log_mean = by_log_factor = filled(work.psi, 0.0)
+    for l in range(aps):
+        multiplier, by_multiplier = before.prices.each[l] * mean, filled(work.psi, 0.0)
+        for n in range(antennas):
+            diagonal, by_diagonal = before.diagonals.each[l * antennas + n], filled(work.psi, 0.0)
+            for k in tiles(work.psi):
+                seed = -dot(room.dual[l, n, k], room.solved[l, n, k]) * before.stiffness[l, k]
+                odds, free = factor * before.odds[l, k], absolute(before.loading[l, k])
+                by_loading = _LN2 * seed * mul_add(odds, diagonal, multiplier)
+                bar.loading[l, k] += where(free <= MOST_LOADING, by_loading, 0)
+                bar.odds[l, k] += seed * factor * diagonal
+                by_multiplier, by_diagonal = by_multiplier + seed, mul_add(seed, odds, by_diagonal)
+            bar.diagonals.each[l * antennas + n] += total(by_diagonal)
+            by_log_factor = mul_add(diagonal, by_diagonal, by_log_factor)
+        bar.prices.each[l] += total(by_multiplier) * mean
+        by_log_mean = mul_add(multiplier, by_multiplier, by_log_mean)
+    for i in tiles(bar.weight):
+        bar.weight[i] += where(inside(bar.weight, i), total(by_log_mean) * by_weight, 0)
+    if has(tweaks):
+        work.by.tweaks[LOADING, 0] += _LN2 * by_log_factor
+        work.by.tweaks[DAMPING, 0] += _LN2 * by_log_mean
+
+
+@step
+def _move_prices(moved: Table, prices: Table, loads: Table, exponent: Number) -> Number:
+    """Returns the factor that brings their mean to 1."""
+    mean, sums = _mean_load(prices, loads)[0], filled(prices, 0.0)
+    for l in tiles(prices):
+        moved[l] = prices[l] * exp2(exponent * log2(_load_ratio(loads[l], mean)))
+        sums += moved[l]
+    return quotient(number(prices, prices.shape[0]), total(sums))
+
+
+@step
+def _prices_adjoint(work: Work, prices: Table, loads: Table, t: int) -> None:
+    """From the adjoint of the new prices to those of the old ones and of the loads."""
+    seeds, moved, tweaks = work.bar.prices, work.totals, work.given.tweaks[t]
+    exponent = PRICE_STEP * tweak_factor(tweaks, PRICING)
+    scale, (mean, spent) = _move_prices(moved, prices, loads, exponent), _mean_load(prices, loads)
+    along = by_log_mean = filled(prices, 0.0)
+    for l in tiles(prices):
+        seeds[l] = where(moved[l] * scale >= LEAST_PRICE, seeds[l] * moved[l] * scale, 0)
+        along += seeds[l]
+    for l in tiles(prices):  # `seeds` becomes the adjoint of the logarithm of `moved`
+        seeds[l] -= total(along) / prices.shape[0] * moved[l] * scale
+        ratio = _load_ratio(loads[l], mean)
+        by_log_ratio = where(ratio == loads[l] / mean, exponent * seeds[l], 0)
+        work.bar.loads[l] = quotient(by_log_ratio, loads[l])
+        by_log_mean -= by_log_ratio
+        if has(tweaks):
+            work.by.tweaks[PRICING, 0] += _LN2 * _LN2 * exponent * seeds[l] * log2(ratio)
+    by_spent = quotient(total(by_log_mean), spent)
+    for l in tiles(prices):
+        work.bar.loads[l] += by_spent * prices[l]
+        by_price = quotient(seeds[l], prices[l]) + by_spent * (loads[l] - mean)
+        seeds[l] = where(inside(prices, l), by_price, 0)
+
+
+@inlined
+def _mean_load(prices: Table, loads: Table) -> tuple[Number, Number]:
+    """As the prices weight it, or 1; and the weighted sum."""
+    spent = weights = filled(prices, 0.0)
+    for l in tiles(prices):
+        spent, weights = mul_add(prices[l], loads[l], spent), weights + prices[l]
+    return (total(spent) / total(weights) if total(spent) > 0 else 1.0), total(spent)
+
+
+@inlined
+def _load_ratio(load: Lanes, mean: Number) -> Lanes:
+    return clamp(load / mean, 1 / MOST_PRICE_MOVE, MOST_PRICE_MOVE)

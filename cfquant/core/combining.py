@@ -1,0 +1,84 @@
+"""Users with several antennas. A combiner turns them into one row for each stream.
+
+Combiners have norm 1, so a stream's noise is its user's, and the APs' side sees ordinary users.
+Errors of a channel estimate are taken to be independent between a user's antennas.
+"""
+
+import torch
+from torch import Tensor
+
+from cfquant.core.normalization import Problem, normalize
+from cfquant.core.options import Inputs
+from cfquant.core.plan import Iterate
+from cfquant.core.rows import Rows
+from cfquant.core.sinr import at_antennas, heard_through_errors
+from cfquant.core.tensors import (
+    abs2,
+    cholesky_solve,
+    finite_samples,
+    nonzero,
+    only_valid,
+    per_sample,
+    unit,
+)
+
+_SQUARINGS = 8  # of a Gram matrix, to find its strongest direction
+_LEAST_EIGENVALUE = 1e-10  # of the trace: keeps the directions of a channel of low rank apart
+
+
+def combined(inputs: Inputs, rows: Rows, iterate: Iterate | None = None) -> Inputs:
+    """Behind the MMSE combiners for an iterate, or without one the channels' strongest modes."""
+    if rows.antennas == 1:
+        return inputs
+    noises = inputs.user_noise
+    if noises is not None:
+        noises = noises[..., :: rows.streams].repeat_interleave(rows.antennas, -1)
+    links = Inputs(inputs.channel.cdouble(), None, inputs.power, inputs.noise)
+    errors = inputs.error_cov
+    problem = normalize(
+        links._replace(ap_power=inputs.ap_power, user_noise=noises, error_cov=errors)
+    )
+    found = _modes(problem.channel, rows) if iterate is None else _mmse(problem, rows, iterate)
+    combiners = found.mH.to(inputs.channel.dtype)  # (..., users, streams, antennas)
+
+    def through(factors: Tensor, values: Tensor, axes: int) -> Tensor:
+        by_user = values.flatten(-axes).unflatten(-2, (-1, rows.antennas))
+        return (factors @ by_user).flatten(-3, -2).unflatten(-1, values.shape[-axes:])
+
+    if errors is not None:
+        errors = through(abs2(combiners).to(errors.dtype), errors, 3)
+    return inputs._replace(channel=through(combiners, inputs.channel, 2), error_cov=errors)
+
+
+def _mmse(problem: Problem, rows: Rows, iterate: Iterate) -> Tensor:
+    valid = finite_samples(iterate.precoder, 3) & finite_samples(iterate.odds, 2)
+    precoder = only_valid(valid, iterate.precoder, 0.0).cdouble()
+    variances = only_valid(valid, iterate.odds, 0.0).unsqueeze(-2) * abs2(precoder)
+    own, disturbance = at_antennas(
+        problem.channel, precoder, variances, rows.antennas, rows.streams
+    )
+    if problem.error_cov is not None:
+        heard = heard_through_errors(problem.error_cov, precoder, variances)
+        disturbance = disturbance + torch.diag_embed(heard.unflatten(-1, (-1, rows.antennas)))
+    factor = torch.linalg.cholesky_ex(disturbance + own @ own.mH).L
+    return unit(cholesky_solve(factor, own), (-2,))
+
+
+def _modes(channel: Tensor, rows: Rows) -> Tensor:
+    """The strongest left singular vectors. An SVD would wait for a GPU, and fail on a tie."""
+    by_user = channel.flatten(-2).unflatten(-2, (-1, rows.antennas))
+    places = torch.arange(rows.antennas, device=channel.device, dtype=torch.float64)
+    outside = torch.eye(rows.antennas, device=channel.device, dtype=channel.dtype)
+    gram, modes = _of_trace_one(by_user @ by_user.mH) + _LEAST_EIGENVALUE * outside, []
+    for stream in range(rows.streams):
+        power = _of_trace_one(outside @ gram @ outside)
+        for _ in range(_SQUARINGS):
+            power = _of_trace_one(power @ power)
+        guess = torch.exp(1j * (stream + 1) * places.square()) / (1 + (places - stream).abs())
+        modes.append(unit(power @ guess.unsqueeze(-1), (-2,)))
+        outside = outside - modes[-1] @ modes[-1].mH
+    return torch.cat(modes, -1)
+
+
+def _of_trace_one(matrices: Tensor) -> Tensor:
+    return matrices / per_sample(nonzero(matrices.diagonal(dim1=-2, dim2=-1).real.sum(-1)), 2)

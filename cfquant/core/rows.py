@@ -1,0 +1,109 @@
+"""From a caller's arguments to rows: those of a bundle's subcarriers, and of a user's antennas."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfquant.core import arguments
+from cfquant.core.bundles import counted_entries, in_bundles
+from cfquant.core.fields import Field
+from cfquant.core.options import OPTIONS, Inputs, as_inputs, as_option
+
+BAND_AXES = ("subcarriers", *arguments.CHANNEL_AXES)
+ROW_KEYWORDS = ("bundle", "user_antennas", "streams")
+_FOR_EACH_USER = ("priority", "user_noise", "weights", "mask")  # the others are for each stream
+
+
+class Rows(NamedTuple):
+    """How the rows of `Inputs` came about.
+
+    While users have several antennas, the channel and `error_cov` have a row for each of those.
+    `core.combining` turns that into the one for each stream which all else has.
+    """
+
+    subcarriers: int | None = None  # of the band, if there is one
+    bundle: int = 1
+    antennas: int = 1  # of a user
+    streams: int = 1
+
+    @staticmethod
+    def of(channel: Tensor, bundle: int | None, antennas: int, streams: int) -> "Rows":
+        """For the caller's channel and keywords, which are checked."""
+        antennas = arguments.check_count("user_antennas", antennas)
+        if arguments.check_count("streams", streams) > antennas:
+            raise ValueError(f"streams must be at most user_antennas = {antennas}, got {streams}")
+        if channel.shape[-3] % antennas:
+            raise ValueError(
+                f"with user_antennas={antennas}, consecutive rows belong to one user, but the "
+                f"channel has {channel.shape[-3]} rows"
+            )
+        if bundle is None:
+            return Rows(None, 1, antennas, int(streams))
+        subcarriers = arguments.as_complex("with bundle=, channel", channel, BAND_AXES).shape[-4]
+        bundle = min(arguments.check_count("bundle", bundle), subcarriers)
+        return Rows(subcarriers, bundle, antennas, int(streams))
+
+    @staticmethod
+    def named(channel: Tensor, keywords: Mapping[str, Any]) -> "Rows":
+        """The same from those of `ROW_KEYWORDS` that are given."""
+        bundle, antennas, streams = ROW_KEYWORDS
+        return Rows.of(
+            channel, keywords.get(bundle), keywords.get(antennas, 1), keywords.get(streams, 1)
+        )
+
+    def users(self, channel: Tensor) -> int:
+        """For the channel of `Inputs`, before it is combined."""
+        return channel.shape[-3] // (self.bundle * self.antennas)
+
+    def option(self, name: str, value: Any, channel: Tensor, field: Field | None = None) -> Tensor:
+        """`as_option`, for that channel. A value with an axis more runs over the bundles."""
+        field = field or OPTIONS[name]
+        if self == _PLAIN:
+            return as_option(name, value, channel, field=field)
+        each = self.antennas if name == "error_cov" else self.streams
+        like = channel[..., : self.users(channel) * (1 if name in _FOR_EACH_USER else each), :, :]
+        if self.subcarriers is None:
+            tensor = as_option(name, value, like, field=field)
+        elif _rank(name, value) < like.ndim - 3 + len(field.axes):
+            tensor = as_option(name, value, like.select(-4, 0), field=field)
+            tensor = tensor.unsqueeze(like.ndim - 4).expand(
+                *like.shape[:-3], *[-1] * len(field.axes)
+            )
+        elif name == "error_cov":  # it belongs to the channel, and so runs over the subcarriers
+            like = like.narrow(-4, 0, 1).expand(*like.shape[:-4], self.subcarriers, -1, -1, -1)
+            return in_bundles(as_option(name, value, like), self.bundle, 4)
+        else:
+            tensor = as_option(name, value, like, field=field)
+        if name in _FOR_EACH_USER:
+            tensor = tensor.repeat_interleave(self.streams, -1)
+        if field.axes[:1] == ("rows",) and self.bundle > 1:
+            tensor = tensor.tile(self.bundle, *[1] * (len(field.axes) - 1))
+        return tensor
+
+    def over_subcarriers(self, values: Tensor, inputs: Inputs) -> Tensor:
+        """From (..., R) to the mean (..., K) over the subcarriers that count."""
+        if inputs.entries is None:
+            return values
+        entries = inputs.entries.unsqueeze(-1).to(values.dtype)
+        counted = torch.arange(self.bundle, device=values.device) < entries
+        values = values.unflatten(-1, (self.bundle, -1))
+        return values.where(counted.unsqueeze(-1), 0).sum(-2) / entries
+
+
+_PLAIN = Rows()
+
+
+def as_rows(channel: Any, budget: Any, keywords: Mapping[str, Any]) -> tuple[Inputs, Rows]:
+    """All arguments of `BCD.forward`, converted and checked. In a band, bundles are samples."""
+    channel = arguments.as_complex("channel", channel, arguments.CHANNEL_AXES)
+    rows = Rows.named(channel, keywords)
+    if rows.subcarriers is None:
+        return as_inputs(channel, budget, keywords, rows.option), rows
+    inputs = as_inputs(in_bundles(channel, rows.bundle), budget, keywords, rows.option)
+    return inputs._replace(entries=counted_entries(channel, rows.bundle)), rows
+
+
+def _rank(name: str, value: Any) -> int:
+    return arguments.as_tensor(name, value).ndim if hasattr(value, "__len__") else 0
