@@ -29,6 +29,7 @@ __all__ = [
     "hardening_se",
     "local_mmse",
     "maximum_ratio",
+    "oran",
     "pack",
     "quantize",
     "read_channels",
@@ -46,7 +47,7 @@ __all__ = [
 # Importing the package registers the operator, which loads PyTorch and takes over a second. The
 # command needs none of these names, and its help must not wait for that.
 if "_cfquant_command" not in sys.modules:
-    from cfquant import steps
+    from cfquant import oran, steps
     from cfquant.baselines import (
         greedy_bits,
         local_mmse,

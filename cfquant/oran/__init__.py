@@ -1,0 +1,9 @@
+"""Beamforming weights for O-RAN 7.2x radios, in the standard's own block floating point.
+
+docs/oran.md is the manual. Nothing here sends anything: it only reads and writes files.
+"""
+
+from cfquant.oran.baselines import practice
+from cfquant.oran.weights import Weights
+
+__all__ = ["Weights", "practice"]
