@@ -19,7 +19,9 @@ __all__ = [
     "charge_pilots",
     "compare",
     "compress",
+    "compress_band",
     "decompress",
+    "decompress_band",
     "draw_fading",
     "draw_groups",
     "error_feedback",
@@ -64,6 +66,7 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.channels.scenario import Scenario
     from cfquant.channels.sionna_layout import from_sionna, to_sionna
     from cfquant.codec.api import compress, decompress, error_feedback, pack
+    from cfquant.codec.band.api import compress_band, decompress_band
     from cfquant.files.api import read_channels
     from cfquant.hardening import charge_pilots, hardening_se
     from cfquant.layer import BCD

@@ -83,3 +83,24 @@ def assert_feasible(design, budget, power):
     slack = 1e-5 if design.precoder.dtype == torch.complex64 else 1e-12
     for precoder in (design.precoder, *(cfquant.transmit(design, q) for q in ("fixed", "matched"))):
         assert (ap_load(precoder) <= power * (1 + slack)).all()
+
+
+def band_se(band, radiated, noise, bundle=1):
+    """Each user's mean over a band (S, F, K, L, N), in NumPy and by the textbook's formula."""
+    precoders = np.repeat(np.asarray(radiated), bundle, 1)[:, : band.shape[1]]
+    heard = abs(np.einsum("sfkln,sflnj->sfkj", band, precoders, optimize=True)) ** 2
+    signal, others = np.einsum("sfkk->sfk", heard), heard * (1 - np.eye(heard.shape[-1]))
+    return np.log2(1 + signal / (others.sum(-1) + noise)).mean(1)
+
+
+def paper_bands(count, subcarriers=96, seed=0, **sizes):
+    return cfquant.Scenario(**sizes).draw_band(count, 1, subcarriers, seed=seed)[:, 0]
+
+
+def paris_bands(count):
+    pool = torch.from_numpy(np.load(real_data("etoile_band.npz"))["H"])
+    return torch.stack([pool[first::2].transpose(0, 1) for first in range(count)])
+
+
+def practice_se(band):
+    return band_se(band, cfquant.oran.practice(band, **PAPER).radiated, PAPER["noise"], 24)

@@ -69,7 +69,13 @@ open_room = opener(LAYOUT)
 
 def room_words(users: int, aps: int, antennas: int, fair: bool) -> np.ndarray:
     """What `open_room` needs beside the memory."""
-    sizes = {"users": users, "aps": aps, "antennas": antennas, "gains": aps * antennas + 1}
+    sizes = {
+        "users": users,
+        "rows": users,
+        "aps": aps,
+        "antennas": antennas,
+        "gains": aps * antennas + 1,
+    }
     return LAYOUT.on_cpu({**sizes, "fair": fair}, np.float64)
 
 

@@ -53,22 +53,28 @@ def index_table(branch_class: int, coarser: int) -> tuple[int, int]:
     return scale - 4 * low_bits - LEAST_SCALE, low_bits
 
 
+def bell(distance: int, spread: int) -> int:
+    """A weight that falls with the distance from what is usual, and never to zero."""
+    return 1 + 2**20 // (spread + distance**2) ** 2
+
+
+def class_centre(row: int) -> int:
+    """Twice the usual class at this density."""
+    return max((row - 10) // 8, 2)
+
+
 @functools.cache
 def tables(octaves: int) -> Tables:
     """The tables for blocks whose N·K has this bit length."""
-
-    def bell(distance: int, spread: int) -> int:
-        return 1 + 2**20 // (spread + distance**2) ** 2
-
     exponents, ramps, classes = [], [], []
     for row in range(DENSITIES):
-        centre = max((row - 10) // 8, 2)  # twice the usual class
+        centre = class_centre(row)
         usual = octaves + centre - 3 - FIRST_EXPONENT
         exponents.append([bell(exponent - usual, 12) for exponent in range(EXPONENTS)])
         ramps.append([bell(2 * ramp - 1, 6) for ramp in range(RAMPS)])
         sent = [bell(2 * number - centre, 9) for number in range(1, CLASSES)]
         classes.append([400 * sum(sent) // (row**2 + 16), *sent])
-    return Tables(*map(_cumulative, (exponents, ramps, classes, _gaussians())))
+    return Tables(*map(cumulative_rows, (exponents, ramps, classes, _gaussians())))
 
 
 @functools.cache
@@ -82,5 +88,6 @@ def _gaussians() -> list[list[int]]:
     return rows
 
 
-def _cumulative(weights: list[list[int]]) -> np.ndarray:
+def cumulative_rows(weights: list[list[int]]) -> np.ndarray:
+    """Rows of weights as `Tables` holds them."""
     return np.cumsum([[0, *row] for row in weights], axis=1, dtype=np.int64)

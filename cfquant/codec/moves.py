@@ -9,7 +9,7 @@ from cfquant.codec import audience as users
 from cfquant.codec import ledger as book
 from cfquant.codec.audience import Audience
 from cfquant.codec.ledger import IMPOSSIBLE, Ledger
-from cfquant.codec.search import UNIFORM, Search, prepare
+from cfquant.codec.search import LARGEST_INDEX, UNIFORM, Search, prepare
 from cfquant.quantizer.compiled import Codebooks
 from cfquant.simd.across import lane_numbers, total
 from cfquant.simd.jit import Array, inlined, step
@@ -89,6 +89,7 @@ def propose(encoder: Encoder, k: int, move: int, price: float) -> None:
         for n in range(antennas if draft.classes[l] else 0):
             users.enlist(search, count, audience, l, n)
             search.step.each[count], search.bits.each[count] = ledger.steps[l, n], UNIFORM
+            search.reach.each[count] = LARGEST_INDEX
             for_rate = _THRIFT * price * book.curvature(ledger, l, n, draft.classes[l])
             search.ridge.each[count] = audience.multipliers.each[l] + for_rate
             count += 1

@@ -66,6 +66,21 @@ class Problem:
         }
         return dataclasses.replace(self, **tensors, samples=(len(tensors["channel"]),))
 
+    def window(self, first: int, last: int) -> "Problem":
+        """A range of the subcarriers."""
+        errors = self.error_cov
+        if errors is not None and errors.shape[1] > 1:
+            errors = errors[:, first:last]
+        return dataclasses.replace(self, channel=self.channel[:, first:last], error_cov=errors)
+
+    def live_branches(self) -> Tensor:
+        """The allowed branches (S, L, K), at APs that anybody hears, for users in reach."""
+        users, streams = self.priority.shape[-1], self.allowed.shape[-1]
+        links = (self.channel != 0).any(-1).any(1).unflatten(1, (users, -1)).any(2).mT
+        links = links.repeat_interleave(streams // users, -1)
+        reached = (links & self.allowed).any(1, keepdim=True)
+        return self.allowed & reached & links.any(2, keepdim=True)
+
     def pieces(self) -> Iterator[slice]:
         """Ranges of samples that are a few megabytes each."""
         count = max(_ENTRIES_AT_ONCE // math.prod(self.channel.shape[1:]), 1)
@@ -82,6 +97,16 @@ class Problem:
         sound = (tensor >= 0).reshape(*self.samples, math.prod(own)).all(-1)
         refuse_bad_samples(sound, f"{name} is negative or NaN")
         return tensor.reshape(len(self.channel), *own)
+
+    def byte_limits(
+        self, budget_bytes: PerSample | None, ap_bytes: PerSample | None
+    ) -> tuple[Tensor, Tensor]:
+        """The most for all links (S,) and for each (S, L). No limit is infinity."""
+        aps = self.power.shape[-1]
+        return (
+            self.level("budget_bytes", math.inf if budget_bytes is None else budget_bytes),
+            self.level("ap_bytes", math.inf if ap_bytes is None else ap_bytes, aps),
+        )
 
 
 def as_band(band: Array) -> Tensor:

@@ -11,10 +11,10 @@ from cfquant.codec import model
 from cfquant.core.constants import MAX_BITS
 from cfquant.quantizer import lloyd_max
 
-_DAMAGED = "the packet is damaged, cut short, or made for other sizes or another scheme"
+DAMAGED = "the packet is damaged, cut short, or made for other sizes or another scheme"
 
 
-class _Reader:
+class Reader:
     """A range decoder. Bytes past the packet's end read as zero."""
 
     def __init__(self, packet: bytes) -> None:
@@ -27,12 +27,12 @@ class _Reader:
         unit = self._range // cumulative[-1]
         symbol = bisect.bisect_right(cumulative, self._value // unit) - 1
         if symbol == len(cumulative) - 1:
-            raise ValueError(_DAMAGED)
+            raise ValueError(DAMAGED)
         self._value -= unit * cumulative[symbol]
         self._range = unit * (cumulative[symbol + 1] - cumulative[symbol])
         while self._range <= 1 << (model.RANGE_BITS - 8):
             if self._position >= len(self._packet) + model.RANGE_BITS // 8:
-                raise ValueError(_DAMAGED)
+                raise ValueError(DAMAGED)
             byte = self._packet[self._position] if self._position < len(self._packet) else 0
             self._value, self._range = self._value << 8 | byte, self._range << 8
             self._position += 1
@@ -45,27 +45,35 @@ class _Reader:
 
 def read_codec(packet: bytes, antennas: int, users: int) -> np.ndarray:
     """The block (N, K) for a power of 1, before the power limit."""
-    exponents, ramps, classes, high_parts = _lists((antennas * users).bit_length())
-    reader, row = _Reader(packet), model.density(len(packet), antennas * users)
+    exponents, ramps, classes, high_parts = table_lists((antennas * users).bit_length())
+    reader, row = Reader(packet), model.density(len(packet), antennas * users)
     exponent = reader.symbol(exponents[row]) + model.FIRST_EXPONENT
     ramp = reader.symbol(ramps[row]) if antennas > 1 else 0
     coarser = [model.coarseness(ramp, n, antennas) for n in range(antennas)]
     indices = np.zeros((antennas, users, 2))
     for k in range(users):
         if branch_class := reader.symbol(classes[row]):
-            for n, part in itertools.product(range(antennas), range(2)):
-                table, low_bits = model.index_table(branch_class, coarser[n])
-                high = reader.symbol(high_parts[table]) - model.HALF_ALPHABET
-                indices[n, k, part] = (
-                    (high << low_bits) + reader.raw(low_bits) - (1 << low_bits) // 2
-                )
+            indices[:, k] = read_branch(reader, branch_class, coarser, high_parts)
     steps = 2.0 ** ((np.array(coarser) - 2 * exponent) / 4)
     return indices.view(np.complex128)[..., 0] * steps[:, None]
 
 
+def read_branch(
+    reader: Reader, branch_class: int, coarser: list[int], high_parts: list[list[int]]
+) -> list[list[int]]:
+    """The real and imaginary index on each antenna."""
+
+    def index(table: int, low_bits: int) -> int:
+        high = reader.symbol(high_parts[table]) - model.HALF_ALPHABET
+        return (high << low_bits) + reader.raw(low_bits) - (1 << low_bits) // 2
+
+    tables = (model.index_table(branch_class, each) for each in coarser)
+    return [[index(*table), index(*table)] for table in tables]
+
+
 def read_paper(packet: bytes, antennas: int, users: int, matched: bool) -> np.ndarray:
     """The same for the paper's scheme."""
-    reader, weights = _Reader(packet), [1] * (MAX_BITS + 1)
+    reader, weights = Reader(packet), [1] * (MAX_BITS + 1)
     parts = np.zeros((antennas, users, 2))
     for k in range(users):
         bits = reader.symbol([0, *itertools.accumulate(weights)])
@@ -82,5 +90,6 @@ def read_paper(packet: bytes, antennas: int, users: int, matched: bool) -> np.nd
 
 
 @functools.cache
-def _lists(octaves: int) -> list[list[list[int]]]:
+def table_lists(octaves: int) -> list[list[list[int]]]:
+    """`model.tables`, in Python's own integers."""
     return [table.tolist() for table in model.tables(octaves)]

@@ -30,12 +30,13 @@ class Writer(NamedTuple):
 
 
 @inlined
-def _begin(writer: Writer) -> None:
+def begin(writer: Writer) -> None:
+    """Start a packet."""
     writer.state[_LOW], writer.state[_RANGE], writer.state[_COUNT] = 0, 1 << RANGE_BITS, 0
 
 
 @step
-def _put(writer: Writer, start: int, end: int, total: int) -> None:
+def put(writer: Writer, start: int, end: int, total: int) -> None:
     """Narrow the interval to the part from start/total to end/total."""
     state = writer.state
     unit = state[_RANGE] // total
@@ -59,12 +60,19 @@ def _shift(writer: Writer) -> None:
 
 
 @inlined
-def _put_symbol(writer: Writer, table: Array, row: int, symbol: int) -> None:
-    _put(writer, table[row, symbol], table[row, symbol + 1], table[row, table.shape[1] - 1])
+def put_symbol(writer: Writer, table: Array, row: int, symbol: int) -> None:
+    """A symbol of one row of cumulative weights."""
+    put(writer, table[row, symbol], table[row, symbol + 1], table[row, table.shape[1] - 1])
+
+
+@inlined
+def put_raw(writer: Writer, number: int, bits: int) -> None:
+    """A number of this many bits, all values equally likely."""
+    put(writer, number, number + 1, 1 << bits)
 
 
 @step
-def _finish(writer: Writer) -> int:
+def finish(writer: Writer) -> int:
     """Write the last byte, which always suffices, since the interval is wider than its unit."""
     writer.state[_LOW] += (1 << _TOP_BYTE) - 1
     _shift(writer)
@@ -83,36 +91,45 @@ def write_codec(
     """One AP's classes (K,) and indices (K, N, 2), for a packet of `length`. Returns bytes used."""
     users, antennas, _ = indices.shape
     row, (exponent, ramp) = density(length, antennas * users), header
-    _begin(writer)
-    _put_symbol(writer, tables.exponent, row, exponent)
+    begin(writer)
+    put_symbol(writer, tables.exponent, row, exponent)
     if antennas > 1:
-        _put_symbol(writer, tables.ramp, row, ramp)
+        put_symbol(writer, tables.ramp, row, ramp)
     for k in range(users):
-        _put_symbol(writer, tables.branch_class, row, classes[k])
-        for n in range(antennas if classes[k] else 0):
-            table, low_bits = index_table(classes[k], coarseness(ramp, n, antennas))
-            for part in range(2):
-                index = indices[k, n, part] + (1 << low_bits) // 2
-                _put_symbol(writer, tables.high_part, table, (index >> low_bits) + HALF_ALPHABET)
-                if low_bits:
-                    low = index & ((1 << low_bits) - 1)
-                    _put(writer, low, low + 1, 1 << low_bits)
-    return _finish(writer)
+        put_symbol(writer, tables.branch_class, row, classes[k])
+        if classes[k]:
+            write_branch(writer, classes[k], ramp, indices[k], tables.high_part)
+    return finish(writer)
+
+
+@step
+def write_branch(
+    writer: Writer, branch_class: int, ramp: int, indices: Array, high_parts: Array
+) -> None:
+    """A branch's indices (N, 2)."""
+    antennas = indices.shape[0]
+    for n in range(antennas):
+        table, low_bits = index_table(branch_class, coarseness(ramp, n, antennas))
+        for part in range(2):
+            index = indices[n, part] + (1 << low_bits) // 2
+            put_symbol(writer, high_parts, table, (index >> low_bits) + HALF_ALPHABET)
+            if low_bits:
+                put_raw(writer, index & ((1 << low_bits) - 1), low_bits)
 
 
 @entry
 def write_paper(out: Array, values: Array, bits: Array, scales: Array, books: Codebooks) -> int:
     """One AP's values (N, K, 2) in σ, bits (K,) and scale codes, if any. Returns bytes used."""
     writer, weights = Writer(out, np.zeros(3, np.int64)), np.ones(MAX_BITS + 1, np.int64)
-    _begin(writer)
+    begin(writer)
     for k, count in enumerate(bits):
         start = weights[:count].sum()
-        _put(writer, start, start + weights[count], MAX_BITS + 1 + 4 * k)
+        put(writer, start, start + weights[count], MAX_BITS + 1 + 4 * k)
         weights[count] += 4
         if count and scales.size:
-            _put(writer, scales[k], scales[k] + 1, SCALE_CODES)
+            put(writer, scales[k], scales[k] + 1, SCALE_CODES)
         for n in range(values.shape[0] if count else 0):
             for part in range(2):
                 level = np.int64(nearest_cell(books, count, values[n, k, part])) - (1 << count)
-                _put(writer, level, level + 1, 1 << count)
-    return _finish(writer)
+                put_raw(writer, level, count)
+    return finish(writer)

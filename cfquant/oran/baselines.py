@@ -1,6 +1,6 @@
 """What basebands do today."""
 
-from cfquant.codec.bundles import middle_rzf
+from cfquant.codec.band.bundles import middle_rzf
 from cfquant.codec.problem import as_band, as_problem
 from cfquant.core.arguments import Array, PerSample
 from cfquant.oran.weights import (
@@ -46,5 +46,4 @@ def practice(
     )
     widths = check_width(width) * problem.allowed.long()
     integers = round_to_nearest(middle_rzf(problem, bundle), widths, full_scale)
-    grid = {"bundle": bundle, "per_prb": per_prb, "full_scale": full_scale}
-    return as_weights(problem, *integers, widths, **grid)
+    return as_weights(problem, (*integers, widths), bundle, per_prb, full_scale)

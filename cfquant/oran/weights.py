@@ -1,7 +1,9 @@
 """Beamforming weights in O-RAN's block floating point, and the usual way of rounding to it."""
 
 import dataclasses
+import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,6 +59,32 @@ class Weights:
         return f"Weights(mantissa of shape {tuple(self.mantissa.shape)}, bundle={self.bundle})"
 
 
+def integers_of(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mantissas, exponents and widths behind one sample axis, if the format can state them."""
+    if not isinstance(weights, Weights):
+        raise TypeError(f"weights must be oran.Weights, got {type(weights).__name__}")
+    check_grid(weights.bundle, weights.per_prb, weights.full_scale)
+    parts = (weights.mantissa, weights.exponent, weights.width)
+    *samples, aps, layers = weights.width.shape
+    bundles, antennas = -(-weights.subcarriers // weights.bundle), weights.mantissa.shape[-3]
+    shapes = ((bundles, aps, antennas, layers, 2), (bundles, aps, layers), (aps, layers))
+    arrays = []
+    for name, part, shape in zip(("mantissa", "exponent", "width"), parts, shapes, strict=True):
+        if part.is_floating_point() or part.shape != (*samples, *shape):
+            raise ValueError(
+                f"{name} must be integers of shape {(*samples, *shape)}, "
+                f"got {part.dtype} of shape {tuple(part.shape)}"
+            )
+        arrays.append(part.long().numpy(force=True).reshape(math.prod(samples), *shape))
+    mantissa, exponent, width = arrays
+    if not np.isin(width, range(MOST_WIDTH + 1)).all():
+        raise ValueError(f"a width is not from 0 to {MOST_WIDTH}")
+    half = (2**width // 2)[:, None, :, None, :, None]
+    if ((mantissa < -half) | (mantissa >= np.maximum(half, 1))).any() or (exponent >> 4).any():
+        raise ValueError("a mantissa does not fit its width, or an exponent is not from 0 to 15")
+    return mantissa, exponent, width
+
+
 def vector_bytes(width: Tensor, antennas: int) -> Tensor:
     """What one layer of one radio takes in each bundle."""
     return (_OVERHEAD + (2 * antennas * width + 7) // 8) * (width > 0)
@@ -90,12 +118,22 @@ def check_grid(bundle: int | None, per_prb: int, full_scale: int) -> None:
 
 
 def as_weights(
-    problem: Problem, mantissa: Tensor, exponent: Tensor, width: Tensor, **grid: int
+    problem: Problem, integers: tuple[Tensor, ...], bundle: int, per_prb: int, full_scale: int
 ) -> Weights:
-    """The record for integers behind one sample axis, with the caller's sample axes."""
-    tensors = {"mantissa": mantissa, "exponent": exponent, "width": width, "power": problem.power}
-    shaped = {name: one.reshape(*problem.samples, *one.shape[1:]) for name, one in tensors.items()}
-    return Weights(**shaped, **grid, subcarriers=problem.channel.shape[1])
+    """The record for mantissas, exponents and widths (S, ...), with the caller's sample axes."""
+    mantissa, exponent, width, power = (
+        one.reshape((*problem.samples, *one.shape[1:])) for one in (*integers, problem.power)
+    )
+    return Weights(
+        mantissa=mantissa,
+        exponent=exponent,
+        width=width,
+        power=power,
+        bundle=bundle,
+        subcarriers=problem.channel.shape[1],
+        per_prb=per_prb,
+        full_scale=full_scale,
+    )
 
 
 def round_to_nearest(

@@ -1,0 +1,97 @@
+"""Packets for a whole band, as users call them. All of it runs on the CPU, with no gradients."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.codec.band import packets
+from cfquant.codec.links import check_block, check_link, nested
+from cfquant.codec.problem import as_band, as_problem, check_effort
+from cfquant.core.arguments import Array, PerSample, check_count
+
+
+def compress_band(
+    band: Array,
+    budget_bytes: PerSample,
+    *,
+    power: PerSample | None = None,
+    noise: PerSample | None = None,
+    ap_bytes: PerSample | None = None,
+    bundles: int | None = None,
+    objective: str = "sum-rate",
+    effort: float = 1.0,
+    ap_power: PerSample | None = None,
+    user_noise: PerSample | None = None,
+    priority: Array | None = None,
+    mask: Array | None = None,
+    error_cov: Array | None = None,
+    user_antennas: int = 1,
+    streams: int = 1,
+) -> list[Any]:
+    """Design the precoders of a band and encode them as one packet for each AP.
+
+    Args:
+        band: H, (..., F, K, L, N) complex, on F subcarriers.
+        budget_bytes: the most that a band's packets may add up to, a number or (...).
+        power, noise: each subcarrier's, linear and in one unit, a number or (...).
+        ap_bytes: the most for each packet, a number or (..., L).
+        bundles: how many precoders the band gets at most. By default it is chosen for each sample.
+        objective: "sum-rate", "fair" or "max-min", of the users' mean rates over the band.
+        effort: a factor on the length of the search.
+        ap_power, user_noise, priority, mask, user_antennas, streams: as for `BCD.forward`.
+        error_cov: E[eᴴe] of the channel's error, (..., F or 1, K, L, N, N).
+
+    Returns:
+        Nested lists over the sample axes and then the APs, so `packets[s][l]` is `bytes`. An idle
+        AP's packet is empty. Packets cannot hold NaN, so a sample with a bad value is an error.
+    """
+    from cfquant.codec.band import jobs  # here, so that an AP that only decodes never loads Numba
+
+    effort = check_effort(effort)
+    problem = as_problem(
+        as_band(band),
+        power=power,
+        noise=noise,
+        ap_power=ap_power,
+        user_noise=user_noise,
+        objective=objective,
+        priority=priority,
+        mask=mask,
+        error_cov=error_cov,
+        user_antennas=user_antennas,
+        streams=streams,
+    )
+    subcarriers, _, aps, antennas = problem.channel.shape[1:]
+    _check_band(subcarriers, antennas, problem.allowed.shape[-1])
+    count = None if bundles is None else check_count("bundles", bundles)
+    found = jobs.compress(problem, *problem.byte_limits(budget_bytes, ap_bytes), count, effort)
+    return nested(found, (*problem.samples, aps))
+
+
+def decompress_band(
+    packet: bytes, *, subcarriers: int, antennas: int, users: int, power: float, version: int = 1
+) -> Tensor:
+    """One AP's blocks (F, N, K), complex128 and each within its `power`, from its packet alone.
+
+    Both ends must agree on the arguments beforehand. `users` counts streams, if a user has several.
+    A damaged packet gives a ValueError, or other blocks within the limit; there is no checksum.
+    """
+    antennas, users = check_link(packet, antennas, users, power, version, packets.VERSION)
+    _check_band(subcarriers := check_count("subcarriers", subcarriers), antennas, users)
+    if not len(packet):
+        return torch.from_numpy(np.zeros((subcarriers, antennas, users), np.complex128))
+    blocks, bundle = packets.read_band(bytes(packet), subcarriers, antennas, users)
+    blocks *= math.sqrt(power) / np.maximum(np.linalg.norm(blocks, axis=(1, 2), keepdims=True), 1)
+    return torch.from_numpy(blocks[np.arange(subcarriers) // bundle])
+
+
+def _check_band(subcarriers: int, antennas: int, users: int) -> None:
+    check_block(antennas, users)
+    if (entries := subcarriers * antennas * users) > packets.MOST_ENTRIES:
+        raise ValueError(
+            f"subcarriers × antennas × users is {entries:,}, "
+            f"but the limit is {packets.MOST_ENTRIES:,}"
+        )

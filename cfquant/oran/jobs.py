@@ -1,0 +1,104 @@
+"""From a checked problem to integers, a few megabytes of bands at a time."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from cfquant.codec.band.descent import Descent, check_size
+from cfquant.codec.band.ladder import bundle_for, choose_counts
+from cfquant.codec.problem import Problem
+from cfquant.oran.fitting import Fit
+from cfquant.oran.weights import (
+    LEAST_WIDTH,
+    MOST_BUNDLE_PRBS,
+    MOST_WIDTH,
+    round_to_nearest,
+    vector_bytes,
+)
+from cfquant.oran.widths import Allowance, first_widths
+
+_TRIAL_EFFORT = 0.5
+_TRIED_SAMPLES = 5
+_USUAL_WIDTH, _USUAL_SHARE = (
+    4,
+    0.7,
+)  # of the layers that are carried, for a first guess at the bundle
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What `oran.design` was asked for, behind one sample axis."""
+
+    width: int | None
+    budget: Tensor  # (S,) bytes, perhaps infinite
+    caps: Tensor  # (S, L): likewise
+    limited: bool  # whether any bytes were given
+    antenna_limits: Tensor | None  # (S, L, N), as shares of the radio's power
+    full_scale: int
+    nearest: bool
+    effort: float
+
+    def part(self, rows: slice | Tensor, share: float = 1.0) -> "Request":
+        """For some of the samples, and a share of their band."""
+        limits = None if self.antenna_limits is None else self.antenna_limits[rows]
+        budget, caps = self.budget[rows] * share, self.caps[rows] * share
+        return dataclasses.replace(self, budget=budget, caps=caps, antenna_limits=limits)
+
+
+def design(problem: Problem, request: Request, bundle: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The mantissas, exponents and widths of `Weights`."""
+    check_size(problem)
+    samples, subcarriers, _, aps, antennas = problem.channel.shape
+    width = torch.zeros_like(problem.allowed, dtype=torch.int64)
+    bundles, layers = -(-subcarriers // bundle), width.shape[-1]
+    mantissa = width.new_zeros((samples, bundles, aps, antennas, layers, 2))
+    exponent = width.new_zeros((samples, bundles, aps, layers))
+    for rows in problem.pieces():
+        asked = request.part(rows)
+        fit = _settled(problem.part(rows), asked, bundle, request.effort)
+        width[rows] = fit.width
+        if request.nearest:
+            fit = Fit(fit.descent, MOST_WIDTH * (fit.width > 0), None, request.full_scale)
+            fit.settle(request.effort)
+        fit.polish(request.effort)
+        # After the search this only reads the integers off, unless a bundle is still over a limit.
+        mantissa[rows], exponent[rows] = round_to_nearest(
+            fit.descent.precoder, width[rows], request.full_scale, asked.antenna_limits
+        )
+    return mantissa, exponent, width
+
+
+def choose_bundle(problem: Problem, request: Request, per_prb: int) -> int:
+    """The median of the best bundles for a few samples."""
+    check_size(problem)
+    samples, subcarriers, _, _, antennas = problem.channel.shape
+    if not samples:
+        return 2 * per_prb
+    rows = torch.linspace(0, samples - 1, min(samples, _TRIED_SAMPLES), device="cpu").long()
+    problem, request = problem.part(rows), request.part(rows)
+
+    def trial(some: Tensor, window: Problem, share: float, bundle: int) -> Tensor:
+        fit = _settled(window, request.part(some, share), bundle, _TRIAL_EFFORT * request.effort)
+        return fit.descent.scaled_value()
+
+    usual = vector_bytes(problem.live_branches() * (request.width or _USUAL_WIDTH), antennas)
+    available = request.budget.minimum(request.caps.sum(-1))
+    guesses = available / (_USUAL_SHARE * usual.sum((1, 2))).clamp(min=1)
+    count = int(choose_counts(problem, guesses, trial, per_prb).median())
+    count = max(count, -(-subcarriers // (MOST_BUNDLE_PRBS * per_prb)))
+    return bundle_for(count, subcarriers, per_prb)
+
+
+def _settled(problem: Problem, request: Request, bundle: int, effort: float) -> Fit:
+    descent = Descent(problem, bundle, request.antenna_limits)
+    if request.limited:
+        bundles, antennas = descent.precoder.shape[1], problem.channel.shape[-1]
+        widths = (request.width,) if request.width else tuple(range(LEAST_WIDTH, MOST_WIDTH + 1))
+        total, each = (request.budget / bundles).floor(), (request.caps / bundles).floor()
+        allowance = Allowance(total, each, widths, antennas)
+        fit = Fit(descent, first_widths(descent.live, allowance), allowance, request.full_scale)
+    else:
+        fit = Fit(descent, problem.allowed * (request.width or 0), None, request.full_scale)
+    fit.settle(effort)
+    return fit

@@ -1,0 +1,102 @@
+"""Which layers each radio carries, and at what width, within a number of bytes."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfquant.oran.weights import vector_bytes
+
+# These were tuned on validation draws.
+_ODDS = 2.5  # times 4^−width
+_DISTORTION = 1.0  # on what the pivots predict
+_FIRST_WIDTH = 6  # at which all layers start, unless the bytes allow more
+
+
+class Allowance(NamedTuple):
+    """The bytes of S bands, for one bundle."""
+
+    total: Tensor  # (S,)
+    each: Tensor  # (S, L): of a radio
+    widths: tuple[int, ...]  # to choose from, rising
+    antennas: int
+
+
+def odds_of(width: Tensor) -> Tensor:
+    """The power of a vector's rounding error over its own."""
+    return _ODDS * (-2.0 * width.double()).exp2()
+
+
+def first_widths(live: Tensor, allowance: Allowance) -> Tensor:
+    """The same width on all `live` branches (S, L, K), at which the search can see their worth."""
+    widths = allowance.widths
+    return live * max(widths[0], min(_FIRST_WIDTH, widths[-1]))
+
+
+def choose_widths(
+    width: Tensor, heard: Tensor, saliency: Tensor, allowance: Allowance, progress: float
+) -> Tensor:
+    """New widths (S, L, K), by reverse water-filling. A layer that was left out stays out.
+
+    Args:
+        width: the present ones.
+        heard: what a rounding error as strong as the branch itself would cost.
+        saliency: what leaving the branch out would cost.
+        allowance: the limits.
+        progress: from 0 to 1. Saliency holds only while the other branches stay, so the bytes
+            shrink a little in each pass, and meet the limits at 1.
+    """
+    options = torch.tensor([0, *allowance.widths], device="cpu")
+    sizes = vector_bytes(options, allowance.antennas).double()
+    losses = _DISTORTION * heard.unsqueeze(-1) * odds_of(options)
+    losses[..., 0] = saliency.maximum(2 * losses[..., 1:].amin(-1))
+    worth = _hull_slopes(losses, sizes) * (width > 0).unsqueeze(-1)
+
+    full = vector_bytes(first_widths(torch.ones_like(width), allowance), allowance.antennas)
+    each, total = allowance.each, allowance.total
+    if progress < 1:
+        each = _eased(each, full.sum(-1), progress)
+        total = _eased(total, full.sum((-2, -1)), progress)
+    steps = sizes.diff().expand_as(worth)
+    worth = worth * _best_within(worth.flatten(2), steps.flatten(2), each).view_as(worth)
+    taken = _best_within(worth.flatten(1), steps.flatten(1), total).view_as(worth)
+    chosen = taken.sum(-1)
+    if progress == 1:
+        chosen = _spend_rest(chosen, losses, sizes, allowance)
+    return options[chosen]
+
+
+def _eased(limit: Tensor, start: Tensor, progress: float) -> Tensor:
+    return limit * (start / limit.clamp(min=1)).clamp(min=1) ** (1 - progress)
+
+
+def _hull_slopes(losses: Tensor, sizes: Tensor) -> Tensor:
+    """What each byte of each next option gains, on a convex hull: first the best way in."""
+    entries = (losses[..., :1] - losses[..., 1:]) / sizes[1:]
+    best, place = entries.max(-1, keepdim=True)
+    # With one or two antennas, the next width may take no further byte.
+    slopes = -losses.diff(dim=-1) / sizes.diff().clamp(min=1e-9)
+    before = torch.arange(slopes.shape[-1], device="cpu") <= place
+    return best.where(before, slopes).cummin(-1).values.clamp(min=0)
+
+
+def _best_within(worth: Tensor, steps: Tensor, limit: Tensor) -> Tensor:
+    """Which steps (..., n) to take, best first. Ties keep their order, so a branch's steps do."""
+    order = worth.argsort(dim=-1, descending=True, stable=True)
+    fits = steps.take_along_dim(order, -1).cumsum(-1) <= limit.unsqueeze(-1)
+    return torch.empty_like(fits).scatter(-1, order, fits) & (worth > 0)
+
+
+def _spend_rest(chosen: Tensor, losses: Tensor, sizes: Tensor, allowance: Allowance) -> Tensor:
+    """Give bytes that were too few for a further layer to the widths of those that are carried."""
+    while True:
+        wider = (chosen + 1).clamp(max=len(sizes) - 1)
+        extra, used = sizes[wider] - sizes[chosen], sizes[chosen].sum(-1)
+        room = (allowance.each - used).minimum((allowance.total - used.sum(-1)).unsqueeze(-1))
+        gain = losses.take_along_dim(torch.stack([wider, chosen], -1), -1).diff(dim=-1)[..., 0]
+        may = (chosen > 0) & (wider > chosen) & (extra <= room.unsqueeze(-1))
+        best, place = gain.where(may, -math.inf).flatten(1).max(-1, keepdim=True)
+        if not (best > 0).any():
+            return chosen
+        chosen = chosen.flatten(1).scatter_add(1, place, (best > 0).long()).view_as(chosen)
