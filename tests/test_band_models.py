@@ -134,6 +134,7 @@ def test_paths_give_the_band_that_sionna_gives():
 def test_an_absent_path_may_have_any_delay_and_others_may_not():
     gains, grid = np.array([[[[1j, 0]]]]), {"subcarriers": 2, "spacing": 0.25e6}
     band = cfquant.band_from_paths(gains, np.array([[[1e-6, math.nan]]]), **grid)
+    assert torch.equal(band, cfquant.band_from_paths(gains, np.array([[[1e-6, 8.0]]]), **grid))
     assert_near(band.flatten(), torch.tensor([-1, 1j]), 1e-12)
     with pytest.raises(ValueError, match="in seconds"):
         cfquant.band_from_paths(gains, np.array([[[100.0, 0]]]), **grid)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cfquant.core.arguments import CHANNEL_AXES, Array, as_complex, as_real, check_count
 
-LONGEST_DELAY = 1.0  # s, which covers a satellite's link
+_LONGEST_DELAY = 1.0  # s, which covers a satellite's link
 _PHASES_AT_ONCE = 2**20
 
 
@@ -38,8 +38,6 @@ def band_from_paths(gains: Array, delays: Array, *, subcarriers: int, spacing: f
             f"delays must have shape {(*gains.shape[:-2], gains.shape[-1])} or "
             f"{tuple(gains.shape)}, to go with the gains; got {tuple(given.shape)}"
         )
-    if (delays.abs() > LONGEST_DELAY).any():
-        raise ValueError(f"delays must be in seconds, but one is {delays.nan_to_num().max():g}")
     return response(gains, delays, frequencies(subcarriers, spacing).to(gains.device))
 
 
@@ -53,8 +51,12 @@ def frequencies(subcarriers: int, spacing: float) -> Tensor:
 
 def response(gains: Tensor, delays: Tensor, offsets: Tensor) -> Tensor:
     """(..., F, K, L, N) at these `offsets` (F,) from the carrier, for paths (..., K, L, N, P)."""
-    present = (gains != 0).sum_to_size(delays.shape) > 0  # an absent path's delay may be NaN
+    # An absent path's delay may be anything: Sionna's 3GPP models give it several seconds.
+    present = (gains != 0).sum_to_size(delays.shape) > 0
     delays = delays.double().where(present, 0).unsqueeze(-1)
+    if (delays.abs() > _LONGEST_DELAY).any():
+        longest = delays.nan_to_num().abs().max()
+        raise ValueError(f"a delay is {longest:g}, but delays must be in seconds")
     parts = []
     for some in offsets.split(max(1, _PHASES_AT_ONCE // max(1, delays.numel()))):
         angles = -2 * math.pi * delays * some

@@ -5,7 +5,6 @@ import itertools
 
 import numpy as np
 
-from cfquant.channels.paths import LONGEST_DELAY
 from cfquant.files.layout import Layout
 from cfquant.files.patterns import ROLE_OF, parse_axes
 from cfquant.files.stored import Stored, Window, in_memory, with_rank
@@ -37,10 +36,6 @@ def spread(delays: Stored, layout: Layout, pattern: str | None) -> Stored:
         )
         values = delays.read(tuple(own)).astype(float) * factor
         values = np.moveaxis(values, order, range(len(order)))
-        if (abs(values) > LONGEST_DELAY).any():
-            raise ValueError(
-                f"a delay is {np.nanmax(abs(values)):g}, but delays must be in seconds"
-            )
         shape = [len(range(size)[at]) for size, at in zip(layout.array.shape, window, strict=True)]
         kept = [shape[at] if at in places.values() else 1 for at in range(rank)]
         return np.broadcast_to(values.reshape(kept), shape)
