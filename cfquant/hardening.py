@@ -10,6 +10,8 @@ from cfquant.core.sinr import radiate
 from cfquant.core.tensors import abs2, finite_samples, only_valid, positive, real_dtype
 from cfquant.metrics import _paired
 
+MOMENTS = 5
+
 
 def hardening_se(
     channel: Array,
@@ -53,7 +55,9 @@ def gain_moments(channel: Tensor, precoder: Tensor, floors: Tensor) -> Tensor:
 
     They are relative to the noise `floors` (..., K). Double precision keeps a small variance.
     """
-    received = radiate(channel.cdouble(), precoder.cdouble()) * floors.rsqrt().unsqueeze(-1)
+    received = radiate(
+        channel.to(torch.complex128), precoder.to(torch.complex128)
+    ) * floors.rsqrt().unsqueeze(-1)
     own = received.diagonal(dim1=-2, dim2=-1)
     interference = abs2(received - torch.diag_embed(own)).sum(-1)
     parts = torch.ones_like(interference), own.real, own.imag, abs2(own), interference

@@ -26,7 +26,9 @@ def test_notebook(name, tmp_path, monkeypatch):
     assert notebook.cells[-1 if name != "1_paper" else -2].outputs
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/codec.md", "docs/commands.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/codec.md", "docs/commands.md", "docs/bands.md"]
+)
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -55,6 +55,13 @@ def test_results(suffix, cli):
     assert_near(np.load("r.npz")["se"], saved["se"], 1e-6)
 
 
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("result_v2_*")), ids=lambda path: path.name)
+def test_results_for_bands(path, cli):
+    saved = np.load(path) if path.suffix == ".npz" else scipy.io.loadmat(path)
+    assert cli("decode", path, "--out", "d.npz")[0] == 0
+    assert_near(np.load("d.npz")["radiated"], saved["radiated"], 1e-12)
+
+
 @pytest.mark.parametrize(
     ("name", "words"),
     [

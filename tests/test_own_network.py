@@ -71,6 +71,7 @@ def test_both_gradients_are_the_slope_of_the_real_objective(objective):
         network = Dimmed()
         network.level[0] += shift
         se = user_se(batch.channel, network(batch.channel, batch.budget, **PAPER), PAPER["noise"])
+        se = se.amin(-1) if objective == "max-min" else se
         return -(se.sum(-1).add(1).log() if objective == "sum-rate" else (se + 0.01).log()).mean()
 
     slope = float(loss(0.05) - loss(-0.05)) / 0.1
@@ -224,6 +225,6 @@ def test_the_installed_command_gives_a_users_module_the_public_names(tmp_path):
     words = "train", "--model.network", "own_network:Rescorer", "--print_config"
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     environment = os.environ | {"PYTHONPATH": path, "PYTHONIOENCODING": "cp1252"}
-    for given, expected in ((words, b"width: 4"), (("design", "--help"), b"y = h?x")):
+    for given, expected in ((words, b"width: 4"), (("design", "--help"), b"N\xb7? bits")):
         command = [sys.executable, "-P", "-c", start, *given]
         assert expected in subprocess.check_output(command, cwd=tmp_path, env=environment)

@@ -75,7 +75,8 @@ def test_compare_gives_paired_statistics(cli):
 
 
 def test_every_method_fits_a_budget_in_bytes(cli):
-    methods = (*METHODS, "bcd+matched+feedback", "bcd+sum-rate", "codec+fair")
+    kinds = [kind for kind, entry in METHODS.items() if not entry.whole_band]
+    methods = (*kinds, "bcd+matched+feedback", "bcd+sum-rate", "codec+fair")
     assert cli("compare", *SMALL, "--samples", 6, "--bytes", 30, "--methods", *methods)[0] == 0
     assert [row["method"] for row in rows()] == list(methods)
     assert all(20 < float(row["used"]) <= 30 for row in rows() if row["method"] != "wmmse")
@@ -101,7 +102,7 @@ def test_two_processes_give_the_result_of_one(cli):
         (("--methods", "wmmse+matched"), "does not take a quantizer"),
         (("--methods", "bcd+fixed+matched"), "twice"),
         (("--methods", "bcd+trusting"), "no error covariance"),
-        (("--methods", "learned+fair"), "does not take the objective"),
+        (("--methods", "learned+max-min"), "does not take the objective"),
         (("--methods", "learned:none.safetensors"), "cannot read"),
         (
             ("--scenario", ROOT / "examples" / "deployment.yaml", "--methods", "uniform-rzf"),
@@ -201,7 +202,7 @@ def test_decode_refuses(change, message, design, cli):
         (("--budget-bytes", 40, "--plot", "p.png"), "no bit map"),
         (("--budget", 40, "--feedback", "--error-cov", "C"), "feedback cannot honour"),
         (
-            ("--budget", 40, "--method", "learned", "--objective", "fair"),
+            ("--budget", 40, "--method", "learned", "--objective", "max-min"),
             "does not take the objective",
         ),
         (("--budget", 40, "--method", "uniform-rzf", "--mask", "D"), "cannot honour --mask"),

@@ -15,6 +15,7 @@ from cfquant.channels.setups import Setup
 from cfquant.channels.streams import SPLITS
 from cfquant.core.arguments import check_choice, check_count
 
+USUAL_SUBCARRIERS = 96
 _MOST_DECIBELS = 200.0
 _MOST_PATHS = 1024
 
@@ -150,7 +151,7 @@ class Scenario:
         self,
         setups: int,
         realizations: int = 1,
-        subcarriers: int = 96,
+        subcarriers: int = USUAL_SUBCARRIERS,
         *,
         seed: int = 0,
         split: str = "test",

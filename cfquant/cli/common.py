@@ -50,7 +50,7 @@ def reading_of(options: argparse.Namespace) -> Reading:
     )
 
 
-def progress(total: int, unit: str = " channels", hidden: bool = False) -> Any:
+def progress(total: int | None, unit: str = " channels", hidden: bool = False) -> Any:
     """A progress bar on the standard error stream, which stays sparse in a log file."""
     interval = 0.1 if sys.stderr.isatty() else 10
     return tqdm(
@@ -87,11 +87,11 @@ def blaming(outside: bool) -> Iterator[None]:
 
 def input_files(options: argparse.Namespace) -> list[Path | None]:
     """Every file that the options might read, so that no output replaces one."""
-    lists = (options.ap_power, options.user_noise, options.ap_budget, options.priority)
+    lists = map(vars(options).get, ("ap_power", "user_noise", "ap_budget", "ap_bytes", "priority"))
     names = [options.mask, options.error_cov, *(words[0] for words in lists if words)]
     names += [options.imag, options.phase, options.delays]
     files = files_in(options.files)[0]
-    return [*files, options.weights, *(file_of(name) for name in names if name)]
+    return [*files, getattr(options, "weights", None), *(file_of(name) for name in names if name)]
 
 
 def powers_and_noises(levels: dict[str, Any]) -> tuple[Tensor, Tensor]:
@@ -111,6 +111,8 @@ def describe_levels(first: Tensor, options: argparse.Namespace, levels: dict[str
         for level in (power, noise)
     ]
     print(f"Power     {options.power or spans[0]} for each AP; noise {options.noise or spans[1]}")
+    if noise.ndim:  # a user's antennas share its noise level
+        noise = noise.repeat_interleave(first.shape[1] // len(noise))
     links = 20 * torch.linalg.vector_norm(first, dim=-1).log10()
     strongest = (links + 10 * (power.log10() - noise.log10().unsqueeze(-1))).amax(-1)
     if not (strongest > -math.inf).any():

@@ -18,7 +18,8 @@ from cfquant.files.tables import write_csv
 from cfquant.studies import figures, plots
 from cfquant.studies.comparison import Comparison
 from cfquant.studies.methods import Method
-from cfquant.studies.registry import RIVALS
+from cfquant.studies.objections import objection
+from cfquant.studies.registry import RIVALS, YARDSTICK
 from cfquant.studies.runner import measure
 
 _FOR_BITS = ("bcd", "bcd:5", "learned", *RIVALS)
@@ -32,26 +33,36 @@ _FOR_BYTES = (
     "strongest-aps+sum-rate+matched",
     "wmmse",
 )
+_FOR_BUNDLES = ("bcd", "bcd+middle", "bcd+sum-rate+joint", "uniform-rzf", "wmmse", YARDSTICK)
+_FOR_BLOCKS = (YARDSTICK, "oran", "band-codec")
 
 
 def run(options: argparse.Namespace) -> None:
     """Measure, print and save."""
     check_folder("--out", options.out)
-    in_bytes = options.bytes is not None
-    names = options.methods or (_FOR_BYTES if in_bytes else _FOR_BITS)
+    names = options.methods or _usual_methods(options)
     methods = {printable(name): Method.parse(name, options.quantizer) for name in names}
-    with _ranks(options) as (rank, ranks), open_source(options) as source:
+    bands = bool(options.bundle or options.block_bytes)
+    bands |= any(method.entry.whole_band for method in methods.values())
+    if bands and options.bytes:
+        raise ValueError("a band's bytes are counted by resource block; give --block-bytes")
+    given = options.bytes or options.block_bytes or options.budgets
+    in_bytes = bool(options.bytes or options.block_bytes)
+    if bands and not (given or any(method.entry.budgeted for method in methods.values())):
+        given, in_bytes = [0], True  # each method then has bytes of its own
+    with _ranks(options) as (rank, ranks), open_source(options, bands) as source:
+        conventions = source.conventions()
         for name, method in list(methods.items()):
-            if objection := method.objection(source.names, in_bytes):
-                if options.methods:
-                    raise ValueError(objection)
-                common.warn(f"{name} is left out: {objection}")
+            if refusal := objection(method, source.names, in_bytes, is_band=bands):
+                if options.methods or len(methods) == 1:
+                    raise ValueError(refusal)
+                common.warn(f"{name} is left out: {refusal}")
                 del methods[name]
             elif isinstance(method.call, torch.nn.Module):
                 method.call.to(source.device)
         outside = not all(method.own for method in methods.values())
-        usual = [bits * math.prod(source.shape) for bits in USUAL_BITS]
-        budgets = sorted(set(options.bytes or options.budgets or usual))
+        coefficients = source.users * source.counts.get("streams", 1) * math.prod(source.shape[1:])
+        budgets = sorted(set(given or [bits * coefficients for bits in USUAL_BITS]))
         with (
             common.progress(source.samples * len(budgets), hidden=rank > 0) as bar,
             common.blaming(outside),
@@ -63,12 +74,22 @@ def run(options: argparse.Namespace) -> None:
                 in_bytes=in_bytes,
                 setups=source.setups,
                 by_iteration=options.by_iteration,
+                conventions=conventions,
                 advance=lambda done: bar.update(done * ranks),
             )
         if ranks > 1:
+            result.prepare(source.users)
             result.add_up(_summed)
     if rank == 0:
         _publish(options, source, result)
+
+
+def _usual_methods(options: argparse.Namespace) -> tuple[str, ...]:
+    if options.block_bytes:
+        return _FOR_BLOCKS
+    if options.bundle:
+        return _FOR_BUNDLES
+    return _FOR_BYTES if options.bytes else _FOR_BITS
 
 
 def _summed(values: torch.Tensor) -> torch.Tensor:
@@ -95,7 +116,17 @@ def _publish(options: argparse.Namespace, source: Source, result: Comparison) ->
     print(f"\n{result}")
     if options.error_cov and not options.estimate:
         common.warn(common.ON_THE_ESTIMATE)
-    write_csv(options.out / "compare.csv", list(result.rows()))
+    rows = list(result.rows())
+    for name in result.whole:
+        if counts := [
+            f"{row['unserved']} at {row['budget']:g}"
+            for row in rows
+            if row["method"] == name and row["unserved"]
+        ]:
+            common.warn(f"{name} serves no user in some samples: {', '.join(counts)} {result.unit}")
+    write_csv(options.out / "compare.csv", rows)
+    if options.hardening:
+        write_csv(options.out / "hardening.csv", list(result.hardening.rows()))
     views = {"compare": None, "cdf": "cdf", "se_vs_time": "time"}
     if len(result.series) > len(result.whole):
         views["se_vs_iteration"] = "iteration"
@@ -105,4 +136,5 @@ def _publish(options: argparse.Namespace, source: Source, result: Comparison) ->
         figure = plots.figure([result], against, result.title)
         for suffix in ("png", "pdf"):
             figures.save(figure, options.out / f"{name}.{suffix}")
-    print(f"\nWrote compare.csv, and {', '.join(views)} as .png and .pdf, to {options.out}")
+    tables = "compare.csv" + ", hardening.csv" * options.hardening
+    print(f"\nWrote {tables}, and {', '.join(views)} as .png and .pdf, to {options.out}")

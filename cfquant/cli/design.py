@@ -1,97 +1,131 @@
-"""`cfquant design`: precoders and bits, or packets, for the channels in a user's file."""
+"""`cfquant design`: precoders and bits, packets or O-RAN weights, for the channels in a file."""
 
 import argparse
 import contextlib
 import dataclasses
+import functools
 import math
 
 import numpy as np
 import torch
 
 from cfquant.cli import common
+from cfquant.cli.design_report import Findings
+from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
-from cfquant.codec import model
-from cfquant.codec.batches import link_bytes
 from cfquant.core.atomic import check_output
 from cfquant.files import results
 from cfquant.studies.methods import Method
-from cfquant.studies.problems import Chunk
-from cfquant.studies.registry import METHODS
-from cfquant.studies.runner import Outcome, solve
-from cfquant.studies.statistics import Column, Tally
+from cfquant.studies.objections import objection
+from cfquant.studies.oran_files import weight_arrays, weight_settings
+from cfquant.studies.packet_files import BAND_SCHEME, packet_arrays, packet_settings
+from cfquant.studies.registry import METHODS, YARDSTICK
+from cfquant.studies.solving import Outcome, solve
 
 _PICTURES = (".png", ".pdf", ".svg")
-_KEY = "design"  # of the one method in the tally
-
-
-@dataclasses.dataclass
-class _Findings:
-    """What is kept of all chunks, for the report and the plots."""
-
-    tally: Tally
-    total_bytes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))  # (L,)
-    most_bytes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))  # (L,)
-    shown: tuple[int, np.ndarray, np.ndarray] | None = None  # a sample's number, bits and link SNRs
-
-    def add(self, chunk: Chunk, outcome: Outcome, wanted: int | None) -> None:
-        numbers = chunk.numbers
-        self.tally.add({_KEY: Column(outcome.se, outcome.bits_spent())}, chunk.setups)
-        if outcome.packets:
-            lengths = link_bytes(outcome.packets).numpy()
-            self.total_bytes = self.total_bytes + lengths.sum(0)
-            self.most_bytes = np.maximum(self.most_bytes, lengths.max(0))
-        if outcome.design and self.shown is None and (wanted is None or wanted in numbers):
-            row = 0 if wanted is None else numbers.tolist().index(wanted)
-            self.shown = (
-                numbers[row],
-                outcome.design.bits[row].numpy(force=True),
-                _link_snr(chunk, row),
-            )
 
 
 def run(options: argparse.Namespace) -> None:
     """Design, report and save."""
-    in_bytes = options.budget_bytes is not None
-    budget = options.budget_bytes if in_bytes else options.budget
-    method = _method(options, budget)
+    method = _method(options)
+    in_bytes = options.budget is None and method.entry.output != "precoder"
     packed = in_bytes or options.packets or bool(options.plot_summary)
     _check_outputs(options, method, packed)
+    exports = Exports(options, method, common.input_files(options))
+    bands = bool(options.bundle) or options.block_bytes is not None or method.entry.whole_band
+    if bands and options.budget_bytes is not None:
+        raise ValueError("a band's bytes are counted by resource block; give --block-bytes")
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(open_source(options))
-        if objection := method.objection(source.names, in_bytes):
-            raise ValueError(objection)
+        source = stack.enter_context(open_source(options, bands))
+        if refusal := objection(method, source.names, in_bytes, is_band=bands):
+            raise ValueError(refusal)
         places = source.file.places if source.file else source.samples
         if (options.plot_sample or 0) >= places:
             raise ValueError(f"--plot-sample must be below {places}, the number of samples")
+        findings, budget = Findings(options, source, method), _budget(options, source)
         if options.out:
-            settings = _settings(options, source, method, packed)
+            settings = _settings(options, source, method)
             output = stack.enter_context(
                 results.write_results(options.out, source.samples, settings)
             )
-        findings = _Findings(Tally([_KEY], source.setups))
         with common.progress(source.samples) as bar:
             for chunk in source.chunks():
                 outcome = solve(method, chunk, budget, in_bytes, packed)
-                findings.add(chunk, outcome, options.plot_sample)
+                outcome = outcome._replace(se=outcome.se * findings.conventions.data_share)
+                findings.add(chunk, outcome)
+                exports.add(outcome.weights, source.samples)
+                if outcome.weights:  # one file has one size of bundle
+                    same = functools.partial(method.call, own_bundle=outcome.weights.bundle)
+                    method = dataclasses.replace(method, call=same)
                 if options.out:
                     output.append(_arrays(chunk.numbers, outcome))
+                    output.settings |= _wire_settings(outcome)
                 bar.update(len(chunk.numbers))
-    _report(options, method, findings, packed)
+        if options.out and options.coherence:
+            output.settings["data_share"] = findings.conventions.data_share
+        if options.out and options.hardening:
+            output.settings["hardening_se"] = findings.hardening_se()
+    findings.report()
+    if options.out:
+        print(f"Wrote     {options.out}")
+    elif not options.export:
+        print("Nothing was saved; add --out result.npz")
+    exports.write()
     if options.plot or options.plot_summary:  # last, so that a failure here loses no result
-        _plot(options, method, findings)
+        findings.plot()
 
 
-def _method(options: argparse.Namespace, budget: float | None) -> Method:
-    usual = "bcd" if options.budget_bytes is None else "codec"
-    kind = options.method or ("learned" if options.weights else usual)
-    unlimited = METHODS[kind].output == "precoder"
-    if unlimited and budget is not None:
-        raise ValueError(f"the method {kind} is not quantized, so it takes no budget")
-    if not unlimited and budget is None:
-        raise ValueError("give --budget (the paper's Btot) or --budget-bytes")
-    weights = options.weights and str(options.weights)
-    settings = options.quantizer, options.objective, options.iterations, weights
-    return Method.named(kind, *settings, options.feedback, options.trusting)
+def _method(options: argparse.Namespace) -> Method:
+    amounts = options.budget, options.budget_bytes, options.block_bytes
+    has_budget = any(amount is not None for amount in amounts)
+    kind = options.method or ("learned" if options.weights else _usual_kind(options))
+    method = Method.named(
+        kind,
+        options.quantizer,
+        options.objective,
+        options.iterations,
+        options.weights and str(options.weights),
+        options.feedback,
+        options.trusting,
+        options.update,
+        options.middle,
+        options.width,
+        options.bundle if METHODS[kind].has_width else None,
+    )
+    if options.bundle and method.entry.output == "band packets":
+        raise ValueError(f"the method {kind} chooses its own bundles, so it takes no --bundle")
+    if has_budget and method.width and kind != YARDSTICK:
+        return method.within_budget()
+    if has_budget and not method.entry.budgeted:
+        cause = "has a fixed size" if method.width else "is not quantized"
+        raise ValueError(f"the method {kind} {cause}, so it takes no budget")
+    if method.entry.budgeted and not (has_budget or options.ap_bytes):
+        raise ValueError(
+            "give --budget (the paper's Btot) or --budget-bytes; for a band, --budget, "
+            "--block-bytes or O-RAN's --width"
+        )
+    return method
+
+
+def _usual_kind(options: argparse.Namespace) -> str:
+    if options.width:
+        return "oran"
+    if options.budget is not None or options.middle:
+        return "bcd"
+    if options.block_bytes is not None:
+        return "band-codec"
+    return "codec" if options.budget_bytes is not None or options.ap_bytes else "bcd"
+
+
+def _budget(options: argparse.Namespace, source: Source) -> float:
+    """Btot, a sample's bytes or a block's. Caps alone allow what they add up to."""
+    for amount in (options.budget, options.budget_bytes, options.block_bytes):
+        if amount is not None:
+            return amount
+    total = float(source.shared["ap_bytes"].floor().sum()) if options.ap_bytes else 0.0
+    if total == math.inf:
+        raise ValueError("with no cap on some link, --ap-bytes needs a budget beside it")
+    return total * source.per_prb / (source.subcarriers or source.per_prb)
 
 
 def _check_outputs(options: argparse.Namespace, method: Method, packed: bool) -> None:
@@ -115,33 +149,36 @@ def _check_outputs(options: argparse.Namespace, method: Method, packed: bool) ->
         )
 
 
-def _settings(
-    options: argparse.Namespace, source: Source, method: Method, packed: bool
-) -> dict[str, object]:
+def _settings(options: argparse.Namespace, source: Source, method: Method) -> dict[str, object]:
     settings = {
         "method": method.kind,
         "quantizer": method.quantizer,
         "design_objective": method.objective,
         "iterations": method.iterations,
+        "update": method.update,
         "feedback": method.feedback,
         "trusting": method.trusting,
+        "middle": method.middle or None,
         **{f"{name}_from": getattr(options, name) for name in ("estimate", "error_cov", "mask")},
         "weights_from": method.weights,
-        "budget": options.budget,
-        "budget_bytes": options.budget_bytes,
+        **{name: getattr(options, name) for name in ("budget", "budget_bytes", "block_bytes")},
         "conjugate": bool(source.file and source.file.reading.conjugate),
-        **dict(zip(("users", "aps", "antennas"), source.shape, strict=True)),
+        **dict(zip(("users", "aps", "antennas"), (source.users, *source.shape[1:]), strict=True)),
+        "subcarriers": source.subcarriers,
+        "per_prb": source.subcarriers and source.per_prb,
+        **source.counts,
         **{
             name: torch.as_tensor(value, dtype=torch.float64).numpy(force=True)
             for name, value in source.shared.items()
         },
     }
-    if packed:
-        settings |= {
-            "packet_scheme": model.SCHEMES.index(method.quantizer or "codec"),
-            "packet_version": model.VERSION,
-        }
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def _wire_settings(outcome: Outcome) -> dict[str, int]:
+    if weights := outcome.weights:
+        return weight_settings(weights)
+    return {} if outcome.packets is None else packet_settings(outcome.scheme)
 
 
 def _arrays(numbers: np.ndarray, outcome: Outcome) -> dict[str, np.ndarray]:
@@ -158,66 +195,8 @@ def _arrays(numbers: np.ndarray, outcome: Outcome) -> dict[str, np.ndarray]:
             for name in ("precoder", "bits", "gain", "eta", "objective")
         }
     if outcome.packets is not None:
-        joined = np.frombuffer(b"".join(map(b"".join, outcome.packets)), np.uint8)
-        arrays |= {
-            "packets": torch.from_numpy(joined.copy()),
-            "packet_bytes": link_bytes(outcome.packets),
-        }
+        bundled = outcome.radiated.ndim == 5 and outcome.scheme != BAND_SCHEME
+        arrays |= packet_arrays(outcome.packets, len(numbers), bundled)
+    if weights := outcome.weights:
+        arrays |= weight_arrays(weights)
     return {name: values.numpy(force=True) for name, values in arrays.items()}
-
-
-def _link_snr(chunk: Chunk, row: int) -> np.ndarray:
-    """(L, K), linear."""
-    power, noise = common.powers_and_noises(chunk.keywords)
-    gains = chunk.channel[row].cpu().to(torch.complex128).abs().square().sum(-1)
-    return (gains * power / noise.unsqueeze(-1)).T.numpy()
-
-
-def _plot(options: argparse.Namespace, method: Method, findings: _Findings) -> None:
-    from cfquant.studies import figures  # here, since matplotlib is slow to load
-
-    tally, in_bits = findings.tally, options.budget_bytes is None
-    budget = f"Btot = {options.budget:g}" if in_bits else f"{options.budget_bytes} bytes"
-    if options.plot_summary:
-        links = findings.total_bytes / tally.samples, findings.most_bytes
-        title = f"{_describe(method)}; {budget}; {tally.samples} samples"
-        figures.save(
-            figures.summary(*tally.distribution(_KEY), *links, title), options.plot_summary
-        )
-        print(f"Wrote     {options.plot_summary}")
-    if options.plot:
-        if findings.shown is None:
-            raise ValueError(f"--plot-sample {options.plot_sample} is among the samples left out")
-        number, bits, snr = findings.shown
-        figures.save(figures.bit_map(bits, snr, f"Sample {number}, {budget}"), options.plot)
-        print(f"Wrote     {options.plot}")
-
-
-def _describe(method: Method) -> str:
-    parts = (
-        method.kind + (f" for {method.objective}" if method.objective else ""),
-        method.quantizer and f"{method.quantizer} quantizer",
-        method.feedback and f"error feedback for {method.feedback_objective}",
-    )
-    return ", ".join(part for part in parts if part)
-
-
-def _report(options: argparse.Namespace, method: Method, findings: _Findings, packed: bool) -> None:
-    tally = findings.tally
-    print(f"Method    {_describe(method)}")
-    if method.has_bit_map:
-        limit = "" if options.budget is None else f" of Btot = {options.budget:g}"
-        print(f"Bits      {tally.mean_cost(_KEY):.0f}{limit} used on average")
-    if packed:
-        print(f"Bytes     {findings.total_bytes.sum() / tally.samples:.1f} on average, for all APs")
-    mean, margin = tally.sum_se(_KEY)
-    basis = f"over {tally.setups} setups" if tally.setups else "if the samples are independent"
-    spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, {basis})"
-    print(f"Sum SE    {mean:.2f} bit/s/Hz{spread}")
-    median, weak = (tally.percentile(_KEY, percent) for percent in (50, 5))
-    print(f"User SE   {median:.2f} median, {weak:.2f} 5th percentile")
-    if options.error_cov and not options.estimate:
-        common.warn(common.ON_THE_ESTIMATE)
-    if mean == 0:
-        common.warn("nothing is sent: the channel is zero, or the budget is too small")
-    print(f"Wrote     {options.out}" if options.out else "Nothing was saved; add --out result.npz")

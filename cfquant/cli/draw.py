@@ -2,16 +2,17 @@
 
 import argparse
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from cfquant.channels.samplers import draw_fading, draw_groups
+from cfquant.channels.samples import draw_samples
 from cfquant.cli import common
 from cfquant.cli.sources import SAMPLES_PER_SETUP, scenario_of
 from cfquant.core.atomic import check_output
-from cfquant.core.limits import check_network, check_samples
+from cfquant.core.limits import check_band, check_network, check_samples
 from cfquant.files import results
 from cfquant.files.channels import open_channels
 from cfquant.files.folders import files_in, open_files
@@ -29,10 +30,18 @@ _NOT_FOR_GAINS = (
     "skip_zero",
     "phase",
     "subcarriers",
+    "bands",
 )
 _NOT_FOR_POOLS = ("realizations", "estimate", "skip_zero")
 
-Drawn = tuple[int, int, Iterator[dict[str, Tensor]]]  # setups, samples in each, and their arrays
+
+class Drawn(NamedTuple):
+    """Channels from any source."""
+
+    setups: int
+    each: int  # samples in a setup
+    chunks: Iterator[dict[str, Tensor]]
+    user_antennas: int = 1
 
 
 def run(options: argparse.Namespace) -> None:
@@ -47,40 +56,49 @@ def run(options: argparse.Namespace) -> None:
                 f"--{name.replace('_', '-')} does not apply to this source of channels"
             )
     source = _gains if options.gains else _groups if options.group else _scenario
-    setups, each, chunks = source(options)
+    setups, each, chunks, user_antennas = source(options)
     check_samples(samples := setups * each)
     settings = {"seed": options.seed, "split": options.split, SAMPLES_PER_SETUP: each}
     with results.write_results(options.out, samples, settings) as output:
         for arrays in chunks:
             output.append({name: values.numpy() for name, values in arrays.items()})
-    more = " --variable H --estimate H_estimate --error-cov error_cov" * ("error_cov" in arrays)
-    print("Drew      {} samples of K = {}, L = {}, N = {}".format(samples, *arrays["H"].shape[1:]))
-    print(f'Wrote     {options.out}; read it with --axes "sample user ap antenna"{more}')
+    *band, rows, aps, antennas = arrays["H"].shape[1:]
+    print(
+        f"Drew      {samples} samples of K = {rows // user_antennas}, L = {aps}, N = {antennas}"
+        + "".join(f", on {count} subcarriers" for count in band)
+    )
+    words = [f'--axes "sample {"subcarrier " * len(band)}user ap antenna"']
+    words += [f"--user-antennas {user_antennas}"] * (user_antennas > 1)
+    if "error_cov" in arrays:
+        words += ["--variable H --estimate H_estimate --error-cov error_cov"]
+        if arrays["error_cov"].ndim == 6:
+            words += ['--error-cov-axes "setup subcarrier user ap antenna antenna"']
+    print(f"Wrote     {options.out}; read it with {' '.join(words)}")
 
 
 def _scenario(options: argparse.Namespace) -> Drawn:
-    scenario, setups, realizations = (
-        scenario_of(options),
-        options.setups or 100,
-        options.realizations or 1,
-    )
-    shape = (scenario.users, scenario.aps, scenario.antennas)
-    check_network(*shape)
-    check_fits_memory("one setup", (realizations, *shape), 16)
+    scenario, subcarriers = scenario_of(options), options.subcarriers
+    setups, each = options.setups or 100, options.realizations or 1
+    if not subcarriers and (options.bands or options.spacing):
+        raise ValueError("a scenario's bands need --subcarriers")
+    check_network(*scenario.shape)
+    check_band(subcarriers or 1, *scenario.shape)
+    check_fits_memory("one setup", (each, subcarriers or 1, *scenario.shape), 16)
     print(f"Levels    --power {scenario.power:g} --noise {scenario.noise:.6g} (watts)")
 
     def setup(number: int) -> dict[str, Tensor]:
         settings = {"seed": options.seed, "split": options.split, "first_setup": number}
+        drawn = draw_samples(scenario, 1, each, subcarriers, **settings)
         if not scenario.has_estimates:
-            return {"H": scenario.draw(1, realizations, **settings)[0]}
-        drawn = scenario.draw_estimates(1, realizations, **settings)
+            return {"H": drawn["channel"]}
+        errors = drawn["error_cov"][:1]
         return {
-            "H": drawn.channel[0],
-            "H_estimate": drawn.estimate[0],
-            "error_cov": drawn.error_cov[0],
+            "H": drawn["channel"],
+            "H_estimate": drawn["estimate"],
+            "error_cov": errors.squeeze(1) if subcarriers else errors,
         }
 
-    return setups, realizations, map(setup, range(setups))
+    return Drawn(setups, each, map(setup, range(setups)), scenario.user_antennas)
 
 
 def _gains(options: argparse.Namespace) -> Drawn:
@@ -88,6 +106,7 @@ def _gains(options: argparse.Namespace) -> Drawn:
         raise ValueError(
             '--gains needs --antennas N, and --axes such as "user ap" or "ap user setup"'
         )
+    each = options.user_antennas or 1
     with open_files(options.files, options.decimal) as variables:
         array = select(variables, options.variable)[1]
         sizes = {"user": options.users, "ap": options.aps}
@@ -99,13 +118,13 @@ def _gains(options: argparse.Namespace) -> Drawn:
         shape = (
             layout.size("sample"),
             options.realizations or 1,
-            layout.size("user"),
+            layout.size("user") * each,
             layout.size("ap"),
             options.antennas,
         )
         check_network(*shape[2:])
         check_fits_memory("the result", shape, 16)
-        table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float)
+        table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float).repeat(each, 1)
     decibels = -table if options.gains == "loss-dB" else table
     gains = (table if options.gains == "linear" else 10 ** (decibels / 10)) * (
         options.scale or 1
@@ -113,20 +132,17 @@ def _gains(options: argparse.Namespace) -> Drawn:
     channels = draw_fading(
         gains, options.antennas, shape[1], seed=options.seed, split=options.split
     )
-    return shape[0], shape[1], iter([{"H": channels.flatten(0, 1)}])
+    return Drawn(shape[0], shape[1], iter([{"H": channels.flatten(0, 1)}]), each)
 
 
 def _groups(options: argparse.Namespace) -> Drawn:
-    with open_channels(options.files, common.reading_of(options)) as file:
-        if file.user_antennas > 1:
-            raise ValueError(
-                f"the pool's users have {file.user_antennas} antennas, but groups are drawn from "
-                "users with one; add --select rx_antenna=0"
-            )
-        pool, setups = file.pool(), options.setups or 100
-    check_network(options.group, file.aps, file.antennas)
-    check_fits_memory(
-        "the result", (setups, len(pool), options.group, file.aps, file.antennas), pool.itemsize
-    )
-    groups = draw_groups(pool, options.group, setups, seed=options.seed, split=options.split)
-    return setups, len(pool), iter([{"H": torch.flatten(groups, 0, 1)}])
+    with open_channels(options.files, common.reading_of(options), options.bands) as file:
+        pool, setups, each = file.pool(), options.setups or 100, file.user_antennas
+    shape = options.group * each, file.aps, file.antennas
+    check_network(*shape)
+    check_fits_memory("the result", (setups, *pool.shape[:-3], *shape), pool.itemsize)
+    # A user's antennas stay together, as if they were further APs.
+    users = pool.reshape(*pool.shape[:-3], -1, each * file.aps, file.antennas)
+    groups = draw_groups(users, options.group, setups, seed=options.seed, split=options.split)
+    channels = groups.reshape(-1, *pool.shape[1:-3], *shape)
+    return Drawn(setups, len(pool), iter([{"H": channels}]), each)

@@ -1,6 +1,7 @@
 """From the options that describe the problem to the keywords of `BCD.forward`."""
 
 import argparse
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,25 +11,33 @@ from torch import Tensor
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli.common import warn
-from cfquant.core.options import KEYWORDS
 from cfquant.core.powers import parse_power
 from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
 from cfquant.files.reading import flag
+from cfquant.studies.problems import AXES
 
 Origin = ChannelFile | Scenario
+
+_CAPS = ("ap_budget", "ap_bytes")
 
 
 class BySetup(NamedTuple):
     """A mask or an error covariance for each setup."""
 
     option: str
-    values: Tensor  # (setups, ...)
+    values: Tensor  # (setups, subcarriers or 1, ...)
     stride: int  # see `ChannelFile.stride_of`
+    file: ChannelFile | None
 
     def of(self, numbers: np.ndarray) -> Tensor:
         """For these samples. Only those are checked, since others may be skipped for NaN."""
-        values = self.values[numbers // self.stride % len(self.values)]
+        setups, count = numbers // self.stride % len(self.values), self.values.shape[1]
+        if self.file is None or count == 1:
+            values = self.values[setups, 0]
+        else:
+            places = self.file.subcarriers_of(numbers, count)
+            values = self.values[setups[:, None] if self.file.band else setups, places]
         if not values.isfinite().all():
             raise ValueError(f"{self.option} holds NaN or infinity")
         if self.option == "--mask":
@@ -42,7 +51,7 @@ class BySetup(NamedTuple):
         return values
 
 
-def shared(options: argparse.Namespace, origin: Origin) -> dict[str, Any]:
+def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str, Any]:
     """The keywords that are the same for all samples."""
     found: dict[str, Any] = {}
     has_unit = set()
@@ -54,7 +63,7 @@ def shared(options: argparse.Namespace, origin: Origin) -> dict[str, Any]:
 
     for one, each in (("power", "ap_power"), ("noise", "user_noise")):
         if getattr(options, each):
-            found[each] = _values(options, origin, each, power)
+            found[each] = _values(options, origin, users, each, power)
         elif level := getattr(options, one):
             found[one] = level.value
             has_unit.add(level.has_unit)
@@ -62,26 +71,32 @@ def shared(options: argparse.Namespace, origin: Origin) -> dict[str, Any]:
             found[one] = getattr(origin, one)
         else:
             raise ValueError(f"a file needs {flag(one)} or {flag(each)}")
+    if level := options.antenna_power:
+        found["antenna_power"] = level.value
+        has_unit.add(level.has_unit)
+    if options.full_scale:
+        found["full_scale"] = options.full_scale
     if len(has_unit) > 1:
         warn("only some powers have a unit, so the plain numbers are taken to be in watts")
-    for name in ("ap_budget", "priority"):
+    for name in (*_CAPS, "priority"):
         if getattr(options, name):
-            found[name] = _values(options, origin, name, float)
+            found[name] = _values(options, origin, users, name, float)
     return found
 
 
-def by_setup(options: argparse.Namespace, origin: Origin) -> dict[str, BySetup]:
+def by_setup(options: argparse.Namespace, origin: Origin, users: int) -> dict[str, BySetup]:
     """The keywords that may differ from setup to setup."""
     file, book, found = (
         origin if isinstance(origin, ChannelFile) else None,
         options.preset == "book",
         {},
     )
-    for name, usual, entries in (
-        ("mask", "ap user", 1),
+    for name, usual, rows, entries in (
+        ("mask", "ap user", users, 1),
         (
             "error_cov",
             "antenna antenna ap user" if book else "user ap antenna antenna",
+            origin.shape[0],
             origin.antennas**2,
         ),
     ):
@@ -95,26 +110,33 @@ def by_setup(options: argparse.Namespace, origin: Origin) -> dict[str, BySetup]:
         ) as array:
             extra = "setup " * (len(array.shape) - len(usual.split()))
             axes = axes or (f"{usual} {extra}" if book else extra + usual)
-            values = side_arrays.per_link(array, axes, (origin.users, origin.aps, entries))
+            shape = rows, origin.aps, entries
+            apart = file is not None and file.has_band_axis(array.size // math.prod(shape))
+            values = side_arrays.per_link(array, axes, shape, apart)
             if file is None and len(values) > 1:
                 raise ValueError("drawn channels take one array for all samples")
+            if file and values.shape[1] > 1:
+                if name == "mask" and file.band:
+                    raise ValueError("a band has one mask for all its subcarriers")
+                file.subcarriers_of(np.arange(1), values.shape[1])
             stride = file.stride_of(len(values)) if file else 1
         if name == "error_cov":
             scale = (file.reading.scale if file else None) or 1
             values = values.unflatten(-1, (origin.antennas, origin.antennas)) * scale**2
-        found[name] = BySetup(option, values, stride)
+        found[name] = BySetup(option, values, stride, file)
     return found
 
 
 def _values(
     options: argparse.Namespace,
     origin: Origin,
+    users: int,
     name: str,
     parse: Callable[[str], float],
 ) -> Tensor:
     """One value for all, one for each AP or user, or the name of an array of them."""
     option, words = flag(name), getattr(options, name)
-    count = getattr(origin, KEYWORDS[name].axes[0])
+    count = origin.aps if AXES[name] == ("aps",) else users
     if (
         len(words) == 1
         and (side_arrays.file_of(words[0]) or words[0][:1].isalpha())
@@ -134,8 +156,8 @@ def _values(
             raise ValueError(f"{option}: {error}") from None
     if len(values) not in (1, count):
         raise ValueError(f"{option} needs one value or {count}, got {len(values)}")
-    may_be_zero = name in ("ap_budget", "priority")
+    may_be_zero = name in (*_CAPS, "priority")
     in_range = values >= 0 if may_be_zero else values > 0
-    if not (in_range & (np.isfinite(values) | (name == "ap_budget"))).all():
+    if not (in_range & (np.isfinite(values) | (name in _CAPS))).all():
         raise ValueError(f"{option} must be finite and {'at least' if may_be_zero else 'above'} 0")
     return torch.from_numpy(values).expand(count)

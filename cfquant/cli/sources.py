@@ -10,36 +10,62 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from cfquant.channels.scenario import Scenario
+from cfquant.channels.samples import draw_samples
+from cfquant.channels.scenario import USUAL_SUBCARRIERS, Scenario
 from cfquant.cli import common, keywords
-from cfquant.core.limits import check_network
-from cfquant.files import doubts
+from cfquant.cli.describe import describe_file, describe_samples
+from cfquant.core.limits import check_band, check_network, check_samples
 from cfquant.files.channels import ChannelFile, Piece, open_channels
-from cfquant.files.reading import PRESET_NOTES, Reading, flag, stored_count
-from cfquant.files.selection import printable
-from cfquant.studies.problems import Chunk, chunk_size
+from cfquant.files.reading import Reading, checked_spacing, flag, stored_count
+from cfquant.files.stored import check_fits_memory
+from cfquant.oran.weights import PER_PRB
+from cfquant.studies.conventions import ENOUGH_REALIZATIONS, Conventions
+from cfquant.studies.problems import Chunk, checked_counts, chunk_size
 
 SAMPLES_PER_SETUP = "samples_per_setup"  # in the files of `cfquant draw`
 
-_SIZES = ("users", "aps", "antennas")
+_SIZES = ("users", "aps", "antennas", "user_antennas")
+_USUAL_CHANNELS, _USUAL_BANDS, _FEWEST_SETUPS = 1000, 100, 10
 
 
 class Source:
-    """Channels, and the keywords of `BCD.forward` that go with them."""
+    """Channels, and the keywords of `BCD.forward` that go with them.
 
-    def __init__(self, options: argparse.Namespace, origin: ChannelFile | Scenario) -> None:
-        self.options, self.origin = options, origin
+    Attributes:
+        shape: K, L and N, with a row for each antenna of each user.
+        subcarriers: F, if each sample is a band.
+        setups: how many there are, if intervals are to be over setups and not over samples.
+        counts: the keywords that are whole numbers.
+    """
+
+    def __init__(
+        self, options: argparse.Namespace, origin: ChannelFile | Scenario, bands: bool
+    ) -> None:
+        self.options, self.origin, self.shape = options, origin, origin.shape
         self.device, self.dtype = common.device_of(options), common.dtype_of(options)
-        self.shape = (origin.users, origin.aps, origin.antennas)
         check_network(*self.shape)
+        if options.per_prb and not bands:
+            raise ValueError("--per-prb is for bands, so it needs --bundle or --block-bytes")
+        self.per_prb: int = options.per_prb or PER_PRB
         self.file = origin if isinstance(origin, ChannelFile) else None
-        self.samples: int = self.file.samples if self.file else options.samples or 1000
-        self.shared = keywords.shared(options, origin)
-        self.by_setup = keywords.by_setup(options, origin)
-        self._sample_axes = _sample_axes(self.file) if self.file else []
-        setups = math.prod(size for size, is_setup in self._sample_axes if is_setup)
-        # How many there are, if intervals are to be over setups and not over samples.
-        self.setups = setups if setups > 1 else None
+        if self.file:
+            self.subcarriers, self.samples = self.file.subcarriers, self.file.samples
+            self._sample_axes = _sample_axes(self.file)
+        else:
+            self.subcarriers = (options.subcarriers or USUAL_SUBCARRIERS) if bands else None
+            self._sample_axes = self._drawn_axes()
+            self.samples = math.prod(size for size, _ in self._sample_axes)
+        setups = [size for size, is_setup in self._sample_axes if is_setup]
+        is_grouped = math.prod(setups) > 1 or (setups and options.hardening)
+        self.setups = math.prod(setups) if is_grouped else None
+
+        # A file's receive antennas are users of their own, unless an option says otherwise.
+        combines = self.file is None or options.user_antennas or options.streams
+        each = origin.user_antennas if combines else 1
+        self.counts = checked_counts(self.shape[0], options.bundle, each, options.streams)
+        self.users = self.shape[0] // each
+        self.shared = keywords.shared(options, origin, self.users)
+        self.by_setup = keywords.by_setup(options, origin, self.users)
         self._estimated = isinstance(origin, Scenario) and origin.has_estimates
         if self._estimated and options.error_cov:
             raise ValueError(
@@ -49,39 +75,80 @@ class Source:
     @property
     def names(self) -> set[str]:
         """Of the keywords that every chunk will have."""
-        return {*self.shared, *self.by_setup} | ({"error_cov"} if self._estimated else set())
+        return {*self.shared, *self.by_setup, *self.counts, *["error_cov"] * self._estimated}
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """(K, L, N) or (F, K, L, N)."""
+        return (self.subcarriers, *self.shape) if self.subcarriers else self.shape
+
+    def conventions(self) -> Conventions:
+        """How the options say to count SE. A scenario's own pilots are charged by default."""
+        options, pilots = self.options, self.options.pilots
+        if pilots is None and options.coherence and isinstance(self.origin, Scenario):
+            pilots = self.origin.pilots
+        if (pilots is None) != (options.coherence is None):
+            raise ValueError("a charge for pilots needs both --pilots and --coherence")
+        if options.hardening and self.file and not self.setups:
+            raise ValueError(
+                "--hardening must know which samples share a setup; "
+                "name the axes `setup` and `realization` in --axes"
+            )
+        conventions = Conventions(options.hardening, pilots, options.coherence)
+        each = self.samples // self._setups_taken()
+        if doubt := conventions.check(self.names, bool(self.subcarriers), each):
+            common.warn(doubt)
+        return conventions
 
     def chunks(self, rank: int = 0, ranks: int = 1) -> Iterator[Chunk]:
         """This rank's chunks. They do not depend on `ranks`."""
-        at_once = chunk_size(*self.shape)
+        at_once = chunk_size(self.sample_shape)
         if isinstance(self.origin, Scenario):
-            for first in range(rank * at_once, self.samples, ranks * at_once):
-                chunk = self._drawn(self.origin, first, min(at_once, self.samples - first))
+            each = self.options.realizations or self._usual_realizations
+            setups, step = self.samples // each, max(1, at_once // each)
+            for first in range(rank * step, setups, ranks * step):
+                chunk = self._drawn(self.origin, first, min(step, setups - first), each)
                 if first == 0:
-                    common.describe_levels(chunk.channel.cpu(), self.options, self.shared)
-                yield chunk
+                    self._describe_levels(chunk.channel.cpu())
+                yield from chunk.split(at_once)
             return
         for count, piece in enumerate(self.origin.pieces(at_once), start=1):
             if count == 1 and rank == 0:
-                describe_file(self.origin)
-                common.describe_levels(piece.channel, self.options, self.shared)
+                describe_file(self.origin, self.counts.get("user_antennas", 1))
+                self._describe_levels(piece.channel)
             if (count - 1) % ranks == rank:
                 yield self._chunk(piece, {})
         if rank == 0:
-            _describe_samples(self.origin)
+            describe_samples(self.origin)
 
-    def _drawn(self, scenario: Scenario, first: int, count: int) -> Chunk:
-        numbers = np.arange(first, first + count)
-        settings: dict[str, Any] = {
-            "seed": self.options.seed or 0,
-            "first_setup": first,
-            "dtype": self.dtype,
-        }
-        if not scenario.pilots:
-            return self._chunk(Piece(numbers, scenario.draw(count, **settings)[:, 0]), {})
-        drawn = scenario.draw_estimates(count, **settings)
-        piece = Piece(numbers, drawn.channel[:, 0], drawn.estimate[:, 0])
-        return self._chunk(piece, {"error_cov": drawn.error_cov[:, 0].to(self.device)})
+    @property
+    def _usual_realizations(self) -> int:
+        return ENOUGH_REALIZATIONS if self.options.hardening else 1
+
+    def _drawn_axes(self) -> list[tuple[int, bool]]:
+        each = self.options.realizations or self._usual_realizations
+        usual = _USUAL_BANDS if self.subcarriers else _USUAL_CHANNELS
+        setups = self.options.samples or max(usual // each, _FEWEST_SETUPS)
+        check_samples(setups * each)
+        check_band(self.subcarriers or 1, *self.shape)
+        check_fits_memory("one setup", (each, *self.sample_shape), 16)
+        return [(setups, each > 1), (each, False)]
+
+    def _setups_taken(self) -> int:
+        """Fewer than `setups` if --select has left some out."""
+        axes = self.file.sample_axes if self.file else []
+        taken = [len(axis.taken) for axis in axes if axis.name == "setup"]
+        return math.prod(taken) if taken else self.setups or self.samples
+
+    def _describe_levels(self, channel: Tensor) -> None:
+        common.describe_levels(channel.flatten(0, -4), self.options, self.shared)
+
+    def _drawn(self, scenario: Scenario, first: int, count: int, each: int) -> Chunk:
+        numbers = np.arange(first * each, (first + count) * each)
+        settings: dict[str, Any] = {"seed": self.options.seed or 0, "dtype": self.dtype}
+        drawn = draw_samples(scenario, count, each, self.subcarriers, first_setup=first, **settings)
+        piece = Piece(numbers, drawn.pop("channel"), drawn.pop("estimate", None))
+        return self._chunk(piece, {name: x.to(self.device) for name, x in drawn.items()})
 
     def _chunk(self, piece: Piece, more: dict[str, Tensor]) -> Chunk:
         channel = piece.channel.to(self.device, self.dtype)
@@ -89,8 +156,10 @@ class Source:
         own = {
             name: array.of(piece.numbers).to(self.device) for name, array in self.by_setup.items()
         }
-        keywords = self.shared | own | more
-        return Chunk(channel, estimate, keywords, piece.numbers, self._setups_of(piece.numbers))
+        if self.subcarriers and "error_cov" in own and own["error_cov"].ndim < 6:
+            own["error_cov"] = own["error_cov"].unsqueeze(1)
+        keywords, setups = self.shared | own | more | self.counts, self._setups_of(piece.numbers)
+        return Chunk(channel, estimate, keywords, piece.numbers, setups, self.per_prb)
 
     def _setups_of(self, numbers: np.ndarray) -> np.ndarray | None:
         if not self.setups:
@@ -102,72 +171,38 @@ class Source:
         return setups
 
 
-def describe_file(file: ChannelFile) -> None:
-    """Say what was understood, and warn of what speaks against it."""
-    reading, layout = file.reading, file.layout
-    convention = "y = h^H x, so conjugated" if reading.conjugate else "y = Hx"
-    print(
-        f'Channel   {file.name}, shape {layout.array.shape} as "{reading.axes}", for {convention}'
-    )
-    print(
-        f"Network   K = {file.users} users, L = {file.aps} APs, N = {file.antennas} antennas, "
-        f"{file.samples} sample{'s' * (file.samples != 1)}"
-    )
-    notes = list(file.variables.notes)
-    if file.user_antennas > 1:
-        notes.append(
-            f"the file has {layout.size('user')} users with {file.user_antennas} antennas each; "
-            "each antenna is treated as a user of its own, in consecutive rows"
-        )
-    if reading.subcarriers:
-        notes.append(f"the paths give {reading.subcarriers} subcarriers, each a sample of its own")
-    elif layout.size("path") > 1:
-        notes.append(
-            f"{layout.size('path')} paths are summed, which gives the channel at the carrier; "
-            "for a band, add --subcarriers and --spacing"
-        )
-    for note in notes + ([PRESET_NOTES[reading.preset]] if reading.preset else []):
-        print(f"Note      {printable(note)}")
-    for doubt in doubts.of_reading(file):
-        common.warn(doubt)
-
-
-def _describe_samples(file: ChannelFile) -> None:
-    zero = file.census.zero * file.reading.skip_zero
-    for count, cause in ((file.census.not_finite, "NaN or infinity"), (zero, "being all zero")):
-        if count:
-            print(f"Skipped   {count} of {file.samples} samples, for {cause}")
-    for doubt in doubts.of_samples(file):
-        common.warn(doubt)
-
-
 def _sample_axes(file: ChannelFile) -> list[tuple[int, bool]]:
     """The size of each, and whether it runs over setups."""
     axes = [(axis.size, axis.name == "setup") for axis in file.sample_axes]
+    names = [axis.name for axis in file.sample_axes]
     each = stored_count(file.variables, SAMPLES_PER_SETUP)
-    if each and len(axes) == 1 and file.places % each == 0:
-        return [(file.places // each, True), (each, False)]
-    return axes
+    if each and axes and names[1:] in ([], ["subcarrier"]) and axes[0][0] % each == 0:
+        return [(axes[0][0] // each, True), (each, False), *axes[1:]]
+    return [(1, True), *axes] if names == ["realization"] else axes
 
 
 @contextlib.contextmanager
-def open_source(options: argparse.Namespace) -> Iterator[Source]:
-    """The file if one is given, and otherwise the scenario."""
+def open_source(options: argparse.Namespace, bands: bool) -> Iterator[Source]:
+    """The file if one is given, and otherwise the scenario. With `bands`, a sample is a band."""
     if options.file is None:
-        yield Source(options, scenario_of(options))
+        if options.subcarriers and not bands:
+            raise ValueError("--subcarriers draws bands, which need --bundle or --block-bytes")
+        yield Source(options, scenario_of(options), bands)
         return
-    for name in ("scenario", "samples", "seed"):
+    for name in ("scenario", "samples", "realizations", "seed"):
         if getattr(options, name, None) is not None:
             raise ValueError(f"--{name} is for drawn channels, so it cannot go with a file")
-    with open_channels(options.files, common.reading_of(options)) as file:
-        yield Source(options, file)
+    with open_channels(options.files, common.reading_of(options), bands) as file:
+        yield Source(options, file, bands)
 
 
 def scenario_of(options: argparse.Namespace) -> Scenario:
-    """The paper's or that of `--scenario`, with the sizes that were given."""
+    """The paper's or that of `--scenario`, with the sizes and the spacing that were given."""
     for field in dataclasses.fields(Reading):
-        if field.name not in _SIZES and getattr(options, field.name):
+        if field.name not in (*_SIZES, "subcarriers", "spacing") and getattr(options, field.name):
             raise ValueError(f"{flag(field.name)} is for reading a file, but none is given")
     scenario = Scenario.from_yaml(options.scenario) if options.scenario else Scenario()
-    sizes = {name: getattr(options, name) for name in _SIZES if getattr(options, name)}
-    return dataclasses.replace(scenario, **sizes)
+    given = {name: getattr(options, name) for name in _SIZES if getattr(options, name)}
+    if options.spacing:
+        given["spacing"] = checked_spacing(options.spacing)
+    return dataclasses.replace(scenario, **given)

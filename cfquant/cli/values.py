@@ -82,6 +82,16 @@ def factor(text: str) -> float:
     return float(text)
 
 
+def rate(text: str) -> float:
+    """In Hz, from 2000, 2000Hz or 2kHz."""
+    number, kilo = re.fullmatch(r"(.*?)\s*(?:(k?)(?i:hz))?\s*", text, re.DOTALL).groups()  # type: ignore[union-attr]
+    try:
+        return factor(number) * (1000 if kilo else 1)
+    except argparse.ArgumentTypeError:
+        message = f"expected a rate above 0, such as 500 or 2kHz, got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+
+
 def power(text: str) -> Power:
     """A power with or without a unit."""
     try:

@@ -44,6 +44,7 @@ def read_channels(
     axes: str | None = None,
     *,
     dtype: torch.dtype = torch.complex64,
+    bands: bool = False,
     **options: Any,
 ) -> ChannelData:
     """Read channels as `cfquant design` does, with its warnings. Nothing is unpickled.
@@ -54,12 +55,13 @@ def read_channels(
         axes: a name for each stored axis, such as "(ap antenna) sample user". It may be left out
             with a preset, or if the file names its dimensions.
         dtype: complex64 or complex128.
+        bands: whether a sample is a whole band, (F, K, L, N), and not one of its subcarriers.
         options: the command line's options for reading, with underscores, such as `variable="H"`,
             `antennas=4`, `conjugate=True`, `select="sample=0:100"`, or for a band from paths
             `subcarriers=96, spacing=30e3` (Hz). docs/files.md lists them all.
 
     Returns:
-        A record whose `channel` is (S, K, L, N), on the CPU.
+        A record whose `channel` is (S, K, L, N), or with `bands` (S, F, K, L, N), on the CPU.
 
     Raises:
         ValueError: if the file cannot be read in this way. The message names the cause.
@@ -81,9 +83,10 @@ def read_channels(
         for name, value in options.items()
     }
     reading = Reading(axes=axes, **options)
-    with open_channels([Path(one).expanduser() for one in paths], reading) as file:
+    with open_channels([Path(one).expanduser() for one in paths], reading, bands) as file:
         copies = 1 + (reading.estimate is not None)
-        check_fits_memory(file.name, (file.samples, *file.shape), copies * dtype.itemsize)
+        shape = (file.samples, file.subcarriers or 1, *file.shape)
+        check_fits_memory(file.name, shape, copies * dtype.itemsize)
         numbers, channels, estimates = [], [], []
         for piece in file.pieces():
             numbers.append(torch.from_numpy(piece.numbers))

@@ -183,11 +183,29 @@ class ChannelFile:
         long = [(axis.name, axis.size) for axis in self.sample_axes if axis.size > 1]
         if ("setup", setups) in long:
             return math.prod(size for _, size in long[long.index(("setup", setups)) + 1 :])
-        if setups in (1, self.places) or (len(long) == 1 and self.places % setups == 0):
+        is_lone = len(long) == 1 or [name for name, _ in long[1:]] == ["subcarrier"]
+        if setups in (1, self.places) or (is_lone and long[0][1] % setups == 0):
             return self.places // setups
         raise ValueError(
             f"its {setups} setups need a channel axis of that size named `setup` in --axes"
         )
+
+    def has_band_axis(self, entries: int) -> bool:
+        """Whether an array of this many entries must keep subcarriers apart from setups."""
+        named = any(axis.name == "subcarrier" for axis in self.sample_axes)
+        return self.band is not None or (named and entries != self.places)
+
+    def subcarriers_of(self, numbers: np.ndarray, count: int) -> np.ndarray:
+        """The places, among `count` stored subcarriers, of these samples (S,) or bands (S, F)."""
+        axes = [*self.sample_axes, self.band] if self.band else self.sample_axes
+        named = [at for at, axis in enumerate(axes) if axis.name == "subcarrier"]
+        if len(named) != 1 or axes[named[0]].size != count:
+            raise ValueError(
+                f"its {count} subcarriers need a channel axis of that size named `subcarrier`"
+            )
+        if self.band:
+            return np.tile(self.band.taken, (len(numbers), 1))
+        return numbers // math.prod(one.size for one in self.sample_axes[named[0] + 1 :]) % count
 
     def pieces(self, most: int | None = None) -> Iterator[Piece]:
         """All samples in order, as complex128, a few megabytes or `most` samples at a time."""

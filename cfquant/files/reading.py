@@ -57,18 +57,11 @@ class Reading:
 
 def checked(reading: Reading) -> Reading:
     """With plain numbers, which may have come as `loadmat`'s 1 × 1 arrays, and options that fit."""
-    plain: dict[str, Any] = {}
-    for name in (*_COUNTS, "scale", "spacing"):
-        if (value := getattr(reading, name)) is None:
-            continue
-        number = quantity(value, "Hz") if name == "spacing" and isinstance(value, str) else value
-        array = np.asarray(number)
-        usable = array.size == 1 and array.dtype.kind in "iuf" and 0 < array.item() < math.inf
-        if not usable or (name in _COUNTS and array.item() % 1):
-            kind = "a whole number" if name in _COUNTS else "a number"
-            example = ", such as 30kHz" * (name == "spacing")
-            raise ValueError(f"{flag(name)} must be {kind} above 0{example}; got {value!r}")
-        plain[name] = int(array.item()) if name in _COUNTS else float(array.item())
+    plain: dict[str, Any] = {
+        name: _number(name, value)
+        for name in (*_COUNTS, "scale", "spacing")
+        if (value := getattr(reading, name)) is not None
+    }
     for name, needed in (
         ("degrees", "phase"),
         ("decibels", "phase"),
@@ -86,6 +79,22 @@ def checked(reading: Reading) -> Reading:
     if reading.preset not in (None, *PRESET_NOTES):
         raise ValueError(f"preset must be one of {tuple(PRESET_NOTES)}, got {reading.preset!r}")
     return dataclasses.replace(reading, **plain)
+
+
+def checked_spacing(spacing: float | str) -> float:
+    """In Hz, from a number or a text such as "30kHz"."""
+    return _number("spacing", spacing)
+
+
+def _number(name: str, value: Any) -> float:
+    number = quantity(value, "Hz") if name == "spacing" and isinstance(value, str) else value
+    array = np.asarray(number)
+    usable = array.size == 1 and array.dtype.kind in "iuf" and 0 < array.item() < math.inf
+    if not usable or (name in _COUNTS and array.item() % 1):
+        kind = "a whole number" if name in _COUNTS else "a number"
+        example = ", such as 30kHz" * (name == "spacing")
+        raise ValueError(f"{flag(name)} must be {kind} above 0{example}; got {value!r}")
+    return int(array.item()) if name in _COUNTS else float(array.item())
 
 
 def flag(name: str) -> str:

@@ -15,7 +15,8 @@ from numpy.lib import format as npy
 from cfquant import __version__
 from cfquant.core.atomic import atomic, existing_parent
 
-FORMAT_VERSION = 1
+VERSIONS = FORMAT_VERSION, BAND_VERSION = 1, 2  # a file has the lowest that can describe it
+_NEW_AXES = {"subcarriers", "user_antennas"}  # settings that change what the arrays' axes mean
 SUFFIXES = (".npz", ".mat")
 _MOST_MAT_BYTES = 2**31 - 2**10  # for one variable
 
@@ -27,9 +28,14 @@ class _Spool(NamedTuple):
 
 
 class ResultWriter:
-    """Arrays that grow along their first axis. They wait on disk, so memory use stays constant."""
+    """Arrays that grow along their first axis. They wait on disk, so memory use stays constant.
+
+    Attributes:
+        settings: small values that are saved beside them. More may be added until the end.
+    """
 
     def __init__(self, path: Path, samples: int, stack: contextlib.ExitStack) -> None:
+        self.settings: dict[str, object] = {}
         self._path, self._samples, self._stack = path, samples, stack
         self._spools: dict[str, _Spool] = {}
 
@@ -44,9 +50,10 @@ class ResultWriter:
         for name, array in arrays.items():
             self._spools[name].file.write(np.ascontiguousarray(array).data)
 
-    def save(self, draft: Path, settings: Mapping[str, object]) -> None:
+    def save(self, draft: Path) -> None:
         """Write the file."""
-        small = {"format_version": FORMAT_VERSION, "cfquant_version": __version__, **settings}
+        version = BAND_VERSION if _NEW_AXES & set(self.settings) else FORMAT_VERSION
+        small = {"format_version": version, "cfquant_version": __version__, **self.settings}
         shapes = {}
         for name, (file, dtype, shape) in self._spools.items():
             shapes[name] = (file.tell() // (dtype.itemsize * int(np.prod(shape))), *shape)
@@ -89,6 +96,7 @@ def write_results(
     """A writer for up to `samples` samples. The file appears when the context ends well."""
     with contextlib.ExitStack() as stack:
         writer = ResultWriter(path, samples, stack)
+        writer.settings |= settings
         yield writer
         with atomic(path) as draft:
-            writer.save(draft, settings)
+            writer.save(draft)

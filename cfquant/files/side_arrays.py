@@ -1,6 +1,7 @@
 """Arrays that go with a channel file: masks, error covariances, and values for each AP or user."""
 
 import contextlib
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -71,9 +72,12 @@ def _blaming(option: str) -> Iterator[None]:
         raise ValueError(f"{option}: {error}") from error
 
 
-def per_link(array: Stored, axes: str, shape: tuple[int, int, int]) -> torch.Tensor:
-    """All of an array as (setups, K, L, entries of a link)."""
-    layout = Layout(axes, array, {})
+def per_link(array: Stored, axes: str, shape: tuple[int, int, int], bands: bool) -> torch.Tensor:
+    """All of an array as (setups, subcarriers, K, L, entries of a link).
+
+    Without `bands`, any subcarriers count among the setups.
+    """
+    layout = Layout(axes, array, {}, bands=bands)
     rows = layout.size("user") * layout.size("rx_antenna")
     found = (rows, layout.size("ap"), layout.size("antenna"))
     if found != shape:
@@ -83,4 +87,7 @@ def per_link(array: Stored, axes: str, shape: tuple[int, int, int]) -> torch.Ten
         )
     check_fits_memory("it", array.shape, 16)
     values = np.concatenate(list(layout.pieces(layout.size("sample"))))
-    return torch.from_numpy(values.astype(np.complex128))
+    subcarriers = math.prod(axis.size for axis in layout.axes if axis.name == "subcarrier")
+    return torch.from_numpy(values.astype(np.complex128)).unflatten(
+        0, (-1, subcarriers if bands else 1)
+    )

@@ -1,14 +1,14 @@
 """No method's SE counts unless the method has kept to the limits of the problem."""
 
-from collections.abc import Mapping
+import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from cfquant.core.constants import MAX_BITS
 from cfquant.record import Design
+from cfquant.studies.problems import Chunk, for_each_bundle
 
 _ROUNDING = 1e-4  # relative, of a power in single precision
 _OVERSHOOT = 0.25  # error feedback leaves about 0.1 to the AP's own scaling, after the quantizer
@@ -17,17 +17,21 @@ _OVERSHOOT = 0.25  # error feedback leaves about 0.1 to the AP's own scaling, af
 class Limits:
     """Those of one chunk of samples. A breach raises a ValueError that names the sample."""
 
-    def __init__(self, channel: Tensor, keywords: Mapping[str, Any], numbers: np.ndarray) -> None:
-        self.keywords, self.numbers, self.device = keywords, numbers, channel.device
-        samples, users, aps, antennas = channel.shape
-        self.shape = (samples, aps, antennas, users)
-        self.power = self._each_ap(keywords.get("power"), keywords.get("ap_power"))  # (S, L)
+    def __init__(self, chunk: Chunk, bundle: int | None) -> None:
+        self.keywords, self.numbers = chunk.keywords, chunk.numbers
+        self.device, self.streams = chunk.channel.device, chunk.keywords.get("streams", 1)
+        self.byte_caps, samples = chunk.keywords.get("ap_bytes"), [len(chunk.channel)]
+        if chunk.subcarriers and bundle:
+            samples.append(math.ceil(chunk.subcarriers / bundle))
+            self.keywords = for_each_bundle(chunk.keywords)
+        self.shape = (*samples, *chunk.channel.shape[-2:], chunk.users * self.streams)  # of P
+        self.power = self._each_ap(self.keywords.get("power"), self.keywords.get("ap_power"))
 
     def check_design(self, design: Design, budget: float | Tensor | None) -> None:
         """Shapes, whole bits, the budget if there is one, the caps and the power."""
-        samples, aps, antennas, users = self.shape
+        *samples, aps, antennas, users = self.shape
         self.check_shape("a precoder", design.precoder, self.shape)
-        self.check_shape("bits", design.bits, (samples, aps, users))
+        self.check_shape("bits", design.bits, (*samples, aps, users))
         bits = design.bits.double()
         self._refuse(
             (bits != bits.round()) | (bits < 0) | (bits > MAX_BITS),
@@ -50,12 +54,18 @@ class Limits:
         """The packets' lengths (S, L)."""
         totals = lengths.sum(-1).to(self.device, torch.float64)
         self._at_most(totals, budget, "sends {:g} bytes of a budget of {:g}")
+        if self.byte_caps is not None:
+            lengths = lengths.to(totals)
+            self._at_most(lengths, self.byte_caps, "puts {:g} bytes on a link whose cap is {:g}")
 
     def check_radiated(self, radiated: Tensor) -> None:
         """The power and the mask."""
         self._check_power(radiated, _ROUNDING)
+        if (limits := self.keywords.get("antenna_power")) is not None:
+            loads, what = radiated.abs().double().square().sum(-1), "an antenna the power {:.6g}"
+            self._at_most(loads, limits, f"gives {what}, over its limit {{:g}}", _ROUNDING)
         if "mask" in self.keywords:
-            barred = self._tensor(self.keywords["mask"]) == 0
+            barred = self._tensor(self.keywords["mask"]).repeat_interleave(self.streams, -1) == 0
             self._refuse((radiated.abs() > 0).any(-2) & barred, "uses a link that the mask forbids")
 
     def check_finite(self, se: Tensor) -> None:
@@ -88,7 +98,7 @@ class Limits:
 
     def _each_ap(self, one: Any, each: Any) -> Tensor:
         levels = self._tensor(one).unsqueeze(-1) if each is None else self._tensor(each)
-        return levels.expand(self.shape[:2])
+        return levels.expand(self.shape[:-2])
 
     def _tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cfquant.core.arguments import (
@@ -16,14 +17,17 @@ from cfquant.core.arguments import (
     as_complex,
     as_tensor,
     check_choice,
+    check_count,
     over_samples,
     user_noises,
 )
 from cfquant.core.constants import QUANTIZERS
-from cfquant.core.options import KEYWORDS
+from cfquant.oran.weights import PER_PRB
 from cfquant.studies.comparison import Comparison
+from cfquant.studies.conventions import Conventions
 from cfquant.studies.methods import Method
-from cfquant.studies.problems import Chunk, chunk_size, varies
+from cfquant.studies.objections import objection
+from cfquant.studies.problems import AXES, COUNTS, Chunk, checked_counts, chunk_size, varies
 from cfquant.studies.runner import measure
 
 
@@ -33,9 +37,14 @@ def compare(
     budgets: Iterable[float] | None = None,
     *,
     budget_bytes: Iterable[int] | None = None,
+    block_bytes: Iterable[float] | None = None,
+    per_prb: int = PER_PRB,
     estimate: Array | None = None,
     quantizer: str | None = None,
     by_iteration: bool = False,
+    hardening: bool = False,
+    pilots: int | None = None,
+    coherence: int | None = None,
     **problem: Any,
 ) -> Comparison:
     """Run methods on the same channels, and judge each by the precoder that it really radiates.
@@ -50,52 +59,74 @@ def compare(
             labelled as unquantized. A text, such as "bcd:5+matched", is read as by the command.
         channel: the true H, (..., K, L, N) complex. Of several sample axes, the first runs over
             setups, as from `Scenario.draw`, and intervals take only those to be independent.
-        budgets: values of the paper's Btot.
+            With `bundle` or `block_bytes`, each sample is a band: (..., F, K, L, N).
+        budgets: values of the paper's Btot; in a band, each bundle's.
         budget_bytes: in their place, real bytes that each sample's packets must fit. A method is
             then called with a Btot for each sample, (S,), and its SE comes from decoded packets.
+        block_bytes: the same for bands, as bytes for each resource block. Without `bundle`, a
+            callable is given the whole band's bytes and returns `oran.Weights`. Bands need no
+            budget at all if no method takes one, as with "practice" and "oran:4@48".
+        per_prb: how many entries of a band make a resource block.
         estimate: of the channel's shape, for the methods to design from in its place.
         quantizer: "fixed" or "matched", for all methods. By default each design names its own.
         by_iteration: also stop each method early, for `plot("iteration")`. This sets the attribute
             `iterations` on a copy of it, or passes the keyword of that name.
-        problem: `power` and `noise`, linear, and any other keyword of `BCD.forward` but `bits`.
+        hardening: also compare by `hardening_se` over each setup's realizations, which gives the
+            result's `hardening`.
+        pilots, coherence: charge every SE for pilots, as `charge_pilots` does.
+        problem: `power` and `noise`, linear, and any other keyword of `BCD.forward` but `bits`,
+            or the formats' `ap_bytes`, `antenna_power` and `full_scale`.
             Methods get exactly these.
 
     Returns:
         The result, with `se`, `sum_se`, `ratio` and `plot`.
     """
-    channel = as_complex("channel", channel, CHANNEL_AXES).detach()
-    samples = channel.shape[:-3]
+    units = {"budgets": budgets, "budget_bytes": budget_bytes, "block_bytes": block_bytes}
+    given = [name for name, values in units.items() if values is not None]
+    ready = _methods(methods, quantizer)
+    is_band = block_bytes is not None or problem.get("bundle") is not None
+    is_band |= any(method.entry.whole_band for method in ready.values())
+    needs_budgets = not is_band or any(method.entry.budgeted for method in ready.values())
+    if len(given) > 1 or (needs_budgets and not given):
+        raise TypeError("give exactly one of budgets and budget_bytes, or for bands block_bytes")
+    amounts, in_bytes = _amounts(given[0], units[given[0]]) if given else [0.0], budgets is None
+    if is_band and budget_bytes is not None:
+        raise TypeError("a band's bytes are counted by resource block; give them as block_bytes")
+    axes = ("subcarriers",) * is_band + CHANNEL_AXES
+    channel = as_complex("channel", channel, axes).detach()
+    samples = channel.shape[: -len(axes)]
     if 0 in samples:
         raise ValueError(f"channel has no samples: its shape is {tuple(channel.shape)}")
-    known = channel if estimate is None else as_complex("estimate", estimate, CHANNEL_AXES)
+    known = channel if estimate is None else as_complex("estimate", estimate, axes)
     if known.shape != channel.shape:
         raise ValueError(f"estimate must have the channel's shape, got {tuple(known.shape)}")
-    if (budgets is None) == (budget_bytes is None):
-        raise TypeError("give exactly one of budgets and budget_bytes")
-    in_bytes = budgets is None
-    amounts = _amounts("budget_bytes", budget_bytes) if in_bytes else _amounts("budgets", budgets)
-    keywords = _keywords(problem, channel)
+    if not samples:
+        channel, known, samples = channel[None], known[None], torch.Size([1])
+    keywords = _keywords(problem, channel, is_band)
     if "error_cov" in keywords and estimate is None:
         warnings.warn(
             "SE is on the estimate, which flatters it; pass that as estimate=, beside the truth",
             stacklevel=2,
         )
-    ready = _methods(methods, quantizer)
+    conventions, each = Conventions(hardening, pilots, coherence), math.prod(samples[1:])
+    if doubt := conventions.check(keywords, is_band, each):
+        warnings.warn(doubt, stacklevel=2)
     for method in ready.values():
-        if objection := method.objection(keywords, in_bytes, flags=False):
-            raise ValueError(objection)
+        if refusal := objection(method, keywords, in_bytes, is_band=is_band, flags=False):
+            raise ValueError(refusal)
 
     # One realization a setup is as good as independent samples.
-    setups = samples[0] if math.prod(samples[1:]) > 1 else None
-    chunks = _chunks(channel, known.detach().to(channel), keywords, setups)
+    setups = samples[0] if each > 1 else None
+    chunks = _chunks(channel, known.detach().to(channel), keywords, samples, setups)
     result = measure(
         ready,
-        chunks,
+        (chunk._replace(per_prb=check_count("per_prb", per_prb)) for chunk in chunks),
         amounts,
         in_bytes=in_bytes,
         setups=setups,
         by_iteration=by_iteration,
         keep=True,
+        conventions=conventions,
     )
     used = {result.schemes[name] for name, one in methods.items() if not isinstance(one, str)}
     if used >= set(QUANTIZERS):
@@ -126,35 +157,54 @@ def _amounts(name: str, values: Any) -> list[float]:
     return amounts
 
 
-def _keywords(problem: Mapping[str, Any], channel: Tensor) -> dict[str, Any]:
+def _keywords(problem: Mapping[str, Any], channel: Tensor, is_band: bool) -> dict[str, Any]:
     """Checked, with arrays as tensors. Those that vary are expanded to the channel's samples."""
     given = {name: value for name, value in problem.items() if value is not None}
+    known = [name for name in (*AXES, *COUNTS) if name != "bits"]
     for name in given:
-        if name not in KEYWORDS or name == "bits":
-            known = ", ".join(one for one in KEYWORDS if one != "bits")
-            raise TypeError(f"compare takes no keyword {name!r}; those of the problem are {known}")
-    sizes = dict(zip(("users", "aps", "antennas"), channel.shape[-3:], strict=True))
-    ap_powers(given.get("power"), given.get("ap_power"), channel, sizes["aps"])
-    user_noises(given.get("noise"), given.get("user_noise"), channel, sizes["users"])
+        if name not in known:
+            raise TypeError(
+                f"compare takes no keyword {name!r}; those of the problem are {', '.join(known)}"
+            )
+    rows, aps, antennas = channel.shape[-3:]
+    counts = checked_counts(rows, **{name: given.pop(name, None) for name in COUNTS})
+    users, like = (
+        rows // counts.get("user_antennas", 1),
+        channel.select(-4, 0) if is_band else channel,
+    )
+    ap_powers(given.get("power"), given.get("ap_power"), like, aps)
+    user_noises(given.get("noise"), given.get("user_noise"), like, users)
+    shapes = {
+        "error_cov": (rows, aps, antennas, antennas),
+        "antenna_power": (aps, antennas),
+        "init": (aps, antennas, users * counts.get("streams", 1)),
+    }
     for name, value in given.items():
-        if not isinstance(value, numbers.Real):
-            given[name] = tensor = as_tensor(name, value).detach().to(channel.device)
-            own = tuple(sizes[axis] for axis in KEYWORDS[name].axes)
-            expanded = over_samples(name, tensor, channel, own) if tensor.ndim else tensor
-            if varies(name, tensor):
-                given[name] = expanded
-    return given
+        if isinstance(value, numbers.Real):
+            continue
+        given[name] = tensor = as_tensor(name, value).detach().to(channel.device)
+        own = shapes.get(name) or tuple(aps if x == "aps" else users for x in AXES[name])
+        if is_band and name == "error_cov":
+            whole = over_samples(name, tensor, channel, own)
+            given[name] = whole if whole.stride(-5) else whole.narrow(-5, 0, 1)
+            continue
+        expanded = over_samples(name, tensor, like, own) if tensor.ndim else tensor
+        if varies(name, tensor):
+            given[name] = expanded
+    return given | counts
 
 
 def _chunks(
-    channel: Tensor, estimate: Tensor, keywords: Mapping[str, Any], setups: int | None
+    channel: Tensor,
+    estimate: Tensor,
+    keywords: Mapping[str, Any],
+    samples: torch.Size,
+    setups: int | None,
 ) -> Iterator[Chunk]:
-    if channel.ndim == 3:
-        channel, estimate = channel[None], estimate[None]
-    count, size = math.prod(channel.shape[:-3]), chunk_size(*channel.shape[-3:])
+    count, size = math.prod(samples), chunk_size(channel.shape[len(samples) :])
     for first in range(0, count, size):
         rows = np.arange(first, min(first + size, count))
-        index = tuple(axis.tolist() for axis in np.unravel_index(rows, channel.shape[:-3]))
+        index = tuple(axis.tolist() for axis in np.unravel_index(rows, samples))
         own = {name: x[index] if varies(name, x) else x for name, x in keywords.items()}
         yield Chunk(
             channel[index], estimate[index], own, rows, np.array(index[0]) if setups else None

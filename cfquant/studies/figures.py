@@ -122,6 +122,7 @@ def summary(
     mean_bytes: np.ndarray,
     most_bytes: np.ndarray,
     title: str,
+    unit: str,
 ) -> Figure:
     """The distribution of user SE, beside each link's mean and largest packet (L,)."""
     figure = Figure(figsize=(9.6, 4.0), layout="constrained")
@@ -137,10 +138,10 @@ def summary(
     aps = np.arange(len(mean_bytes))
     right.bar(aps, mean_bytes, color=_COLOURS[0], label="mean")
     right.plot(aps, most_bytes, "v", color=_COLOURS[1], label="largest")
-    right.set(xlabel="AP", ylabel="Bytes on its link", ylim=(0, 1.2 * max(most_bytes.max(), 1)))
+    right.set(xlabel="AP", ylabel=f"{unit} on its link", ylim=(0, 1.2 * max(most_bytes.max(), 1)))
     right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     right.legend(ncols=2, loc="upper right", fontsize="small")
-    figure.suptitle(title)
+    figure.suptitle(title, wrap=True)
     return figure
 
 

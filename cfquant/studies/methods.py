@@ -5,20 +5,21 @@ import dataclasses
 import functools
 import inspect
 import pkgutil
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
 
-from cfquant.core.constants import OBJECTIVES, QUANTIZERS
+from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
 from cfquant.studies import networks
-from cfquant.studies.registry import METHODS, Entry
+from cfquant.studies.registry import METHODS, MODIFIERS, Entry
 from cfquant.studies.saved import Saved
 from cfquant.unrolled import Unrolled
 
 _OUTSIDE = Entry("", "", keywords=None)
 _FIELDS = dict.fromkeys(QUANTIZERS, "quantizer") | dict.fromkeys(OBJECTIVES, "objective")
-_SWITCHES = ("feedback", "trusting")
+_FIELDS |= dict.fromkeys(UPDATES, "update")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Method:
     weights: str | None = None
     feedback: bool = False
     trusting: bool = False  # of an estimate, whose error covariance it is not told
+    update: str | None = None
+    middle: bool = False  # whether it sees only the middle subcarrier of each bundle
+    width: int | None = None  # of O-RAN's mantissas, in place of a budget
+    own_bundle: int | None = None  # in place of the problem's
     own: bool = False  # built from the registry, and so from nothing but these settings
 
     @classmethod
@@ -46,6 +51,10 @@ class Method:
         weights: str | None = None,
         feedback: bool = False,
         trusting: bool = False,
+        update: str | None = None,
+        middle: bool = False,
+        width: int | None = None,
+        own_bundle: int | None = None,
     ) -> "Method":
         """A method of the registry."""
         if kind not in METHODS:
@@ -54,27 +63,37 @@ class Method:
                 "or give MODULE:NAME or saved:FILE"
             )
         entry = METHODS[kind]
-        has_bit_map = entry.output == "design"
+        has_bit_map, target = entry.output == "design", pkgutil.resolve_name(entry.target)
         for what, unfit in (
             ("a quantizer", quantizer and not has_bit_map),
             (f"the objective {objective}", objective not in (None, *entry.objectives)),
             ("iterations", iterations and not entry.iterations),
             ("weights", weights and not entry.weights),
             ("error feedback", feedback and not has_bit_map),
+            (f"the {update} update", update and "update" not in parameters_of(target)),
+            ("the middle subcarrier alone", middle and entry.whole_band),
+            ("a width", width and not entry.has_width),
         ):
             if unfit:
                 raise ValueError(f"the method {kind} does not take {what}")
         settings: dict[str, Any] = {
             "quantizer": quantizer or ("fixed" if has_bit_map and not weights else None),
-            "objective": objective or next(iter(entry.objectives), None),
+            "objective": objective or (None if weights else next(iter(entry.objectives), None)),
             "iterations": iterations or entry.iterations,
             "weights": weights,
-        }
-        target = pkgutil.resolve_name(entry.target)
-        taken = {name: settings[name] for name in settings.keys() & _parameters(target)}
+            "width": width or entry.width,
+            "own_bundle": own_bundle,
+        } | ({"update": update} if update else {})
+        if settings["width"]:
+            entry = entry._replace(budgeted=False)
+        taken = {name: settings[name] for name in settings.keys() & parameters_of(target)}
         call = target(**taken) if entry.factory else functools.partial(target, **taken)
         settings["quantizer"] = settings["quantizer"] or getattr(call, "quantizer", None)
-        return cls(kind, entry, call, **settings, feedback=feedback, trusting=trusting, own=True)
+        if isinstance(call, Unrolled):
+            settings["objective"] = networks.trained_for(call)
+            settings["update"] = "joint" if call.update == "joint" else None
+        settings |= {"feedback": feedback, "trusting": trusting, "middle": middle}
+        return cls(kind, entry, call, **settings, own=True)
 
     @classmethod
     def of(cls, name: str, call: Callable[..., Any], quantizer: str | None = None) -> "Method":
@@ -91,9 +110,12 @@ class Method:
 
     @classmethod
     def parse(cls, text: str, quantizer: str | None = None) -> "Method":
-        """From KIND[:ITERATIONS or :WEIGHTS], MODULE:NAME[:WEIGHTS] or saved:FILE; +MODIFIERS."""
+        """From KIND[:DETAIL], MODULE:NAME[:WEIGHTS] or saved:FILE, and then any +MODIFIERS.
+
+        The detail is ITERATIONS, WEIGHTS or WIDTH[@BUNDLE], whichever the kind has.
+        """
         settings: dict[str, Any] = {}
-        while "+" in text and (word := text.rpartition("+")[2]) in (*_FIELDS, *_SWITCHES):
+        while "+" in text and (word := text.rpartition("+")[2]) in MODIFIERS:
             if _FIELDS.get(word) in settings:
                 raise ValueError(f"{text!r} names its {_FIELDS[word]} twice")
             settings[_FIELDS.get(word, word)] = word if word in _FIELDS else True
@@ -103,12 +125,16 @@ class Method:
         if entry.output == "design":
             settings.setdefault("quantizer", quantizer)
         if entry is _OUTSIDE and (kind == "saved" or networks.is_import(text)):
-            if "objective" in settings:
-                raise ValueError(f"the method {text} does not take an objective")
+            if unfit := settings.keys() & {"objective", "update"}:
+                raise ValueError(f"the method {text} does not take an {min(unfit)}")
             call = Saved(detail) if kind == "saved" else networks.imported(text)
             return dataclasses.replace(cls.of(text, call, settings.pop("quantizer")), **settings)
         if detail and entry.weights:
             settings["weights"] = detail
+        elif detail and entry.has_width:
+            if not (grid := re.fullmatch(r"([1-9]\d?)?(?:@([1-9]\d{0,5}))?", detail)):
+                raise ValueError(f"expected WIDTH or WIDTH@BUNDLE after the colon in {text!r}")
+            settings["width"], settings["own_bundle"] = (x and int(x) for x in grid.groups())
         elif detail and entry is not _OUTSIDE:
             if not (detail.isdecimal() and 1 <= int(detail) <= 100_000):
                 raise ValueError(f"expected 1 to 100,000 iterations after the colon in {text!r}")
@@ -131,21 +157,27 @@ class Method:
         if not self.own:
             return id(self)
         quantizer = self.quantizer if self.entry.tuned else None
-        return self.kind, quantizer, self.objective, self.iterations, self.weights, self.trusting
+        settings = self.objective, self.iterations, self.weights, self.update
+        grid = self.width, self.own_bundle
+        return self.kind, quantizer, *settings, *grid, self.trusting, self.middle
 
     @property
     def depth(self) -> int | None:
         """Its callable's attribute `iterations`, or the default of a keyword of that name."""
-        keyword = _parameters(self.call).get("iterations")
+        keyword = parameters_of(self.call).get("iterations")
         count = getattr(self.call, "iterations", keyword and keyword.default)
         return count if type(count) is int and count > 0 else None
+
+    def within_budget(self) -> "Method":
+        """One with a width that is given bytes too, and chooses its layers and bundles by them."""
+        return dataclasses.replace(self, entry=self.entry._replace(budgeted=True))
 
     def stopped_after(self, iterations: int) -> "Method":
         """The method with fewer iterations than its `depth`."""
         call: Any
         if type(self.call) is Unrolled:
             call = functools.partial(networks.first_layers, self.call, iterations)
-        elif "iterations" in _parameters(self.call):
+        elif "iterations" in parameters_of(self.call):
             call = functools.partial(self.call, iterations=iterations)
         else:
             call = copy.copy(self.call)
@@ -157,38 +189,8 @@ class Method:
                 ) from None
         return dataclasses.replace(self, call=call, iterations=iterations)
 
-    def objection(
-        self, keywords: Collection[str], in_bytes: bool, flags: bool = True
-    ) -> str | None:
-        """Why it cannot solve problems with these keywords, in a command's words or Python's."""
-        if self.trusting and "error_cov" not in keywords:
-            return "there is no error covariance that trusting could leave out"
-        asked = set(keywords) - ({"error_cov"} if self.trusting else set())
-        refused, who = asked - self._honoured(asked), f"the method {self.kind}"
-        if self.feedback and "error_cov" in asked:
-            refused, who = {"error_cov"}, "error feedback"
-        if refused and not flags:
-            return f"{who} does not take the keyword {min(refused)}"
-        if refused == {"error_cov"}:
-            return (
-                f"{who} cannot honour --error-cov; to design from the estimate alone, "
-                "add +trusting (compare) or --trusting (design)"
-            )
-        if refused:
-            return f"{who} cannot honour --{min(refused - {'error_cov'}).replace('_', '-')}"
-        if self.entry.output == "packets" and not in_bytes:
-            return f"{who} needs a budget in bytes"
-        return None
 
-    def _honoured(self, asked: set[str]) -> set[str]:
-        if self.entry.keywords is not None:
-            return set(self.entry.keywords)
-        parameters = _parameters(self.call)
-        takes_all = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
-        return asked if takes_all or not parameters else set(parameters)
-
-
-def _parameters(call: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def parameters_of(call: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """By name; none for a callable that hides its signature."""
     try:
         return dict(

@@ -27,18 +27,38 @@ from cfquant.unrolled import Unrolled
 FORMAT, FORMAT_VERSION = "cfquant.state_dict", 1
 
 
-def load_unrolled(weights: str | None, quantizer: str | None) -> Unrolled:
-    """The network in a file, or the released one for a quantizer."""
-    return Unrolled.load(weights) if weights else Unrolled.pretrained(quantizer or "fixed")
+def load_unrolled(
+    weights: str | None, quantizer: str | None, objective: str | None, update: str | None = None
+) -> Unrolled:
+    """The network in a file, or a released one. The first generation is for the sum rate."""
+    if not weights:
+        is_first = update != "joint" and objective == "sum-rate"
+        named = None if is_first else objective
+        return Unrolled.pretrained(quantizer or "fixed", update=update, objective=named)
+    network = Unrolled.load(weights)
+    for asked, own in ((update, network.update), (objective, trained_for(network))):
+        if asked not in (None, own):
+            raise ValueError(f"the network in {weights} is for {own}, and not for {asked}")
+    return network
+
+
+def trained_for(network: Unrolled) -> str:
+    """The first generation's own `objective` is that of its steps."""
+    return network.objective if network.update == "joint" else "sum-rate"
 
 
 def first_layers(
     network: Unrolled, layers: int, channel: Tensor, budget: Any, **problem: Any
 ) -> Design:
     """What the network would design if it ended after this many layers."""
+    second: dict[str, Any] = {}
+    if network.update == "joint":  # it still ends with a sweep
+        sweeps = max(network.sweeps - (network.layers - layers), 1)
+        second = {"update": "joint", "objective": network.objective, "sweeps": sweeps}
     short = Unrolled(
-        layers, quantizer=network.quantizer, learn=network.learn, backend=network.backend
+        layers, quantizer=network.quantizer, learn=network.learn, backend=network.backend, **second
     )
+    short.mixing = nn.Parameter(network.mixing[:layers])
     tweaks = network.tweaks(channel, budget, **problem)[..., :layers, :]
     return short(channel, budget, tweaks=tweaks, **problem)
 

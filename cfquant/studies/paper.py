@@ -109,4 +109,4 @@ class Experiment:
             )[0].to(self.device)
             numbers = setup * self.realizations + np.arange(self.realizations)
             whole = Chunk(drawn, drawn, levels, numbers, np.full(self.realizations, setup))
-            yield from whole.split(chunk_size(*drawn.shape[1:]))
+            yield from whole.split(chunk_size(drawn.shape[1:]))

@@ -20,6 +20,11 @@ _LABELS = {
     "time": "Time for each channel (µs)",
     "cdf": "User SE (bit/s/Hz)",
 }
+_BAND_LABELS = {
+    "budget": f"{figures.BUDGET_LABEL} of each bundle",
+    "bytes": "Wire bytes a resource block, all APs together",
+    "time": "Time for each band (µs)",
+}
 
 
 def figure(
@@ -32,7 +37,7 @@ def figure(
     )
     axes = draw(results, against, page.subplots(), budget)
     figures.add_legend(axes, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
-    page.suptitle(title, fontsize="medium", parse_math=False)
+    page.suptitle(title, fontsize="medium", parse_math=False, wrap=True)
     return page
 
 
@@ -48,21 +53,30 @@ def draw(
         axes = Figure(figsize=(6.0, 4.0), layout="constrained").subplots()
     shown = sorted(first.budgets)[len(first.budgets) // 2] if budget is None else budget
     methods = [(result, name) for result in results for name in result.whole]
+    places = list(first.budgets) * first.has_budgets
     for (result, name), style in zip(methods, figures.styles(), strict=False):
         style["label"] = result.label(name)
-        if against == swept:
+        if against == swept and (own := result.own_bytes(name)) is not None:
+            places.append(round(own))
+            figures.draw_curve(axes, {own: result.sum_se(name)[0]}, style)
+        elif against == swept and not result.has_budgets:
+            axes.axhline(result.sum_se(name)[0].value, **style).set_marker("")
+        elif against == swept:
             curve = sorted(zip(result.budgets, result.sum_se(name), strict=True))
             figures.draw_curve(axes, dict(curve), style)
         else:
             _draw_one_budget(axes, against, result, name, result.budgets.index(shown), style)
 
-    axes.set_xlabel(_LABELS[against])
+    band_labels = _BAND_LABELS if "subcarriers" in first.counts else {}
+    axes.set_xlabel((_LABELS | band_labels)[against])
     axes.set_ylabel("Share of users at or below" if against == "cdf" else figures.SE_LABEL)
     axes.grid(alpha=0.3)
     if against == swept:
-        figures.doubling_axis(axes, first.budgets)
-    else:
-        heading = f"{shown:g} bytes" if first.in_bytes else rf"$B_\mathrm{{tot}}$ = {shown:g}"
+        figures.doubling_axis(axes, places or [0])
+    elif first.has_budgets:
+        heading = (
+            f"{shown:g} {first.unit}" if first.in_bytes else rf"$B_\mathrm{{tot}}$ = {shown:g}"
+        )
         axes.set_title(heading, fontsize="medium")
     if against == "cdf":
         axes.set_ylim(0, 1)

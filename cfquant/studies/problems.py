@@ -1,32 +1,81 @@
 """Samples with the keywords of `BCD.forward` that go with them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from cfquant.core.arguments import check_count
 from cfquant.core.limits import samples_at_once
 from cfquant.core.options import KEYWORDS
+from cfquant.metrics import spectral_efficiency
+from cfquant.oran.weights import PER_PRB
+
+COUNTS = ("bundle", "user_antennas", "streams")  # the keywords that are whole numbers
+# The axes that each other keyword has behind the samples.
+AXES = {name: field.axes for name, field in KEYWORDS.items()}
+AXES |= {"ap_bytes": ("aps",), "antenna_power": ("aps", "antennas"), "full_scale": ()}
 
 _MOST_AT_ONCE = 512
 
 
 class Chunk(NamedTuple):
-    """Samples to solve."""
+    """Samples to solve. A sample may be a band, whose `error_cov` is (S, F or 1, K, L, N, N)."""
 
-    channel: Tensor  # (S, K, L, N): the true one
+    channel: Tensor  # (S, K, L, N) or (S, F, K, L, N): the true one
     estimate: Tensor  # what the methods see, which may be the same
     keywords: dict[str, Any]  # each either the same for all samples, or with the axis S in front
     numbers: np.ndarray  # (S,): the samples' places in their source
     setups: np.ndarray | None = None  # (S,): the setup of each, unless all are independent
+    per_prb: int = PER_PRB  # the entries of a band that make a resource block
+
+    @property
+    def subcarriers(self) -> int | None:
+        """F, if the samples are bands."""
+        return self.channel.shape[1] if self.channel.ndim == 5 else None
+
+    @property
+    def blocks(self) -> float:
+        """What a budget in bytes is multiplied by: a band's resource blocks, or 1."""
+        return (self.subcarriers or self.per_prb) / self.per_prb
+
+    @property
+    def users(self) -> int:
+        """How many share the channel's rows."""
+        return self.channel.shape[-3] // self.keywords.get("user_antennas", 1)
 
     @property
     def noise(self) -> dict[str, Any]:
-        """The keywords that `spectral_efficiency` takes."""
-        return {
-            name: self.keywords[name] for name in self.keywords.keys() & {"noise", "user_noise"}
-        }
+        """Whichever of `noise` and `user_noise` it has."""
+        return _among(self.keywords, "noise", "user_noise")
+
+    def se(self, sent: Any, measure: Callable[..., Tensor] = spectral_efficiency) -> Tensor:
+        """Each user's (S, users) on the true channel. A band's is the mean over its subcarriers."""
+        se = measure(self.channel, sent, **self.noise, **_among(self.keywords, *COUNTS))
+        return se if self.subcarriers is None else se.mean(1)
+
+    def with_keywords(self, **keywords: Any) -> "Chunk":
+        """The same samples, with these keywords added or changed."""
+        return self._replace(keywords=self.keywords | keywords)
+
+    def unserved(self, se: Tensor) -> np.ndarray:
+        """The numbers of the samples that have a channel, and yet no `se` (S, users)."""
+        has_channel = (self.channel != 0).flatten(1).any(1)
+        return self.numbers[(has_channel & (se.sum(-1) == 0)).numpy(force=True)]
+
+    def middles(self) -> "Chunk":
+        """Each bundle's middle subcarrier as a narrowband problem, with the sample axes (S, B)."""
+        bundle = self.keywords["bundle"]
+        firsts = torch.arange(0, self.channel.shape[1], bundle)
+        places = firsts + (self.channel.shape[1] - firsts).clamp(max=bundle) // 2
+        keywords = for_each_bundle(self.keywords)
+        if (errors := self.keywords.get("error_cov")) is not None:
+            keywords["error_cov"] = errors[:, places.clamp(max=errors.shape[1] - 1)]
+        if "ap_bytes" in keywords:
+            keywords["ap_bytes"] = keywords["ap_bytes"] // len(places)
+        return Chunk(self.channel[:, places], self.estimate[:, places], keywords, self.numbers)
 
     def part(self, rows: slice) -> "Chunk":
         """Some of the samples."""
@@ -35,18 +84,45 @@ class Chunk(NamedTuple):
             for name, value in self.keywords.items()
         }
         setups = None if self.setups is None else self.setups[rows]
-        return Chunk(self.channel[rows], self.estimate[rows], keywords, self.numbers[rows], setups)
+        channels = self.channel[rows], self.estimate[rows]
+        return Chunk(*channels, keywords, self.numbers[rows], setups, self.per_prb)
 
     def split(self, size: int) -> Iterator["Chunk"]:
         """Parts of at most this size."""
         return (self.part(slice(at, at + size)) for at in range(0, len(self.channel), size))
 
 
-def chunk_size(users: int, aps: int, antennas: int) -> int:
-    """How many samples a method is given at once."""
-    return min(samples_at_once(users, aps, antennas), _MOST_AT_ONCE)
+def checked_counts(
+    rows: int, bundle: int | None, user_antennas: int | None, streams: int | None
+) -> dict[str, int]:
+    """Those of these keywords that make a difference, for a channel with this many rows."""
+    each = 1 if user_antennas is None else check_count("user_antennas", user_antennas)
+    if rows % each:
+        raise ValueError(f"the channel's {rows} rows are not users with {each} antennas each")
+    if streams is not None and check_count("streams", streams) > each:
+        raise ValueError(f"{streams} streams need as many user antennas, but there are {each}")
+    counts = {name: x for name, x in (("user_antennas", each), ("streams", streams or 1)) if x > 1}
+    return counts if bundle is None else {"bundle": check_count("bundle", bundle)} | counts
+
+
+def chunk_size(shape: Sequence[int]) -> int:
+    """How many samples of this shape, (K, L, N) or (F, K, L, N), a method is given at once."""
+    return min(samples_at_once(*shape[-3:], *shape[:-3]), _MOST_AT_ONCE)
 
 
 def varies(name: str, value: object) -> bool:
     """Whether a keyword's value has sample axes."""
-    return isinstance(value, Tensor) and value.ndim > len(KEYWORDS[name].axes)
+    return isinstance(value, Tensor) and value.ndim > len(AXES[name])
+
+
+def for_each_bundle(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """A band's keywords for the sample axes (S, B), without those that speak of subcarriers."""
+    return {
+        name: value.unsqueeze(1) if varies(name, value) else value
+        for name, value in keywords.items()
+        if name not in ("bundle", "error_cov")
+    }
+
+
+def _among(keywords: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: keywords[name] for name in names if name in keywords}

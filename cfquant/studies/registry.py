@@ -2,31 +2,47 @@
 
 from typing import NamedTuple
 
-from cfquant.core.constants import OBJECTIVES
+from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
 
 _LEVELS = frozenset({"power", "noise"})
 _LINKS = _LEVELS | {"ap_power", "user_noise", "priority", "mask"}
-_UNCAPPED = _LINKS | {"error_cov"}
+_CLOSED_FORM = _LEVELS | {"bundle", "user_antennas", "streams"}
+_UNCAPPED = _LINKS | _CLOSED_FORM | {"error_cov"}
+_IN_BYTES = _UNCAPPED | {"ap_bytes"}
+_ORAN = _IN_BYTES | {"antenna_power", "full_scale"}
+_RATES = tuple(name for name in OBJECTIVES if name != "mse")
 
 
 class Entry(NamedTuple):
     """What the commands need to know of a method.
 
-    The target is given those of `iterations`, `objective`, `quantizer` and `weights` that its
-    signature names. A factory gets them once, and any other target with each call.
+    The target is given those of a `Method`'s settings that its signature names. A factory gets
+    them once, and any other target with each call.
     """
 
     label: str  # in the paper's figures and in TensorBoard
     target: str  # "module:name"
     factory: bool = False  # the target makes the callable
-    keywords: frozenset[str] | None = _LEVELS  # those of `BCD.forward` that it honours; None: all
+    keywords: frozenset[str] | None = _CLOSED_FORM  # that it honours; None: as its signature says
     objectives: tuple[str, ...] = ()  # the first is the default
     iterations: int | None = None  # the default, if it iterates
-    output: str = "design"  # or "packets" for a budget in bytes, or "precoder" for no budget
+    output: str = "design"  # or "packets", "band packets", "oran", or an unquantized "precoder"
+    width: int | None = None  # the default, for O-RAN weights that take no budget
+    budgeted: bool = True  # whether it is given a budget, and held to it
     weights: bool = False  # whether it can load a file of weights
     tuned: bool = False  # whether its design depends on the quantizer
     simple: bool = False  # a rival that every gain is also measured against
     usual: bool = False  # a rival in `cfquant paper`, in TensorBoard and in `compare` by default
+
+    @property
+    def has_width(self) -> bool:
+        """Whether it makes O-RAN weights."""
+        return self.output == "oran"
+
+    @property
+    def whole_band(self) -> bool:
+        """Whether it makes a band's real bytes, which say for themselves what the bundles are."""
+        return self.output in ("oran", "band packets")
 
 
 METHODS = {
@@ -42,15 +58,15 @@ METHODS = {
         "learned",
         "cfquant.studies.networks:load_unrolled",
         factory=True,
-        keywords=None,
-        objectives=("sum-rate",),
+        keywords=_LINKS | {"ap_budget", "error_cov"},
+        objectives=("sum-rate", "fair"),
         weights=True,
         tuned=True,
     ),
     "codec": Entry(
         "codec",
         "cfquant.codec.api:compress",
-        keywords=_LINKS,
+        keywords=None,
         objectives=("sum-rate", "fair"),
         output="packets",
     ),
@@ -90,7 +106,40 @@ METHODS = {
         objectives=("sum-rate",),
         iterations=100,
         output="precoder",
+        budgeted=False,
+    ),
+    "practice": Entry(
+        "practice",
+        "cfquant.studies.band_methods:practice",
+        keywords=_CLOSED_FORM | {"ap_power", "user_noise", "full_scale"},
+        output="oran",
+        width=9,
+    ),
+    "rounded": Entry(
+        "plain rounding",
+        "cfquant.studies.band_methods:rounded",
+        keywords=_ORAN,
+        objectives=_RATES,
+        output="oran",
+    ),
+    "oran": Entry(
+        "O-RAN",
+        "cfquant.studies.band_methods:searched",
+        keywords=_ORAN,
+        objectives=_RATES,
+        output="oran",
+    ),
+    "band-codec": Entry(
+        "band codec",
+        "cfquant.studies.band_methods:band_codec",
+        keywords=_IN_BYTES,
+        objectives=_RATES,
+        output="band packets",
     ),
 }
 
+YARDSTICK = "practice"
+FORMATS = ("oran", "band-codec", "codec")  # those that keep to a cap on each link
+SWITCHES = ("feedback", "trusting", "middle")
+MODIFIERS = (*QUANTIZERS, *OBJECTIVES, *UPDATES, *SWITCHES)
 RIVALS = tuple(kind for kind, entry in METHODS.items() if entry.usual)

@@ -1,5 +1,6 @@
 """Precoders that another program has saved, as a method."""
 
+import dataclasses
 import logging
 import os
 from pathlib import Path
@@ -12,7 +13,9 @@ from torch import Tensor
 from cfquant.codec.batches import Packets
 from cfquant.files.selection import select
 from cfquant.files.stored import Stored, Variables, in_memory
-from cfquant.studies.packet_files import agreement, read_packets
+from cfquant.oran.weights import Weights
+from cfquant.studies.oran_files import read_weights, weight_shape
+from cfquant.studies.packet_files import BAND_SCHEME, agreement, packet_shape, read_packets
 
 
 class Coded(NamedTuple):
@@ -23,10 +26,10 @@ class Coded(NamedTuple):
 
 
 class Saved:
-    """A file with `precoder` (S, L, N, K) and `bits` (S, L, K), or with packets, as `design` saves.
+    """A file with `precoder` (S, L, N, K) and `bits` (S, L, K), or with packets or O-RAN weights.
 
     Row i belongs to channel i, or to the channel that the array `sample` names. "{budget}" in the
-    file's name stands for each budget.
+    file's name stands for each budget. For bands, the bundles are an axis behind S.
     """
 
     def __init__(self, pattern: str) -> None:
@@ -41,22 +44,33 @@ class Saved:
         return Path(self.pattern.replace("{budget}", f"{budget:.15g}"))
 
     def __call__(
-        self, channel: Tensor, budget: float, numbers: np.ndarray, in_bytes: bool, **_problem: Any
-    ) -> Coded | tuple[Tensor, Tensor] | Tensor:
-        """For the channels with these numbers: packets, a precoder with bits, or one without."""
-        path, (users, aps, antennas) = self.path(budget), channel.shape[1:]
+        self,
+        channel: Tensor,
+        budget: float,
+        numbers: np.ndarray,
+        in_bytes: bool,
+        shape: tuple[int, ...],
+        **_problem: Any,
+    ) -> Coded | Weights | tuple[Tensor, Tensor] | Tensor:
+        """For the channels with these numbers: packets, a precoder with bits, or one without.
+
+        `shape` is that of one sample's precoder.
+        """
+        path = self.path(budget)
         if path not in self._files:
             self._files[path] = _load(path)
         variables = self._files[path]
         try:
+            if "mantissa" in variables:
+                return _weights(variables, numbers, channel)
             if "packets" in variables and (in_bytes or "bits" not in variables):
-                return _packets(variables, numbers, (users, aps, antennas), in_bytes)
+                return _packets(variables, numbers, shape, in_bytes, channel.shape[1])
             stored = select(variables, "precoder" if "precoder" in variables else None)[1]
-            precoder = _take("the precoder", stored, variables, numbers, (aps, antennas, users))
+            precoder = _take("the precoder", stored, variables, numbers, shape)
             sent = torch.from_numpy(precoder.astype(complex)).to(channel)
             if "bits" not in variables:
                 return sent
-            bits = _take("bits", variables["bits"], variables, numbers, (aps, users))
+            bits = _take("bits", variables["bits"], variables, numbers, (*shape[:-2], shape[-1]))
             return sent, torch.from_numpy(bits.real.astype(float)).to(channel.device)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
@@ -79,7 +93,7 @@ def _load(path: Path) -> Variables:
     from cfquant.files.containers import open_variables  # here, since its readers are slow to load
 
     with open_variables(path) as variables:
-        if len(variables) > 1 and not {"precoder", "packets"} & set(variables):
+        if len(variables) > 1 and not {"precoder", "packets", "mantissa"} & set(variables):
             raise ValueError(f"{path} holds several arrays, but none that is named `precoder`")
         return variables.mapped(lambda _, x: in_memory(np.array(x.whole()), matlab=x.matlab))
 
@@ -100,24 +114,40 @@ def _take(
 ) -> np.ndarray:
     shape = array.shape + (1,) * (array.matlab * (len(own) + 1 - len(array.shape)))
     if shape[1:] != own:
-        axes = "APs, antennas, users" if len(own) == 3 else "APs, users"
+        axes = "APs, users" if name == "bits" else "APs, antennas, users"
+        axes = "bundles, " * (len(own) > axes.count(",") + 1) + axes
         raise ValueError(f"{name} must be (samples, {axes}) with {own}, but has shape {shape}")
     return array.whole().reshape(shape)[_rows(variables, shape[0], numbers)]
 
 
+def _weights(variables: Variables, numbers: np.ndarray, band: Tensor) -> Weights:
+    rows = _rows(variables, weight_shape(variables)[0], numbers)
+    weights = read_weights(variables, slice(rows[0], rows[-1] + 1))
+    if band.ndim != 5 or band.shape[1] != weights.subcarriers:
+        raise ValueError(f"it holds O-RAN weights for bands of {weights.subcarriers} subcarriers")
+    names = "mantissa", "exponent", "width", "power"
+    return dataclasses.replace(weights, **{x: getattr(weights, x)[rows - rows[0]] for x in names})
+
+
 def _packets(
-    variables: Variables, numbers: np.ndarray, shape: tuple[int, ...], in_bytes: bool
+    variables: Variables, numbers: np.ndarray, shape: tuple[int, ...], in_bytes: bool, entries: int
 ) -> Coded:
     if not in_bytes:
         raise ValueError("it holds the codec's packets, which need a budget in bytes")
-    scheme, users, antennas, _ = agreement(variables)
-    sizes = variables["packet_bytes"].whole().astype(np.int64)
-    if (found := (users, sizes.shape[1], antennas)) != shape:
-        raise ValueError(f"its packets are for K, L, N = {found}, not {shape}")
-    totals = sizes.sum(1)
+    scheme, antennas, users, subcarriers = agreement(variables)[0]
+    if scheme == BAND_SCHEME:
+        if subcarriers != entries:
+            raise ValueError(f"it holds packets for bands of {subcarriers} subcarriers")
+        shape = shape[-3:]
+    sizes = variables["packet_bytes"].whole().astype(np.int64).reshape(packet_shape(variables))
+    if (found := (*sizes.shape[1:], antennas, users)) != shape:
+        raise ValueError(f"its packets are for precoders of shape {found}, not {shape}")
+    sizes = sizes.reshape(len(sizes), -1, shape[-3])
+    totals = sizes.sum((1, 2))
     starts = totals.cumsum() - totals
     packets = [
-        read_packets(variables["packets"], starts[row], sizes[row : row + 1])[0]
+        one
         for row in _rows(variables, len(sizes), numbers)
+        for one in read_packets(variables, starts[row], sizes[row])
     ]
     return Coded(packets, scheme)

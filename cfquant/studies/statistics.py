@@ -46,6 +46,7 @@ class Column(NamedTuple):
     se: Tensor  # (S, K)
     cost: Tensor  # (S,), in bits or bytes
     seconds: float = 0.0  # for all of them
+    unserved: int = 0  # how many have a channel, and yet no SE
 
 
 class Tally:
@@ -63,6 +64,8 @@ class Tally:
             "by_setup": np.zeros((setups or 0, count + 1)),
             "wins": np.zeros((count, count)),
             "cost": np.zeros(count),
+            "worst": np.zeros(count),
+            "unserved": np.zeros(count),
             "seconds": np.zeros(count),
             "histogram": np.zeros((count, _BINS)),
         }
@@ -76,6 +79,8 @@ class Tally:
             counts = np.bincount(np.rint(users / _BIN).clip(max=_BINS - 1).astype(int).ravel())
             sums["histogram"][at, : len(counts)] += counts
             sums["cost"][at] += float(columns[key].cost.double().sum())
+            sums["worst"][at] += users.min(-1).sum()
+            sums["unserved"][at] += columns[key].unserved
             sums["seconds"][at] += columns[key].seconds
         rows = np.stack([*totals, np.ones(len(totals[0]))], -1)
         sums["products"] += np.einsum("si,sj->ij", rows, rows)
@@ -96,6 +101,14 @@ class Tally:
     def mean_cost(self, key: Hashable) -> float:
         """In the unit that was counted."""
         return float(self.sums["cost"][self._places[key]]) / self.samples
+
+    def mean_worst(self, key: Hashable) -> float:
+        """The SE of each sample's worst user."""
+        return float(self.sums["worst"][self._places[key]]) / self.samples
+
+    def unserved(self, key: Hashable) -> int:
+        """How many samples have a channel, and yet no SE."""
+        return int(self.sums["unserved"][self._places[key]])
 
     def seconds(self, key: Hashable) -> float:
         """For each sample."""

@@ -14,13 +14,13 @@ from cfquant.studies.problems import Chunk, varies
 class Batch(NamedTuple):
     """Problems of one size."""
 
-    channel: Tensor  # (S, K, L, N): the true one
+    channel: Tensor  # (S, K, L, N), or bands (S, F, K, L, N): the true one
     budget: Tensor  # (S,); for validation, the budgets (B,) that every channel is tried at
     power: Tensor  # ()
     noise: Tensor  # () or (S,)
     seed: int  # for whatever else the step draws
     estimate: Tensor | None = None  # of the channel, to design from
-    options: dict[str, Tensor] | None = None  # further keywords of `BCD.forward`
+    options: dict[str, Any] | None = None  # further keywords of `BCD.forward`
 
     @property
     def seen(self) -> Tensor:
@@ -28,7 +28,7 @@ class Batch(NamedTuple):
         return self.channel if self.estimate is None else self.estimate
 
     @property
-    def keywords(self) -> dict[str, Tensor]:
+    def keywords(self) -> dict[str, Any]:
         """All that a network is given."""
         return {"power": self.power, "noise": self.noise, **(self.options or {})}
 

@@ -13,7 +13,8 @@ from cfquant.studies import figures, plots
 from cfquant.studies.boards import add_figure
 from cfquant.studies.networks import evaluating
 from cfquant.studies.problems import chunk_size
-from cfquant.studies.runner import measure, solve
+from cfquant.studies.runner import measure
+from cfquant.studies.solving import solve
 from cfquant.training.validation import EXACT, LEARNED, Verdict
 from cfquant.unrolled import Unrolled
 
@@ -47,18 +48,18 @@ def show(writer: SummaryWriter, network: nn.Module, verdict: Verdict, step: int)
 
 
 def _bit_maps(verdict: Verdict, budget: float) -> Figure:
-    """For the first held-out channel."""
+    """For the first held-out channel, or its first bundle."""
     maps = {}
     for name in (LEARNED, EXACT):
         design = solve(verdict.methods[name], verdict.chunk.part(slice(1)), budget, False).design
         assert design is not None
-        maps[name] = design.bits[0].long().numpy(force=True)
+        maps[name] = design.bits.flatten(0, -3)[0].long().numpy(force=True)
     return figures.bit_maps(maps, f"Btot = {budget:g}")
 
 
 def _layers(verdict: Verdict, budget: float, title: str) -> Figure:
     """A network that cannot stop early is a level line."""
-    some = verdict.chunk.part(slice(min(_FOR_LAYERS, chunk_size(*verdict.own.shape))))
+    some = verdict.chunk.part(slice(min(_FOR_LAYERS, chunk_size(verdict.chunk.channel.shape[1:]))))
     exact = measure({"exact": verdict.methods[EXACT]}, [some], [budget], by_iteration=True)
     learned = {LEARNED: verdict.methods[LEARNED]}
     try:

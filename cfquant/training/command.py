@@ -34,6 +34,7 @@ _TRAINER = {
     "enable_model_summary": False,
     "gradient_clip_val": 1.0,
 }
+_MEASURES = {"fair": "geometric-mean SE", "max-min": "worst-user SE"}
 _KEPT = ("max_steps", "limit_train_batches")  # the trainer's options that belong to a recipe
 
 
@@ -173,7 +174,7 @@ def _fit(command: _Command) -> None:
     finally:
         del os.environ[_FOLDER]
     if trainer.is_global_zero:
-        measure = "geometric-mean SE" if command.model.objective == "fair" else "SE"
+        measure = _MEASURES.get(command.model.objective, "SE")
         print(
             f"Best held-out {measure} over 15 exact iterations, mean over budgets: "
             f"{command.keeper.best:.3f}\n"

@@ -14,21 +14,21 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from cfquant.channels.clusters import user_centric_mask
+from cfquant.channels.samples import Samples, draw_samples
 from cfquant.channels.scenario import Scenario
 from cfquant.core.arguments import as_tensor, check_count
 from cfquant.core.constants import USUAL_BITS
-from cfquant.core.limits import check_network
+from cfquant.core.limits import check_band, check_network
 from cfquant.core.powers import parse_power
 from cfquant.files import side_arrays
 from cfquant.files.api import read_channels
 from cfquant.files.reading import Reading
+from cfquant.studies.problems import checked_counts
 from cfquant.training import batches
 from cfquant.training.batches import Batch
 
 _MARGIN = 1.2  # training reaches this far past the budgets that validation uses
 _SNR_SPREAD = 15.0  # dB each way, in varied batches
-
-Samples = dict[str, Tensor]  # "channel", and perhaps "estimate" and "error_cov", each (S, ...)
 
 
 class Channels(lightning.LightningDataModule):
@@ -56,6 +56,10 @@ class Channels(lightning.LightningDataModule):
         ap_budget: a cap on N·Σ bits for each AP's link: one number, or (L,).
         mask: (L, K), not 0 where an AP may serve a user; or FILE or FILE:NAME that holds it.
         cluster: lets only this many APs serve each user: its strongest, of those the mask allows.
+        bundle: the subcarriers that share a precoder. A drawn sample is then one such bundle, and
+            a file's is a band. Budgets are each bundle's.
+        streams: for each user. A user's antennas are the scenario's `user_antennas`, or the
+            reading's.
     """
 
     def __init__(
@@ -76,6 +80,8 @@ class Channels(lightning.LightningDataModule):
         ap_budget: float | list[float] | None = None,
         mask: Any = None,
         cluster: int | None = None,
+        bundle: int | None = None,
+        streams: int | None = None,
     ) -> None:
         super().__init__()
         self.scenario, self.varied, self.seed = scenario, varied, check_count("seed", seed, 0)
@@ -87,13 +93,15 @@ class Channels(lightning.LightningDataModule):
         if budgets is not None and not (budgets and all(0 < one < math.inf for one in budgets)):
             raise ValueError(f"budgets must be finite and above 0, got {budgets}")
 
+        self.bundle = None if bundle is None else check_count("bundle", bundle)
         self.pool: Samples | None = None
         if file is None:
             if power is not None or noise is not None or reading != Reading():
                 raise ValueError("power, noise and reading go with a file, not with a scenario")
-            check_network(scenario.users, scenario.aps, scenario.antennas)
+            check_network(*scenario.shape)
+            check_band(bundle or 1, *scenario.shape)
             self.power, self.noise = scenario.power, scenario.noise
-            self._held_out = _drawn(scenario, validation_size, 1, seed, "validation")
+            self._held_out = self._drawn(scenario, validation_size, 1, seed, "validation")
         else:
             if power is None or noise is None:
                 raise ValueError(
@@ -102,13 +110,17 @@ class Channels(lightning.LightningDataModule):
             self.power, self.noise = (parse_power(str(level)).value for level in (power, noise))
             if scenario != Scenario():
                 raise ValueError("give a file or a scenario, not both")
-            self.pool, self._held_out = _from_file(file, reading, held_out, validation_size)
+            self.pool, self._held_out = _from_file(
+                file, reading, bool(bundle), held_out, validation_size
+            )
         self.validation = self._held_out["channel"]
-        self.coefficients = self.validation[0].numel()
+        rows, aps, _ = self.validation.shape[-3:]
+        self._user_antennas = reading.user_antennas or scenario.user_antennas
+        self.counts = checked_counts(rows, bundle, self._user_antennas, streams)
+        self.coefficients = self._coefficients(self.validation)
         self.budgets = sorted(set(budgets or [bits * self.coefficients for bits in USUAL_BITS]))
-        users, aps, _ = self.validation.shape[1:]
         self.ap_budget = None if ap_budget is None else _caps(ap_budget, aps)
-        self.mask = None if mask is None else _mask(mask, aps, users)
+        self.mask = None if mask is None else _mask(mask, aps, rows // self._user_antennas)
         self.cluster = None if cluster is None else check_count("cluster", cluster)
 
     def batch(self, step: int, rank: int) -> Batch:
@@ -126,10 +138,10 @@ class Channels(lightning.LightningDataModule):
                 scenario = dataclasses.replace(scenario, side=other.side) if sized else other
                 noise *= 10 ** (random.uniform(-_SNR_SPREAD, _SNR_SPREAD, self.batch_size) / 10)
             setups = math.ceil(self.batch_size / 4)
-            drawn = _drawn(scenario, setups, 4, int(random.integers(2**63)), "train")
+            drawn = self._drawn(scenario, setups, 4, int(random.integers(2**63)), "train")
             samples = _rows(drawn, slice(self.batch_size))
         span = math.log(self.budgets[0] / _MARGIN), math.log(self.budgets[-1] * _MARGIN)
-        size = samples["channel"][0].numel()
+        size = self._coefficients(samples["channel"])
         budget = np.exp(random.uniform(*span, self.batch_size)) * size / self.coefficients
         return self._batch(samples, budget, noise, int(random.integers(2**63)))
 
@@ -146,32 +158,36 @@ class Channels(lightning.LightningDataModule):
         samples = self._held_out | {"channel": self.validation}
         return batches.single(self._batch(samples, self.budgets, self.noise, 0))
 
+    def _drawn(self, scenario: Scenario, setups: int, each: int, seed: int, split: str) -> Samples:
+        return draw_samples(scenario, setups, each, self.bundle, seed=seed, split=split)
+
+    def _coefficients(self, channel: Tensor) -> int:
+        """Of one precoder."""
+        return math.prod(channel.shape[-3:]) // self._user_antennas * self.counts.get("streams", 1)
+
     def _batch(self, samples: Samples, budget: Any, noise: Any, seed: int) -> Batch:
-        options = dict(samples)
+        options: dict[str, Any] = {**samples, **self.counts}
         channel, estimate = options.pop("channel"), options.pop("estimate", None)
         if self.ap_budget is not None:  # a link of another size keeps its bits a coefficient
-            link, usual = (x[0, :, 0].numel() for x in (channel, self.validation))
+            link, usual = (x.shape[-3] * x.shape[-1] for x in (channel, self.validation))
             options["ap_budget"] = self.ap_budget * (link / usual)
         if self.mask is not None:
             options["mask"] = self.mask
         if self.cluster is not None:
             known = channel if estimate is None else estimate
             gains = known.abs().double().square().sum(-1)
+            gains = gains.sum(1) if self.bundle else gains
+            gains = gains.unflatten(1, (-1, self._user_antennas)).sum(2)
             options["mask"] = user_centric_mask(gains, self.cluster, mask=self.mask)
         levels = (torch.tensor(x, dtype=torch.float64) for x in (budget, self.power, noise))
         return Batch(channel, next(levels), next(levels), next(levels), seed, estimate, options)
 
 
-def _drawn(scenario: Scenario, setups: int, each: int, seed: int, split: str) -> Samples:
-    if not scenario.has_estimates:
-        return {"channel": scenario.draw(setups, each, seed=seed, split=split).flatten(0, 1)}
-    drawn = vars(scenario.draw_estimates(setups, each, seed=seed, split=split))
-    return {name: x.expand(setups, each, *x.shape[2:]).flatten(0, 1) for name, x in drawn.items()}
-
-
-def _from_file(file: str, reading: Reading, held_out: float, most: int) -> tuple[Samples, Samples]:
+def _from_file(
+    file: str, reading: Reading, bands: bool, held_out: float, most: int
+) -> tuple[Samples, Samples]:
     """Those to train on, and those held out."""
-    data = read_channels(file, **vars(reading))
+    data = read_channels(file, bands=bands, **vars(reading))
     samples = {"channel": data.channel}
     if data.estimate is not None:
         samples["estimate"] = data.estimate

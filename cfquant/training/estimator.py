@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from cfquant.core.constants import RATE_FLOOR
-from cfquant.metrics import expected_se, spectral_efficiency
+from cfquant.metrics import expected_se
 from cfquant.quantization import transmit
 from cfquant.record import Design
 from cfquant.studies.networks import evaluating
@@ -28,6 +28,7 @@ _GROUP = 16  # channels that share their nudges of the weights
 MERITS: dict[str, Callable[[Tensor], Tensor]] = {
     "sum-rate": lambda se: se.sum(-1) + _SE_FLOOR,
     "fair": lambda se: (se + RATE_FLOOR).log().mean(-1).exp(),
+    "max-min": lambda se: se.amin(-1) + RATE_FLOOR,
 }
 
 
@@ -39,7 +40,7 @@ def has_tweaks(network: nn.Module) -> bool:
 
 def backpropagate(network: nn.Module, batch: Batch, objective: str) -> tuple[Tensor, Tensor]:
     """On `expected_se`, with the network in the mode that it is in."""
-    se = expected_se(batch.channel, _design(network, batch), noise=batch.noise)
+    se = batch.chunk().se(_design(network, batch), expected_se)
     if not se.requires_grad:
         raise ValueError(
             "no gradient reaches the network's weights from its design; check for detach or "
@@ -116,7 +117,7 @@ def _design(call: Callable[..., Any], batch: Batch, **more: Tensor) -> Design:
 
 
 def _real_se(design: Design, batch: Batch) -> Tensor:
-    return spectral_efficiency(batch.channel, transmit(design), noise=batch.noise)
+    return batch.chunk().se(transmit(design))
 
 
 def _weights(network: nn.Module) -> dict[str, nn.Parameter]:

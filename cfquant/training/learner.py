@@ -39,7 +39,8 @@ class Learner(lightning.LightningModule):
             `Unrolled`. It is judged in `.eval()` mode, in which its design must not be soft.
         gradient: "backprop" on `expected_se`, or "evolution" on the real SE. The default is
             evolution for `Unrolled`, and backprop for any other network.
-        objective: "sum-rate" for the log of the sum SE, or "fair" for the mean log of user SE.
+        objective: "sum-rate" for the log of the sum SE, "fair" for the mean log of user SE, or
+            "max-min" for the log of the worst user's SE.
 
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.

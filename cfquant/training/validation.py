@@ -14,9 +14,11 @@ from cfquant.core.weight_files import digest
 from cfquant.studies.comparison import Comparison
 from cfquant.studies.methods import Method
 from cfquant.studies.networks import evaluating
+from cfquant.studies.objections import objection
 from cfquant.studies.problems import Chunk, chunk_size
 from cfquant.studies.registry import METHODS, RIVALS
-from cfquant.studies.runner import measure, solve
+from cfquant.studies.runner import measure
+from cfquant.studies.solving import solve
 from cfquant.training.batches import Batch
 
 LEARNED, EXACT = "learned", "exact, 15 iterations"
@@ -60,6 +62,8 @@ class Verdict:
         return self._merit(self.own, LEARNED) / np.where(theirs > 0, theirs, math.nan)
 
     def _merit(self, result: Comparison, name: str) -> np.ndarray:
+        if self.objective == "max-min":
+            return np.array([tally.mean_worst(result.whole[name]) for tally in result.tallies])
         if self.objective == "fair":
             return np.array([tally.geometric_mean(result.whole[name]) for tally in result.tallies])
         return np.array([se.value for se in result.sum_se(name)])
@@ -74,8 +78,8 @@ def judge(
         batch.budget.tolist(),
         Method.of(type(network).__name__, network),
     )
-    if objection := learned.objection(chunk.keywords, in_bytes=False, flags=False):
-        raise ValueError(f"{objection}; its forward should be (self, channel, budget, **problem)")
+    if refusal := objection(learned, chunk.keywords, in_bytes=False, flags=False):
+        raise ValueError(f"{refusal}; its forward should be (self, channel, budget, **problem)")
     with evaluating([network]):
         first = solve(learned, chunk.part(slice(1)), budgets[0], False)
     if first.design is None:
@@ -84,7 +88,7 @@ def judge(
     share = chunk.part(slice(strategy.global_rank, None, strategy.world_size))  # type: ignore[attr-defined]
 
     def measured(methods: Mapping[str, Method]) -> Comparison:
-        result = measure(methods, share.split(chunk_size(*chunk.channel.shape[1:])), budgets)
+        result = measure(methods, share.split(chunk_size(chunk.channel.shape[1:])), budgets)
         result.add_up(lambda sums: strategy.reduce(sums.to(strategy.root_device), reduce_op="sum"))
         return result
 
@@ -95,19 +99,19 @@ def judge(
 
 
 def _others(quantizer: str, objective: str, depth: int | None, chunk: Chunk) -> dict[str, Method]:
-    """Those that can honour the problem. Unless the goal is fairness, they are the paper's."""
+    """Those that can honour the problem. For the sum rate, they are the paper's."""
 
     def named(kind: str, iterations: int | None = None) -> Method:
-        fair = objective == "fair" and objective in METHODS[kind].objectives
-        return Method.named(kind, quantizer, objective if fair else None, iterations)
+        shared = objective != "sum-rate" and objective in METHODS[kind].objectives
+        return Method.named(kind, quantizer, objective if shared else None, iterations)
 
     methods = {f"exact, {count} iterations": named("bcd", count) for count in (depth or 15, 15)}
     methods |= {METHODS[kind].label: named(kind) for kind in RIVALS}
-    return {name: one for name, one in methods.items() if not one.objection(chunk.keywords, False)}
+    return {name: one for name, one in methods.items() if not objection(one, chunk.keywords, False)}
 
 
 def _fingerprint(batch: Batch) -> Any:
     tensors = {"channel": batch.channel, "seen": batch.seen, "budgets": batch.budget}
-    tensors |= batch.keywords
+    tensors |= {name: torch.as_tensor(value) for name, value in batch.keywords.items()}
     plain = {name: part.resolve_conj().cpu().contiguous() for name, part in tensors.items()}
     return batch.channel.shape, digest(plain)

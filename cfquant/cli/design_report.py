@@ -1,0 +1,156 @@
+"""What `cfquant design` prints and draws."""
+
+import argparse
+import math
+
+import numpy as np
+import torch
+
+from cfquant.cli import common
+from cfquant.cli.sources import Source
+from cfquant.studies.conventions import Moments
+from cfquant.studies.methods import Method
+from cfquant.studies.problems import Chunk
+from cfquant.studies.solving import Outcome
+from cfquant.studies.statistics import Column, Tally, mean
+
+_KEY = "design"  # of the one method in the tally
+_NAMED = 5  # unserved samples
+
+
+class Findings:
+    """What is kept of all chunks, for the report and the plots."""
+
+    def __init__(self, options: argparse.Namespace, source: Source, method: Method) -> None:
+        self.options, self.method, self.conventions = options, method, source.conventions()
+        self.tally, self.noun = Tally([_KEY], source.setups), "band" if source.subcarriers else ""
+        self.moments = (
+            Moments(1, 1, source.setups or 1, source.users) if options.hardening else None
+        )
+        self.total_bytes, self.most_bytes = np.zeros(1), np.zeros(1)  # (L,), by block in a band
+        self.unserved: list[int] = []  # the first few
+        self.shown: tuple[int, np.ndarray, np.ndarray] | None = None  # a number, bits and SNRs
+        self.grid = ""  # of O-RAN weights
+
+    def add(self, chunk: Chunk, outcome: Outcome) -> None:
+        """Count a chunk, whose SE is already charged for any pilots."""
+        numbers, wanted = chunk.numbers, self.options.plot_sample
+        unserved = chunk.unserved(outcome.se).tolist()
+        self.unserved = [*self.unserved, *unserved][:_NAMED]
+        column = Column(outcome.se, outcome.bits_spent(), unserved=len(unserved))
+        self.tally.add({_KEY: column}, chunk.setups)
+        if self.moments:
+            self.moments.add(0, 0, chunk, outcome.radiated)
+        if outcome.link_bytes is not None:
+            lengths = outcome.link_bytes.numpy() / chunk.blocks
+            self.total_bytes = self.total_bytes + lengths.sum(0)
+            self.most_bytes = np.maximum(self.most_bytes, lengths.max(0))
+        if weights := outcome.weights:
+            self.grid = f"bundles of {weights.bundle} subcarriers"
+        if outcome.design and self.shown is None and (wanted is None or wanted in numbers):
+            row = 0 if wanted is None else numbers.tolist().index(wanted)
+            bits = outcome.design.bits[row].flatten(0, -2)[: chunk.channel.shape[-2]]
+            self.shown = numbers[row], bits.numpy(force=True), _link_snr(chunk, row)
+
+    def hardening_se(self) -> np.ndarray | None:
+        """(setups, K), if it was asked for."""
+        if self.moments is None:
+            return None
+        return (self.moments.bound()[0, 0] * self.conventions.data_share).numpy()
+
+    def report(self) -> None:
+        """Print the means, and the warnings."""
+        options, tally = self.options, self.tally
+        print(f"Method    {self._method}")
+        if self.method.has_bit_map:
+            limit = "" if options.budget is None else f" of Btot = {options.budget:g}"
+            where = " in each bundle" * bool(self.noun)
+            print(f"Bits      {tally.mean_cost(_KEY):.0f}{limit} used{where} on average")
+        if len(self.total_bytes) > 1 or self.total_bytes.any() or options.packets:
+            amount = f"{self.total_bytes.sum() / tally.samples:.1f}"
+            print(f"Bytes     {amount}{' a block' * bool(self.noun)} on average, for all APs")
+        if options.coherence:
+            print(f"Pilots    every SE is charged by the factor {self.conventions.data_share:.4g}")
+        value, margin = tally.sum_se(_KEY)
+        basis = f"over {tally.setups} setups" if tally.setups else "if the samples are independent"
+        spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, {basis})"
+        print(f"Sum SE    {value:.2f} bit/s/Hz{spread}")
+        median, weak = (tally.percentile(_KEY, percent) for percent in (50, 5))
+        worst = f", {tally.mean_worst(_KEY):.2f} for a sample's worst on average"
+        print(
+            f"User SE   {median:.2f} median, {weak:.2f} 5th percentile"
+            + worst * (self.method.objective == "max-min")
+        )
+        if (bound := self.hardening_se()) is not None and len(bound):
+            print(
+                f"Bound     {mean(bound.sum(-1)).text(2)} bit/s/Hz, if users know only mean gains"
+            )
+        if options.error_cov and not options.estimate:
+            common.warn(common.ON_THE_ESTIMATE)
+        if value == 0:
+            common.warn("nothing is sent: the channel is zero, or the budget is too small")
+        elif count := tally.unserved(_KEY):
+            named = ", ".join(map(str, self.unserved)) + ", …" * (count > _NAMED)
+            common.warn(
+                f"no user is served in {count} of {tally.samples} samples, although they have a "
+                f"channel: {named} (counting from 0)"
+            )
+
+    def plot(self) -> None:
+        """Draw what the options ask for."""
+        from cfquant.studies import figures  # here, since matplotlib is slow to load
+
+        options, tally = self.options, self.tally
+        if options.plot_summary:
+            links = self.total_bytes / tally.samples, self.most_bytes
+            parts = self._method, self._budget, f"{tally.samples} {self.noun or 'sample'}s"
+            unit = "Bytes a block" if self.noun else "Bytes"
+            figure = figures.summary(
+                *tally.distribution(_KEY), *links, "; ".join(filter(None, parts)), unit
+            )
+            figures.save(figure, options.plot_summary)
+            print(f"Wrote     {options.plot_summary}")
+        if options.plot:
+            if self.shown is None:
+                raise ValueError(
+                    f"--plot-sample {options.plot_sample} is among the samples left out"
+                )
+            number, bits, snr = self.shown
+            title = f"Sample {number}{', first bundle' * bool(self.noun)}, {self._budget}"
+            figures.save(figures.bit_map(bits, snr, title), options.plot)
+            print(f"Wrote     {options.plot}")
+
+    @property
+    def _budget(self) -> str:
+        options = self.options
+        for amount, form in (
+            (options.budget, "Btot = {:g}"),
+            (options.budget_bytes, "{} bytes"),
+            (options.block_bytes, "{:g} bytes a block"),
+        ):
+            if amount is not None:
+                return form.format(amount)
+        return ""
+
+    @property
+    def _method(self) -> str:
+        method = self.method
+        parts = (
+            method.kind + (f" for {method.objective}" if method.objective else ""),
+            method.update and f"{method.update} update",
+            method.quantizer and f"{method.quantizer} quantizer",
+            method.feedback and f"error feedback for {method.feedback_objective}",
+            method.width and f"{method.width} bits",
+            self.grid or (self.options.bundle and f"bundles of {self.options.bundle} subcarriers"),
+            method.middle and "designed on the middle one",
+        )
+        return ", ".join(part for part in parts if part)
+
+
+def _link_snr(chunk: Chunk, row: int) -> np.ndarray:
+    """(L, columns), linear: the mean over any subcarriers, summed over a user's antennas."""
+    power, noise = common.powers_and_noises(chunk.keywords)
+    gains = chunk.channel[row].cpu().to(torch.complex128).abs().square().sum(-1)
+    gains = gains.reshape(-1, *gains.shape[-2:]).mean(0).unflatten(0, (chunk.users, -1)).sum(1)
+    snr = gains * power / noise.unsqueeze(-1)
+    return snr.repeat_interleave(chunk.keywords.get("streams", 1), 0).T.numpy()

@@ -1,0 +1,66 @@
+"""O-RAN weights for other programs: captures, and tables of integers."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import torch
+
+from cfquant import oran
+from cfquant.core.atomic import check_output
+from cfquant.files.stored import check_fits_memory
+from cfquant.oran import tables
+from cfquant.studies.methods import Method
+
+CAPTURE = ".pcap"
+
+
+class Exports:
+    """Gathers the weights of all chunks, for the files that `--export` names."""
+
+    def __init__(
+        self, options: argparse.Namespace, method: Method, inputs: list[Path | None]
+    ) -> None:
+        self._paths: list[Path] = options.export or []
+        self._parts: list[oran.Weights] = []
+        self._capture = {
+            name: value for name in ("mtu", "first_beam") if (value := getattr(options, name))
+        }
+        if self._paths and not method.entry.has_width:
+            raise ValueError(
+                f"--export is for O-RAN weights, which the method {method.kind} does not make; "
+                "give --width or --method oran"
+            )
+        if self._capture and not any(map(is_capture, self._paths)):
+            raise ValueError(f"--mtu and --first-beam need --export FILE{CAPTURE}")
+        for path in self._paths:
+            check_output("--export", path, (CAPTURE, *tables.SUFFIXES), *inputs)
+            if options.out and path.resolve() == options.out.resolve():
+                raise ValueError("--export and --out need files of their own")
+
+    def add(self, weights: oran.Weights | None, samples: int) -> None:
+        """Some of `samples` in all."""
+        if self._paths and weights:
+            check_fits_memory("the weights to --export", (samples, *weights.mantissa.shape[1:]), 16)
+            self._parts.append(weights)
+
+    def write(self) -> None:
+        """Each file by its suffix."""
+        if not self._parts:
+            return
+        joined = {
+            name: torch.cat([getattr(part, name) for part in self._parts])
+            for name in ("mantissa", "exponent", "width", "power")
+        }
+        weights = dataclasses.replace(self._parts[0], **joined)  # type: ignore[arg-type]
+        for path in self._paths:
+            if is_capture(path):
+                oran.write_pcap(weights, path, **self._capture)
+            else:
+                oran.write_integers(weights, path)
+            print(f"Wrote     {path}")
+
+
+def is_capture(path: Path) -> bool:
+    """By its suffix."""
+    return path.suffix.lower() in (CAPTURE, ".pcapng")

@@ -1,0 +1,128 @@
+"""The groups of options that several commands share. Like `options`, it imports nothing heavy."""
+
+import argparse
+from typing import Any
+
+from cfquant.cli.values import Files, as_typed, factor, path, power, whole
+from cfquant.core import limits
+
+USERS, APS = whole(1, limits.MOST_USERS), whole(1, limits.MOST_APS)
+ANTENNAS, SAMPLES = whole(1, limits.MOST_ANTENNAS), whole(1, limits.MOST_SAMPLES)
+BYTES, ITERATIONS, SEED = whole(0, 2**40), whole(1, 100_000), whole(0, 2**63 - 1)
+CONTAINERS = ".npy, .npz, .pt, .h5, .mat, .nc or text; a folder or several files are stacked"
+
+
+def add_files(parser: argparse.ArgumentParser, count: str, text: str) -> None:
+    """The input."""
+    parser.add_argument("file", type=path, nargs=count, action=Files, help=text)
+
+
+def add_decimal(group: Any) -> None:
+    """For text tables."""
+    group.add_argument("--decimal", choices=("point", "comma"), help="a text table's decimal mark")
+
+
+def add_problem(parser: argparse.ArgumentParser, required: bool, caps: bool = True) -> Any:
+    """Returns their group, for the budget to join."""
+    group = parser.add_argument_group(
+        "the problem",
+        "VALUES are one for all, one for each, or an ARRAY. An ARRAY is a NAME in the channel "
+        "file, another FILE, or FILE:NAME.",
+    )
+    each: dict[str, Any] = {"nargs": "+", "metavar": "VALUES", "type": as_typed}
+    add = group.add_mutually_exclusive_group(required=required).add_argument
+    add("--power", type=power, help="each AP's limit: 2W, 200mW, 33dBm or a plain number")
+    add("--ap-power", **each, help="a limit for each AP")
+    add = group.add_mutually_exclusive_group(required=required).add_argument
+    add("--noise", type=power, help="at each user: -92dBm, or a number in --power's unit")
+    add("--user-noise", **each, help="a noise level for each user")
+    add = group.add_argument
+    parser.set_defaults(ap_budget=None, ap_bytes=None, full_scale=None)
+    if caps:
+        add("--ap-budget", **each, help="a cap on N·Σ bits for each AP's link")
+        add("--ap-bytes", **each, help="a cap on each link's real bytes, for a sample or a band")
+    add("--antenna-power", type=power, help="for O-RAN weights, a further limit on each antenna")
+    add("--priority", **each, help="each user's weight in the objective")
+    add("--mask", type=as_typed, metavar="ARRAY", help="not 0 where an AP may serve a user")
+    add("--mask-axes", metavar="PATTERN", help='default: "ap user", after any sample axes')
+    add("--error-cov", type=as_typed, metavar="ARRAY", help="the error covariances of the estimate")
+    add("--error-cov-axes", metavar="PATTERN", help='default: "user ap antenna antenna", likewise')
+    add("--streams", type=USERS, help="for each user that has --user-antennas (1)")
+    add(
+        "--bundle",
+        type=SAMPLES,
+        metavar="SUBCARRIERS",
+        help="that share a precoder. A sample is then a band, and not one subcarrier",
+    )
+    add("--per-prb", type=SAMPLES, metavar="N", help="a band's entries in a resource block (12)")
+    return group
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """The fields of `Reading`."""
+    group = parser.add_argument_group("reading the file")
+    add = group.add_argument
+    name: dict[str, Any] = {"metavar": "NAME", "type": as_typed}
+    add(
+        "--axes",
+        metavar="PATTERN",
+        help='a name for each axis, as in "sample user ap antenna" or "(ap antenna) sample user"; '
+        "1 is an axis of size one, `part` holds the real and imaginary parts, `rx_antenna` a "
+        "user's antennas, and `path` or `tap` is summed",
+    )
+    add("--preset", choices=("book", "sionna", "deepmimo"), help="the options for such a source")
+    add("--variable", **name, help="which array: H, data.H, or 'H{*}' to stack a cell")
+    add("--imag", **name, help="the imaginary part, if it is an array or a file of its own")
+    add("--phase", **name, help="likewise the phase; --variable is then the amplitude")
+    add("--degrees", action="store_true", help="that phase is in degrees")
+    add("--decibels", action="store_true", help="that amplitude is 20 log10 |h|")
+    add("--estimate", **name, help="an estimate to design from; --variable is the truth")
+    add("--antennas", type=ANTENNAS, metavar="N", help="splits a group such as (ap antenna)")
+    add("--aps", type=APS, metavar="L", help="likewise")
+    add("--users", type=USERS, metavar="K", help="likewise")
+    add("--user-antennas", type=USERS, metavar="M", help="each user combines M consecutive rows")
+    add("--select", metavar="RANGES", help="as in sample=0:100,ap=2:6; from 0, without the end")
+    add("--subcarriers", type=SAMPLES, metavar="F", help="make a band from paths or taps")
+    add("--spacing", metavar="HZ", help="between those subcarriers, such as 30kHz")
+    add("--delays", **name, help="in seconds (default: tau or delay), or a tap's length: 50ns")
+    add("--delay-axes", metavar="PATTERN", help="default: those of --axes that fit, in that order")
+    add("--scale", type=factor, help="multiplies the channel's amplitudes")
+    add("--conjugate", action="store_true", help="the file is written for y = h^H x, not y = Hx")
+    add("--real", action="store_true", help="accept a channel with no imaginary part")
+    add("--skip-nan", action="store_true", help="leave out samples that hold NaN or infinity")
+    add("--skip-zero", action="store_true", help="leave out samples that are all zero")
+    add_decimal(group)
+
+
+def add_computing(parser: argparse.ArgumentParser, precision: str) -> None:
+    """With this default precision."""
+    add = parser.add_argument_group("computing").add_argument
+    add("--device", help="cpu, cuda, cuda:1, … (default: cuda if its kernel works)")
+    add("--precision", choices=("single", "double"), default=precision, help=f"({precision})")
+
+
+def add_drawn(parser: argparse.ArgumentParser, usual: str) -> None:
+    """For a command that draws channels if it is given no file."""
+    group = parser.add_argument_group(
+        "drawn channels",
+        "--users, --aps, --antennas, --user-antennas, --subcarriers (96) and --spacing apply.",
+    )
+    add = group.add_argument
+    add("--scenario", type=path, metavar="YAML", help="default: the paper's; pilots keep its noise")
+    add("--samples", type=SAMPLES, help=f"setups with new positions, from the test split ({usual})")
+    add("--realizations", type=SAMPLES, help="fading draws for each setup (1)")
+    add("--seed", type=SEED, help="default: 0")
+
+
+def add_conventions(parser: argparse.ArgumentParser, hardening: bool = True) -> None:
+    """Those of `Conventions`."""
+    add = parser.add_argument_group("counting SE").add_argument
+    parser.set_defaults(hardening=False)
+    if hardening:
+        add(
+            "--hardening",
+            action="store_true",
+            help="also give the hardening bound, over each setup's realizations (100 if drawn)",
+        )
+    add("--coherence", type=SAMPLES, metavar="SYMBOLS", help="charge SE by 1 − pilots/coherence")
+    add("--pilots", type=whole(0, limits.MOST_SAMPLES), help="for that charge (the scenario's)")

@@ -1,0 +1,197 @@
+"""The least cap on each link at which enough users reach a target SE."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.oran.weights import MOST_WIDTH, PER_PRB, vector_bytes
+from cfquant.studies.methods import Method
+from cfquant.studies.problems import Chunk
+from cfquant.studies.solving import solve
+
+_RUNGS = 4  # caps that are tried in each octave
+_RESAMPLES = 1000
+_FIRST_GUESS = 16  # bytes a block on each link
+_SYMBOLS = 14 / 15  # a second for each Hz of spacing, with the normal cyclic prefix
+
+
+class Level(NamedTuple):
+    """The SE that a share of the users reach, and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Trial(NamedTuple):
+    """A method on all samples, with one cap for every link."""
+
+    block_bytes: float  # of weights, on a link for each resource block
+    level: Level
+    mean_layers: float  # on a link
+    most_layers: float  # on the busiest link of any sample
+
+
+class Answer(NamedTuple):
+    """The trials for one limit on the layers. An end that no cap reaches is None."""
+
+    trials: list[Trial]  # by rising cap
+    needed: Trial | None  # the least cap that meets the target
+    least: Trial | None  # the ends of its 95% interval
+    most: Trial | None
+
+    @property
+    def best(self) -> Trial:
+        """The one that meets the target, or else the one that comes nearest."""
+        return self.needed or max(self.trials, key=lambda trial: trial.level.value)
+
+
+class Carrier(NamedTuple):
+    """What turns bytes and layers into Mbit/s, before any headers."""
+
+    blocks: int
+    spacing: float  # Hz
+    update_rate: float  # Hz
+    data_width: int  # bits of an I or a Q
+
+    def weights(self, block_bytes: float) -> float:
+        """For this many bytes a block in each update."""
+        return 8e-6 * block_bytes * self.blocks * self.update_rate
+
+    def data(self, layers: float) -> float:
+        """In block floating point, with every symbol in use."""
+        bits = 2 * PER_PRB * self.data_width + 8 * (self.data_width < MOST_WIDTH)  # the exponent
+        return 1e-6 * layers * bits * self.blocks * self.spacing * _SYMBOLS
+
+    def total(self, trial: Trial) -> float:
+        """Of the busiest link."""
+        return self.weights(trial.block_bytes) + self.data(trial.most_layers)
+
+
+class Study(NamedTuple):
+    """Samples, and the share of their users that is asked about."""
+
+    chunks: Sequence[Chunk]
+    share: float  # from 0 to 1
+    data_share: float = 1.0  # the factor on every SE
+    advance: Callable[[int], object] = lambda _: None  # hears how many samples have been solved
+
+    def trial(self, method: Method, cap: int | None = None) -> Trial:
+        """With at most `cap` bytes on each link for each sample, or with the method's own size."""
+        rates, setups, layers, used = [], [], [], 0.0
+        for chunk in self.chunks:
+            aps, capped = chunk.channel.shape[-2], chunk
+            if cap is not None:
+                capped = chunk.with_keywords(ap_bytes=cap)
+            outcome = solve(method, capped, aps * (cap or 0) / chunk.blocks, in_bytes=True)
+            assert outcome.link_bytes is not None
+            used = max(used, float(outcome.link_bytes.max()))
+            rates.append(outcome.se.double().cpu().numpy() * self.data_share)
+            setups.append(chunk.numbers if chunk.setups is None else chunk.setups)
+            layers.append(_layers_sent(outcome.radiated))
+            self.advance(len(chunk.numbers))
+        level = level_of(np.concatenate(rates), np.concatenate(setups), self.share)
+        sent = torch.cat(layers)
+        return Trial((cap or used) / chunk.blocks, level, float(sent.mean()), float(sent.max()))
+
+    def with_layers(self, most: int) -> "Study":
+        """The same, with a mask that keeps each link to this many layers."""
+        masked = [chunk.with_keywords(mask=_strongest_users(chunk, most)) for chunk in self.chunks]
+        return self._replace(chunks=masked)
+
+    def fewest_layers(self, method: Method, target: float, most: int) -> int | None:
+        """The least limit, up to `most`, at which ample bytes meet the target."""
+        first = self.chunks[0]
+        streams = first.keywords.get("streams", 1)
+        limits, ample = range(streams, most + 1, streams), _ladder(first)[-1]
+
+        def meets(at: int) -> bool:
+            return self.with_layers(limits[at]).trial(method, ample).level.value >= target
+
+        at = _first(meets, len(limits), len(limits) // 2, 1)
+        return limits[at] if at < len(limits) else None
+
+    def answer(self, method: Method, target: float, guess: float | None = None) -> Answer:
+        """Search a ladder of caps, from a guess in bytes a block. SE is taken to rise with them."""
+        first = self.chunks[0]
+        caps, tried = _ladder(first), {}
+
+        @functools.cache
+        def level(at: int) -> Level:
+            tried[at] = self.trial(method, caps[at])
+            return tried[at].level
+
+        def least(end: str, start: int, step: int) -> int:
+            return _first(lambda at: getattr(level(at), end) >= target, len(caps), start, step)
+
+        start = int(np.searchsorted(caps[:-1], (guess or _FIRST_GUESS) * first.blocks))
+        needed = low = high = least("value", start, _RUNGS)
+        if needed < len(caps):
+            low, high = min(least("high", needed, 1), needed), max(least("low", needed, 1), needed)
+        return Answer([tried[at] for at in sorted(tried)], *map(tried.get, (needed, low, high)))
+
+
+def level_of(se: np.ndarray, setups: np.ndarray, share: float) -> Level:
+    """From every user's SE (S, K) and the samples' setups (S,), which are resampled whole."""
+    names, setup_of = np.unique(setups, return_inverse=True)
+    order = np.argsort(se, axis=None)
+    rising, owners = se.ravel()[order], setup_of[order // se.shape[1]]
+
+    def reached(counts: np.ndarray) -> float:
+        below = counts[owners].cumsum()
+        place = np.searchsorted(below, (1 - share) * below[-1] + 1e-9, side="right")
+        return float(rising[min(place, len(rising) - 1)])
+
+    # Every cap gets the same resamples, so that their intervals rise together.
+    random, odds = np.random.default_rng(0), np.full(len(names), 1 / len(names))
+    again = [reached(random.multinomial(len(names), odds)) for _ in range(_RESAMPLES)]
+    value, (low, high) = reached(np.ones(len(names))), np.quantile(again, [0.025, 0.975]).tolist()
+    return Level(value, min(low, value), max(high, value))
+
+
+def _first(holds: Callable[[int], bool], count: int, at: int, step: int) -> int:
+    """The first place that holds, or `count`: in growing steps from `at`, and then by halves."""
+    fails, meets = -1, count
+    while meets - fails > 1:
+        fails, meets = (fails, at) if holds(at) else (at, meets)
+        if fails < 0:
+            at = max(meets - step, 0)
+        else:
+            at = min(fails + step, count - 1) if meets == count else (fails + meets) // 2
+        step *= 2
+    return meets
+
+
+def _ladder(chunk: Chunk) -> list[int]:
+    """Whole bytes for a link and a sample, up to 16-bit weights for every layer and block."""
+    layers, antennas = chunk.users * chunk.keywords.get("streams", 1), chunk.channel.shape[-1]
+    top = layers * math.ceil(chunk.blocks) * int(vector_bytes(torch.tensor(MOST_WIDTH), antennas))
+    rungs = range(math.ceil(_RUNGS * math.log2(top)))
+    return sorted({round(2 ** (rung / _RUNGS)) for rung in rungs} | {top})
+
+
+def _layers_sent(radiated: Tensor) -> Tensor:
+    """(S, L). A layer that is sent in a part of the band counts by its share of the bundles."""
+    counts = (radiated != 0).any(-2).sum(-1).double().cpu()
+    return counts.mean(1) if counts.ndim == 3 else counts
+
+
+def _strongest_users(chunk: Chunk, layers: int) -> Tensor:
+    """A mask (S, L, users) in which an AP takes those who rank it highest, strongest first."""
+    power = chunk.estimate.abs().double().square().sum(-1)
+    power = power.sum(1) if chunk.subcarriers else power
+    gains = power.unflatten(1, (chunk.users, -1)).sum(2).mT
+    if "mask" in chunk.keywords:
+        gains = gains * chunk.keywords["mask"]
+    ranks = gains.argsort(dim=-2, descending=True, stable=True).argsort(-2)
+    strength = gains / (2 * gains.amax(-1, keepdim=True))
+    keys = (ranks - strength).where(gains > 0, math.inf)
+    taken = keys.argsort(dim=-1, stable=True).argsort(-1) < layers // chunk.keywords.get(
+        "streams", 1
+    )
+    return taken & (gains > 0)
