@@ -9,11 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
-from cfquant import backends
-from cfquant.core.plan import WHOLE, Plan
+from benchmarks.launches import launches
 
 USUAL = {"users": 16, "aps": 16, "antennas": 4, "batch": 128, "iterations": 15}
 GROWTH = {
@@ -52,7 +50,7 @@ def ratio() -> dict[str, float]:
     """One design and RZF, for the instruction set that the environment allows."""
     from benchmarks import timing
 
-    return timing.side_by_side(timing.design_and_rzf("cpu"), 9)
+    return timing.side_by_side(timing.design_and_rzf(), 5)
 
 
 def scaling() -> dict[str, Any]:
@@ -67,28 +65,32 @@ def scaling() -> dict[str, Any]:
     }
 
 
-def operators() -> float:
-    """What the PyTorch back end launches for each iteration at the paper's size, views aside."""
+def launch_counts() -> dict[str, list[int]]:
+    """What calls at the paper's size would launch on a GPU, without and with a backward pass."""
+    scenario = cfquant.Scenario()
+    channel, network = scenario.draw(2, seed=0)[:, 0], cfquant.Unrolled.pretrained()
+    levels: dict[str, Any] = {"power": scenario.power, "noise": scenario.noise}
 
-    class Counter(TorchDispatchMode):
-        count = 0
+    def both(layer: Any) -> list[int]:
+        leaf = channel.clone().requires_grad_()
+        return [
+            launches(torch.no_grad()(lambda: layer(channel, 2048, **levels))),
+            launches(lambda: layer(leaf, 2048, **levels).objective.sum().backward()),
+        ]
 
-        def __torch_dispatch__(
-            self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            self.count += not (operator.is_view or "unsafe_view" in operator.name())
-            return operator(*args, **(kwargs or {}))
-
-    channel, level = (
-        torch.empty(8, 16, 16, 4, dtype=torch.complex64, device="meta"),
-        torch.empty(8, device="meta"),
-    )
-    given, counts = {"channel": channel, "budget": level, "power": level, "noise": level}, []
-    for iterations in (1, 2):
-        with Counter() as counter:
-            backends.run(given, Plan(WHOLE, iterations, "torch"))
-        counts.append(counter.count)
-    return counts[1] - counts[0]
+    design, noise = cfquant.BCD(quantizer="matched")(channel, 2048, **levels), scenario.noise
+    return {
+        "`BCD`": both(cfquant.BCD()),
+        "the released network": both(network),
+        "`transmit` and `spectral_efficiency`": [
+            launches(
+                lambda: cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=noise)
+            )
+        ],
+        '`BCD(backend="torch")`': [
+            launches(lambda: cfquant.BCD(backend="torch")(channel, 2048, **levels))
+        ],
+    }
 
 
 def _cost(backward: bool, **changes: int) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Measures everything on the speed page, and writes it. Linux only; about six minutes."""
+"""Measures everything on the speed page, and writes it. Linux only; about five minutes."""
 
 import argparse
 import json
@@ -16,28 +16,32 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks import probes, timing
+from benchmarks import gpu_report, peak, probes, timing
 from cfquant.core.atomic import atomic
 from cfquant.files.tables import markdown
+from cfquant.simd.targets import has_avx512
 from cfquant.studies import figures
 
 ROOT = Path(__file__).parents[1]
 FLOP = 9e6  # the arithmetic that one design needs
+TURNS = 5
 TARGETS = (  # what, its work, what it is divided by, and the most that this may give
-    ("one design, over Sionna's RZF", "design", "rzf", 3),
+    ("one design, over Sionna's RZF", "design", "rzf", 2 if has_avx512() else 3),
     ("a single channel, over each channel of a batch", "single", "design", 5),
     ("the released network, no gradient", "network", "design", 1),
     ("its training step, batch 256", "training", "design 256", 10),
     ("autograd through it and the SE, batch 256", "autograd", "design 256", 10),
-    ("forward and backward, 15 exact iterations", "backward", "design", 6),
+    ("forward and backward, 15 exact iterations, batch 256", "backward", "design 256", 6),
+    ("the same with its slowest option, over none", "worst option", "plain", 2),
+    ("15 rounds of `cfquant.steps`, batch 256", "steps", "design 256", 2.5),
     ("`compress` at 512 bytes, batch 256", "compress", "design 256", 30),
-    ("L = 160, ten times the budget", "many APs", "design", 12),
+    ("L = 160, ten times the budget, batch 256", "many APs", "design 256", 12),
     ("`transmit` and `spectral_efficiency`", "evaluate", "design", 0.5),
 )
 IMPLEMENTATIONS = {
     "rzf": "Sionna's `rzf_precoding_matrix` (no bits, no iterations)",
     "design": "`BCD`",
-    "torch": '`BCD(backend="torch")`',
+    "torch": '`BCD(backend="torch")`, batch 256',
     "literal": "the plain-loop transcription, NumPy with bisection",
 }
 AVX2 = {
@@ -51,37 +55,63 @@ AVX2 = {
 def main() -> None:
     """Measure, print, and on the CPU write the page."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", help="cuda prints the ratios and writes no page")
-    parser.add_argument("--ratios-only", action="store_true", help="likewise")
+    parser.add_argument("--device", default="cpu", help="cuda prints a report and writes no page")
+    parser.add_argument("--ratios-only", action="store_true", help="print the targets; no page")
     options = parser.parse_args()
+    if options.device != "cpu":
+        if not (options.device.startswith("cuda") and torch.cuda.is_available()):
+            parser.error(f"--device {options.device} is no CUDA device that PyTorch can use")
+        for paragraph in gpu_report.report(options.device):
+            print(paragraph, end="\n\n", flush=True)
+        return
     runs = []
     for threads in (1, 2):
         torch.set_num_threads(threads)
-        runs.append(timing.side_by_side(timing.quick_works(options.device), 9))
+        run = timing.side_by_side(timing.quick_works(), TURNS)
+        each = timing.side_by_side(timing.option_works(), 3)
+        runs.append(run | each | {"worst option": max(each.values())})
     rows = [
-        [
-            what,
-            f"{most:g}",
-            *(
-                f"{run[work] / run[unit]:.2f}" + " (missed)" * (run[work] > most * run[unit])
-                for run in runs
-            ),
-        ]
+        [what, f"{most:g}", *(_ratio(run[work], run[unit], most) for run in runs)]
         for what, work, unit, most in TARGETS
     ]
     targets = markdown(["work", "target", "1 thread", "2 threads"], rows)
     print(targets, *({name: round(value) for name, value in run.items()} for run in runs), sep="\n")
-    if options.device == "cpu" and not options.ratios_only:
-        _write_page(runs, targets)
+    if not options.ratios_only:
+        _write_page(
+            runs,
+            targets,
+            ", ".join(
+                f"`{name}` {runs[0][name] / runs[0]['plain']:.2f}"
+                for name in each
+                if name != "plain"
+            ),
+        )
 
 
-def _write_page(runs: list[dict[str, float]], targets: str) -> None:
+def _ratio(work: float, unit: float, most: float) -> str:
+    return f"{work / unit:.2f}" + " (missed)" * (work > most * unit)
+
+
+def _other_vectors(cache: str) -> str:
+    """A sentence on the target for the vectors that the first table was not measured with."""
+    if not has_avx512():
+        return "The target with AVX-512 is 2 times RZF, which this processor cannot measure."
+    run = _probe("ratio", NUMBA_CACHE_DIR=cache, **AVX2)
+    return (
+        f"With both held to AVX2, one design takes {run['design']:.0f} µs on one thread. Against a "
+        f"target of 3, its ratio to RZF is {_ratio(run['design'], run['rzf'], 3)}."
+    )
+
+
+def _write_page(runs: list[dict[str, float]], targets: str, options: str) -> None:
     for threads, run in enumerate(runs, start=1):
         torch.set_num_threads(threads)
-        run |= timing.side_by_side(timing.slow_works("cpu"), 1)
+        run |= timing.side_by_side(timing.slow_works(), 1)
+    torch.set_num_threads(1)
+    sizes, most = timing.side_by_side(timing.size_works(), 3), peak.gigaflops()
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (_probe("first_calls", NUMBA_CACHE_DIR=cache) for _ in range(2))
-        avx2 = _probe("ratio", NUMBA_CACHE_DIR=cache, **AVX2)
+        other_vectors = _other_vectors(cache)
     scaling = _probe(
         "scaling", MALLOC_MMAP_THRESHOLD_="65536"
     )  # so freed memory leaves the process
@@ -103,7 +133,7 @@ def _write_page(runs: list[dict[str, float]], targets: str) -> None:
             *(re.findall(rf"{key}\s*: (.*)", processor)[0] for key in ("model name", "cpu family"))
         ),
         cores=os.cpu_count(),
-        vectors="AVX-512" if "avx512f" in processor else "no AVX-512",
+        vectors="AVX-512" if has_avx512() else "no AVX-512",
         versions=", ".join(
             f"{name} {version(name)}" for name in ("torch", "numba", "sionna-no-rt")
         ),
@@ -119,8 +149,17 @@ def _write_page(runs: list[dict[str, float]], targets: str) -> None:
         first=f"{one['one iteration']:.0f}",
         further=f"{(one['design'] - one['one iteration']) / 14:.1f}",
         fixed=f"{one['fixed bits']:.0f}",
-        avx2=f"{avx2['design']:.0f}",
-        avx2_ratio=f"{avx2['design'] / avx2['rzf']:.1f}",
+        peak=f"{most:.0f}",
+        share=f"{FLOP / one['design'] / 1e3 / most:.0%}",
+        options=options,
+        other_vectors=other_vectors,
+        sizes=markdown(
+            ["µs a channel", *(f"N = {n}" for n in timing.ANTENNAS)],
+            [
+                [f"K = {k}", *(f"{sizes[f'{k} {n}']:,.0f}" for n in timing.ANTENNAS)]
+                for k in timing.USERS
+            ],
+        ),
         first_calls=markdown(
             ["seconds for the first", "empty cache", "later process"],
             [[name, f"{cold[name]:.2f}", f"{warm[name]:.2f}"] for name in cold],
@@ -129,11 +168,17 @@ def _write_page(runs: list[dict[str, float]], targets: str) -> None:
         large=markdown(
             ["large networks", "ms a channel", "peak MiB"],
             [
-                [name, f"{seconds / probes.LARGE[name]['batch'] * 1e3:.1f}", f"{peak:.0f}"]
-                for name, (seconds, peak) in scaling["large"].items()
+                [name, f"{seconds / probes.LARGE[name]['batch'] * 1e3:.1f}", f"{memory:.0f}"]
+                for name, (seconds, memory) in scaling["large"].items()
             ],
         ),
-        operators=f"{probes.operators():,}",
+        launches=markdown(
+            ["launches", "forward", "with backward"],
+            [
+                [name, *(f"{count:,}" for count in counts), ""][:3]
+                for name, counts in probes.launch_counts().items()
+            ],
+        ),
     )
     with atomic(ROOT / "docs" / "speed.md") as draft:
         draft.write_text(page, encoding="utf-8")

@@ -6,18 +6,19 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from sionna.phy.mimo import rzf_precoding_matrix
 
 import cfquant
+from cfquant import steps
 from cfquant.studies.methods import Method
 from cfquant.training import Learner
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import estimate
-from tests import literal
 
 BUDGET = 2048
 SCENARIO = cfquant.Scenario()
 LEVELS: dict[str, Any] = {"power": SCENARIO.power, "noise": SCENARIO.noise}
+USERS, ANTENNAS = (4, 8, 16, 32), (1, 2, 3, 4, 8)
+_LONG = 3e5  # µs; in a longer call, cold caches do not show
 
 Work = tuple[Callable[[], object], int]  # a call, and the channels that it handles
 
@@ -26,19 +27,22 @@ def side_by_side(works: Mapping[str, Work], rounds: int) -> dict[str, float]:
     """Median µs a channel. The works take turns, so that drift hits them alike."""
     times: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(rounds):
-        for name, (call, channels) in works.items():
-            call()  # untimed, to compile and to warm the caches
+        for name, (call, count) in works.items():
+            if not times[name] or times[name][-1] * count < _LONG:
+                call()  # untimed, to compile and to warm the caches
             _wait()
             began = time.perf_counter()
             call()
             _wait()
-            times[name].append((time.perf_counter() - began) / channels * 1e6)
+            times[name].append((time.perf_counter() - began) / count * 1e6)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def design_and_rzf(device: str) -> dict[str, Work]:
+def design_and_rzf() -> dict[str, Work]:
     """One design and Sionna's RZF, at batch 1024."""
-    channel, layer = _channels(1024, device), _method("bcd", device)
+    from sionna.phy.mimo import rzf_precoding_matrix  # here, since a GPU's report needs none
+
+    channel, layer = channels(1024), _method("bcd")
     matrix = channel.flatten(-2) * (SCENARIO.power / SCENARIO.noise) ** 0.5
     return {
         "rzf": (lambda: rzf_precoding_matrix(matrix, alpha=1.0), 1024),
@@ -46,24 +50,22 @@ def design_and_rzf(device: str) -> dict[str, Work]:
     }
 
 
-def quick_works(device: str) -> dict[str, Work]:
+def quick_works() -> dict[str, Work]:
     """Everything that has a target."""
-    channel, many_aps = _channels(1024, device), _channels(1024, device, aps=160)
-    layer, network = _method("bcd", device), _method("learned", device)
+    channel, many_aps = channels(1024), channels(256, aps=160)
+    layer, network = _method("bcd"), _method("learned")
     design, few, bits = (
         layer(channel, BUDGET, **LEVELS),
         channel[:256],
-        torch.full((16, 16), 2, device=device),
+        torch.full((16, 16), 2),
     )
-    levels = (
-        torch.tensor(x, dtype=torch.float64, device=device) for x in (BUDGET, *LEVELS.values())
-    )
+    levels = (torch.tensor(x, dtype=torch.float64) for x in (BUDGET, *LEVELS.values()))
     batch, recipe = Batch(few, next(levels), next(levels), next(levels), 0), Learner()
 
     def se(channel: torch.Tensor, design: cfquant.Design) -> torch.Tensor:
         return cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=SCENARIO.noise)
 
-    return design_and_rzf(device) | {
+    return design_and_rzf() | {
         "single": (lambda: [layer(one, BUDGET, **LEVELS) for one in channel[:64, None]], 64),
         "network": (torch.no_grad()(lambda: network(channel, BUDGET, **LEVELS)), 1024),
         "design 256": (lambda: layer(few, BUDGET, **LEVELS), 256),
@@ -72,26 +74,52 @@ def quick_works(device: str) -> dict[str, Work]:
             256,
         ),
         "autograd": (lambda: se(few, network(few, BUDGET, **LEVELS)).sum().backward(), 256),
-        "backward": (
-            lambda: (
-                layer(channel.clone().requires_grad_(), BUDGET, **LEVELS).objective.sum().backward()
-            ),
-            1024,
-        ),
+        "backward": (lambda: backward(layer, few), 256),
+        "steps": (lambda: _by_steps(few), 256),
         "compress": (lambda: cfquant.compress(few, 512, **LEVELS), 256),
-        "many APs": (lambda: layer(many_aps, 10 * BUDGET, **LEVELS), 1024),
+        "many APs": (lambda: layer(many_aps, 10 * BUDGET, **LEVELS), 256),
         "evaluate": (lambda: se(channel, design), 1024),
         "one iteration": (lambda: cfquant.BCD(1)(channel, BUDGET, **LEVELS), 1024),
         "fixed bits": (lambda: layer(channel, None, bits=bits, **LEVELS), 1024),
     }
 
 
-def slow_works(device: str) -> dict[str, Work]:
+def option_works() -> dict[str, Work]:
+    """Forward and backward at batch 256, with each of the tests' options in turn."""
+    from tests.options import OPTIONS, with_options
+    from tests.support import UNIT
+
+    ratio = SCENARIO.power / SCENARIO.noise * UNIT["noise"] / UNIT["power"]
+    channel = channels(256) * ratio**0.5  # the same SNR in the tests' units
+
+    def work(option: str) -> Work:
+        _, budget, keywords = with_options(channel, BUDGET, option)
+        layer = cfquant.BCD(objective=keywords.pop("objective", "mse"))
+        for value in keywords.values():
+            if torch.is_tensor(value) and (value.is_floating_point() or value.is_complex()):
+                value.requires_grad_()
+        return lambda: backward(layer, channel, budget, keywords), 256
+
+    return {option: work(option) for option in OPTIONS if option != "all"}
+
+
+def size_works() -> dict[str, Work]:
+    """One design at batch 128 and two bits a coefficient, for each "K N"."""
+
+    def work(channel: torch.Tensor) -> Work:
+        return lambda: cfquant.BCD()(channel, 2 * channel[0].numel(), **LEVELS), len(channel)
+
+    return {f"{k} {n}": work(channels(128, users=k, antennas=n)) for k in USERS for n in ANTENNAS}
+
+
+def slow_works() -> dict[str, Work]:
     """The other two implementations."""
-    channel = _channels(1024, device)
-    one = channel[0].cpu().to(torch.complex128).numpy()
+    from tests import literal
+
+    channel = channels(256)
+    one = channel[0].to(torch.complex128).numpy()
     return {
-        "torch": (lambda: cfquant.BCD(backend="torch")(channel, BUDGET, **LEVELS), 1024),
+        "torch": (lambda: cfquant.BCD(backend="torch")(channel, BUDGET, **LEVELS), 256),
         "literal": (
             lambda: literal.bcd(one, BUDGET, SCENARIO.power, SCENARIO.noise, halvings=40),
             1,
@@ -99,14 +127,28 @@ def slow_works(device: str) -> dict[str, Work]:
     }
 
 
-def _method(kind: str, device: str) -> Any:
+def backward(
+    layer: Any, channel: torch.Tensor, budget: Any = BUDGET, keywords: Mapping[str, Any] = LEVELS
+) -> None:
+    """Design, and take the objective's gradient."""
+    layer(channel.detach().requires_grad_(), budget, **keywords).objective.sum().backward()
+
+
+def _by_steps(channel: torch.Tensor) -> cfquant.Design:
+    state = steps.start(channel, BUDGET, **LEVELS)
+    for _ in range(15):
+        state = steps.update_bits(steps.update_precoder(steps.update_gains(state)))
+    return steps.finish(state)
+
+
+def _method(kind: str) -> Any:
     """The module that the commands run under this name."""
-    module: Any = Method.named(kind).call
-    return module.to(device)
+    return Method.named(kind).call
 
 
-def _channels(count: int, device: str, aps: int = 16) -> torch.Tensor:
-    return cfquant.Scenario(aps=aps).draw(count, seed=0)[:, 0].to(device)
+def channels(count: int, device: str = "cpu", **sizes: Any) -> torch.Tensor:
+    """From the paper's scenario, or from that with other sizes."""
+    return cfquant.Scenario(**sizes).draw(count, seed=0)[:, 0].to(device)
 
 
 def _wait() -> None:
