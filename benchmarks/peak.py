@@ -40,7 +40,7 @@ def gigaflops() -> float:
     """In single precision, at the best of five tries."""
     words, seconds = _LAYOUT.on_cpu({}, np.float32), []
     for _ in range(5):
-        began = time.perf_counter()
+        began = time.thread_time()
         _multiply_and_add(words, _LAYOUT.memory(words, np.float32), _TURNS)
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.thread_time() - began)
     return 2 * _CHAINS * _TURNS * (_LAYOUT.vector_bytes // 4) / min(seconds) / 1e9
