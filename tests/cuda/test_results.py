@@ -11,60 +11,15 @@ import pytest
 import torch
 
 import cfquant
-from cfquant import steps
-from tests.options import OPTIONS, uniform, with_options
+from tests.cuda.problems import SOLVERS, exact, fields, problem, with_gradients
+from tests.options import OPTIONS
 from tests.support import FIELDS, GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh
 
 exhaustive = pytest.mark.exhaustive
 
 
-def fields(design):
-    return {name: getattr(design, name) for name in FIELDS}
-
-
 def designed(channel, budget, keywords, iterations=3):
     return fields(cfquant.BCD(iterations, backend="kernel")(channel, budget, **keywords))
-
-
-def exact(backend, channel, budget, objective="mse", **keywords):
-    return cfquant.BCD(2, objective=objective, backend=backend)(channel, budget, **keywords)
-
-
-def learned(backend, channel, budget, objective=None, **keywords):
-    network = cfquant.Unrolled.pretrained(backend=backend).to(channel.device)
-    return network(channel, budget, **keywords)
-
-
-def stepwise(backend, channel, budget, weights, scores, **keywords):
-    state = steps.start(channel, budget, backend=backend, **keywords)
-    for softness in (0.5, 0.0):
-        state = steps.update_precoder(steps.update_gains(state, weights))
-        state = steps.update_bits(state, scores, softness)
-    return steps.finish(state)
-
-
-def with_gradients(solve, backend, inputs):
-    """A design's fields, and the gradients of a loss on all of them in every input that has one."""
-    leaves = {
-        name: torch.as_tensor(value, device=inputs["channel"].device).detach().requires_grad_()
-        for name, value in inputs.items()
-        if name not in ("bits", "mask", "objective") and value is not None
-    }
-    found, loss = fields(solve(backend, **inputs | leaves)), 0
-    for seed, name in enumerate(("precoder", "gain", "eta", "objective")):
-        parts = torch.view_as_real(found[name]) if name == "precoder" else found[name]
-        loss = loss + (parts * (uniform(*parts.shape, seed=seed) - 0.5).to(parts)).nansum()
-    gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
-    found |= {f"by {name}": gradient for name, gradient in zip(leaves, gradients, strict=True)}
-    return {name: part.detach() for name, part in found.items()}
-
-
-def problem(shape, option="plain", samples=3, dtype=torch.complex128):
-    channel = rayleigh(samples, *shape, seed=11, dtype=dtype)
-    channel, budget, keywords = with_options(channel, 1.7 * math.prod(shape), option)
-    inputs = {"channel": channel, "budget": budget, **keywords}
-    numbers = (name for name in inputs if isinstance(inputs[name], float))
-    return inputs | {name: torch.tensor(inputs[name], dtype=torch.float64) for name in numbers}
 
 
 def assert_agrees_with_pytorch(on_gpu, solve, inputs, tolerance=1e-7):
@@ -142,23 +97,28 @@ def test_each_option(option, on_gpu):
 
 @exhaustive
 @pytest.mark.parametrize(
-    ("shape", "option"),
-    [((19, 5, 3), "all"), ((33, 2, 5), "plain"), ((2, 2, 17), "plain"), ((5, 17, 2), "plain")],
+    ("solver", "shape", "option"),
+    [
+        ("joint", (33, 2, 5), "plain"),
+        ("joint", (19, 7, 3), "plain"),
+        ("graph network", (19, 18, 3), "all"),
+        ("sweep", (2, 2, 17), "plain"),
+        ("sweep", (5, 17, 2), "plain"),
+    ],
 )
-def test_the_kernels_for_larger_sizes(shape, option, on_gpu):
-    assert_agrees_with_pytorch(on_gpu, exact, problem(shape, option))
+def test_the_kernels_for_larger_sizes(solver, shape, option, on_gpu):
+    assert_agrees_with_pytorch(on_gpu, SOLVERS[solver], problem(shape, option))
 
 
 @exhaustive
-@pytest.mark.parametrize("option", ["plain", "all"])
-def test_the_network(option, on_gpu):
-    assert_agrees_with_pytorch(on_gpu, learned, problem((5, 3, 2), option), 1e-6)
-
-
-@exhaustive
-def test_the_steps(on_gpu):
-    extras = {"weights": 0.1 + uniform(3, 5), "scores": 4 * uniform(3, 3, 5) - 2}
-    assert_agrees_with_pytorch(on_gpu, stepwise, problem((5, 3, 2), "all") | extras)
+@pytest.mark.parametrize(
+    ("solver", "option"),
+    [(name, "all") for name in SOLVERS if name != "sweep"]
+    + [("joint", "plain"), ("bundles", "max-min"), ("graph network", "plain")],
+)
+def test_each_kind_of_call(solver, option, on_gpu):
+    for shape in ((5, 3, 2), (7, 2, 2)):  # with fewer users than antennas, and with more
+        assert_agrees_with_pytorch(on_gpu, SOLVERS[solver], problem(shape, option), 1e-6)
 
 
 @exhaustive

@@ -16,6 +16,7 @@ from cfquant.simd.cuda import driver
 from cfquant.simd.cuda.lowering import KERNEL, THREADS
 from cfquant.simd.cuda.program import SAMPLES_A_BLOCK, Program
 from cfquant.simd.cuda.warp import Warp
+from cfquant.simd.layout import padded
 
 SWITCH = "CFQUANT_CUDA_KERNEL"  # 0 turns the kernel off
 MOST_WORKSPACE = 2**29  # bytes, unless one sample needs more
@@ -24,8 +25,9 @@ MOST_WORKSPACE = 2**29  # bytes, unless one sample needs more
 _USUAL_ANTENNAS, _FEW_APS = (1, 2, 4, 8), 16
 _KNOWN_SETTINGS = (
     *("given", "stages", "soft", "backward", "direct", "jointly", "loaded"),
-    *("epsilon", "negligible"),
+    *("objective", "epsilon", "negligible"),
 )
+_BOUNDED = ("users", "rows", "aps", "antennas", "summands", "triangle", "block_triangle")
 
 Launcher = Callable[[Call], None]
 _launchers: dict[object, Launcher | str] = {}  # for each device and class, or why there is none
@@ -67,26 +69,26 @@ def known_words(call: Call) -> dict[int, int]:
 @functools.lru_cache(256)
 def _known_places(form: Form) -> list[int]:
     keys: list[object] = [(Work, name) for name in _KNOWN_SETTINGS]
-    if _is_usual(form):
-        keys += [pin for pin in LAYOUT.pins if pin != "rows"]
+    if _is_usual(form):  # in a bundle, each sample has its own number of rows
+        keys += ["antennas", padded("users"), *[padded("rows")] * ("entries" not in form.given)]
     if room := _room(form):
         keys += LAYOUT.fixed_by(room)
-    return sorted({LAYOUT.index[key] for key in keys})
+    return sorted(LAYOUT.index[key] for key in keys)
 
 
 def _is_usual(form: Form) -> bool:
     sizes = dict(form.sizes)
-    return sizes["antennas"] in _USUAL_ANTENNAS and max(sizes["rows"], sizes["users"]) <= Warp.width
+    return sizes["antennas"] in _USUAL_ANTENNAS and sizes["users"] <= Warp.width
 
 
 def _room(form: Form) -> dict[str, int]:
     """Small networks share one layout. Its offsets are constants, and so take no registers."""
     sizes = dict(form.sizes)
-    if not _is_usual(form) or sizes["aps"] > _FEW_APS:
+    if not _is_usual(form) or sizes["aps"] > _FEW_APS or "entries" in form.given:
         return {}
     sizes |= {"users": Warp.width, "rows": Warp.width, "aps": _FEW_APS}
     largest = form._replace(sizes=tuple(sizes.items())).values()
-    return {name: largest[name] for name in ("users", "rows", "aps", "antennas", "summands")}
+    return {name: largest[name] for name in _BOUNDED}
 
 
 def _trusted(call: Call, known: dict[int, int]) -> Launcher | str:

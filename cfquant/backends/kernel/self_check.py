@@ -9,74 +9,105 @@ from cfquant.backends.kernel import cpu
 from cfquant.backends.kernel.calls import Call, Form
 from cfquant.core.fields import Field
 from cfquant.core.guards import LEAST_WOODBURY
-from cfquant.core.options import OPTIONS
-from cfquant.core.plan import FINISH, GIVEN, ITERATE, WHOLE, Plan, Tensors, outputs_of
+from cfquant.core.options import OPTIONS, sizes_of
+from cfquant.core.plan import BITS, FINISH, GIVEN, ITERATE, START, WHOLE, Plan, Tensors, outputs_of
 
 _SAMPLES = 3  # odd, so that half a warp stays idle
 _TOLERANCE = {torch.complex64: 2e-3, torch.complex128: 1e-9}  # of a result's largest entry
+_UNWRITTEN = -7  # so that a kernel that does nothing cannot pass
+_SCALES = {"noise": 0.1, "tweaks": 0.1, "heads": 0.02, "init": 0.2}  # of values near 1
+
+Launch = Callable[[Call], None]
 
 
 def disagreement(
-    form: Form, device: torch.device, launch: Callable[[Call], None], serves: Callable[[Call], bool]
+    form: Form, device: torch.device, launch: Launch, serves: Callable[[Call], bool]
 ) -> str | None:
-    """What differs when `launch` runs a small call like `form`, of the kind that it `serves`."""
-    plan = form.plan._replace(
-        rounds=min(form.plan.rounds, 2), softness=0.5 * (form.plan.softness > 0)
-    )
-    given, seeds, wanted = next(part for part in _calls(form, plan) if serves(Call(*part, plan)))
-    expected = Call(given, seeds, wanted, plan)
-    cpu.launch(expected)
-    moved = [{name: part.to(device) for name, part in group.items()} for group in (given, seeds)]
-    found = Call(moved[0], moved[1], wanted, plan)
-    for part in found.results.values():  # so that a kernel that does nothing cannot pass
-        part.fill_(-7)
-    launch(found)
+    """What differs when `launch` runs those small calls like `form` that it `serves`."""
+    plan, checked = _small_plan(form.plan), False
+    for shape in _shapes(form):
+        given, seeds, wanted = _small_call(form, plan, *shape)
+        if not serves(expected := Call(given, seeds, wanted, plan)):
+            continue
+        given, seeds = (
+            {name: part.to(device) for name, part in group.items()} for group in (given, seeds)
+        )
+        found, checked = Call(given, seeds, wanted, plan), True
+        for call, run in ((expected, cpu.launch), (found, launch)):
+            for part in call.results.values():
+                part.fill_(_UNWRITTEN)
+            run(call)
+        if fault := _difference(found, expected):
+            return fault
+    return None if checked else "there is no small call to check it on"
+
+
+def _difference(found: Call, expected: Call) -> str | None:
+    backward = bool(expected.form.wanted)
     for name, truth in expected.results.items():
         if truth.numel():
-            error, largest = (found.results[name].cpu() - truth).abs().max(), truth.abs().max()
+            error = float((found.results[name].cpu() - truth).abs().max())
+            largest = float((truth * (truth != _UNWRITTEN)).abs().max())  # a bundle skips rows
             # Every seed is of order one, so a gradient far below that is rounding error.
-            if not error <= _TOLERANCE[form.dtype] * max(float(largest), 0.1 * bool(wanted)):
-                what = f"the gradient of {name}" if wanted else name
+            if not error <= _TOLERANCE[expected.form.dtype] * max(largest, 0.1 * backward):
+                what = f"the gradient of {name}" if backward else name
                 return f"{what} is off by {error:.2g} of {largest:.2g}"
     return None
 
 
-def _calls(form: Form, plan: Plan) -> Iterator[tuple[Tensors, Tensors, list[str]]]:
-    """The tensors of small calls, one for each kind of size that a kernel may be made for."""
-    generator = torch.Generator().manual_seed(0)
-    own = dict(form.sizes)["antennas"]
-    for users, aps, antennas in ((18, 3, 3), (2, 3, LEAST_WOODBURY + 1), (5, 3, own), (5, 17, own)):
-        sizes = dict(form.sizes, users=users, rows=users, aps=aps, antennas=antennas)
-        sizes["rounds"] = plan.rounds
-
-        def draw(field: Field, sizes: dict[str, int] = sizes) -> Tensor:
-            shape, dtype = (
-                (_SAMPLES, *field.shape(sizes)),
-                field.dtype(form.dtype, torch.device("cpu")),
-            )
-            pairs = torch.rand((*shape, 2), dtype=torch.float64, generator=generator, device="cpu")
-            if field.kind == "complex":
-                return torch.view_as_complex(2 * pairs - 1).to(dtype)
-            values = {"bits": 7 * pairs, "mask": pairs < 0.8}.get(field.kind, 0.5 + pairs)
-            return values[..., 0].to(dtype)
-
-        given = {name: draw(OPTIONS[name]) for name in form.given if name in OPTIONS}
-        scales = {"budget": 1.5 * users * aps * antennas, "ap_budget": 1.5 * users * antennas}
-        for name, scale in (scales | {"noise": 0.1, "tweaks": 0.1, "init": 0.2}).items():
-            given |= {name: given[name] * scale} if name in given else {}
-        if "error_cov" in given:
-            given["error_cov"] = 0.01 * given["error_cov"].mH @ given["error_cov"]
-        given |= _iterate(given, form)
-        wanted = [name for name in given if form.wanted and GIVEN[name].differentiable]
-        outputs = outputs_of(plan.stages).items()
-        yield given, {name: draw(f) for name, f in outputs if wanted and f.differentiable}, wanted
+def _small_plan(plan: Plan) -> Plan:
+    """A loop gets two rounds, of which the second sweeps."""
+    return plan._replace(
+        rounds=2 if plan.stages & START and plan.stages & BITS else plan.rounds,
+        softness=0.5 * (plan.softness > 0),
+        joints=min(plan.joints, 1),
+        bundle=min(plan.bundle, 2),
+        streams=min(plan.streams, 2),
+    )
 
 
-def _iterate(given: Tensors, form: Form) -> Tensors:
+def _shapes(form: Form) -> Iterator[tuple[int, int, int]]:
+    """(K, L, N) for each class of sizes. The joint update differs if K > L·N, so it gets both."""
+    own = min(dict(form.sizes)["antennas"], LEAST_WOODBURY // 2)
+    yield from ((18, 7, 3), (2, 3, LEAST_WOODBURY + 1), (6, 7, own), (6, 17, own))
+    if form.plan.joints:
+        yield from ((18, 3, 3), (14, 1, own))
+
+
+def _small_call(
+    form: Form, plan: Plan, users: int, aps: int, antennas: int
+) -> tuple[Tensors, Tensors, list[str]]:
+    """What is given, the seeds, and the names of the gradients."""
+    generator, host = torch.Generator().manual_seed(0), torch.device("cpu")
+    channel = torch.empty(users * plan.bundle, aps, antennas, device=host)
+    sizes = sizes_of(channel, plan.rounds, plan.bundle)
+
+    def draw(field: Field) -> Tensor:
+        shape, dtype = (_SAMPLES, *field.shape(sizes), 2), field.dtype(form.dtype, host)
+        pairs = torch.rand(shape, dtype=torch.float64, generator=generator, device=host)
+        if field.kind == "complex":
+            return torch.view_as_complex(2 * pairs - 1).to(dtype)
+        values = {"bits": 7 * pairs, "mask": pairs < 0.8}.get(field.kind, 0.5 + pairs)
+        return values[..., 0].to(dtype)
+
+    scales = _SCALES | {"budget": 1.5 * users * aps * antennas, "ap_budget": 1.5 * users * antennas}
+    given = {name: draw(GIVEN[name]) for name in form.given}
+    given |= {name: given[name] * scales[name] for name in given if name in scales}
+    if "error_cov" in given:
+        given["error_cov"] = 0.01 * given["error_cov"].mH @ given["error_cov"]
+    if "entries" in given:
+        given["entries"] = given["entries"].new_tensor([plan.bundle, 1, plan.bundle])
+    given |= _iterate(given, plan)
+    wanted = [name for name in given if form.wanted and GIVEN[name].differentiable]
+    outputs = outputs_of(plan.stages).items()
+    return given, {name: draw(f) for name, f in outputs if wanted and f.differentiable}, wanted
+
+
+def _iterate(given: Tensors, plan: Plan) -> Tensors:
     """The fields that a single step takes, from a first round."""
-    names = [name for name in form.given if name in ITERATE]
-    if not names:
+    if ITERATE.keys().isdisjoint(given):
         return {}
-    first = Call(given, {}, [], Plan(WHOLE & ~FINISH, 1))
+    problem = {name: given[name] for name in OPTIONS.keys() & given.keys() - {"tweaks", "heads"}}
+    first = Call(problem, {}, [], plan._replace(stages=WHOLE & ~FINISH, rounds=1, softness=0.0))
     cpu.launch(first)
-    return {name: first.results[name] for name in names}
+    return {name: part for name, part in first.results.items() if name in given}

@@ -1,0 +1,94 @@
+"""Each kind of call that reaches the kernel, as `solve(backend, channel, budget, **keywords)`."""
+
+import math
+from functools import partial
+
+import torch
+
+import cfquant
+from cfquant import steps
+from tests.options import uniform, with_options
+from tests.support import FIELDS, rayleigh
+
+
+def exact(backend, channel, budget, objective="mse", update="sweep", **keywords):
+    layer = cfquant.BCD(2, objective=objective, backend=backend, update=update)
+    return layer(channel, budget, **keywords)
+
+
+def learned(backend, channel, budget, objective=None, update="sweep", **keywords):
+    network = cfquant.Unrolled(3, backend=backend, update=update)
+    with torch.no_grad():  # untrained, its heads would do nothing
+        for seed, weights in enumerate(network.parameters()):
+            weights += 0.2 * uniform(*weights.shape, seed=seed) - 0.1
+    return network.to(channel.device)(channel, budget, **keywords)
+
+
+def stepwise(backend, channel, budget, **keywords):
+    """The caller's factors follow from the state, so their gradients count too."""
+    state = steps.start(channel, budget, backend=backend, **keywords)
+    state = steps.update_gains(state, 1 + state.rate)
+    state = steps.update_jointly(state, state.psi.tanh())
+    state = steps.update_bits(state, state.bits / 4, softness=0.5)
+    state = steps.update_precoder(steps.update_gains(state, 1 + state.rate))
+    return steps.finish(steps.update_bits(state))
+
+
+def bundled(backend, channel, budget, **keywords):
+    """Sixteen subcarriers, of which the smooth samples count half, and a short bundle of one."""
+    turns = torch.linspace(0, 1, 17).view(-1, 1, 1, 1).to(channel)
+    band = channel.unsqueeze(1) + turns * channel.flip(-2).unsqueeze(1)
+    band[-1, ::2] *= 1.5
+    if "error_cov" in keywords:
+        keywords["error_cov"] = keywords["error_cov"].unsqueeze(1).expand(*band.shape, -1)
+    return exact(backend, band, budget, update="joint", bundle=16, **keywords)
+
+
+def two_streams(backend, channel, budget, **keywords):
+    """A user's second antenna hears the APs in reverse."""
+    for name in ("init", "bits"):
+        if name in keywords:
+            keywords[name] = keywords[name].repeat_interleave(2, -1)
+    if "error_cov" in keywords:
+        keywords["error_cov"] = keywords["error_cov"].repeat_interleave(2, -4)
+    rows = torch.stack([channel, channel.flip(-2) * 1j + channel.flip(-1)], -3).flatten(-4, -3)
+    return exact(backend, rows, budget, user_antennas=2, streams=2, **keywords)
+
+
+SOLVERS = {
+    "sweep": exact,
+    "joint": partial(exact, update="joint"),
+    "network": learned,
+    "graph network": partial(learned, update="joint"),
+    "steps": stepwise,
+    "bundles": bundled,
+    "two streams": two_streams,
+}
+
+
+def fields(design):
+    return {name: getattr(design, name) for name in FIELDS}
+
+
+def with_gradients(solve, backend, inputs):
+    """A design's fields, and the gradients of a loss on all of them in every input that has one."""
+    leaves = {
+        name: torch.as_tensor(value, device=inputs["channel"].device).detach().requires_grad_()
+        for name, value in inputs.items()
+        if name not in ("bits", "mask", "objective") and value is not None
+    }
+    found, loss = fields(solve(backend, **inputs | leaves)), 0
+    for seed, name in enumerate(("precoder", "gain", "eta", "objective")):
+        parts = torch.view_as_real(found[name]) if name == "precoder" else found[name]
+        loss = loss + (parts * (uniform(*parts.shape, seed=seed) - 0.5).to(parts)).nansum()
+    gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
+    found |= {f"by {name}": gradient for name, gradient in zip(leaves, gradients, strict=True)}
+    return {name: part.detach() for name, part in found.items()}
+
+
+def problem(shape, option="plain", samples=3, dtype=torch.complex128):
+    channel = rayleigh(samples, *shape, seed=11, dtype=dtype)
+    channel, budget, keywords = with_options(channel, 1.7 * math.prod(shape), option)
+    inputs = {"channel": channel, "budget": budget, **keywords}
+    numbers = (name for name in inputs if isinstance(inputs[name], float))
+    return inputs | {name: torch.tensor(inputs[name], dtype=torch.float64) for name in numbers}
