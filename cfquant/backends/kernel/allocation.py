@@ -54,9 +54,11 @@ class Branches(NamedTuple):
 def branches(ratio: Lanes) -> Branches:
     """For the root in (0, 1] of (1 − η)² = ratio·η (37). A dropped branch gets zeros."""
     live, moving = ratio > 0, (ratio > 0) & (ratio < RATIO_CAPPED)
-    precision, slope = _root(ratio)
-    odds, slope = where(live, 1 / precision, 0), where(moving, slope, 0)
-    bits = where(moving, log2(mul_add(precision, C_Q, C_Q)) * 0.5, where(live, MAX_BITS, 0 * odds))
+    doubled, slope = _root(ratio)
+    odds, slope = where(live, 2 / doubled, 0), where(moving, slope, 0)
+    bits = where(
+        moving, log2(mul_add(doubled, C_Q / 2, C_Q)) * 0.5, where(live, MAX_BITS, 0 * odds)
+    )
     gate = where(live, 1, 0 * odds)
     return Branches(odds, bits, gate, -_LN2 * odds * (1 + odds) * slope, 0.5 * slope, 0 * odds)
 
@@ -80,7 +82,7 @@ def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon
         if spent <= budget:
             kept, kept_spent = trial, spent
         else:
-            lost, lost_spent, nearest = trial, spent, above
+            lost, lost_spent, nearest = trial, spent, lowest(above)
         if nearest >= kept:
             break
         octaves = number(psi, lost_spent - budget)
@@ -124,16 +126,16 @@ def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon
 
 @inlined
 def _root(ratio: Lanes) -> tuple[Lanes, Lanes]:
-    """1/odds, and d ln(1/η) / d ln ratio."""
+    """2/odds, and d ln(1/η) / d ln ratio."""
     slope = ratio * rsqrt(ratio * (ratio + 4))
-    return 0.5 * mul_add(slope, ratio + 4, ratio), slope
+    return mul_add(slope, ratio + 4, ratio), slope
 
 
 @step
 def _price(
     allocation: Allocation, first: int, last: int, level: Number, least: Number
-) -> tuple[float, Number, Number]:
-    """Σ bits and Σ slope at this level, for the branches with ψ ≥ least, and the next ψ above."""
+) -> tuple[float, Number, Lanes]:
+    """Σ bits and Σ slope at this level, for the branches with ψ ≥ least; and each lane's next ψ."""
     psi, ceiling = allocation.key, allocation.ceiling
     slopes, above = filled(psi, 0.0), filled(psi, np.inf)
     product, octaves = filled(psi, 1.0), filled(psi, 0.0)  # of 4^bits, so one logarithm serves all
@@ -144,13 +146,13 @@ def _price(
                 if l == last:
                     break
                 live, ratio = psi[l, k] >= least, minimum(psi[l, k] * level, ceiling[l, k])
-                precision, slope = _root(ratio)
-                product = where(live, product * mul_add(precision, C_Q, C_Q), product)
+                doubled, slope = _root(ratio)
+                product = where(live, product * mul_add(doubled, C_Q / 2, C_Q), product)
                 slopes = where(live & (ratio < ceiling[l, k]), slopes + slope, slopes)
                 above = where((psi[l, k] > least) & (psi[l, k] < above), psi[l, k], above)
             product, octaves = mantissa(product), octaves + exponent(product)
     spent = double(octaves) + double(log2(product))  # so that it is accurate at any size
-    return 0.5 * total(spent), total(slopes), lowest(above)
+    return 0.5 * total(spent), total(slopes), above
 
 
 @inlined

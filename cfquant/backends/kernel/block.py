@@ -70,14 +70,13 @@ def solve_block(block: Block, work: Work, guess: Number, trace: Number) -> Numbe
         fitted = maximum(fitted, low) if fitted <= high else sqrt(low) * sqrt(high)
         multiplier, moved = fitted, absolute(fitted - multiplier)
 
-    squares = filled(rhs, 0.0)
-    for k in tiles(rhs):
-        for n in unrolled(antennas):
-            if change != 0:
+    if change != 0:
+        for k in tiles(rhs):
+            for n in unrolled(antennas):
                 solution[n, k] = mul_add(-change, descent[n, k], solution[n, k])
-            squares += abs2(solution[n, k])
-    if total(squares) > 1 + 4 * epsilon:
-        shrink = 1 / sqrt(total(squares))
+    power = total(_overlap(solution, solution))
+    if power > 1 + 4 * epsilon:
+        shrink = 1 / sqrt(power)
         for k in tiles(rhs):
             for n in unrolled(antennas):
                 solution[n, k] *= shrink

@@ -98,11 +98,14 @@ def _without_signal(work: Work, row: Lanes, own: Lanes) -> Lanes:
 def weigh_strengths(out: Table, work: Work, weights: Table) -> None:
     """For each antenna, the sum of its strengths over the users with these weights."""
     strengths, summands = work.problem.strengths, work.summands
+    aps, antennas, _ = work.problem.channel.shape
     for k in tiles(strengths):
         weight = weights[k]
-        for m in range(strengths.shape[0]):
-            term = weight * strengths[m, k]
-            summands[m, 0] = term + summands[m, 0] if k else term
+        for l in range(aps):
+            for n in unrolled(antennas):
+                m = l * antennas + n
+                term = weight * strengths[m, k]
+                summands[m, 0] = term + summands[m, 0] if k else term
     sum_rows(out, summands)
 
 

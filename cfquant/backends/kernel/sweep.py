@@ -94,9 +94,9 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
         solve_dual(block, work, solved, after.multipliers.each[l])
 
         _rows_adjoint(work, before, channel, dual)
-        _loading_adjoint(work, before, l, dual, solved, factor)
+        _move(room.dual, dual)
+        _loading_adjoint(work, before, l, room.dual, solved, factor)
         if has(work.given.error_cov):
-            _move(room.dual, dual)
             errors_adjoint(work, before.weight, l, solved)
         back_project(block.rhs, channel, bar.received, None, None)
         for k in tiles(seeds):
@@ -104,7 +104,7 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
                 seeds[n, k] = (
                     room.overshot[n, k] - block.rhs[n, k] if has(tweaks) else -block.rhs[n, k]
                 )
-                change[n, k], room.dual[n, k] = solved[n, k] - old[n, k], dual[n, k]
+                change[n, k] = solved[n, k] - old[n, k]
                 block.rhs[n, k] = -change[n, k]
         if work.through_channel:
             add_outer(
