@@ -15,6 +15,7 @@ from cfquant.simd import passes
 
 KERNEL = "kernel"
 KNOWN_WORD = "known_word"  # (index, passed, after) -> the word
+LANE = "llvm.nvvm.read.ptx.sreg.laneid"  # see `_with_own_lane`
 THREADS = 32  # in a block, so that a small batch spreads over all multiprocessors
 
 _TRIPLE = "nvptx64-nvidia-cuda"
@@ -30,9 +31,20 @@ def tidied(module: Any) -> str:
     text = re.sub(
         r"^(target (triple|datalayout)|@llvm\.(compiler\.)?used).*", "", str(module), flags=re.M
     )
+    text = re.sub(r"^define .*?^\}", _with_own_lane, text, flags=re.M | re.S)
     return text.replace("noinline", "nounwind").replace(
         f"define void @{KERNEL}(", f"define ptx_kernel void @{KERNEL}("
     )
+
+
+def _with_own_lane(function: re.Match[str]) -> str:
+    """A step that reads its lane's number once, in a way that LLVM cannot share with other steps.
+
+    LLVM would add that number to each table's offset up front, and hold all the sums in registers.
+    """
+    text, uses = re.subn(rf"(tail )?call i32 @{LANE}\(\).*", "add i32 %lane, 0", function[0])
+    read = '  %lane = call i32 asm sideeffect "mov.u32 $0, %laneid;", "=r"()\n'
+    return re.sub(r"\{\n(\S+:.*\n)?", lambda head: head[0] + read, text, count=1) if uses else text
 
 
 def to_ptx(text: str, known: Mapping[int, int]) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from cfquant.simd.cuda.lowering import KNOWN_WORD
+from cfquant.simd.cuda.lowering import KNOWN_WORD, LANE
 from cfquant.simd.emit import DOUBLE, I1, I32, I64, Real, bits_of, call
 
 WARP = 32
@@ -32,7 +32,7 @@ class Warp:
         return scalar
 
     def places(self, builder: Any) -> Any:
-        return builder.and_(thread(builder), I32(self.width - 1))
+        return builder.and_(call(builder, LANE, I32), I32(self.width - 1))
 
     def fold(self, combine: Callable[[Real, Real], Real], lanes: Real, symmetric: bool) -> Any:
         builder = lanes.builder
