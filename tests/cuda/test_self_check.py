@@ -16,8 +16,12 @@ def forms_of(solve, inputs, monkeypatch):
     return forms.values()
 
 
-@pytest.mark.parametrize("shape", [(4, 3, 1), (6, 20, 4), (18, 4, 5), (2, 2, 40)])
-@pytest.mark.parametrize("option", ["plain", "max-min", "bits", "all"])
+def mostly_exhaustive(quick, *others):
+    return [quick, *(pytest.param(other, marks=pytest.mark.exhaustive) for other in others)]
+
+
+@pytest.mark.parametrize("shape", mostly_exhaustive((4, 3, 1), (6, 20, 4), (18, 4, 5), (2, 2, 40)))
+@pytest.mark.parametrize("option", mostly_exhaustive("all", "plain", "max-min", "bits"))
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_each_kernel_has_small_calls_that_rounding_cannot_upset(solver, option, shape, monkeypatch):
     """The CPU in double precision stands for a GPU that rounds in another way."""

@@ -11,7 +11,7 @@ import torch
 from cfquant.backends import Unavailable
 from cfquant.backends.kernel import loop, self_check
 from cfquant.backends.kernel.calls import Call, Form
-from cfquant.backends.kernel.workspace import LAYOUT, Work
+from cfquant.backends.kernel.workspace import LAYOUT, Joint, Work
 from cfquant.simd.cuda import driver
 from cfquant.simd.cuda.lowering import KERNEL, THREADS
 from cfquant.simd.cuda.program import SAMPLES_A_BLOCK, Program
@@ -27,7 +27,7 @@ _KNOWN_SETTINGS = (
     *("given", "stages", "soft", "backward", "direct", "jointly", "loaded"),
     *("objective", "epsilon", "negligible"),
 )
-_BOUNDED = ("users", "rows", "aps", "antennas", "summands", "triangle", "block_triangle")
+_BOUNDED = ("users", "rows", "aps", "antennas", "summands")
 
 Launcher = Callable[[Call], None]
 _launchers: dict[object, Launcher | str] = {}  # for each device and class, or why there is none
@@ -71,8 +71,9 @@ def _known_places(form: Form) -> list[int]:
     keys: list[object] = [(Work, name) for name in _KNOWN_SETTINGS]
     if _is_usual(form):  # in a bundle, each sample has its own number of rows
         keys += ["antennas", padded("users"), *[padded("rows")] * ("entries" not in form.given)]
-    if room := _room(form):
-        keys += LAYOUT.fixed_by(room)
+    if room := _room(form):  # but the joint update's tables come and go with the sizes
+        varying = LAYOUT.fixed_by(room, Joint)
+        keys += [key for key in LAYOUT.fixed_by(room) if key not in varying]
     return sorted(LAYOUT.index[key] for key in keys)
 
 
