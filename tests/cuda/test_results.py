@@ -12,7 +12,6 @@ import torch
 
 import cfquant
 from tests.cuda.problems import SOLVERS, exact, fields, problem, with_gradients
-from tests.options import OPTIONS
 from tests.support import FIELDS, GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh
 
 exhaustive = pytest.mark.exhaustive
@@ -90,7 +89,7 @@ def test_samples_in_one_warp_go_their_own_ways(on_gpu):
 
 
 @exhaustive
-@pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.parametrize("option", ["sum-rate", "max-min", "bits", "all"])  # which has the others
 def test_each_option(option, on_gpu):
     assert_agrees_with_pytorch(on_gpu, exact, problem((5, 3, 2), option))
 
