@@ -10,6 +10,7 @@ import scipy.io
 import torch
 
 import cfquant
+from cfquant.studies.registry import METHODS
 from tests.support import PAPER, assert_near
 
 SCENARIO = cfquant.Scenario(users=4, aps=3, antennas=2)
@@ -80,6 +81,38 @@ def test_compare_draws_bands_and_judges_saved_designs(run):
     assert run(f"compare {SMALL} --samples 5 --subcarriers 30 {words}")[0] == 0
     expected = plain_se(BAND, np.load("r.npz")["radiated"], 12).sum(-1).mean()
     assert [float(row["sum_se"]) for row in rows()[:2]] == pytest.approx([expected] * 2)
+
+
+@pytest.mark.parametrize("counts", [{"bundle": 12}, {"bundle": 12, "user_antennas": 2}])
+def test_every_simple_method_keeps_to_the_limits_of_a_band(counts):
+    methods = {kind: kind for kind, entry in METHODS.items() if entry.simple} | {"best": "wmmse"}
+    result = cfquant.compare(methods, BAND[:2], [72], **counts, **PAPER)
+    totals = {name: float(se.sum()) for name, se in result.se.items()}
+    assert min(totals.values()) > 0
+    assert max(totals, key=totals.get) == "best"
+
+
+def test_values_for_each_user_are_not_for_each_antenna(run):
+    np.save("mask.npy", np.array([[1, 0], [1, 1], [0, 1]]))
+    reading = FILE.replace('"user ', '"(user rx_antenna) ').partition(" --noise")[0]
+    words = "--user-antennas 2 --streams 2 --user-noise 1e-12 2e-12 --priority 1 3 --mask mask.npy"
+    assert run(f"design {reading} {words} --bundle 30 --budget 72 --out r.npz --plot p.png")[0] == 0
+    own = {"user_noise": np.array([1e-12, 2e-12]), "priority": np.array([1.0, 3])}
+    counts = {"bundle": 30, "user_antennas": 2, "streams": 2}
+    design = cfquant.BCD()(BAND, 72, power=2.0, mask=np.load("mask.npy") > 0, **own, **counts)
+    assert_near(np.load("r.npz")["precoder"], design.precoder, 1e-9)
+
+
+def test_a_second_generation_network_from_a_file(run):
+    network = cfquant.Unrolled(3, update="joint", objective="fair")
+    network.save("n.safetensors")
+    output = run(f"design {FILE} --budget 72 --weights n.safetensors --out r.npz")[1]
+    assert "learned for fair, joint update" in output
+    expected = network(BAND.transpose(0, 1).flatten(0, 1), 72, **PAPER).precoder.detach()
+    assert_near(np.load("r.npz")["precoder"], expected, 1e-9)
+    words = f"compare {SMALL} --samples 4 --budgets 72 --methods learned:n.safetensors"
+    assert run(f"{words} --by-iteration")[0] == 0
+    assert "is for fair, and not for sum-rate" in run(f"{words}+sum-rate")[2]
 
 
 def test_bundles_fit_a_budget_for_each_block():

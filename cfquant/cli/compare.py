@@ -52,6 +52,8 @@ def run(options: argparse.Namespace) -> None:
         given, in_bytes = [0], True  # each method then has bytes of its own
     with _ranks(options) as (rank, ranks), open_source(options, bands) as source:
         conventions = source.conventions()
+        if YARDSTICK in methods and "error_cov" in source.names and not options.methods:
+            methods[YARDSTICK] = Method.named(YARDSTICK, trusting=True)  # as basebands are
         for name, method in list(methods.items()):
             if refusal := objection(method, source.names, in_bytes, is_band=bands):
                 if options.methods or len(methods) == 1:

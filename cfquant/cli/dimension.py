@@ -126,7 +126,7 @@ def _publish(
     lines = [_line(name, answer, carrier, options.share) for name, answer in shown.items()]
     print(f"\n{title}. Rates are in Mbit/s on each link, before headers.\n")
     print(markdown(list(lines[0]), [list(line.values()) for line in lines]))
-    print(f"\n{_verdict(options, answers, carrier)}")
+    print(f"\n{_verdict(options, answers, carrier, yardstick)}")
     antennas = source.shape[-1]
     print(
         f"Precoding centrally would send each AP's {antennas} antenna stream"
@@ -147,22 +147,30 @@ def _publish(
     print(f"\nWrote dimension.csv, .png and .pdf to {options.out}")
 
 
-def _verdict(options: argparse.Namespace, answers: dict[str, Answer], carrier: Carrier) -> str:
+def _verdict(
+    options: argparse.Namespace,
+    answers: dict[str, Answer],
+    carrier: Carrier,
+    yardstick: dict[str, Answer],
+) -> str:
     goal = f"{options.share:g}% of users get {options.target:g} bit/s/Hz"
     met = {name: answer for name, answer in answers.items() if answer.needed}
     if not met:
         best = max((answer.best.level for answer in answers.values()), key=lambda one: one.value)
         doubt = " More samples may settle it." * (best.high >= options.target)
+        if any(answer.needed for answer in yardstick.values()):
+            doubt += " Practice meets it, so try another --objective, more --layers or --trusting."
         return (
-            f"The target cannot be met: no rate was found at which {goal}. "
+            f"The target cannot be met by this design: no rate was found at which {goal}. "
             f"The most that they reach is {_level(best)}.{doubt}"
         )
     name, answer = min(met.items(), key=lambda item: carrier.total(item[1].best))
     trial = answer.best
+    doubt = " The interval is open: other channels may miss the target at any rate."
     return (
         f"So that {goal}, each link must carry {_rate(carrier.total(trial))} Mbit/s, with {name}: "
         f"{_weights(answer, carrier)} of weights, and {_rate(carrier.data(trial.most_layers))} "
-        "of the users' data."
+        f"of the users' data.{doubt * (answer.most is None)}"
     )
 
 

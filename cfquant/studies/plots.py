@@ -55,8 +55,10 @@ def draw(
     methods = [(result, name) for result in results for name in result.whole]
     places = list(first.budgets) * first.has_budgets
     for (result, name), style in zip(methods, figures.styles(), strict=False):
-        style["label"] = result.label(name)
-        if against == swept and (own := result.own_bytes(name)) is not None:
+        style["label"], own = result.label(name), result.own_bytes(name)
+        if against != swept and own is not None:
+            style["label"] += f" ({own:.0f} bytes)"
+        if against == swept and own is not None:
             places.append(round(own))
             figures.draw_curve(axes, {own: result.sum_se(name)[0]}, style)
         elif against == swept and not result.has_budgets:
