@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import math
 import random
 
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cfquant
+from benchmarks import small_networks
 from cfquant.codec import model
 from cfquant.codec.batches import decode, link_bytes
 from tests.support import (
@@ -85,9 +87,17 @@ def test_budget_power_and_mask_always_hold(shape, budget, snr, seed):
     channel[0, 0], channel[1] = 0, 0
     power = 10 ** (2 * torch.rand(shape[1], generator=generator, dtype=torch.float64))
     mask = torch.rand((shape[1], shape[0]), generator=generator) < 0.8
+    caps = torch.randint(30, (shape[1],), generator=generator) if seed % 2 else math.inf
     packets = cfquant.compress(
-        channel, budget, ap_power=power, noise=10 ** (-snr / 10), mask=mask, effort=0.2
+        channel,
+        budget,
+        ap_power=power,
+        noise=10 ** (-snr / 10),
+        mask=mask,
+        ap_bytes=caps,
+        effort=0.2,
     )
+    assert (link_bytes(packets) <= caps).all()
     radiated = decoded(packets, channel, power)
     assert link_bytes(packets).sum(-1).max() <= budget
     assert (ap_load(radiated) <= power * (1 + 1e-12)).all()
@@ -115,10 +125,58 @@ def test_objective_and_priority_steer_the_codec():
     assert not favoured[:, 1].any()
 
 
+@pytest.mark.parametrize(
+    ("users", "aps", "antennas", "side", "seed", "budget", "papers"),
+    [
+        (1, 4, 64, 100, 821, 66, 18.8),
+        (1, 16, 1, 30, 1914, 18, 21.7),
+        (8, 2, 4, 30, 960, 11, 12.0),
+        (2, 1, 16, 2000, 519, 65, 4.6),
+    ],
+)
+def test_odd_networks_that_once_got_nothing(users, aps, antennas, side, seed, budget, papers):
+    channel = paper_channels(1, seed, users=users, aps=aps, antennas=antennas, side=side)
+    assert codec_se(channel, budget)[0].sum() > papers
+
+
+def test_small_networks_get_about_as_much_as_from_the_papers_packets():
+    ratios = map(small_networks.ratio, itertools.islice(small_networks.cases(seed=1), 50))
+    assert min(ratios) > 0.85
+
+
+def test_se_rises_with_the_budget_at_one_large_ap():
+    channel = paper_channels(4, users=4, aps=1, antennas=64)
+    curve = [codec_se(channel, budget)[0].sum() for budget in (5, 32, 128, 512)]
+    assert 0 < curve[0] < curve[1] < curve[2] < curve[3]
+
+
+def test_a_cap_on_each_link_is_met_at_little_cost():
+    channel = paper_channels(8)
+    (free, longest), (capped, lengths) = (
+        codec_se(channel, 256, ap_bytes=cap) for cap in (None, 20)
+    )
+    assert lengths.max() <= 20 < longest.max()
+    assert capped.sum() > 0.95 * free.sum()
+
+
+def test_error_covariances_help_on_the_true_channel():
+    known = cfquant.Scenario(users=8, aps=8, pilots=4, angular_spread=15).draw_estimates(12, seed=0)
+    truth, estimate = known.channel[:, 0], known.estimate[:, 0]
+    trusting, robust = (
+        cfquant.spectral_efficiency(
+            truth,
+            decoded(cfquant.compress(estimate, 128, **PAPER, error_cov=cov), truth),
+            noise=PAPER["noise"],
+        ).sum()
+        for cov in (None, known.error_cov[:, 0])
+    )
+    assert robust > 1.05 * trusting
+
+
 def test_bad_input_is_named():
     channel = rayleigh(3, 2, 2, 2)
-    for options in ({"ap_budget": 5}, {"error_cov": channel}):
-        with pytest.raises(TypeError, match=next(iter(options))):
+    for options in ({"ap_budget": 5}, {"error_cov": channel}, {"ap_bytes": -1}):
+        with pytest.raises((TypeError, ValueError), match=next(iter(options))):
             cfquant.compress(channel, 10, **UNIT, **options)
     with pytest.raises(ValueError, match="budget_bytes"):
         cfquant.compress(channel, -1, **UNIT)

@@ -4,36 +4,31 @@ import dataclasses
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from cfquant.codec import model, reading
+from cfquant.codec.links import check_block, check_link, nested
+from cfquant.codec.problem import Problem, as_problem, check_effort, refuse_bad_samples
 from cfquant.core.arguments import (
     CHANNEL_AXES,
     Array,
     PerSample,
     ap_powers,
     as_complex,
-    as_level,
-    as_mask,
     check_choice,
     check_count,
-    each_of,
     over_samples,
-    user_noises,
 )
 from cfquant.core.constants import MAX_BITS, QUANTIZERS
-from cfquant.core.normalization import Scales
 from cfquant.core.options import whole_bits
-from cfquant.core.tensors import finite_samples, nonzero, per_sample
+from cfquant.core.tensors import finite_samples, per_sample
 from cfquant.layer import BCD
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.rounding import deviations, nearest_outputs
 from cfquant.record import Design, check_design
 
 _OBJECTIVES = ("sum-rate", "fair")
-_MOST_EFFORT = 1000
 _START_ITERATIONS = 6
 
 
@@ -49,14 +44,16 @@ def compress(
     user_noise: PerSample | None = None,
     priority: Array | None = None,
     mask: Array | None = None,
+    ap_bytes: PerSample | None = None,
+    error_cov: Array | None = None,
 ) -> list[Any]:
     """Design a precoder and encode it as one packet for each AP.
 
     Args:
         channel: H, (..., K, L, N) complex.
         budget_bytes: the most that a sample's packets may add up to, a number or (...).
-        power, noise, ap_power, user_noise, priority, mask: as for `BCD.forward`. The codec
-            cannot honour `ap_budget` or `error_cov`, so it does not take them.
+        power, noise, ap_power, user_noise, priority, mask, error_cov: as for `BCD.forward`.
+        ap_bytes: the most for each packet, a number or (..., L).
         objective: "sum-rate" or "fair".
         effort: a factor on the length of the search.
 
@@ -66,36 +63,37 @@ def compress(
     """
     from cfquant.codec import jobs  # here, so that an AP that only decodes never loads Numba
 
-    if not 0 < effort <= _MOST_EFFORT:
-        raise ValueError(f"effort must be above 0 and at most {_MOST_EFFORT}, got {effort}")
-    channel = as_complex("channel", channel, CHANNEL_AXES).detach()
-    users, aps, antennas = channel.shape[-3:]
-    _check_block(antennas, users)
-    budget = over_samples(
-        "budget_bytes", as_level("budget_bytes", budget_bytes, channel), channel
-    ).cpu()
-    _refuse_bad_samples(budget.isfinite() & (budget >= 0), "budget_bytes is negative or not finite")
-    limits = _on_cpu(ap_powers(power, ap_power, channel, aps))
-    gains, weights = _normalized(channel, limits, noise, user_noise, priority, objective)
-    allowed = (weights > 0).unsqueeze(-2).expand(*channel.shape[:-3], aps, users)
-    if mask is not None:
-        allowed = (
-            allowed & over_samples("mask", as_mask(mask, channel), channel, (aps, users)).cpu()
-        )
+    effort = check_effort(effort)
+    problem = _as_problem(
+        channel,
+        objective,
+        error_cov,
+        power=power,
+        noise=noise,
+        ap_power=ap_power,
+        user_noise=user_noise,
+        priority=priority,
+        mask=mask,
+    )
+    (users, aps, antennas), dtype = problem.channel.shape[-3:], problem.channel.dtype
+    check_block(antennas, users)
+    budget, caps = problem.byte_limits(budget_bytes, ap_bytes)
+    problem = dataclasses.replace(problem, allowed=problem.allowed & (caps >= 1).unsqueeze(-1))
 
     # Uniform bits give a start that already expects rounding errors of about the right size.
-    each = (4 * budget / (users * aps * antennas)).round().clamp(2, MAX_BITS)
+    each = (4 * budget.minimum(caps.sum(-1)) / (users * aps * antennas)).round().clamp(2, MAX_BITS)
+    errors = problem.errors()
     start = BCD(_START_ITERATIONS, objective=objective)(
-        gains.to(channel.dtype),
+        problem.gains()[:, 0].to(dtype),
         None,
         power=1,
         noise=1,
-        bits=per_sample(each, 2) * allowed,
-        priority=weights,
+        bits=per_sample(each, 2) * problem.allowed,
+        priority=problem.priority,
+        error_cov=None if errors is None else errors[:, 0],
     ).precoder
-    _refuse_bad_samples(finite_samples(start, 3), "its SNR overflows")
-    packets = jobs.compress(gains, start, weights, allowed, budget, objective == "fair", effort)
-    return _nested(packets, (*channel.shape[:-3], aps))
+    refuse_bad_samples(finite_samples(start, 3).reshape(problem.samples), "its SNR overflows")
+    return nested(jobs.compress(problem, start, budget, caps, effort), (*problem.samples, aps))
 
 
 def decompress(
@@ -113,23 +111,10 @@ def decompress(
     `scheme` is "codec" for `compress`, and "fixed" or "matched" for `pack`. A damaged packet gives
     a ValueError, or some other block within the power limit; there is no checksum.
     """
-    if not isinstance(packet, bytes | bytearray | memoryview):
-        raise TypeError(f"packet must be bytes, got {type(packet).__name__}")
-    if version != model.VERSION:
-        raise ValueError(f"this cfquant reads packets of version {model.VERSION}, not {version!r}")
+    antennas, users = check_link(packet, antennas, users, power, version, model.VERSION)
     check_choice("scheme", scheme, model.SCHEMES)
-    antennas, users = check_count("antennas", antennas), check_count("users", users)
-    _check_block(antennas, users)
-    if not 0 < float(power) < math.inf:
-        raise ValueError(f"power must be finite and above 0 (linear, not dB), got {power}")
-
-    if not len(packet):
-        block = np.zeros((antennas, users), np.complex128)
-    elif scheme == "codec":
-        block = reading.read_codec(bytes(packet), antennas, users)
-    else:
-        block = reading.read_paper(bytes(packet), antennas, users, scheme == "matched")
-    return torch.from_numpy(block * (math.sqrt(power) / max(float(np.linalg.norm(block)), 1.0)))
+    block = reading.read_block(bytes(packet), antennas, users, scheme)
+    return torch.from_numpy(block * math.sqrt(power))
 
 
 def pack(design: Design, quantizer: str | None = None) -> list[Any]:
@@ -141,7 +126,7 @@ def pack(design: Design, quantizer: str | None = None) -> list[Any]:
     from cfquant.codec import jobs
 
     values, bits, _, codes, _ = _on_grids(design, quantizer)
-    return _nested(jobs.pack(values, bits, codes), bits.shape[:-1])
+    return nested(jobs.pack(values, bits, codes), bits.shape[:-1])
 
 
 def error_feedback(
@@ -177,12 +162,11 @@ def error_feedback(
         raise ValueError(
             f"channel {tuple(channel.shape)} does not fit precoder {tuple(design.precoder.shape)}"
         )
-    gains, weights = _normalized(channel, limits, noise, user_noise, priority, objective)
-    levels = torch.view_as_complex(nearest_outputs(values, bits[..., None, :, None])[0])
-    start = levels * deviation.unsqueeze(-2)
-    sent = jobs.error_feedback(
-        gains, start, weights, bits, deviation, objective == "fair", check_count("passes", passes)
-    )
+    levels = {"ap_power": limits.to(channel.device), "noise": noise, "user_noise": user_noise}
+    problem = _as_problem(channel, objective, None, **levels, power=None, priority=priority)
+    outputs = torch.view_as_complex(nearest_outputs(values, bits[..., None, :, None])[0])
+    start = outputs * deviation.unsqueeze(-2)
+    sent = jobs.error_feedback(problem, start, bits, deviation, check_count("passes", passes))
     kept = (1 - torch.from_numpy(lloyd_max.distortions())[bits]) * per_sample(limits.sqrt(), 1)
     chosen = quantizer or design.quantizer
     variance = 2 * deviation.square() * per_sample(limits, 1)
@@ -201,13 +185,13 @@ def _on_grids(
     check_design(design)
     chosen = check_choice("quantizer", quantizer or design.quantizer, QUANTIZERS)
     aps, antennas, users = design.precoder.shape[-3:]
-    _check_block(antennas, users)
+    check_block(antennas, users)
     power = design.power if design.ap_power is None else None
     limits = _on_cpu(ap_powers(power, design.ap_power, design.precoder, aps))
     bits = design.bits.cpu().long()
     blocks = design.precoder.detach().cpu().to(torch.complex128) / per_sample(limits.sqrt(), 2)
     sound = finite_samples(blocks, 3) & whole_bits(design.bits).flatten(-2).all(-1).cpu()
-    _refuse_bad_samples(sound, "its design holds NaN, infinity or a bad number of bits")
+    refuse_bad_samples(sound, "its design holds NaN, infinity or a bad number of bits")
     variance = None if design.variance is None else _on_cpu(design.variance) / per_sample(limits, 1)
     deviation, codes = deviations(blocks, chosen, variance), None
     if chosen == "matched":
@@ -222,48 +206,16 @@ def _on_grids(
     )
 
 
-def _normalized(
-    channel: Tensor,
-    limits: Tensor,
-    noise: PerSample | None,
-    user_noise: PerSample | None,
-    priority: Array | None,
-    objective: str,
-) -> tuple[Tensor, Tensor]:
-    """The channel at power = noise = 1, and the users' priorities, in double precision."""
+def _as_problem(channel: Array, objective: str, error_cov: Array | None, **options: Any) -> Problem:
+    """A channel as a band of one subcarrier."""
+    channel = as_complex("channel", channel, CHANNEL_AXES).detach()
+    if error_cov is not None:
+        axes, shape = (*CHANNEL_AXES, "antennas"), (*channel.shape[-3:], channel.shape[-1])
+        given = as_complex("error_cov", error_cov, axes, channel.device, real_too=True)
+        error_cov = over_samples("error_cov", given, channel, shape).unsqueeze(-5)
     check_choice("objective", objective, _OBJECTIVES)
-    users = channel.shape[-3]
-    floors = _on_cpu(user_noises(noise, user_noise, channel, users))
-    weights = (
-        each_of("priority", 1.0 if priority is None else priority, channel, users).detach().cpu()
-    )
-    gains = channel.cpu().to(torch.complex128)
-    gains = gains * Scales(limits.sqrt(), floors.sqrt()).links(gains)
-    sound = (
-        (limits > 0).all(-1) & (floors > 0).all(-1) & ((weights >= 0) & weights.isfinite()).all(-1)
-    )
-    _refuse_bad_samples(
-        sound & gains.sum((-3, -2, -1)).isfinite(), "it holds NaN, infinity or a level out of range"
-    )
-    return gains, weights / nonzero(weights.amax(-1, keepdim=True))
+    return as_problem(channel.unsqueeze(-4), objective=objective, error_cov=error_cov, **options)
 
 
 def _on_cpu(levels: Tensor) -> Tensor:
     return levels.detach().cpu().double()
-
-
-def _refuse_bad_samples(sound: Tensor, reason: str) -> None:
-    if not sound.all():
-        place = ", ".join(map(str, (~sound).nonzero()[0].tolist())) or "0"
-        raise ValueError(f"sample {place} cannot be encoded: {reason}")
-
-
-def _check_block(antennas: int, users: int) -> None:
-    if antennas * users > model.MOST_BLOCK:
-        raise ValueError(
-            f"antennas × users is {antennas * users:,}, but the limit is {model.MOST_BLOCK:,}"
-        )
-
-
-def _nested(packets: list[bytes], shape: tuple[int, ...]) -> list[Any]:
-    return np.fromiter(packets, object, len(packets)).reshape(shape).tolist()

@@ -15,6 +15,8 @@ STEP_RULE = 10.0  # step² = this·price/pivot. Plain rounding would want 6; the
 THRIFT = 1.4  # on the price inside the search, since small indices also lower a branch's class
 KEEP, DROP, ADD, SWAP = range(4)  # what a move does to a stream's set of APs
 MOVES = (DROP, DROP, DROP, ADD, ADD, ADD, SWAP, SWAP, KEEP, KEEP)
+SPREAD = 8.5  # a coefficient of variance v takes about log2(1 + this·v/step²) bits
+LEAST_BITS = (3.0, 3.2)  # of a branch that is worth sending: these, and these for each antenna
 _MARGIN = 2.0**-21  # bits a symbol that the range coder can lose
 
 

@@ -1,218 +1,216 @@
-"""The encoder's passes over the streams of one sample.
+"""The encoder of one sample. It maximizes utility − price·length − Σ λ·power.
 
-It maximizes utility − price·length − Σ λ·power. While it *settles*, every stream is rounded afresh
-in each pass, and the price, the APs' λ and their steps adapt. While it *polishes*, the steps are
-fixed, and a move is kept only if it gains.
+An attempt first *settles* the APs' steps, and then *polishes* with the steps fixed. The result is
+the best state within the limits that any attempt has passed through.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.codec import audience as users
-from cfquant.codec import ledger as book
-from cfquant.codec import moves
-from cfquant.codec.ledger import Ledger, spent
-from cfquant.codec.model import CLASSES, EXPONENTS, FIRST_EXPONENT, RAMPS, Tables
-from cfquant.codec.moves import ADD, DROP, KEEP, SWAP, Draft, Encoder
-from cfquant.codec.writing import Writer, coarseness, density, write_codec
+from cfquant.codec import moves, settling, sharing
+from cfquant.codec.contents import Contents, fits, room_in
+from cfquant.codec.costs import MOVES
+from cfquant.codec.downlink import load, receive, utility
+from cfquant.codec.model import RAMPS, Tables
+from cfquant.codec.moves import Draft, Encoder
+from cfquant.codec.orders import uniform
+from cfquant.codec.rounding import open_room
+from cfquant.codec.sharing import Shares, affordable
+from cfquant.codec.weighting import adapt_multiplier
+from cfquant.codec.writing import Writer, write_codec
 from cfquant.quantizer.compiled import Codebooks
-from cfquant.simd.jit import Array, entry, step
+from cfquant.simd.jit import Array, apart, entry, step
 
 # The encoder's numbers were tuned on validation draws. None is part of the format.
-_STEP_RULE = 10.0  # step² = this·price/pivot. Plain rounding would want 6; the search does better
-_MOVES = (DROP, DROP, DROP, ADD, ADD, ADD, SWAP, SWAP, KEEP, KEEP)
-_STRICT_FROM = 0.6  # the share of polishing after which the budget is a hard limit
+_STRICT_FROM = 0.6  # the share of polishing after which the limits are hard
 _PUSH = 0.3  # how fast the log price then moves, for each pass
 _MOST_EXTRA_PASSES = 50
+_FEW_BRANCHES, _FEW_COEFFICIENTS = 48, 512
+_MOST_UNSPENT = 0.05  # of the budget
 
 
 class Job(NamedTuple):
     """The inputs behind one sample axis, at power = noise = 1."""
 
     channel: Array  # (S, K, L, N)
+    errors: Array  # (S, K, L, N, N), or empty
     precoder: Array  # (S, L, N, K): the start
     priority: Array  # (S, K)
     allowed: Array  # (S, L, K)
-    budget: Array  # (S,) bytes
+    limit: Array  # (S, L + 1): the bytes of each packet, and then of all
     effort: float
 
 
+class Best(NamedTuple):
+    """The result so far."""
+
+    out: Array  # uint8: the packets end to end
+    length: Array  # (L,)
+    utility: Array  # (1,)
+    state: Array  # (3,): of the `Writer`
+    tables: Tables
+
+
+def new_best(size: int, aps: int, tables: Tables) -> Best:
+    """Empty packets, with room for this many bytes."""
+    out, length, state = np.zeros(size, np.uint8), np.zeros(aps, np.int64), np.zeros(3, np.int64)
+    return Best(out, length, np.full(1, -np.inf), state, tables)
+
+
 @step
-def _encode(encoder: Encoder, job: Job, s: int) -> None:
-    budget, coefficients = job.budget[s], job.channel[s].size
-    rate = 4 * budget / coefficients  # bits for each real number
-    price = _begin(encoder, job, s, rate)
-    settling = int(min(max(8 / rate, 2 * rate), 16.0) * min(job.effort, 2.0)) + 1
-    for done in range(settling):
-        price = _settle(encoder, price, budget, done == settling - 1)
+def _encode(encoder: Encoder, shares: Shares, best: Best, job: Job, s: int) -> None:
+    """One attempt serves a large network, where a price settles since each branch is a small share.
+
+    Any other also gets attempts whose steps follow from the bytes. With few branches, those have
+    ever fewer, and then more again under steep ramps, which leave the first antennas near silence.
+    """
+    contents, (aps, antennas) = encoder.contents, shares.pivots.shape
+    longest, capped, branches = 0, False, job.allowed[s].size
+    for l in range(aps):
+        longest = max(longest, min(contents.limit[l], contents.limit[aps]))
+        capped |= contents.limit[l] < contents.limit[aps]
+    usual = max(min(affordable(contents.limit[aps], antennas), branches), 1.0)
+    few = usual < _FEW_BRANCHES
+    cramped = (few and usual < branches) or affordable(longest, antennas) < 1.5
+
+    most, ramp = np.inf, 0
+    while ramp < RAMPS:
+        _attempt(encoder, shares, best, job, s, most, ramp)
+        if most == np.inf:
+            spent = room_in(contents, aps) <= _MOST_UNSPENT * contents.limit[aps]
+            if spent and not (few or capped or job.channel[s].size <= _FEW_COEFFICIENTS):
+                break
+            most = usual
+        elif few and most >= 2 and not ramp:
+            most = np.ceil(np.floor(most) / 2)
+        elif cramped and antennas > 1:
+            ramp = 2 * ramp + 1
+            most = usual * np.sqrt(1 + ramp) if usual >= 1.5 or ramp > 1 else 1.0
+        else:
+            break
+
+
+@step
+def _attempt(
+    encoder: Encoder, shares: Shares, best: Best, job: Job, s: int, most: float, ramp: int
+) -> None:
+    """Settle on at most this many branches and at least this ramp, or by price, and polish."""
+    contents, aps, coefficients = encoder.contents, shares.pivots.shape[0], job.channel[s].size
+    rate = 4 * contents.limit[aps] / coefficients  # bits for each real number
+    load(encoder.downlink, job.channel[s], job.errors[s], job.precoder[s], job.priority[s])
+    settling.begin(encoder, shares, job.allowed[s], rate)
+    usual = min(max(8 / rate, 2 * rate), 16.0) if most == np.inf else 16.0
+    passes = max(int(usual * min(job.effort, 2.0)) + 1, 2)
+    for done in range(passes):
+        if most == np.inf:
+            settling.steps_from_price(encoder, shares, done == 0)
+            settling.round_afresh(encoder, shares, most)
+            settling.follow_budget(encoder, shares)
+        else:
+            progress = done / (passes - 1)
+            spare = settling.steps_from_bytes(encoder, shares, most, ramp, rate, progress)
+            settling.round_afresh(encoder, shares, spare)
+            _keep_if_best(encoder, best)
     # Moves are cheap in a small network, and with few bits, where they also gain most.
     polishing = min(max(max(18 / rate**3, 3.0), 3000 / coefficients), 160.0)
-    _polish(encoder, price, budget, int(polishing * job.effort) + 1)
-    while spent(encoder.ledger) > budget:
-        _drop_weakest(encoder)
+    _polish(encoder, shares, best, int(polishing * job.effort) + 1)
+    sharing.rank_branches(encoder, shares)
+    for l in range(aps + 1):  # the last resort
+        while room_in(contents, l) < 0:
+            sharing.drop_weakest(encoder, shares, l % aps, min(l + 1, aps))
+    _keep_if_best(encoder, best)
 
 
 @step
-def _begin(encoder: Encoder, job: Job, s: int, rate: float) -> float:
-    """Load sample s. Returns a first price."""
-    audience, _, ledger, draft, _ = encoder
-    aps, antennas, streams = audience.channel.shape
-    users.load(audience, job.channel[s], job.precoder[s], job.priority[s])
-    draft.random[0] = 1
-    heard = users.survey(audience, draft.exposure)
-    # Where interference rules, bits buy SINR in proportion. Where noise does, they soon buy little.
-    price = 3 * heard / (8 * job.budget[s]) * 2.0 ** (-1.2 * max(rate - 1.5, 0.0))
-    costs = 0.0
-    for l in range(aps):
-        costs += (draft.exposure[l] + audience.multipliers.each[l]) * audience.loads.each[l]
-    price = min(price, 0.3 * costs * 4.0**-rate / job.channel[s].size) + 1e-30
-    for l in range(aps):
-        ledger.index_bits[l] = ledger.bits[l] = 0
-        ledger.length[l] = job.budget[s] // aps
-        for k in range(streams):
-            ledger.branch_bits[l, k], draft.allowed[l, k] = 0, job.allowed[s, l, k]
-        pivot = 0.01 * draft.exposure[l] + audience.multipliers.each[l] + price * streams * antennas
-        ledger.exponent[l], ledger.ramp[l] = _exponent_for(_STEP_RULE * price / pivot), 0
-        # The most exposed APs are rounded first, so that the others can make up for their errors.
-        place = l
-        while place > 0 and draft.exposure[draft.order[place - 1]] < draft.exposure[l]:
-            draft.order[place], place = draft.order[place - 1], place - 1
-        draft.order[place] = l
-    return price
-
-
-@step
-def _exponent_for(squared_step: float) -> int:
-    return int(
-        min(max(0.5 - np.log2(squared_step + 1e-300) - FIRST_EXPONENT, 0.0), EXPONENTS - 1.0)
-    )
-
-
-@step
-def _settle(encoder: Encoder, price: float, budget: int, last: bool) -> float:
-    """One pass. Returns the next price."""
-    audience, search, ledger, draft, _ = encoder
-    aps, antennas, streams = audience.channel.shape
-    users.survey(audience, draft.exposure)
-    for l in range(aps):
-        _reclassify(encoder, l)
-    for k in range(streams):
-        # What was dropped may be worth having after all.
-        if audience.signal.each[k] == 0 or 0 < spent(ledger) < 0.9 * budget:
-            moves.propose(encoder, k, ADD, price)
-            if moves.judge(encoder, k, price, 0.0)[0] > 0:
-                moves.keep(encoder, k)
-        moves.propose(encoder, k, KEEP, price)
-        first = 0
-        for l in draft.order:
-            if ledger.classes[l, k]:
-                draft.pivot_counts[l] += 1
-                for n in range(antennas):
-                    draft.pivot_sums[l, n] += search.pivots.each[first + n]
-                    index = search.values.each[first + n]
-                    for_rate = search.ridge.each[first + n] - audience.multipliers.each[l]
-                    draft.rate_slope[l] += (
-                        for_rate * (index.real**2 + index.imag**2) * ledger.steps[l, n] ** 2
-                    )
-                first += antennas
-        moves.keep(encoder, k)
-
-    # Halving the price buys about a bit for each coefficient that is sent. A steep rise would
-    # drop branches that never return, and a steep fall is harmless only while most are sent.
-    sent = 1.0
-    for l in range(aps):
-        sent += antennas * draft.pivot_counts[l]
-    octaves = 0.5 * 8 * (spent(ledger) - budget) / sent
-    price *= 2.0 ** min(max(octaves, -0.5 - 2 * budget / (aps * antennas * streams)), 0.5)
-    for l in range(aps):
-        users.adapt_multiplier(audience, l, draft.rate_slope[l], users.MULTIPLIER_GAIN)
-        if draft.pivot_counts[l] and not last:
-            _choose_steps(ledger, draft, l, price)
-    return price
-
-
-@step
-def _reclassify(encoder: Encoder, l: int) -> None:
-    """Take up AP l's new steps, and clear its statistics."""
-    audience, _, ledger, draft, _ = encoder
-    book.set_steps(ledger, l)
-    draft.pivot_counts[l] = draft.rate_slope[l] = 0
-    for n in range(ledger.steps.shape[1]):
-        draft.pivot_sums[l, n] = 0
-    for number in range(CLASSES):
-        ledger.counts[l, number] = 0
-    for k in range(ledger.classes.shape[1]):
-        power = users.branch_power(audience, k, l)
-        ledger.classes[l, k] = book.class_for_power(ledger, l, power) if power > 0 else 0
-        ledger.counts[l, ledger.classes[l, k]] += 1
-    if ledger.counts[l, 0] == ledger.classes.shape[1]:  # no move may ever price this packet
-        ledger.bits[l] = ledger.length[l] = 0
-
-
-@step
-def _choose_steps(ledger: Ledger, draft: Draft, l: int, price: float) -> None:
-    """The header with the least rounding error plus price·bits, as the pivots predict them."""
-    antennas, count = ledger.steps.shape[1], draft.pivot_counts[l]
-    row = density(ledger.length[l], ledger.classes.shape[1] * antennas)
-    least = np.inf
-    now = ledger.ramp[l]
-    for ramp in range(max(now - 1, 0), min(now + 3, RAMPS) if antennas > 1 else 1):
-        error, octaves = 0.0, 0.0
-        for n in range(antennas):
-            coarser = coarseness(ramp, n, antennas) / 2  # in octaves of the squared step
-            error += draft.pivot_sums[l, n] * 2.0**coarser / (_STEP_RULE * price)
-            octaves += coarser * count
-        nearest = _exponent_for(count * antennas / error)
-        for exponent in range(max(nearest - 1, 0), min(nearest + 2, EXPONENTS)):
-            finer = exponent + FIRST_EXPONENT
-            header = ledger.prices.exponent[row, exponent] + ledger.prices.ramp[row, ramp]
-            nats = error * 2.0**-finer + np.log(2.0) * (finer * count * antennas - octaves + header)
-            if nats < least:
-                least, ledger.exponent[l], ledger.ramp[l] = nats, exponent, ramp
-
-
-@step
-def _polish(encoder: Encoder, price: float, budget: int, passes: int) -> None:
-    """Try moves. In the later passes the budget is a hard limit, and the price pushes toward it."""
-    audience, _, ledger, draft, _ = encoder
-    aps, _, streams = audience.channel.shape
-    push = 0.0
+def _polish(encoder: Encoder, shares: Shares, best: Best, passes: int) -> None:
+    """Try moves. In the later passes the limits are hard, and the prices push toward them."""
+    downlink, _, contents, draft, _ = encoder
+    aps, _, streams = downlink.channel.shape
+    for l in range(aps + 1):
+        shares.push[l] = 0
     for done in range(passes + _MOST_EXTRA_PASSES):
-        if done >= passes and 0 <= budget - spent(ledger) <= budget * 0.01 * (done - passes + 1):
+        extra = max(done - passes + 1, 0)
+        if (
+            extra
+            and fits(contents)
+            and room_in(contents, aps) <= 0.01 * extra * contents.limit[aps]
+        ):
             break
         progress = min((done + 0.5) / passes, 1.0)
         strict = progress > _STRICT_FROM
         for k in range(streams):
-            room = budget - spent(ledger)
-            if not strict:
-                price *= np.exp(min(max(-8 * room / budget, -0.3), 0.3) / streams)
-            elif room < 0:
-                push = max(push, 0.0) + _PUSH * (1 + max(done - passes + 1, 0)) / streams
-            else:
-                push = max(min(push, 0.0) - _PUSH / streams, -2.0) if room else 0.0
-            pushed, draw = price * np.exp(min(push, 8.0)), users.uniform(draft.random)
-            moves.propose(encoder, k, _MOVES[int(draw * len(_MOVES))], pushed)
-            gain, growth = moves.judge(encoder, k, pushed, progress / 2)
-            if gain > 0 and not (strict and growth > max(room, 0)):
+            _move_prices(encoder, shares, strict, extra)
+            moves.propose(encoder, k, MOVES[int(uniform(draft.random) * len(MOVES))])
+            gain, growth = moves.judge(encoder, k, progress / 2)
+            if gain > 0 and not (strict and _overruns(encoder, k, growth)):
                 moves.keep(encoder, k)
         for l in range(aps):
-            users.adapt_multiplier(audience, l, 0.0, 2 / np.sqrt(passes) / (1 + done))
+            adapt_multiplier(downlink, l, 0.0, 2 / np.sqrt(passes) / (1 + done))
+        if strict:
+            _keep_if_best(encoder, best)
 
 
 @step
-def _drop_weakest(encoder: Encoder) -> None:
-    """The last resort that guarantees the budget."""
-    audience, _, ledger, _, _ = encoder
-    aps, antennas, streams = audience.channel.shape
-    least, ap, stream = np.inf, -1, -1
+def _move_prices(encoder: Encoder, shares: Shares, strict: bool, extra: int) -> None:
+    """An AP pays the common price, or its own if its link's cap needs a higher one."""
+    contents, (aps, streams), common = encoder.contents, shares.worth.shape, 0.0
+    for l in range(aps, -1, -1):
+        if l < aps and contents.limit[l] >= contents.limit[aps]:
+            encoder.draft.price[l] = common
+            continue
+        room, push = room_in(contents, l), shares.push[l]
+        if not strict:
+            missed = -room / max(contents.limit[l], 1)
+            shares.level[l] *= np.exp(min(max(8 * missed, -0.3), 0.3) / streams)
+        elif room < 0:
+            push = max(push, 0.0) + _PUSH * (1 + extra) / streams
+        else:
+            push = max(min(push, 0.0) - _PUSH / streams, -2.0) if room else 0.0
+        shares.push[l] = push
+        if l == aps:
+            common = shares.level[l] * np.exp(min(push, 8.0))
+        else:
+            shares.level[l] = max(shares.level[l], 0.8 * shares.level[aps])
+            encoder.draft.price[l] = max(common, shares.level[l] * np.exp(min(push, 8.0)))
+
+
+@step
+def _overruns(encoder: Encoder, k: int, growth: int) -> bool:
+    """Whether the draft would take a length further past its limit."""
+    contents, draft, aps = encoder.contents, encoder.draft, encoder.draft.classes.size
+    overruns = growth > max(room_in(contents, aps), 0)
     for l in range(aps):
-        for k in range(streams):
-            if ledger.classes[l, k] and (ap < 0 or moves.branch_worth(audience, k, l) < least):
-                least, ap, stream = moves.branch_worth(audience, k, l), l, k
-    book.enter(ledger, ap, stream, 0, 0.0, book.quote(ledger, ap, stream, 0, 0.0))
-    for n in range(antennas):
-        audience.precoder.each[stream, ap, n] = 0
+        if draft.classes[l] or contents.classes[l, k]:
+            overruns |= draft.length[l] > max(contents.limit[l], contents.length[l])
+    return overruns
+
+
+@apart
+def _keep_if_best(encoder: Encoder, best: Best) -> None:
+    """Write the packets if they fit, and are the best so far as the APs would radiate them."""
+    downlink, contents = encoder.downlink, encoder.contents
+    if not fits(contents):
+        return
+    receive(downlink, True)
+    value, first = utility(downlink, -1), 0
+    receive(downlink, False)
+    if not value > best.utility[0]:
+        return
+    best.utility[0] = value
+    for l, length in enumerate(contents.length):
+        best.length[l] = length
+        if length:
+            header = contents.exponent[l], contents.ramp[l]
+            writer = Writer(best.out[first:], best.state)
+            used = write_codec(
+                writer, length, header, contents.classes[l], contents.indices[l], best.tables
+            )
+            if used > length:
+                raise RuntimeError("a packet is longer than the encoder reckoned")
+            for at in range(first + used, first + length):
+                best.out[at] = 0
+            first += length
 
 
 @entry
@@ -221,20 +219,15 @@ def compress(
     memory: Array,
     s: int,
     job: Job,
-    ledger: Ledger,
+    contents: Contents,
     draft: Draft,
+    shares: Shares,
     books: Codebooks,
-    tables: Tables,
-    out: Array,
+    best: Best,
 ) -> None:
-    """Write the packets of sample s end to end; `ledger.length` has their lengths."""
-    room = users.open_room(words, memory)
-    _encode(Encoder(room.audience, room.search, ledger, draft, books), job, s)
-    first, state = 0, np.zeros(3, np.int64)
-    for l, length in enumerate(ledger.length):
-        if length:
-            header, writer = (ledger.exponent[l], ledger.ramp[l]), Writer(out[first:], state)
-            used = write_codec(writer, length, header, ledger.classes[l], ledger.indices[l], tables)
-            if used > length:
-                raise RuntimeError("a packet is longer than the encoder reckoned")
-            first += length
+    """Put the packets of sample s into `best`."""
+    room = open_room(words, memory)
+    for l in range(contents.limit.size):
+        contents.limit[l] = job.limit[s, l]
+    draft.random[0] = 1
+    _encode(Encoder(room.downlink, room.search, contents, draft, books), shares, best, job, s)

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec import encoder, feedback, model, writing
-from cfquant.codec.audience import LAYOUT, room_words
-from cfquant.codec.ledger import new_ledger
+from cfquant.codec import encoder, feedback, model, short_packets, writing
+from cfquant.codec.contents import new_contents
 from cfquant.codec.moves import new_draft
+from cfquant.codec.problem import Problem
+from cfquant.codec.rounding import LAYOUT, room_words
+from cfquant.codec.sharing import new_shares
 from cfquant.quantizer.compiled import codebooks
 from cfquant.simd.threads import as_rows, run_in_threads
 
@@ -19,38 +21,32 @@ _SLACK = 16  # bytes for the header, the last byte, and a writer that overruns
 
 
 def compress(
-    channel: Tensor,
-    start: Tensor,
-    priority: Tensor,
-    allowed: Tensor,
-    budget: Tensor,
-    fair: bool,
-    effort: float,
+    problem: Problem, start: Tensor, budget: Tensor, caps: Tensor, effort: float
 ) -> list[bytes]:
-    """The packets of all samples and APs in order."""
-    users, aps, antennas = channel.shape[-3:]
-    most = aps * (_SLACK + users * antennas * _MOST_BITS // 4)
-    budgets = budget.clamp(max=most).long().numpy().reshape(-1).copy()
-    arrays = (
-        as_rows(channel, 3),
-        as_rows(start.to(channel.dtype), 3),
-        as_rows(priority, 1),
-        as_rows(allowed, 2),
-    )
-    job = encoder.Job(*arrays, budgets, float(effort))
-    words = room_words(users, aps, antennas, fair)
-    packets, tables = [b""] * (len(budgets) * aps), model.tables((antennas * users).bit_length())
+    """The packets of all samples and APs in order. The limits (S,) and (S, L) are in bytes."""
+    users, aps, antennas = problem.channel.shape[-3:]
+    most = _SLACK + users * antennas * _MOST_BITS // 4
+    total = budget.minimum(caps.clamp(max=most).floor().sum(-1)).unsqueeze(-1)
+    limits = torch.cat([caps.where(caps < most, total), total], -1).long().numpy()
+    arrays = (*_as_arrays(problem, start), as_rows(problem.allowed, 2), limits)
+    job, words = encoder.Job._make([*arrays, effort]), _words_for(problem)
+    packets, tables = [b""] * (len(limits) * aps), model.tables((antennas * users).bit_length())
 
     def work(first: int, last: int) -> None:
-        ledger = new_ledger(users, aps, antennas)
-        rest = (job, ledger, new_draft(users, aps, antennas), codebooks(), tables)
-        for s in (s for s in range(first, last) if budgets[s]):
-            out = np.zeros(budgets[s] + _SLACK, np.uint8)
-            encoder.compress(words, LAYOUT.memory(words, np.float64), s, *rest, out)
-            ends = itertools.pairwise([0, *ledger.length.cumsum().tolist()])
-            packets[s * aps : (s + 1) * aps] = [out[begin:end].tobytes() for begin, end in ends]
+        for s in (s for s in range(first, last) if limits[s, -1]):
+            best = encoder.new_best(limits[s, -1] + _SLACK, aps, tables)
+            parts = [new(users, aps, antennas) for new in (new_contents, new_draft, new_shares)]
+            memory = LAYOUT.memory(words, np.float64)
+            encoder.compress(words, memory, s, job, *parts, codebooks(), best)
+            ends = itertools.pairwise([0, *best.length.cumsum().tolist()])
+            packets[s * aps : (s + 1) * aps] = [
+                best.out[begin:end].tobytes() for begin, end in ends
+            ]
 
-    run_in_threads(work, len(budgets), least_share=1)
+    run_in_threads(work, len(limits), least_share=1)
+    for s in np.flatnonzero(short_packets.may_help(users, antennas, limits)):
+        own, one = slice(s * aps, (s + 1) * aps), problem.part(slice(s, s + 1))
+        packets[own] = short_packets.improve(one, packets[own], limits[s])
     return packets
 
 
@@ -68,25 +64,12 @@ def pack(values: Tensor, bits: Tensor, codes: Tensor | None) -> list[bytes]:
 
 
 def error_feedback(
-    channel: Tensor,
-    start: Tensor,
-    priority: Tensor,
-    bits: Tensor,
-    deviation: Tensor,
-    fair: bool,
-    passes: int,
+    problem: Problem, start: Tensor, bits: Tensor, deviation: Tensor, passes: int
 ) -> Tensor:
     """The best precoder found on the quantizers' outputs."""
-    result = start.clone(memory_format=torch.contiguous_format)
-    arrays = (
-        as_rows(channel, 3),
-        as_rows(result, 3),
-        as_rows(priority, 1),
-        as_rows(bits, 2),
-        as_rows(deviation, 2),
-    )
-    users, aps, antennas = channel.shape[-3:]
-    job, words = feedback.Job(*arrays, passes), room_words(users, aps, antennas, fair)
+    result, words = start.clone(memory_format=torch.contiguous_format), _words_for(problem)
+    arrays = (*_as_arrays(problem, result), as_rows(bits, 2), as_rows(deviation, 2))
+    job = feedback.Job._make([*arrays, passes])
 
     def work(first: int, last: int) -> None:
         memory = LAYOUT.memory(words, np.float64)
@@ -94,3 +77,18 @@ def error_feedback(
 
     run_in_threads(work, len(job.channel), least_share=1)
     return result
+
+
+def _as_arrays(problem: Problem, precoder: Tensor) -> tuple[np.ndarray, ...]:
+    """The channel, its covariances, the precoder and the priorities of a `Job`."""
+    gains, errors = problem.gains(), problem.errors()
+    errors = gains.new_zeros((*gains.shape[:-1], 0, 0)) if errors is None else errors
+    precoder = precoder.to(gains.dtype)
+    return as_rows(gains, 3), as_rows(errors, 4), as_rows(precoder, 3), as_rows(problem.priority, 1)
+
+
+def _words_for(problem: Problem) -> np.ndarray:
+    users, aps, antennas = problem.channel.shape[-3:]
+    return room_words(
+        users, aps, antennas, problem.objective == "fair", problem.error_cov is not None
+    )

@@ -43,7 +43,18 @@ class Reader:
         return self.symbol(range((1 << bits) + 1)) if bits else 0
 
 
-def read_codec(packet: bytes, antennas: int, users: int) -> np.ndarray:
+def read_block(packet: bytes, antennas: int, users: int, scheme: str) -> np.ndarray:
+    """What an AP of power 1 radiates, (N, K)."""
+    if not packet:
+        return np.zeros((antennas, users), np.complex128)
+    if scheme == "codec":
+        block = _read_codec(packet, antennas, users)
+    else:
+        block = _read_paper(packet, antennas, users, scheme == "matched")
+    return block / max(float(np.linalg.norm(block)), 1.0)
+
+
+def _read_codec(packet: bytes, antennas: int, users: int) -> np.ndarray:
     """The block (N, K) for a power of 1, before the power limit."""
     exponents, ramps, classes, high_parts = table_lists((antennas * users).bit_length())
     reader, row = Reader(packet), model.density(len(packet), antennas * users)
@@ -71,7 +82,7 @@ def read_branch(
     return [[index(*table), index(*table)] for table in tables]
 
 
-def read_paper(packet: bytes, antennas: int, users: int, matched: bool) -> np.ndarray:
+def _read_paper(packet: bytes, antennas: int, users: int, matched: bool) -> np.ndarray:
     """The same for the paper's scheme."""
     reader, weights = Reader(packet), [1] * (MAX_BITS + 1)
     parts = np.zeros((antennas, users, 2))

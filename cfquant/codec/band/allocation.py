@@ -11,11 +11,9 @@ import numpy as np
 
 from cfquant.codec import model
 from cfquant.codec.band import packets
-from cfquant.codec.costs import STEP_RULE
+from cfquant.codec.costs import LEAST_BITS, SPREAD, STEP_RULE
 
 # These were tuned on validation draws.
-_SPREAD = 8.5  # a coefficient of variance v takes log2(1 + this·v/step²) bits
-_LEAST_BITS = (3.0, 3.2)  # of a branch that is worth sending: these, and these for each antenna
 _HEADER_BITS = 20.0
 _RAMP_COST = 1.0  # nats of packet for each further ramp
 _BISECTIONS, _PRICE_OCTAVES = 12, 100.0
@@ -30,7 +28,7 @@ class Limits(NamedTuple):
 
 def affordable(sent: np.ndarray, worth: np.ndarray, antennas: int, limits: Limits) -> np.ndarray:
     """The branches (S, B, L, K) of most `worth` among those `sent`, as many as get enough bits."""
-    each = _LEAST_BITS[0] + _LEAST_BITS[1] * antennas
+    each = LEAST_BITS[0] + LEAST_BITS[1] * antennas
     by_ap = np.where(sent, worth, -1.0).swapaxes(1, 2)
     worth = by_ap.reshape(*by_ap.shape[:2], -1)
     ranks = np.argsort(np.argsort(-worth, kind="stable"))
@@ -62,7 +60,7 @@ def choose_ramps(pivots: np.ndarray, branches: np.ndarray) -> np.ndarray:
 def predicted_bits(powers: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Each packet's bits (S, L) of indices, for branches of these powers (S, B, L, K)."""
     antennas = steps.shape[-1]
-    fineness = _SPREAD / antennas * np.exp2(-2 * np.log2(steps).mean(-1))
+    fineness = SPREAD / antennas * np.exp2(-2 * np.log2(steps).mean(-1))
     return antennas * np.log2(1 + powers * fineness[:, None, :, None]).sum((1, 3))
 
 
