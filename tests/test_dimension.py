@@ -91,6 +91,14 @@ def test_a_target_out_of_reach(ask):
     assert not any(trial["is_answer"] for trial in trials)
 
 
+def test_a_file_with_no_band(ask):
+    np.save("h.npy", cfquant.Scenario(**SIZES).draw(5, seed=0)[:, 0].numpy())
+    reading = '--axes "sample user ap antenna" --power 2W --noise -92dBm --spacing 15kHz'
+    trials, text = ask(f"h.npy {reading} --target 2 --update-rate 1000 --format codec --layers 1")
+    assert "as if the channel were flat" in text
+    assert trials[-1]["data_most_mbps"] == pytest.approx(273 * 28 * 8 * 14 * 1000 / 1e6)
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

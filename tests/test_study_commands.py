@@ -197,7 +197,7 @@ def test_decode_refuses(change, message, design, cli):
     ("words", "message"),
     [
         (("--budget-bytes", 40, "--ap-budget", 9), "codec cannot honour --ap-budget"),
-        (("--budget-bytes", 40, "--error-cov", "C"), "codec cannot honour --error-cov"),
+        (("--budget", 40, "--method", "greedy", "--error-cov", "C"), "cannot honour --error-cov"),
         (("--budget-bytes", 40, "--objective", "mse"), "does not take the objective"),
         (("--budget-bytes", 40, "--plot", "p.png"), "no bit map"),
         (("--budget", 40, "--feedback", "--error-cov", "C"), "feedback cannot honour"),

@@ -74,6 +74,11 @@ def test_band_packets(run):
     assert_near(np.load("d.npz")["radiated"], saved["radiated"], 1e-12)
 
 
+def test_caps_alone_are_a_budget(run):
+    assert run(f"design {FILE} --select subcarrier=0 --ap-bytes 4 6 8 --out r.npz")[0] == 0
+    assert np.load("r.npz")["packet_bytes"].max(0).tolist() == [4, 6, 8]
+
+
 def test_compare_sets_the_formats_side_by_side(run):
     run(f"design {FILE} --block-bytes 40 --out packets.npz")
     run(f"design {FILE} --method oran --block-bytes 40 --out weights.npz")
