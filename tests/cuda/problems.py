@@ -37,7 +37,7 @@ def stepwise(backend, channel, budget, **keywords):
 def bundled(backend, channel, budget, **keywords):
     """Sixteen subcarriers, of which the smooth samples count half, and a short bundle of one."""
     turns = torch.linspace(0, 1, 17).view(-1, 1, 1, 1).to(channel)
-    band = channel.unsqueeze(1) + turns * channel.flip(-2).unsqueeze(1)
+    band = channel.unsqueeze(1) + turns * _another(channel).unsqueeze(1)
     band[-1, ::2] *= 1.5
     if "error_cov" in keywords:
         keywords["error_cov"] = keywords["error_cov"].unsqueeze(1).expand(*band.shape, -1)
@@ -45,14 +45,19 @@ def bundled(backend, channel, budget, **keywords):
 
 
 def two_streams(backend, channel, budget, **keywords):
-    """A user's second antenna hears the APs in reverse."""
-    for name in ("init", "bits"):
-        if name in keywords:
-            keywords[name] = keywords[name].repeat_interleave(2, -1)
+    """Users with two antennas. Their streams must start apart, or they would tie."""
+    if "init" in keywords:
+        keywords["init"] = torch.cat([keywords["init"], 0.2 * _another(keywords["init"])], -1)
+    if "bits" in keywords:
+        keywords["bits"] = keywords["bits"].repeat_interleave(2, -1)
     if "error_cov" in keywords:
         keywords["error_cov"] = keywords["error_cov"].repeat_interleave(2, -4)
-    rows = torch.stack([channel, channel.flip(-2) * 1j + channel.flip(-1)], -3).flatten(-4, -3)
+    rows = torch.stack([channel, _another(channel)], -3).flatten(-4, -3)
     return exact(backend, rows, budget, user_antennas=2, streams=2, **keywords)
+
+
+def _another(like):
+    return rayleigh(*like.shape, seed=12).to(like)
 
 
 SOLVERS = {

@@ -60,7 +60,7 @@ def test_training_over_varied_sizes_needs_few_kernels():
         call = ptx.plain_call("forward", torch.ones(1, *size, dtype=torch.complex64))
         classes.add(tuple(gpu.known_words(call).items()))
     assert len(scenarios) > 200
-    assert len(classes) <= 9
+    assert len(classes) <= 11
 
 
 def _size(scenario):

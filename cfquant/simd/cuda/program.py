@@ -59,8 +59,8 @@ class Program:
         key = ("ptx", self._itemsize, sorted(known.items()))
         if (ptx := self._shelf.read(key)) is None:
             logging.getLogger("cfquant").info(
-                "Compiling the CUDA kernel (%s) for these sizes and options. That takes a few "
-                "seconds, or about twenty the first time, and later runs reuse it.",
+                "Compiling the CUDA kernel (%s) for these sizes and options. That takes some "
+                "seconds, or half a minute the first time, and later runs reuse it.",
                 self._step.__name__,
             )
             self._shelf.write(key, ptx := _lowered(self._typed(), known))
