@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cfquant
+from cfquant.codec.batches import decode
 from tests.support import PAPER, UNIT, band_se, paper_bands, paris_bands, practice_se, rayleigh
 
 
@@ -43,6 +44,12 @@ def user_se(band, budget, levels=PAPER, truth=None, **options):
 def test_se_over_practice(bands, size, ratio):
     band = bands(2)
     assert user_se(band, 8 * size).sum() > ratio * practice_se(band).sum()
+
+
+def test_one_user_gets_maximum_ratio_on_every_subcarrier():
+    band = rayleigh(2, 5, 1, 4, 3)
+    best = (1 + band.norm(dim=-1).sum(-1).square() / 0.1).log2().mean(1)
+    np.testing.assert_allclose(user_se(band, 300, UNIT), best, rtol=0.02)
 
 
 def test_a_flat_band_costs_no_more_than_one_subcarrier():
@@ -83,10 +90,40 @@ def test_every_limit_always_holds(shape, budget, snr, seed):
     assert not any(packets[1])
 
 
+@pytest.mark.parametrize(
+    ("shape", "snr", "budget"),
+    [((1, 8, 8), 7, 10), ((16, 16, 1), 70, 70), ((3, 2, 64), 10, 12), ((4, 8, 8), -20, 32)],
+)
+def test_few_bytes_buy_about_as_much_as_on_one_subcarrier(shape, snr, budget):
+    band, levels = rayleigh(1, 1, *shape), {"power": 1.0, "noise": 10 ** (-snr / 10)}
+    narrow = decode(
+        cfquant.compress(band[0], budget, **levels), shape[2], shape[0], torch.ones(()), "codec"
+    )
+    assert (
+        user_se(band, budget, levels).sum()
+        > 0.5 * band_se(band, narrow[None], levels["noise"]).sum()
+        > 0
+    )
+
+
 def test_equal_caps_cost_little():
     band = paper_bands(2, 48, users=8, aps=8)
     free, capped = (user_se(band, 320, bundles=2, **cap).sum() for cap in ({}, {"ap_bytes": 40}))
     assert capped > 0.9 * free
+
+
+def test_objectives_and_error_covariances_steer_the_codec():
+    known = cfquant.Scenario(users=12, aps=8, pilots=4).draw_estimates(4, 1, 24, seed=0)
+    estimate, truth = known.estimate[:, 0], known.channel[:, 0]
+    plain, level = (
+        user_se(truth, 100, bundles=1, objective=one) for one in ("sum-rate", "max-min")
+    )
+    assert level.min(-1).mean() > plain.min(-1).mean() + 0.2
+    trusting, robust = (
+        user_se(estimate, 200, truth=truth, bundles=1, error_cov=cov).sum()
+        for cov in (None, known.error_cov[:, 0])
+    )
+    assert robust > 1.05 * trusting
 
 
 @pytest.mark.usefixtures("two_threads")

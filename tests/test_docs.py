@@ -27,7 +27,15 @@ def test_notebook(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/codec.md", "docs/commands.md", "docs/bands.md"]
+    "page",
+    [
+        "README.md",
+        "docs/api.md",
+        "docs/codec.md",
+        "docs/oran.md",
+        "docs/commands.md",
+        "docs/bands.md",
+    ],
 )
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -10,8 +10,6 @@ import cfquant
 from cfquant import oran
 from tests.support import PAPER, UNIT, band_se, paper_bands, paris_bands, practice_se, rayleigh
 
-SMALL = {"users": 5, "aps": 4, "antennas": 2}
-
 
 def radiated_by(weights, power):
     """What a radio makes of the integers, once they are checked against the format."""
@@ -118,12 +116,61 @@ def test_every_limit_always_holds(shape, width, budget, full_scale, snr, seed):
     assert width is None or set(weights.width.unique().tolist()) <= {0, width}
 
 
+@pytest.mark.parametrize("snr", [-30, 0, 60])
+def test_a_fine_grid_reaches_wmmse_at_any_snr(snr):
+    band, levels = rayleigh(2, 1, 8, 3, 4), {"power": 1.0, "noise": 10 ** (-snr / 10)}
+    best = band_se(band, cfquant.wmmse(band, **levels), levels["noise"])
+    assert user_se(band, levels, width=16).sum() > 0.95 * best.sum()
+
+
 def test_given_bytes_it_beats_one_width_for_all():
     band = paper_bands(2, 48, users=8, aps=8)
     uniform = oran.design(band, width=2, bundle=48, **PAPER)
     size = int(uniform.link_bytes[0].sum())
     plain = band_se(band, uniform.radiated, PAPER["noise"], 48).sum()
     assert user_se(band, budget_bytes=size).sum() > 1.05 * plain
+
+
+def test_the_bundle_follows_the_channel():
+    varied = rayleigh(1, 4, 3, 2, 2)
+    bundles = [
+        oran.design(band, budget_bytes=100, per_prb=1, **UNIT).bundle
+        for band in (varied, varied[:, :1].expand_as(varied))
+    ]
+    assert bundles == [1, 4]
+
+
+def test_objectives_and_priorities_steer_the_design():
+    band = paper_bands(4, 24, users=8, aps=4, antennas=3)
+    plain, fair, level = (
+        user_se(band, width=5, objective=name) for name in ("sum-rate", "fair", "max-min")
+    )
+    assert plain.sum() > fair.sum() > level.sum()
+    assert plain.min(-1).mean() + 0.5 < fair.min(-1).mean() < level.min(-1).mean() - 0.5
+    favoured = user_se(band, width=5, priority=[5, 0] + [1] * 6)
+    assert favoured[:, 0].mean() > plain[:, 0].mean() + 1
+    assert not favoured[:, 1].any()
+
+
+def test_max_min_serves_more_users_than_there_are_antennas():
+    band = paper_bands(4, 24, users=8, aps=3, antennas=2)
+    assert user_se(band, width=5, objective="max-min").min(-1).mean() > 0.3
+
+
+def test_error_covariances_help_on_the_true_channel():
+    known = cfquant.Scenario(users=12, aps=8, pilots=4).draw_estimates(4, 1, 24, seed=0)
+    estimate, truth = known.estimate[:, 0], known.channel[:, 0]
+    trusting = user_se(estimate, truth=truth, width=6)
+    robust = user_se(estimate, truth=truth, width=6, error_cov=known.error_cov[:, 0])
+    assert robust.sum() > 1.05 * trusting.sum()
+
+
+def test_noise_that_a_bundle_averages_is_not_counted_twice():
+    known = cfquant.Scenario(users=8, aps=8, pilots=8).draw_estimates(3, 1, 24, seed=0)
+    estimate, truth = known.estimate[:, 0], known.channel[:, 0]
+    trusting = user_se(estimate, truth=truth, width=9)
+    robust = user_se(estimate, truth=truth, width=9, error_cov=known.error_cov[:, 0])
+    assert robust.sum() > 0.99 * trusting.sum()
 
 
 def test_two_streams_reach_the_capacity_of_a_user_with_two_antennas():

@@ -10,7 +10,7 @@ import numpy as np
 
 from cfquant.codec import moves, settling, sharing
 from cfquant.codec.contents import Contents, fits, room_in
-from cfquant.codec.costs import MOVES
+from cfquant.codec.costs import FEW_BRANCHES, MOVES
 from cfquant.codec.downlink import load, receive, utility
 from cfquant.codec.model import RAMPS, Tables
 from cfquant.codec.moves import Draft, Encoder
@@ -26,7 +26,7 @@ from cfquant.simd.jit import Array, apart, entry, step
 _STRICT_FROM = 0.6  # the share of polishing after which the limits are hard
 _PUSH = 0.3  # how fast the log price then moves, for each pass
 _MOST_EXTRA_PASSES = 50
-_FEW_BRANCHES, _FEW_COEFFICIENTS = 48, 512
+_FEW_COEFFICIENTS = 512
 _MOST_UNSPENT = 0.05  # of the budget
 
 
@@ -71,7 +71,7 @@ def _encode(encoder: Encoder, shares: Shares, best: Best, job: Job, s: int) -> N
         longest = max(longest, min(contents.limit[l], contents.limit[aps]))
         capped |= contents.limit[l] < contents.limit[aps]
     usual = max(min(affordable(contents.limit[aps], antennas), branches), 1.0)
-    few = usual < _FEW_BRANCHES
+    few = usual < FEW_BRANCHES
     cramped = (few and usual < branches) or affordable(longest, antennas) < 1.5
 
     most, ramp = np.inf, 0

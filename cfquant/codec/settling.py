@@ -9,7 +9,15 @@ import numpy as np
 
 from cfquant.codec import moves, sharing
 from cfquant.codec.contents import count_sent, room_in
-from cfquant.codec.costs import ADD, KEEP, STEP_RULE
+from cfquant.codec.costs import (
+    ADD,
+    FIRST_UNFORESEEN,
+    KEEP,
+    MOST_COARSER,
+    MOST_FINER,
+    MOST_PRICE,
+    STEP_RULE,
+)
 from cfquant.codec.downlink import receive, turn_down
 from cfquant.codec.moves import Encoder
 from cfquant.codec.orders import insert_sorted
@@ -20,10 +28,7 @@ from cfquant.simd.jit import Array, apart, step
 # These were tuned on validation draws.
 _NARROWING = 0.4  # the share of the passes in which branches and bytes fall to their limits
 _FIRST_RATE = 2.0  # bits for each real number, from which the bytes fall
-_FIRST_UNFORESEEN = 3.0  # see `Shares`
 _MOST_LOAD = 2.0
-_MOST_FINER, _MOST_COARSER = 4, 6  # exponents in a pass
-_MOST_PRICE = 2.0  # times the utility's slope in the log SINRs, over the coefficients sent
 
 
 @step
@@ -39,7 +44,7 @@ def begin(encoder: Encoder, shares: Shares, allowed: Array, rate: float) -> None
     shares.level[aps] = min(price, 0.3 * costs * 4.0**-rate / (aps * antennas * streams)) + 1e-30
     for l in range(aps):
         contents.index_bits[l] = contents.bits[l] = contents.ramp[l] = shares.level[l] = 0
-        contents.length[l], shares.unforeseen[l] = contents.limit[aps] // aps, _FIRST_UNFORESEEN
+        contents.length[l], shares.unforeseen[l] = contents.limit[aps] // aps, FIRST_UNFORESEEN
         for k in range(streams):
             contents.branch_bits[l, k], draft.allowed[l, k] = 0, allowed[l, k]
         pivot = 0.01 * draft.diagonal[l] + downlink.multipliers.each[l]
@@ -98,11 +103,11 @@ def steps_from_bytes(
     sharing.fill_limits(encoder, shares, max(_FIRST_RATE / rate, 1.0) ** rest)
 
     # Pivots from before any rounding was heard can ask for more than all the bits are worth.
-    highest = _MOST_PRICE * slopes / max(sent * antennas, 1) + 1e-100
+    highest = MOST_PRICE * slopes / max(sent * antennas, 1) + 1e-100
     for l in range(aps):
         now, price = contents.exponent[l], max(shares.level[l], shares.level[aps])
         wanted = exponent_for(shares.unit_price[l], price)
-        held = min(max(wanted, now - _MOST_COARSER), now + _MOST_FINER)
+        held = min(max(wanted, now - MOST_COARSER), now + MOST_FINER)
         contents.exponent[l] = held if progress else wanted
         shares.level[l] = min(shares.level[l], 4 * highest)
         draft.price[l] = max(shares.level[l], min(shares.level[aps], highest)) * (progress > 0)

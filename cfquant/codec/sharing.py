@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.codec.contents import Contents, commit, count_sent, measure, set_steps
-from cfquant.codec.costs import LEAST_BITS, SPREAD, STEP_RULE, class_for_power
+from cfquant.codec.costs import (
+    LEARNING,
+    LEAST_BITS,
+    SPREAD,
+    STEP_RULE,
+    SURVIVAL_BITS,
+    class_for_power,
+)
 from cfquant.codec.downlink import branch_power
 from cfquant.codec.model import CLASSES, EXPONENTS, FIRST_EXPONENT, RAMPS
 from cfquant.codec.moves import Encoder, branch_worth
@@ -13,8 +20,6 @@ from cfquant.codec.writing import coarseness, density
 from cfquant.simd.jit import Array, apart, inlined, step
 
 _HEADER_BITS = 12.0
-_SURVIVAL_BITS = 1.8  # of a coefficient's indices, below which its branch would round to zero
-_LEARNING = 0.6  # only in part, since the bits of a header depend on the steps in turn
 _BISECTIONS, _PRICE_OCTAVES = 11, 80.0
 
 
@@ -132,7 +137,7 @@ def calibrate(encoder: Encoder, shares: Shares, l: int) -> None:
     if sent:
         _note_powers(encoder, shares, l)
         missed = 8 * contents.length[l] - _predicted_bits(shares, l, contents.exponent[l])
-        shares.unforeseen[l] += _LEARNING * (missed / sent - shares.unforeseen[l])
+        shares.unforeseen[l] += LEARNING * (missed / sent - shares.unforeseen[l])
 
 
 @apart
@@ -168,7 +173,7 @@ def _price_for(
         most -= shares.unforeseen[l] * count_sent(contents, l)
     if not sent:
         return np.exp2(top - 12)
-    most = max(most, _SURVIVAL_BITS * shares.pivots.shape[1] * sent / (1 + contents.ramp[first]))
+    most = max(most, SURVIVAL_BITS * shares.pivots.shape[1] * sent / (1 + contents.ramp[first]))
     for halvings in range(1, _BISECTIONS + 1):
         lower, bits = top - _PRICE_OCTAVES / (1 << halvings), 0.0
         for l in range(first, last):

@@ -61,7 +61,9 @@ def design(problem: Problem, request: Request, bundle: int) -> tuple[Tensor, Ten
         if request.nearest:
             fit = Fit(fit.descent, MOST_WIDTH * (fit.width > 0), None, request.full_scale)
             fit.settle(request.effort)
-        fit.polish(request.effort)
+        # The finer the grid, the less there is to gain from trying other roundings.
+        searched = MOST_WIDTH if request.nearest else request.width or LEAST_WIDTH
+        fit.polish(request.effort * min(max((10 - searched) / 6, 1 / 4), 1))
         # After the search this only reads the integers off, unless a bundle is still over a limit.
         mantissa[rows], exponent[rows] = round_to_nearest(
             fit.descent.precoder, width[rows], request.full_scale, asked.antenna_limits

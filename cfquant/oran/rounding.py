@@ -113,6 +113,8 @@ def round_weights(
             for _ in range(job.moves[u]):
                 count = _propose(room, job, grid, scratch, u, k, books)
                 value = streams.appraise(room.bundle, job, u, k)
-                if value > best and not streams.overloads(room.bundle, job, u, k):
+                if value > best and (
+                    best == -np.inf or not streams.overloads(room.bundle, job, u, k)
+                ):
                     best = value
                     streams.adopt(room.bundle, room.search, job, u, k, scratch.members, count)

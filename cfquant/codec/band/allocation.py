@@ -11,10 +11,11 @@ import numpy as np
 
 from cfquant.codec import model
 from cfquant.codec.band import packets
-from cfquant.codec.costs import LEAST_BITS, SPREAD, STEP_RULE
+from cfquant.codec.costs import SPREAD, STEP_RULE, SURVIVAL_BITS
 
 # These were tuned on validation draws.
 _HEADER_BITS = 20.0
+_FINEST = 70  # exponent: under finer steps, a value near 1 would be past the last class
 _RAMP_COST = 1.0  # nats of packet for each further ramp
 _BISECTIONS, _PRICE_OCTAVES = 12, 100.0
 
@@ -26,9 +27,8 @@ class Limits(NamedTuple):
     each: np.ndarray  # (S, L): of a packet
 
 
-def affordable(sent: np.ndarray, worth: np.ndarray, antennas: int, limits: Limits) -> np.ndarray:
-    """The branches (S, B, L, K) of most `worth` among those `sent`, as many as get enough bits."""
-    each = LEAST_BITS[0] + LEAST_BITS[1] * antennas
+def affordable(sent: np.ndarray, worth: np.ndarray, each: float, limits: Limits) -> np.ndarray:
+    """The branches (S, B, L, K) of most `worth` among those `sent`, as many as get `each` bits."""
     by_ap = np.where(sent, worth, -1.0).swapaxes(1, 2)
     worth = by_ap.reshape(*by_ap.shape[:2], -1)
     ranks = np.argsort(np.argsort(-worth, kind="stable"))
@@ -81,18 +81,23 @@ def choose_exponents(
 
     def exponents(octaves: np.ndarray) -> np.ndarray:
         symbols = np.rint(2 * (unit - octaves)) - packets.FIRST_EXPONENT
-        return symbols.clip(0, packets.EXPONENTS - 1).astype(np.int64)
+        return symbols.clip(0, _FINEST).astype(np.int64)
 
     def bits(octaves: np.ndarray) -> np.ndarray:
-        return rest + predicted_bits(powers, packets.steps_of(exponents(octaves), coarser))
+        return predicted_bits(powers, packets.steps_of(exponents(octaves), coarser))
+
+    # If there are too many branches, they keep enough bits to survive until some are dropped.
+    least = SURVIVAL_BITS * (powers > 0).sum((1, 3)) * coarser.shape[-1] / (1 + coarser[..., 0] / 4)
+    each = np.maximum(limits.each - rest, least)
+    total = np.maximum(limits.total - rest.sum(-1), least.sum(-1))[:, None]
 
     top, floors = unit.max(-1, keepdims=True) + 4, np.full_like(unit, -np.inf)
     if (limits.each < limits.total[:, None]).any():
-        floors = _least(lambda octaves: bits(octaves) <= limits.each, unit + 4)
+        floors = _least(lambda octaves: bits(octaves) <= each, unit + 4)
         floors[limits.each >= limits.total[:, None]] = -np.inf
 
     def fits(octaves: np.ndarray) -> np.ndarray:
-        return bits(np.maximum(octaves, floors)).sum(-1, keepdims=True) <= limits.total[:, None]
+        return bits(np.maximum(octaves, floors)).sum(-1, keepdims=True) <= total
 
     octaves = np.maximum(_least(fits, top), floors)
     return exponents(octaves), np.exp2(octaves)

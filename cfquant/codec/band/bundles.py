@@ -5,14 +5,48 @@ from torch import Tensor
 
 from cfquant.backends.reference.start import rzf_columns
 from cfquant.codec.problem import Problem
+from cfquant.core.bundles import counted_entries, in_bundles, middles
 from cfquant.core.tensors import abs2, nonzero
 
+_LEAST_AVERAGED = 8  # subcarriers
 
-def in_bundles(gains: Tensor, bundle: int) -> Tensor:
-    """(S, F, ...) as (S, B, bundle, ...). A short last bundle is filled with zeros."""
-    if missing := -gains.shape[1] % bundle:
-        gains = torch.cat([gains, gains.new_zeros(len(gains), missing, *gains.shape[2:])], 1)
-    return gains.unflatten(1, (-1, bundle))
+
+def at_nodes(problem: Problem, bundle: int) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+    """The subcarriers that count in each bundle, at power = noise = 1. See `core.bundles`.
+
+    Returns the gains (S, B, F, R, L·N), which are zero where they do not count, the covariances
+    (S, B or 1, F or 1, R, L, N, N), how many count (S, B), and each one's share of the band (S, B).
+    """
+    subcarriers, errors = problem.channel.shape[1], problem.errors()
+    bundle = min(bundle, subcarriers)
+    entries = counted_entries(problem.channel, bundle)
+    places = in_bundles(torch.arange(subcarriers, device="cpu").unsqueeze(-1), bundle, 1)
+    places = places[:, : int(entries.max())]
+    counted = torch.arange(places.shape[-1], device="cpu") < entries.unsqueeze(-1)
+    gains = problem.channel[:, places].to(torch.complex128) * problem.links[:, None, None]
+    if errors is not None:
+        errors = errors * _smooth_share(problem, errors) if bundle >= _LEAST_AVERAGED else errors
+        errors = errors[:, places] if errors.shape[1] > 1 else errors.unsqueeze(1)
+    sizes = (subcarriers - torch.arange(0, subcarriers, bundle, device="cpu")).clamp(max=bundle)
+    return (
+        gains.flatten(-2) * counted[..., None, None],
+        errors,
+        entries,
+        sizes / entries / subcarriers,
+    )
+
+
+def _smooth_share(problem: Problem, errors: Tensor) -> Tensor:
+    """The share of each link's error (S, 1, R, L, 1, 1) that a wide bundle does not see by itself.
+
+    Noise that is independent between subcarriers is already in the bundle's rows, where it acts as
+    its covariance would. Third differences show how much of it there is.
+    """
+    whole = problem.channel.shape[1] // 4 * 4
+    a, b, c, d = problem.channel[:, :whole].unflatten(1, (-1, 4)).unbind(2)
+    white = abs2((d - a + 3 * (b - c)) * problem.links.unsqueeze(1)).mean((1, -1)) / 20
+    variance = errors.diagonal(dim1=-2, dim2=-1).real.mean((1, -1))
+    return (1 - white / nonzero(variance)).clamp(min=0)[:, None, ..., None, None]
 
 
 def middle_rzf(problem: Problem, bundle: int) -> Tensor:
@@ -23,11 +57,12 @@ def middle_rzf(problem: Problem, bundle: int) -> Tensor:
     """
     subcarriers, rows, aps, antennas = problem.channel.shape[1:]
     users, streams = problem.priority.shape[-1], problem.allowed.shape[-1]
-    firsts = torch.arange(0, subcarriers, bundle, device="cpu")
-    middles = (subcarriers - firsts).clamp(max=bundle) // 2
-    distances = (torch.arange(bundle, device="cpu") - middles.unsqueeze(-1)).abs()
-    heard = in_bundles((problem.channel != 0).flatten(2).any(-1), bundle)
-    chosen = firsts + distances.where(heard, bundle + distances).argmin(-1)
+    bundle = min(bundle, subcarriers)
+    places = in_bundles(torch.arange(subcarriers, device="cpu").unsqueeze(-1), bundle, 1)
+    heard = (problem.channel != 0).flatten(2).any(-1)[:, places]
+    middle = middles(torch.arange(subcarriers, device="cpu").view(-1, 1, 1, 1), bundle).view(-1, 1)
+    nearest = (places - middle).abs().where(heard, bundle + (places - middle).abs()).argmin(-1)
+    chosen = places[torch.arange(len(places), device="cpu"), nearest]
     gains = problem.channel.take_along_dim(chosen[..., None, None, None], 1)
     gains = gains.to(torch.complex128) * problem.links.unsqueeze(1)
     if rows > users:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from cfquant.codec.band import receivers, streams
-from cfquant.codec.band.bundles import in_bundles, middle_rzf
+from cfquant.codec.band.bundles import at_nodes, middle_rzf
+from cfquant.codec.band.objectives import Objective
 from cfquant.codec.problem import Problem
-from cfquant.core.constants import RATE_FLOOR
 from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.quantizer.compiled import codebooks
 from cfquant.simd.threads import as_rows, run_in_threads
@@ -19,8 +19,7 @@ from cfquant.simd.threads import as_rows, run_in_threads
 _STIFFNESS = 2.5  # see `receivers.softness_of`
 _SETTLING_GAIN = 0.6  # of λ in the load, which falls at most as fast as 1/λ²
 _LEAST_SHARE = 1e-3  # of the mean λ
-_LEVELLING = 0.25  # how fast "max-min" moves a user's slope, for each nat of SINR that it lacks
-
+_LEEWAY = 1.5  # times the limits, which a move may reach until they are strict
 _MOST_GRAM_ENTRIES = 2**26  # K·(L·N)², which is a gibibyte for each thread
 
 
@@ -47,25 +46,23 @@ class Descent:
     """
 
     def __init__(self, problem: Problem, bundle: int, antenna_limits: Tensor | None = None) -> None:
-        self.problem, self.precoder = problem, middle_rzf(problem, bundle).contiguous()
+        self.precoder = middle_rzf(problem, bundle).contiguous()
         self.pivots = torch.zeros_like(self.precoder.real)  # see `streams.Pass`, as for the next
         self.saliency = torch.zeros_like(self.pivots[..., 0, :])
-        bundle = min(bundle, problem.channel.shape[1])
-        self._gains = in_bundles(problem.gains().flatten(-2), bundle)
-        self._errors = errors = problem.errors()
-        if errors is not None:
-            self._errors = in_bundles(errors, bundle) if errors.shape[1] > 1 else errors[:, None]
+        self._gains, self._errors, self._entries, self._portions = at_nodes(problem, bundle)
         samples, bundles, aps, antennas, count = self.precoder.shape
         self._limits = self.pivots.new_full((samples, bundles, aps, antennas + 1), math.inf)
         self._limits[..., -1] = 1
         if antenna_limits is not None:
             self._limits[..., :-1] = antenna_limits.unsqueeze(1)
-        self._shares = self._limits.isfinite().double()  # of Σ λ·limit, which is Σ weights
+        self._shares = self._limits.isfinite().double()  # of Σ λ·limit
+        self._total = self.pivots.new_ones((samples, bundles))  # that sum, which is Σ weights
+        self._saturation = self._total  # the mean of SINR/(1 + SINR)
         self._shares /= self._shares.sum((-2, -1), keepdim=True)
-        self._slopes, self._passes = problem.priority, 0
-        self.live = problem.live_branches()
-        self._servable = self.live.any(1)[:, :: count // problem.priority.shape[-1]]
-        self._words = streams.room_words(bundle, count, aps, antennas)
+        self.live, self._users = problem.live_branches(), problem.priority.shape[-1]
+        servable = self.live.any(1)[:, :: count // self._users]
+        self._objective, self._passes = Objective(problem.objective, problem.priority, servable), 0
+        self._words = streams.room_words(self._gains.shape[2], count, aps, antennas)
         self._reception: receivers.Reception | None = None
 
     def loads(self) -> Tensor:
@@ -86,9 +83,14 @@ class Descent:
     def polish_power(self, aim: float | Tensor, gain: float, push: float) -> None:
         """Move each λ toward a load of `aim`, and by a further factor where it is above 1."""
         loads = self.loads()
-        self._move_shares((loads / aim).clamp(0.3, 3) ** gain * torch.where(loads > 1, push, 1.0))
+        # At a low SINR a rate is nearly linear in the power, which then jumps with λ.
+        factors = (loads / aim).clamp(0.3, 3) ** (gain * per_sample(self._saturation, 2))
+        pushes = push ** per_sample(self._saturation if gain else torch.ones_like(self._total), 2)
+        self._move_shares(factors * pushes.where(loads > 1, 1.0))
 
     def _move_shares(self, factors: Tensor) -> None:
+        """An idle AP keeps its λ. With none, any branch that it tried would overload it."""
+        factors = factors.where(self.loads() > 0, 1.0)
         self._shares = (self._shares * factors).clamp(_LEAST_SHARE / self._shares.shape[-2], 1e12)
 
     def replace(self, precoder: Tensor) -> None:
@@ -97,12 +99,7 @@ class Descent:
 
     def value(self, precoder: Tensor | None = None) -> Tensor:
         """The objective (S,) of the present precoder, or of another one."""
-        rates = self._rates(self._receive(precoder))
-        priority, objective = self.problem.priority, self.problem.objective
-        if objective == "max-min":  # the mean only breaks ties
-            least = (rates / priority).where(self._servable, math.inf).amin(-1)
-            return least.nan_to_num(posinf=0.0) + 1e-6 * rates.mean(-1)
-        return (priority * ((rates + RATE_FLOOR).log() if objective == "fair" else rates)).sum(-1)
+        return self._objective.value(self._rates(self._receive(precoder)))
 
     def scaled_value(self) -> Tensor:
         """The objective (S,) with each bundle scaled to its most loaded AP's limit."""
@@ -111,12 +108,13 @@ class Descent:
 
     def worth_of(self, utility: Tensor) -> Tensor:
         """About what this much of a pass's utility adds to the objective (S,)."""
-        rates, priority = self._rates(self._receive()), self.problem.priority
-        bits = utility * self._gains.shape[2] / (math.log(2) * self.problem.channel.shape[1])
-        if self.problem.objective == "max-min":
-            return bits / nonzero((self._slopes * priority).sum(-1))
-        slopes = priority / (rates + RATE_FLOOR) if self.problem.objective == "fair" else priority
-        return bits * (slopes * rates).sum(-1) / nonzero((self._slopes * rates).sum(-1))
+        bits = utility / (math.log(2) * self.precoder.shape[1])
+        return bits * self._objective.scale(self._rates(self._receive()))
+
+    def total_slope(self) -> Tensor:
+        """The slope (S,) of a pass's utility in the log of all SINRs together."""
+        sinr, bundles = self._receive().sinr, self.precoder.shape[1]
+        return bundles * (self._user_means(sinr / (1 + sinr)) * self._objective.slopes).sum(-1)
 
     def diagonals(self) -> Tensor:
         """The paper's D_l, (S, L), summed over antennas and bundles: how well each AP is heard."""
@@ -136,24 +134,30 @@ class Descent:
     ) -> None:
         """One pass, with this many moves (S, B) for each stream. See `streams.Pass`."""
         reception, (samples, bundles, aps, antennas, count) = self._receive(), self.precoder.shape
-        self._follow_objective(self._rates(reception))
-        slopes = self._slopes.repeat_interleave(count // self._slopes.shape[-1], -1)
-        slopes = slopes.unsqueeze(1).expand(samples, bundles, count) / self._gains.shape[2]
+        self._objective.follow(self._rates(reception))
+        slopes = self._objective.slopes.repeat_interleave(count // self._users, -1)
+        slopes = slopes.unsqueeze(1) * (bundles * self._portions).unsqueeze(-1)
         weights = receivers.weights_of(reception, slopes)
         errors = self.precoder.new_zeros((samples, bundles, aps, antennas, antennas))
         if self._errors is not None:
             errors = receivers.error_gram(reception, weights, self._errors)
-        multipliers = self._shares / self._limits * per_sample(weights.sum((-2, -1)) + 1e-30, 2)
+        if afresh:  # while polishing, a λ that followed the weights would swing at a low SNR
+            total, silent = weights.sum((-2, -1)), slopes.sum(-1) * self._entries + 1e-30
+            self._total = total.where(total > 0, silent)
+            saturations = (weights * reception.sinr / (1 + reception.sinr)).sum((-2, -1))
+            self._saturation = (saturations / self._total).clamp(min=0.02)
+        multipliers = self._shares / self._limits * per_sample(self._total, 2)
         self._passes += 1
         job = streams.Pass(
             rows=as_rows(reception.rows, 3),
+            entries=self._entries.flatten().numpy(),
             weights=as_rows(weights, 2),
             disturbance=as_rows(reception.disturbance, 2),
             slopes=as_rows(slopes, 1),
             softness=as_rows(receivers.softness_of(reception, _STIFFNESS), 1),
             errors=as_rows(errors, 3),
             multipliers=as_rows(multipliers[..., :-1] + multipliers[..., -1:], 2),
-            limits=as_rows(self._limits, 2),
+            limits=as_rows(self._limits * (1 if strict else _LEEWAY), 2),
             seeds=np.tile(np.arange(bundles, dtype=np.uint64), samples) << 20 | self._passes,
             precoder=as_rows(self.precoder, 3),
             pivots=as_rows(self.pivots, 3),
@@ -164,7 +168,6 @@ class Descent:
             .numpy()
             .copy(),
             afresh=afresh,
-            strict=strict,
         )
 
         def work(first: int, last: int) -> None:
@@ -175,28 +178,16 @@ class Descent:
         self._reception = None
 
     def _receive(self, precoder: Tensor | None = None) -> receivers.Reception:
-        users = self.problem.priority.shape[-1]
         if precoder is not None:
-            return receivers.receive(self._gains, precoder, self._errors, users)
+            return receivers.receive(self._gains, precoder, self._errors, self._users)
         self._reception = self._reception or self._receive(self.precoder)
         return self._reception
 
     def _rates(self, reception: receivers.Reception) -> Tensor:
         """Each user's mean over the band, (S, users), in bit/s/Hz."""
-        nats = reception.sinr.log1p().sum((1, 2)).unflatten(-1, (self._slopes.shape[-1], -1))
-        return nats.sum(-1) / (math.log(2) * self.problem.channel.shape[1])
+        return self._user_means(reception.sinr.log1p()) / math.log(2)
 
-    def _follow_objective(self, rates: Tensor) -> None:
-        """Move the slopes toward the objective's. A user's rate is its mean over the band."""
-        priority, slopes = self.problem.priority, self._slopes * self._servable
-        if self.problem.objective == "fair":  # only halfway, or users would swing in turn
-            slopes = (slopes * priority / (rates + RATE_FLOOR)).sqrt()
-        elif self.problem.objective == "max-min":
-            level = (slopes * rates).sum(-1) / nonzero((slopes * priority).sum(-1))
-            lack = _log_sinr(level.unsqueeze(-1) * priority) - _log_sinr(rates)
-            slopes = slopes * (_LEVELLING * lack.clamp(-3, 3)).exp()
-        self._slopes = slopes / nonzero(slopes.amax(-1, keepdim=True))
-
-
-def _log_sinr(rates: Tensor) -> Tensor:
-    return (math.log(2) * rates + 1e-12).expm1().log()
+    def _user_means(self, values: Tensor) -> Tensor:
+        """From (S, B, F, K) to the mean over the band of the sum over each user's streams."""
+        means = (values.sum(2) * self._portions.unsqueeze(-1)).sum(1)
+        return means.unflatten(-1, (self._users, -1)).sum(-1)

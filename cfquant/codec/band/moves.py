@@ -62,7 +62,7 @@ def _drop_weak_branch(job: Pass, draft: Draft, u: int, k: int) -> None:
 def _add_useful_branch(bundle: Bundle, grid: Grid, draft: Draft, s: int, u: int, k: int) -> None:
     """Prefer an AP whose channel is in line with what the stream still gets wrong."""
     aps, antennas = grid.steps.shape[1:]
-    most, chosen, power = 0.0, -1, 0.0
+    most, chosen, power, inverse = 0.0, -1, 0.0, 0.0
     for l in range(aps):
         if grid.classes[u, l, k] or not grid.allowed[s, l, k]:
             continue
@@ -72,9 +72,10 @@ def _add_useful_branch(bundle: Bundle, grid: Grid, draft: Draft, s: int, u: int,
             curvature += bundle.grams.each[k, i, i].real + bundle.multipliers.each[i]
         worth = pull / curvature * uniform(draft.random) ** 3
         if worth > most:
-            most, chosen, power = worth, l, pull / curvature / curvature
+            most, chosen, power, inverse = worth, l, pull / curvature**2, antennas / curvature
     if chosen >= 0:  # other branches will lean on it, so expect more than it would carry alone
-        draft.classes[chosen] = costs.class_for_power(grid.steps[s, chosen], 8 * power)
+        power = bundle.revival.each[0] * inverse if bundle.revival.each[0] else 8 * power
+        draft.classes[chosen] = costs.class_for_power(grid.steps[s, chosen], power)
 
 
 @step
@@ -117,8 +118,8 @@ def _round(
 
 
 @step
-def _price(job: Pass, grid: Grid, draft: Draft, s: int, u: int, k: int) -> float:
-    """What the draft's bits cost beyond the present stream's. A hard limit makes it infinite."""
+def _price(grid: Grid, draft: Draft, s: int, u: int, k: int) -> float:
+    """What the draft's bits cost beyond the present stream's: infinity if they are not spare."""
     aps, cost = draft.classes.size, 0.0
     draft.growth[aps] = 0
     for l in range(aps):
@@ -128,7 +129,7 @@ def _price(job: Pass, grid: Grid, draft: Draft, s: int, u: int, k: int) -> float
         draft.growth[l] = growth
         draft.growth[aps] += growth
         cost += _LN2 * grid.price[s, l] * growth
-    for l in range(aps + 1 if job.strict else 0):
+    for l in range(aps + 1):
         if draft.growth[l] > max(grid.spare[u, l], 0.0):
             return np.inf
     return cost
@@ -166,8 +167,8 @@ def _improve(room: Room, job: Pass, grid: Grid, draft: Draft, u: int, books: Cod
                 _add_useful_branch(bundle, grid, draft, s, u, k)
             members = _round(room, job, grid, draft, s, u, k, books)
             value = streams.appraise(bundle, job, u, k)
-            gain = value - best - _price(job, grid, draft, s, u, k)
-            if gain > 0 and not streams.overloads(bundle, job, u, k):
+            gain = value - best - _price(grid, draft, s, u, k)
+            if best == -np.inf or (gain > 0 and not streams.overloads(bundle, job, u, k)):
                 best = value
                 streams.adopt(bundle, room.search, job, u, k, draft.members, members)
                 _keep(grid, draft, u, k)

@@ -27,7 +27,8 @@ _LN2 = math.log(2)
 class Pass(NamedTuple):
     """One pass over the streams of U bundles, at power = noise = 1."""
 
-    rows: Array  # (U, F, K, L·N)
+    rows: Array  # (U, F, K, L·N): the most central subcarrier first
+    entries: Array  # (U,): how many of them count. The rest are zero
     weights: Array  # (U, F, K)
     disturbance: Array  # (U, F, K)
     slopes: Array  # (U, K): of the objective, in a subcarrier's rate
@@ -41,7 +42,6 @@ class Pass(NamedTuple):
     saliency: Array  # (U, L, K): likewise; see `factored.saliency`
     moves: Array  # (U,): for each stream
     afresh: bool  # whether the precoder is off the grid, so that each first move must be kept
-    strict: bool  # whether the limits are hard
 
 
 class Bundle(Record):
@@ -59,6 +59,7 @@ class Bundle(Record):
     product = table("complex", COEFFICIENTS)  # A·candidate, conjugated
     target = table("complex", COEFFICIENTS)  # t
     gradient = table("complex", COEFFICIENTS)  # t − A·p
+    revival = table("real", 1)  # for a silent stream, the cost at which to start it again; or 0
 
 
 class Room(Record):
@@ -151,8 +152,19 @@ def take_up(bundle: Bundle, job: Pass, u: int, k: int) -> float:
         for n in range(antennas):
             bundle.candidate.each[l * antennas + n] = job.precoder[u, l, n, k]
     value = appraise(bundle, job, u, k)
-    sounding = _aim(bundle, job, u, k)
-    return -np.inf if job.afresh and sounding else value
+    if _aim(bundle, job, u, k):
+        return -np.inf if job.afresh else value
+
+    # Silence has no gradient, so aim as if the stream were a beam for its first row.
+    for i in range(aps * antennas):
+        curvature = bundle.grams.each[k, i, i].real + bundle.multipliers.each[i] + 1e-100
+        bundle.candidate.each[i] = bundle.rows.each[k, 0, i].conjugate() / curvature
+    appraise(bundle, job, u, k)
+    _aim(bundle, job, u, k)
+    for j in tiles(bundle.gradient):
+        bundle.gradient[j] = bundle.target[j]
+    bundle.revival.each[0] = job.slopes[u, k] * job.entries[u]  # the best one at a high SINR
+    return value
 
 
 @step
@@ -160,6 +172,13 @@ def pose(bundle: Bundle, search: Search, k: int, members: Array, count: int, ran
     """Hand these coefficients of the stream to the search, at a phase that no rate depends on."""
     spread_phases(search, 4 * uniform(random))
     factorize(search, count, bundle.grams[k], bundle.target, members)
+    if bundle.revival.each[0]:
+        cost = 1e-200
+        for i in range(count):
+            cost += squared(search.residual.each[i, 0])
+        scale = np.sqrt(bundle.revival.each[0] * uniform(random) ** 2 / cost)
+        for i in range(count):
+            search.residual[i, 0] *= scale
 
 
 @step
@@ -202,9 +221,9 @@ def appraise(bundle: Bundle, job: Pass, u: int, k: int) -> float:
 
 @step
 def overloads(bundle: Bundle, job: Pass, u: int, k: int) -> bool:
-    """Whether the limits are hard, and the candidate would take a load further past one."""
+    """Whether the candidate would take a load further past a limit."""
     aps, antennas = job.precoder.shape[1:3]
-    for l in range(aps if job.strict else 0):
+    for l in range(aps):
         together = 0.0
         for n in range(antennas):
             rise = _rise(bundle, job, u, k, l, n)
@@ -249,12 +268,11 @@ def _aim(bundle: Bundle, job: Pass, u: int, k: int) -> bool:
     subcarriers, sounding = rows.shape[0], False
     for i in range(rows.shape[1]):
         sounding |= bundle.candidate.each[i] != 0
+    bundle.revival.each[0] = 0
     for j in tiles(target):
         target[j] = 0
     for f in range(subcarriers):
         signal, disturbance = bundle.signal.each[f], bundle.disturbance.each[k, f]
-        if not sounding:  # silence has no gradient, so a stream starts again from an SINR of 1
-            signal = np.sqrt(disturbance)
         weight = job.slopes[u, k] / (disturbance + squared(signal))
         weight += job.softness[u, k] * bundle.weights.each[k, f]
         for j in tiles(target):
