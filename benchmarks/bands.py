@@ -23,7 +23,7 @@ from cfquant.studies import figures
 from cfquant.studies.statistics import Estimate, mean
 
 SCENARIO = cfquant.Scenario()
-LEVELS = {"power": SCENARIO.power, "noise": SCENARIO.noise}
+LEVELS: dict[str, Any] = {"power": SCENARIO.power, "noise": SCENARIO.noise}
 PER_PRB, SUBCARRIERS, _AT_ONCE = 12, 96, 10
 
 
@@ -145,7 +145,7 @@ def table(options: argparse.Namespace) -> None:
 
 def figure(options: argparse.Namespace) -> None:
     """Draw SE against bytes. Practice trades them by the size of its bundles."""
-    sweeps = {
+    sweeps: dict[str, dict[int, Method]] = {
         "band codec": {
             size: functools.partial(packets_of, size=size) for size in (32, 64, 128, 256, 512, 1024)
         },
@@ -188,7 +188,7 @@ def figure(options: argparse.Namespace) -> None:
 def timing(options: argparse.Namespace) -> None:
     """Print the seconds for one band of 273 blocks, once the code is compiled and loaded."""
     band = SCENARIO.draw_band(1, 1, 273 * PER_PRB, seed=options.seed)[:, 0]
-    calls = {
+    calls: dict[str, Callable[..., object]] = {
         "O-RAN, 9 bits, 2 blocks": functools.partial(oran.design, width=9, bundle=24),
         "O-RAN, 3 bits, 4 blocks": functools.partial(oran.design, width=3, bundle=48),
         "O-RAN, 384 bytes a block": functools.partial(oran.design, budget_bytes=384 * 273),

@@ -14,6 +14,7 @@ from cfquant.oran.weights import (
     MOST_BUNDLE_PRBS,
     MOST_WIDTH,
     round_to_nearest,
+    values_of,
     vector_bytes,
 )
 from cfquant.oran.widths import Allowance, first_widths
@@ -64,10 +65,7 @@ def design(problem: Problem, request: Request, bundle: int) -> tuple[Tensor, Ten
         # The finer the grid, the less there is to gain from trying other roundings.
         searched = MOST_WIDTH if request.nearest else request.width or LEAST_WIDTH
         fit.polish(request.effort * min(max((10 - searched) / 6, 1 / 4), 1))
-        # After the search this only reads the integers off, unless a bundle is still over a limit.
-        mantissa[rows], exponent[rows] = round_to_nearest(
-            fit.descent.precoder, width[rows], request.full_scale, asked.antenna_limits
-        )
+        mantissa[rows], exponent[rows] = _integers(fit.descent, width[rows], asked)
     return mantissa, exponent, width
 
 
@@ -82,7 +80,7 @@ def choose_bundle(problem: Problem, request: Request, per_prb: int) -> int:
 
     def trial(some: Tensor, window: Problem, share: float, bundle: int) -> Tensor:
         fit = _settled(window, request.part(some, share), bundle, _TRIAL_EFFORT * request.effort)
-        return fit.descent.scaled_value()
+        return fit.descent.value(fit.descent.at_full_power())
 
     usual = vector_bytes(problem.live_branches() * (request.width or _USUAL_WIDTH), antennas)
     available = request.budget.minimum(request.caps.sum(-1))
@@ -90,6 +88,20 @@ def choose_bundle(problem: Problem, request: Request, per_prb: int) -> int:
     count = int(choose_counts(problem, guesses, trial, per_prb).median())
     count = max(count, -(-subcarriers // (MOST_BUNDLE_PRBS * per_prb)))
     return bundle_for(count, subcarriers, per_prb)
+
+
+def _integers(descent: Descent, width: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+    """After the search, rounding only reads them off, unless a bundle is still over a limit."""
+    grid = (width, request.full_scale, request.antenna_limits)
+    found = round_to_nearest(descent.precoder, *grid)
+    if request.nearest:
+        return found
+    # At a low SNR, using all the power is worth more than the search's roundings.
+    scaled = round_to_nearest(descent.at_full_power(), *grid)
+    values = [descent.value(values_of(*one, request.full_scale)) for one in (found, scaled)]
+    for part, other in zip(found, scaled, strict=True):
+        part[values[1] > values[0]] = other[values[1] > values[0]]
+    return found
 
 
 def _settled(problem: Problem, request: Request, bundle: int, effort: float) -> Fit:

@@ -84,9 +84,8 @@ class Descent:
         """Move each λ toward a load of `aim`, and by a further factor where it is above 1."""
         loads = self.loads()
         # At a low SINR a rate is nearly linear in the power, which then jumps with λ.
-        factors = (loads / aim).clamp(0.3, 3) ** (gain * per_sample(self._saturation, 2))
-        pushes = push ** per_sample(self._saturation if gain else torch.ones_like(self._total), 2)
-        self._move_shares(factors * pushes.where(loads > 1, 1.0))
+        factors = (loads / aim).clamp(0.3, 3) ** gain * torch.where(loads > 1, push, 1.0)
+        self._move_shares(factors ** per_sample(self._saturation, 2))
 
     def _move_shares(self, factors: Tensor) -> None:
         """An idle AP keeps its λ. With none, any branch that it tried would overload it."""
@@ -101,10 +100,9 @@ class Descent:
         """The objective (S,) of the present precoder, or of another one."""
         return self._objective.value(self._rates(self._receive(precoder)))
 
-    def scaled_value(self) -> Tensor:
-        """The objective (S,) with each bundle scaled to its most loaded AP's limit."""
-        worst = nonzero(self.loads().amax((-2, -1)))
-        return self.value(self.precoder * per_sample(worst.rsqrt(), 3))
+    def at_full_power(self) -> Tensor:
+        """The precoder with each bundle scaled to its most loaded AP's limit."""
+        return self.precoder * per_sample(nonzero(self.loads().amax((-2, -1))).rsqrt(), 3)
 
     def worth_of(self, utility: Tensor) -> Tensor:
         """About what this much of a pass's utility adds to the objective (S,)."""

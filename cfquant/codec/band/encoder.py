@@ -104,7 +104,7 @@ class Encoder:
         """The objective (S,) that can be expected once the limits are met."""
         unspent = np.minimum(self._spare()[:, -1], _MOST_CREDIT * self._limits.total)
         utility = torch.from_numpy(np.log(2) * self._price.min(-1) * unspent)
-        return self.descent.scaled_value() + self.descent.worth_of(utility)
+        return self.descent.value(self.descent.at_full_power()) + self.descent.worth_of(utility)
 
     def _keep_if_best(self) -> None:
         """Note the packets that fit, if they are the best so far as the APs would radiate them."""
