@@ -12,15 +12,16 @@ def add_dense(
 ) -> None:
     """out += matrix·inputs. The outputs are taken as many at a time as `room` has rows."""
     sums, (outputs, count) = local(room), shape
-    group = min(outputs, sums.shape[0])
+    group = outputs if outputs < sums.shape[0] else sums.shape[0]
     for k in tiles(out):
         for o in range(0, outputs, group):
             for j in unrolled(group):
                 sums[j, 0] = out[o + j, k]
-            for i in range(count):
+            for i in unrolled(count):
+                value = inputs[i, k]
                 for j in unrolled(group):
                     weight = weights.each[first + (o + j) * count + i]
-                    sums[j, 0] = mul_add(weight, inputs[i, k], sums[j, 0])
+                    sums[j, 0] = mul_add(weight, value, sums[j, 0])
             for j in unrolled(group):
                 out[o + j, k] = sums[j, 0]
 

@@ -8,14 +8,14 @@ of rows are formed once for all streams and rounds, which halves the work.
 import numpy as np
 
 from cfquant.backends.kernel import triangles
-from cfquant.backends.kernel.products import entry_of, fill, multiply_add, multiply_back
+from cfquant.backends.kernel.products import entry_of, fill, multiply_add
 from cfquant.backends.kernel.reception import weigh_errors
 from cfquant.backends.kernel.triangles import row_start
 from cfquant.backends.kernel.workspace import Iterate, Work
 from cfquant.simd.across import lane_numbers
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import conj, imag, join, maximum, mul_add, real, sqrt, where
+from cfquant.simd.lanes import conj, imag, join, maximum, mul_add, mul_conj_add, real, sqrt, where
 from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import barrier, down, filled, flat, local, tiles
 
@@ -46,7 +46,7 @@ def weigh_rows(work: Work, weight: Table) -> None:
         for i in range(weight.shape[0]):
             for m in tiles(room.weighted):
                 room.weighted[i, m] = weight.shared[i] * down(channel, m, i)
-        multiply_back(room.gram, channel, room.weighted)
+        _project(room.gram, channel, room.weighted)
     barrier(weight)
 
 
@@ -90,7 +90,7 @@ def solve_for_target(work: Work, target: Table, k: int) -> None:
         _scale_rows(room.heard, room.roots, True)
         triangles.substitute(room.heard, room.system)
         _scale_rows(room.heard, room.roots, False)
-    multiply_back(flat(room.column), flat(work.problem.channel), room.heard)
+    _project(flat(room.column), flat(work.problem.channel), room.heard)
     if work.over_antennas:
         triangles.substitute(flat(room.column), room.system)
     else:
@@ -115,12 +115,28 @@ def solve_for_seeds(work: Work, seeds: Table, k: int) -> None:
     _scale_rows(room.heard, room.roots, False)
     triangles.substitute(room.heard, room.system)
     _scale_rows(room.heard, room.roots, False)
-    multiply_back(column, channel, room.heard)
+    _project(column, channel, room.heard)
     for m in range(column.shape[0]):
         column[m, 0] = seeds[m, k] - column[m, 0]
     _divide_column(work)
     _scale_rows(room.heard, room.roots, True)
     _scale_rows(room.heard, room.roots, True)
+
+
+@step
+def _project(out: Table, channel: Table, matrix: Table) -> None:
+    """out = Gᴴ·matrix for all APs at once, without the tiles above the diagonal."""
+    links, last = channel.shared, out.shape[0] - 1
+    for k in tiles(out):
+        for m in range(k, out.shape[0], 4):
+            second, third, fourth = min(m + 1, last), min(m + 2, last), min(m + 3, last)
+            a = b = c = d = filled(out, 0j)
+            for i in range(matrix.shape[0]):
+                row = matrix[i, k]
+                a, b = mul_conj_add(row, links[m, i], a), mul_conj_add(row, links[second, i], b)
+                c = mul_conj_add(row, links[third, i], c)
+                d = mul_conj_add(row, links[fourth, i], d)
+            out[fourth, k], out[third, k], out[second, k], out[m, k] = d, c, b, a
 
 
 @inlined

@@ -149,7 +149,7 @@ class Head(Record):
     ap_drive = table("real", GRAPH_HIDDEN, "aps")
     hidden = table("real", GRAPH_HIDDEN, "users")  # of one AP's branches
     outputs = table("real", "aps", OUTPUTS, "users")
-    sums = table("real", 4, 1)
+    sums = table("real", 8, 1)
 
 
 class Start(Record):
