@@ -9,7 +9,7 @@ from cfquant.core.arguments import Array, PerSample, check_choice, check_count
 from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
 from cfquant.core.fields import present
 from cfquant.core.options import KEYWORDS, Inputs
-from cfquant.core.plan import WHOLE, Plan
+from cfquant.core.plan import WHOLE, Plan, is_floored
 from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.ops import bcd, plans
 from cfquant.record import Design, as_design
@@ -86,13 +86,20 @@ class Designer(nn.Module):
             return self._step_by_step(channel, budget, {name: keywords[name] for name in names})
         return self._design(*as_rows(channel, budget, keywords))
 
+    @property
+    def _graph_heads(self) -> bool:
+        return False
+
     def _plan(self, rows: Rows) -> Plan:
         joints = self.iterations - self.sweeps if self.update == "joint" else 0
-        return Plan(WHOLE, self.iterations, self.backend, self.objective, 0.0, joints, rows.bundle)
+        plan = Plan(WHOLE, self.iterations, self.backend, self.objective, 0.0, joints, rows.bundle)
+        return plan._replace(floored=is_floored(self.objective, self.quantizer, self._graph_heads))
 
     def _design(self, inputs: Inputs, rows: Rows) -> Design:
         plan = self._plan(rows)
-        public = not plan.joints and inputs.entries is None and inputs.heads is None
+        public = (
+            not (plan.joints or plan.floored) and inputs.entries is None and inputs.heads is None
+        )
         results = plans.run(present(inputs), plan, bcd.call if public else None)
         return as_design(results, inputs, rows, self.quantizer)
 
@@ -115,8 +122,8 @@ class BCD(Designer):
         iterations: how often β, the AP blocks and η are each updated.
         objective: "mse" (the paper's sum MSE), "sum-rate", "fair" (the sum of log rates), or
             "max-min" (the least rate over its user's priority).
-        quantizer: "fixed" or "matched". It is noted in the record for `transmit`, and does not
-            change the design.
+        quantizer: "fixed" or "matched". It is noted in the record for `transmit`, and changes
+            the design only for "max-min".
         backend: "kernel" (CPU and CUDA), "torch" (any device), or "auto" for the first that runs.
         update: "sweep" for the paper's, one AP after another. With "joint", all iterations but the
             last update all APs at once, which converges in far fewer.

@@ -37,6 +37,7 @@ from cfquant.core.plan import (
     Iterate,
     Plan,
     Tensors,
+    is_floored,
 )
 from cfquant.core.rows import Rows, as_rows
 from cfquant.core.sinr import radiate
@@ -155,6 +156,7 @@ def start(
     arguments.check_choice("quantizer", quantizer, QUANTIZERS)
     arguments.check_choice("backend", backend, backends.CHOICES)
     plan = Plan(START | GAINS, 1, backend, objective, bundle=rows.bundle, streams=rows.streams)
+    plan = plan._replace(floored=is_floored(objective, quantizer))
     first = combined(inputs, rows)
     return State(inputs, rows, first, plan, quantizer, Iterate(**plans.run(present(first), plan)))
 

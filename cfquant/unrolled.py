@@ -94,6 +94,10 @@ class Unrolled(Designer):
         """The number of layers."""
         return self.iterations
 
+    @property
+    def _graph_heads(self) -> bool:
+        return self.update == "joint"
+
     @classmethod
     def pretrained(
         cls,
@@ -162,7 +166,7 @@ class Unrolled(Designer):
         else:
             values = self._restricted(as_option("tweaks", tweaks, inputs.channel, self.layers))
         learned = {"tweaks": values}
-        if self.update == "joint":
+        if self._graph_heads:
             learned["heads"] = self.mixing.to(values.device) * (self.learn != "tweaks")
         steered = inputs._replace(
             **{name: as_option(name, x, inputs.channel, self.layers) for name, x in learned.items()}
@@ -186,12 +190,12 @@ class Unrolled(Designer):
         return self._tweaks(as_inputs(channel, budget, keywords))
 
     def _settings(self) -> dict[str, Any]:
-        second = ("update", "objective", "sweeps") if self.update == "joint" else ()
+        second = ("update", "objective", "sweeps") if self._graph_heads else ()
         return {name: getattr(self, name) for name in ("layers", "quantizer", "learn", *second)}
 
     def _tweaks(self, inputs: Inputs) -> Tensor:
         # In double precision, a sample's tweaks do not depend on the batch or on autocast.
-        second = self.update == "joint"
+        second = self._graph_heads
         figures = (situation.wide_situation if second else situation.narrow_situation)(inputs)
         weight, bias, constant, adaptation = (
             part.to(figures)
@@ -208,7 +212,7 @@ class Unrolled(Designer):
         values = values.clamp(-_MOST_TWEAK, _MOST_TWEAK)
         if self.learn == "both":
             return values
-        first_of_head = layout.GRAPH_BIAS if self.update == "joint" else layout.DIRECT
+        first_of_head = layout.GRAPH_BIAS if self._graph_heads else layout.DIRECT
         is_step = torch.arange(values.shape[-1], device=values.device) < first_of_head
         return values * (is_step if self.learn == "tweaks" else ~is_step)
 

@@ -70,6 +70,7 @@ def problem(regime, option):
     channel = rayleigh(3, *shape, seed=11) * scale
     channel, budget, keywords = with_options(channel, bits * channel[0].numel(), option)
     plan = Plan(WHOLE, 1, "torch", keywords.pop("objective", "mse"))
+    plan = plan._replace(floored=option in ("max-min", "all"))
     if bundle := BUNDLES.get(regime):  # smooth in two samples, and rough in the last
         drift = rayleigh(3, *shape, seed=12)[:, None] * torch.linspace(0, 1, bundle).view(
             -1, 1, 1, 1
@@ -130,7 +131,7 @@ def outputs_and_gradients(given, plan):
     }
     given = given | leaves
     if plan.stages == BITS:  # the kernel updates G·P, where the reference forms it anew
-        channel = normalize(Inputs._make(map(given.get, INPUTS)), True, plan.bundle).channel
+        channel = normalize(Inputs._make(map(given.get, INPUTS)), True, plan).channel
         given["received"] = radiate(channel, given["precoder"])
     outputs, loss, table = plans.run(given, plan), 0, outputs_of(plan.stages)
     for seed, (name, output) in enumerate(outputs.items()):

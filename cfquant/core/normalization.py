@@ -13,8 +13,10 @@ from torch import Tensor
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.fields import present
 from cfquant.core.options import OPTIONS, Inputs, allowed_branches, sound_samples
-from cfquant.core.plan import Results
+from cfquant.core.plan import WHOLE, Plan, Results
 from cfquant.core.tensors import finite_samples, only_valid, per_sample, positive, real_dtype
+
+_PLAIN = Plan(WHOLE, 1)
 
 
 class Scales(NamedTuple):
@@ -53,7 +55,8 @@ class Problem(NamedTuple):
 
     channel: Tensor  # (..., R, L, N): G, with R = K unless it is a bundle's
     users: int  # K
-    streams: int  # as in `Plan`
+    streams: int  # this and the next as in `Plan`
+    floored: bool
     counted: Tensor | None  # (..., R), in a bundle: the rows that count; G is 0 in the others
     most_bits: Tensor | None  # (...): Btot / N, the most that the bit map may add up to
     most_ap_bits: Tensor | None  # (..., L): the same for each AP
@@ -70,14 +73,12 @@ class Problem(NamedTuple):
     valid: Tensor  # (...)
 
 
-def normalize(
-    inputs: Inputs, valid: Tensor | bool = True, bundle: int = 1, streams: int = 1
-) -> Problem:
+def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) -> Problem:
     """The problem that the steps work on. A sample is bad if its inputs are, or if not `valid`."""
     channel = inputs.channel
     rows, aps, antennas = channel.shape[-3:]
     real, sound = real_dtype(channel), sound_samples(OPTIONS, present(inputs)) & valid
-    scales, users, counted = Scales.of(inputs), rows // bundle, None
+    scales, users, counted = Scales.of(inputs), rows // plan.bundle, None
     links, allowed = scales.links(channel), allowed_branches(inputs, users)
     if inputs.entries is not None:
         counted = torch.arange(rows, device=channel.device) < per_sample(users * inputs.entries, 1)
@@ -98,7 +99,8 @@ def normalize(
     return Problem(
         channel=only_valid(sound, channel, 0.0) * links,
         users=users,
-        streams=streams,
+        streams=plan.streams,
+        floored=plan.floored,
         counted=counted,
         most_bits=optional(inputs.budget, in_bits),
         most_ap_bits=optional(inputs.ap_budget, in_bits),

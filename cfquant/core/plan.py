@@ -34,6 +34,15 @@ class Plan(NamedTuple):
     joints: int = 0  # how many of the first rounds update the precoder jointly, and do not sweep
     bundle: int = 1  # the channel's rows for each column of the precoder
     streams: int = 1  # how many consecutive columns serve one user
+    floored: bool = False  # whether the users' side expects the `fixed` quantizer's floor of error
+
+
+def is_floored(objective: str, quantizer: str, graph_heads: bool = False) -> bool:
+    """The paper takes a coefficient's error to follow its power, and the released methods do too.
+
+    The `fixed` quantizer's does not. A method that turns streams down must know of that.
+    """
+    return quantizer == "fixed" and (objective == "max-min" or graph_heads)
 
 
 class Iterate(NamedTuple):
@@ -76,7 +85,7 @@ GIVEN = OPTIONS | ITERATE  # all that a call may be handed
 
 _SENT, _ALLOCATION = ("precoder", "received"), ("odds", "fractional_bits", "gate")
 READS = {
-    GAINS: (*_SENT, "odds", "emphasis"),
+    GAINS: (*_SENT, "odds", "gate", "emphasis"),
     PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
     BITS: (*_SENT, *_ALLOCATION, "gain", "emphasis", "diagonals"),
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),

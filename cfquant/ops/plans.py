@@ -88,7 +88,7 @@ def _as_operator(given: Tensors, plan: Plan) -> list[Tensor]:
 
 _PLAN = (
     "int stages, SymInt rounds, str backend, str objective, float softness, SymInt joints, "
-    "SymInt bundle, int streams"
+    "SymInt bundle, int streams, bool floored"
 )
 
 

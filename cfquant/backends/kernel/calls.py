@@ -45,6 +45,7 @@ class Form(NamedTuple):
             "stages": plan.stages,
             "joints": plan.joints,
             "streams": plan.streams,
+            "floored": plan.floored,
             "jointly": plan.joints > 0,
             "over_antennas": rows > links,
             "paired": few_pairs and "error_cov" not in given,

@@ -7,6 +7,25 @@ from cfquant.simd.tables import filled, local, tiles
 
 
 @inlined
+def accumulate(
+    sums: Table,
+    row: int,
+    weights: Buffer,
+    first: int,
+    inputs: Table,
+    k: int,
+    shape: tuple[int, int],
+) -> None:
+    """Add matrix·inputs for the tile from k to a few `local` sums, from this row on."""
+    outputs, count = shape
+    for i in range(count):
+        value = inputs[i, k]
+        for j in unrolled(outputs):
+            weight = weights.each[first + j * count + i]
+            sums[row + j, 0] = mul_add(weight, value, sums[row + j, 0])
+
+
+@inlined
 def add_dense(
     out: Table, weights: Buffer, first: int, inputs: Table, shape: tuple[int, int], room: Table
 ) -> None:
@@ -17,11 +36,7 @@ def add_dense(
         for o in range(0, outputs, group):
             for j in unrolled(group):
                 sums[j, 0] = out[o + j, k]
-            for i in unrolled(count):
-                value = inputs[i, k]
-                for j in unrolled(group):
-                    weight = weights.each[first + (o + j) * count + i]
-                    sums[j, 0] = mul_add(weight, value, sums[j, 0])
+            accumulate(sums, 0, weights, first + o * count, inputs, k, (group, count))
             for j in unrolled(group):
                 out[o + j, k] = sums[j, 0]
 

@@ -1,6 +1,12 @@
 """The second generation's head, which sees across APs and users. See `reference.heads`."""
 
-from cfquant.backends.kernel.dense import add_dense, bias_adjoint, dense_adjoint, set_bias
+from cfquant.backends.kernel.dense import (
+    accumulate,
+    add_dense,
+    bias_adjoint,
+    dense_adjoint,
+    set_bias,
+)
 from cfquant.backends.kernel.joint import stiffen
 from cfquant.backends.kernel.products import fill, sum_rows
 from cfquant.backends.kernel.workspace import Head, Work
@@ -21,7 +27,8 @@ from cfquant.core.tweaks import (
 from cfquant.simd.across import total
 from cfquant.simd.jit import Buffer, Lanes, Table, inlined, step
 from cfquant.simd.lanes import absolute, clamp, maximum, mul_add, quotient, where
-from cfquant.simd.tables import barrier, filled, tiles
+from cfquant.simd.loops import unrolled
+from cfquant.simd.tables import barrier, filled, local, tiles
 
 _SCORE, _LOADING, _EMPHASIS, _AIM = layout.OUTPUT_OCTAVES
 _MIXING = (GRAPH_HIDDEN, GRAPH_FEATURES)
@@ -39,13 +46,10 @@ def evaluate(work: Work, t: int) -> None:
     _mix(head.ap_drive, shared, OVER_USERS, head.ap_means, head)
     barrier(head.ap_drive)
     for l in range(work.scores.shape[0]):
-        outputs = head.outputs[l]
         _set_hidden(head, shared, l)
-        set_bias(outputs, values, OFFSET, OUTPUTS)
-        add_dense(outputs, values, GRAPH_DIRECT, head.features[l], _DIRECT, head.sums)
-        add_dense(outputs, shared, READOUT, head.hidden, _READOUT, head.sums)
-        for k in tiles(outputs):
-            work.scores[l, k] = _SCORE * _held(outputs[0, k])
+        for k in tiles(work.scores):
+            _set_outputs(head, values, shared, l, k)
+            work.scores[l, k] = _SCORE * _held(head.outputs[l, 0, k])
 
 
 @step
@@ -103,14 +107,28 @@ def _mix(out: Table, shared: Buffer, first: int, inputs: Table, head: Head) -> N
 
 @step
 def _set_hidden(head: Head, shared: Buffer, l: int) -> None:
-    hidden = head.hidden
-    for k in tiles(hidden):
-        for h in range(GRAPH_HIDDEN):
-            hidden[h, k] = head.user_drive[h, k] + head.ap_drive.shared[h, l]
-    _mix(hidden, shared, OWN, head.features[l], head)
-    for k in tiles(hidden):
-        for h in range(GRAPH_HIDDEN):
-            hidden[h, k] = maximum(hidden[h, k], 0)
+    sums = local(head.sums)
+    group = sums.shape[0]
+    for k in tiles(head.hidden):
+        for h in range(0, GRAPH_HIDDEN, group):
+            for j in unrolled(group):
+                sums[j, 0] = head.user_drive[h + j, k] + head.ap_drive.shared[h + j, l]
+            first = OWN + h * GRAPH_FEATURES
+            accumulate(sums, 0, shared, first, head.features[l], k, (group, GRAPH_FEATURES))
+            for j in unrolled(group):
+                head.hidden[h + j, k] = maximum(sums[j, 0], 0)
+
+
+@inlined
+def _set_outputs(head: Head, values: Buffer, shared: Buffer, l: int, k: int) -> None:
+    """The two paths have sums of their own, so that neither waits for the other."""
+    sums = local(head.sums)
+    for o in unrolled(OUTPUTS):
+        sums[o, 0], sums[OUTPUTS + o, 0] = values.each[OFFSET + o], 0
+    accumulate(sums, 0, values, GRAPH_DIRECT, head.features[l], k, _DIRECT)
+    accumulate(sums, OUTPUTS, shared, READOUT, head.hidden, k, _READOUT)
+    for o in unrolled(OUTPUTS):
+        head.outputs[l, o, k] = sums[o, 0] + sums[OUTPUTS + o, 0]
 
 
 @step

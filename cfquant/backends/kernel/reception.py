@@ -12,7 +12,7 @@ from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Table, inlined, step
 from cfquant.simd.lanes import abs2, conj, imag, join, mul_add, real, where
 from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import barrier, filled, tiles
+from cfquant.simd.tables import barrier, filled, number, tiles
 
 
 @copied_for((4, 1), (4, 2), (0, 1))
@@ -28,6 +28,8 @@ def receive(work: Work, _: int) -> None:
             for k in tiles(odds):
                 power = mul_add(odds[l, k], abs2(precoder[l, n, k]), power)
             summands[l * antennas + n, 0] = power
+    if work.floored:
+        _add_floors(work)
     sum_rows(variances, summands)
 
     for i in tiles(signal):
@@ -81,6 +83,8 @@ def receive_adjoint(work: Work, iterate: Iterate) -> None:
     for k in tiles(strengths):
         for m in range(strengths.shape[0] if work.through_channel else 0):
             by.strengths[m, k] = mul_add(iterate.variances.each[m], seeds[k], by.strengths[m, k])
+    if work.floored:
+        _floors_adjoint(work, iterate)
     if has(work.given.error_cov):
         _errors_adjoint(work, iterate)
     fill(bar.signal, 0.0)
@@ -134,6 +138,36 @@ def pack_overlaps(out: Table, summands: Table, left: Table, right: Table) -> Non
                     entry = mul_add(right[n, k], conj(left[m, k]), entry)
             note_entry(summands, antennas, n, m, entry)
     sum_rows(out, summands)
+
+
+@step
+def _add_floors(work: Work) -> None:
+    """To the summands of each antenna's variance: what the `fixed` quantizer adds to any input."""
+    odds, gate, (aps, antennas, users) = (
+        work.iterate.odds,
+        work.iterate.gate,
+        work.iterate.precoder.shape,
+    )
+    share = 1 / number(odds, antennas * users)
+    for l in range(aps):
+        floor = filled(odds, 0.0)
+        for k in tiles(odds):
+            floor = mul_add(odds[l, k] * gate[l, k], gate[l, k], floor)
+        for m in range(l * antennas, (l + 1) * antennas):
+            work.summands[m, 0] = mul_add(share, floor, work.summands[m, 0])
+
+
+@step
+def _floors_adjoint(work: Work, iterate: Iterate) -> None:
+    """With the adjoints of the variances in `work.totals`."""
+    bar, (aps, antennas, users) = work.bar, iterate.precoder.shape
+    for l in range(aps):
+        seed = number(bar.odds, 0.0)
+        for m in range(l * antennas, (l + 1) * antennas):
+            seed += work.totals.each[m] / number(bar.odds, antennas * users)
+        for k in tiles(bar.odds):
+            bar.odds[l, k] += seed * iterate.gate[l, k] * iterate.gate[l, k]
+            bar.gate[l, k] += 2 * seed * iterate.odds[l, k] * iterate.gate[l, k]
 
 
 @step

@@ -197,6 +197,7 @@ class Work(Record):
     over_antennas = setting(bool)  # for this and the next, see `joint_systems`
     paired = setting(bool)
     loaded = setting(bool)  # whether the iterate has a `loading`
+    floored = setting(bool)
     ridge = setting(float)
     epsilon = setting(float)  # this and the next three are `core.guards.Guards`
     negligible = setting(float)

@@ -41,7 +41,7 @@ def run(given: Tensors, plan: Plan) -> Tensors:
     held = {name: given[name] for name in ITERATE if name in given}
     inputs = Inputs._make(map(given.get, OPTIONS))
     sound = sound_samples(ITERATE, held) if held else True
-    problem = normalize(inputs, sound, plan.bundle, plan.streams)
+    problem = normalize(inputs, sound, plan)
     iterate = Iterate(**{name: only_valid(problem.valid, part, 0) for name, part in held.items()})
 
     if plan.stages & START:

@@ -6,6 +6,7 @@ E = √w·β*·G and T = √w·I. It is handed on without the roots, which have 
 enters nowhere else, and neither do the subcarriers of a bundle: they are more rows.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -49,11 +50,19 @@ OBJECTIVES = {
 def receive(problem: Problem, iterate: Iterate) -> Reception:
     """Signal and disturbance under the Bussgang model (12). In a bundle the signal is complex."""
     precoder = iterate.precoder
-    variances = iterate.odds.unsqueeze(-2) * abs2(precoder)  # (8)
+    variances = error_variances(iterate, problem.floored)
     rest = heard_distortion(problem.channel, variances)
     if problem.error_cov is not None:
         rest = rest + heard_through_errors(problem.error_cov, precoder, variances)
     return split(iterate.received, rest, in_phase=problem.counted is None)
+
+
+def error_variances(iterate: Iterate, floored: bool) -> Tensor:
+    """Of each coefficient's quantization (8), (..., L, N, K)."""
+    powers = abs2(iterate.precoder)
+    if floored:  # the variance that the `fixed` quantizer is made for
+        powers = powers + iterate.gate.square().unsqueeze(-2) / math.prod(powers.shape[-2:])
+    return iterate.odds.unsqueeze(-2) * powers
 
 
 def update_gains(
