@@ -1,5 +1,6 @@
 """The learned solver: a few iterations of the BCD with trained tweaks and bit-allocation heads."""
 
+import itertools
 import math
 import os
 from pathlib import Path
@@ -23,6 +24,7 @@ from cfquant.record import Design
 
 LEARNED_PARTS = ("both", "tweaks", "heads")
 LEARNED_OBJECTIVES = ("sum-rate", "fair")  # of the second generation
+RELEASED = (*QUANTIZERS, *map("-".join, itertools.product(QUANTIZERS, LEARNED_OBJECTIVES)))
 MOST_LAYERS = 1000
 
 _EMBEDDING = 24

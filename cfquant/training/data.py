@@ -24,11 +24,10 @@ from cfquant.files import side_arrays
 from cfquant.files.api import read_channels
 from cfquant.files.reading import Reading
 from cfquant.studies.problems import checked_counts
-from cfquant.training import batches
+from cfquant.training import batches, variation
 from cfquant.training.batches import Batch
 
 _MARGIN = 1.2  # training reaches this far past the budgets that validation uses
-_SNR_SPREAD = 15.0  # dB each way, in varied batches
 
 
 class Channels(lightning.LightningDataModule):
@@ -60,6 +59,9 @@ class Channels(lightning.LightningDataModule):
             a file's is a band. Budgets are each bundle's.
         streams: for each user. A user's antennas are the scenario's `user_antennas`, or the
             reading's.
+        wide: beside `varied`, the share of drawn batches from anywhere: K, L and N from 1 to 64,
+            0.2 to 10 bits a coefficient, and SNRs from −15 to 90 dB.
+        estimated: the share of drawn batches, of any kind, that get pilots of their own.
     """
 
     def __init__(
@@ -82,6 +84,8 @@ class Channels(lightning.LightningDataModule):
         cluster: int | None = None,
         bundle: int | None = None,
         streams: int | None = None,
+        wide: float = 0.0,
+        estimated: float = 0.0,
     ) -> None:
         super().__init__()
         self.scenario, self.varied, self.seed = scenario, varied, check_count("seed", seed, 0)
@@ -90,6 +94,9 @@ class Channels(lightning.LightningDataModule):
         check_count("validation_size", validation_size)
         if not (0 <= varied <= 1 and 0 < held_out < 1):
             raise ValueError("varied must be from 0 to 1, and held_out strictly between them")
+        if not (0 <= wide <= 1 - varied and 0 <= estimated <= 1):
+            raise ValueError("wide must be from 0 to 1 − varied, and estimated from 0 to 1")
+        self.wide, self.estimated = wide, estimated
         if budgets is not None and not (budgets and all(0 < one < math.inf for one in budgets)):
             raise ValueError(f"budgets must be finite and above 0, got {budgets}")
 
@@ -127,22 +134,27 @@ class Channels(lightning.LightningDataModule):
         """The training batch of this step and rank."""
         random = np.random.default_rng([self.seed, step, rank])
         noise = np.full(self.batch_size, self.noise)
+        span = math.log(self.budgets[0] / _MARGIN), math.log(self.budgets[-1] * _MARGIN)
         if self.pool is not None:
             rows: Any = random.integers(len(self.pool["channel"]), size=self.batch_size)
             samples = _rows(self.pool, rows)
-        else:
+        elif (kind := random.random()) < 1 - self.wide:
             scenario = self.scenario
-            if random.random() < self.varied:
-                other = _vary(scenario, random)
-                sized = any(x is not None and x.ndim for x in (self.mask, self.ap_budget))
-                scenario = dataclasses.replace(scenario, side=other.side) if sized else other
-                noise *= 10 ** (random.uniform(-_SNR_SPREAD, _SNR_SPREAD, self.batch_size) / 10)
-            setups = math.ceil(self.batch_size / 4)
-            drawn = self._drawn(scenario, setups, 4, int(random.integers(2**63)), "train")
-            samples = _rows(drawn, slice(self.batch_size))
-        span = math.log(self.budgets[0] / _MARGIN), math.log(self.budgets[-1] * _MARGIN)
+            if kind < self.varied:
+                scenario = self._sized(variation.nearby(scenario, random))
+                spread = variation.SNR_SPREAD
+                noise *= 10 ** (random.uniform(-spread, spread, self.batch_size) / 10)
+            samples = self._training_draw(scenario, self.batch_size, random)
+        else:
+            scenario = self._sized(variation.anywhere(self.scenario, random))
+            # A larger network gets a smaller batch, so that all steps take about as long.
+            count = self.batch_size * math.prod(self.scenario.shape) // math.prod(scenario.shape)
+            samples = self._training_draw(scenario, min(max(count, 4), self.batch_size), random)
+            noise = variation.wide_noises(samples["channel"], self.power, random)
+            low, high = (math.log(bits * self.coefficients) for bits in variation.WIDE_BITS)
+            span = low, high
         size = self._coefficients(samples["channel"])
-        budget = np.exp(random.uniform(*span, self.batch_size)) * size / self.coefficients
+        budget = np.exp(random.uniform(*span, len(noise))) * size / self.coefficients
         return self._batch(samples, budget, noise, int(random.integers(2**63)))
 
     def train_dataloader(self) -> DataLoader[Batch]:
@@ -157,6 +169,19 @@ class Channels(lightning.LightningDataModule):
         """One batch with all held-out channels, of which each rank then solves its share."""
         samples = self._held_out | {"channel": self.validation}
         return batches.single(self._batch(samples, self.budgets, self.noise, 0))
+
+    def _sized(self, other: Scenario) -> Scenario:
+        """A mask or caps for each AP hold for one size alone."""
+        sized = any(x is not None and x.ndim for x in (self.mask, self.ap_budget))
+        return dataclasses.replace(self.scenario, side=other.side) if sized else other
+
+    def _training_draw(
+        self, scenario: Scenario, count: int, random: np.random.Generator
+    ) -> Samples:
+        if self.estimated and random.random() < self.estimated:
+            scenario = variation.with_pilots(scenario, random)
+        seed = int(random.integers(2**63))
+        return _rows(self._drawn(scenario, math.ceil(count / 4), 4, seed, "train"), slice(count))
 
     def _drawn(self, scenario: Scenario, setups: int, each: int, seed: int, split: str) -> Samples:
         return draw_samples(scenario, setups, each, self.bundle, seed=seed, split=split)
@@ -221,18 +246,3 @@ def _mask(mask: object, aps: int, users: int) -> Tensor:
             f"got shape {tuple(allowed.shape)}"
         )
     return allowed != 0
-
-
-def _vary(scenario: Scenario, random: np.random.Generator) -> Scenario:
-    while True:
-        users, antennas = (
-            int(random.choice([4, 8, 12, 16, 24, 32])),
-            int(random.choice([1, 2, 2, 3, 4, 4, 6, 8])),
-        )
-        aps = round(4 * 16 ** random.random())
-        if aps * antennas >= users and users * aps * antennas <= 8192:
-            side = scenario.side * 2 ** random.uniform(-1, 1)
-            pilots = scenario.pilots and math.ceil(scenario.pilots * users / scenario.users)
-            return dataclasses.replace(
-                scenario, users=users, aps=aps, antennas=antennas, side=side, pilots=pilots
-            )

@@ -38,9 +38,11 @@ def has_tweaks(network: nn.Module) -> bool:
     return callable(getattr(network, "tweaks", None)) and "tweaks" in parameters
 
 
-def backpropagate(network: nn.Module, batch: Batch, objective: str) -> tuple[Tensor, Tensor]:
-    """On `expected_se`, with the network in the mode that it is in."""
-    se = batch.chunk().se(_design(network, batch), expected_se)
+def backpropagate(
+    network: nn.Module, batch: Batch, objective: str, **more: float
+) -> tuple[Tensor, Tensor]:
+    """On `expected_se`, with the network in the mode that it is in, and `more` keywords for it."""
+    se = batch.chunk().se(_design(network, batch, **more), expected_se)
     if not se.requires_grad:
         raise ValueError(
             "no gradient reaches the network's weights from its design; check for detach or "
@@ -106,7 +108,7 @@ def _with_weights(
     return design
 
 
-def _design(call: Callable[..., Any], batch: Batch, **more: Tensor) -> Design:
+def _design(call: Callable[..., Any], batch: Batch, **more: Any) -> Design:
     design = call(batch.seen, batch.budget, **batch.keywords, **more)
     if not isinstance(design, Design):
         raise ValueError(

@@ -8,15 +8,15 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from cfquant.core.arguments import check_choice, check_count
-from cfquant.core.constants import QUANTIZERS
+from cfquant.core import weight_files
+from cfquant.core.arguments import check_choice, check_count, check_softness
 from cfquant.core.limits import NO_MPS
 from cfquant.studies.networks import load_weights
 from cfquant.training import board
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import MERITS, backpropagate, estimate, has_tweaks
 from cfquant.training.validation import LEARNED, Verdict, judge
-from cfquant.unrolled import Unrolled
+from cfquant.unrolled import RELEASED, Unrolled
 
 CHECKPOINT_VERSION = 1
 
@@ -31,7 +31,8 @@ class Learner(lightning.LightningModule):
         layers: as for `Unrolled`; 5 unless `start` says otherwise.
         quantizer: likewise; "fixed" unless `start` or the designs of `network` say otherwise.
         learn: likewise; "both" unless `start` says otherwise.
-        start: weights to fine-tune: "fixed" or "matched" for the released ones, or a file.
+        start: weights to fine-tune: a file, or the name of released ones, such as "fixed" or
+            "matched-sum-rate".
         learning_rate: Adam's at the start. It falls along a cosine to 0 at the trainer's last step.
         pairs: for evolution, how many opposite pairs of nudges each channel is solved with.
         nudge: their standard deviation.
@@ -41,6 +42,10 @@ class Learner(lightning.LightningModule):
             evolution for `Unrolled`, and backprop for any other network.
         objective: "sum-rate" for the log of the sum SE, "fair" for the mean log of user SE, or
             "max-min" for the log of the worst user's SE.
+        update: as for `Unrolled`. With "joint" it iterates on `objective` too.
+        sweeps: likewise.
+        softness: for backprop, a keyword that the network is called with if it is above 0. It
+            falls along a cosine to a quarter of this.
 
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
@@ -60,6 +65,9 @@ class Learner(lightning.LightningModule):
         network: nn.Module | None = None,
         gradient: str | None = None,
         objective: str = "sum-rate",
+        update: str | None = None,
+        sweeps: int | None = None,
+        softness: float = 0.0,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="network", logger=False)  # a module would be pickled
@@ -69,16 +77,18 @@ class Learner(lightning.LightningModule):
         self.pairs, self.quantizer = check_count("pairs", pairs), quantizer
         self.objective = check_choice("objective", objective, tuple(MERITS))
         if network is None:
-            self.network: Any = _unrolled(start, layers=layers, quantizer=quantizer, learn=learn)
-        elif layers is not None or learn is not None:
+            named = {"layers": layers, "quantizer": quantizer, "learn": learn, "sweeps": sweeps}
+            self.network: Any = _unrolled(start, objective, update=update, **named)
+        elif (layers, learn, update, sweeps) != (None,) * 4:
             raise ValueError(
-                "layers and learn describe an Unrolled, so they cannot go with network"
+                "layers and learn describe an Unrolled, as update and sweeps do, so they cannot go "
+                "with network"
             )
         else:
             self.network = _checked(network, start)
         usual = "evolution" if has_tweaks(self.network) else "backprop"
         self.gradient = check_choice("gradient", gradient or usual, ("backprop", "evolution"))
-        self.skipped_steps = 0
+        self.softness, self.skipped_steps = check_softness(softness), 0
         self.curves: dict[str, Tensor] = {}
         self.ratio = math.nan
         self._verdict: Verdict | None = None
@@ -99,7 +109,9 @@ class Learner(lightning.LightningModule):
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             torch.manual_seed(batch.seed)
             if self.gradient == "backprop":
-                loss, se = backpropagate(self.network, batch, self.objective)
+                softness = self.softness * (1 + 3 * self._decay(self.global_step)) / 4
+                more = {"softness": softness} if softness else {}
+                loss, se = backpropagate(self.network, batch, self.objective, **more)
             else:
                 loss, se = estimate(self.network, batch, self.pairs, self.nudge, self.objective)
         name = "train/expected_sum_se" if self.gradient == "backprop" else "train/sum_se"
@@ -143,9 +155,7 @@ class Learner(lightning.LightningModule):
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
 
         def factor(step: int) -> float:
-            last = self.trainer.max_steps
-            decay = (1 + math.cos(math.pi * min(step / last, 1))) / 2 if last > 0 else 1.0
-            return min((step + 1) / 20, decay)
+            return min((step + 1) / 20, self._decay(step))
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -161,12 +171,16 @@ class Learner(lightning.LightningModule):
         """Take up the count of skipped steps."""
         self.skipped_steps = checkpoint["cfquant"]["skipped_steps"]
 
+    def _decay(self, step: int) -> float:
+        last = self.trainer.max_steps
+        return (1 + math.cos(math.pi * min(step / last, 1))) / 2 if last > 0 else 1.0
 
-def _unrolled(start: str | None, **named: Any) -> Unrolled:
+
+def _unrolled(start: str | None, objective: str, **named: Any) -> Unrolled:
     given = {name: value for name, value in named.items() if value is not None}
     if start is None:
-        return Unrolled(**given)
-    network = Unrolled.pretrained(start) if start in QUANTIZERS else Unrolled.load(start)
+        return Unrolled(**given, objective=objective if given.get("update") == "joint" else None)
+    network = Unrolled.load(weight_files.released(start) if start in RELEASED else start)
     for name, value in given.items():
         if getattr(network, name) != value:
             raise ValueError(f"{name} is {value!r}, but start has {getattr(network, name)!r}")

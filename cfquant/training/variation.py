@@ -1,0 +1,62 @@
+"""Other scenarios than the one that is validated on, so that a network serves those too."""
+
+import dataclasses
+import math
+
+import numpy as np
+from torch import Tensor
+
+from cfquant.channels.scenario import Scenario
+
+SNR_SPREAD = 15.0  # dB each way, for a `nearby` scenario
+WIDE_BITS = (0.2, 10.0)  # a coefficient
+_WIDE_SNRS = (-15.0, 90.0)  # dB: the users' mean, from all APs
+_MOST_SIZE, _MOST_COEFFICIENTS = 64, 16384
+
+
+def nearby(scenario: Scenario, random: np.random.Generator) -> Scenario:
+    """K from 4 to 32, L from 4 to 64 and N from 1 to 8, in up to twice or half the width."""
+    while True:
+        users, antennas = (
+            int(random.choice([4, 8, 12, 16, 24, 32])),
+            int(random.choice([1, 2, 2, 3, 4, 4, 6, 8])),
+        )
+        aps = round(4 * 16 ** random.random())
+        if aps * antennas >= users and users * aps * antennas <= 8192:
+            side = scenario.side * 2 ** random.uniform(-1, 1)
+            pilots = scenario.pilots and math.ceil(scenario.pilots * users / scenario.users)
+            return dataclasses.replace(
+                scenario, users=users, aps=aps, antennas=antennas, side=side, pilots=pilots
+            )
+
+
+def anywhere(scenario: Scenario, random: np.random.Generator) -> Scenario:
+    """K, L and N from 1 to 64. One in four has the same path loss on every link."""
+    while True:
+        logs = random.uniform(math.log(0.7), math.log(1.3 * _MOST_SIZE), 3)
+        users, aps, antennas = (min(round(size), _MOST_SIZE) for size in np.exp(logs).tolist())
+        if users * aps * antennas <= _MOST_COEFFICIENTS:
+            break
+    side, height = scenario.side * 2 ** random.uniform(-1, 1), scenario.height
+    if random.random() < 0.25:
+        side, height = height, side / 4
+    sizes = {"users": users, "aps": aps, "antennas": antennas}
+    pilots = scenario.pilots and math.ceil(scenario.pilots * users / scenario.users)
+    return dataclasses.replace(scenario, **sizes, side=side, height=height, pilots=pilots)
+
+
+def wide_noises(channel: Tensor, power: float, random: np.random.Generator) -> np.ndarray:
+    """A noise power for each sample (S, ..., K, L, N), at any SNR."""
+    levels = channel.abs().double().square().sum((-2, -1)).log10().flatten(1).mean(1).numpy()
+    return power * 10 ** (levels - random.uniform(*_WIDE_SNRS, len(levels)) / 10)
+
+
+def with_pilots(scenario: Scenario, random: np.random.Generator) -> Scenario:
+    """Estimated from a pilot for each user or each two, with shadowing and perhaps correlation."""
+    return dataclasses.replace(
+        scenario,
+        pilots=math.ceil(scenario.users / random.choice([1, 2])),
+        pilot_power=scenario.pilot_power * 10 ** random.uniform(-0.5, 1.5),
+        shadowing=random.uniform(0, 6),
+        angular_spread=random.uniform(10, 30) if random.random() < 0.5 else None,
+    )
