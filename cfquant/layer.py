@@ -86,14 +86,10 @@ class Designer(nn.Module):
             return self._step_by_step(channel, budget, {name: keywords[name] for name in names})
         return self._design(*as_rows(channel, budget, keywords))
 
-    @property
-    def _graph_heads(self) -> bool:
-        return False
-
     def _plan(self, rows: Rows) -> Plan:
         joints = self.iterations - self.sweeps if self.update == "joint" else 0
         plan = Plan(WHOLE, self.iterations, self.backend, self.objective, 0.0, joints, rows.bundle)
-        return plan._replace(floored=is_floored(self.objective, self.quantizer, self._graph_heads))
+        return plan._replace(floored=is_floored(self.objective, self.quantizer))
 
     def _design(self, inputs: Inputs, rows: Rows) -> Design:
         plan = self._plan(rows)

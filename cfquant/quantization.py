@@ -1,6 +1,9 @@
 """From a designed precoder to the one that the APs radiate."""
 
+import functools
+import importlib
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +19,7 @@ from cfquant.core.arguments import (
     over_samples,
 )
 from cfquant.core.constants import QUANTIZERS
+from cfquant.core.machine import Unavailable, announce, loading
 from cfquant.core.options import whole_bits
 from cfquant.core.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
 from cfquant.ops.dispatch import is_unobserved, needs_gradient
@@ -64,6 +68,12 @@ def quantize(
     return _send(precoder, bits, power, ap_power, quantizer, None)
 
 
+@functools.cache
+def _compiled() -> Any:
+    with loading("the quantizer"):  # here, since Numba is slow to load
+        return importlib.import_module("cfquant.quantizer.compiled")
+
+
 def _send(
     precoder: Array,
     bits: Array,
@@ -79,9 +89,10 @@ def _send(
     limits = ap_powers(power, ap_power, precoder, aps)
     plain = is_unobserved(precoder, bits, limits) and not needs_gradient(precoder, limits)
     if plain and precoder.is_cpu and variance is None:
-        from cfquant.quantizer import compiled  # here, since Numba is slow to load
-
-        return compiled.quantize(precoder, bits, limits, quantizer == "matched")
+        try:
+            return _compiled().quantize(precoder, bits, limits, quantizer == "matched")
+        except Unavailable as error:
+            announce(f"{error}, so cfquant quantizes in PyTorch")
 
     sound = whole_bits(bits).all(-1) & (limits > 0) & (limits < math.inf)
     valid = finite_samples(precoder, 3) & sound.all(-1)

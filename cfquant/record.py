@@ -1,7 +1,10 @@
 """The record that every method returns."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from cfquant.core.options import Inputs
@@ -10,7 +13,7 @@ from cfquant.core.rows import Rows
 from cfquant.ops.dispatch import register_record
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Design:
     """A precoder and its bits, for K users, L APs and N antennas an AP.
 
@@ -45,6 +48,34 @@ class Design:
     variance: Tensor | None = None
     gate: Tensor | None = None
 
+    __iter__ = None  # fields may be added, so it cannot be unpacked
+
+    def __getitem__(self, index: Any) -> "Design":
+        """Some samples. The index is over the sample axes alone."""
+        samples = self.precoder.shape[:-3]
+        places = torch.arange(samples.numel(), device=self.precoder.device).view(samples)[index]
+        return self._map(lambda part: part.reshape(-1, *part.shape[len(samples) :])[places])
+
+    def to(self, device: torch.device | str) -> "Design":
+        """The same on another device. Each field keeps its dtype."""
+        return self._map(lambda part: part.to(torch.device(device)))
+
+    def detach(self) -> "Design":
+        """The same with no gradients."""
+        return self._map(Tensor.detach)
+
+    def __repr__(self) -> str:
+        precoder, soft = self.precoder, ", soft" * (self.gate is not None)
+        return (
+            f"Design(precoder={tuple(precoder.shape)}, dtype={precoder.dtype}, "
+            f"device={str(precoder.device)!r}, quantizer={self.quantizer!r}{soft})"
+        )
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Design":
+        held = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
+        changed: dict[str, Any] = {name: change(part) for name, part in held.items()}
+        return dataclasses.replace(self, **changed)
+
 
 def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str) -> Design:
     """The record for a back end's results."""
@@ -68,3 +99,4 @@ def check_design(design: object, *, soft_too: bool = False) -> None:
 
 
 register_record(Design, "quantizer", "cfquant.Design")
+torch.serialization.add_safe_globals([Design])  # it holds only tensors and text

@@ -81,8 +81,8 @@ class Unrolled(Designer):
         adapted = layout.TWEAKS if second else layout.MIXING
         self.embedding_weight = random(situation.WIDE if second else situation.NARROW, _EMBEDDING)
         self.embedding_bias = random(_EMBEDDING)
-        self.constant = nn.Parameter(torch.zeros(layers, adapted))
-        self.adaptation = nn.Parameter(torch.zeros(_EMBEDDING, layers, adapted))
+        self.constant = nn.Parameter(torch.zeros(layers, adapted, device="cpu"))
+        self.adaptation = nn.Parameter(torch.zeros(_EMBEDDING, layers, adapted, device="cpu"))
         self.mixing = random(layers, layout.HEAD if second else layout.TWEAKS - adapted)
         with torch.no_grad():  # a head's output weights are zero, so its insides may be anything
             if second:

@@ -17,7 +17,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
 
 
-@pytest.mark.parametrize("name", ["1_paper", "2_your_network", "3_training"])
+@pytest.mark.parametrize("name", ["1_paper", "2_your_network", "3_training", "4_graph_head"])
 def test_notebook(name, tmp_path, monkeypatch):
     monkeypatch.setenv("CFQUANT_SMALL", "1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
@@ -31,6 +31,7 @@ def test_notebook(name, tmp_path, monkeypatch):
     [
         "README.md",
         "docs/api.md",
+        "docs/steps.md",
         "docs/codec.md",
         "docs/oran.md",
         "docs/commands.md",

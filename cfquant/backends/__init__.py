@@ -1,13 +1,14 @@
 """The table of back ends, and the two calls that each of them answers."""
 
+import functools
 import importlib
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from cfquant.core.machine import Unavailable, announce, loading
 from cfquant.core.plan import GIVEN, Plan, Tensors, output_dtype, outputs_of, working_dtype
 
 
@@ -18,10 +19,6 @@ class Backend(NamedTuple):
     devices: Callable[[torch.device], bool]
 
 
-class Unavailable(RuntimeError):
-    """A back end cannot run on this machine after all. The message says why."""
-
-
 BACKENDS = {  # "auto" takes the first that runs
     "kernel": Backend(
         "cfquant.backends.kernel.launch", lambda device: device.type in ("cpu", "cuda")
@@ -29,8 +26,6 @@ BACKENDS = {  # "auto" takes the first that runs
     "torch": Backend("cfquant.backends.reference.loop", lambda device: True),
 }
 CHOICES = ("auto", *BACKENDS)
-
-_announced: set[str] = set()
 
 
 def run(given: Tensors, plan: Plan) -> Tensors:
@@ -59,9 +54,9 @@ def _call(function: str, plan: Plan, given: Tensors, *rest: Any) -> Tensors:
             reason = f"backend={name!r} does not run on {device.type}"
             continue
         if reason and device.type != "meta":
-            _announce(f"{reason}, so cfquant uses backend={name!r}, which is far slower")
+            announce(f"{reason}, so cfquant uses backend={name!r}, which is far slower")
         try:
-            return getattr(importlib.import_module(backend.module), function)(given, *rest, plan)
+            return getattr(_module(name), function)(given, *rest, plan)
         except Unavailable as error:
             if plan.backend != "auto":
                 raise
@@ -69,10 +64,10 @@ def _call(function: str, plan: Plan, given: Tensors, *rest: Any) -> Tensors:
     raise ValueError(reason)
 
 
-def _announce(message: str) -> None:
-    if message not in _announced:
-        _announced.add(message)
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+@functools.cache
+def _module(name: str) -> Any:
+    with loading(f"the back end {name!r}"):
+        return importlib.import_module(BACKENDS[name].module)
 
 
 def _in_precision(tensors: Tensors, table: Any, dtype: torch.dtype) -> Tensors:
@@ -80,7 +75,7 @@ def _in_precision(tensors: Tensors, table: Any, dtype: torch.dtype) -> Tensors:
         field = table[name]
         if field.kind not in ("complex", "real"):
             return tensor
-        wanted = field.dtype(dtype, tensor.device)
+        wanted = field.dtype(dtype)
         return tensor if tensor.dtype == wanted else tensor.to(wanted)
 
     return {name: cast(name, tensor) for name, tensor in tensors.items()}

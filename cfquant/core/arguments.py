@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core.tensors import widest_float
+from cfquant.core.limits import NO_MPS
 
 Array = Tensor | np.ndarray
 PerSample = float | Array
@@ -21,6 +21,8 @@ _MOST_SOFTNESS = 1000.0
 def as_tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
     """A tensor as it is, or anything array-like as a tensor on `device`."""
     if isinstance(value, Tensor):
+        if value.is_mps:
+            raise ValueError(f"{name} is on {value.device}. {NO_MPS}")
         return value
     try:
         array = np.asarray(value)
@@ -57,10 +59,11 @@ def as_complex(
 
 def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
-    wide = widest_float(like.device)
+    value, wide = _unwrapped(value), torch.float64
     if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
         may_be_zero = name in ("budget", "ap_budget", "budget_bytes")
-        if not (0 < value < math.inf or (may_be_zero and value == 0)):
+        no_cap = name == "ap_budget" and value == math.inf
+        if not (0 < value < math.inf or (may_be_zero and value == 0) or no_cap):
             limit = "at least 0" if may_be_zero else "above 0 (linear, not dB)"
             raise ValueError(f"{name} must be finite and {limit}, got {value}")
         return torch.full((), value, dtype=wide, device=like.device)
@@ -164,11 +167,17 @@ def over_samples(name: str, tensor: Tensor, like: Tensor, own: tuple[int, ...] =
 
 def check_count(name: str, value: object, least: int = 1) -> int:
     """`value` if it is a whole number of at least `least`."""
+    value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return int(value)
+
+
+def _unwrapped(value: Any) -> Any:
+    """A number as `scipy.io.loadmat` gives it, in a 1 × 1 array, as a plain one."""
+    return value.item() if isinstance(value, np.ndarray) and value.shape == (1, 1) else value
 
 
 def check_softness(softness: object) -> float:

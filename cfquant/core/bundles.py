@@ -8,7 +8,7 @@ nearly the mean over all. The nodes come first in a bundle, the most central one
 import torch
 from torch import Tensor
 
-from cfquant.core.tensors import finite_samples, nonzero, widest_float
+from cfquant.core.tensors import finite_samples, nonzero
 
 _LEAST_NODES, _MOST_STRIDE = 8, 4
 # The power of a third difference, over the channel's. One path has this at a delay of an eighth of
@@ -38,7 +38,7 @@ def counted_entries(band: Tensor, bundle: int) -> Tensor:
     counts = []
     for first, count, size in _runs(band.shape[-4], bundle):
         bundles = band.detach().narrow(-4, first, count * size).unflatten(-4, (count, size))
-        every = bundles.new_full(bundles.shape[:-4], size, dtype=widest_float(band.device))
+        every = bundles.new_full(bundles.shape[:-4], size, dtype=torch.float64)
         nodes = _count_nodes(size)
         counts.append(every if nodes == size else every.masked_fill(_is_smooth(bundles), nodes))
     return torch.cat(counts, -1)
@@ -82,7 +82,7 @@ def _is_smooth(bundles: Tensor) -> Tensor:
 
     def norms(values: Tensor) -> Tensor:  # of each user
         parts = torch.view_as_real(values.resolve_conj()).flatten(-3)
-        each = torch.linalg.vector_norm(parts, dim=-1).to(widest_float(parts.device))
+        each = torch.linalg.vector_norm(parts, dim=-1).to(torch.float64)
         return each.square().sum(-2)
 
     roughness = norms((d - a).add_(b - c, alpha=3)) / nonzero(norms(b))

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, get_type_hints
 import torch
 from torch import Tensor
 
-from cfquant.core.tensors import real_dtype, widest_float
+from cfquant.core.tensors import real_dtype
 
 
 class Field(NamedTuple):
@@ -29,14 +29,14 @@ class Field(NamedTuple):
         """Without the sample axes."""
         return tuple([sizes[axis] for axis in self.axes])
 
-    def dtype(self, pair: torch.dtype, device: torch.device) -> torch.dtype:
+    def dtype(self, pair: torch.dtype) -> torch.dtype:
         """For a channel of the complex dtype `pair`."""
         if self.kind == "complex":
             return pair
         if self.kind == "real":
             return real_dtype(pair)
         if self.kind == "level":
-            return widest_float(device)
+            return torch.float64
         return torch.int64 if self.kind == "bits" else torch.bool
 
 

@@ -15,7 +15,6 @@ from torch import Tensor
 from cfquant.core.fields import Field, fields_of
 from cfquant.core.guards import uses_woodbury
 from cfquant.core.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
-from cfquant.core.tensors import widest_float
 
 START, GAINS, PRECODER, BITS, FINISH = (1 << place for place in range(5))
 WHOLE = START | GAINS | PRECODER | BITS | FINISH
@@ -37,12 +36,12 @@ class Plan(NamedTuple):
     floored: bool = False  # whether the users' side expects the `fixed` quantizer's floor of error
 
 
-def is_floored(objective: str, quantizer: str, graph_heads: bool = False) -> bool:
-    """The paper takes a coefficient's error to follow its power, and the released methods do too.
+def is_floored(objective: str, quantizer: str) -> bool:
+    """The paper takes a coefficient's error to follow its power, and so do the sum objectives.
 
-    The `fixed` quantizer's does not. A method that turns streams down must know of that.
+    The `fixed` quantizer's does not. An objective that turns streams down must know of that.
     """
-    return quantizer == "fixed" and (objective == "max-min" or graph_heads)
+    return quantizer == "fixed" and objective == "max-min"
 
 
 class Iterate(NamedTuple):
@@ -111,7 +110,7 @@ def working_dtype(given: Tensors) -> torch.dtype:
     """The channel's, or double precision with Woodbury's identity, which is poor in single."""
     channel = given["channel"]
     if uses_woodbury(channel.shape[-3], channel.shape[-1], "error_cov" in given):
-        return torch.promote_types(widest_float(channel.device), torch.complex64)
+        return torch.complex128
     return channel.dtype
 
 
@@ -125,7 +124,7 @@ def empty_outputs(given: Tensors, plan: Plan, dtype: torch.dtype) -> Tensors:
     channel = given["channel"]
     samples, sizes = channel.shape[:-3], sizes_of(channel, plan.rounds, plan.bundle)
     return {
-        name: unwritten(given, (*samples, *field.shape(sizes)), field.dtype(dtype, channel.device))
+        name: unwritten(given, (*samples, *field.shape(sizes)), field.dtype(dtype))
         for name, field in outputs_of(plan.stages).items()
     }
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.core.machine import exact_products
 from cfquant.core.tensors import abs2
 
 
@@ -23,7 +24,10 @@ class Reception(NamedTuple):
 
 def radiate(channel: Tensor, precoder: Tensor) -> Tensor:
     """G·P, (..., R, K): rows by streams."""
-    return channel.flatten(-2) @ precoder.flatten(-3, -2)
+    if torch.compiler.is_compiling():
+        return channel.flatten(-2) @ precoder.flatten(-3, -2)
+    with exact_products():
+        return channel.flatten(-2) @ precoder.flatten(-3, -2)
 
 
 def heard_distortion(channel: Tensor, variances: Tensor) -> Tensor:

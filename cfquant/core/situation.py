@@ -8,7 +8,7 @@ from torch import Tensor
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.normalization import Scales
 from cfquant.core.options import Inputs
-from cfquant.core.tensors import finite_samples, nonzero, only_valid, positive, widest_float
+from cfquant.core.tensors import finite_samples, nonzero, only_valid, positive
 
 NARROW, WIDE = 5, 7  # how many figures each gives
 
@@ -66,7 +66,7 @@ def _link_norms(inputs: Inputs) -> Tensor:
 
 def _mean_level(inputs: Inputs, norms: Tensor) -> Tensor:
     """The users' mean of norm²·power/noise, in dB."""
-    reached, wide = positive(norms), widest_float(norms.device)
+    reached, wide = positive(norms), torch.float64
     level = norms.where(reached, 1).to(wide).log10().sum(-1) / nonzero(reached.sum(-1))
     power, noise = (
         levels.where(positive(levels), 1).log10() for levels in (inputs.power, inputs.noise)

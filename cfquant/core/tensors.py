@@ -26,11 +26,6 @@ def real_dtype(values: Tensor | torch.dtype) -> torch.dtype:
     return torch.float32 if pair == torch.complex64 else torch.float64
 
 
-def widest_float(device: torch.device) -> torch.dtype:
-    """float64, except on Apple's GPUs, which lack it."""
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def per_sample(values: Tensor, axes: int) -> Tensor:
     """`values` of shape (...) with `axes` more axes of size one behind."""
     return values[(..., *[None] * axes)]

@@ -69,7 +69,7 @@ def read(path: Path, build: Callable[[dict[str, Any]], Network]) -> Network:
         raise ValueError(f"{path} holds weights that are not finite")
     try:
         network = build(json.loads(metadata["settings"]))
-        network.load_state_dict(tensors)
+        network.load_state_dict(tensors, assign=True)  # in the precision that was saved
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
         raise ValueError(f"the weights in {path} do not fit its settings: {cause}") from error

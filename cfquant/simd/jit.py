@@ -19,6 +19,7 @@ from numba.core.targetconfig import ConfigStack
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
+from cfquant.core.machine import Unavailable, loading
 from cfquant.simd.cache import EntryCache
 from cfquant.simd.loops import mark_loops
 from cfquant.simd.passes import optimized
@@ -129,17 +130,27 @@ class _Linked(Unlinked):
         )
 
 
+_failures: dict[Any, str] = {}
+
+
 class _EntryCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
+        if function in _failures:  # another attempt would take as long
+            raise Unavailable(_failures[function])
         # Says why a first call is slow. The command line shows it, and a program can.
         logging.getLogger("cfquant").info(
-            "Compiling the CPU kernel (%s), once for each precision. That takes up to half a "
+            "Compiling the CPU kernel (%s), once for each precision. That takes up to a "
             "minute, and later runs reuse it.",
             function.__name__,
         )
         self.state.library = _Linked(self.state.targetctx.codegen(), function.__name__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        try:
+            with loading("the CPU kernel"):
+                return super().compile_extra(function)
+        except Unavailable as error:
+            _failures[function] = str(error)
+            raise
 
 
 def entry(function: Callable[..., Any]) -> Any:

@@ -35,7 +35,7 @@ _TRAINER = {
     "gradient_clip_val": 1.0,
 }
 _MEASURES = {"fair": "geometric-mean SE", "max-min": "worst-user SE"}
-_KEPT = ("max_steps", "limit_train_batches")  # the trainer's options that belong to a recipe
+_KEPT = ("max_steps", "limit_train_batches", "gradient_clip_val")  # the trainer's part of a recipe
 
 
 class _Command(LightningCLI):

@@ -4,8 +4,8 @@ import contextlib
 
 import pytest
 
-from cfquant import backends
 from cfquant.backends.kernel import gpu
+from cfquant.core import machine
 from tests.ptx.stand_in import StandIn
 
 STREAM = 0x7F12_3456_789A
@@ -24,5 +24,5 @@ def simulated_gpu(schedule="lockstep"):
         patch.setattr(gpu, "_stream", lambda device: STREAM)
         patch.setattr(gpu, "_is_capturing", lambda device: False)
         patch.setattr(gpu, "_launchers", {})
-        patch.setattr(backends, "_announced", set())
+        patch.setattr(machine, "_announced", set())
         yield StandIn(schedule).install(patch)

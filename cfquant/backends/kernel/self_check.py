@@ -83,7 +83,7 @@ def _small_call(
     sizes = sizes_of(channel, plan.rounds, plan.bundle)
 
     def draw(field: Field) -> Tensor:
-        shape, dtype = (_SAMPLES, *field.shape(sizes), 2), field.dtype(form.dtype, host)
+        shape, dtype = (_SAMPLES, *field.shape(sizes), 2), field.dtype(form.dtype)
         pairs = torch.rand(shape, dtype=torch.float64, generator=generator, device=host)
         if field.kind == "complex":
             return torch.view_as_complex(2 * pairs - 1).to(dtype)

@@ -17,6 +17,7 @@ from cfquant.backends.reference.start import start
 from cfquant.backends.reference.sweep import update_precoder
 from cfquant.backends.reference.users import cost, update_gains
 from cfquant.core.fields import present
+from cfquant.core.machine import exact_products
 from cfquant.core.normalization import Problem, normalize, restore
 from cfquant.core.options import OPTIONS, Inputs, sound_samples
 from cfquant.core.plan import (
@@ -36,6 +37,7 @@ from cfquant.core.tensors import finite_samples, only_valid
 from cfquant.quantizer.distortion import eta_of_odds
 
 
+@exact_products()
 def run(given: Tensors, plan: Plan) -> Tensors:
     """Run a plan. Autograd through this function gives its exact first derivatives."""
     held = {name: given[name] for name in ITERATE if name in given}
@@ -66,6 +68,7 @@ def run(given: Tensors, plan: Plan) -> Tensors:
     return {name: only_valid(valid, found[name], math.nan) for name in outputs_of(plan.stages)}
 
 
+@exact_products()
 def gradients(given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> Tensors:
     """The gradients of the `wanted` tensors, from those of some outputs."""
 

@@ -1,5 +1,7 @@
 """Where the descent starts: regularized zero forcing, and the same distortion everywhere."""
 
+import sys
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from cfquant.core.constants import C_Q, ETA_MAX, MAX_BITS
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
 from cfquant.core.sinr import radiate
-from cfquant.core.tensors import cholesky_solve, nonzero, per_sample, real_dtype, unit, widest_float
+from cfquant.core.tensors import cholesky_solve, nonzero, per_sample, real_dtype, unit
 from cfquant.quantizer.distortion import bits_of_odds, odds_of_bits
 
 
@@ -17,10 +19,9 @@ def rzf_columns(channel: Tensor) -> Tensor:
     The result is in double precision, because GGᴴ squares the channel's condition number.
     """
     users, aps, antennas = channel.shape[-3:]
-    real = widest_float(channel.device)
-    rows = channel.flatten(-2).to(torch.promote_types(real, torch.complex64))
+    rows = channel.flatten(-2).cdouble()
     gram = rows @ rows.mH
-    rounding = 4 * users * torch.finfo(real).eps * gram.diagonal(dim1=-2, dim2=-1).real.detach()
+    rounding = 4 * users * sys.float_info.epsilon * gram.diagonal(dim1=-2, dim2=-1).real.detach()
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(rounding.clamp(min=users / aps))).L
     return unit(cholesky_solve(factor, rows).mH, (-2,)).unflatten(-2, (aps, antennas))
 

@@ -1,0 +1,24 @@
+# The released second-generation weights for the fixed quantizer and the objective sum-rate.
+#   cfquant train --config train/fixed-sum-rate.yaml --out runs/fixed-sum-rate
+format_version: 1
+model:
+  update: joint
+  layers: 7
+  sweeps: 5
+  quantizer: fixed
+  objective: sum-rate
+  gradient: backprop
+  softness: 2.0
+  learning_rate: 0.008
+data:
+  varied: 0.1
+  wide: 0.35
+  estimated: 0.08
+  budgets: [512, 1024, 2048, 4096, 8192]
+  batch_size: 64
+  validation_size: 256
+  seed: 0
+trainer:
+  max_steps: 3000
+  limit_train_batches: 500
+  gradient_clip_val: 4.0

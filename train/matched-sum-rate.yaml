@@ -1,0 +1,24 @@
+# The released second-generation weights for the matched quantizer and the objective sum-rate.
+#   cfquant train --config train/matched-sum-rate.yaml --out runs/matched-sum-rate
+format_version: 1
+model:
+  update: joint
+  layers: 6
+  sweeps: 1
+  quantizer: matched
+  objective: sum-rate
+  gradient: backprop
+  softness: 0.7
+  learning_rate: 0.01
+data:
+  varied: 0.1
+  wide: 0.35
+  estimated: 0.08
+  budgets: [512, 1024, 2048, 4096, 8192]
+  batch_size: 48
+  validation_size: 256
+  seed: 0
+trainer:
+  max_steps: 2000
+  limit_train_batches: 500
+  gradient_clip_val: 4.0
