@@ -78,13 +78,26 @@ def test_tables_keep_their_columns(name, words, cli, tmp_path):
     assert set(old) <= set(new)
 
 
-def test_weights():
-    saved = np.load(FORMATS / "weights_v1_results.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_weights(version):
+    saved = np.load(FORMATS / f"weights_v{version}_results.npz")
     with torch.no_grad():
-        design = cfquant.Unrolled.load(FORMATS / "weights_v1.safetensors")(
+        design = cfquant.Unrolled.load(FORMATS / f"weights_v{version}.safetensors")(
             saved["channel"], 60, **UNIT
         )
     assert_near(design.precoder, saved["precoder"], 1e-8)
+
+
+def test_whole_pickled_objects():
+    saved = torch.load(FORMATS / "objects_v1.pt", weights_only=False)
+    scenario, channel = saved["scenario"], saved["channel"]
+    assert_near(scenario.draw(2, seed=0)[:, 0], channel, 1e-6)
+    for layer, design in zip(saved["layers"], saved["designs"], strict=True):
+        for layer.backend in ("torch", "kernel"):
+            found = layer(channel, 40, power=scenario.power, noise=scenario.noise)
+            assert_near(found.precoder, design.precoder, 1e-7)
+            assert_near(cfquant.transmit(found), cfquant.transmit(design), 1e-7)
+        assert "quantizer" in repr(layer)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

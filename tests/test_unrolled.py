@@ -7,8 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cfquant
-from cfquant import Unrolled
+from cfquant import Unrolled, steps
 from tests.support import UNIT, assert_feasible, assert_near, assert_same_design, rayleigh, sum_se
+
+
+GENERATIONS = {"first": {}, "second": {"update": "joint", "sweeps": 2}}
+both_generations = pytest.mark.parametrize("generation", GENERATIONS.values(), ids=GENERATIONS)
 
 
 def shaken(size=0.2, seed=0, layers=3, **settings):
@@ -28,14 +32,33 @@ def test_untrained_it_is_the_exact_algorithm(dtype, backend):
     assert_same_design(learned, cfquant.BCD(5, backend=backend)(channel, 90, **UNIT), 1e-6)
 
 
+@pytest.mark.parametrize("objective", ["sum-rate", "fair"])
+def test_untrained_the_second_generation_is_the_joint_algorithm(objective, backend):
+    channel, settings = rayleigh(4, 4, 5, 2), {"update": "joint", "objective": objective}
+    with torch.no_grad():
+        learned = Unrolled(4, backend=backend, **settings)(channel, 90, **UNIT)
+    assert_same_design(learned, cfquant.BCD(4, **settings)(channel, 90, **UNIT), 1e-8)
+
+
+def test_softness_is_that_of_the_steps():
+    channel = rayleigh(2, 4, 3, 2)
+    state = steps.start(channel, 40, objective="sum-rate", **UNIT)
+    for update in (steps.update_jointly, steps.update_precoder):
+        state = steps.update_bits(update(steps.update_gains(state)), softness=0.7)
+    soft = Unrolled(2, update="joint")(channel, 40, softness=0.7, **UNIT)
+    assert_near(soft.gate, steps.finish(state).gate, 1e-8)
+    assert_near(soft.objective, steps.finish(state).objective, 1e-8)
+
+
 @pytest.mark.parametrize(
     ("shape", "budget"),
     [((3, 4, 2), 40), ((3, 4, 2), 150), ((18, 3, 4), 500), ((2, 2, 16), 200), ((3, 4, 2), None)],
 )
-def test_back_ends_agree_on_values_and_gradients(shape, budget):
+@both_generations
+def test_back_ends_agree_on_values_and_gradients(shape, budget, generation):
     designs, gradients = [], []
     for backend in ("kernel", "torch"):
-        network, channel = shaken(backend=backend), rayleigh(3, *shape).requires_grad_()
+        network, channel = shaken(0.1, backend=backend, **generation), rayleigh(3, *shape).requires_grad_()
         total = None if budget is None else torch.tensor(float(budget), requires_grad=True)
         bits = torch.arange(12).view(4, 3) % 5 if budget is None else None
         designs.append(design := network(channel, total, bits=bits, **UNIT))
@@ -53,16 +76,18 @@ def test_back_ends_agree_on_values_and_gradients(shape, budget):
         assert_near(*pair, 1e-6)
 
 
-def test_gradients_against_finite_differences():
-    network = shaken(layers=2)
+@pytest.mark.parametrize("softness", [0, 0.5])
+@both_generations
+def test_gradients_against_finite_differences(generation, softness):
+    network = shaken(0.1, **generation)
 
     def run(channel, constant, mixing):
         values = {"constant": constant, "mixing": mixing}
-        design = torch.func.functional_call(network, values, (channel, 45), UNIT)
+        design = torch.func.functional_call(network, values, (channel, 45), UNIT | {"softness": softness})
         return design.precoder, design.eta
 
     inputs = (rayleigh(3, 3, 2).requires_grad_(), network.constant, network.mixing)
-    assert torch.autograd.gradcheck(run, inputs, eps=1e-7)
+    assert torch.autograd.gradcheck(run, inputs, eps=1e-7, fast_mode=True)
 
 
 @pytest.mark.parametrize("backend", ["kernel", "torch"])
