@@ -61,7 +61,7 @@ def ap_load(precoder):
     return precoder.abs().square().sum((-2, -1))
 
 
-def assert_near(actual, expected, tolerance):
+def assert_near(actual, expected, tolerance=1e-10):
     """Equal to within a share of the largest expected entry."""
     actual, expected = torch.as_tensor(actual), torch.as_tensor(expected)
     scale = float(expected.detach().abs().max()) if expected.numel() else 0.0

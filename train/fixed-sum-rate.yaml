@@ -8,11 +8,11 @@ model:
   quantizer: fixed
   objective: sum-rate
   gradient: backprop
-  softness: 2.0
+  softness: 1.6
   learning_rate: 0.008
 data:
-  varied: 0.1
-  wide: 0.35
+  varied: 0.08
+  wide: 0.25
   estimated: 0.08
   budgets: [512, 1024, 2048, 4096, 8192]
   batch_size: 64
@@ -21,4 +21,4 @@ data:
 trainer:
   max_steps: 3000
   limit_train_batches: 500
-  gradient_clip_val: 4.0
+  gradient_clip_val: 2.5

@@ -8,17 +8,17 @@ model:
   quantizer: matched
   objective: sum-rate
   gradient: backprop
-  softness: 0.7
+  softness: 0.5
   learning_rate: 0.01
 data:
-  varied: 0.1
-  wide: 0.35
+  varied: 0.08
+  wide: 0.25
   estimated: 0.08
   budgets: [512, 1024, 2048, 4096, 8192]
   batch_size: 48
   validation_size: 256
   seed: 0
 trainer:
-  max_steps: 2000
+  max_steps: 2500
   limit_train_batches: 500
-  gradient_clip_val: 4.0
+  gradient_clip_val: 0.25

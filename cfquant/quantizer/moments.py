@@ -32,7 +32,9 @@ def moments(
         variance = (eta / (1 - eta)).unsqueeze(-2) * abs2(mean) * floored
     else:
         mean, variance = _fixed(precoder / floored, _bits_of(eta, bits, live))
-        variance = variance * chance
+        # This error does not shrink with the branch, but a rare loud one costs far less SE than a
+        # steady one of the same mean. The plain mean would make gradients explode at each gate.
+        variance = variance * chance**3
     sent = live.unsqueeze(-2)
     return mean * (floored * sent), (variance + floored * (1 - floored) * abs2(mean)) * sent
 
