@@ -199,8 +199,12 @@ def _maximum_ratio(channel: Tensor) -> Tensor:
 
 
 def _local_mmse(channel: Tensor) -> Tensor:
-    # Each AP is a network of its own, whose regularization K/L is K.
-    return _share_power(rzf_columns(channel.movedim(-2, -3).unsqueeze(-2)).squeeze(-3), channel)
+    links, (users, _, antennas) = channel.movedim(-2, -3), channel.shape[-3:]
+    if users <= antennas:  # each AP is a network of its own, whose regularization K/L is K
+        return _share_power(rzf_columns(links.unsqueeze(-2)).squeeze(-3), channel)
+    links = links.to(torch.complex128)  # the same from the smaller systems
+    gram = links.mH @ links + users * torch.eye(antennas, device=channel.device)
+    return _share_power(torch.linalg.solve_ex(gram, links.mH).result, channel)
 
 
 def _share_power(directions: Tensor, channel: Tensor) -> Tensor:

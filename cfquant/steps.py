@@ -290,7 +290,9 @@ def _with_precoder(state: State, precoder: Tensor) -> State:
             inputs.noise,
             ap_power=inputs.ap_power,
             user_noise=inputs.user_noise,
-        )
+            entries=inputs.entries,
+        ),
+        plan=state._plan,
     ).channel
     valid = finite_samples(precoder, 3) & finite_samples(state._iterate.gain, 1)
     received = radiate(channel, only_valid(valid, precoder, 0.0))

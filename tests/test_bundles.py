@@ -83,7 +83,7 @@ def test_each_bundle_is_a_problem_of_its_own_within_every_limit(option, update):
         alone = layer(part, budget, bundle=3, **keywords)
         assert_near(design.precoder[:, place], alone.precoder[:, 0], 1e-7)
         assert_near(design.gain[:, place], alone.gain[:, 0], 1e-7)
-    limits = keywords.get("ap_power", torch.ones(2, 3))[:, None]
+    limits = keywords.get("ap_power", torch.ones(2, 3).double())[:, None]
     assert (cfquant.transmit(design).abs().square().sum((-2, -1)) <= limits * (1 + 1e-9)).all()
     assert budget is None or (2 * design.bits.sum((-2, -1)) <= budget).all()
     if "mask" in keywords:

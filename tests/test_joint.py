@@ -71,7 +71,8 @@ def test_single_precision_keeps_the_se(shape, noise, bits):
     def se(dtype):
         layer = BCD(8, objective="sum-rate", update="joint", quantizer="matched")
         design = layer(channel.to(dtype), bits * channel[0].numel(), power=1, noise=noise)
-        return cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=noise).sum()
+        radiated = cfquant.transmit(design)
+        return cfquant.spectral_efficiency(channel, radiated, noise=noise).sum().item()
 
     assert se(torch.complex64) == pytest.approx(se(torch.complex128), rel=0.03)
 

@@ -43,7 +43,7 @@ def test_with_ample_bits_it_is_within_three_percent_of_the_optimum(shape, noise)
         design = layer(channel, 12 * channel.numel(), power=1, noise=noise)
         worst = cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=noise).min()
         assert 0.97 * best <= worst <= best + 0.01
-        assert -design.objective[-1] == pytest.approx(worst, rel=0.01)
+        assert -design.objective[-1].item() == pytest.approx(worst.item(), rel=0.01)
 
 
 @pytest.mark.parametrize("capped", [False, True])
@@ -67,4 +67,4 @@ def test_rates_follow_the_priorities():
     channel, priority = rayleigh(4, 3, 2), torch.tensor([1.0, 2, 0, 1.5])
     design = BCD(60, objective="max-min")(channel, 288, power=1, noise=0.1, priority=priority)
     se = cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=0.1)
-    torch.testing.assert_close(se, se[0] * priority, rtol=0.01, atol=0)
+    torch.testing.assert_close(se, se[0] * priority.double(), rtol=0.01, atol=0)

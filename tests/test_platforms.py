@@ -121,10 +121,14 @@ def test_without_a_working_numba_it_warns_and_uses_pytorch(damage):
     torch.testing.assert_close(pickle.loads(done.stdout), expected)
 
 
+def test_local_mmse_serves_a_crowd():
+    design = cfquant.local_mmse(rayleigh(1024, 64, 1, dtype=torch.complex64), 2**17, **UNIT)
+    assert design.precoder.isfinite().all()
+
+
 @pytest.mark.parametrize(
     ("scenario", "method"),
     [
-        ("users: 4096", "local-mmse"),
         ("antennas: 2048\npilots: 4", "bcd"),
         ("height: 1.0e+300", "bcd"),
     ],

@@ -58,7 +58,10 @@ def test_softness_is_that_of_the_steps():
 def test_back_ends_agree_on_values_and_gradients(shape, budget, generation):
     designs, gradients = [], []
     for backend in ("kernel", "torch"):
-        network, channel = shaken(0.1, backend=backend, **generation), rayleigh(3, *shape).requires_grad_()
+        network, channel = (
+            shaken(0.1, backend=backend, **generation),
+            rayleigh(3, *shape).requires_grad_(),
+        )
         total = None if budget is None else torch.tensor(float(budget), requires_grad=True)
         bits = torch.arange(12).view(4, 3) % 5 if budget is None else None
         designs.append(design := network(channel, total, bits=bits, **UNIT))
@@ -83,7 +86,9 @@ def test_gradients_against_finite_differences(generation, softness):
 
     def run(channel, constant, mixing):
         values = {"constant": constant, "mixing": mixing}
-        design = torch.func.functional_call(network, values, (channel, 45), UNIT | {"softness": softness})
+        design = torch.func.functional_call(
+            network, values, (channel, 45), UNIT | {"softness": softness}
+        )
         return design.precoder, design.eta
 
     inputs = (rayleigh(3, 3, 2).requires_grad_(), network.constant, network.mixing)

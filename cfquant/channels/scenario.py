@@ -18,6 +18,7 @@ from cfquant.core.arguments import check_choice, check_count
 USUAL_SUBCARRIERS = 96
 _MOST_DECIBELS = 200.0
 _MOST_PATHS = 1024
+_MOST_COVARIANCES = 2**28
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -190,6 +191,11 @@ class Scenario:
             raise ValueError(
                 "estimates need a scenario with pilots, such as pilots=8, with a speed and a lag, "
                 "or with estimate_every"
+            )
+        if (size := math.prod(self.shape) * self.antennas) > _MOST_COVARIANCES:
+            raise ValueError(
+                f"the error covariances of a setup have {size:,} entries (K·L·N²), but the limit "
+                f"is {_MOST_COVARIANCES:,}"
             )
         channels = self._empty(setups, realizations, subcarriers, dtype)
         estimates = torch.empty_like(channels)

@@ -33,7 +33,7 @@ def combined(inputs: Inputs, rows: Rows, iterate: Iterate | None = None) -> Inpu
     noises = inputs.user_noise
     if noises is not None:
         noises = noises[..., :: rows.streams].repeat_interleave(rows.antennas, -1)
-    links = Inputs(inputs.channel.cdouble(), None, inputs.power, inputs.noise)
+    links = Inputs(inputs.channel.to(torch.complex128), None, inputs.power, inputs.noise)
     errors = inputs.error_cov
     problem = normalize(
         links._replace(ap_power=inputs.ap_power, user_noise=noises, error_cov=errors)
@@ -52,7 +52,7 @@ def combined(inputs: Inputs, rows: Rows, iterate: Iterate | None = None) -> Inpu
 
 def _mmse(problem: Problem, rows: Rows, iterate: Iterate) -> Tensor:
     valid = finite_samples(iterate.precoder, 3) & finite_samples(iterate.odds, 2)
-    precoder = only_valid(valid, iterate.precoder, 0.0).cdouble()
+    precoder = only_valid(valid, iterate.precoder, 0.0).to(torch.complex128)
     variances = only_valid(valid, iterate.odds, 0.0).unsqueeze(-2) * abs2(precoder)
     own, disturbance = at_antennas(
         problem.channel, precoder, variances, rows.antennas, rows.streams

@@ -66,14 +66,14 @@ def at_antennas(
     Both are in double precision, so that the noise survives beside a strong interferer.
     """
     users = precoder.shape[-1] // streams
-    received = radiate(channel, precoder).cdouble().unflatten(-2, (-1, users, antennas))
+    received = radiate(channel, precoder).to(torch.complex128).unflatten(-2, (-1, users, antennas))
     received = received.unflatten(-1, (users, streams))  # (..., F, U, M, U, S)
     own = received.diagonal(dim1=-4, dim2=-2).movedim(-1, -3).flatten(-4, -3)
     others = ~torch.eye(users, dtype=torch.bool, device=channel.device)[:, None, :, None]
     rest = (received * others).flatten(-2).flatten(-4, -3)
     disturbance = rest @ rest.mH + torch.eye(antennas, device=channel.device)
     if variances is not None:
-        rows = channel.cdouble().flatten(-2).unflatten(-2, (-1, antennas))
+        rows = channel.to(torch.complex128).flatten(-2).unflatten(-2, (-1, antennas))
         disturbance = (
             disturbance + (rows * variances.sum(-1).flatten(-2)[..., None, None, :]) @ rows.mH
         )

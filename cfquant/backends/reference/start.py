@@ -19,7 +19,7 @@ def rzf_columns(channel: Tensor) -> Tensor:
     The result is in double precision, because GGᴴ squares the channel's condition number.
     """
     users, aps, antennas = channel.shape[-3:]
-    rows = channel.flatten(-2).cdouble()
+    rows = channel.flatten(-2).to(torch.complex128)
     gram = rows @ rows.mH
     rounding = 4 * users * sys.float_info.epsilon * gram.diagonal(dim1=-2, dim2=-1).real.detach()
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(rounding.clamp(min=users / aps))).L
