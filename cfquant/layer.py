@@ -80,11 +80,9 @@ class Designer(nn.Module):
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample
             with a bad value in any tensor gets NaN, and the other samples are not affected.
         """
-        keywords = locals()
         if user_antennas != 1:
-            names = (*KEYWORDS, *ROW_KEYWORDS)
-            return self._step_by_step(channel, budget, {name: keywords[name] for name in names})
-        return self._design(*as_rows(channel, budget, keywords))
+            return self._step_by_step(channel, budget, locals())
+        return self._design(*as_rows(channel, budget, locals()))
 
     def _plan(self, rows: Rows) -> Plan:
         joints = self.iterations - self.sweeps if self.update == "joint" else 0
@@ -102,7 +100,8 @@ class Designer(nn.Module):
     def _step_by_step(self, channel: Array, budget: PerSample | None, keywords: Any) -> Design:
         """The fused loop has no combiners, so it is left between the rounds."""
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
-        state, joints = steps.start(channel, budget, **own, **keywords), self._plan(Rows()).joints
+        problem = {name: keywords[name] for name in (*KEYWORDS, *ROW_KEYWORDS)}
+        state, joints = steps.start(channel, budget, **own, **problem), self._plan(Rows()).joints
         for t in range(self.iterations):
             update = steps.update_jointly if t < joints else steps.update_precoder
             state = steps.update_bits(update(steps.update_gains(state)))

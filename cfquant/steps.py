@@ -76,6 +76,7 @@ class State:
     _budget: Tensor | None = None  # of the last allocation, if it had one of its own
     _replaced: bool = False  # whether the precoder is the caller's, and so may use dropped branches
     _swept: bool = False  # whether an update has brought it within the power limits
+    _gains_due: bool = False  # whether `update_gains` has left its work to the next step
 
     @property
     def precoder(self) -> Tensor:
@@ -90,7 +91,7 @@ class State:
     @property
     def psi(self) -> Tensor:
         """ψ (..., L, K): what each branch's distortion costs, with the latest gains and weights."""
-        return self._real(sensitivity(self._iterate.precoder, self._iterate.diagonals))
+        return self._real(sensitivity(self._iterate.precoder, _with_gains(self)._iterate.diagonals))
 
     @property
     def rate(self) -> Tensor:
@@ -113,7 +114,8 @@ class State:
         allowed = allowed if self._inputs.bits is None else iterate.odds > 0
         given = given.to(iterate.precoder.dtype)
         given = given if allowed is None else given * allowed.unsqueeze(-2)
-        return dataclasses.replace(_with_precoder(self, given), _replaced=True, _swept=False)
+        replaced = _with_precoder(_with_gains(self), given)
+        return dataclasses.replace(replaced, _replaced=True, _swept=False)
 
     def _real(self, values: Tensor) -> Tensor:
         return values.to(real_dtype(self._inputs.channel))
@@ -170,15 +172,17 @@ def update_gains(state: State, weights: Array | None = None) -> State:
             their ratios matter. A user at 0 loses its stream for good in the next sweep.
     """
     _check(state)
-    state = _recombined(state)
-    return _updated(state, _run(_without_dropped(state), GAINS, weights=weights))
+    state = dataclasses.replace(_recombined(state), _gains_due=True)
+    held = *present(state._inputs).values(), state._iterate.precoder, state._iterate.odds
+    cut_off = not torch.is_grad_enabled() and any(part.requires_grad for part in held)
+    # An update of the precoder usually follows, and one call for both reads the channel just once.
+    return state if weights is None and not cut_off else _with_gains(state, weights)
 
 
 def update_precoder(state: State) -> State:
     """The paper's sweep: each AP in turn takes its best block within its power limit."""
     _check(state)
-    found = _run(_without_dropped(state), PRECODER)
-    return dataclasses.replace(_updated(state, found), _replaced=False, _swept=True)
+    return _with_update(state)
 
 
 def update_jointly(state: State, loading: Array | None = None) -> State:
@@ -192,8 +196,7 @@ def update_jointly(state: State, loading: Array | None = None) -> State:
         loading: (..., L, K), log2 of a factor on each branch's regularization Λ, held to ±20.
     """
     _check(state)
-    found = _run(_without_dropped(state), PRECODER, joints=1, loading=loading)
-    return dataclasses.replace(_updated(state, found), _replaced=False, _swept=True)
+    return _with_update(state, joints=1, loading=loading)
 
 
 def update_bits(
@@ -220,7 +223,7 @@ def update_bits(
     if fixed and budget is not None:
         raise ValueError("budget cannot be honoured with a fixed bit map; give one or the other")
     state = dataclasses.replace(
-        state,
+        _with_gains(state),
         _plan=state._plan._replace(softness=0.0 if fixed else softness),
         _scores=None if scores is None else _option(state, "scores", scores),
         _budget=None if budget is None else _option(state, "budget", budget),
@@ -240,7 +243,7 @@ def finish(state: State) -> Design:
     that is over its power is scaled down. `objective` has one entry for each `update_bits`.
     """
     _check(state)
-    state = _within_power(_without_dropped(_within_budget(state)))
+    state = _within_power(_without_dropped(_within_budget(_with_gains(state))))
     iterate, soft = state._iterate, state._plan.softness > 0
     if soft:  # whole bits follow what the branches cost, and η what they are quantized with
         eta = torch.where(iterate.gate > 0, C_Q * 4.0**-iterate.fractional_bits, C_Q)
@@ -274,6 +277,19 @@ def _run(state: State, stage: int, joints: int = 0, **options: Array | None) -> 
     softness = state._plan.softness if stage == BITS else 0.0
     plan = state._plan._replace(stages=stage, rounds=int(stage != FINISH), softness=softness)
     return plans.run(given, plan._replace(joints=joints))
+
+
+def _with_gains(state: State, weights: Array | None = None) -> State:
+    if not state._gains_due:
+        return state
+    found = _run(_without_dropped(state), GAINS, weights=weights)
+    return dataclasses.replace(_updated(state, found), _gains_due=False)
+
+
+def _with_update(state: State, joints: int = 0, loading: Array | None = None) -> State:
+    stages = GAINS | PRECODER if state._gains_due else PRECODER
+    state = _updated(state, _run(_without_dropped(state), stages, joints, loading=loading))
+    return dataclasses.replace(state, _replaced=False, _swept=True, _gains_due=False)
 
 
 def _updated(state: State, found: Tensors) -> State:

@@ -167,12 +167,7 @@ class Unrolled(Designer):
             values = self._tweaks(inputs)
         else:
             values = self._restricted(as_option("tweaks", tweaks, inputs.channel, self.layers))
-        learned = {"tweaks": values}
-        if self._graph_heads:
-            learned["heads"] = self.mixing.to(values.device) * (self.learn != "tweaks")
-        steered = inputs._replace(
-            **{name: as_option(name, x, inputs.channel, self.layers) for name, x in learned.items()}
-        )
+        steered = self._steered(inputs, values)
         if not check_softness(softness) or inputs.bits is not None:
             return self._design(steered, Rows())
         plan = self._plan(Rows())._replace(stages=WHOLE & ~FINISH, softness=float(softness))
@@ -190,6 +185,13 @@ class Unrolled(Designer):
         if unknown := keywords.keys() - KEYWORDS.keys():
             raise TypeError(f"tweaks() got an unexpected keyword argument {min(unknown)!r}")
         return self._tweaks(as_inputs(channel, budget, keywords))
+
+    def _steered(self, inputs: Inputs, tweaks: Tensor) -> Inputs:
+        inputs = inputs._replace(tweaks=as_option("tweaks", tweaks, inputs.channel, self.layers))
+        if not self._graph_heads:
+            return inputs
+        heads = self.mixing.to(tweaks.device) * (self.learn != "tweaks")
+        return inputs._replace(heads=as_option("heads", heads, inputs.channel, self.layers))
 
     def _settings(self) -> dict[str, Any]:
         second = ("update", "objective", "sweeps") if self._graph_heads else ()

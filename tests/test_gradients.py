@@ -100,7 +100,7 @@ def test_more_users_than_antennas_at_high_snr(scale, tolerance, backend):
 
     channel, direction = rayleigh(8, 2, 2).requires_grad_(), rayleigh(8, 2, 2, seed=1)
     (gradient,) = torch.autograd.grad(cost(channel), channel)
-    expected = finite_difference(cost, channel.detach(), direction, 1e-2 * tolerance**0.5 * 3)
+    expected = finite_difference(cost, channel.detach(), direction, 1e-1 * tolerance**0.5)
     assert_near((gradient.conj() * direction).real.sum(), expected, 30 * tolerance)
 
 

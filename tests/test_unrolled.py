@@ -10,7 +10,6 @@ import cfquant
 from cfquant import Unrolled, steps
 from tests.support import UNIT, assert_feasible, assert_near, assert_same_design, rayleigh, sum_se
 
-
 GENERATIONS = {"first": {}, "second": {"update": "joint", "sweeps": 2}}
 both_generations = pytest.mark.parametrize("generation", GENERATIONS.values(), ids=GENERATIONS)
 

@@ -89,6 +89,7 @@ READS = {
     BITS: (*_SENT, *_ALLOCATION, "gain", "emphasis", "diagonals"),
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),
 }
+READS[GAINS | PRECODER] = (*READS[GAINS], "multipliers", "prices")
 _WRITES = {
     START: (*_SENT, *_ALLOCATION, "multipliers", "prices", "emphasis"),
     GAINS: ("gain", "rate", "weight", "target", "diagonals"),

@@ -38,7 +38,7 @@ def finite_samples(values: Tensor, axes: int) -> Tensor:
 
 def positive(values: Tensor) -> Tensor:
     """Where `values` are finite and above zero."""
-    return values.isfinite() & (values > 0)
+    return (values > 0) & (values < torch.inf)
 
 
 def only_valid(valid: Tensor, values: Tensor, fill: float) -> Tensor:
