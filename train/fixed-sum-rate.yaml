@@ -8,17 +8,18 @@ model:
   quantizer: fixed
   objective: sum-rate
   gradient: backprop
-  softness: 1.6
+  softness: 1.4
   learning_rate: 0.008
 data:
-  varied: 0.08
+  varied: 0.04
   wide: 0.25
-  estimated: 0.08
-  budgets: [512, 1024, 2048, 4096, 8192]
-  batch_size: 64
+  wide_weight: 0.2
+  estimated: 0.05
+  budgets: [512, 1024, 2048, 4096]
+  batch_size: 96
   validation_size: 256
   seed: 0
 trainer:
-  max_steps: 3000
-  limit_train_batches: 500
-  gradient_clip_val: 2.5
+  max_steps: 2400
+  limit_train_batches: 300
+  gradient_clip_val: 3.0

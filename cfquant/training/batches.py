@@ -21,6 +21,7 @@ class Batch(NamedTuple):
     seed: int  # for whatever else the step draws
     estimate: Tensor | None = None  # of the channel, to design from
     options: dict[str, Any] | None = None  # further keywords of `BCD.forward`
+    weight: float = 1.0  # on its loss
 
     @property
     def seen(self) -> Tensor:

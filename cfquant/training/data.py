@@ -61,6 +61,7 @@ class Channels(lightning.LightningDataModule):
             reading's.
         wide: beside `varied`, the share of drawn batches from anywhere: K, L and N from 1 to 64,
             0.2 to 10 bits a coefficient, and SNRs from −15 to 90 dB.
+        wide_weight: a factor on the loss of those, whose gradients are several times noisier.
         estimated: the share of drawn batches, of any kind, that get pilots of their own.
     """
 
@@ -85,6 +86,7 @@ class Channels(lightning.LightningDataModule):
         bundle: int | None = None,
         streams: int | None = None,
         wide: float = 0.0,
+        wide_weight: float = 1.0,
         estimated: float = 0.0,
     ) -> None:
         super().__init__()
@@ -96,7 +98,9 @@ class Channels(lightning.LightningDataModule):
             raise ValueError("varied must be from 0 to 1, and held_out strictly between them")
         if not (0 <= wide <= 1 - varied and 0 <= estimated <= 1):
             raise ValueError("wide must be from 0 to 1 − varied, and estimated from 0 to 1")
-        self.wide, self.estimated = wide, estimated
+        if not 0 < wide_weight < math.inf:
+            raise ValueError(f"wide_weight must be finite and above 0, got {wide_weight}")
+        self.wide, self.wide_weight, self.estimated = wide, wide_weight, estimated
         if budgets is not None and not (budgets and all(0 < one < math.inf for one in budgets)):
             raise ValueError(f"budgets must be finite and above 0, got {budgets}")
 
@@ -133,7 +137,7 @@ class Channels(lightning.LightningDataModule):
     def batch(self, step: int, rank: int) -> Batch:
         """The training batch of this step and rank."""
         random = np.random.default_rng([self.seed, step, rank])
-        noise = np.full(self.batch_size, self.noise)
+        noise, weight = np.full(self.batch_size, self.noise), 1.0
         span = math.log(self.budgets[0] / _MARGIN), math.log(self.budgets[-1] * _MARGIN)
         if self.pool is not None:
             rows: Any = random.integers(len(self.pool["channel"]), size=self.batch_size)
@@ -152,10 +156,11 @@ class Channels(lightning.LightningDataModule):
             samples = self._training_draw(scenario, min(max(count, 4), self.batch_size), random)
             noise = variation.wide_noises(samples["channel"], self.power, random)
             low, high = (math.log(bits * self.coefficients) for bits in variation.WIDE_BITS)
-            span = low, high
+            span, weight = (low, high), self.wide_weight
         size = self._coefficients(samples["channel"])
         budget = np.exp(random.uniform(*span, len(noise))) * size / self.coefficients
-        return self._batch(samples, budget, noise, int(random.integers(2**63)))
+        batch = self._batch(samples, budget, noise, int(random.integers(2**63)))
+        return batch._replace(weight=weight)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         """Batches from the trainer's current step on."""

@@ -48,9 +48,7 @@ def backpropagate(
             "no gradient reaches the network's weights from its design; check for detach or "
             'no_grad, or train with gradient="evolution"'
         )
-    # DDP waits for a gradient of every weight, even of one that this step has not used.
-    unused = sum(part.real.sum() for part in _weights(network).values()) * 0
-    return unused - MERITS[objective](se).log().mean(), se.detach().sum(-1).mean()
+    return _zero_of(network) - MERITS[objective](se).log().mean(), se.detach().sum(-1).mean()
 
 
 def estimate(
@@ -85,7 +83,8 @@ def estimate(
                 for part in batch.split(_GROUP)
             ]
     slope, total = (torch.stack(parts).sum(0) for parts in zip(*found, strict=True))
-    return -(slope * values).sum() / len(batch.channel), total / len(batch.channel)
+    loss = _zero_of(network) - (slope * values).sum() / len(batch.channel)
+    return loss, total / len(batch.channel)
 
 
 def _with_weights(
@@ -120,6 +119,11 @@ def _design(call: Callable[..., Any], batch: Batch, **more: Any) -> Design:
 
 def _real_se(design: Design, batch: Batch) -> Tensor:
     return batch.chunk().se(transmit(design))
+
+
+def _zero_of(network: nn.Module) -> Any:
+    """DDP waits for a gradient of every weight, even of one that this step has not used."""
+    return sum(part.real.sum() for part in _weights(network).values()) * 0
 
 
 def _weights(network: nn.Module) -> dict[str, nn.Parameter]:

@@ -116,7 +116,7 @@ class Learner(lightning.LightningModule):
                 loss, se = estimate(self.network, batch, self.pairs, self.nudge, self.objective)
         name = "train/expected_sum_se" if self.gradient == "backprop" else "train/sum_se"
         self.log(name, se.float(), sync_dist=True, batch_size=len(batch.channel))
-        return loss
+        return loss * batch.weight
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         """Lightning judges a last, short epoch only if it is asked to stop."""
