@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from cfquant.core.limits import NO_MPS
 
 Array = Tensor | np.ndarray
 PerSample = float | Array
+Given = TypeVar("Given")
 
 CHANNEL_AXES = ("users", "APs", "antennas")
 PRECODER_AXES = ("APs", "antennas", "users")
@@ -175,7 +176,7 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
-def _unwrapped(value: Any) -> Any:
+def _unwrapped(value: Given) -> Given:
     """A number as `scipy.io.loadmat` gives it, in a 1 × 1 array, as a plain one."""
     return value.item() if isinstance(value, np.ndarray) and value.shape == (1, 1) else value
 

@@ -40,9 +40,10 @@ def anywhere(scenario: Scenario, random: np.random.Generator) -> Scenario:
     side, height = scenario.side * 2 ** random.uniform(-1, 1), scenario.height
     if random.random() < 0.25:
         side, height = height, side / 4
-    sizes = {"users": users, "aps": aps, "antennas": antennas}
     pilots = scenario.pilots and math.ceil(scenario.pilots * users / scenario.users)
-    return dataclasses.replace(scenario, **sizes, side=side, height=height, pilots=pilots)
+    return dataclasses.replace(
+        scenario, users=users, aps=aps, antennas=antennas, side=side, height=height, pilots=pilots
+    )
 
 
 def wide_noises(channel: Tensor, power: float, random: np.random.Generator) -> np.ndarray:
