@@ -166,9 +166,9 @@ def figure(options: argparse.Namespace) -> None:
     figures.draw_curves(axes, curves)
     axes.axhline(yardstick, color="grey", lw=0.8, ls=":")
     axes.annotate(
-        "the yardstick:\nbundles of 2 blocks",
+        "the yardstick:\n2 blocks a bundle",
         (1536, yardstick),
-        (6, -24),
+        (-2, -26),
         textcoords="offset points",
         fontsize="small",
     )
