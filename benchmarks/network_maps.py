@@ -1,12 +1,14 @@
 """Each released network over exact iterations, across sizes, budgets and SNRs.
 
-    python -m benchmarks.network_maps [--out checkpoints]
+    python -m benchmarks.network_maps [--out docs/images/maps]
 
 A sum-rate network's mean sum SE is set against that of `BCD()`. A fair one's geometric mean is set
-against that of 15 fair iterations, over the users that those serve.
+against that of 15 fair iterations, over the users that those serve. A network with a safeguard is
+also mapped alone.
 """
 
 import argparse
+import copy
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -97,6 +99,9 @@ def main() -> None:
         name: cfquant.Unrolled.load(weight_files.released(name) if name in RELEASED else name)
         for name in options.weights
     }
+    for name in [name for name, network in networks.items() if network.safeguard]:
+        networks[f"{name}, alone"] = copy.deepcopy(networks[name])
+        networks[f"{name}, alone"].safeguard = False
     with torch.no_grad():
         found = [ratios(networks, *size) for size in itertools.product(options.sizes, repeat=3)]
     axes = (*[options.sizes] * 3, SNRS, BITS)
@@ -109,7 +114,13 @@ def main() -> None:
             where = tuple(axis[at] for axis, at in zip(axes, index, strict=True))
             print(f"  {cells[index]:.3f} at (K, L, N, dB, bits) = {where}")
         if options.out:
-            draw(name, cells, options.sizes, options.out / f"{Path(name).stem}.png")
+            options.out.mkdir(parents=True, exist_ok=True)
+            draw(
+                name,
+                cells,
+                options.sizes,
+                options.out / f"{Path(name).stem}.png".replace(", ", "-"),
+            )
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from cfquant.core.rows import Rows
 from cfquant.layer import Designer
 from cfquant.ops import plans
 from cfquant.record import Design
+from cfquant.safeguard import safeguarded
 
 LEARNED_PARTS = ("both", "tweaks", "heads")
 LEARNED_OBJECTIVES = ("sum-rate", "fair")  # of the second generation
@@ -51,7 +52,11 @@ class Unrolled(Designer):
         update: "sweep" for the first generation, and "joint" for the second.
         objective: of the second: "sum-rate", the default, or "fair".
         sweeps: of the second: how many of its last layers sweep; by default one.
+        safeguard: of the second, as in the released ones: on problems unlike the paper's, also run
+            15 exact iterations and keep each sample's better design. That takes over twice as long.
     """
+
+    safeguard = False  # for a module that was pickled without it
 
     def __init__(
         self,
@@ -63,12 +68,14 @@ class Unrolled(Designer):
         update: str = "sweep",
         objective: str | None = None,
         sweeps: int | None = None,
+        safeguard: bool = False,
     ) -> None:
         if check_count("layers", layers) > MOST_LAYERS:
             raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
-        second = _is_second(update, objective, sweeps)
+        second = _is_second(update, objective, sweeps, safeguard or None)
         objective = check_choice("objective", objective or "sum-rate", LEARNED_OBJECTIVES)
         super().__init__(int(layers), objective if second else "mse", quantizer, backend, update)
+        self.safeguard = bool(safeguard)
         self.learn = check_choice("learn", learn, LEARNED_PARTS)
         self.sweeps = check_count("sweeps", 1 if sweeps is None else sweeps)
         if self.sweeps > layers:
@@ -115,7 +122,7 @@ class Unrolled(Designer):
         generation, and otherwise of the first. Each has a card in `checkpoints/`.
         """
         name = check_choice("quantizer", quantizer, QUANTIZERS)
-        if _is_second(update or ("joint" if objective else "sweep"), objective, None):
+        if _is_second(update or ("joint" if objective else "sweep"), objective):
             name += "-" + check_choice("objective", objective or "sum-rate", LEARNED_OBJECTIVES)
         return cls.load(weight_files.released(name), backend=backend)
 
@@ -155,7 +162,7 @@ class Unrolled(Designer):
         """As `BCD.forward`, but for narrowband channels and users with one antenna.
 
         `tweaks` (..., layers, 77) replaces what `tweaks()` gives. `softness` is that of
-        `steps.update_bits`, for training by backprop.
+        `steps.update_bits`, for training by backprop. Either one bypasses the safeguard.
         """
         if (bundle, user_antennas, streams) != (None, 1, 1):
             raise ValueError(
@@ -164,12 +171,15 @@ class Unrolled(Designer):
             )
         inputs = as_inputs(channel, budget, locals())
         if tweaks is None:
-            values = self._tweaks(inputs)
+            values = self._tweaks(figures := self._situation(inputs))
         else:
             values = self._restricted(as_option("tweaks", tweaks, inputs.channel, self.layers))
         steered = self._steered(inputs, values)
         if not check_softness(softness) or inputs.bits is not None:
-            return self._design(steered, Rows())
+            design = self._design(steered, Rows())
+            if tweaks is None and self._graph_heads and self.safeguard:
+                return safeguarded(design, inputs, figures, self.objective, self.backend)
+            return design
         plan = self._plan(Rows())._replace(stages=WHOLE & ~FINISH, softness=float(softness))
         found = plans.run(present(steered), plan)
         costs, iterate = (found.pop("objective"),), Iterate(**found)
@@ -184,7 +194,7 @@ class Unrolled(Designer):
         """
         if unknown := keywords.keys() - KEYWORDS.keys():
             raise TypeError(f"tweaks() got an unexpected keyword argument {min(unknown)!r}")
-        return self._tweaks(as_inputs(channel, budget, keywords))
+        return self._tweaks(self._situation(as_inputs(channel, budget, keywords)))
 
     def _steered(self, inputs: Inputs, tweaks: Tensor) -> Inputs:
         inputs = inputs._replace(tweaks=as_option("tweaks", tweaks, inputs.channel, self.layers))
@@ -194,20 +204,22 @@ class Unrolled(Designer):
         return inputs._replace(heads=as_option("heads", heads, inputs.channel, self.layers))
 
     def _settings(self) -> dict[str, Any]:
-        second = ("update", "objective", "sweeps") if self._graph_heads else ()
+        second = ("update", "objective", "sweeps", "safeguard") if self._graph_heads else ()
         return {name: getattr(self, name) for name in ("layers", "quantizer", "learn", *second)}
 
-    def _tweaks(self, inputs: Inputs) -> Tensor:
+    def _situation(self, inputs: Inputs) -> Tensor:
+        describe = situation.wide_situation if self._graph_heads else situation.narrow_situation
+        return describe(inputs)
+
+    def _tweaks(self, figures: Tensor) -> Tensor:
         # In double precision, a sample's tweaks do not depend on the batch or on autocast.
-        second = self._graph_heads
-        figures = (situation.wide_situation if second else situation.narrow_situation)(inputs)
         weight, bias, constant, adaptation = (
             part.to(figures)
             for part in (self.embedding_weight, self.embedding_bias, self.constant, self.adaptation)
         )
         embedding = (figures @ weight + bias).tanh() / math.sqrt(_EMBEDDING)
         values = constant + (embedding @ adaptation.flatten(1)).unflatten(-1, constant.shape)
-        if not second:
+        if not self._graph_heads:
             values = torch.cat([values, self.mixing.to(values).expand(*values.shape[:-1], -1)], -1)
         return self._restricted(values)
 
@@ -221,7 +233,9 @@ class Unrolled(Designer):
         return values * (is_step if self.learn == "tweaks" else ~is_step)
 
 
-def _is_second(update: str, objective: str | None, sweeps: int | None) -> bool:
-    if check_choice("update", update, UPDATES) == "sweep" and (objective, sweeps) != (None, None):
-        raise ValueError('objective and sweeps belong to the second generation: add update="joint"')
+def _is_second(update: str, *own: object) -> bool:
+    if check_choice("update", update, UPDATES) == "sweep" and any(x is not None for x in own):
+        raise ValueError(
+            'objective, sweeps and safeguard are for the second generation: update="joint"'
+        )
     return update == "joint"

@@ -18,6 +18,7 @@ from cfquant.core.tweaks import DIRECT
 from cfquant.files.reading import Reading
 from cfquant.training import Channels, Learner, board
 from cfquant.training.estimator import estimate
+from cfquant.unrolled import RELEASED
 from tests.ddp_probe import Recorder, small_data, trainer
 from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
 
@@ -273,7 +274,7 @@ def test_released_weights_elsewhere(sizes, bits):
     assert released_ratio(channel, bits * channel[0].numel()) > 1.1
 
 
-@pytest.mark.parametrize("name", ["fixed", "matched"])
+@pytest.mark.parametrize("name", RELEASED)
 def test_the_recipes_are_those_of_the_released_weights(name):
     with safetensors.safe_open(weight_files.released(name), "pt") as file:
         used = yaml.safe_load(file.metadata()["recipe"])
