@@ -1,25 +1,23 @@
 # The released second-generation weights for the fixed quantizer and the objective sum-rate.
+# It goes on from fixed-sum-rate-start.yaml by evolution, since backprop stalls on this quantizer.
 #   cfquant train --config train/fixed-sum-rate.yaml --out runs/fixed-sum-rate
 format_version: 1
 model:
-  update: joint
-  layers: 7
-  sweeps: 5
-  quantizer: fixed
+  start: runs/fixed-sum-rate-start/best.safetensors
   objective: sum-rate
-  gradient: backprop
-  softness: 1.4
-  learning_rate: 0.008
+  gradient: evolution
+  learning_rate: 0.004
+  pairs: 2
+  nudge: 0.02
 data:
-  varied: 0.04
-  wide: 0.25
+  varied: 0.08
+  wide: 0.06
   wide_weight: 0.2
-  estimated: 0.05
+  estimated: 0.02
   budgets: [512, 1024, 2048, 4096]
-  batch_size: 96
+  batch_size: 128
   validation_size: 256
-  seed: 0
+  seed: 1
 trainer:
-  max_steps: 2400
+  max_steps: 3000
   limit_train_batches: 300
-  gradient_clip_val: 3.0
