@@ -129,7 +129,7 @@ def test_a_bad_option_spoils_its_sample_alone(name, bad, backend):
         ({"ap_budget": -1}, "at least 0"),
         ({"mask": torch.ones(3, 4)}, r"mask must have shape \(2, 4, 3\)"),
         ({"error_cov": ROOT[..., :1]}, "error_cov must have shape"),
-        ({"objective": "max-min"}, "objective must be one of"),
+        ({"objective": "largest"}, "objective must be one of"),
         ({"budget": None, "bits": torch.ones(4, 3), "ap_budget": 5}, "cannot be honoured"),
     ],
 )

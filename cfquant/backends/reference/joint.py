@@ -22,7 +22,8 @@ def update_jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None = N
     step: Tensor | float = PRICE_STEP
     rows, aps, antennas = channel.shape[-3:]
     # No common scaling of the precoder and the gains helps if Σλ = Σ weight.
-    mean = iterate.weight.sum(-1, keepdim=True) / aps
+    weights = iterate.weight if problem.counted is None else iterate.weight * problem.counted
+    mean = weights.sum(-1, keepdim=True) / aps
     mean = torch.where(mean > guards_for(channel.dtype, antennas).negligible, mean, 1.0)
     if tweaks is not None:
         mean, odds = mean * tweaks.damping.exp2(), odds * tweaks.loading[..., None].exp2()
