@@ -65,7 +65,17 @@ def quick_works() -> dict[str, Work]:
     def se(channel: torch.Tensor, design: cfquant.Design) -> torch.Tensor:
         return cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=SCENARIO.noise)
 
+    def second(quantizer: str) -> Work:
+        released = cfquant.Unrolled.pretrained(quantizer, update="joint")
+        return torch.no_grad()(lambda: released(channel, BUDGET, **LEVELS)), 1024
+
+    band, joint = SCENARIO.draw_band(32, seed=0), cfquant.BCD(10, update="joint")
     return design_and_rzf() | {
+        "second matched": second("matched"),
+        "second fixed": second("fixed"),
+        "joint": (lambda: joint(channel, BUDGET, **LEVELS), 1024),
+        "bundle": (lambda: layer(band, BUDGET, bundle=48, **LEVELS), 64),
+        "joint bundle": (lambda: joint(band, BUDGET, bundle=48, **LEVELS), 64),
         "single": (lambda: [layer(one, BUDGET, **LEVELS) for one in channel[:64, None]], 64),
         "network": (torch.no_grad()(lambda: network(channel, BUDGET, **LEVELS)), 1024),
         "design 256": (lambda: layer(few, BUDGET, **LEVELS), 256),
