@@ -28,6 +28,7 @@ from cfquant.unrolled import RELEASED
 SIZES, BITS, SNRS = (1, 4, 16, 64), (0.25, 1.0, 2.0, 8.0), (-10, 10, 40, 70)
 _COEFFICIENTS = 2**14  # in each cell, so a large network has few samples, but many users in each
 _MOST_SAMPLES = 256
+_MOST_WORK = 2**26  # K = N = 64 with L ≥ 16 would take half an hour
 
 
 def ratios(
@@ -35,6 +36,8 @@ def ratios(
 ) -> dict[str, Tensor]:
     """For each network (SNRs, bits) at one size; NaN where the exact iterations send nothing."""
     size = users * aps * antennas
+    if size * min(users, antennas) ** 2 > _MOST_WORK:
+        return {name: torch.full((len(SNRS), len(BITS)), math.nan) for name in networks}
     count = min(max(_COEFFICIENTS // size, 1), _MOST_SAMPLES)
     channel = cfquant.Scenario(users=users, aps=aps, antennas=antennas).draw(count, seed=11)[:, 0]
     # The SNR is the users' mean, in dB, of what all APs together deliver at full power.
@@ -67,7 +70,7 @@ def draw(name: str, cells: np.ndarray, sizes: Sequence[int], path: Path) -> None
     table = cells.transpose(0, 1, 3, 2, 4).reshape(len(sizes), len(sizes) * len(SNRS), -1)
     figure = Figure(figsize=(12, 10), layout="constrained")
     goal = "15 fair iterations, geometric mean" if "fair" in name else "BCD(), mean sum SE"
-    figure.suptitle(f"{name} over {goal}. Blank: nothing fits the budget.")
+    figure.suptitle(f"{name} over {goal}\nBlank: nothing fits, or not run (K = N = 64 with L ≥ 16)")
     rows = [f"L = {aps}, {snr} dB" for aps, snr in itertools.product(sizes, SNRS)]
     columns = [f"{bits:g}\n" + f"N = {n}" * (bits == BITS[1]) for n in sizes for bits in BITS]
     panels = figure.subplots(math.ceil(len(sizes) / 2), 2, squeeze=False).flat

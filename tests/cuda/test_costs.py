@@ -8,7 +8,7 @@ import cfquant
 from benchmarks import gpu_report, ptx
 from benchmarks.launches import launches
 from cfquant.backends.kernel import gpu
-from cfquant.training.data import _vary
+from cfquant.training.variation import nearby
 from tests.cuda.conftest import needs_gpu
 from tests.options import with_options
 from tests.ptx import toolkit
@@ -55,7 +55,7 @@ def test_the_launcher_adds_no_operator(driver):
 
 def test_training_over_varied_sizes_needs_few_kernels():
     random, classes = np.random.default_rng(0), set()
-    scenarios = {_size(_vary(cfquant.Scenario(), random)) for _ in range(300)}
+    scenarios = {_size(nearby(cfquant.Scenario(), random)) for _ in range(300)}
     for size in scenarios:
         call = ptx.plain_call("forward", torch.ones(1, *size, dtype=torch.complex64))
         classes.add(tuple(gpu.known_words(call).items()))
