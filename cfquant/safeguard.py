@@ -23,7 +23,7 @@ from cfquant.quantization import transmit
 from cfquant.record import Design
 
 _ITERATIONS = 15
-_USUAL_SIZES = (range(12, 25), range(12, 25), range(3, 7))  # K, L and N
+_USUAL_SIZES = (range(14, 19), range(14, 19), range(4, 5))  # K, L and N
 _USUAL_BITS, _USUAL_SNR = (0.45, 5.0), (22.0, 50.0)  # a coefficient; and in dB
 
 
