@@ -7,6 +7,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 endif
 INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
+# With no bytecode, each of the many processes that tests start would compile PyTorch's sources.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install paper test test-cuda lint format bench
 

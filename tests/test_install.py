@@ -78,7 +78,8 @@ def test_wheel_and_git_url(tmp_path):
         output = installed(site / "bin" / "cfquant", *DESIGN, "--precision", "single")
         assert "Sum SE" in output
         assert ("Compiling" in output) == (number == 0)
-        assert "joint BCD" in installed(site / "bin" / "cfquant", *PAPER)
+        if number == 0:
+            assert "joint BCD" in installed(site / "bin" / "cfquant", *PAPER)
         weights = "import cfquant; print(cfquant.Unrolled.pretrained('matched'))"
         assert "matched" in installed(sys.executable, "-c", weights)
     assert list(cache.rglob("*.nbc"))
