@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cfquant import steps
 from cfquant.backends.reference import loop
-from cfquant.backends.reference.start import first_iterate, rzf_columns
+from cfquant.backends.reference.start import equal_power_rzf, first_iterate, rzf_columns
 from cfquant.backends.reference.users import cost, update_gains
 from cfquant.core.arguments import CHANNEL_AXES, Array, PerSample, as_complex, check_count
 from cfquant.core.bundles import middles
@@ -93,7 +93,7 @@ def uniform_rzf(
     `rows` may be `bundle`, `user_antennas` and `streams`. As in practice, a bundle's precoder is
     made for its middle subcarrier, and a user's streams for its channel's strongest modes.
     """
-    return _closed_form(_equal_power_rzf, channel, budget, power, noise, rows)
+    return _closed_form(equal_power_rzf, channel, budget, power, noise, rows)
 
 
 def maximum_ratio(
@@ -187,11 +187,6 @@ def _closed_form(
     iterate = update_gains(problem, first_iterate(problem, rule(problem.channel)), "mse")
     results = loop.finish(problem, iterate, cost(problem, iterate, "mse").unsqueeze(-1))
     return as_design(results._asdict(), inputs, rows, "fixed")
-
-
-def _equal_power_rzf(channel: Tensor) -> Tensor:
-    columns = rzf_columns(channel)
-    return columns / per_sample(nonzero(abs2(columns).sum((-2, -1)).amax(-1)).sqrt(), 3)
 
 
 def _maximum_ratio(channel: Tensor) -> Tensor:

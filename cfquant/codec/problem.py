@@ -25,9 +25,9 @@ from cfquant.core.arguments import (
     user_noises,
 )
 from cfquant.core.normalization import Scales
+from cfquant.core.rows import BAND_AXES
 from cfquant.core.tensors import finite_samples, nonzero, per_sample, positive
 
-BAND_AXES = ("subcarriers", *CHANNEL_AXES)
 OBJECTIVES = ("sum-rate", "fair", "max-min")
 _MOST_EFFORT = 1000
 _MOST_AMPLITUDE = 1e15  # at power = noise = 1: an SNR of 300 dB

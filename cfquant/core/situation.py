@@ -66,8 +66,8 @@ def _link_norms(inputs: Inputs) -> Tensor:
 
 def _mean_level(inputs: Inputs, norms: Tensor) -> Tensor:
     """The users' mean of norm²·power/noise, in dB."""
-    reached, wide = positive(norms), torch.float64
-    level = norms.where(reached, 1).to(wide).log10().sum(-1) / nonzero(reached.sum(-1))
+    reached = positive(norms)
+    level = norms.where(reached, 1).double().log10().sum(-1) / nonzero(reached.sum(-1))
     power, noise = (
         levels.where(positive(levels), 1).log10() for levels in (inputs.power, inputs.noise)
     )

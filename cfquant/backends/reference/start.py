@@ -9,7 +9,7 @@ from cfquant.core.constants import C_Q, ETA_MAX, MAX_BITS
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
 from cfquant.core.sinr import radiate
-from cfquant.core.tensors import cholesky_solve, nonzero, per_sample, real_dtype, unit
+from cfquant.core.tensors import abs2, cholesky_solve, nonzero, per_sample, real_dtype, unit
 from cfquant.quantizer.distortion import bits_of_odds, odds_of_bits
 
 
@@ -24,6 +24,12 @@ def rzf_columns(channel: Tensor) -> Tensor:
     rounding = 4 * users * sys.float_info.epsilon * gram.diagonal(dim1=-2, dim2=-1).real.detach()
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(rounding.clamp(min=users / aps))).L
     return unit(cholesky_solve(factor, rows).mH, (-2,)).unflatten(-2, (aps, antennas))
+
+
+def equal_power_rzf(channel: Tensor) -> Tensor:
+    """Those columns, times the one factor at which the most loaded AP meets its limit."""
+    columns = rzf_columns(channel)
+    return columns / per_sample(nonzero(abs2(columns).sum((-2, -1)).amax(-1)).sqrt(), 3)
 
 
 def start(problem: Problem) -> Iterate:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.start import rzf_columns
+from cfquant.backends.reference.start import equal_power_rzf
 from cfquant.codec.problem import Problem
 from cfquant.core.bundles import counted_entries, in_bundles, middles
 from cfquant.core.tensors import abs2, nonzero
@@ -70,5 +70,4 @@ def middle_rzf(problem: Problem, bundle: int) -> Tensor:
         directions = torch.linalg.eigh(blocks @ blocks.mH)[1].flip(-1)[..., : streams // users]
         gains = (directions.mH @ blocks).flatten(-3, -2).unflatten(-1, (aps, antennas))
     allowed = problem.allowed.unsqueeze(1)
-    columns = rzf_columns(gains * allowed.mT.unsqueeze(-1))
-    return columns / nonzero(abs2(columns).sum((-2, -1)).amax(-1)).sqrt()[..., None, None, None]
+    return equal_power_rzf(gains * allowed.mT.unsqueeze(-1))
