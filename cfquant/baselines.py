@@ -14,8 +14,9 @@ from cfquant.backends.reference.users import cost, update_gains
 from cfquant.core.arguments import CHANNEL_AXES, Array, PerSample, as_complex, check_count
 from cfquant.core.bundles import middles
 from cfquant.core.combining import combined
-from cfquant.core.constants import MAX_BITS, RATE_FLOOR
+from cfquant.core.constants import MAX_BITS
 from cfquant.core.normalization import normalize
+from cfquant.core.objectives import rate_objective
 from cfquant.core.options import Inputs, allowed_branches
 from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.core.tensors import abs2, nonzero, per_sample
@@ -242,12 +243,9 @@ def _merit(se: Tensor, inputs: Inputs, rows: Rows, objective: str) -> Tensor:
     """What `strongest_aps` maximizes, for each sample or bundle."""
     if rows.subcarriers is not None:
         se = torch.stack([part.mean(-2) for part in se.split(rows.bundle, -2)], -2)
-    weights = torch.ones_like(se)
-    if inputs.priority is not None:
-        weights = inputs.priority[..., :: rows.streams][..., : se.shape[-1]]
-    if objective == "max-min":
-        return torch.where(weights > 0, se / weights, math.inf).amin(-1)
-    return (weights * ((se + RATE_FLOOR).log() if objective == "fair" else se)).sum(-1)
+    priority = inputs.priority
+    priority = None if priority is None else priority[..., :: rows.streams][..., : se.shape[-1]]
+    return rate_objective(objective).merit(se, priority)
 
 
 def _flat_maps(inputs: Inputs, rows: Rows) -> Iterator[Tensor]:

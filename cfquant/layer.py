@@ -9,8 +9,9 @@ from cfquant.core.arguments import Array, PerSample, check_choice, check_count
 from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
 from cfquant.core.fields import present
 from cfquant.core.options import KEYWORDS, Inputs
-from cfquant.core.plan import WHOLE, Plan, is_floored
+from cfquant.core.plan import ROUND, WHOLE, Plan, is_floored
 from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
+from cfquant.core.shaping import USUAL_BREADTH, check_breadth
 from cfquant.ops import bcd, plans
 from cfquant.record import Design, as_design
 
@@ -18,7 +19,12 @@ from cfquant.record import Design, as_design
 class Designer(nn.Module):
     """What `BCD` and `Unrolled` share, which is everything but the tweaks."""
 
-    update, sweeps = "sweep", 1  # for a module that was pickled without them
+    update, sweeps, passes, breadth = (
+        "sweep",
+        1,
+        0,
+        USUAL_BREADTH,
+    )  # for a module that was pickled without them
 
     def __init__(
         self, iterations: int, objective: str, quantizer: str, backend: str, update: str
@@ -45,6 +51,7 @@ class Designer(nn.Module):
         priority: Array | None = None,
         mask: Array | None = None,
         error_cov: Array | None = None,
+        antenna_power: PerSample | None = None,
         bundle: int | None = None,
         user_antennas: int = 1,
         streams: int = 1,
@@ -67,6 +74,8 @@ class Designer(nn.Module):
             mask: (..., L, K) bool, true where an AP may serve a user.
             error_cov: (..., K, L, N, N), E[eᴴe] for the row e = (H − channel)[k, l], if `channel`
                 is an estimate. Errors are taken to be uncorrelated between APs.
+            antenna_power: a further limit on each antenna, in the unit of `power`, a number or
+                (..., L, N). It holds for what `transmit` radiates.
             bundle: how many subcarriers of a band (..., F, K, L, N) share one precoder. The
                 design's last sample axis then runs over the bundles, of which the last may be
                 short. `budget` is each bundle's, and `power` and `noise` each subcarrier's. An
@@ -80,31 +89,36 @@ class Designer(nn.Module):
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample
             with a bad value in any tensor gets NaN, and the other samples are not affected.
         """
-        if user_antennas != 1:
+        if user_antennas != 1 or antenna_power is not None or (self.passes and bundle is not None):
             return self._step_by_step(channel, budget, locals())
         return self._design(*as_rows(channel, budget, locals()))
 
     def _plan(self, rows: Rows) -> Plan:
         joints = self.iterations - self.sweeps if self.update == "joint" else 0
         plan = Plan(WHOLE, self.iterations, self.backend, self.objective, 0.0, joints, rows.bundle)
-        return plan._replace(floored=is_floored(self.objective, self.quantizer))
+        plan = plan._replace(floored=is_floored(self.objective, self.quantizer))
+        if not self.passes:
+            return plan
+        passes = {"passes": self.passes, "breadth": self.breadth, "grid": self.quantizer}
+        return plan._replace(stages=WHOLE | ROUND, **passes)
 
     def _design(self, inputs: Inputs, rows: Rows) -> Design:
         plan = self._plan(rows)
-        public = (
-            not (plan.joints or plan.floored) and inputs.entries is None and inputs.heads is None
-        )
+        plain = not (plan.joints or plan.floored or plan.passes)
+        public = plain and inputs.entries is None and inputs.heads is None
         results = plans.run(present(inputs), plan, bcd.call if public else None)
         return as_design(results, inputs, rows, self.quantizer)
 
     def _step_by_step(self, channel: Array, budget: PerSample | None, keywords: Any) -> Design:
-        """The fused loop has no combiners, so it is left between the rounds."""
+        """For what the fused loop lacks: combiners, antennas' prices, and a whole bundle's SE."""
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
         problem = {name: keywords[name] for name in (*KEYWORDS, *ROW_KEYWORDS)}
         state, joints = steps.start(channel, budget, **own, **problem), self._plan(Rows()).joints
         for t in range(self.iterations):
             update = steps.update_jointly if t < joints else steps.update_precoder
             state = steps.update_bits(update(steps.update_gains(state)))
+        for _ in range(self.passes):
+            state = steps.round_precoder(state, breadth=self.breadth)
         return steps.finish(state)
 
 
@@ -118,10 +132,13 @@ class BCD(Designer):
         objective: "mse" (the paper's sum MSE), "sum-rate", "fair" (the sum of log rates), or
             "max-min" (the least rate over its user's priority).
         quantizer: "fixed" or "matched". It is noted in the record for `transmit`, and changes
-            the design only for "max-min".
+            the design only with `passes` or for "max-min".
         backend: "kernel" (CPU and CUDA), "torch" (any device), or "auto" for the first that runs.
         update: "sweep" for the paper's, one AP after another. With "joint", all iterations but the
             last update all APs at once, which converges in far fewer.
+        passes: of shaped rounding after the iterations, as in `steps.round_precoder`. With 0, each
+            coefficient is rounded alone, as in the paper. Eight get most of the gain.
+        breadth: how many phases each pass tries for a stream.
     """
 
     def __init__(
@@ -132,11 +149,15 @@ class BCD(Designer):
         quantizer: str = "fixed",
         backend: str = "auto",
         update: str = "sweep",
+        passes: int = 0,
+        breadth: int = USUAL_BREADTH,
     ) -> None:
         super().__init__(
             check_count("iterations", iterations), objective, quantizer, backend, update
         )
+        self.passes, self.breadth = check_count("passes", passes, 0), check_breadth(breadth)
 
     def extra_repr(self) -> str:
-        names = ("iterations", "objective", "quantizer", "backend", "update")
+        names: tuple[str, ...] = ("iterations", "objective", "quantizer", "backend", "update")
+        names += ("passes", "breadth") if self.passes else ()
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)

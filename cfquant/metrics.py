@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from cfquant.core.antenna_limits import demand
 from cfquant.core.arguments import (
     CHANNEL_AXES,
     PRECODER_AXES,
@@ -124,7 +125,11 @@ def _radiated(design: Design, precoder: Tensor) -> tuple[Tensor, Tensor, Tensor]
         None if design.gate is None else branches(design.gate, 0.0),
         design.quantizer,
     )
-    load = (abs2(mean) + variance).sum((-2, -1), keepdim=True).clamp(min=1)  # the APs' power limit
+    shares = design.antenna_power
+    if shares is not None:
+        shares = only_valid(valid, shares, 1.0).clamp(max=1e300) / amplitude[..., 0].square()
+    load = demand((abs2(mean) + variance).sum(-1), shares).amax(-1).clamp(min=1)
+    load = per_sample(load, 2).to(variance.dtype)
     return mean / load.sqrt(), variance / load, only_valid(valid, amplitude, math.nan)
 
 

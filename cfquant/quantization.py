@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.core.antenna_limits import within_antenna_power
 from cfquant.core.arguments import (
     PRECODER_AXES,
     Array,
@@ -31,13 +32,14 @@ from cfquant.record import Design, check_design
 def transmit(design: Design, quantizer: str | None = None) -> Tensor:
     """The precoder (..., L, N, K) that is really radiated for a design.
 
-    This is `quantize` with the design's bits and power, and by default its quantizer. A soft
-    design is refused.
+    This is `quantize` with the design's bits and power, and by default its quantizer. An AP
+    is also scaled down if one of its antennas is over `antenna_power`. A soft design is refused.
     """
     check_design(design)
     chosen = design.quantizer if quantizer is None else quantizer
     power = design.power if design.ap_power is None else None
-    return _send(design.precoder, design.bits, power, design.ap_power, chosen, design.variance)
+    sent = _send(design.precoder, design.bits, power, design.ap_power, chosen, design.variance)
+    return within_antenna_power(sent, design.antenna_power)
 
 
 def quantize(

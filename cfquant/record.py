@@ -18,7 +18,8 @@ class Design:
     """A precoder and its bits, for K users, L APs and N antennas an AP.
 
     Attributes:
-        precoder: (..., L, N, K) complex, before quantization, in √(unit of power).
+        precoder: (..., L, N, K) complex, before quantization, in √(unit of power). After shaped
+            rounding it lies on the quantizer's grid already.
         gain: (..., K), the last iteration's receive gains β, in 1/√(unit of power).
         eta: (..., L, K), the distortion that the design assumes; c_q where there are no bits.
         bits: (..., L, K) int64, bits for each real dimension, 0 to 12.
@@ -27,9 +28,10 @@ class Design:
         quantizer: "fixed" or "matched"; what `transmit` uses unless told otherwise.
         ap_power: (..., L), if the APs have limits of their own.
         variance: (..., L, K), if the "matched" quantizer is to keep these variances in place of
-            the branches' mean squares, as after `error_feedback`. In the unit of power.
+            the branches' mean squares, as after shaped rounding. In the unit of power.
         gate: (..., L, K), only in a *soft* design: the probability that each branch is sent.
             `precoder` is then the mean over that chance. It serves `expected_se` alone.
+        antenna_power: (..., L, N), if the antennas have limits of their own.
 
     In a band, the last sample axis runs over the bundles, and `gain` is the mean of |β| over the
     subcarriers. With several streams a user, K counts streams.
@@ -47,6 +49,7 @@ class Design:
     ap_power: Tensor | None = None
     variance: Tensor | None = None
     gate: Tensor | None = None
+    antenna_power: Tensor | None = None
 
     __iter__ = None  # fields may be added, so it cannot be unpacked
 
@@ -81,7 +84,12 @@ def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str) -> D
     """The record for a back end's results."""
     results = results | {"gain": rows.over_subcarriers(results["gain"], inputs)}
     power = inputs.power if inputs.ap_power is None else inputs.ap_power.amax(-1)
-    return Design(**results, power=power, quantizer=quantizer, ap_power=inputs.ap_power)
+    units = results.pop("best_units", None)
+    if units is not None and quantizer == "matched":
+        limits = inputs.power.unsqueeze(-1) if inputs.ap_power is None else inputs.ap_power
+        results["variance"] = 2 * units.detach().square() * limits.detach().unsqueeze(-1)
+    own = {"ap_power": inputs.ap_power, "antenna_power": inputs.antenna_power}
+    return Design(**results, **own, power=power, quantizer=quantizer)
 
 
 def check_design(design: object, *, soft_too: bool = False) -> None:

@@ -15,12 +15,12 @@ from cfquant.core.constants import RATE_FLOOR
 from cfquant.core.fields import present
 from cfquant.core.options import Inputs
 from cfquant.core.plan import WHOLE, Plan
+from cfquant.core.rows import Rows
 from cfquant.core.tensors import per_sample
-from cfquant.metrics import spectral_efficiency
 from cfquant.ops import bcd, plans
 from cfquant.ops.dispatch import is_unobserved
-from cfquant.quantization import transmit
 from cfquant.record import Design
+from cfquant.verdicts import real_se
 
 _ITERATIONS = 15
 _USUAL_SIZES = (range(14, 19), range(14, 19), range(4, 5))  # K, L and N
@@ -40,7 +40,9 @@ def safeguarded(
     found: dict[str, Any] = plans.run(present(rest), plan, bcd.call)
     del found["objective"]  # the record keeps the network's, which has one entry for each layer
     with torch.no_grad():
-        ours, theirs = (_se(one, inputs) for one in (design, dataclasses.replace(design, **found)))
+        ours, theirs = (
+            real_se(one, inputs, Rows()) for one in (design, dataclasses.replace(design, **found))
+        )
         lead = theirs - ours
         if objective == "fair":  # for the users whom the exact design serves
             lead = ((theirs + RATE_FLOOR) / (ours + RATE_FLOOR)).log() * (theirs > 0)
@@ -56,9 +58,3 @@ def _is_doubtful(inputs: Inputs, figures: Tensor) -> Tensor:
     usual = all(size in span for size, span in sizes) and all(x is None for x in untrained)
     bits, snr = (figures[..., 0] + 1).exp2(), 40 + 15 * figures[..., 1]
     return (bits != bits.clamp(*_USUAL_BITS)) | (snr != snr.clamp(*_USUAL_SNR)) | (not usual)
-
-
-def _se(design: Design, inputs: Inputs) -> Tensor:
-    noises = inputs.noise.unsqueeze(-1).expand(design.gain.shape)
-    noises = noises if inputs.user_noise is None else noises * inputs.user_noise
-    return spectral_efficiency(inputs.channel, transmit(design), user_noise=noises)

@@ -153,6 +153,7 @@ class Unrolled(Designer):
         priority: Array | None = None,
         mask: Array | None = None,
         error_cov: Array | None = None,
+        antenna_power: PerSample | None = None,
         bundle: int | None = None,
         user_antennas: int = 1,
         streams: int = 1,
@@ -169,6 +170,8 @@ class Unrolled(Designer):
                 "an Unrolled is trained for single subcarriers and users with one antenna, so it "
                 'cannot honour bundle, user_antennas or streams; use BCD(update="joint")'
             )
+        if antenna_power is not None:
+            raise ValueError("an Unrolled cannot honour antenna_power; use BCD")
         inputs = as_inputs(channel, budget, locals())
         if tweaks is None:
             values = self._tweaks(figures := self._situation(inputs))

@@ -13,7 +13,6 @@ if __name__ == "__main__":
     if part == "codec":
         cfquant.compress(channel, 9, power=1, noise=1)
         cfquant.compress_band(channel[None], 9, power=1, noise=1)
-        cfquant.oran.design(channel[None], width=4, power=1, noise=1)
-        cfquant.pack(cfquant.error_feedback(channel, design, noise=1))
+        cfquant.pack(design)
     else:
         design.objective.sum().backward()

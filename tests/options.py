@@ -25,6 +25,7 @@ def _values(channel, budget):
         "ap_budget": {"ap_budget": budget / aps * (0.6 + uniform(*samples, aps, seed=5))},
         "priority": {"priority": 0.2 + 2 * uniform(*samples, users, seed=6)},
         "mask": {"mask": uniform(*samples, aps, users, seed=7) < 0.7},
+        "antenna_power": {"antenna_power": (0.5 + uniform(*samples, aps, antennas)) / antennas},
         "error_cov": {"error_cov": 0.002 * root.mH @ root},
     }
 

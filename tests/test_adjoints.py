@@ -135,7 +135,7 @@ def outputs_and_gradients(given, plan):
         given["received"] = radiate(channel, given["precoder"])
     outputs, loss, table = plans.run(given, plan), 0, outputs_of(plan.stages)
     for seed, (name, output) in enumerate(outputs.items()):
-        if name not in ("bits", "multipliers") and output.numel():
+        if table[name].differentiable and output.numel():
             if "entries" in given and "rows" in table[name].axes:  # the others are left alone
                 counted = torch.arange(output.shape[1]) < 3 * given["entries"].unsqueeze(-1)
                 output = output * per_sample(counted, output.ndim - 2)

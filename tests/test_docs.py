@@ -32,6 +32,7 @@ def test_notebook(name, tmp_path, monkeypatch):
         "README.md",
         "docs/api.md",
         "docs/steps.md",
+        "docs/rounding.md",
         "docs/codec.md",
         "docs/oran.md",
         "docs/commands.md",

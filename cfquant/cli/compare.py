@@ -28,12 +28,20 @@ _FOR_BYTES = (
     "bcd+matched",
     "bcd+sum-rate",
     "learned",
-    "bcd+feedback",
+    "shaped",
     "codec",
     "strongest-aps+sum-rate+matched",
     "wmmse",
 )
-_FOR_BUNDLES = ("bcd", "bcd+middle", "bcd+sum-rate+joint", "uniform-rzf", "wmmse", YARDSTICK)
+_FOR_BUNDLES = (
+    "bcd",
+    "bcd+middle",
+    "bcd+sum-rate+joint",
+    "shaped+joint",
+    "uniform-rzf",
+    "wmmse",
+    YARDSTICK,
+)
 _FOR_BLOCKS = (YARDSTICK, "oran", "band-codec")
 
 
@@ -41,7 +49,9 @@ def run(options: argparse.Namespace) -> None:
     """Measure, print and save."""
     check_folder("--out", options.out)
     names = options.methods or _usual_methods(options)
-    methods = {printable(name): Method.parse(name, options.quantizer) for name in names}
+    methods = {
+        printable(name): Method.parse(name, options.quantizer, options.passes) for name in names
+    }
     bands = bool(options.bundle or options.block_bytes)
     bands |= any(method.entry.whole_band for method in methods.values())
     if bands and options.bytes:

@@ -11,6 +11,7 @@ from torch import Tensor
 from cfquant import oran
 from cfquant.cli import common
 from cfquant.cli.exports import is_capture
+from cfquant.core.antenna_limits import within_antenna_power
 from cfquant.core.atomic import check_output
 from cfquant.core.limits import check_band, check_network, check_samples, samples_at_once
 from cfquant.files import results
@@ -18,7 +19,14 @@ from cfquant.files.containers import open_variables
 from cfquant.files.reading import flag, stored_count
 from cfquant.files.stored import Variables
 from cfquant.studies.oran_files import read_weights, weight_arrays, weight_settings, weight_shape
-from cfquant.studies.packet_files import BAND_SCHEME, agreement, packet_shape, read_packets, rows_of
+from cfquant.studies.packet_files import (
+    BAND_SCHEME,
+    agreement,
+    antenna_limit,
+    packet_shape,
+    read_packets,
+    rows_of,
+)
 from cfquant.studies.problems import COUNTS
 
 _OFF_THE_WIRE = ("antennas", "power", "full_scale", "per_prb")
@@ -84,13 +92,15 @@ def _packets(variables: Variables) -> _Decoding:
     samples, *bundles, aps = packet_shape(variables)
     band = [agreed.subcarriers or 1] if agreed.scheme == BAND_SCHEME else bundles
     shape = (*band, aps, agreed.antennas, agreed.columns)
+    each = antenna_limit(variables)
 
     def parts(windows: Iterator[slice]) -> Iterator[tuple[Tensor, int]]:
         position = 0
         for rows in windows:
             sizes = lengths.read((rows, *[slice(None)] * (len(lengths.shape) - 1))).astype(np.int64)
             packets = read_packets(variables, position, sizes.reshape(-1, aps))
-            yield agreed.decoded(packets, powers).reshape(-1, *shape), int(sizes.sum())
+            radiated = within_antenna_power(agreed.decoded(packets, powers), each)
+            yield radiated.reshape(-1, *shape), int(sizes.sum())
             position += int(sizes.sum())
 
     what = f"{math.prod(bundles) * aps} packets ({agreed.scheme})"

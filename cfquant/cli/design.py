@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     """Design, report and save."""
     method = _method(options)
     in_bytes = options.budget is None and method.entry.output != "precoder"
-    packed = in_bytes or options.packets or bool(options.plot_summary)
+    packed = in_bytes or options.packets or bool(options.plot_summary or method.passes)
     _check_outputs(options, method, packed)
     exports = Exports(options, method, common.input_files(options))
     bands = bool(options.bundle) or options.block_bytes is not None or method.entry.whole_band
@@ -91,6 +91,7 @@ def _method(options: argparse.Namespace) -> Method:
         options.middle,
         options.width,
         options.bundle if METHODS[kind].has_width else None,
+        options.passes,
     )
     if options.bundle and method.entry.output == "band packets":
         raise ValueError(f"the method {kind} chooses its own bundles, so it takes no --bundle")
@@ -156,6 +157,7 @@ def _settings(options: argparse.Namespace, source: Source, method: Method) -> di
         "design_objective": method.objective,
         "iterations": method.iterations,
         "update": method.update,
+        "passes": method.passes or None,
         "feedback": method.feedback,
         "trusting": method.trusting,
         "middle": method.middle or None,

@@ -139,6 +139,7 @@ class Findings:
             method.kind + (f" for {method.objective}" if method.objective else ""),
             method.update and f"{method.update} update",
             method.quantizer and f"{method.quantizer} quantizer",
+            method.passes and f"{method.passes} passes of shaped rounding",
             method.feedback and f"error feedback for {method.feedback_objective}",
             method.width and f"{method.width} bits",
             self.grid or (self.options.bundle and f"bundles of {self.options.bundle} subcarriers"),

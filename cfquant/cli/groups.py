@@ -41,7 +41,7 @@ def add_problem(parser: argparse.ArgumentParser, required: bool, caps: bool = Tr
     if caps:
         add("--ap-budget", **each, help="a cap on N·Σ bits for each AP's link")
         add("--ap-bytes", **each, help="a cap on each link's real bytes, for a sample or a band")
-    add("--antenna-power", type=power, help="for O-RAN weights, a further limit on each antenna")
+    add("--antenna-power", type=power, help="a further limit on each antenna")
     add("--priority", **each, help="each user's weight in the objective")
     add("--mask", type=as_typed, metavar="ARRAY", help="not 0 where an AP may serve a user")
     add("--mask-axes", metavar="PATTERN", help='default: "ap user", after any sample axes')

@@ -10,9 +10,10 @@ from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAM
 from cfquant.cli.values import amount, factor, path, power, rate, whole
 from cfquant.core import limits
 from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
-from cfquant.studies.registry import FORMATS, METHODS, MODIFIERS
+from cfquant.studies.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
 
 _WIDTH, _FULL_SCALE = whole(2, 16), whole(1, 2**15)
+_PASSES = whole(0, 100_000)
 _IN_BLOCKS = "for a band: real bytes for each resource block, all APs together"
 
 
@@ -66,7 +67,8 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--update", choices=UPDATES, help="of the precoder (default: sweep, the paper's)")
     add("--iterations", type=ITERATIONS, help="default: 15; for wmmse, 100")
     add("--weights", type=path, metavar="FILE", help="a network from `cfquant train`")
-    add("--feedback", action="store_true", help="steer rounding errors away from the users")
+    add("--passes", type=_PASSES, help="of shaped rounding, which also makes packets; try 8 (0)")
+    add("--feedback", action="store_true", help="20 such passes, after any method")
     add("--trusting", action="store_true", help="design from the estimate, without --error-cov")
     add("--middle", action="store_true", help="design from each bundle's middle subcarrier alone")
     add("--width", type=_WIDTH, metavar="BITS", help="of O-RAN's mantissas, from 2 to 16")
@@ -107,6 +109,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("--bytes", type=BYTES, nargs="+", help="real bytes, which every method's packets must fit")
     add("--block-bytes", type=amount, nargs="+", metavar="BYTES", help=_IN_BLOCKS)
     group.add_argument("--quantizer", choices=QUANTIZERS, help="for all methods (fixed)")
+    group.add_argument("--passes", type=_PASSES, help="of shaped rounding, for bcd and shaped")
     group.add_argument(
         "--by-iteration", action="store_true", help="also stop methods early, and plot that"
     )
@@ -201,6 +204,7 @@ def _paper(parser: argparse.ArgumentParser) -> None:
     )
     add("--budget", type=amount, default=4096, help="Btot in the second figure (4096)")
     add("--iterations", type=ITERATIONS, default=15, help="of the iterative methods (15)")
+    add("--passes", type=_PASSES, default=USUAL_PASSES, help="of the shaped rounding (8)")
     add("--seed", type=SEED, default=0, help="of the channels (0)")
     add = parser.add_argument_group("output").add_argument
     add("--out", type=path, default="results/paper", metavar="DIR", help="default: %(default)s")

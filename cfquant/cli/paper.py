@@ -26,6 +26,7 @@ def run(options: argparse.Namespace) -> None:
         options.realizations,
         options.seed,
         options.iterations,
+        options.passes,
         common.device_of(options),
         common.dtype_of(options),
     )

@@ -7,7 +7,7 @@
 | `search` | the rounding of one stream, on any grid |
 | `downlink`, `weighting`, `rounding` | one subcarrier: what users receive, and WMMSE's weights |
 | `contents`, `costs`, `sharing` | the packets' contents and lengths, and how the bytes are shared |
-| `encoder`, `settling`, `moves` | `compress`; `feedback` is the same for the paper's grids |
+| `encoder`, `settling`, `moves` | `compress` |
 | `short_packets` | packets of a byte or two, for the smallest blocks |
 | `band` | all that for the bundles of a band |
 """

@@ -1,4 +1,4 @@
-"""Packets and error feedback, as users call them. All of it runs on the CPU, with no gradients."""
+"""Packets and error feedback, as users call them. None of it has gradients."""
 
 import dataclasses
 import math
@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant import steps
 from cfquant.codec import model, reading
 from cfquant.codec.links import check_block, check_link, nested
 from cfquant.codec.problem import Problem, as_problem, check_effort, refuse_bad_samples
+from cfquant.core.antenna_limits import within_antenna_power
 from cfquant.core.arguments import (
     CHANNEL_AXES,
     Array,
@@ -18,18 +20,21 @@ from cfquant.core.arguments import (
     as_complex,
     check_choice,
     check_count,
+    each_of,
     over_samples,
 )
 from cfquant.core.constants import MAX_BITS, QUANTIZERS
 from cfquant.core.options import whole_bits
 from cfquant.core.tensors import finite_samples, per_sample
 from cfquant.layer import BCD
-from cfquant.quantizer import lloyd_max
-from cfquant.quantizer.rounding import deviations, nearest_outputs
+from cfquant.ops.state import updated, with_passes, with_precoder
+from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
 
 _OBJECTIVES = ("sum-rate", "fair")
 _START_ITERATIONS = 6
+_FEEDBACK_BREADTH = 16
+_LEAST_PRIORITY = 1e-9
 
 
 def compress(
@@ -104,17 +109,25 @@ def decompress(
     power: float,
     scheme: str = "codec",
     version: int = 1,
+    antenna_power: PerSample | None = None,
 ) -> Tensor:
     """One AP's block (N, K), complex128 and within its `power`, from its packet alone.
 
     A packet has no room to say what it is, so both ends must agree on the arguments beforehand:
     `scheme` is "codec" for `compress`, and "fixed" or "matched" for `pack`. A damaged packet gives
-    a ValueError, or some other block within the power limit; there is no checksum.
+    a ValueError, or some other block within the power limit; there is no checksum. With
+    `antenna_power`, a number or (N,), the AP scales itself down until that limit holds too.
     """
     antennas, users = check_link(packet, antennas, users, power, version, model.VERSION)
     check_choice("scheme", scheme, model.SCHEMES)
-    block = reading.read_block(bytes(packet), antennas, users, scheme)
-    return torch.from_numpy(block * math.sqrt(power))
+    block = torch.from_numpy(
+        reading.read_block(bytes(packet), antennas, users, scheme) * math.sqrt(power)
+    )
+    if antenna_power is None:
+        return block
+    return within_antenna_power(
+        block, each_of("antenna_power", antenna_power, block[None], antennas)
+    )
 
 
 def pack(design: Design, quantizer: str | None = None) -> list[Any]:
@@ -142,9 +155,10 @@ def error_feedback(
 ) -> Design:
     """A design with the same bits, whose rounding errors are steered away from the users.
 
-    The APs need no change: the result goes through `transmit` or `pack` like any other design. Its
-    precoder lies on the quantizer's levels, and each stream may have turned in phase, which no
-    SINR depends on. Its `gain`, `eta` and `objective` are still those of the design given.
+    This is `steps.round_precoder` for any finished design. The APs need no change: the result goes
+    through `transmit` or `pack` like any other design. Its precoder lies on the quantizer's grid,
+    and each stream may have turned in phase, which no SINR depends on. Its `gain`, `eta` and
+    `objective` are still those of the design given.
 
     Args:
         channel: H, (..., K, L, N) complex, which is trusted as it is.
@@ -154,25 +168,36 @@ def error_feedback(
         objective: "sum-rate" or "fair".
         passes: how often each stream is rounded.
     """
-    from cfquant.codec import jobs
-
-    values, bits, deviation, _, limits = _on_grids(design, quantizer)
+    _, bits, deviation, _, limits = _on_grids(design, quantizer)
     channel = as_complex("channel", channel, CHANNEL_AXES).detach()
     if channel.movedim(-3, -1).shape != design.precoder.shape:
         raise ValueError(
             f"channel {tuple(channel.shape)} does not fit precoder {tuple(design.precoder.shape)}"
         )
-    levels = {"ap_power": limits.to(channel.device), "noise": noise, "user_noise": user_noise}
+    chosen, device = quantizer or design.quantizer, channel.device
+    levels = {"ap_power": limits.to(device), "noise": noise, "user_noise": user_noise}
     problem = _as_problem(channel, objective, None, **levels, power=None, priority=priority)
-    outputs = torch.view_as_complex(nearest_outputs(values, bits[..., None, :, None])[0])
-    start = outputs * deviation.unsqueeze(-2)
-    sent = jobs.error_feedback(problem, start, bits, deviation, check_count("passes", passes))
-    kept = (1 - torch.from_numpy(lloyd_max.distortions())[bits]) * per_sample(limits.sqrt(), 1)
-    chosen = quantizer or design.quantizer
-    variance = 2 * deviation.square() * per_sample(limits, 1)
+    # A user of priority 0 keeps its bits, so its stream must still be rounded.
+    weights = problem.priority.view(*problem.samples, -1).clamp(min=_LEAST_PRIORITY)
+    with torch.no_grad():
+        state = steps.start(
+            channel.to(torch.promote_types(channel.dtype, design.precoder.dtype)),
+            None,
+            **levels,
+            objective=objective,
+            quantizer=chosen,
+            bits=bits.to(device),
+            priority=weights,
+            antenna_power=design.antenna_power,
+        )
+        like = state._iterate
+        start = design.precoder.to(like.precoder) / per_sample(limits.sqrt().to(like.odds), 2)
+        state = updated(with_precoder(state, start), {"units": deviation.to(like.odds)})
+        found = with_passes(state, check_count("passes", passes), _FEEDBACK_BREADTH)._iterate
+    variance = 2 * found.best_units.square() * per_sample(limits.to(device), 1)
     return dataclasses.replace(
         design,
-        precoder=(sent * kept.unsqueeze(-2)).to(design.precoder),
+        precoder=(found.best * per_sample(limits.sqrt().to(device), 2)).to(design.precoder),
         quantizer=chosen,
         variance=variance.to(design.power) if chosen == "matched" else None,
     )

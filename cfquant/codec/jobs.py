@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec import encoder, feedback, model, short_packets, writing
+from cfquant.codec import encoder, model, short_packets, writing
 from cfquant.codec.contents import new_contents
 from cfquant.codec.moves import new_draft
 from cfquant.codec.problem import Problem
@@ -61,22 +61,6 @@ def pack(values: Tensor, bits: Tensor, codes: Tensor | None) -> list[bytes]:
         out[: writing.write_paper(out, *packet, codebooks())].tobytes() if packet[1].any() else b""
         for packet in zip(blocks, maps, scales, strict=True)
     ]
-
-
-def error_feedback(
-    problem: Problem, start: Tensor, bits: Tensor, deviation: Tensor, passes: int
-) -> Tensor:
-    """The best precoder found on the quantizers' outputs."""
-    result, words = start.clone(memory_format=torch.contiguous_format), _words_for(problem)
-    arrays = (*_as_arrays(problem, result), as_rows(bits, 2), as_rows(deviation, 2))
-    job = feedback.Job._make([*arrays, passes])
-
-    def work(first: int, last: int) -> None:
-        memory = LAYOUT.memory(words, np.float64)
-        feedback.error_feedback(words, memory, first, last, job, codebooks())
-
-    run_in_threads(work, len(job.channel), least_share=1)
-    return result
 
 
 def _as_arrays(problem: Problem, precoder: Tensor) -> tuple[np.ndarray, ...]:

@@ -1,4 +1,4 @@
-"""One stream of one subcarrier, handed to the search. `encoder` and `feedback` work here."""
+"""One stream of one subcarrier, handed to the search. `encoder` works here."""
 
 import math
 

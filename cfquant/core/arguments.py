@@ -63,7 +63,7 @@ def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     value, wide = _unwrapped(value), torch.float64
     if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
         may_be_zero = name in ("budget", "ap_budget", "budget_bytes")
-        no_cap = name == "ap_budget" and value == math.inf
+        no_cap = name in ("ap_budget", "antenna_power") and value == math.inf
         if not (0 < value < math.inf or (may_be_zero and value == 0) or no_cap):
             limit = "at least 0" if may_be_zero else "above 0 (linear, not dB)"
             raise ValueError(f"{name} must be finite and {limit}, got {value}")

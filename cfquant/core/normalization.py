@@ -14,7 +14,14 @@ from cfquant.core.constants import MAX_BITS
 from cfquant.core.fields import present
 from cfquant.core.options import OPTIONS, Inputs, allowed_branches, sound_samples
 from cfquant.core.plan import WHOLE, Plan, Results
-from cfquant.core.tensors import finite_samples, only_valid, per_sample, positive, real_dtype
+from cfquant.core.tensors import (
+    finite_samples,
+    nonzero,
+    only_valid,
+    per_sample,
+    positive,
+    real_dtype,
+)
 
 _PLAIN = Plan(WHOLE, 1)
 
@@ -57,6 +64,7 @@ class Problem(NamedTuple):
     users: int  # K
     streams: int  # this and the next as in `Plan`
     floored: bool
+    in_phase: bool  # whether users take only the real part of their stream, as the paper's do
     counted: Tensor | None  # (..., R), in a bundle: the rows that count; G is 0 in the others
     most_bits: Tensor | None  # (...): Btot / N, the most that the bit map may add up to
     most_ap_bits: Tensor | None  # (..., L): the same for each AP
@@ -65,6 +73,7 @@ class Problem(NamedTuple):
     priority: Tensor | None  # (..., R)
     allowed: Tensor | None  # (..., L, K)
     error_cov: Tensor | None  # (..., R, L, N, N)
+    antenna_limits: Tensor | None  # (..., L, N): `antenna_power` over its AP's power
     tweaks: Tensor | None  # (..., rounds, TWEAKS)
     heads: Tensor | None  # (..., rounds, HEAD)
     weights: Tensor | None  # (..., R)
@@ -93,6 +102,9 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         # One more than can be spent, so that a huge budget stays exact and is never the limit.
         return (budget / antennas).clamp(max=MAX_BITS * users * aps + 1)
 
+    def in_shares(limits: Tensor) -> Tensor:
+        return (nonzero(limits) / per_sample(scales.amplitude, 1).square()).detach().to(real)
+
     def covariance(raw: Tensor) -> Tensor:
         return (raw + raw.mH) * per_sample(links / 2, 1) * per_sample(links, 1)
 
@@ -101,6 +113,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         users=users,
         streams=plan.streams,
         floored=plan.floored,
+        in_phase=counted is None,
         counted=counted,
         most_bits=optional(inputs.budget, in_bits),
         most_ap_bits=optional(inputs.ap_budget, in_bits),
@@ -109,6 +122,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         priority=optional(inputs.priority),
         allowed=allowed,
         error_cov=optional(inputs.error_cov, covariance),
+        antenna_limits=optional(inputs.antenna_power, in_shares),
         tweaks=optional(inputs.tweaks),
         heads=optional(inputs.heads),
         weights=optional(inputs.weights),

@@ -31,6 +31,10 @@ def _amount(values: Tensor) -> Tensor:
     return values.isfinite() & (values >= 0)
 
 
+def _limit(values: Tensor) -> Tensor:
+    return values > 0
+
+
 def _covariance(matrices: Tensor) -> Tensor:
     return matrices.isfinite() & (matrices.diagonal(dim1=-2, dim2=-1).real >= 0).unsqueeze(-1)
 
@@ -56,6 +60,7 @@ class Inputs(NamedTuple):
     priority: Annotated[Optional, Field(("rows",), "level", _amount)] = None
     mask: Annotated[Optional, Field(BRANCHES, "mask", None, False)] = None
     error_cov: Annotated[Optional, Field((*_LINKS, "antennas"), "complex", _covariance)] = None
+    antenna_power: Annotated[Optional, Field(("aps", "antennas"), "level", _limit, False)] = None
     # What a network adds: `Unrolled` for all rounds, and a caller of the steps for one.
     tweaks: Annotated[Optional, Field(("rounds", "tweaks"))] = None
     heads: Annotated[Optional, Field(("rounds", "head"), sound=None)] = None

@@ -2,9 +2,10 @@
 
 A call runs those of these stages that its `Plan` names:
 
-    START, then `rounds` times (GAINS, PRECODER, BITS), then FINISH
+    START, then `rounds` times (GAINS, PRECODER, BITS), then `passes` times ROUND, then FINISH
 
-`BCD` names all five. Each function of `cfquant.steps` names its own, and hands in the iterate.
+`BCD` names them all. Each function of `cfquant.steps` names its own, and hands in the iterate.
+APPRAISE adds to the last pass what each branch is worth, for formats that choose their own bits.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -15,9 +16,10 @@ from torch import Tensor
 from cfquant.core.fields import Field, fields_of
 from cfquant.core.guards import uses_woodbury
 from cfquant.core.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
+from cfquant.core.shaping import FINEST_DEVIATION
 
-START, GAINS, PRECODER, BITS, FINISH = (1 << place for place in range(5))
-WHOLE = START | GAINS | PRECODER | BITS | FINISH
+START, GAINS, PRECODER, BITS, FINISH, ROUND, APPRAISE = (1 << place for place in range(7))
+WHOLE = START | GAINS | PRECODER | BITS | FINISH  # the paper's algorithm
 
 Tensors = dict[str, Tensor]
 
@@ -34,6 +36,16 @@ class Plan(NamedTuple):
     bundle: int = 1  # the channel's rows for each column of the precoder
     streams: int = 1  # how many consecutive columns serve one user
     floored: bool = False  # whether the users' side expects the `fixed` quantizer's floor of error
+    passes: int = 0
+    passed: int = 0  # how many came before these
+    breadth: int = 1  # how many sequences of roundings a pass tries
+    grid: str = "fixed"  # one of `core.shaping.GRIDS`
+    finest: float = FINEST_DEVIATION  # the unit at the foot of its ladder
+
+    @property
+    def rate_objective(self) -> str:
+        """That of the passes. They turn the streams' phases, which the paper's MSE forbids."""
+        return "sum-rate" if self.objective == "mse" else self.objective
 
 
 def is_floored(objective: str, quantizer: str) -> bool:
@@ -67,6 +79,15 @@ class Iterate(NamedTuple):
     weight: Annotated[Any, Field(("rows",))] = None
     target: Annotated[Any, Field(("rows", "users"), "complex")] = None
     diagonals: Annotated[Any, Field(("aps", "antennas"))] = None
+    # During the passes the precoder is on its grid, and the best one so far is kept beside it.
+    units: Annotated[Any, Field(BRANCHES, differentiable=False)] = None  # see `core.shaping.Grid`
+    rents: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None  # λ, relative
+    best: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
+    best_units: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
+    best_cost: Annotated[Any, Field((), differentiable=False)] = None
+    # In nats: the cost of an error as strong as a branch, and that of leaving it out.
+    exposure: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
+    saliency: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
 
 
 class Results(NamedTuple):
@@ -83,12 +104,15 @@ ITERATE, RESULTS = fields_of(Iterate), fields_of(Results)
 GIVEN = OPTIONS | ITERATE  # all that a call may be handed
 
 _SENT, _ALLOCATION = ("precoder", "received"), ("odds", "fractional_bits", "gate")
+SHAPED = ("units", "rents", "best", "best_units", "best_cost")  # absent before the first pass
 READS = {
     GAINS: (*_SENT, "odds", "gate", "emphasis"),
     PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
     BITS: (*_SENT, *_ALLOCATION, "gain", "emphasis", "diagonals"),
+    ROUND: (*_SENT, *_ALLOCATION, "emphasis", *SHAPED),
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),
 }
+READS[ROUND | APPRAISE] = READS[ROUND]
 READS[GAINS | PRECODER] = (*READS[GAINS], "multipliers", "prices")
 _WRITES = {
     START: (*_SENT, *_ALLOCATION, "multipliers", "prices", "emphasis"),
@@ -96,12 +120,14 @@ _WRITES = {
     PRECODER: (*_SENT, "multipliers", "prices"),
     BITS: (*_SENT, *_ALLOCATION, "emphasis"),
 }
+_WRITES[ROUND] = (*_SENT, *_WRITES[GAINS], *SHAPED)
+_WRITES[APPRAISE] = ("exposure", "saliency")
 
 
 def outputs_of(stages: int) -> dict[str, Field]:
     """What a call returns, in order."""
     if stages & FINISH:
-        return RESULTS
+        return {**RESULTS, "best_units": ITERATE["best_units"]} if stages & ROUND else RESULTS
     names = [name for stage in _WRITES if stages & stage for name in _WRITES[stage]]
     written = {name: ITERATE[name] for name in names}
     return {**written, "objective": RESULTS["objective"]} if stages & BITS else written

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cfquant import backends
 from cfquant.core.plan import GIVEN, Plan, Tensors, empty_outputs, output_dtype, outputs_of
+from cfquant.core.shaping import FINEST_DEVIATION
 from cfquant.ops import dispatch
 
 Operator = Callable[[Tensors, Plan], Sequence[Tensor]]
@@ -86,9 +87,11 @@ def _as_operator(given: Tensors, plan: Plan) -> list[Tensor]:
     return _steps(list(given.values()), " ".join(given), *plan)
 
 
+# Exported programs hold these operators, so a new argument comes last and has a default.
 _PLAN = (
     "int stages, SymInt rounds, str backend, str objective, float softness, SymInt joints, "
-    "SymInt bundle, int streams, bool floored"
+    "SymInt bundle, int streams, bool floored, SymInt passes=0, SymInt passed=0, SymInt breadth=1, "
+    f'str grid="fixed", float finest={FINEST_DEVIATION:.16f}'
 )
 
 
@@ -113,7 +116,7 @@ def _save_steps(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
 def _steps_backward(ctx: Any, seeds: list[Tensor | None]) -> tuple[Any, ...]:
     given = _named(ctx.names, ctx.saved_tensors)
     found = pull_back(given, seeds, ctx.needs_input_grad[0], ctx.plan)
-    return list(map(found.get, given)), None, *[None] * len(ctx.plan)
+    return list(map(found.get, given)), *[None] * (len(ctx.needs_input_grad) - 1)
 
 
 _steps.register_autograd(_steps_backward, setup_context=_save_steps)

@@ -35,8 +35,9 @@ def practice(
     complex, and the other arguments are those of `design`.
     """
     check_grid(bundle, per_prb, full_scale)
+    band = as_band(band)
     problem = as_problem(
-        as_band(band),
+        band,
         power=power,
         noise=noise,
         ap_power=ap_power,
@@ -46,4 +47,4 @@ def practice(
     )
     widths = check_width(width) * problem.allowed.long()
     integers = round_to_nearest(middle_rzf(problem, bundle), widths, full_scale)
-    return as_weights(problem, (*integers, widths), bundle, per_prb, full_scale)
+    return as_weights(problem, (*integers, widths), bundle, per_prb, full_scale, band.device)

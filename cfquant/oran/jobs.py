@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from cfquant.codec.band.descent import Descent, check_size
+from cfquant.codec.band.descent import check_size
 from cfquant.codec.band.ladder import bundle_for, choose_counts
 from cfquant.codec.problem import Problem
 from cfquant.oran.fitting import Fit
@@ -19,7 +19,7 @@ from cfquant.oran.weights import (
 )
 from cfquant.oran.widths import Allowance, first_widths
 
-_TRIAL_EFFORT = 0.5
+_TRIAL_EFFORT = 0.4
 _TRIED_SAMPLES = 5
 _USUAL_WIDTH, _USUAL_SHARE = (
     4,
@@ -39,6 +39,7 @@ class Request:
     full_scale: int
     nearest: bool
     effort: float
+    device: torch.device  # where the passes run
 
     def part(self, rows: slice | Tensor, share: float = 1.0) -> "Request":
         """For some of the samples, and a share of their band."""
@@ -57,15 +58,10 @@ def design(problem: Problem, request: Request, bundle: int) -> tuple[Tensor, Ten
     exponent = width.new_zeros((samples, bundles, aps, layers))
     for rows in problem.pieces():
         asked = request.part(rows)
-        fit = _settled(problem.part(rows), asked, bundle, request.effort)
-        width[rows] = fit.width
-        if request.nearest:
-            fit = Fit(fit.descent, MOST_WIDTH * (fit.width > 0), None, request.full_scale)
-            fit.settle(request.effort)
-        # The finer the grid, the less there is to gain from trying other roundings.
-        searched = MOST_WIDTH if request.nearest else request.width or LEAST_WIDTH
-        fit.polish(request.effort * min(max((10 - searched) / 6, 1 / 4), 1))
-        mantissa[rows], exponent[rows] = _integers(fit.descent, width[rows], asked)
+        fit, width[rows] = _with_widths(problem.part(rows), asked, bundle, request.effort)
+        searched = MOST_WIDTH * (width[rows] > 0) if request.nearest else width[rows]
+        fit.settle(searched, request.effort)
+        mantissa[rows], exponent[rows] = _integers(fit, width[rows], asked)
     return mantissa, exponent, width
 
 
@@ -79,8 +75,10 @@ def choose_bundle(problem: Problem, request: Request, per_prb: int) -> int:
     problem, request = problem.part(rows), request.part(rows)
 
     def trial(some: Tensor, window: Problem, share: float, bundle: int) -> Tensor:
-        fit = _settled(window, request.part(some, share), bundle, _TRIAL_EFFORT * request.effort)
-        return fit.descent.value(fit.descent.at_full_power())
+        effort = _TRIAL_EFFORT * request.effort
+        fit, width = _with_widths(window, request.part(some, share), bundle, effort)
+        fit.settle(width, _TRIAL_EFFORT * effort)
+        return fit.value(fit.at_full_power())
 
     usual = vector_bytes(problem.live_branches() * (request.width or _USUAL_WIDTH), antennas)
     available = request.budget.minimum(request.caps.sum(-1))
@@ -90,29 +88,28 @@ def choose_bundle(problem: Problem, request: Request, per_prb: int) -> int:
     return bundle_for(count, subcarriers, per_prb)
 
 
-def _integers(descent: Descent, width: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+def _integers(fit: Fit, width: Tensor, request: Request) -> tuple[Tensor, Tensor]:
     """After the search, rounding only reads them off, unless a bundle is still over a limit."""
     grid = (width, request.full_scale, request.antenna_limits)
-    found = round_to_nearest(descent.precoder, *grid)
+    found = round_to_nearest(fit.precoder, *grid)
     if request.nearest:
         return found
     # At a low SNR, using all the power is worth more than the search's roundings.
-    scaled = round_to_nearest(descent.at_full_power(), *grid)
-    values = [descent.value(values_of(*one, request.full_scale)) for one in (found, scaled)]
+    scaled = round_to_nearest(fit.at_full_power(), *grid)
+    values = [fit.value(values_of(*one, request.full_scale)) for one in (found, scaled)]
     for part, other in zip(found, scaled, strict=True):
         part[values[1] > values[0]] = other[values[1] > values[0]]
     return found
 
 
-def _settled(problem: Problem, request: Request, bundle: int, effort: float) -> Fit:
-    descent = Descent(problem, bundle, request.antenna_limits)
-    if request.limited:
-        bundles, antennas = descent.precoder.shape[1], problem.channel.shape[-1]
-        widths = (request.width,) if request.width else tuple(range(LEAST_WIDTH, MOST_WIDTH + 1))
-        total, each = (request.budget / bundles).floor(), (request.caps / bundles).floor()
-        allowance = Allowance(total, each, widths, antennas)
-        fit = Fit(descent, first_widths(descent.live, allowance), allowance, request.full_scale)
-    else:
-        fit = Fit(descent, problem.allowed * (request.width or 0), None, request.full_scale)
-    fit.settle(effort)
-    return fit
+def _with_widths(
+    problem: Problem, request: Request, bundle: int, effort: float
+) -> tuple[Fit, Tensor]:
+    fit = Fit(problem, bundle, request.antenna_limits, request.full_scale, request.device)
+    if not request.limited:
+        return fit, problem.allowed * (request.width or 0)
+    bundles, antennas = fit.precoder.shape[1], problem.channel.shape[-1]
+    widths = (request.width,) if request.width else tuple(range(LEAST_WIDTH, MOST_WIDTH + 1))
+    total, each = (request.budget / bundles).floor(), (request.caps / bundles).floor()
+    allowance = Allowance(total, each, widths, antennas)
+    return fit, fit.narrow(first_widths(problem.live_branches(), allowance), allowance, effort)

@@ -118,11 +118,17 @@ def check_grid(bundle: int | None, per_prb: int, full_scale: int) -> None:
 
 
 def as_weights(
-    problem: Problem, integers: tuple[Tensor, ...], bundle: int, per_prb: int, full_scale: int
+    problem: Problem,
+    integers: tuple[Tensor, ...],
+    bundle: int,
+    per_prb: int,
+    full_scale: int,
+    device: torch.device,
 ) -> Weights:
     """The record for mantissas, exponents and widths (S, ...), with the caller's sample axes."""
     mantissa, exponent, width, power = (
-        one.reshape((*problem.samples, *one.shape[1:])) for one in (*integers, problem.power)
+        one.reshape((*problem.samples, *one.shape[1:])).to(device)
+        for one in (*integers, problem.power)
     )
     return Weights(
         mantissa=mantissa,

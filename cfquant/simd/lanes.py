@@ -142,6 +142,15 @@ def rsqrt(a: Real) -> Real:
 
 
 @lanewise()
+def reciprocal(a: Real) -> Real:
+    """1/a for positive a, to rounding error. AVX-512 can estimate it much faster than divide."""
+    if a.element != FLOAT or a.target != Vectors(16) or not has_avx512():
+        return a.constant(1.0) / a
+    rough = a.call_named("llvm.x86.avx512.rcp14.ps.512", a.value, ir.IntType(16)(-1))
+    return rough.mul_add((-a).mul_add(rough, 1.0), rough)
+
+
+@lanewise()
 def floor(a: Real) -> Real:
     """The largest whole number that is not above a."""
     return a.call("floor")

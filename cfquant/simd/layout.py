@@ -96,6 +96,11 @@ def padded(axis: Axis) -> str:
     return f"{axis}, padded"
 
 
+def tile_count(axis: str) -> str:
+    """The name of the number of tiles that a size takes."""
+    return f"{axis}, in tiles"
+
+
 def factors(axis: Axis) -> tuple[str | int, ...]:
     """The sizes that an axis is the product of."""
     return axis if isinstance(axis, tuple) else (axis,)
@@ -106,11 +111,11 @@ class Layout:
 
     Args:
         root: that record.
-        pins: the sizes that kernel code may replace by constants, with `records.pinned`.
+        pins: the sizes and settings that kernel code may replace, with `records.pinned`.
         vector_bytes: the length of a tile on a CPU.
     """
 
-    def __init__(self, root: type[Record], pins: tuple[str, ...], vector_bytes: int) -> None:
+    def __init__(self, root: type[Record], pins: tuple[Any, ...], vector_bytes: int) -> None:
         self.root, self.pins, self.vector_bytes = root, pins, vector_bytes
         self.index: dict[Any, int] = {}  # by a size's name, a record, or a record and a name
         self._enter(root)
@@ -144,6 +149,7 @@ class Layout:
         """
         words, bounds = np.zeros(len(self.index), np.int64), room or {}
         spaced = {**values, **bounds}
+        spaced |= {tile_count(name): -(-size // width) for name, size in spaced.items()}
 
         def size(axis: Axis) -> int:
             return math.prod(

@@ -38,7 +38,11 @@ class RecordType(types.Type):
         self.layout, self.field, self.lanes = layout, field, lanes
         grouped = isinstance(field, declared.BuffersField)
         self.fields = dict(field.tensors) if grouped else declared.fields(field.record)
-        label = "buffers" if grouped else f"{field.record.__name__}, {field.several}"
+        label = (
+            f"{len(self.fields)} buffers"
+            if grouped
+            else f"{field.record.__name__}, {field.several}"
+        )
         super().__init__(f"Record({label}, {lanes})")
 
     def handed_over(self, builder: Any, value: Any) -> Any:

@@ -10,6 +10,7 @@ Rows are padded to whole tiles, and kernel code keeps the padding harmless. A co
 real parts, then its imaginary parts. A table does not own its memory and checks no bounds.
 """
 
+import functools
 import operator
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from numba.extending import (
     register_model,
 )
 
-from cfquant.simd.emit import I1, I64, Complex, Real, Value, call, parts
+from cfquant.simd.emit import I1, I32, I64, Complex, Real, Value, call, parts
 from cfquant.simd.lane_types import Lanes, is_complex, lanes_of, pack, unpack
 from cfquant.simd.loops import SPAN, span
 from cfquant.simd.targets import NUMBER, WIDEST_VECTOR
@@ -321,3 +322,48 @@ def down(_typing: Any, table: Table, first: Any, column: Any) -> Any:
         return table.value(builder, planes)
 
     return table.lanes(table, types.intp, types.intp), emit
+
+
+def _picker(table: Indexed, rows: Any, columns: Any, count: int) -> Any:
+    def emit(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        data, shape, *rest = cgutils.unpack_tuple(builder, arguments[0], len(arguments[0].type))
+        length = rest[0] if isinstance(table, Table) else builder.extract_value(shape, 1)
+        strides, offsets = (builder.mul(length, I64(table.planes)), I64(1)), []
+        for kind, index, stride in zip(call.args[1:], arguments[1:], strides, strict=True):
+            if isinstance(kind, Lanes):
+                whole = Real(builder, index, table.target).cast("fptosi", I32)
+                stride = table.target.splat(builder, builder.trunc(stride, I32))
+                offsets.append(builder.mul(whole.value, stride))
+            else:
+                data = builder.gep(data, [builder.mul(index, stride)])
+        offset = functools.reduce(builder.add, offsets)
+        starts = [data, builder.gep(data, [length])][: table.planes]
+        planes = [table.target.pick(builder, start, offset, count) for start in starts]
+        run = [table.value(builder, list(entry)) for entry in zip(*planes, strict=True)]
+        return run[0] if count == 1 else context.make_tuple(builder, call.return_type, run)
+
+    kinds = (kind if isinstance(kind, Lanes) else types.intp for kind in (rows, columns))
+    result = table.lanes if count == 1 else types.UniTuple(table.lanes, count)
+    return signature(result, table, *kinds), emit
+
+
+@intrinsic
+def picked(_typing: Any, table: Indexed, rows: Any, columns: Any) -> Any:
+    """Lanes that each read an entry of their own, from a two-axis table or real buffer.
+
+    A row or column is one whole number, or lanes that are rounded down. The entries are `shared`,
+    unless each lane stays in its own column.
+    """
+    return _picker(table, rows, columns, 1)
+
+
+@intrinsic
+def picked_two(_typing: Any, table: Indexed, rows: Any, columns: Any) -> Any:
+    """What `picked` gives for two consecutive columns, with half the loads."""
+    return _picker(table, rows, columns, 2)
+
+
+@intrinsic
+def picked_four(_typing: Any, table: Indexed, rows: Any, columns: Any) -> Any:
+    """What `picked` gives for four consecutive columns, with a quarter of the loads."""
+    return _picker(table, rows, columns, 4)

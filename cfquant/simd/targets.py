@@ -131,6 +131,29 @@ class Vectors:
         """The inverse of `load_one`."""
         builder.store(number, builder.gep(row, [column], inbounds=True))
 
+    def pick(self, builder: Any, first: Any, offsets: Any, count: int) -> list[Any]:
+        """Lanes for `count` consecutive numbers, from each lane's 32-bit offset behind `first`.
+
+        A gather instruction is slower than these loads.
+        """
+        kind, runs = ir.VectorType(first.type.pointee, count), []
+        for lane in range(self.width):
+            offset = builder.zext(builder.extract_element(offsets, I32(lane)), I64)
+            run = builder.bitcast(builder.gep(first, [offset]), kind.as_pointer())
+            runs.append(Real(builder, builder.load(run, align=4), self))
+        rows = [self._joined(runs[row::count]) for row in range(count)]
+        for _ in range(count.bit_length() - 1):  # a transposition within each run
+            halves = self._halves(1, count)
+            pairs = list(zip(rows[::2], rows[1::2], strict=True))
+            rows = [a.pick(half, b) for half in halves for a, b in pairs]
+        return [row.value for row in rows]
+
+    def _joined(self, runs: list[Real]) -> Real:
+        while len(runs) > 1:
+            both = range(2 * runs[0].value.type.count)
+            runs = [a.pick(both, b) for a, b in zip(runs[::2], runs[1::2], strict=True)]
+        return runs[0]
+
     def _alignment(self, tile: Any) -> int:
         return min(self.width * bits_of(tile.type.pointee) // 8, WIDEST_VECTOR)
 

@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from cfquant.core.constants import MAX_BITS
+from cfquant.core.tensors import unit
+from cfquant.quantization import transmit
 from cfquant.record import Design
 from cfquant.studies.problems import Chunk, for_each_bundle
 
 _ROUNDING = 1e-4  # relative, of a power in single precision
-_OVERSHOOT = 0.25  # error feedback leaves about 0.1 to the AP's own scaling, after the quantizer
+_OVERSHOOT = 0.25  # stored designs of error feedback leave about 0.1 to the AP's own scaling
+_ON_GRID = 1e-6
 
 
 class Limits:
@@ -26,6 +29,8 @@ class Limits:
             self.keywords = for_each_bundle(chunk.keywords)
         self.shape = (*samples, *chunk.channel.shape[-2:], chunk.users * self.streams)  # of P
         self.power = self._each_ap(self.keywords.get("power"), self.keywords.get("ap_power"))
+        each = self.keywords.get("antenna_power")
+        self.antenna_power = None if each is None else self._tensor(each).expand(self.shape[:-1])
 
     def check_design(self, design: Design, budget: float | Tensor | None) -> None:
         """Shapes, whole bits, the budget if there is one, the caps and the power."""
@@ -48,7 +53,11 @@ class Limits:
             ~torch.isclose(claimed, self.power, rtol=_ROUNDING, atol=0),
             "has a design for another power than it was given",
         )
-        self._check_power(design.precoder, _OVERSHOOT)
+        # A block on the grid is what is sent, and the AP's own scaling is then part of the method.
+        sent = transmit(design)
+        on_grid = (unit(sent, (-2, -1)) - unit(design.precoder, (-2, -1))).abs() < _ON_GRID
+        on_grid = on_grid.all(-1, keepdim=True).all(-2, keepdim=True)
+        self._check_power(sent.where(on_grid, design.precoder), _OVERSHOOT)
 
     def check_bytes(self, lengths: Tensor, budget: float) -> None:
         """The packets' lengths (S, L)."""
@@ -61,7 +70,7 @@ class Limits:
     def check_radiated(self, radiated: Tensor) -> None:
         """The power and the mask."""
         self._check_power(radiated, _ROUNDING)
-        if (limits := self.keywords.get("antenna_power")) is not None:
+        if (limits := self.antenna_power) is not None:
             loads, what = radiated.abs().double().square().sum(-1), "an antenna the power {:.6g}"
             self._at_most(loads, limits, f"gives {what}, over its limit {{:g}}", _ROUNDING)
         if "mask" in self.keywords:

@@ -75,7 +75,7 @@ def compare(
             result's `hardening`.
         pilots, coherence: charge every SE for pilots, as `charge_pilots` does.
         problem: `power` and `noise`, linear, and any other keyword of `BCD.forward` but `bits`,
-            or the formats' `ap_bytes`, `antenna_power` and `full_scale`.
+            or the formats' `ap_bytes` and `full_scale`.
             Methods get exactly these.
 
     Returns:

@@ -13,7 +13,7 @@ from torch import nn
 
 from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
 from cfquant.studies import networks
-from cfquant.studies.registry import METHODS, MODIFIERS, Entry
+from cfquant.studies.registry import METHODS, SWITCHES, USUAL_PASSES, Entry
 from cfquant.studies.saved import Saved
 from cfquant.unrolled import Unrolled
 
@@ -39,6 +39,7 @@ class Method:
     middle: bool = False  # whether it sees only the middle subcarrier of each bundle
     width: int | None = None  # of O-RAN's mantissas, in place of a budget
     own_bundle: int | None = None  # in place of the problem's
+    passes: int | None = None  # of shaped rounding
     own: bool = False  # built from the registry, and so from nothing but these settings
 
     @classmethod
@@ -55,6 +56,7 @@ class Method:
         middle: bool = False,
         width: int | None = None,
         own_bundle: int | None = None,
+        passes: int | None = None,
     ) -> "Method":
         """A method of the registry."""
         if kind not in METHODS:
@@ -68,6 +70,7 @@ class Method:
             ("a quantizer", quantizer and not has_bit_map),
             (f"the objective {objective}", objective not in (None, *entry.objectives)),
             ("iterations", iterations and not entry.iterations),
+            ("passes, which follow the iterations of bcd", passes and entry.passes is None),
             ("weights", weights and not entry.weights),
             ("error feedback", feedback and not has_bit_map),
             (f"the {update} update", update and "update" not in parameters_of(target)),
@@ -83,6 +86,7 @@ class Method:
             "weights": weights,
             "width": width or entry.width,
             "own_bundle": own_bundle,
+            "passes": entry.passes if passes is None or entry.passes is None else passes,
         } | ({"update": update} if update else {})
         if settings["width"]:
             entry = entry._replace(budgeted=False)
@@ -109,24 +113,28 @@ class Method:
         return cls(name, entry, call, quantizer if entry.output == "design" else None)
 
     @classmethod
-    def parse(cls, text: str, quantizer: str | None = None) -> "Method":
+    def parse(cls, text: str, quantizer: str | None = None, passes: int | None = None) -> "Method":
         """From KIND[:DETAIL], MODULE:NAME[:WEIGHTS] or saved:FILE, and then any +MODIFIERS.
 
-        The detail is ITERATIONS, WEIGHTS or WIDTH[@BUNDLE], whichever the kind has.
+        The detail is ITERATIONS, WEIGHTS or WIDTH[@BUNDLE], whichever the kind has. `quantizer`
+        and `passes` are for those that can take them, and do not name their own.
         """
         settings: dict[str, Any] = {}
-        while "+" in text and (word := text.rpartition("+")[2]) in MODIFIERS:
-            if _FIELDS.get(word) in settings:
-                raise ValueError(f"{text!r} names its {_FIELDS[word]} twice")
-            settings[_FIELDS.get(word, word)] = word if word in _FIELDS else True
+        while "+" in text and (modifier := _modifier(text.rpartition("+")[2])):
+            if modifier[0] in settings and modifier[0] not in SWITCHES:
+                raise ValueError(f"{text!r} names its {modifier[0]} twice")
+            settings[modifier[0]] = modifier[1]
             text = text.rpartition("+")[0]
         kind, _, detail = text.partition(":")
         entry = METHODS.get(kind, _OUTSIDE)
         if entry.output == "design":
             settings.setdefault("quantizer", quantizer)
+        if entry.passes is not None:
+            settings.setdefault("passes", passes)
         if entry is _OUTSIDE and (kind == "saved" or networks.is_import(text)):
-            if unfit := settings.keys() & {"objective", "update"}:
-                raise ValueError(f"the method {text} does not take an {min(unfit)}")
+            if unfit := settings.keys() & {"objective", "update", "passes"}:
+                what = "passes" if min(unfit) == "passes" else f"an {min(unfit)}"
+                raise ValueError(f"the method {text} does not take {what}")
             call = Saved(detail) if kind == "saved" else networks.imported(text)
             return dataclasses.replace(cls.of(text, call, settings.pop("quantizer")), **settings)
         if detail and entry.weights:
@@ -156,8 +164,9 @@ class Method:
         """Equal for two methods only if they make the same design, whatever then quantizes it."""
         if not self.own:
             return id(self)
-        quantizer = self.quantizer if self.entry.tuned else None
-        settings = self.objective, self.iterations, self.weights, self.update
+        tuned = self.entry.tuned or self.passes or self.objective == "max-min"
+        quantizer = self.quantizer if tuned else None
+        settings = self.objective, self.iterations, self.weights, self.update, self.passes
         grid = self.width, self.own_bundle
         return self.kind, quantizer, *settings, *grid, self.trusting, self.middle
 
@@ -188,6 +197,18 @@ class Method:
                     f"the method {self.kind} cannot stop early: its `iterations` cannot be set"
                 ) from None
         return dataclasses.replace(self, call=call, iterations=iterations)
+
+
+def _modifier(word: str) -> tuple[str, Any] | None:
+    """The setting that a word behind a plus stands for, and its value."""
+    name, colon, count = word.partition(":")
+    if name == "passes":
+        if colon and not (count.isdecimal() and int(count) <= 100_000):
+            raise ValueError(f"expected 0 to 100,000 passes after the colon in +{word}")
+        return name, int(count) if colon else USUAL_PASSES
+    if word in SWITCHES:
+        return word, True
+    return (_FIELDS[word], word) if word in _FIELDS else None
 
 
 def parameters_of(call: Callable[..., Any]) -> dict[str, inspect.Parameter]:

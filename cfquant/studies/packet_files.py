@@ -88,6 +88,16 @@ def agreement(variables: Variables) -> tuple[Agreement, Tensor]:
     return Agreement(_SCHEMES[scheme], antennas, columns, subcarriers), powers
 
 
+def antenna_limit(variables: Variables) -> Tensor | None:
+    """The power that each antenna keeps to, if a file's design had such a limit."""
+    if "antenna_power" not in variables:
+        return None
+    limit = variables["antenna_power"].whole().real.astype(float).ravel()
+    if limit.shape != (1,) or not limit[0] > 0:
+        raise ValueError("the file is damaged: `antenna_power` is not one number above 0")
+    return torch.from_numpy(limit)
+
+
 def packet_shape(variables: Variables) -> tuple[int, ...]:
     """(S, L), or by bundle (S, B, L), even where MATLAB has dropped a last axis of size one."""
     shape = variables["packet_bytes"].shape

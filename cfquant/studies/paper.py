@@ -59,6 +59,7 @@ class Experiment:
     realizations: int
     seed: int
     iterations: int
+    passes: int
     device: torch.device
     dtype: torch.dtype
 
@@ -66,7 +67,10 @@ class Experiment:
         """Run everything. `advance` hears how many channels have been done for one point."""
         methods = {
             f"{kind}+{quantizer}": Method.named(
-                kind, quantizer, iterations=METHODS[kind].iterations and self.iterations
+                kind,
+                quantizer,
+                iterations=METHODS[kind].iterations and self.iterations,
+                passes=METHODS[kind].passes and self.passes,
             )
             for kind, quantizer in itertools.product(_KINDS, QUANTIZERS)
         }
@@ -98,6 +102,7 @@ class Experiment:
                 "realizations": self.realizations,
                 "iterations": self.iterations,
                 "seed": self.seed,
+                "passes": (METHODS[kind].passes and self.passes) or 0,
             }
 
     def _chunks(self, aps: int) -> Iterator[Chunk]:

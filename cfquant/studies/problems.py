@@ -16,7 +16,7 @@ from cfquant.oran.weights import PER_PRB
 COUNTS = ("bundle", "user_antennas", "streams")  # the keywords that are whole numbers
 # The axes that each other keyword has behind the samples.
 AXES = {name: field.axes for name, field in KEYWORDS.items()}
-AXES |= {"ap_bytes": ("aps",), "antenna_power": ("aps", "antennas"), "full_scale": ()}
+AXES |= {"ap_bytes": ("aps",), "full_scale": ()}
 
 _MOST_AT_ONCE = 512
 

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
 
+USUAL_PASSES = 8
+
 _LEVELS = frozenset({"power", "noise"})
 _LINKS = _LEVELS | {"ap_power", "user_noise", "priority", "mask"}
 _CLOSED_FORM = _LEVELS | {"bundle", "user_antennas", "streams"}
-_UNCAPPED = _LINKS | _CLOSED_FORM | {"error_cov"}
-_IN_BYTES = _UNCAPPED | {"ap_bytes"}
-_ORAN = _IN_BYTES | {"antenna_power", "full_scale"}
+_UNCAPPED = _LINKS | _CLOSED_FORM | {"error_cov", "antenna_power"}
+_ORAN = _UNCAPPED | {"ap_bytes", "full_scale"}
+_IN_BYTES = _ORAN - {"antenna_power", "full_scale"}
 _RATES = tuple(name for name in OBJECTIVES if name != "mse")
 
 
@@ -26,12 +28,13 @@ class Entry(NamedTuple):
     keywords: frozenset[str] | None = _CLOSED_FORM  # that it honours; None: as its signature says
     objectives: tuple[str, ...] = ()  # the first is the default
     iterations: int | None = None  # the default, if it iterates
+    passes: int | None = None  # the default, if it can round in passes
     output: str = "design"  # or "packets", "band packets", "oran", or an unquantized "precoder"
     width: int | None = None  # the default, for O-RAN weights that take no budget
     budgeted: bool = True  # whether it is given a budget, and held to it
     weights: bool = False  # whether it can load a file of weights
     tuned: bool = False  # whether its design depends on the quantizer
-    simple: bool = False  # a rival that every gain is also measured against
+    simple: bool = False  # an unlearned rival that every gain is also measured against
     usual: bool = False  # a rival in `cfquant paper`, in TensorBoard and in `compare` by default
 
     @property
@@ -53,6 +56,18 @@ METHODS = {
         keywords=None,
         objectives=OBJECTIVES,
         iterations=15,
+        passes=0,
+    ),
+    "shaped": Entry(
+        "BCD, shaped rounding",
+        "cfquant.layer:BCD",
+        factory=True,
+        keywords=None,
+        objectives=OBJECTIVES,
+        iterations=15,
+        passes=USUAL_PASSES,
+        simple=True,
+        usual=True,
     ),
     "learned": Entry(
         "learned",
@@ -141,5 +156,5 @@ METHODS = {
 YARDSTICK = "practice"
 FORMATS = ("oran", "band-codec", "codec")  # those that keep to a cap on each link
 SWITCHES = ("feedback", "trusting", "middle")
-MODIFIERS = (*QUANTIZERS, *OBJECTIVES, *UPDATES, *SWITCHES)
+MODIFIERS = (*QUANTIZERS, *OBJECTIVES, *UPDATES, "passes[:N]", *SWITCHES)
 RIVALS = tuple(kind for kind, entry in METHODS.items() if entry.usual)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from cfquant.codec.api import error_feedback, pack
 from cfquant.codec.batches import Packets, link_bytes
+from cfquant.core.antenna_limits import within_antenna_power
 from cfquant.core.arguments import PRECODER_AXES, as_complex, as_tensor
 from cfquant.core.constants import MAX_BITS
 from cfquant.oran.weights import Weights
@@ -186,6 +187,7 @@ def _record(precoder: Any, bits: Any, limits: Limits) -> Design:
         bits=as_tensor("its bits", bits).to(limits.device),
         power=limits.power.amax(-1),
         ap_power=limits.power if "ap_power" in limits.keywords else None,
+        antenna_power=limits.antenna_power,
         gain=unknown,
         eta=unknown,
         objective=unknown,
@@ -220,7 +222,9 @@ def _decoded(packets: Packets, limits: Limits, scheme: str) -> Tensor:
     agreed = Agreement(scheme, limits.shape[-2], limits.shape[-1], limits.shape[1])
     powers = limits.power[:, 0] if scheme == BAND_SCHEME else limits.power.flatten(0, -2)
     blocks = [agreed.decoded([row], own) for row, own in zip(packets, powers.cpu(), strict=True)]
-    return torch.cat(blocks).reshape(limits.shape)
+    return within_antenna_power(
+        torch.cat(blocks).reshape(limits.shape).to(limits.device), limits.antenna_power
+    )
 
 
 def _copied(value: Any) -> Any:

@@ -11,8 +11,9 @@ from tests.options import uniform, with_options
 from tests.support import FIELDS, rayleigh
 
 
-def exact(backend, channel, budget, objective="mse", update="sweep", **keywords):
-    layer = cfquant.BCD(2, objective=objective, backend=backend, update=update)
+def exact(backend, channel, budget, objective="mse", update="sweep", shaped=None, **keywords):
+    own = {"passes": 2, "breadth": 2, "quantizer": shaped} if shaped else {}
+    layer = cfquant.BCD(2, objective=objective, backend=backend, update=update, **own)
     return layer(channel, budget, **keywords)
 
 
@@ -32,6 +33,12 @@ def stepwise(backend, channel, budget, **keywords):
     state = steps.update_bits(state, state.bits / 4, softness=0.5)
     state = steps.update_precoder(steps.update_gains(state, 1 + state.rate))
     return steps.finish(steps.update_bits(state))
+
+
+def stepwise_passes(backend, channel, budget, **keywords):
+    state = steps.start(channel, budget, backend=backend, quantizer="matched", **keywords)
+    state = steps.round_precoder(state, state.psi.tanh())
+    return steps.finish(steps.round_precoder(steps.update_gains(state, 1 + state.rate), breadth=2))
 
 
 def bundled(backend, channel, budget, **keywords):
@@ -68,6 +75,9 @@ SOLVERS = {
     "steps": stepwise,
     "bundles": bundled,
     "two streams": two_streams,
+    "passes": partial(exact, shaped="fixed"),
+    "passes as steps": stepwise_passes,
+    "passes on bundles": partial(bundled, shaped="matched"),
 }
 
 

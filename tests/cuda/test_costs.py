@@ -53,6 +53,14 @@ def test_the_launcher_adds_no_operator(driver):
     assert on_gpu == 4  # three numbers become tensors, and the kernel runs
 
 
+def test_passes_add_no_launch(driver):
+    channel, layer = rayleigh(2, 3, 2, 4), cfquant.BCD(2, passes=8)
+    layer(channel, 40, **UNIT)
+    driver.launches.clear()
+    assert launches(lambda: layer(channel, 40, **UNIT)) == 4
+    assert len(driver.launches) == 1
+
+
 def test_training_over_varied_sizes_needs_few_kernels():
     random, classes = np.random.default_rng(0), set()
     scenarios = {_size(nearby(cfquant.Scenario(), random)) for _ in range(300)}

@@ -58,6 +58,27 @@ def test_gradients(on_gpu):
     assert_agrees_with_pytorch(on_gpu, exact, problem((5, 3, 4)))
 
 
+@pytest.mark.parametrize(("shape", "quantizer"), [((5, 3, 4), "matched"), ((9, 2, 4), "fixed")])
+def test_shaped_rounding(shape, quantizer, on_gpu):
+    def shaped(channel):
+        layer = cfquant.BCD(2, quantizer=quantizer, passes=3, backend="kernel")
+        return fields(layer(channel, 1.7 * math.prod(shape), **UNIT))
+
+    channel = rayleigh(3, *shape)
+    torch.testing.assert_close(on_gpu(shaped, channel), shaped(channel), rtol=1e-7, atol=1e-9)
+
+
+@exhaustive
+@pytest.mark.parametrize("options", [{"width": 3}, {"budget_bytes": 90}])
+def test_oran_weights(options, on_gpu):
+    def integers(band):
+        weights = cfquant.oran.design(band, bundle=3, per_prb=1, effort=0.2, **options, **UNIT)
+        return weights.mantissa, weights.exponent, weights.width
+
+    band = rayleigh(2, 6, 3, 2, 4)
+    torch.testing.assert_close(on_gpu(integers, band), integers(band))
+
+
 @pytest.mark.parametrize("place", [0, 1, 2])  # in either half of a warp, and alone in one
 @pytest.mark.parametrize(
     ("name", "bad"), [("channel", math.nan), ("channel", 1e200), ("noise", 0.0), ("budget", -1.0)]
@@ -101,6 +122,8 @@ def test_each_option(option, on_gpu):
         ("joint", (33, 2, 5), "plain"),
         ("joint", (19, 7, 3), "plain"),
         ("graph network", (19, 18, 3), "all"),
+        ("passes", (19, 7, 3), "plain"),
+        ("passes", (19, 7, 3), "error_cov"),
         ("sweep", (2, 2, 17), "plain"),
         ("sweep", (5, 17, 2), "plain"),
     ],
@@ -113,7 +136,7 @@ def test_the_kernels_for_larger_sizes(solver, shape, option, on_gpu):
 @pytest.mark.parametrize(
     ("solver", "option"),
     [(name, "all") for name in SOLVERS if name != "sweep"]
-    + [("joint", "plain"), ("bundles", "max-min"), ("graph network", "plain")],
+    + [("joint", "plain"), ("bundles", "max-min"), ("graph network", "plain"), ("passes", "plain")],
 )
 def test_each_kind_of_call(solver, option, on_gpu):
     for shape in ((5, 3, 2), (7, 2, 2)):  # with fewer users than antennas, and with more

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.kernel.workspace import LAYOUT
+from cfquant.core import shaping
 from cfquant.core.constants import OBJECTIVES
 from cfquant.core.guards import guards_for, rounding_ridge, uses_woodbury
 from cfquant.core.options import OPTIONS, sizes_of, sound_samples
 from cfquant.core.plan import START, Plan, Tensors, empty_outputs, unwritten
+from cfquant.core.tensors import real_dtype
+from cfquant.quantizer.rounding import slices
 
 _CHECKED_INSIDE = ("channel", "budget", "power", "noise", "init")
 _MOST_PAIRS = 2**19  # numbers; more would not stay in a cache
@@ -37,8 +40,9 @@ class Form(NamedTuple):
         return {
             **sizes,
             **guards_for(self.dtype, antennas)._asdict(),
-            "summands": max(links, antennas**2 * ("error_cov" in given), rows, 32),
-            "snapshots": (2 * plan.rounds + 1) * backward,
+            **self._shaping(rows, aps, links),
+            "summands": max(aps + links, antennas**2 * ("error_cov" in given), rows, 32),
+            "snapshots": (2 * plan.rounds + 1 + plan.passes + bool(plan.passes)) * backward,
             "balances": plan.rounds * backward * (plan.objective == "max-min"),
             "triangle": order * (order + 1) // 2,
             "block_triangle": antennas * (antennas + 1) // 2,
@@ -49,7 +53,7 @@ class Form(NamedTuple):
             "jointly": plan.joints > 0,
             "over_antennas": rows > links,
             "paired": few_pairs and "error_cov" not in given,
-            "loaded": plan.joints > 0 or "heads" in given,
+            "loaded": plan.joints > 0 or plan.passes > 0 or "heads" in given,
             "ridge": rounding_ridge(self.dtype, rows, links),
             "objective": OBJECTIVES.index(plan.objective),
             "softness": max(plan.softness, torch.finfo(self.dtype).tiny ** 0.5),
@@ -63,6 +67,25 @@ class Form(NamedTuple):
             "learned": "tweaks" in given,
             "graph": "heads" in given,
             "zero_forcing": bool(plan.stages & START) and "init" not in given,
+        }
+
+    def _shaping(self, rows: int, aps: int, links: int) -> dict[str, Any]:
+        plan, backward, fours = self.plan, bool(self.wanted), -(-rows // 4) * 4
+        by_antennas = shaping.over_antennas(rows, links, "error_cov" in self.given)
+        return {
+            **shaping.GRIDS[plan.grid]._asdict(),
+            **{name: getattr(plan, name) for name in ("passes", "passed", "breadth", "finest")},
+            "passing": shaping.ITERATING,
+            "margin": shaping.margin(torch.finfo(self.dtype).eps),
+            "bundle": plan.bundle,
+            "limits": aps + links * ("antenna_power" in self.given),
+            "residual": links if by_antennas else fours,
+            "row_triangle": fours * (fours + 4) // 2,
+            "link_triangle": links * (links + 1) // 2,
+            "by_antennas": by_antennas,
+            "by_rows": not by_antennas,
+            "back_by_antennas": backward and by_antennas,
+            "back_by_rows": backward and not by_antennas,
         }
 
 
@@ -81,8 +104,11 @@ class Call:
             }
         else:
             self.results = empty_outputs(given, plan, channel.dtype)
-        groups = {"given": _with_verdict(given), "seeds": seeds}
-        groups["gradients" if wanted else "outputs"] = self.results
+        given = _with_verdict(given)
+        if plan.passes:
+            table = slices(self.device, real_dtype(channel))
+            given = given | {"slices": table.expand(*channel.shape[:-3], -1, -1)}
+        groups = {"given": given, "seeds": seeds, "results": self.results}
         self._buffers = [
             (group, name, *_by_sample(tensor, channel.ndim - 3, max(self.samples, 1)))
             for group, tensors in groups.items()

@@ -2,14 +2,20 @@
 
 import numpy as np
 
-from cfquant.backends.kernel.objectives import MAX_MIN, MSE, row_rate, user_cost
+from cfquant.backends.kernel.objectives import MAX_MIN, MSE, SUM_RATE, row_rate, user_cost
 from cfquant.backends.kernel.products import inside
+from cfquant.backends.kernel.reception import is_in_phase
 from cfquant.backends.kernel.workspace import Iterate, Work
 from cfquant.simd.across import highest, total
-from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
 from cfquant.simd.lanes import abs2, join, maximum, mul_add, quotient, real, sqrt, where
 from cfquant.simd.tables import filled, number, tiles
+
+
+@inlined
+def objective_of(work: Work) -> int:
+    """Its number. See `core.plan.Plan.rate_objective`."""
+    return SUM_RATE if work.passing and work.objective == MSE else work.objective
 
 
 @step
@@ -48,7 +54,7 @@ def pool(values: Table, work: Work) -> None:
 @inlined
 def in_line(work: Work, value: Lanes) -> tuple[Lanes, Lanes]:
     """A signal or a gain as a real number, and the direction in which that grows."""
-    if not has(work.given.entries):
+    if is_in_phase(work):
         return real(value), join(filled(work.psi, 1.0), 0)
     size = sqrt(abs2(value))
     return size, quotient(value, size)
@@ -58,11 +64,11 @@ def in_line(work: Work, value: Lanes) -> tuple[Lanes, Lanes]:
 def cost(work: Work) -> Number:
     """What the design minimizes. For the MSE this is the paper's J."""
     iterate, priority, costs = work.iterate, work.problem.priority, filled(work.psi, 0.0)
-    if work.objective != MSE:
+    if objective_of(work) != MSE:
         user_rates(work, iterate)
     for i in tiles(priority):
         costs = mul_add(priority[i], _each_cost(work, iterate, iterate.gain, i), costs)
-    if work.objective == MAX_MIN:
+    if objective_of(work) == MAX_MIN:
         return _worst(work) + 0 * total(costs)
     return total(costs) * _share_of_one(work)
 
@@ -71,31 +77,31 @@ def cost(work: Work) -> Number:
 def cost_adjoint(work: Work, iterate: Iterate, gain: Table, seed: Number) -> None:
     """At this iterate's reception, and these gains."""
     bar, by, priority = work.bar, work.by, work.problem.priority
-    if work.objective != MSE:
+    if objective_of(work) != MSE:
         user_rates(work, iterate)
-    if work.objective == MAX_MIN:
+    if objective_of(work) == MAX_MIN:
         _worst_adjoint(work, iterate, seed)
         return
     for i in tiles(gain):
         each = _each_cost(work, iterate, gain, i)
         by.priority[i] += where(inside(gain, i), seed * _share_of_one(work) * each, 0)
         scale = seed * _share_of_one(work) * priority[i]
-        if work.objective == MSE:
+        if objective_of(work) == MSE:
             signal, direction = in_line(work, iterate.signal[i])
             miss = 1 - gain[i] * signal
             bar.signal[i] -= (2 * scale * gain[i] * miss) * direction
             bar.disturbance[i] += scale * gain[i] * gain[i]
             bar.gain[i] += 2 * scale * (gain[i] * iterate.disturbance[i] - signal * miss)
         else:
-            work.by_rates[i] = scale * user_cost(work.objective, work.rates[i])[1]
-    if work.objective != MSE:
+            work.by_rates[i] = scale * user_cost(objective_of(work), work.rates[i])[1]
+    if objective_of(work) != MSE:
         user_rates_adjoint(work, iterate)
 
 
 @inlined
 def _each_cost(work: Work, iterate: Iterate, gain: Table, i: int) -> Lanes:
-    if work.objective != MSE:
-        return user_cost(work.objective, work.rates[i])[0]
+    if objective_of(work) != MSE:
+        return user_cost(objective_of(work), work.rates[i])[0]
     miss = 1 - gain[i] * in_line(work, iterate.signal[i])[0]
     return mul_add(miss, miss, gain[i] * gain[i] * iterate.disturbance[i])
 

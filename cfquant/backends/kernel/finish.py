@@ -3,7 +3,7 @@
 import numpy as np
 
 from cfquant.backends.kernel.normalization import add_ap_totals
-from cfquant.backends.kernel.rounding import round_bits
+from cfquant.backends.kernel.rounding import whole_bits
 from cfquant.backends.kernel.transfer import load, store
 from cfquant.backends.kernel.workspace import Iterate, Work
 from cfquant.core.constants import C_Q
@@ -19,16 +19,13 @@ def finish(work: Work, valid: bool) -> None:
     iterate, whole, eta = work.iterate, work.allocation.key, work.allocation.place
     if valid:
         _rescale(iterate, work)
-        if has(work.given.budget):
-            round_bits(whole, work)
-        else:
-            whole = iterate.fractional_bits
+        whole_bits(whole, work)
         for k in tiles(eta):
             for l in range(eta.shape[0]):
                 odds = iterate.odds[l, k]
                 eta[l, k] = where(odds > 0, odds / (1 + odds), C_Q)
-    store(work.outputs.bits, whole, valid, 0.0)
-    store(work.outputs.eta, eta, valid, np.nan)
+    store(work.results.bits, whole, valid, 0.0)
+    store(work.results.eta, eta, valid, np.nan)
 
 
 @step

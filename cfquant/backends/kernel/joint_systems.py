@@ -43,11 +43,17 @@ def weigh_rows(work: Work, weight: Table) -> None:
     for l in range(room.errors.shape[0] if has(work.given.error_cov) else 0):
         weigh_errors(room.errors[l], work, weight, l)
     if work.over_antennas:
-        for i in range(weight.shape[0]):
-            for m in tiles(room.weighted):
-                room.weighted[i, m] = weight.shared[i] * down(channel, m, i)
-        _project(room.gram, channel, room.weighted)
+        form_gram(room.gram, room.weighted, channel, weight)
     barrier(weight)
+
+
+@step
+def form_gram(gram: Table, weighted: Table, channel: Table, weight: Table) -> None:
+    """The lower half of Gᴴ·W·G, by way of `weighted` = W·G."""
+    for i in range(weight.shape[0]):
+        for m in tiles(weighted):
+            weighted[i, m] = weight.shared[i] * down(channel, m, i)
+    _project(gram, channel, weighted)
 
 
 @step
@@ -62,7 +68,7 @@ def factorize(work: Work, iterate: Iterate, k: int, mean: Number, factor: Number
             room.inverses[l * antennas + n, 0] = 1 / added
     if work.over_antennas:
         _state_over_antennas(work)
-        triangles.factorize(room.system, aps * antennas)
+        triangles.factorize(room.system, aps * antennas, None)
         return
     if has(work.given.error_cov):
         _factorize_blocks(work)
@@ -77,7 +83,7 @@ def factorize(work: Work, iterate: Iterate, k: int, mean: Number, factor: Number
             room.system[own + j, 0] = (root * room.roots.shared[j]) * room.system[own + j, 0]
         diagonal = root * (root * real(room.system[own + i, 0]))
         room.system[own + i, 0] = _with_floor(work, diagonal, filled(room.sums, 1.0))
-    triangles.factorize(room.system, rows)
+    triangles.factorize(room.system, rows, None)
 
 
 @step
@@ -172,7 +178,7 @@ def _factorize_blocks(work: Work) -> None:
                 room.blocks[l, row_start(n) + m, 0] = entry_of(room.errors[l], antennas, n, m)
             diagonal = filled(room.sums, room.errors.shared[l, n * antennas + n])
             room.blocks[l, row_start(n) + n, 0] = _with_floor(work, diagonal, room.added[l, n, 0])
-        triangles.factorize(room.blocks[l], antennas)
+        triangles.factorize(room.blocks[l], antennas, None)
 
 
 @step

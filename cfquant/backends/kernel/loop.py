@@ -13,12 +13,13 @@ from cfquant.backends.kernel.normalization import normalize, normalize_adjoint
 from cfquant.backends.kernel.objectives import MAX_MIN
 from cfquant.backends.kernel.products import copy, fill
 from cfquant.backends.kernel.reception import receive, receive_adjoint
+from cfquant.backends.kernel.shaping.passes import passes_adjoint, run_passes
 from cfquant.backends.kernel.start import start, start_adjoint
 from cfquant.backends.kernel.sweep import update_precoder, update_precoder_adjoint
 from cfquant.backends.kernel.transfer import load, load_iterate, store, store_iterate
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
-from cfquant.backends.kernel.workspace import Iterate, Work, with_counted_rows
-from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, START
+from cfquant.backends.kernel.workspace import Work, record_iterate, with_counted_rows
+from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, ROUND, START
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Table, inlined, step
 from cfquant.simd.lanes import absolute
@@ -33,8 +34,8 @@ def forward(whole: Work) -> None:
     valid = _descend(work)
     if work.stages & FINISH:
         finish(work, valid)
-    store_iterate(work.outputs, work.iterate, valid, np.nan)
-    store(work.outputs.objective, work.costs, valid, np.nan)
+    store_iterate(work.results, work.iterate, valid, np.nan)
+    store(work.results.objective, work.costs, valid, np.nan)
 
 
 @step
@@ -47,6 +48,11 @@ def backward(whole: Work) -> None:
     load_iterate(work.bar, work.seeds)
     if valid and stages & FINISH:
         finish_adjoint(work)
+    if valid and stages & ROUND:
+        if stages & FINISH:
+            copy(work.bar.best, work.bar.precoder)
+            fill(work.bar.precoder, 0.0)
+        passes_adjoint(work)
     for t in range(work.rounds - 1, -1, -1):
         if valid and stages & BITS:
             _end_round_adjoint(work, t)
@@ -58,15 +64,15 @@ def backward(whole: Work) -> None:
         if valid and stages & GAINS:
             update_gains_adjoint(work, tape[2 * t], t)
         if has(work.given.tweaks):
-            _store_lanes(work.gradients.tweaks, work.by.tweaks, t)
+            _store_lanes(work.results.tweaks, work.by.tweaks, t)
         if has(work.given.heads):
-            _store_lanes(work.gradients.heads, work.by.heads, t)
+            _store_lanes(work.results.heads, work.by.heads, t)
     if valid and stages & GAINS:
         receive_adjoint(work, tape[0])
     if valid and stages & START:
         start_adjoint(work)
-    store(work.gradients.init, work.bar.precoder, valid, 0.0)
-    store_iterate(work.gradients, work.bar, valid, 0.0)
+    store(work.results.init, work.bar.precoder, valid, 0.0)
+    store_iterate(work.results, work.bar, valid, 0.0)
     normalize_adjoint(work, valid)
 
 
@@ -84,19 +90,24 @@ def _descend(work: Work) -> bool:
     for t in range(work.rounds):
         if stages & GAINS:
             update_gains(work, t)
-        _record(work.tape[2 * t], work)
+        record_iterate(work.tape[2 * t], work)
         if stages & PRECODER:
             if work.jointly and t < work.joints:
                 update_jointly(work, t)
             else:
                 update_precoder(work, t)
-        _record(work.tape[2 * t + 1], work)
+        record_iterate(work.tape[2 * t + 1], work)
         if stages & BITS:
             _end_round(work, t)
             work.costs.each[t] = value = cost(work)
             if not absolute(value) < np.inf:
                 return False
-    _record(work.tape[2 * work.rounds], work)
+    record_iterate(work.tape[2 * work.rounds], work)
+    if stages & ROUND:
+        if not run_passes(work):
+            return False
+        if stages & FINISH:
+            copy(work.iterate.precoder, work.iterate.best)
     return True
 
 
@@ -108,6 +119,8 @@ def _take_up(work: Work) -> bool:
     fill(iterate.aim, 0.0)
     if work.loaded:
         fill(iterate.loading, 0.0)
+    if work.stages & ROUND:
+        fill(iterate.rents, 1.0)
     load(work.scores, work.given.scores)
     finite = load_iterate(iterate, work.given)
     if work.loaded:
@@ -126,7 +139,7 @@ def _end_round(work: Work, t: int) -> None:
         update_bits(work, t)
     receive(work, t)
     if work.objective == MAX_MIN:
-        _record(work.unbalanced[t], work)
+        record_iterate(work.unbalanced[t], work)
         balance(work)
         receive(work, t)
 
@@ -146,12 +159,6 @@ def _end_round_adjoint(work: Work, t: int) -> None:
         update_bits_adjoint(work, swept, after.gate, t)
     if has(work.given.tweaks):
         head_adjoint(work, swept, t)
-
-
-@inlined
-def _record(snapshot: Iterate, work: Work) -> None:
-    if work.backward:
-        copy(as_table(snapshot), as_table(work.iterate))
 
 
 @step

@@ -64,7 +64,7 @@ def _normalize_errors(work: Work) -> None:
 @step
 def normalize_adjoint(work: Work, valid: bool) -> None:
     """From `work.by` to the gradients of the caller's inputs, which are zero for a bad sample."""
-    given, gradients, by = work.given, work.gradients, work.by
+    given, gradients, by = work.given, work.results, work.by
     if valid and work.through_channel:
         _channel_adjoint(work)
     if has(gradients.channel):
@@ -140,7 +140,7 @@ def add_ap_totals(out: Table, work: Work) -> None:
 
 @step
 def _store_channel(work: Work, valid: bool) -> None:
-    out, seeds = work.gradients.channel, work.by.channel
+    out, seeds = work.results.channel, work.by.channel
     aps, antennas, _ = seeds.shape
     for k in tiles(seeds):
         for l in range(aps):
@@ -151,7 +151,7 @@ def _store_channel(work: Work, valid: bool) -> None:
 
 @step
 def _store_errors(work: Work, valid: bool) -> None:
-    out, seeds = work.gradients.error_cov, work.by.error_cov
+    out, seeds = work.results.error_cov, work.by.error_cov
     _, aps, antennas, _ = out.shape
     for k in tiles(seeds):
         for l in range(aps):

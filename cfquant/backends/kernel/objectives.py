@@ -6,7 +6,7 @@ from cfquant.core.constants import OBJECTIVES, RATE_FLOOR
 from cfquant.simd.jit import Lanes, inlined
 from cfquant.simd.lanes import abs2, log2
 
-MSE, FAIR, MAX_MIN = map(OBJECTIVES.index, ("mse", "fair", "max-min"))
+MSE, SUM_RATE, FAIR, MAX_MIN = map(OBJECTIVES.index, ("mse", "sum-rate", "fair", "max-min"))
 _LN2 = math.log(2)
 
 

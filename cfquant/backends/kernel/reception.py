@@ -8,6 +8,7 @@ from cfquant.backends.kernel.products import (
     sum_rows,
 )
 from cfquant.backends.kernel.workspace import Iterate, Work, copied_for
+from cfquant.core.shaping import LATER_PASS
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Table, inlined, step
 from cfquant.simd.lanes import abs2, conj, imag, join, mul_add, real, where
@@ -31,6 +32,9 @@ def receive(work: Work, _: int) -> None:
     if work.floored:
         _add_floors(work)
     sum_rows(variances, summands)
+    if work.passing == LATER_PASS:  # the precoder is on its grid
+        fill(variances, 0.0)
+        barrier(variances)
 
     for i in tiles(signal):
         signal[i] = 0
@@ -40,7 +44,7 @@ def receive(work: Work, _: int) -> None:
             for k in tiles(odds):
                 power += abs2(_without_signal(work, received[i, k], at_column(odds, k, own)))
             signal.each[i], summands[i, 0] = received.each[i, own], power
-    if not has(work.given.entries):
+    if is_in_phase(work):
         for i in tiles(signal):
             signal[i] = join(real(signal[i]), 0)
     sum_rows(disturbance, summands)
@@ -72,6 +76,8 @@ def receive_adjoint(work: Work, iterate: Iterate) -> None:
                 rest = seed * _without_signal(work, iterate.received[i, k], mask)
                 bar.received[i, k] += rest + (by_signal - _without_signal(work, by_signal, mask))
     weigh_strengths(by_variance, work, seeds)
+    if work.passing == LATER_PASS:
+        fill(by_variance, 0.0)
     for k in tiles(odds):
         for l in range(aps):
             by_odds = bar.odds[l, k]
@@ -92,9 +98,14 @@ def receive_adjoint(work: Work, iterate: Iterate) -> None:
 
 
 @inlined
+def is_in_phase(work: Work) -> bool:
+    """The paper's user takes the real part of its stream. In a bundle or a pass it takes all."""
+    return not (has(work.given.entries) or work.passing)
+
+
+@inlined
 def _without_signal(work: Work, row: Lanes, own: Lanes) -> Lanes:
-    """The paper's user takes the real part of its stream. In a bundle it takes all of it."""
-    rest = where(own, 0, imag(row)) if has(work.given.entries) else imag(row)
+    rest = imag(row) if is_in_phase(work) else where(own, 0, imag(row))
     return join(where(own, 0, real(row)), rest)
 
 

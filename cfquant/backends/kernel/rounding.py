@@ -3,6 +3,7 @@
 import numpy as np
 
 from cfquant.backends.kernel.normalization import most_bits
+from cfquant.backends.kernel.products import copy
 from cfquant.backends.kernel.workspace import Work
 from cfquant.core.constants import MAX_BITS
 from cfquant.simd.across import total
@@ -15,7 +16,16 @@ _MOST_HALVINGS = 64
 
 
 @step
-def round_bits(whole: Table, work: Work) -> None:
+def whole_bits(whole: Table, work: Work) -> None:
+    """The bit map that is sent: the fixed one, or the rounded allocation."""
+    if has(work.given.budget):
+        _round_bits(whole, work)
+    else:
+        copy(whole, work.iterate.fractional_bits)
+
+
+@step
+def _round_bits(whole: Table, work: Work) -> None:
     """Floor, then hand out what is left by largest fractional part."""
     given, bits, claim = work.given, work.iterate.fractional_bits, work.psi
     aps, users = bits.shape

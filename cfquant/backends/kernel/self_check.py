@@ -10,12 +10,29 @@ from cfquant.backends.kernel.calls import Call, Form
 from cfquant.core.fields import Field
 from cfquant.core.guards import LEAST_WOODBURY
 from cfquant.core.options import OPTIONS, sizes_of
-from cfquant.core.plan import BITS, FINISH, GIVEN, ITERATE, START, WHOLE, Plan, Tensors, outputs_of
+from cfquant.core.plan import (
+    BITS,
+    FINISH,
+    GIVEN,
+    ITERATE,
+    ROUND,
+    START,
+    WHOLE,
+    Plan,
+    Tensors,
+    outputs_of,
+)
 
 _SAMPLES = 3  # odd, so that half a warp stays idle
 _TOLERANCE = {torch.complex64: 2e-3, torch.complex128: 1e-9}  # of a result's largest entry
 _UNWRITTEN = -7  # so that a kernel that does nothing cannot pass
-_SCALES = {"noise": 0.1, "tweaks": 0.1, "heads": 0.02, "init": 0.2}  # of values near 1
+_SCALES = {
+    "noise": 0.1,
+    "tweaks": 0.1,
+    "heads": 0.02,
+    "init": 0.2,
+    "antenna_power": 0.4,
+}  # of values near 1
 
 Launch = Callable[[Call], None]
 
@@ -46,7 +63,9 @@ def _difference(found: Call, expected: Call) -> str | None:
     backward = bool(expected.form.wanted)
     for name, truth in expected.results.items():
         if truth.numel():
-            error = float((found.results[name].cpu() - truth).abs().max())
+            errors = (found.results[name].cpu() - truth).abs().view(_SAMPLES, -1).amax(-1)
+            # A last bit can move a value to the next grid point, so passes may spoil one sample.
+            error = float(errors.sort().values[-2 if expected.form.plan.passes else -1])
             largest = float((truth * (truth != _UNWRITTEN)).abs().max())  # a bundle skips rows
             # Every seed is of order one, so a gradient far below that is rounding error.
             if not error <= _TOLERANCE[expected.form.dtype] * max(largest, 0.1 * backward):
@@ -60,6 +79,8 @@ def _small_plan(plan: Plan) -> Plan:
     return plan._replace(
         rounds=2 if plan.stages & START and plan.stages & BITS else plan.rounds,
         softness=0.5 * (plan.softness > 0),
+        passes=min(plan.passes, 2),
+        breadth=min(plan.breadth, 2),
         joints=min(plan.joints, 1),
         bundle=min(plan.bundle, 2),
         streams=min(plan.streams, 2),
@@ -70,7 +91,7 @@ def _shapes(form: Form) -> Iterator[tuple[int, int, int]]:
     """(K, L, N) for each class of sizes. The joint update differs if K > L·N, so it gets both."""
     own = min(dict(form.sizes)["antennas"], LEAST_WOODBURY // 2)
     yield from ((18, 7, 3), (2, 3, LEAST_WOODBURY + 1), (6, 7, own), (6, 17, own))
-    if form.plan.joints:
+    if form.plan.joints or form.plan.passes:
         yield from ((18, 3, 3), (14, 1, own))
 
 
@@ -108,6 +129,8 @@ def _iterate(given: Tensors, plan: Plan) -> Tensors:
     if ITERATE.keys().isdisjoint(given):
         return {}
     problem = {name: given[name] for name in OPTIONS.keys() & given.keys() - {"tweaks", "heads"}}
-    first = Call(problem, {}, [], plan._replace(stages=WHOLE & ~FINISH, rounds=1, softness=0.0))
+    passes = int(not {"units", "rents"}.isdisjoint(given))
+    plan = plan._replace(stages=WHOLE & ~FINISH | ROUND * passes, rounds=1, passes=passes)
+    first = Call(problem, {}, [], plan._replace(softness=0.0))
     cpu.launch(first)
     return {name: part for name, part in first.results.items() if name in given}

@@ -182,8 +182,14 @@ def _loading_adjoint(
 @step
 def errors_adjoint(work: Work, weight: Table, l: int, solved: Table) -> None:
     """Through the weighted error covariances in A, for the dual in `work.block`."""
+    pack_overlaps(work.block.packed, work.summands, work.block.dual, solved)
+    weighted_errors_adjoint(work, weight, l)
+
+
+@step
+def weighted_errors_adjoint(work: Work, weight: Table, l: int) -> None:
+    """From minus the adjoint of AP l's weighted error covariances, in `block.packed`."""
     errors, by_errors, packed = work.problem.error_cov[l], work.by.error_cov[l], work.block.packed
-    pack_overlaps(packed, work.summands, work.block.dual, solved)
     for k in tiles(errors):
         by_weight = work.bar.weight[k]
         for j in range(errors.shape[0]):

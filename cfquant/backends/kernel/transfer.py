@@ -37,6 +37,11 @@ def load_iterate(iterate: Iterate, tensors: Buffer) -> bool:
     finite &= load(iterate.loading, tensors.loading)
     finite &= load(iterate.weight, tensors.weight)
     finite &= load(iterate.target, tensors.target)
+    finite &= load(iterate.units, tensors.units)
+    finite &= load(iterate.rents, tensors.rents)
+    finite &= load(iterate.best, tensors.best)
+    finite &= load(iterate.best_units, tensors.best_units)
+    finite &= load(iterate.best_cost, tensors.best_cost)
     return finite & load(iterate.diagonals, tensors.diagonals)
 
 
@@ -57,6 +62,11 @@ def store_iterate(tensors: Buffer, iterate: Iterate, valid: bool, blank: float) 
     store(tensors.weight, iterate.weight, valid, blank)
     store(tensors.target, iterate.target, valid, blank)
     store(tensors.diagonals, iterate.diagonals, valid, blank)
+    store(tensors.units, iterate.units, valid, blank)
+    store(tensors.rents, iterate.rents, valid, blank)
+    store(tensors.best, iterate.best, valid, blank)
+    store(tensors.best_units, iterate.best_units, valid, blank)
+    store(tensors.best_cost, iterate.best_cost, valid, blank)
 
 
 @step

@@ -14,11 +14,12 @@ def row_start(i: int) -> int:
 
 
 @step
-def factorize(matrix: Table, order: int) -> None:
+def factorize(matrix: Table, order: int, growth: Table) -> None:
     """A = L·Lᴴ in place, with 1/L on the diagonal.
 
     The imaginary part of each diagonal entry is a floor for its pivot. An infinite floor takes that
-    unknown out of the system. Four rows at a time keep the multipliers busy.
+    unknown out of the system. Unless `growth` is None, a pivot gains that share of what it has
+    above its floor. Four rows at a time keep the multipliers busy.
     """
     last = order - 1
     for j in range(order):
@@ -36,20 +37,34 @@ def factorize(matrix: Table, order: int) -> None:
                 c = mul_conj_add(matrix[third + m, 0], known, c)
                 d = mul_conj_add(matrix[fourth + m, 0], known, d)
             if i == j:
-                inverse = 1 / sqrt(maximum(real(a), floor))
+                pivot = maximum(real(a), floor)
+                if growth is not None:
+                    pivot = mul_add(growth[j, 0], pivot - floor, pivot)
+                inverse = 1 / sqrt(pivot)
             matrix[fourth + j, 0], matrix[third + j, 0] = inverse * d, inverse * c
             matrix[second + j, 0], matrix[first + j, 0] = inverse * b, inverse * a
         matrix[own + j, 0] = join(inverse, 0)
 
 
-@step
+@inlined
 def substitute(vector: Table, factor: Table) -> None:
     """vector = A⁻¹·vector, for what `factorize` left."""
-    order = vector.shape[0]
+    substitute_forward(vector, factor, vector.shape[0])
+    substitute_back(vector, factor, vector.shape[0])
+
+
+@step
+def substitute_forward(vector: Table, factor: Table, order: int) -> None:
+    """vector = L⁻¹·vector."""
     for j in range(order):
         vector[j, 0] = known = real(factor[row_start(j) + j, 0]) * vector[j, 0]
         for i in range(j + 1, order):
             vector[i, 0] = mul_add(-known, factor[row_start(i) + j, 0], vector[i, 0])
+
+
+@step
+def substitute_back(vector: Table, factor: Table, order: int) -> None:
+    """vector = L⁻ᴴ·vector."""
     for j in range(order - 1, -1, -1):
         own = row_start(j)
         vector[j, 0] = known = real(factor[own + j, 0]) * vector[j, 0]

@@ -4,7 +4,13 @@ import math
 
 import numpy as np
 
-from cfquant.backends.kernel.costs import in_line, pool, user_rates, user_rates_adjoint
+from cfquant.backends.kernel.costs import (
+    in_line,
+    objective_of,
+    pool,
+    user_rates,
+    user_rates_adjoint,
+)
 from cfquant.backends.kernel.objectives import MSE, log_slope, row_rate
 from cfquant.backends.kernel.products import fill, inside
 from cfquant.backends.kernel.reception import weigh_strengths
@@ -92,7 +98,7 @@ def update_gains_adjoint(work: Work, iterate: Iterate, t: int) -> None:
         bar.emphasis[i] += by_octaves
         if has(tweaks):
             by.tweaks[WEIGHTING, 0] += by_octaves * iterate.rate[i]
-        work.by_rates[i] = by_octaves * log_slope(work.objective, work.rates[i])[1]
+        work.by_rates[i] = by_octaves * log_slope(objective_of(work), work.rates[i])[1]
         _, by_signal, by_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
         by_rate = mul_add(by_octaves, _rate_exponent(work, tweaks), bar.rate[i])
         bar.signal[i] += by_rate * by_signal
@@ -117,7 +123,7 @@ def _gain_factor(work: Work, iterate: Iterate, tweaks: Buffer, i: int) -> Lanes:
 @inlined
 def _rate_exponent(work: Work, tweaks: Buffer) -> Number:
     """A row's MSE follows its rate if it is weighted by 2^rate."""
-    return tweak(tweaks, WEIGHTING) + number(tweaks, 0.0 if work.objective == MSE else 1.0)
+    return tweak(tweaks, WEIGHTING) + number(tweaks, 0.0 if objective_of(work) == MSE else 1.0)
 
 
 @inlined
@@ -132,7 +138,7 @@ def _set_shares(work: Work, exponent: Number) -> None:
     share, rate = work.iterate.share, work.iterate.rate
     top, largest, sums = filled(share, -np.inf), filled(share, 0.0), filled(share, 0.0)
     for k in tiles(share):
-        share[k] = work.iterate.emphasis[k] + log_slope(work.objective, work.rates[k])[0]
+        share[k] = work.iterate.emphasis[k] + log_slope(objective_of(work), work.rates[k])[0]
         share[k] = mul_add(exponent, rate[k], share[k])
         top = maximum(top, where(inside(share, k), share[k], -np.inf))
         largest = maximum(largest, _weights(work, k))

@@ -6,12 +6,26 @@ Nothing is kept from one sample to the next, and nothing needs to start as zero.
 from collections.abc import Callable
 from typing import Any
 
-from cfquant.core.plan import GIVEN, RESULTS
+from cfquant.backends.kernel.products import copy
+from cfquant.core.fields import Field
+from cfquant.core.options import OPTIONS
+from cfquant.core.plan import GIVEN, ITERATE, RESULTS
 from cfquant.core.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWEAKS
+from cfquant.quantizer.rounding import SLICES
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import apart, inlined
-from cfquant.simd.layout import Layout, Record, Tensor, buffers, padded, record, setting, table
-from cfquant.simd.records import copies_code, pinned, pins
+from cfquant.simd.layout import (
+    Layout,
+    Record,
+    Tensor,
+    buffers,
+    padded,
+    record,
+    setting,
+    table,
+    tile_count,
+)
+from cfquant.simd.records import as_table, copies_code, pinned, pins
 from cfquant.simd.tables import width
 from cfquant.simd.targets import native_vector_bytes
 
@@ -72,6 +86,15 @@ class Iterate(Record):
     solved = table("complex", "aps", "antennas", "users", when="learned")  # before adjustment
     stiffness = table("real", "aps", "users", when="loaded")  # 2^loading
     loads = table("real", "aps")  # each AP's power, before `power.fill_power`
+    units = table("real", "aps", "users", when="passes")
+    rents = table("real", _LINKS, when="passes")
+    best = table("complex", "aps", "antennas", "users", when="passes")
+    best_units = table("real", "aps", "users", when="passes")
+    best_cost = table("real", 1, when="passes")
+    # What the last pass chose: each stream's turn, which streams it took, and if that was the best.
+    turns = table("complex", "users", when="passes")
+    taken = table("real", "users", when="passes")
+    improved = table("real", 1, when="passes")
 
 
 class BlockRoom(Record):
@@ -128,6 +151,91 @@ class Joint(Record):
     solved = table("complex", "aps", "antennas", "users", when="backward")  # before its scaling
 
 
+class Tile(Record):
+    """The problems of one tile of streams in a pass. See `shaping` for what is sorted."""
+
+    count = table("real", 1)  # of the places in use
+    places = table("real", "aps", 1)  # of each AP
+    order = table("real", "aps", 1)  # the AP at each place; all that follows is sorted
+    bits = table("real", "aps", 1)
+    units = table("real", "aps", 1)
+    reach = table("real", "aps", 1)
+    growth = table("real", "aps", 1)  # of a ridge, for each unit that the rest adds to its pivot
+    restraint = table("real", "aps", 1)  # the part of a ridge that keeps values within their range
+    ridge = table("real", _LINKS, 1)
+    pivots = table("real", _LINKS, 1)  # what a unit of squared rounding error costs
+    couplings = table("complex", _LINKS, "antennas", 1)  # U within each branch, transposed
+    start = table("complex", "residual", 1)  # the first residual
+    weights = table("real", "residual", 1, when="by_rows")
+    links = table("complex", _LINKS, "residual", 1, when="by_rows")
+    gains = table("complex", _LINKS, "residual", 1, when="by_rows")
+    system = table("complex", "link_triangle", 1, when="by_antennas")
+    # For the adjoint: A⁻¹·b, the residual that it leaves, the points, their errors, and z.
+    smooth = table("complex", _LINKS, 1, when="backward")
+    left = table("complex", "residual", 1, when="backward")
+    points = table("complex", _LINKS, 1, when="backward")
+    errors = table("complex", _LINKS, 1, when="backward")
+    duals = table("complex", _LINKS, 1, when="backward")
+
+
+class Sequence(Record):
+    """One way through a tile's coefficients. See `shaping.sequences`."""
+
+    turn = table("complex", 1)  # the factor on b
+    residual = table("complex", "residual", 1)
+    centres = table("complex", "antennas", 1)  # of the branch at hand
+    inverse_unit = table("real", 1)
+    values = table("complex", _LINKS, 1)
+    units = table("real", "aps", 1)
+    cost = table("real", 1)
+
+
+class Shaping(Record):
+    """All else of a pass."""
+
+    tiles = record(Tile, tile_count("users"))
+    bits = table("real", "aps", "users")  # whole ones
+    own_weight = table("real", "bundle", "users")  # of each stream's own rows
+    own_target = table("complex", "bundle", "users")
+    errors = table("real", "aps", _PAIRS, when="with_errors")  # their weighted sum
+    candidate = table("complex", "aps", "antennas", "users")
+    new_units = table("real", "aps", "users")
+    heard = table("complex", "rows", "users")  # G·candidate
+    # See `shaping.limits`.
+    use = table("real", "limits", "users")
+    change = table("real", "limits", "users")
+    loads = table("real", "limits")
+    demand = table("real", _LINKS)
+    foreseen = table("real", _LINKS)
+    sequences = record(Sequence, "breadth")
+    deviations = table("complex", _LINKS, 1)  # of a sequence's values from their centres
+    keys = table("real", "aps", 1)
+    blocks = table("complex", "aps", "block_triangle", 1)  # see `shaping.appraisal`
+    # See `shaping.over_rows`.
+    factor = table("complex", "row_triangle", 1, when="by_rows")
+    levels = table("real", "residual", 1, when="by_rows")
+    projected = table("complex", "residual", 1, when="by_rows")
+    eight = table("complex", 8, 1)
+    # See `shaping.over_antennas`.
+    weighted = table("complex", "rows", _LINKS, when="by_antennas")
+    gram = table("complex", _LINKS, _LINKS, when="by_antennas")
+    members = table("real", _LINKS, 1, when="by_antennas")  # each coefficient's antenna
+    own_links = table("complex", _LINKS, "bundle", 1, when="by_antennas")
+    relief = table("real", "bundle", 1)
+    relieved = table("complex", "bundle", 1)
+    # For the adjoint.
+    slopes = table("complex", _LINKS, 1, when="backward")
+    seeds = table("complex", _LINKS, 1, when="backward")
+    sums = table("real", 2, 1)
+    by_candidate = table("complex", "aps", "antennas", "users", when="backward")
+    by_ridge = table("real", _LINKS, 1, when="backward")
+    by_own_weight = table("real", "bundle", "users", when="backward")
+    by_own_target = table("complex", "bundle", "users", when="backward")
+    outer = table("complex", "residual", "residual", 1, double=True, when="back_by_rows")
+    wide = table("complex", 4, "residual", 1, double=True, when="back_by_rows")
+    pairs = table("complex", "link_triangle", 1, when="back_by_antennas")
+
+
 class Allocation(Record):
     """One search for a level. The tables hold ψ·level if it is hard, and heights if it is soft."""
 
@@ -166,26 +274,42 @@ class Start(Record):
 
 
 def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
-    if name == "diagonals":
+    if name in ("diagonals", "rents"):
         return Tensor(kind, (_LINKS,))
     return Tensor(kind, axes or (1,), -len(axes) if axes[:2] == ("rows", "aps") else -1)
 
 
-TENSORS = {name: _tensor(name, f.kind, f.axes) for name, f in (GIVEN | RESULTS).items()}
-TENSORS["sound"] = Tensor("mask", (1,))  # the verdict on the inputs that the kernel does not check
+def _tensors(fields: dict[str, Field]) -> dict[str, Tensor]:
+    return {name: _tensor(name, field.kind, field.axes) for name, field in fields.items()}
+
+
+_OWN_INPUTS = {
+    "sound": Tensor("mask", (1,)),  # the verdict on the inputs that the kernel does not check
+    "slices": Tensor("real", (SLICES, 2)),  # see `quantizer.rounding.slices`
+}
+_DIFFERENTIABLE = {name: field for name, field in OPTIONS.items() if field.differentiable}
 
 
 class Work(Record):
     """All of a call, for one sample."""
 
-    given = buffers(TENSORS)
-    outputs = buffers(TENSORS)
-    seeds = buffers(TENSORS)  # the outputs' adjoints
-    gradients = buffers(TENSORS)
+    given = buffers(_tensors(GIVEN) | _OWN_INPUTS)
+    seeds = buffers(_tensors(ITERATE | RESULTS))  # the outputs' adjoints
+    results = buffers(_tensors(ITERATE | RESULTS | _DIFFERENTIABLE))  # outputs, or gradients
 
     stages = setting(int)
     rounds = setting(int)
     joints = setting(int)
+    passes = setting(int)
+    passed = setting(int)
+    breadth = setting(int)
+    passing = setting(int)  # see the function of that name
+    integers = setting(bool)  # this and the next two are `core.shaping.Grid`
+    ladder = setting(float)
+    rungs = setting(float)
+    finest = setting(float)
+    margin = setting(float)
+    by_antennas = setting(bool)
     streams = setting(int)
     objective = setting(int)  # its place in `OBJECTIVES`
     softness = setting(float)
@@ -221,8 +345,9 @@ class Work(Record):
     woodbury = record(Woodbury, when="woodbury")
     joint = record(Joint, when="jointly")
     start = record(Start, when="zero_forcing")
+    shaping = record(Shaping, when="passes")
 
-    tape = record(Iterate, "snapshots")  # before and after each sweep, and at the end
+    tape = record(Iterate, "snapshots")  # around each sweep and at the end; then for the passes
     unbalanced = record(Iterate, "balances")  # before each `balance`
     bar = record(Iterate, when="backward")
     by = record(ByProblem, when="backward")
@@ -232,7 +357,22 @@ class Work(Record):
     by_key = table("real", "aps", "users", when="backward")
 
 
-LAYOUT = Layout(Work, ("antennas", padded("users"), padded("rows"), "rows"), native_vector_bytes())
+_PINS = ("antennas", padded("users"), padded("rows"), "rows", (Work, "passing"))
+LAYOUT = Layout(Work, _PINS, native_vector_bytes())
+
+
+@inlined
+def passing(work: Work, stage: int) -> Work:
+    """The work as the users' side sees it in a pass: `core.shaping.FIRST_PASS` or `LATER_PASS`."""
+    own = pins(work)
+    return pinned(work, (own[0], own[1], own[2], own[3], stage))
+
+
+@inlined
+def record_iterate(snapshot: Iterate, work: Work) -> None:
+    """Put the iterate on the tape, in a backward pass."""
+    if work.backward:
+        copy(as_table(snapshot), as_table(work.iterate))
 
 
 @inlined
@@ -242,7 +382,7 @@ def with_counted_rows(work: Work) -> Work:
     if not has(work.given.entries):
         return work
     rows = work.psi.shape[1] * int(work.given.entries.each[0])
-    return pinned(work, (own[0], own[1], (rows + lanes - 1) & -lanes, rows))
+    return pinned(work, (own[0], own[1], (rows + lanes - 1) & -lanes, rows, own[4]))
 
 
 def copied_for(*sizes: tuple[int, int]) -> Callable[[Any], Any]:
@@ -265,11 +405,12 @@ def copied_for(*sizes: tuple[int, int]) -> Callable[[Any], Any]:
 
 def _pinned_to(body: Any, antennas: int, tiles: int) -> Any:
     @apart
-    def copy(work: Work, t: int) -> None:
+    def pinned_copy(work: Work, t: int) -> None:
         own, columns = pins(work), tiles * width(work.psi)
-        body(pinned(work, (antennas or own[0], columns or own[1], columns or own[2], own[3])), t)
+        sizes = (antennas or own[0], columns or own[1], columns or own[2], own[3], own[4])
+        body(pinned(work, sizes), t)
 
-    return copy
+    return pinned_copy
 
 
 def _either(antennas: int, tiles: int, special: Any, other: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,8 +12,9 @@ from cfquant.backends.reference.bits import update_bits
 from cfquant.backends.reference.heads import apply_head
 from cfquant.backends.reference.joint import update_jointly
 from cfquant.backends.reference.learned import Tweaks
+from cfquant.backends.reference.passes import round_precoder
 from cfquant.backends.reference.recompute import recomputed
-from cfquant.backends.reference.rounding import round_bits
+from cfquant.backends.reference.rounding import whole_bits_of
 from cfquant.backends.reference.start import start
 from cfquant.backends.reference.sweep import update_precoder
 from cfquant.backends.reference.users import cost, update_gains
@@ -50,22 +52,27 @@ def run(given: Tensors, plan: Plan) -> Tensors:
         iterate = start(problem)
     costs = []
     for t in range(plan.rounds):
-        parts = {name: part for name, part in present(problem).items() if isinstance(part, Tensor)}
-        parts |= present(iterate._replace(target=None) if plan.stages & GAINS else iterate)
-        step = functools.partial(_round, problem, plan, t)
-        checkpoint = plan.rounds > 1 and iterate.precoder.requires_grad
-        after = recomputed(step, parts) if checkpoint else step(parts)
+        iterate = iterate._replace(target=None) if plan.stages & GAINS else iterate
+        after = _apply(functools.partial(_round, plan, t), problem, iterate, plan.rounds > 1)
         costs.append(after.pop("objective"))
         iterate = Iterate(**after)
+    for t in range(plan.passes):
+        step = functools.partial(_pass, plan._replace(passed=plan.passed + t))
+        iterate = Iterate(**_apply(step, problem, iterate, plan.passes > 1))
     objective = (
         torch.stack(costs, -1) if costs else iterate.odds.new_zeros((*problem.valid.shape, 0))
     )
 
+    found, valid = present(iterate), problem.valid & finite_samples(objective, 1)
+    found = {name: found[name] for name in outputs_of(plan.stages) if name in found}
+    if plan.passes:
+        valid = valid & iterate.best_cost.isfinite()
+        iterate = iterate._replace(precoder=iterate.best)
+    found = {name: only_valid(valid, part, math.nan) for name, part in found.items()}
+    found["objective"] = only_valid(valid, objective, math.nan)
     if plan.stages & FINISH:
-        return finish(problem, iterate, objective)._asdict()
-    found = present(iterate) | {"objective": objective}
-    valid = problem.valid & finite_samples(objective, 1)
-    return {name: only_valid(valid, found[name], math.nan) for name in outputs_of(plan.stages)}
+        found |= finish(problem._replace(valid=valid), iterate, objective)._asdict()
+    return {name: found[name] for name in outputs_of(plan.stages)}
 
 
 @exact_products()
@@ -83,18 +90,33 @@ def gradients(given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> 
 
 def finish(problem: Problem, iterate: Iterate, objective: Tensor) -> Results:
     """Whole bits, and the caller's units."""
-    bits = problem.bits
-    if problem.most_bits is not None:
-        fractional = iterate.fractional_bits.detach()
-        bits = round_bits(fractional, problem.most_bits, problem.most_ap_bits)
-    eta = eta_of_odds(iterate.odds)
+    bits, eta = whole_bits_of(problem, iterate), eta_of_odds(iterate.odds)
     return restore(problem, Results(iterate.precoder, iterate.gain, eta, bits, objective))
 
 
-def _round(problem: Problem, plan: Plan, t: int, parts: Tensors) -> Tensors:
-    """Round t, on `parts` in place of the problem's tensors. Returns the iterate and its cost."""
-    problem = Problem._make(map(parts.get, Problem._fields, problem))
-    iterate = Iterate._make(map(parts.get, ITERATE))
+def _apply(
+    step: Callable[[Problem, Iterate], Tensors], problem: Problem, iterate: Iterate, again: bool
+) -> Tensors:
+    """One of a loop's steps, which the backward pass may work out `again` to save memory."""
+
+    def on_tensors(parts: Tensors) -> Tensors:
+        changed = Problem._make(map(parts.get, Problem._fields, problem))
+        return step(changed, Iterate._make(map(parts.get, ITERATE)))
+
+    if not (again and iterate.precoder.requires_grad):
+        return step(problem, iterate)
+    parts = {name: part for name, part in present(problem).items() if isinstance(part, Tensor)}
+    return recomputed(on_tensors, parts | present(iterate))
+
+
+def _pass(plan: Plan, problem: Problem, iterate: Iterate) -> Tensors:
+    held = {name: getattr(iterate, name) for name in ("units", "rents")}
+    iterate = iterate._replace(**{name: x if x is None else x.detach() for name, x in held.items()})
+    return present(round_precoder(problem._replace(in_phase=False), iterate, plan))
+
+
+def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
+    """Round t. Returns the iterate and its cost."""
     tweaks = Tweaks.of(problem, t)
     if tweaks is not None and problem.most_bits is not None and t < plan.rounds - 1:
         problem = problem._replace(most_bits=problem.most_bits * tweaks.spending[..., 0].exp2())

@@ -4,7 +4,16 @@ import torch
 from torch import Tensor
 
 from cfquant.core.constants import MAX_BITS
+from cfquant.core.normalization import Problem
+from cfquant.core.plan import Iterate
 from cfquant.core.tensors import per_sample
+
+
+def whole_bits_of(problem: Problem, iterate: Iterate) -> Tensor:
+    """The bit map (..., L, K) that is sent: the fixed one, or the rounded allocation."""
+    if problem.most_bits is None:
+        return iterate.fractional_bits.long()
+    return round_bits(iterate.fractional_bits.detach(), problem.most_bits, problem.most_ap_bits)
 
 
 def round_bits(bits: Tensor, most_bits: Tensor, most_ap_bits: Tensor | None) -> Tensor:

@@ -7,16 +7,14 @@ enters nowhere else, and neither do the subcarriers of a bundle: they are more r
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cfquant.backends.reference.learned import Tweaks
-from cfquant.core.constants import RATE_FLOOR
 from cfquant.core.guards import guards_for
 from cfquant.core.normalization import Problem
+from cfquant.core.objectives import RATE_OBJECTIVES
 from cfquant.core.plan import Iterate
 from cfquant.core.sinr import (
     Reception,
@@ -28,25 +26,6 @@ from cfquant.core.sinr import (
 from cfquant.core.tensors import abs2, nonzero
 
 
-class Objective(NamedTuple):
-    """A user's cost for its rate, and log2 of that cost's steepness. The MSE has neither.
-
-    As in WMMSE, a row's MSE follows its rate if it is weighted by 2^rate.
-    """
-
-    cost: Callable[[Tensor], Tensor]
-    log_slope: Callable[[Tensor], Tensor]
-
-
-OBJECTIVES = {
-    "sum-rate": Objective(torch.neg, torch.zeros_like),
-    "fair": Objective(
-        lambda rate: -(rate + RATE_FLOOR).log(), lambda rate: -(rate + RATE_FLOOR).log2()
-    ),
-    "max-min": Objective(torch.neg, torch.neg),  # the MSE's weights, which `balance` corrects
-}
-
-
 def receive(problem: Problem, iterate: Iterate) -> Reception:
     """Signal and disturbance under the Bussgang model (12). In a bundle the signal is complex."""
     precoder = iterate.precoder
@@ -54,7 +33,7 @@ def receive(problem: Problem, iterate: Iterate) -> Reception:
     rest = heard_distortion(problem.channel, variances)
     if problem.error_cov is not None:
         rest = rest + heard_through_errors(problem.error_cov, precoder, variances)
-    return split(iterate.received, rest, in_phase=problem.counted is None)
+    return split(iterate.received, rest, in_phase=problem.in_phase)
 
 
 def error_variances(iterate: Iterate, floored: bool) -> Tensor:
@@ -99,12 +78,10 @@ def cost(problem: Problem, iterate: Iterate, objective: str) -> Tensor:
     if objective == "mse":
         signal = reception.signal.abs() if reception.signal.is_complex() else reception.signal
         each = (1 - gain * signal).square() + gain.square() * reception.disturbance
-    else:
-        each = OBJECTIVES[objective].cost(user_rates(problem, reception.rate))
-    if objective == "max-min":
-        worst = torch.where(priority > 0, each / nonzero(priority), -torch.inf).amax(-1)
-        return torch.where((priority > 0).any(-1), worst, 0.0)
-    return (priority * each / _subcarriers(problem)).sum(-1)
+        return (priority * each / _subcarriers(problem)).sum(-1)
+    goal = RATE_OBJECTIVES[objective]
+    priority = priority if goal.worst else priority / _subcarriers(problem)
+    return -goal.merit(user_rates(problem, reception.rate), priority)
 
 
 def user_rates(problem: Problem, rate: Tensor) -> Tensor:
@@ -121,7 +98,7 @@ def _shares(
 ) -> Tensor:
     """The weights w (..., R). Apart from the priorities their mean is 1, so none overflows."""
     if objective != "mse":
-        octaves = octaves + rate + OBJECTIVES[objective].log_slope(user_rates(problem, rate))
+        octaves = octaves + rate + RATE_OBJECTIVES[objective].log_slope(user_rates(problem, rate))
     if tweaks is not None:
         octaves = octaves + tweaks.weighting * rate
     if problem.counted is not None:

@@ -96,6 +96,10 @@ class Warp:
         with builder.if_then(builder.icmp_signed("==", self.places(builder), owner)):
             self.store(builder, number, tile, private)
 
+    def pick(self, builder: Any, first: Any, offsets: Any, count: int) -> list[Any]:
+        run = builder.gep(first, [builder.zext(offsets, I64)])
+        return [builder.load(builder.gep(run, [I32(place)])) for place in range(count)]
+
     def gather(self, builder: Any, first: Any, stride: Any, count: Any, planes: int) -> list[Any]:
         lane = builder.zext(self.places(builder), I64)
         inside = builder.icmp_signed("<", lane, count)

@@ -1,0 +1,61 @@
+"""What each branch is worth after a pass. See `reference.sequences.appraise`."""
+
+from cfquant.backends.kernel import triangles
+from cfquant.backends.kernel.products import fill
+from cfquant.backends.kernel.shaping.sequences import begin, follow
+from cfquant.backends.kernel.shaping.statement import own_entries, places_of, sort, tile_of
+from cfquant.backends.kernel.triangles import row_start
+from cfquant.backends.kernel.workspace import Tile, Work
+from cfquant.simd.jit import step
+from cfquant.simd.lanes import abs2, join, mul_add, mul_conj_add, real, where
+from cfquant.simd.tables import filled, tiles
+
+
+@step
+def appraise(work: Work) -> None:
+    """Write the results `exposure` and `saliency`, by the factors that the last pass left."""
+    room, one, (aps, antennas, _) = (
+        work.shaping,
+        work.shaping.sequences[0],
+        work.iterate.precoder.shape,
+    )
+    for k in tiles(work.psi):
+        tile = tile_of(work, k)
+        _invert_blocks(work, tile)
+        sort(one.values, work, work.iterate.precoder, k)
+        for q in range(places_of(tile)):
+            exposure = saliency = filled(work.psi, 0.0)
+            for n in range(antennas):
+                one.centres[n, 0] = value = one.values[q * antennas + n, 0]
+                exposure = mul_add(tile.pivots[q * antennas + n, 0], abs2(value), exposure)
+                diagonal = real(room.blocks[q, row_start(n) + n, 0])
+                room.blocks[q, row_start(n) + n, 0] = join(diagonal, work.epsilon * diagonal)
+            triangles.factorize(room.blocks[q], antennas, None)
+            triangles.substitute_forward(one.centres, room.blocks[q], antennas)
+            for n in range(antennas):
+                saliency += abs2(one.centres[n, 0])
+            room.keys[q, 0], one.units[q, 0] = exposure, saliency
+        for l in range(aps):
+            place, live = tile.places[l, 0], room.bits[l, k] > 0
+            work.results.exposure[l, k] = where(live, own_entries(room.keys, place), 0)
+            work.results.saliency[l, k] = where(live, own_entries(one.units, place), 0)
+
+
+@step
+def _invert_blocks(work: Work, tile: Tile) -> None:
+    """Each branch's block of A⁻¹ = U⁻¹·pivots⁻¹·U⁻ᴴ, from one column of U⁻¹ after another."""
+    room, one, antennas = work.shaping, work.shaping.sequences[0], work.iterate.precoder.shape[1]
+    fill(room.blocks, 0.0)
+    fill(room.deviations, 0.0)
+    for i in range(places_of(tile) * antennas):
+        room.deviations[i, 0] = 1
+        begin(one, work, tile, filled(one.turn, 0j))
+        follow(work, tile, i // antennas + 1)
+        room.deviations[i, 0], inverse = 0, 1 / tile.pivots[i, 0]
+        for q in range(i // antennas + 1):
+            block, first = room.blocks[q], q * antennas
+            for n in range(antennas):
+                scaled, start = inverse * one.values[first + n, 0], row_start(n)
+                for m in range(n + 1):
+                    entry = block[start + m, 0]
+                    block[start + m, 0] = mul_conj_add(scaled, one.values[first + m, 0], entry)

@@ -1,0 +1,163 @@
+"""Which streams are taken, and which precoder is the best so far. See `reference.passes`."""
+
+import math
+
+from cfquant.backends.kernel.costs import cost
+from cfquant.backends.kernel.objectives import row_rate
+from cfquant.backends.kernel.products import (
+    add_hermitian,
+    at_column,
+    copy,
+    fill,
+    inside,
+    multiply_add,
+)
+from cfquant.backends.kernel.reception import receive
+from cfquant.backends.kernel.shaping import grids
+from cfquant.backends.kernel.shaping.limits import measure, note_demand, scale_down
+from cfquant.backends.kernel.shaping.statement import multipliers, streams_of
+from cfquant.backends.kernel.workspace import Iterate, Work, passing
+from cfquant.core.shaping import LATER_PASS, LOAD_ROOM, OVERLOAD_COST
+from cfquant.quantizer.lanes import fixed_deviation, true_odds
+from cfquant.simd.across import anywhere
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.simd.lanes import abs2, add_dot, maximum, mul_add, quotient, sqrt, where
+from cfquant.simd.tables import barrier, down, filled, flat, picked, tiles
+
+_LN2 = math.log(2)
+
+
+@step
+def start_from_plain(work: Work) -> None:
+    """Make plain rounding the best so far, and set the units unless the caller has."""
+    iterate, room, (aps, antennas, _) = work.iterate, work.shaping, work.iterate.precoder.shape
+    for k in tiles(room.bits):
+        for l in range(aps):
+            bits = room.bits[l, k]
+            reach, middle = grids.reach_of(work, bits), grids.middle_slice(bits)
+            if not has(work.given.units):
+                iterate.units[l, k] = _plain_unit(work, iterate.precoder[l], k, bits, reach)
+            unit = iterate.units[l, k]
+            # The quantizer's thresholds lie midway between its levels, and not its outputs.
+            inverse = quotient(1, unit) if work.integers else quotient(1 + true_odds(bits), unit)
+            for n in range(antennas):
+                value = inverse * iterate.precoder[l, n, k]
+                value = unit * grids.nearest(work, value, reach, middle, middle / reach)
+                iterate.best[l, n, k] = where(bits > 0, value, 0)
+    copy(iterate.best_units, iterate.units)
+    copy(room.candidate, iterate.precoder)
+    copy(room.heard, iterate.received)
+    iterate.best_cost[0] = filled(work.psi, judge(work, iterate.best)[0])
+    copy(iterate.precoder, room.candidate)
+    copy(iterate.received, room.heard)
+
+
+@step
+def plain_adjoint(work: Work, before: Iterate) -> None:
+    """Through plain rounding, if no pass was better."""
+    bar, (aps, antennas, _) = work.bar, before.precoder.shape
+    for k in tiles(before.units):
+        for l in range(aps):
+            bits = work.shaping.bits[l, k]
+            reach, inverse = grids.reach_of(work, bits), quotient(1, before.units[l, k])
+            for n in range(antennas):
+                slopes = grids.slopes_at(inverse * before.precoder[l, n, k], reach)
+                seed = grids.through_slopes(bar.best[l, n, k], slopes)
+                bar.precoder[l, n, k] += where(bits > 0, seed, 0)
+
+
+@inlined
+def _plain_unit(work: Work, block: Table, k: int, bits: Lanes, reach: Lanes) -> Lanes:
+    power = peak = filled(block, 0.0)
+    for n in range(block.shape[0]):
+        power, peak = power + abs2(block[n, k]), maximum(peak, grids.larger_part(block[n, k]))
+    if work.ladder == 0:
+        return filled(block, fixed_deviation(work.iterate.precoder))
+    if work.integers:
+        return grids.fitted_unit(work, peak, bits, reach)
+    return sqrt(power / (2 * block.shape[0]))
+
+
+@step
+def judge(whole: Work, points: Table) -> tuple[Number, bool]:
+    """Put what is radiated for these points into the iterate, and set the `demand`.
+
+    Returns its cost, and whether an AP had to scale itself down.
+    """
+    work = passing(whole, LATER_PASS)
+    top = note_demand(work.shaping.demand, work, points, False)
+    copy(work.iterate.precoder, points)
+    if top > 1:
+        scale_down(work, work.iterate.precoder)
+    radiate(work.iterate.received, work, work.iterate.precoder)
+    receive(work, 0)
+    value = cost(work)
+    return (OVERLOAD_COST * top if work.integers and top > 1 else value), top > 1
+
+
+@inlined
+def radiate(received: Table, work: Work, precoder: Table) -> None:
+    """received = G·precoder."""
+    fill(received, 0.0)
+    multiply_add(received, flat(work.problem.channel), flat(precoder))
+
+
+@step
+def take_streams(work: Work) -> None:
+    """Set `taken` for the candidate's streams that gain, and fit beside those before them."""
+    iterate, room, taken = work.iterate, work.shaping, work.iterate.taken
+    radiate(room.heard, work, room.candidate)
+    note_demand(room.demand, work, iterate.precoder, False)
+    measure(room.change, work, room.candidate, False)
+    least = work.margin * multipliers(work, iterate)[1]
+    barrier(room.heard)
+    for k in tiles(taken):
+        taken[k] = where(inside(taken, k) & (_gain(work, k) > least), 1, 0)
+        for limit in range(room.use.shape[0]):
+            room.change[limit, k] -= room.use[limit, k]
+    barrier(room.change)
+    for stream in range(taken.shape[0]):
+        fits = taken.each[stream] > 0
+        for first in tiles(room.loads):
+            extra = down(room.change, first, stream)
+            fits &= not anywhere((extra > work.margin) & (room.loads[first] + extra > LOAD_ROOM))
+        if fits:
+            for first in tiles(room.loads):
+                room.loads[first] += down(room.change, first, stream)
+        else:
+            taken.each[stream] = 0
+    barrier(room.change)
+
+
+@step
+def _gain(work: Work, k: int) -> Lanes:
+    """What the candidate's streams from k are worth over the old ones, at the present prices."""
+    iterate, room, streams = work.iterate, work.shaping, streams_of(work, k)
+    (aps, antennas, users), gain = iterate.precoder.shape, filled(work.psi, 0.0)
+    for first in range(0, iterate.weight.shape[0], users):
+        rows = streams + first
+        signal = picked(flat(iterate.signal), 0, rows)
+        disturbance = picked(flat(iterate.disturbance), 0, rows)
+        rise = row_rate(picked(room.heard, rows, streams), disturbance)[0]
+        rise -= row_rate(signal, disturbance)[0]
+        slope = quotient(sqrt(abs2(picked(iterate.target, rows, streams))), sqrt(abs2(signal)))
+        gain = mul_add(_LN2 * slope * disturbance, rise, gain)
+        for stream in range(users):
+            i = first + stream
+            leak = abs2(room.heard[i, k]) - abs2(iterate.received[i, k])
+            gain -= iterate.weight.each[i] * where(at_column(work.psi, k, stream), 0, leak)
+    mean, both, weighted = multipliers(work, iterate)[0], work.block.rhs, work.block.change
+    for l in range(aps):
+        old, new = iterate.precoder[l], room.candidate[l]
+        for n in range(antennas):
+            price = mean * iterate.rents.each[l * antennas + n]
+            gain -= price * (abs2(new[n, k]) - abs2(old[n, k]))
+        if has(work.given.error_cov):
+            for n in range(antennas):
+                for tile in tiles(both):
+                    both[n, tile], weighted[n, tile] = new[n, tile] + old[n, tile], 0
+            add_hermitian(weighted, room.errors[l], both)
+            for n in range(antennas):
+                gain = add_dot(old[n, k] - new[n, k], weighted[n, k], gain)
+    return gain

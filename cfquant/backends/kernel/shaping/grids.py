@@ -1,0 +1,81 @@
+"""Values on a `core.shaping.Grid`. See `reference.grids`."""
+
+from cfquant.backends.kernel.workspace import Work
+from cfquant.core.shaping import INTEGER_SLACK
+from cfquant.quantizer.rounding import SLICES_A_LEVEL
+from cfquant.simd.jit import Lanes, inlined, step
+from cfquant.simd.lanes import (
+    absolute,
+    clamp,
+    exp2,
+    floor,
+    imag,
+    join,
+    log2,
+    maximum,
+    mul_add,
+    real,
+    where,
+)
+from cfquant.simd.tables import picked, picked_two
+
+
+@step
+def reach_of(work: Work, bits: Lanes) -> Lanes:
+    """The largest magnitude on a grid, in its unit."""
+    count = exp2(maximum(bits, 1))
+    if work.integers:
+        return 0.5 * count
+    return picked(work.given.slices, 2 * SLICES_A_LEVEL * count - 1, 1)
+
+
+@inlined
+def middle_slice(bits: Lanes) -> Lanes:
+    """Half the number of slices that `nearest` looks in."""
+    return (SLICES_A_LEVEL / 2) * exp2(maximum(bits, 1))
+
+
+@inlined
+def nearest(work: Work, value: Lanes, reach: Lanes, middle: Lanes, density: Lanes) -> Lanes:
+    """The grid's nearest point to a complex value, in units. `density` is middle/reach."""
+    if work.integers:
+        x, y = floor(real(value) + 0.5), floor(imag(value) + 0.5)
+        return join(clamp(x, -reach, reach - 1), clamp(y, -reach, reach - 1))
+    x = _nearest_output(work, real(value), middle, density)
+    return join(x, _nearest_output(work, imag(value), middle, density))
+
+
+@inlined
+def _nearest_output(work: Work, x: Lanes, middle: Lanes, density: Lanes) -> Lanes:
+    own = clamp(mul_add(x, density, 3 * middle), 2 * middle, 4 * middle - 1)
+    below, above = picked_two(work.given.slices, own, 0)
+    return where(2 * x > below + above, above, below)
+
+
+@inlined
+def larger_part(value: Lanes) -> Lanes:
+    """The larger magnitude of the two."""
+    return maximum(absolute(real(value)), absolute(imag(value)))
+
+
+@inlined
+def fitted_unit(work: Work, peak: Lanes, bits: Lanes, reach: Lanes) -> Lanes:
+    """The rung of the ladder at which a branch's largest part is about at the grid's reach."""
+    span = (reach + INTEGER_SLACK if work.integers else reach) * work.finest
+    rung = log2(maximum(peak / span, 0.25)) * (1 / work.ladder)
+    if work.integers:
+        return work.finest * exp2(work.ladder * clamp(floor(rung + 1), 0, work.rungs - bits))
+    return work.finest * exp2(work.ladder * clamp(floor(rung + 0.5), 0, work.rungs))
+
+
+@inlined
+def slopes_at(value: Lanes, reach: Lanes) -> Lanes:
+    """The rounding's slope in each part of a value in units: 1 within the range, and 0 beyond."""
+    x, y = absolute(real(value)), absolute(imag(value))
+    return join(where(x <= reach, 1, 0), where(y <= reach, 1, 0))
+
+
+@inlined
+def through_slopes(seed: Lanes, slopes: Lanes) -> Lanes:
+    """Part by part."""
+    return join(real(seed) * real(slopes), imag(seed) * imag(slopes))

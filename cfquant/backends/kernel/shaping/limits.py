@@ -1,0 +1,104 @@
+"""How far a precoder uses each AP's power and each antenna's, and the rents that follow."""
+
+from cfquant.backends.kernel.products import sum_rows
+from cfquant.backends.kernel.workspace import Work
+from cfquant.core import shaping
+from cfquant.core.shaping import HEADROOM, LEAST_RENT, MOST_RENT, MOST_RENT_MOVE
+from cfquant.simd.across import total
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.simd.lanes import abs2, clamp, exp2, log2, maximum, mul_add, sqrt, where
+from cfquant.simd.tables import filled, number, tiles
+
+
+@step
+def measure(use: Table, work: Work, precoder: Table, foreseen: bool) -> None:
+    """Each stream's share of each AP's limit, and then of each antenna's if they have any."""
+    aps, antennas, _ = precoder.shape
+    for l in range(aps):
+        for k in tiles(use):
+            power, factor = filled(use, 0.0), _headroom(work, l, k, foreseen)
+            for n in range(antennas):
+                own = factor * abs2(precoder[l, n, k])
+                power += own
+                if has(work.given.antenna_power):
+                    use[aps + l * antennas + n, k] = own * _inverse_limit(work, l, n)
+            use[l, k] = power
+
+
+@step
+def note_demand(demand: Table, work: Work, precoder: Table, foreseen: bool) -> Number:
+    """Set `use` and `loads`, and for each antenna the higher of its own load and its AP's.
+
+    Returns the highest.
+    """
+    room, (aps, antennas, _) = work.shaping, precoder.shape
+    measure(room.use, work, precoder, foreseen)
+    for limit in range(room.use.shape[0]):
+        sums = filled(room.use, 0.0)
+        for k in tiles(room.use):
+            sums += room.use[limit, k]
+        work.summands[limit, 0] = sums
+    sum_rows(room.loads, work.summands)
+    top = number(demand, 0.0)
+    for l in range(aps):
+        for m in range(l * antennas, (l + 1) * antennas):
+            load = room.loads.shared[l]
+            if has(work.given.antenna_power):
+                load = maximum(room.loads.shared[aps + m], load)
+            demand.each[m], top = load, maximum(top, load)
+    return top
+
+
+@step
+def top_adjoint(work: Work, top: Number, seed: Number) -> None:
+    """Through the highest foreseen load. This turns the `candidate` into its adjoint."""
+    room, (aps, antennas, _) = work.shaping, work.shaping.candidate.shape
+    ties = filled(room.loads, 0.0)
+    for limit in tiles(room.loads):
+        ties += where(room.loads[limit] == top, 1, 0)
+    seed = 2 * seed / maximum(total(ties), 1)
+    for l in range(aps):
+        for n in range(antennas):
+            factor = seed if room.loads.each[l] == top else 0.0
+            if has(work.given.antenna_power) and room.loads.each[aps + l * antennas + n] == top:
+                factor += seed * _inverse_limit(work, l, n)
+            for k in tiles(room.bits):
+                room.candidate[l, n, k] *= factor * _headroom(work, l, k, True)
+
+
+@step
+def scale_down(work: Work, precoder: Table) -> None:
+    """What each AP does that is over a limit, by the `demand`."""
+    aps, antennas, _ = precoder.shape
+    for l in range(aps):
+        load = number(precoder, 1.0)
+        for m in range(l * antennas, (l + 1) * antennas):
+            load = maximum(work.shaping.demand.each[m], load)
+        for n in range(antennas):
+            for k in tiles(precoder):
+                precoder[l, n, k] *= 1 / sqrt(load)
+
+
+@step
+def move_rents(work: Work) -> None:
+    """By the `foreseen` demand and the real one. An idle AP keeps its rents."""
+    room, rents = work.shaping, work.iterate.rents
+    for m in tiles(rents):
+        ratio = clamp(room.foreseen[m] / shaping.RENT_AIM, 1 / MOST_RENT_MOVE, MOST_RENT_MOVE)
+        factor = exp2(shaping.RENT_STEP * log2(ratio))
+        factor = where(room.demand[m] > 1, shaping.OVERLOAD_RENT * factor, factor)
+        rents[m] = clamp(rents[m] * where(room.foreseen[m] > 0, factor, 1), LEAST_RENT, MOST_RENT)
+
+
+@inlined
+def _headroom(work: Work, l: int, k: int, foreseen: bool) -> Lanes:
+    if foreseen:
+        return mul_add(HEADROOM, exp2(-2 * work.shaping.bits[l, k]), 1)
+    return filled(work.psi, 1.0)
+
+
+@inlined
+def _inverse_limit(work: Work, l: int, n: int) -> Number:
+    amplitude = work.problem.amplitude.each[l]
+    return number(work.psi, amplitude * amplitude / work.given.antenna_power.each[l, n])

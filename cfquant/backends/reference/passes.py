@@ -1,0 +1,162 @@
+"""A pass of shaped rounding: all streams are rounded at once, and those that gain are kept.
+
+Gradients take the rounding's slope to be 1 within its range and 0 beyond. They hold the order,
+the units, the rents and every choice between candidates fixed.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cfquant.backends.reference import grids
+from cfquant.backends.reference.rounding import whole_bits_of
+from cfquant.backends.reference.sequences import (
+    Streams,
+    appraise,
+    mean_multiplier,
+    round_sequence,
+    state_streams,
+)
+from cfquant.backends.reference.users import cost, receive, update_gains
+from cfquant.core import shaping
+from cfquant.core.antenna_limits import demand, overload
+from cfquant.core.normalization import Problem
+from cfquant.core.plan import APPRAISE, Iterate, Plan
+from cfquant.core.sinr import Reception, at_own_streams, radiate
+from cfquant.core.tensors import abs2, nonzero, per_sample
+
+
+def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
+    """Pass number `plan.passed`. Without a `best` so far, it starts from plain rounding."""
+    first, bits = iterate.best is None, whole_bits_of(problem, iterate)
+    if first:
+        iterate = _with_plain_rounding(problem, iterate, bits, plan)
+    heard = iterate if first else _exact(iterate)  # the first expects plain rounding's errors
+    reception = receive(problem, heard)
+    iterate = update_gains(problem, heard, plan.rate_objective)._replace(odds=iterate.odds)
+    streams = state_streams(problem, iterate, bits, reception.disturbance, plan)
+
+    # Scaling all streams alike keeps their nulls, which an AP that scales itself would spoil.
+    headroom = 1 + shaping.HEADROOM * 0.25 ** bits.double().unsqueeze(-2)
+    powers = (abs2(streams.unsorted(streams.unrounded())) * headroom).sum(-1)
+    foreseen = demand(powers, problem.antenna_limits)
+    level = (foreseen.amax((-2, -1)) / shaping.LOAD_AIM).clamp(min=1).rsqrt().unsqueeze(-1)
+    points, units, _ = round_sequence(
+        streams, level * _best_turns(streams, level, iterate.odds, plan), plan
+    )
+    points = streams.unsorted(points).to(iterate.precoder.dtype)
+    units = streams.unsorted(units)[..., 0, :].to(iterate.units.dtype)
+    units = units.where(bits > 0, iterate.units)
+    if not first:
+        taken = _taken(problem, iterate, points.detach(), reception)
+        points = points.where(taken[..., None, None, :], iterate.precoder)
+        units = units.where(taken[..., None, :], iterate.units)
+
+    if plan.stages & APPRAISE:
+        exposure, saliency = appraise(Streams._make(map(Tensor.detach, streams)), points.detach())
+        iterate = iterate._replace(exposure=exposure, saliency=saliency)
+    value = _judged(problem, iterate, points, plan)
+    better = value < iterate.best_cost - _margin(value) * iterate.best_cost.abs()
+    return iterate._replace(
+        precoder=points,
+        received=radiate(problem.channel, points),
+        units=units,
+        rents=_moved(iterate.rents, foreseen, demand(abs2(points).sum(-1), problem.antenna_limits)),
+        best=points.where(per_sample(better, 3), iterate.best),
+        best_units=units.where(per_sample(better, 2), iterate.best_units),
+        best_cost=value.where(better, iterate.best_cost),
+    )
+
+
+def _margin(like: Tensor) -> float:
+    return shaping.margin(torch.finfo(like.dtype).eps)
+
+
+def _exact(iterate: Iterate) -> Iterate:
+    """With a precoder that is on its grid, and so has no further error."""
+    return iterate._replace(odds=torch.zeros_like(iterate.odds))
+
+
+def _with_plain_rounding(problem: Problem, iterate: Iterate, bits: Tensor, plan: Plan) -> Iterate:
+    branches, units = iterate.precoder.mT.to(torch.complex128), iterate.units
+    if units is None:
+        units = grids.plain_units(plan, branches.detach(), bits).to(iterate.odds.dtype)
+    best = grids.on_grid(plan, branches, units, bits, plain=True).mT.to(iterate.precoder.dtype)
+    return iterate._replace(
+        units=units,
+        rents=torch.ones_like(best.real[..., 0]) if iterate.rents is None else iterate.rents,
+        best=best,
+        best_units=units,
+        best_cost=_judged(problem, iterate, best, plan),
+    )
+
+
+def _best_turns(streams: Streams, level: Tensor, like: Tensor, plan: Plan) -> Tensor:
+    """No rate depends on a stream's phase, so each takes the one (..., K) that rounds best."""
+    sequences = torch.arange(plan.breadth, device=level.device, dtype=torch.float64)
+    tangents = shaping.half_angle(plan.passed, sequences, plan.breadth)
+    turns = torch.complex(1 - tangents.square(), 2 * tangents) / (1 + tangents.square())
+    turns = per_sample(turns, level.ndim).expand(-1, *streams.order.shape[:-1])
+    if plan.breadth == 1:
+        return turns[0]
+    rounded = round_sequence(
+        Streams._make(map(Tensor.detach, streams)), turns * level.detach(), plan
+    )
+    costs = rounded[-1] * per_sample(
+        1 + _margin(like) * sequences, level.ndim
+    )  # ties go to the first
+    return turns.take_along_dim(costs.argmin(0, keepdim=True), 0)[0]
+
+
+def _use(problem: Problem, powers: Tensor) -> Tensor:
+    """From powers (..., L, N, K) to shares (..., limits, K) of each AP's and antenna's limit."""
+    if problem.antenna_limits is None:
+        return powers.sum(-2)
+    each = powers / problem.antenna_limits.unsqueeze(-1)
+    return torch.cat([powers.sum(-2), each.flatten(-3, -2)], -2)
+
+
+def _taken(problem: Problem, iterate: Iterate, points: Tensor, reception: Reception) -> Tensor:
+    """Which streams (..., K) gain at the present prices, and fit beside those taken before them."""
+    old, users = iterate.precoder.detach(), problem.users
+    received, change = radiate(problem.channel, points), abs2(points) - abs2(old)
+    own = at_own_streams(torch.ones_like(iterate.weight), users)
+    signal, disturbance = reception
+    slope = disturbance * iterate.target.sum(-1).abs() / nonzero(signal.abs())
+    rise = Reception((received * own).sum(-1), disturbance).rate - reception.rate
+    gain = (math.log(2) * slope * rise).unflatten(-1, (-1, users)).sum(-2)
+    leak = (abs2(received) - abs2(iterate.received)) * (1 - own)
+    gain = gain - (iterate.weight.unsqueeze(-1) * leak).sum(-2)
+    gain = gain - (per_sample(iterate.rents * mean_multiplier(iterate), 1) * change).sum((-3, -2))
+    if problem.error_cov is not None:
+        errors = (per_sample(iterate.weight, 3) * problem.error_cov).sum(-4)
+        gain = gain - ((points - old).conj() * (errors @ (points + old))).real.sum((-3, -2))
+
+    gaining = gain > _margin(gain) * (iterate.weight * disturbance).sum(-1, True) / users
+    loads, taken = _use(problem, abs2(old)).sum(-1), []
+    for gains, extra in zip(gaining.unbind(-1), _use(problem, change).unbind(-1), strict=True):
+        taken.append(
+            gains & ~((extra > _margin(gain)) & (loads + extra > shaping.LOAD_ROOM)).any(-1)
+        )
+        loads = loads + extra * taken[-1].unsqueeze(-1)
+    return torch.stack(taken, -1)
+
+
+def _judged(problem: Problem, iterate: Iterate, points: Tensor, plan: Plan) -> Tensor:
+    """The cost (...) of what is radiated for these points."""
+    loads = overload(points, problem.antenna_limits)
+    sent = points * loads.rsqrt()
+    radiated = _exact(iterate)._replace(precoder=sent, received=radiate(problem.channel, sent))
+    value, top = cost(problem, radiated, plan.rate_objective), loads.amax((-3, -2, -1))
+    if shaping.GRIDS[plan.grid].integers:
+        value = value.where(top <= 1, shaping.OVERLOAD_COST * top)
+    return value.detach()
+
+
+def _moved(rents: Tensor, foreseen: Tensor, loads: Tensor) -> Tensor:
+    """An idle AP keeps its rents."""
+    most = shaping.MOST_RENT_MOVE
+    factor = (foreseen.detach() / shaping.RENT_AIM).clamp(1 / most, most) ** shaping.RENT_STEP
+    factor = factor.where(loads <= 1, factor * shaping.OVERLOAD_RENT).where(foreseen > 0, 1.0)
+    return (rents * factor.to(rents.dtype)).clamp(shaping.LEAST_RENT, shaping.MOST_RENT)
