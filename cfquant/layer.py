@@ -99,8 +99,9 @@ class Designer(nn.Module):
         plan = plan._replace(floored=is_floored(self.objective, self.quantizer))
         if not self.passes:
             return plan
-        passes = {"passes": self.passes, "breadth": self.breadth, "grid": self.quantizer}
-        return plan._replace(stages=WHOLE | ROUND, **passes)
+        return plan._replace(
+            stages=WHOLE | ROUND, passes=self.passes, breadth=self.breadth, grid=self.quantizer
+        )
 
     def _design(self, inputs: Inputs, rows: Rows) -> Design:
         plan = self._plan(rows)

@@ -88,8 +88,13 @@ def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str) -> D
     if units is not None and quantizer == "matched":
         limits = inputs.power.unsqueeze(-1) if inputs.ap_power is None else inputs.ap_power
         results["variance"] = 2 * units.detach().square() * limits.detach().unsqueeze(-1)
-    own = {"ap_power": inputs.ap_power, "antenna_power": inputs.antenna_power}
-    return Design(**results, **own, power=power, quantizer=quantizer)
+    return Design(
+        **results,
+        power=power,
+        quantizer=quantizer,
+        ap_power=inputs.ap_power,
+        antenna_power=inputs.antenna_power,
+    )
 
 
 def check_design(design: object, *, soft_too: bool = False) -> None:

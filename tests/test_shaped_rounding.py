@@ -1,4 +1,4 @@
-"""Shaped rounding: against plain rounding, exhaustive search, plain loops and the other back end."""
+"""Shaped rounding, against plain rounding, exhaustive search, loops and the other back end."""
 
 import itertools
 import math
@@ -52,7 +52,7 @@ def pass_inputs(regime, option, grid, later):
     given |= {name: iterate[name] for name in READS[ROUND] if name in iterate}
     given["weights"] = 0.1 + uniform(*iterate["gain"].shape)
     given["loading"] = 2 * uniform(*iterate["odds"].shape) - 1
-    return given, plan._replace(stages=ROUND, rounds=0, passes=1, passed=later)
+    return given, plan._replace(stages=ROUND, rounds=0, passes=1, passed=9 * later)
 
 
 @pytest.mark.parametrize("later", [0, 1])
@@ -182,10 +182,10 @@ def test_tiny_problems_come_near_exhaustive_search(backend):
         best.append(np.log2(1 + own / (heard.sum(-1) - own + 0.1)).sum(-1).max())
     plain, shaped = (
         sum_se(channel, layer(channel, None, bits=bits, **UNIT), 0.1).numpy()
-        for layer in (cfquant.BCD(), cfquant.BCD(passes=12, breadth=8, backend=backend))
+        for layer in (cfquant.BCD(), cfquant.BCD(passes=16, breadth=8, backend=backend))
     )
     assert (shaped <= np.array(best) + 1e-9).all()
-    assert shaped.mean() > 0.88 * np.mean(best) > 1.05 * plain.mean()
+    assert shaped.mean() > 0.93 * np.mean(best) > 1.05 * plain.mean()
 
 
 def test_a_first_pass_is_babais_rounding_in_plain_loops(backend):

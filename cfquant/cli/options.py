@@ -68,7 +68,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--iterations", type=ITERATIONS, help="default: 15; for wmmse, 100")
     add("--weights", type=path, metavar="FILE", help="a network from `cfquant train`")
     add("--passes", type=_PASSES, help="of shaped rounding, which also makes packets; try 8 (0)")
-    add("--feedback", action="store_true", help="20 such passes, after any method")
+    add("--feedback", action="store_true", help="a longer search of that kind, after any method")
     add("--trusting", action="store_true", help="design from the estimate, without --error-cov")
     add("--middle", action="store_true", help="design from each bundle's middle subcarrier alone")
     add("--width", type=_WIDTH, metavar="BITS", help="of O-RAN's mantissas, from 2 to 16")

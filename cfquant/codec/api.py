@@ -25,6 +25,7 @@ from cfquant.core.arguments import (
 )
 from cfquant.core.constants import MAX_BITS, QUANTIZERS
 from cfquant.core.options import whole_bits
+from cfquant.core.shaping import STRICT_PASSES
 from cfquant.core.tensors import finite_samples, per_sample
 from cfquant.layer import BCD
 from cfquant.ops.state import updated, with_passes, with_precoder
@@ -33,7 +34,7 @@ from cfquant.record import Design, check_design
 
 _OBJECTIVES = ("sum-rate", "fair")
 _START_ITERATIONS = 6
-_FEEDBACK_BREADTH = 16
+_FEEDBACK_BREADTH = 8
 _LEAST_PRIORITY = 1e-9
 
 
@@ -166,7 +167,7 @@ def error_feedback(
         noise, user_noise, priority: as for `BCD.forward`.
         quantizer: "fixed" or "matched"; by default the design's.
         objective: "sum-rate" or "fair".
-        passes: how often each stream is rounded.
+        passes: the length of the search. Each is two of the step's, at a breadth of 8.
     """
     _, bits, deviation, _, limits = _on_grids(design, quantizer)
     channel = as_complex("channel", channel, CHANNEL_AXES).detach()
@@ -175,7 +176,11 @@ def error_feedback(
             f"channel {tuple(channel.shape)} does not fit precoder {tuple(design.precoder.shape)}"
         )
     chosen, device = quantizer or design.quantizer, channel.device
-    levels = {"ap_power": limits.to(device), "noise": noise, "user_noise": user_noise}
+    levels: dict[str, Any] = {
+        "ap_power": limits.to(device),
+        "noise": noise,
+        "user_noise": user_noise,
+    }
     problem = _as_problem(channel, objective, None, **levels, power=None, priority=priority)
     # A user of priority 0 keeps its bits, so its stream must still be rounded.
     weights = problem.priority.view(*problem.samples, -1).clamp(min=_LEAST_PRIORITY)
@@ -193,7 +198,8 @@ def error_feedback(
         like = state._iterate
         start = design.precoder.to(like.precoder) / per_sample(limits.sqrt().to(like.odds), 2)
         state = updated(with_precoder(state, start), {"units": deviation.to(like.odds)})
-        found = with_passes(state, check_count("passes", passes), _FEEDBACK_BREADTH)._iterate
+        state = dataclasses.replace(state, _plan=state._plan._replace(passed=STRICT_PASSES))
+        found = with_passes(state, 2 * check_count("passes", passes), _FEEDBACK_BREADTH)._iterate
     variance = 2 * found.best_units.square() * per_sample(limits.to(device), 1)
     return dataclasses.replace(
         design,

@@ -13,6 +13,9 @@ LOAD_AIM, LOAD_ROOM = 0.98, 1 - 2.0**-20  # what a pass aims at, and what a stre
 HEADROOM = 2.0  # times 4^−bits: the share of a branch's power that rounding is expected to add
 RENT_AIM, RENT_STEP, MOST_RENT_MOVE = 0.96, 0.6, 3.0  # a rent follows (load/aim)^step
 OVERLOAD_RENT = 1.3  # a further factor on the rent where a limit is broken
+# Where rates are low, an AP that scales itself down spoils little, and so gets a finer grid. From
+# this pass on, "fixed" may therefore aim above its limits by LEEWAY·2^(−mean rate/2).
+STRICT_PASSES, LEEWAY, LEEWAY_ROOM = 8, 1.5, 3.0  # the last is how many leeways a stream may fill
 LEAST_RENT, MOST_RENT = 1e-3, 1e9
 OVERLOAD_COST = 1e9  # for each unit of load, where nobody scales an overload down
 USUAL_BREADTH, MOST_BREADTH = 4, 64

@@ -1,4 +1,4 @@
-"""Each objective's cost and weight, with their slopes. See `reference.users.OBJECTIVES`."""
+"""Each objective's cost and weight, with their slopes. See `core.objectives`."""
 
 import math
 

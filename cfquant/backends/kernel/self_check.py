@@ -22,6 +22,7 @@ from cfquant.core.plan import (
     Tensors,
     outputs_of,
 )
+from cfquant.core.shaping import STRICT_PASSES
 
 _SAMPLES = 3  # odd, so that half a warp stays idle
 _TOLERANCE = {torch.complex64: 2e-3, torch.complex128: 1e-9}  # of a result's largest entry
@@ -80,6 +81,7 @@ def _small_plan(plan: Plan) -> Plan:
         rounds=2 if plan.stages & START and plan.stages & BITS else plan.rounds,
         softness=0.5 * (plan.softness > 0),
         passes=min(plan.passes, 2),
+        passed=min(plan.passed, STRICT_PASSES),
         breadth=min(plan.breadth, 2),
         joints=min(plan.joints, 1),
         bundle=min(plan.bundle, 2),

@@ -41,7 +41,11 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
     headroom = 1 + shaping.HEADROOM * 0.25 ** bits.double().unsqueeze(-2)
     powers = (abs2(streams.unsorted(streams.unrounded())) * headroom).sum(-1)
     foreseen = demand(powers, problem.antenna_limits)
-    level = (foreseen.amax((-2, -1)) / shaping.LOAD_AIM).clamp(min=1).rsqrt().unsqueeze(-1)
+    leeway = _leeway(problem, iterate, plan)
+    room = shaping.LOAD_ROOM + shaping.LEEWAY_ROOM * leeway
+    level = (
+        (foreseen.amax((-2, -1)).unsqueeze(-1) / (shaping.LOAD_AIM + leeway)).clamp(min=1).rsqrt()
+    )
     points, units, _ = round_sequence(
         streams, level * _best_turns(streams, level, iterate.odds, plan), plan
     )
@@ -49,7 +53,7 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
     units = streams.unsorted(units)[..., 0, :].to(iterate.units.dtype)
     units = units.where(bits > 0, iterate.units)
     if not first:
-        taken = _taken(problem, iterate, points.detach(), reception)
+        taken = _taken(problem, iterate, points.detach(), reception, room)
         points = points.where(taken[..., None, None, :], iterate.precoder)
         units = units.where(taken[..., None, :], iterate.units)
 
@@ -62,11 +66,24 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
         precoder=points,
         received=radiate(problem.channel, points),
         units=units,
-        rents=_moved(iterate.rents, foreseen, demand(abs2(points).sum(-1), problem.antenna_limits)),
+        rents=_moved(
+            iterate.rents,
+            foreseen,
+            demand(abs2(points).sum(-1), problem.antenna_limits) > room.unsqueeze(-1),
+        ),
         best=points.where(per_sample(better, 3), iterate.best),
         best_units=units.where(per_sample(better, 2), iterate.best_units),
         best_cost=value.where(better, iterate.best_cost),
     )
+
+
+def _leeway(problem: Problem, iterate: Iterate, plan: Plan) -> Tensor:
+    """By how much (..., 1) the loads may aim above their limits."""
+    rate = iterate.rate.detach()
+    if plan.grid != "fixed" or plan.passed < shaping.STRICT_PASSES:
+        return torch.zeros_like(rate[..., :1])
+    rows = rate.shape[-1] if problem.counted is None else problem.counted.sum(-1, True)
+    return shaping.LEEWAY * (-rate.sum(-1, True) / (2 * rows)).exp2()
 
 
 def _margin(like: Tensor) -> float:
@@ -117,7 +134,9 @@ def _use(problem: Problem, powers: Tensor) -> Tensor:
     return torch.cat([powers.sum(-2), each.flatten(-3, -2)], -2)
 
 
-def _taken(problem: Problem, iterate: Iterate, points: Tensor, reception: Reception) -> Tensor:
+def _taken(
+    problem: Problem, iterate: Iterate, points: Tensor, reception: Reception, room: Tensor
+) -> Tensor:
     """Which streams (..., K) gain at the present prices, and fit beside those taken before them."""
     old, users = iterate.precoder.detach(), problem.users
     received, change = radiate(problem.channel, points), abs2(points) - abs2(old)
@@ -136,9 +155,7 @@ def _taken(problem: Problem, iterate: Iterate, points: Tensor, reception: Recept
     gaining = gain > _margin(gain) * (iterate.weight * disturbance).sum(-1, True) / users
     loads, taken = _use(problem, abs2(old)).sum(-1), []
     for gains, extra in zip(gaining.unbind(-1), _use(problem, change).unbind(-1), strict=True):
-        taken.append(
-            gains & ~((extra > _margin(gain)) & (loads + extra > shaping.LOAD_ROOM)).any(-1)
-        )
+        taken.append(gains & ~((extra > _margin(gain)) & (loads + extra > room)).any(-1))
         loads = loads + extra * taken[-1].unsqueeze(-1)
     return torch.stack(taken, -1)
 
@@ -150,13 +167,13 @@ def _judged(problem: Problem, iterate: Iterate, points: Tensor, plan: Plan) -> T
     radiated = _exact(iterate)._replace(precoder=sent, received=radiate(problem.channel, sent))
     value, top = cost(problem, radiated, plan.rate_objective), loads.amax((-3, -2, -1))
     if shaping.GRIDS[plan.grid].integers:
-        value = value.where(top <= 1, shaping.OVERLOAD_COST * top)
+        value = value.where(top <= shaping.LOAD_ROOM, shaping.OVERLOAD_COST * top)
     return value.detach()
 
 
-def _moved(rents: Tensor, foreseen: Tensor, loads: Tensor) -> Tensor:
+def _moved(rents: Tensor, foreseen: Tensor, over: Tensor) -> Tensor:
     """An idle AP keeps its rents."""
     most = shaping.MOST_RENT_MOVE
     factor = (foreseen.detach() / shaping.RENT_AIM).clamp(1 / most, most) ** shaping.RENT_STEP
-    factor = factor.where(loads <= 1, factor * shaping.OVERLOAD_RENT).where(foreseen > 0, 1.0)
+    factor = (factor * shaping.OVERLOAD_RENT).where(over, factor).where(foreseen > 0, 1.0)
     return (rents * factor.to(rents.dtype)).clamp(shaping.LEAST_RENT, shaping.MOST_RENT)

@@ -87,8 +87,8 @@ def state_streams(
     factor = torch.linalg.cholesky_ex(system + torch.diag_embed(ridge)).L
     wanted = (wanted.take_along_dim(members, -1) * live).unsqueeze(-1)
     aims = torch.linalg.solve_triangular(factor, wanted, upper=False)
-    branches = (part.mT.take_along_dim(order, -1) for part in (bits, units[..., 0, :]))
-    return Streams(order, *branches, factor, aims)
+    bits, units = (part.mT.take_along_dim(order, -1) for part in (bits, units[..., 0, :]))
+    return Streams(order, bits, units, factor, aims)
 
 
 def round_sequence(streams: Streams, turn: Tensor, plan: Plan) -> tuple[Tensor, Tensor, Tensor]:

@@ -93,7 +93,7 @@ def judge(whole: Work, points: Table) -> tuple[Number, bool]:
     radiate(work.iterate.received, work, work.iterate.precoder)
     receive(work, 0)
     value = cost(work)
-    return (OVERLOAD_COST * top if work.integers and top > 1 else value), top > 1
+    return (OVERLOAD_COST * top if work.integers and top > LOAD_ROOM else value), top > 1
 
 
 @inlined
@@ -104,7 +104,7 @@ def radiate(received: Table, work: Work, precoder: Table) -> None:
 
 
 @step
-def take_streams(work: Work) -> None:
+def take_streams(work: Work, most: Number) -> None:
     """Set `taken` for the candidate's streams that gain, and fit beside those before them."""
     iterate, room, taken = work.iterate, work.shaping, work.iterate.taken
     radiate(room.heard, work, room.candidate)
@@ -121,7 +121,7 @@ def take_streams(work: Work) -> None:
         fits = taken.each[stream] > 0
         for first in tiles(room.loads):
             extra = down(room.change, first, stream)
-            fits &= not anywhere((extra > work.margin) & (room.loads[first] + extra > LOAD_ROOM))
+            fits &= not anywhere((extra > work.margin) & (room.loads[first] + extra > most))
         if fits:
             for first in tiles(room.loads):
                 room.loads[first] += down(room.change, first, stream)

@@ -1,7 +1,7 @@
 """How far a precoder uses each AP's power and each antenna's, and the rents that follow."""
 
 from cfquant.backends.kernel.products import sum_rows
-from cfquant.backends.kernel.workspace import Work
+from cfquant.backends.kernel.workspace import Iterate, Work
 from cfquant.core import shaping
 from cfquant.core.shaping import HEADROOM, LEAST_RENT, MOST_RENT, MOST_RENT_MOVE
 from cfquant.simd.across import total
@@ -81,13 +81,24 @@ def scale_down(work: Work, precoder: Table) -> None:
 
 
 @step
-def move_rents(work: Work) -> None:
-    """By the `foreseen` demand and the real one. An idle AP keeps its rents."""
+def bounds(work: Work, iterate: Iterate, t: int) -> tuple[Number, Number]:
+    """The load that pass t aims at, and the most that a stream may fill up to."""
+    rates, leeway = filled(work.psi, 0.0), number(work.psi, 0.0)
+    for i in tiles(iterate.rate):
+        rates += iterate.rate[i]
+    if not work.integers and work.ladder == 0 and work.passed + t >= shaping.STRICT_PASSES:
+        leeway = shaping.LEEWAY * exp2(-total(rates) / (2 * iterate.rate.shape[0]))
+    return shaping.LOAD_AIM + leeway, shaping.LOAD_ROOM + shaping.LEEWAY_ROOM * leeway
+
+
+@step
+def move_rents(work: Work, most: Number) -> None:
+    """By the `foreseen` demand, and where the real one is over the `most`. An idle AP keeps its rents."""
     room, rents = work.shaping, work.iterate.rents
     for m in tiles(rents):
         ratio = clamp(room.foreseen[m] / shaping.RENT_AIM, 1 / MOST_RENT_MOVE, MOST_RENT_MOVE)
         factor = exp2(shaping.RENT_STEP * log2(ratio))
-        factor = where(room.demand[m] > 1, shaping.OVERLOAD_RENT * factor, factor)
+        factor = where(room.demand[m] > most, shaping.OVERLOAD_RENT * factor, factor)
         rents[m] = clamp(rents[m] * where(room.foreseen[m] > 0, factor, 1), LEAST_RENT, MOST_RENT)
 
 

@@ -19,7 +19,7 @@ from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
 from cfquant.backends.kernel.workspace import Iterate, Sequence, Work, passing, record_iterate
 from cfquant.core import shaping
 from cfquant.core.plan import APPRAISE
-from cfquant.core.shaping import FIRST_PASS, LATER_PASS, LOAD_AIM
+from cfquant.core.shaping import FIRST_PASS, LATER_PASS
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Number, inlined, step
@@ -41,12 +41,13 @@ def run_passes(whole: Work) -> bool:
         receive(work, 0)
         update_gains(work, 0)
         record_iterate(_snapshot(work, t), work)
-        _propose(work, t)
+        aim, most = limits.bounds(work, iterate, t)
+        _propose(work, t, aim)
         if _is_first(work, t):
             fill(iterate.taken, 1.0)
         else:
-            choices.take_streams(work)
-        _adopt(work)
+            choices.take_streams(work, most)
+        _adopt(work, most)
     if whole.stages & APPRAISE and not whole.backward:
         appraise(whole)
     record_iterate(_snapshot(whole, whole.passes), whole)
@@ -115,11 +116,11 @@ def _pose(work: Work, iterate: Iterate, t: int) -> Number:
 
 
 @step
-def _propose(work: Work, t: int) -> None:
+def _propose(work: Work, t: int, aim: Number) -> None:
     """Round each stream from several phases, and make the cheapest result the `candidate`."""
     iterate, room, best = work.iterate, work.shaping, work.shaping.sequences[0]
     # Scaling all streams alike keeps their nulls, which an AP that scales itself would spoil.
-    level = 1 / sqrt(maximum(_pose(work, iterate, t) / LOAD_AIM, 1))
+    level = 1 / sqrt(maximum(_pose(work, iterate, t) / aim, 1))
     for k in tiles(work.psi):
         tile = tile_of(work, k)
         for s in range(work.breadth):
@@ -164,7 +165,8 @@ def _propose_adjoint(work: Work, before: Iterate, after: Iterate, t: int) -> Non
         copy(tile.duals, room.deviations)
         for r in range(residual_length(work, tile)):
             by_log_level = add_dot(one.residual[r, 0], turn * tile.start[r, 0], by_log_level)
-    limits.top_adjoint(work, top, -0.5 * total(by_log_level) / top if top > LOAD_AIM else 0.0)
+    lowered = top > limits.bounds(work, before, t)[0]
+    limits.top_adjoint(work, top, -0.5 * total(by_log_level) / top if lowered else 0.0)
     for k in tiles(work.psi):
         tile, turn = tile_of(work, k), after.turns[k]
         count = places_of(tile) * antennas
@@ -187,7 +189,7 @@ def _propose_adjoint(work: Work, before: Iterate, after: Iterate, t: int) -> Non
 
 
 @step
-def _adopt(work: Work) -> None:
+def _adopt(work: Work, most: Number) -> None:
     """Go on with the streams that are `taken`, and note the result if it is the best so far."""
     iterate, room = work.iterate, work.shaping
     points, old = flat(room.candidate), flat(iterate.precoder)
@@ -201,7 +203,7 @@ def _adopt(work: Work) -> None:
     if scaled:
         copy(iterate.precoder, room.candidate)
         choices.radiate(iterate.received, work, iterate.precoder)
-    limits.move_rents(work)
+    limits.move_rents(work, most)
     better = value < iterate.best_cost.each[0] - work.margin * absolute(iterate.best_cost.each[0])
     iterate.improved[0] = filled(work.psi, better)
     if better:
