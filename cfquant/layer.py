@@ -19,12 +19,8 @@ from cfquant.record import Design, as_design
 class Designer(nn.Module):
     """What `BCD` and `Unrolled` share, which is everything but the tweaks."""
 
-    update, sweeps, passes, breadth = (
-        "sweep",
-        1,
-        0,
-        USUAL_BREADTH,
-    )  # for a module that was pickled without them
+    # For a module that was pickled without them.
+    update, sweeps, passes, breadth = "sweep", 1, 0, USUAL_BREADTH
 
     def __init__(
         self, iterations: int, objective: str, quantizer: str, backend: str, update: str

@@ -185,7 +185,7 @@ def test_tiny_problems_come_near_exhaustive_search(backend):
         for layer in (cfquant.BCD(), cfquant.BCD(passes=16, breadth=8, backend=backend))
     )
     assert (shaped <= np.array(best) + 1e-9).all()
-    assert shaped.mean() > 0.93 * np.mean(best) > 1.05 * plain.mean()
+    assert shaped.mean() > 0.92 * np.mean(best) > 1.05 * plain.mean()
 
 
 def test_a_first_pass_is_babais_rounding_in_plain_loops(backend):

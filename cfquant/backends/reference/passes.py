@@ -162,11 +162,11 @@ def _taken(
 
 def _judged(problem: Problem, iterate: Iterate, points: Tensor, plan: Plan) -> Tensor:
     """The cost (...) of what is radiated for these points."""
-    loads = overload(points, problem.antenna_limits)
-    sent = points * loads.rsqrt()
+    sent = points * overload(points, problem.antenna_limits).rsqrt()
     radiated = _exact(iterate)._replace(precoder=sent, received=radiate(problem.channel, sent))
-    value, top = cost(problem, radiated, plan.rate_objective), loads.amax((-3, -2, -1))
+    value = cost(problem, radiated, plan.rate_objective)
     if shaping.GRIDS[plan.grid].integers:
+        top = demand(abs2(points).sum(-1), problem.antenna_limits).amax((-2, -1))
         value = value.where(top <= shaping.LOAD_ROOM, shaping.OVERLOAD_COST * top)
     return value.detach()
 

@@ -93,7 +93,7 @@ def bounds(work: Work, iterate: Iterate, t: int) -> tuple[Number, Number]:
 
 @step
 def move_rents(work: Work, most: Number) -> None:
-    """By the `foreseen` demand, and where the real one is over the `most`. An idle AP keeps its rents."""
+    """By the `foreseen` demand, and where the real one is over the `most`. Idle APs keep theirs."""
     room, rents = work.shaping, work.iterate.rents
     for m in tiles(rents):
         ratio = clamp(room.foreseen[m] / shaping.RENT_AIM, 1 / MOST_RENT_MOVE, MOST_RENT_MOVE)

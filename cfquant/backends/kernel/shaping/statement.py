@@ -26,9 +26,8 @@ from cfquant.simd.lanes import (
 from cfquant.simd.tables import barrier, filled, flat, number, picked, tiles, width
 
 _LN2 = math.log(2)
-_order_octaves, _restraint_octaves = map(
-    inlined, (shaping.order_octaves, shaping.restraint_octaves)
-)
+_order_octaves = inlined(shaping.order_octaves)
+_restraint_octaves = inlined(shaping.restraint_octaves)
 
 
 @inlined
