@@ -26,7 +26,7 @@ def test_every_output_holds_the_librarys_numbers(cli):
     assert f"{mean:.1f} ± {margin:.1f}" in output
 
     rows = list(csv.DictReader(Path("results/paper/paper.csv").read_text().splitlines()))
-    assert len(rows) == 4 * 4 * 2
+    assert len(rows) == 5 * 4 * 2
     wanted = {"method": "joint BCD", "quantizer": "matched", "budget": "96"}
     (row,) = (row for row in rows if wanted.items() <= row.items())
     assert (float(row["sum_se"]), float(row["sum_se_margin"])) == pytest.approx(
@@ -39,6 +39,11 @@ def test_every_output_holds_the_librarys_numbers(cli):
     curve = EventAccumulator("runs/paper/joint_BCD").Reload().Scalars("se_vs_budget/matched")
     assert [event.step for event in curve] == [48, 96]
     assert curve[1].value == pytest.approx(mean, rel=1e-5)
+    shaped = cfquant.BCD(quantizer="matched", passes=8)(channel, 96, **PAPER)
+    events = EventAccumulator("runs/paper/BCD_shaped_rounding").Reload()
+    assert events.Scalars("se_vs_budget/matched")[1].value == pytest.approx(
+        float(sum_se(channel, shaped, PAPER["noise"]).mean()), rel=1e-5
+    )
     assert len(EventAccumulator("runs/paper").Reload().Tags()["images"]) == 2
 
 

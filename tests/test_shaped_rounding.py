@@ -200,7 +200,7 @@ def test_a_first_pass_is_babais_rounding_in_plain_loops(backend):
     rest = 1 + (abs(heard) ** 2).sum(1) - abs(signal) ** 2
     rest += abs(rows) ** 2 @ (eta / (1 - eta) * abs(old) ** 2).sum(1)
     sinr = abs(signal) ** 2 / rest
-    weight, own_sinr = sinr / (1 + sinr) / rest, sinr * np.minimum(3 / (1 + sinr), 1)
+    weight, own_sinr = sinr / (1 + sinr) / rest, sinr * np.minimum(2 / (1 + sinr), 1)
     audible = (weight @ abs(rows) ** 2).reshape(3, 2).sum(1).repeat(2)
 
     def solved(k, level, rounding):
@@ -221,7 +221,7 @@ def test_a_first_pass_is_babais_rounding_in_plain_loops(backend):
 
     smooth = np.stack([solved(k, 1, False) for k in range(2)], 1)
     top = (abs(smooth) ** 2 * (1 + 2 * 0.25**each)).reshape(3, -1).sum(1).max()
-    expected = np.stack([solved(k, min(1, (0.98 / top) ** 0.5), True) for k in range(2)], 1)
+    expected = np.stack([solved(k, min(1, (0.95 / top) ** 0.5), True) for k in range(2)], 1)
     assert_near(steps.round_precoder(state).precoder.flatten(0, 1), expected, 1e-12)
 
 
@@ -371,3 +371,10 @@ def test_bad_input_is_named(call, message):
 def test_the_example_head_gains():
     before, after = rounding_head.gain("fixed", seed=0, count=40, samples=100)
     assert after > 1.01 * before
+
+
+def test_compare_rounds_to_the_grid_that_it_radiates_with():
+    methods = {"own": cfquant.BCD(passes=8), "named": "shaped"}
+    result = cfquant.compare(methods, rayleigh(4, 3, 2, 2), [30], quantizer="matched", **UNIT)
+    assert torch.equal(result.se["own"], result.se["named"])
+    assert methods["own"].quantizer == "fixed"

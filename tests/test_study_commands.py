@@ -82,6 +82,24 @@ def test_every_method_fits_a_budget_in_bytes(cli):
     assert all(20 < float(row["used"]) <= 30 for row in rows() if row["method"] != "wmmse")
 
 
+def test_passes_as_an_option_a_suffix_and_a_method(cli):
+    methods = ("bcd", "bcd+passes:3", "bcd+passes:0", "shaped+passes:8", "bcd+passes", "greedy")
+    words = ("--samples", 6, "--budgets", 60, "--passes", 3, "--methods", *methods)
+    assert cli("compare", *SMALL, *words)[0] == 0
+    three, again, none, eight, usual, _ = (float(row["sum_se"]) for row in rows())
+    assert none < three == again < eight == usual
+
+
+@pytest.mark.parametrize("quantizer", ["fixed", "matched"])
+def test_passes_write_packets_that_decode_to_the_printed_se(quantizer, design, cli):
+    words = ("--budget", 60, "--passes", 4, "--quantizer", quantizer, "--out", "r.npz")
+    assert design(*LEVELS, *words)[0] == 0
+    assert cli("decode", "r.npz", "--out", "d.npz")[0] == 0
+    saved = np.load("r.npz")
+    assert saved["passes"] == 4
+    assert np.array_equal(np.load("d.npz")["radiated"], saved["radiated"])
+
+
 def test_two_processes_give_the_result_of_one(cli):
     words = ["compare", *SMALL, "--samples", 1200, "--budgets", 60, "--methods", "bcd", "bcd:2"]
     cli(*words, "--out", "one")
@@ -98,6 +116,8 @@ def test_two_processes_give_the_result_of_one(cli):
     [
         (("--methods", "magic"), "unknown method"),
         (("--methods", "uniform-rzf:5"), "does not take iterations"),
+        (("--methods", "uniform-rzf+passes"), "does not take passes"),
+        (("--methods", "bcd+passes:x"), "passes after the colon"),
         (("--methods", "codec"), "in bytes"),
         (("--methods", "wmmse+matched"), "does not take a quantizer"),
         (("--methods", "bcd+fixed+matched"), "twice"),

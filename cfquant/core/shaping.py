@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from cfquant.core.arguments import check_count
 
-SOFT_SINR = 3.0  # a stream's own rows weigh at most as much as those of a user with 1 + SINR = this
+SOFT_SINR = 2.0  # a stream's own rows weigh at most as much as those of a user with 1 + SINR = this
 RESTRAINT = 0.05  # the ridge that keeps values within a grid whose unit is held
-LOAD_AIM, LOAD_ROOM = 0.98, 1 - 2.0**-20  # what a pass aims at, and what a stream may fill up to
+LOAD_AIM, LOAD_ROOM = 0.95, 1 - 2.0**-20  # what a pass aims at, and what a stream may fill up to
 HEADROOM = 2.0  # times 4^−bits: the share of a branch's power that rounding is expected to add
 RENT_AIM, RENT_STEP, MOST_RENT_MOVE = 0.96, 0.6, 3.0  # a rent follows (load/aim)^step
-OVERLOAD_RENT = 1.3  # a further factor on the rent where a limit is broken
+OVERLOAD_RENT = 1.6  # a further factor on the rent where a limit is broken
 # Where rates are low, an AP that scales itself down spoils little, and so gets a finer grid. From
 # this pass on, "fixed" may therefore aim above its limits by LEEWAY·2^(−mean rate/2).
 STRICT_PASSES, LEEWAY, LEEWAY_ROOM = 8, 1.5, 3.0  # the last is how many leeways a stream may fill

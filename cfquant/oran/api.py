@@ -57,7 +57,7 @@ def design(
             (..., L, N).
         rounding: "search" steers the rounding errors away from the users. "nearest" designs for
             16 bits and rounds plainly, to show what the search is worth.
-        effort: a factor on the length of the search. At 0.2 it keeps about 97% of the SE.
+        effort: a factor on the length of the search. At 0.1 it keeps over 95% of the SE.
         objective: "sum-rate", "fair" or "max-min", of the users' mean rates over the band.
         ap_power, user_noise, priority, mask, user_antennas, streams: as for `BCD.forward`.
         error_cov: E[eᴴe] of the channel's error, (..., F or 1, K, L, N, N).

@@ -12,6 +12,7 @@ from typing import Any
 from torch import nn
 
 from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
+from cfquant.layer import BCD
 from cfquant.studies import networks
 from cfquant.studies.registry import METHODS, SWITCHES, USUAL_PASSES, Entry
 from cfquant.studies.saved import Saved
@@ -110,6 +111,9 @@ class Method:
         entry = next((one for one in METHODS.values() if one.target == target), _OUTSIDE)
         if entry.tuned and quantizer:
             call = functools.partial(call, quantizer=quantizer)
+        elif quantizer and isinstance(call, BCD) and call.passes:  # its points are for one grid
+            call = copy.copy(call)
+            call.quantizer = quantizer
         return cls(name, entry, call, quantizer if entry.output == "design" else None)
 
     @classmethod

@@ -19,6 +19,7 @@ def exact(backend, channel, budget, objective="mse", update="sweep", shaped=None
 
 def learned(backend, channel, budget, objective=None, update="sweep", **keywords):
     network = cfquant.Unrolled(3, backend=backend, update=update)
+    keywords.pop("antenna_power", None)  # which it refuses
     with torch.no_grad():  # untrained, its heads would do nothing
         for seed, weights in enumerate(network.parameters()):
             weights += 0.2 * uniform(*weights.shape, seed=seed) - 0.1

@@ -23,6 +23,7 @@ def test_launches_are_few_whatever_the_aps_and_the_depth(layer, option):
     for aps, depth in ((2, 2), (9, 6)):
         channel, budget, keywords = with_options(rayleigh(2, 3, aps, 2), 40, option)
         keywords.pop("objective", None)
+        keywords.pop("antenna_power", None)  # its prices move between launches
         module, channel = layer(depth), channel.requires_grad_()
 
         def forward(module=module, channel=channel, budget=budget, keywords=keywords):

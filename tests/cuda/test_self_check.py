@@ -5,6 +5,7 @@ import torch
 
 from cfquant.backends.kernel import cpu, gpu, self_check
 from cfquant.backends.kernel.calls import Call
+from cfquant.core import shaping
 from tests.cuda.problems import SOLVERS, problem, with_gradients
 
 
@@ -48,6 +49,8 @@ def test_each_kernel_has_small_calls_that_rounding_cannot_upset(solver, option, 
     inputs = problem(shape, option, samples=1, dtype=torch.complex64)
     calls = forms_of(SOLVERS[solver], inputs, monkeypatch)
     monkeypatch.setattr(self_check, "Call", noting)
+    single = shaping.margin(torch.finfo(torch.float32).eps)  # which the inputs' rounding calls for
+    monkeypatch.setattr(shaping, "margin", lambda epsilon: single)
     for call in calls:
         known = gpu.known_words(call)
         fault = self_check.disagreement(

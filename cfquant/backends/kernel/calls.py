@@ -71,7 +71,9 @@ class Form(NamedTuple):
 
     def _shaping(self, rows: int, aps: int, links: int) -> dict[str, Any]:
         plan, backward, fours = self.plan, bool(self.wanted), -(-rows // 4) * 4
-        by_antennas = shaping.over_antennas(rows, links, "error_cov" in self.given)
+        errors = "error_cov" in self.given
+        # Without passes nothing here may depend on the sizes, or a GPU would need more kernels.
+        by_antennas = plan.passes > 0 and shaping.over_antennas(rows, links, errors)
         return {
             **shaping.GRIDS[plan.grid]._asdict(),
             **{name: getattr(plan, name) for name in ("passes", "passed", "breadth", "finest")},
