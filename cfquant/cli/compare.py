@@ -29,6 +29,7 @@ _FOR_BYTES = (
     "bcd+sum-rate",
     "learned",
     "shaped",
+    "shaped+matched",
     "bcd+feedback",
     "codec",
     "strongest-aps+sum-rate+matched",

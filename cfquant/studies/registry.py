@@ -59,7 +59,7 @@ METHODS = {
         passes=0,
     ),
     "shaped": Entry(
-        "BCD, shaped rounding",
+        "shaped rounding",
         "cfquant.layer:BCD",
         factory=True,
         keywords=None,
