@@ -23,7 +23,7 @@ test: .venv/installed-dev
 
 test-cuda: .venv/installed-dev
 	$(MAKE) --no-print-directory --jobs 2 compile-complex64 compile-complex128
-	$(BIN)/pytest -n 2 --dist worksteal -m "" tests/cuda tests/simd tests/test_devices.py
+	$(BIN)/pytest -n 2 --dist worksteal -m "" tests/backends/cuda tests/simd tests/backends/test_devices.py
 
 compile-%: .venv/installed
 	$(BIN)/python tests/compile_kernels.py $*

@@ -19,7 +19,7 @@ from torch import Tensor
 
 import cfquant
 from cfquant import oran
-from cfquant.studies import figures
+from cfquant.studies import drawing
 from cfquant.studies.statistics import Estimate, mean
 
 SCENARIO = cfquant.Scenario()
@@ -163,7 +163,7 @@ def figure(options: argparse.Namespace) -> None:
     }
     picture = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes, yardstick = picture.subplots(), list(curves.values())[-1][1536].value
-    figures.draw_curves(axes, curves)
+    drawing.draw_curves(axes, curves)
     axes.axhline(yardstick, color="grey", lw=0.8, ls=":")
     axes.annotate(
         "the yardstick:\n2 blocks a bundle",
@@ -172,15 +172,15 @@ def figure(options: argparse.Namespace) -> None:
         textcoords="offset points",
         fontsize="small",
     )
-    figures.doubling_axis(axes, [32 * 2**octave for octave in range(8)])
-    axes.set(xlabel="Bytes for each resource block, all radios together", ylabel=figures.SE_LABEL)
+    drawing.doubling_axis(axes, [32 * 2**octave for octave in range(8)])
+    axes.set(xlabel="Bytes for each resource block, all radios together", ylabel=drawing.SE_LABEL)
     axes.set_title(
         f"16 users, 16 radios of 4 antennas; {options.bands} bands of 96 subcarriers",
         fontsize="medium",
     )
     axes.set_ylim(bottom=0)
     axes.legend(loc="lower left", fontsize="small")
-    figures.save(picture, options.out)
+    drawing.save(picture, options.out)
     for name, curve in curves.items():
         print(f"{name}: " + ", ".join(f"{size}: {one.text(1)}" for size, one in curve.items()))
 

@@ -46,7 +46,7 @@ def ratios(
     budget = size * torch.tensor(BITS).view(-1, 1)
     channel = channel.expand(len(SNRS), len(BITS), *channel.shape)
 
-    def user_se(design: cfquant.Design, quantizer: str) -> Tensor:
+    def user_se(design: cfquant.Design, quantizer: str | cfquant.Quantizer) -> Tensor:
         radiated = cfquant.transmit(design, quantizer)
         return cfquant.spectral_efficiency(channel, radiated, noise=noise).flatten(-2)
 

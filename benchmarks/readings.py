@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from benchmarks.apparatus import layouts
 from cfquant.files import doubts
 from cfquant.files.channels import ChannelFile
 from cfquant.files.containers import open_variables
 from cfquant.files.guesses import guess
 from cfquant.files.tables import markdown
-from tests import layouts
 
 
 class Verdict(NamedTuple):

@@ -20,7 +20,7 @@ from benchmarks import gpu_report, peak, probes, timing
 from cfquant.core.atomic import atomic
 from cfquant.files.tables import markdown
 from cfquant.simd.targets import has_avx512
-from cfquant.studies import figures
+from cfquant.studies import drawing
 
 ROOT = Path(__file__).parents[1]
 FLOP = 9e6  # the arithmetic that one design needs
@@ -120,7 +120,7 @@ def _write_page(runs: list[dict[str, float]], targets: str, options: str) -> Non
     scaling = _probe(
         "scaling", MALLOC_MMAP_THRESHOLD_="65536"
     )  # so freed memory leaves the process
-    figures.save(_scaling_figure(scaling["growth"]), ROOT / "docs" / "images" / "scaling.png")
+    drawing.save(_scaling_figure(scaling["growth"]), ROOT / "docs" / "images" / "scaling.png")
     began = time.perf_counter()
     subprocess.run(
         [Path(sys.executable).with_name("cfquant"), "--help"], check=True, capture_output=True

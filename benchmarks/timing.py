@@ -124,7 +124,7 @@ def size_works() -> dict[str, Work]:
 
 def slow_works() -> dict[str, Work]:
     """The other two implementations."""
-    from tests import literal
+    from benchmarks.apparatus import literal
 
     channel = channels(256)
     one = channel[0].to(torch.complex128).numpy()

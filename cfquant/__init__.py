@@ -12,6 +12,7 @@ __all__ = [
     "BCD",
     "Design",
     "Estimates",
+    "Quantizer",
     "Scenario",
     "Setups",
     "Unrolled",
@@ -72,6 +73,7 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.layer import BCD
     from cfquant.metrics import expected_se, spectral_efficiency
     from cfquant.quantization import quantize, transmit
+    from cfquant.quantizer.grid import Quantizer
     from cfquant.record import Design
-    from cfquant.studies.comparing import compare
+    from cfquant.studies.api import compare
     from cfquant.unrolled import Unrolled

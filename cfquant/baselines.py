@@ -22,7 +22,8 @@ from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.layer import BCD
 from cfquant.metrics import expected_se
-from cfquant.quantizer import lloyd_max
+from cfquant.quantizer.codebooks import codebooks
+from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design, as_design
 
 
@@ -49,7 +50,7 @@ def strongest_aps(
     channel: Array,
     budget: PerSample,
     *,
-    quantizer: str = "fixed",
+    quantizer: str | Quantizer = "fixed",
     iterations: int = 15,
     objective: str = "mse",
     update: str = "sweep",
@@ -60,12 +61,12 @@ def strongest_aps(
 
     Branches are taken in rounds while the budget and the caps last: every user's strongest AP,
     then every user's second, with the stronger links first in a round. Each sample gets the number
-    from 1 to 12 whose design has the best `expected_se`: its sum, or what "fair" or "max-min" ask
-    for. So this costs up to twelve designs, and never sees the real quantizer.
+    from 1 to 12 whose design has the best `expected_se`: by the objective, or for "mse" by its
+    sum. So this costs up to twelve designs, and never sees the real quantizer.
 
     Args:
         channel, budget, ap_budget: as for `BCD.forward`.
-        quantizer: "fixed" or "matched": the one that the bits are chosen for.
+        quantizer: "fixed", "matched" or a `Quantizer`: the one that the bits are chosen for.
         iterations, objective, update: as for `BCD`.
         problem: `power`, `noise` and any other keyword of `BCD.forward` but `bits`.
     """
@@ -139,7 +140,7 @@ def greedy_bits(
         psi = state.psi
 
     # η_b is convex in b, so the best single steps, sorted, are what the greedy rule would take.
-    eta = [1.0, *lloyd_max.distortions()[1:].tolist()]
+    eta = [1.0, *(book.distortion for book in codebooks())]
     savings = torch.stack([psi * (eta[b] - eta[b + 1]) for b in range(MAX_BITS)], -1)
     rank = savings.flatten(-3).argsort(dim=-1, descending=True, stable=True).argsort(-1)
     taken = (rank.view(savings.shape) < per_sample(total // antennas, 3)) & (savings > 0)

@@ -6,13 +6,15 @@ from torch import nn
 
 from cfquant import backends, steps
 from cfquant.core.arguments import Array, PerSample, check_choice, check_count
-from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
+from cfquant.core.constants import UPDATES
 from cfquant.core.fields import present
-from cfquant.core.options import KEYWORDS, Inputs
-from cfquant.core.plan import ROUND, WHOLE, Plan, is_floored
-from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
+from cfquant.core.objectives import OBJECTIVES
+from cfquant.core.options import Inputs
+from cfquant.core.plan import ROUND, WHOLE, Plan
+from cfquant.core.rows import Rows, as_rows
 from cfquant.core.shaping import USUAL_BREADTH, check_breadth
 from cfquant.ops import bcd, plans
+from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
 
 
@@ -23,13 +25,13 @@ class Designer(nn.Module):
     update, sweeps, passes, breadth = "sweep", 1, 0, USUAL_BREADTH
 
     def __init__(
-        self, iterations: int, objective: str, quantizer: str, backend: str, update: str
+        self, iterations: int, objective: str, quantizer: str | Quantizer, backend: str, update: str
     ) -> None:
         super().__init__()
         self.update = check_choice("update", update, UPDATES)
         self.iterations = iterations
         self.objective = check_choice("objective", objective, OBJECTIVES)
-        self.quantizer = check_choice("quantizer", quantizer, QUANTIZERS)
+        self.quantizer = plain_or_own(quantizer, "the design")
         self.backend = check_choice("backend", backend, backends.CHOICES)
 
     def forward(
@@ -85,31 +87,45 @@ class Designer(nn.Module):
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample
             with a bad value in any tensor gets NaN, and the other samples are not affected.
         """
+        problem = {
+            "power": power,
+            "noise": noise,
+            "init": init,
+            "bits": bits,
+            "ap_power": ap_power,
+            "user_noise": user_noise,
+            "ap_budget": ap_budget,
+            "priority": priority,
+            "mask": mask,
+            "error_cov": error_cov,
+            "antenna_power": antenna_power,
+            "bundle": bundle,
+            "user_antennas": user_antennas,
+            "streams": streams,
+        }
         if user_antennas != 1 or antenna_power is not None or (self.passes and bundle is not None):
-            return self._step_by_step(channel, budget, locals())
-        return self._design(*as_rows(channel, budget, locals()))
+            return self._step_by_step(channel, budget, problem)
+        return self._design(*as_rows(channel, budget, problem))
 
     def _plan(self, rows: Rows) -> Plan:
         joints = self.iterations - self.sweeps if self.update == "joint" else 0
         plan = Plan(WHOLE, self.iterations, self.backend, self.objective, 0.0, joints, rows.bundle)
-        plan = plan._replace(floored=is_floored(self.objective, self.quantizer))
+        grid = as_quantizer(self.quantizer)
+        plan = plan.on(grid.scale, grid.text)
         if not self.passes:
             return plan
-        return plan._replace(
-            stages=WHOLE | ROUND, passes=self.passes, breadth=self.breadth, grid=self.quantizer
-        )
+        return plan._replace(stages=WHOLE | ROUND, passes=self.passes, breadth=self.breadth)
 
     def _design(self, inputs: Inputs, rows: Rows) -> Design:
         plan = self._plan(rows)
-        plain = not (plan.joints or plan.floored or plan.passes)
+        plain = not (plan.joints or plan.floored or plan.passes or plan.levels)
         public = plain and inputs.entries is None and inputs.heads is None
         results = plans.run(present(inputs), plan, bcd.call if public else None)
         return as_design(results, inputs, rows, self.quantizer)
 
-    def _step_by_step(self, channel: Array, budget: PerSample | None, keywords: Any) -> Design:
+    def _step_by_step(self, channel: Array, budget: PerSample | None, problem: Any) -> Design:
         """For what the fused loop lacks: combiners, antennas' prices, and a whole bundle's SE."""
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
-        problem = {name: keywords[name] for name in (*KEYWORDS, *ROW_KEYWORDS)}
         state, joints = steps.start(channel, budget, **own, **problem), self._plan(Rows()).joints
         for t in range(self.iterations):
             update = steps.update_jointly if t < joints else steps.update_precoder
@@ -128,8 +144,8 @@ class BCD(Designer):
         iterations: how often β, the AP blocks and η are each updated.
         objective: "mse" (the paper's sum MSE), "sum-rate", "fair" (the sum of log rates), or
             "max-min" (the least rate over its user's priority).
-        quantizer: "fixed" or "matched". It is noted in the record for `transmit`, and changes
-            the design only with `passes` or for "max-min".
+        quantizer: "fixed", "matched" or a `Quantizer`. It is noted in the record for `transmit`.
+            The first two give the same design, unless there are `passes` or it is for "max-min".
         backend: "kernel" (CPU and CUDA), "torch" (any device), or "auto" for the first that runs.
         update: "sweep" for the paper's, one AP after another. With "joint", all iterations but the
             last update all APs at once, which converges in far fewer.
@@ -143,7 +159,7 @@ class BCD(Designer):
         iterations: int = 15,
         *,
         objective: str = "mse",
-        quantizer: str = "fixed",
+        quantizer: str | Quantizer = "fixed",
         backend: str = "auto",
         update: str = "sweep",
         passes: int = 0,

@@ -23,7 +23,8 @@ from cfquant.core.rows import Rows
 from cfquant.core.sinr import at_antennas, heard_distortion, log_det_rate, radiate, split
 from cfquant.core.tensors import abs2, finite_samples, only_valid, per_sample, positive, real_dtype
 from cfquant.ops.dispatch import is_unobserved, needs_gradient
-from cfquant.quantizer.moments import moments
+from cfquant.quantizer.grid import as_quantizer
+from cfquant.quantizer.moments import eta_between, fractional_bits, moments
 from cfquant.record import Design, check_design
 
 
@@ -118,13 +119,20 @@ def _radiated(design: Design, precoder: Tensor) -> tuple[Tensor, Tensor, Tensor]
     def branches(values: Tensor, fill: float) -> Tensor:
         return only_valid(valid, values.expand(*valid.shape, aps, users), fill)
 
-    mean, variance = moments(
-        only_valid(valid, precoder, 0.0) / amplitude.to(real_dtype(precoder)),
-        branches(design.eta, 1.0).to(real_dtype(precoder)),
-        branches(design.bits, 0),
-        None if design.gate is None else branches(design.gate, 0.0),
-        design.quantizer,
-    )
+    grid, real = as_quantizer(design.quantizer, "expected_se"), real_dtype(precoder)
+    blocks, gate = only_valid(valid, precoder, 0.0), design.gate
+    if design.fractional_bits is None or design.withheld is None:
+        eta, gate = (
+            branches(design.eta, 1.0).to(real),
+            None if gate is None else branches(gate, 0.0),
+        )
+        bits = fractional_bits(eta, branches(design.bits, 0), grid.text)
+    else:  # below one bit, a branch is a coin
+        bits = branches(design.fractional_bits, 0.0).to(real)
+        bits, gate = bits.clamp(min=1), bits.where(bits < 1, 1.0)
+        blocks = (blocks + only_valid(valid, design.withheld, 0.0)) * gate.unsqueeze(-2)
+        eta = eta_between(bits, grid.text).where(gate > 0, 1.0)
+    mean, variance = moments(blocks / amplitude.to(real), eta, bits, gate, grid)
     shares = design.antenna_power
     if shares is not None:
         shares = only_valid(valid, shares, 1.0).clamp(max=1e300) / amplitude[..., 0].square()

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,20 +17,22 @@ from cfquant.core.arguments import (
     ap_powers,
     as_bit_map,
     as_complex,
-    check_choice,
+    as_tensor,
     over_samples,
 )
-from cfquant.core.constants import QUANTIZERS
 from cfquant.core.machine import Unavailable, announce, loading
 from cfquant.core.options import whole_bits
 from cfquant.core.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
 from cfquant.ops.dispatch import is_unobserved, needs_gradient
 from cfquant.ops.rounding import round_to_levels
+from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
 
+Grid = Callable[[Tensor, Tensor], Tensor]  # from a precoder and its bits to a precoder
 
-def transmit(design: Design, quantizer: str | None = None) -> Tensor:
+
+def transmit(design: Design, quantizer: str | Quantizer | Grid | None = None) -> Tensor:
     """The precoder (..., L, N, K) that is really radiated for a design.
 
     This is `quantize` with the design's bits and power, and by default its quantizer. An AP
@@ -47,7 +50,7 @@ def quantize(
     bits: Array,
     *,
     power: PerSample | None = None,
-    quantizer: str = "fixed",
+    quantizer: str | Quantizer | Grid = "fixed",
     ap_power: PerSample | None = None,
 ) -> Tensor:
     """Send a precoder over the fronthaul.
@@ -61,6 +64,8 @@ def quantize(
         power: each AP's power limit, linear, a number or (...).
         quantizer: the complex variance that the quantizer is made for. "fixed" is power/(K·N).
             "matched" is each branch's mean square, which would have to be sent as well.
+            A `Quantizer` brings its own levels. Any `function(precoder, bits)` that returns a
+            precoder serves too, for grids such as phases alone. It works in the caller's units.
         ap_power: (..., L), in place of `power`.
 
     Returns:
@@ -81,35 +86,54 @@ def _send(
     bits: Array,
     power: PerSample | None,
     ap_power: PerSample | None,
-    quantizer: str,
+    quantizer: str | Quantizer | Grid,
     variance: Tensor | None,
 ) -> Tensor:
-    check_choice("quantizer", quantizer, QUANTIZERS)
+    grid = None if callable(quantizer) else as_quantizer(quantizer)
     precoder = as_complex("precoder", precoder, PRECODER_AXES)
     aps, _, users = precoder.shape[-3:]
     bits = over_samples("bits", as_bit_map(bits, precoder), precoder, (aps, users))
     limits = ap_powers(power, ap_power, precoder, aps)
     plain = is_unobserved(precoder, bits, limits) and not needs_gradient(precoder, limits)
-    if plain and precoder.is_cpu and variance is None:
+    if plain and precoder.is_cpu and variance is None and grid and not grid.text:
         try:
-            return _compiled().quantize(precoder, bits, limits, quantizer == "matched")
+            return _compiled().quantize(precoder, bits, limits, grid.scale == "matched")
         except Unavailable as error:
             announce(f"{error}, so cfquant quantizes in PyTorch")
 
     sound = whole_bits(bits).all(-1) & (limits > 0) & (limits < math.inf)
     valid = finite_samples(precoder, 3) & sound.all(-1)
     amplitude = per_sample(only_valid(valid, limits, 1.0).sqrt().to(real_dtype(precoder)), 3)
-    parts = torch.view_as_real(only_valid(valid, precoder, 0.0)) / amplitude  # (..., L, N, K, 2)
-    bits = only_valid(valid, bits, 0).long()[..., None, :, None]
-
-    values = parts.detach()
-    if variance is not None:
-        variance = (variance / per_sample(limits, 1)).detach().to(values.dtype)
-    deviation = deviations(torch.view_as_complex(values.contiguous()), quantizer, variance)
-    deviation = deviation[..., None, :, None]
-    levels, inside = round_to_levels(values / nonzero(deviation), bits)
-    sent = torch.addcmul(levels * deviation, parts - values, inside.to(values.dtype))
-
+    precoder, bits = only_valid(valid, precoder, 0.0), only_valid(valid, bits, 0).long()
+    if callable(quantizer):
+        sent = torch.view_as_real(_by_function(quantizer, precoder, bits)) / amplitude
+    else:
+        variance = None if variance is None else variance / per_sample(limits, 1)
+        sent = _nearest(torch.view_as_real(precoder) / amplitude, bits, quantizer, variance)
     load = sent.square().sum((-3, -2, -1), keepdim=True)
     radiated = sent * (amplitude / load.clamp(min=1).sqrt())
     return only_valid(valid, torch.complex(*radiated.unbind(-1)), math.nan)
+
+
+def _nearest(parts: Tensor, bits: Tensor, quantizer: object, variance: Tensor | None) -> Tensor:
+    """The grid's outputs for real and imaginary parts (..., L, N, K, 2) at power 1."""
+    values, grid = parts.detach(), as_quantizer(quantizer)
+    variance = None if variance is None else variance.detach().to(values.dtype)
+    deviation = deviations(torch.view_as_complex(values.contiguous()), grid.scale, variance)
+    deviation, bits = deviation[..., None, :, None], bits[..., None, :, None]
+    levels, inside = round_to_levels(values / nonzero(deviation), bits, grid.text)
+    return torch.addcmul(levels * deviation, parts - values, inside.to(values.dtype))
+
+
+def _by_function(function: Grid, precoder: Tensor, bits: Tensor) -> Tensor:
+    """Its checked result. A branch with no bits is not sent, whatever the function makes of it."""
+    who = f"the quantizer {getattr(function, '__name__', type(function).__name__)}"
+    sent = as_tensor(f"the result of {who}", function(precoder, bits.clone()), precoder.device)
+    if sent.shape != precoder.shape:
+        raise ValueError(
+            f"{who} returned the shape {tuple(sent.shape)}, not {tuple(precoder.shape)}"
+        )
+    sent = sent.to(precoder).where((bits > 0).unsqueeze(-2), 0)
+    if is_unobserved(sent) and not sent.isfinite().all():
+        raise ValueError(f"{who} returned NaN or infinity for a finite precoder")
+    return sent

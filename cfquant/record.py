@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.core.arguments import Array, PerSample
 from cfquant.core.options import Inputs
 from cfquant.core.plan import Tensors
 from cfquant.core.rows import Rows
 from cfquant.ops.dispatch import register_record
+from cfquant.ops.raw_outputs import within_limits
+from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -25,13 +28,15 @@ class Design:
         bits: (..., L, K) int64, bits for each real dimension, 0 to 12.
         objective: (..., iterations), what the design minimizes, after each iteration.
         power: (...), each AP's power limit; with `ap_power`, the highest of them.
-        quantizer: "fixed" or "matched"; what `transmit` uses unless told otherwise.
+        quantizer: "fixed", "matched" or a `Quantizer`; what `transmit` uses unless told otherwise.
         ap_power: (..., L), if the APs have limits of their own.
         variance: (..., L, K), if the "matched" quantizer is to keep these variances in place of
             the branches' mean squares, as after shaped rounding. In the unit of power.
         gate: (..., L, K), only in a *soft* design: the probability that each branch is sent.
             `precoder` is then the mean over that chance. It serves `expected_se` alone.
         antenna_power: (..., L, N), if the antennas have limits of their own.
+        fractional_bits, withheld: (..., L, K) and (..., L, N, K), only from `from_precoder`: the
+            bits before they were rounded, and the branches that got none. `expected_se` reads them.
 
     In a band, the last sample axis runs over the bundles, and `gain` is the mean of |β| over the
     subcarriers. With several streams a user, K counts streams.
@@ -45,13 +50,53 @@ class Design:
     bits: Tensor
     objective: Tensor
     power: Tensor
-    quantizer: str = "fixed"
+    quantizer: str | Quantizer = "fixed"
     ap_power: Tensor | None = None
     variance: Tensor | None = None
     gate: Tensor | None = None
     antenna_power: Tensor | None = None
+    fractional_bits: Tensor | None = None
+    withheld: Tensor | None = None
 
     __iter__ = None  # fields may be added, so it cannot be unpacked
+
+    @classmethod
+    def from_precoder(
+        cls,
+        precoder: Array,
+        bits: Array,
+        *,
+        budget: PerSample | None,
+        power: PerSample | None = None,
+        quantizer: str | Quantizer = "fixed",
+        ap_power: PerSample | None = None,
+        ap_budget: PerSample | None = None,
+        mask: Array | None = None,
+        antenna_power: PerSample | None = None,
+    ) -> "Design":
+        """A design that keeps to every limit, from a network's raw outputs.
+
+        An AP that is over its power is scaled down. The bits are scaled alike until they spend the
+        budget, as far as the caps and the quantizer's widest grid allow, and are then rounded by
+        largest remainder. `transmit` radiates those whole bits. `expected_se` has a slope in both
+        inputs: it takes a branch with b < 1 to be sent at one bit, with the probability b.
+
+        Args:
+            precoder: (..., L, N, K) complex, in √(unit of power).
+            bits: (..., L, K), real. A branch with 0 or less is not sent.
+            budget: Btot, a number or (...). With None the bits are not scaled, and their own sum is
+                spent, so a network can choose how much to send.
+            power, ap_power, ap_budget, mask, antenna_power: as for `BCD.forward`.
+            quantizer: "fixed", "matched" or a `Quantizer`.
+
+        Returns:
+            The design. No channel was seen, so `gain` is 0, and `objective` is empty.
+        """
+        limits = {"power": power, "ap_power": ap_power, "antenna_power": antenna_power}
+        limits |= {"ap_budget": ap_budget, "mask": mask}
+        grid = as_quantizer(quantizer, "expected_se")
+        results, inputs = within_limits(precoder, bits, budget, limits, grid.text)
+        return as_design(results, inputs, Rows(), plain_or_own(grid))
 
     def __getitem__(self, index: Any) -> "Design":
         """Some samples. The index is over the sample axes alone."""
@@ -60,11 +105,11 @@ class Design:
         return self._map(lambda part: part.reshape(-1, *part.shape[len(samples) :])[places])
 
     def to(self, device: torch.device | str) -> "Design":
-        """The same on another device. Each field keeps its dtype."""
+        """This design on another device. Each field keeps its dtype."""
         return self._map(lambda part: part.to(torch.device(device)))
 
     def detach(self) -> "Design":
-        """The same with no gradients."""
+        """This design with no gradients."""
         return self._map(Tensor.detach)
 
     def __repr__(self) -> str:
@@ -80,12 +125,12 @@ class Design:
         return dataclasses.replace(self, **changed)
 
 
-def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str) -> Design:
+def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str | Quantizer) -> Design:
     """The record for a back end's results."""
     results = results | {"gain": rows.over_subcarriers(results["gain"], inputs)}
     power = inputs.power if inputs.ap_power is None else inputs.ap_power.amax(-1)
     units = results.pop("best_units", None)
-    if units is not None and quantizer == "matched":
+    if units is not None and as_quantizer(quantizer).scale == "matched":
         limits = inputs.power.unsqueeze(-1) if inputs.ap_power is None else inputs.ap_power
         results["variance"] = 2 * units.detach().square() * limits.detach().unsqueeze(-1)
     return Design(
@@ -102,7 +147,7 @@ def check_design(design: object, *, soft_too: bool = False) -> None:
     if not isinstance(design, Design):
         raise TypeError(
             f"design must be a cfquant.Design, got {type(design).__name__}; "
-            "use cfquant.quantize for a precoder of your own"
+            "make one with Design.from_precoder, or use cfquant.quantize"
         )
     if design.gate is not None and not soft_too:
         raise ValueError(

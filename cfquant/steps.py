@@ -12,43 +12,22 @@ module may work between two steps, and every step is differentiable once.
 """
 
 import dataclasses
-import math
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from cfquant import backends
+from cfquant.backends.reference.bits import sensitivity
 from cfquant.core import arguments
 from cfquant.core.arguments import Array, PerSample
-from cfquant.core.constants import C_Q, OBJECTIVES, QUANTIZERS
-from cfquant.core.fields import present
-from cfquant.core.plan import (
-    BITS,
-    FINISH,
-    GAINS,
-    START,
-    Iterate,
-    Plan,
-    is_floored,
-)
+from cfquant.core.objectives import OBJECTIVES
+from cfquant.core.plan import GAINS, GIVEN, START, Plan
 from cfquant.core.rows import Rows, as_rows
 from cfquant.core.shaping import check_breadth
-from cfquant.core.tensors import finite_samples, only_valid, per_sample
-from cfquant.ops.state import (
-    State,
-    as_own_option,
-    is_on_grid,
-    off_grid,
-    recombined,
-    run_stage,
-    started,
-    updated,
-    with_gains,
-    with_passes,
-    with_update,
-    within_power,
-    without_dropped,
-)
+from cfquant.ops import descent
+from cfquant.ops.descent import Descent
+from cfquant.ops.endings import ready_to_send, results_of, with_bits
+from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
 from cfquant.verdicts import no_worse_than
 
@@ -64,6 +43,67 @@ __all__ = [
 ]
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """Where the descent stands, for K users, L APs and N antennas. `start` makes the first one.
+
+    A state never changes. Its properties are worked out when they are read, so they are always
+    current, and they carry gradients unless they are read under `no_grad`. In a band, the last
+    sample axis runs over the bundles. With several streams a user, a branch belongs to a stream.
+    """
+
+    _descent: Descent
+
+    @property
+    def precoder(self) -> Tensor:
+        """(..., L, N, K) complex, scaled so that each AP's power limit is 1.
+
+        After `round_precoder` it holds the best points of the grid so far.
+        """
+        now = self._descent
+        held = now.iterate.best if descent.is_on_grid(now) else now.iterate.precoder
+        return held.to(now.inputs.channel.dtype)
+
+    @property
+    def bits(self) -> Tensor:
+        """(..., L, K): fractional bits for each real dimension, times the gate if it is soft."""
+        now = self._descent
+        return now.real(now.iterate.fractional_bits * now.iterate.gate)
+
+    @property
+    def psi(self) -> Tensor:
+        """ψ (..., L, K): what each branch's distortion costs, with the latest gains and weights."""
+        now = descent.with_gains(descent.off_grid(self._descent))
+        return now.real(sensitivity(now.iterate.precoder, now.iterate.diagonals))
+
+    @property
+    def rate(self) -> Tensor:
+        """(..., K): the model's rates in bit/s/Hz. They are a prediction, and no SE to report.
+
+        There is one for each user, which is the sum over its streams.
+        """
+        now = descent.off_grid(self._descent)
+        if descent.is_on_grid(self._descent):  # no further error is added
+            now = descent.updated(now, {"odds": torch.zeros_like(now.iterate.odds)})
+        return descent.user_rates(descent.recombined(descent.without_dropped(now)))
+
+    def replace(self, *, precoder: Array) -> "State":
+        """A state with this precoder (..., L, N, K), in the scale of `state.precoder`.
+
+        Branches that a mask, a priority of 0 or a fixed bit map forbids are zeroed. A dropped
+        branch is not sent, but it competes again if `update_bits` comes before the next sweep. An
+        AP that is over its limit stays so until the next sweep or `finish`.
+        """
+        return State(descent.with_own_precoder(self._descent, precoder))
+
+    def __repr__(self) -> str:
+        now = self._descent
+        return (
+            f"State(channel={tuple(now.inputs.channel.shape)}, rounds={len(now.costs)}, "
+            f"objective={now.plan.objective!r}, softness={now.plan.softness})"
+        )
+
+
 def start(
     channel: Array,
     budget: PerSample | None,
@@ -71,7 +111,7 @@ def start(
     power: PerSample | None = None,
     noise: PerSample | None = None,
     objective: str = "mse",
-    quantizer: str = "fixed",
+    quantizer: str | Quantizer = "fixed",
     backend: str = "auto",
     init: Array | None = None,
     bits: Array | None = None,
@@ -91,13 +131,28 @@ def start(
     The arguments are those of `BCD` and of `BCD.forward`, with their shapes and units. They hold
     for every later step.
     """
-    inputs, rows = as_rows(channel, budget, locals())
+    problem = {
+        "power": power,
+        "noise": noise,
+        "init": init,
+        "bits": bits,
+        "ap_power": ap_power,
+        "user_noise": user_noise,
+        "ap_budget": ap_budget,
+        "priority": priority,
+        "mask": mask,
+        "error_cov": error_cov,
+        "antenna_power": antenna_power,
+        "bundle": bundle,
+        "user_antennas": user_antennas,
+        "streams": streams,
+    }
+    inputs, rows = as_rows(channel, budget, problem)
     arguments.check_choice("objective", objective, OBJECTIVES)
-    arguments.check_choice("quantizer", quantizer, QUANTIZERS)
+    grid = as_quantizer(quantizer, "the design")
     arguments.check_choice("backend", backend, backends.CHOICES)
     plan = Plan(START | GAINS, 1, backend, objective, bundle=rows.bundle, streams=rows.streams)
-    plan = plan._replace(floored=is_floored(objective, quantizer), grid=quantizer)
-    return started(inputs, rows, plan, quantizer)
+    return State(descent.started(inputs, rows, plan.on(grid.scale, grid.text), plain_or_own(grid)))
 
 
 def update_gains(state: State, weights: Array | None = None) -> State:
@@ -108,19 +163,13 @@ def update_gains(state: State, weights: Array | None = None) -> State:
         weights: (..., K), a factor of at least 0 on each user's weight, until the next call. Only
             their ratios matter. A user at 0 loses its stream for good in the next sweep.
     """
-    _check(state)
-    weights = _own(state, "weights", weights)
-    state = dataclasses.replace(recombined(state), _gains_due=True, _weights=weights)
-    held = *present(state._inputs).values(), state._iterate.precoder, state._iterate.odds
-    cut_off = not torch.is_grad_enabled() and any(part.requires_grad for part in held)
-    # An update of the precoder usually follows, and one call for both reads the channel just once.
-    return state if weights is None and not cut_off else with_gains(state)
+    now = _opened(state)
+    return State(descent.with_weights(now, _own(now, "weights", weights)))
 
 
 def update_precoder(state: State) -> State:
     """The paper's sweep: each AP in turn takes its best block within its power limit."""
-    _check(state)
-    return with_update(state)
+    return State(descent.with_update(_opened(state)))
 
 
 def update_jointly(state: State, loading: Array | None = None) -> State:
@@ -133,8 +182,8 @@ def update_jointly(state: State, loading: Array | None = None) -> State:
         state: the state before.
         loading: (..., L, K), log2 of a factor on each branch's regularization Λ, held to ±20.
     """
-    _check(state)
-    return with_update(state, joints=1, loading=_own(state, "loading", loading))
+    now = _opened(state)
+    return State(descent.with_update(now, joints=1, loading=_own(now, "loading", loading)))
 
 
 def update_bits(
@@ -155,23 +204,8 @@ def update_bits(
             round is soft, so is the design, and only `expected_se` takes it.
         budget: a Btot for this round alone, a number or (...).
     """
-    _check(state)
-    softness = arguments.check_softness(softness)
-    fixed = state._inputs.bits is not None
-    if fixed and budget is not None:
-        raise ValueError("budget cannot be honoured with a fixed bit map; give one or the other")
-    state = dataclasses.replace(
-        with_gains(off_grid(state)),
-        _plan=state._plan._replace(softness=0.0 if fixed else softness),
-        _scores=_own(state, "scores", scores),
-        _budget=_own(state, "budget", budget),
-    )
-    found = run_stage(state, BITS, scores=state._scores, budget=state._budget)
-    return dataclasses.replace(
-        state,
-        _costs=(*state._costs, found.pop("objective")),
-        _iterate=state._iterate._replace(**found),
-    )
+    now, softness = _opened(state), arguments.check_softness(softness)
+    return State(with_bits(now, _own(now, "scores", scores), softness, _own(now, "budget", budget)))
 
 
 def round_precoder(state: State, loading: Array | None = None, breadth: int = 1) -> State:
@@ -190,15 +224,15 @@ def round_precoder(state: State, loading: Array | None = None, breadth: int = 1)
             keeps a branch's values smaller.
         breadth: how many phases each stream is rounded from, up to 64. The best one is kept.
     """
-    _check(state)
-    if state._plan.softness > 0:
+    now = _opened(state)
+    if now.plan.softness > 0:
         raise ValueError(
             "a soft state has no whole bits to round to; give its last update_bits softness=0"
         )
-    breadth, loading = check_breadth(breadth), _own(state, "loading", loading)
-    state = _ready_to_send(state)
-    state = dataclasses.replace(state, _unrounded=state._unrounded or state)
-    return with_passes(recombined(state), 1, breadth, loading)
+    breadth, loading = check_breadth(breadth), _own(now, "loading", loading)
+    now = ready_to_send(now)
+    now = descent.recombined(now.but(unrounded=now.unrounded or now))
+    return State(descent.with_passes(now, 1, breadth, loading))
 
 
 def finish(state: State) -> Design:
@@ -207,66 +241,21 @@ def finish(state: State) -> Design:
     If no bits were allocated yet, or last under a larger budget, they are allocated here. An AP
     that is over its power is scaled down. `objective` has one entry for each `update_bits`.
     """
-    _check(state)
-    state = _ready_to_send(state)
-    iterate, soft = state._iterate, state._plan.softness > 0
-    if soft:  # whole bits follow what the branches cost, and η what they are quantized with
-        eta = torch.where(iterate.gate > 0, C_Q * 4.0**-iterate.fractional_bits, C_Q)
-        state = updated(state, {"fractional_bits": iterate.fractional_bits * iterate.gate})
-    points = iterate.best if is_on_grid(state) else iterate.precoder
-    results = run_stage(state, FINISH, budget=state._budget, precoder=points)
-    if is_on_grid(state):
-        results["best_units"] = iterate.best_units
-    valid = finite_samples(results["gain"], 1)
-    results["objective"] = only_valid(valid, state._real(torch.cat(state._costs, -1)), math.nan)
-    if soft:
-        results["eta"] = only_valid(valid, state._real(eta), math.nan)
-        results["gate"] = only_valid(valid, state._real(iterate.gate), math.nan)
-    design = as_design(results, state._inputs, state._rows, state._quantizer)
-    if state._unrounded is None or state._rows == Rows() or state._given.error_cov is not None:
+    now = ready_to_send(_opened(state))
+    design = as_design(results_of(now), now.inputs, now.rows, now.quantizer)
+    if now.unrounded is None or now.rows == Rows() or now.given.error_cov is not None:
         return design
     # The passes have seen only some of a bundle's subcarriers, and users behind their combiners.
-    plain = finish(state._unrounded)
-    return no_worse_than(plain, design, state._given, state._rows, state._plan.objective)
+    plain = finish(State(now.unrounded))
+    return no_worse_than(plain, design, now.given, now.rows, now.plan.objective)
 
 
-def _check(state: object) -> None:
+def _opened(state: object) -> Descent:
     if not isinstance(state, State):
         raise TypeError(f"state must come from cfquant.steps.start, got {type(state).__name__}")
+    return state._descent
 
 
-def _own(state: State, name: str, value: PerSample | None) -> torch.Tensor | None:
-    return None if value is None else as_own_option(state, name, value)
-
-
-def _ready_to_send(state: State) -> State:
-    if is_on_grid(state):
-        return state
-    state = within_power(without_dropped(_within_budget(with_gains(state))))
-    return dataclasses.replace(state, _replaced=False)
-
-
-def _within_budget(state: State) -> State:
-    """The state with an allocation that `start`'s budget covers."""
-    if not state._costs:
-        return update_bits(state)
-    own, budget = state._budget, state._inputs.budget
-    if own is None or budget is None:
-        return state
-    # Allocating twice is not the same as once, so a sample within its budget keeps what it has.
-    again, over = (
-        update_bits(without_dropped(state), state._scores, state._plan.softness),
-        own > budget,
-    )
-
-    def chosen(new: Any, old: Any) -> Any:
-        return (
-            None if new is None else torch.where(per_sample(over, new.ndim - over.ndim), new, old)
-        )
-
-    return dataclasses.replace(
-        state,
-        _iterate=Iterate._make(map(chosen, again._iterate, state._iterate)),
-        _costs=(*state._costs[:-1], chosen(again._costs[-1], state._costs[-1])),
-        _budget=torch.where(over, budget, own),
-    )
+def _own(now: Descent, name: str, value: PerSample | None) -> Tensor | None:
+    """A step's own argument, converted and checked."""
+    return None if value is None else now.rows.option(name, value, now.given.channel, GIVEN[name])

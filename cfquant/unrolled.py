@@ -10,22 +10,25 @@ import torch
 from torch import Tensor, nn
 
 from cfquant import steps
-from cfquant.core import situation, weight_files
-from cfquant.core import tweaks as layout
+from cfquant.core import weight_files
 from cfquant.core.arguments import Array, PerSample, check_choice, check_count, check_softness
-from cfquant.core.constants import QUANTIZERS, UPDATES
+from cfquant.core.constants import QUANTIZERS
 from cfquant.core.fields import present
+from cfquant.core.objectives import SUMS
 from cfquant.core.options import KEYWORDS, Inputs, as_inputs, as_option
 from cfquant.core.plan import FINISH, WHOLE, Iterate
 from cfquant.core.rows import Rows
+from cfquant.generations import GENERATIONS, Generation, generation_of
 from cfquant.layer import Designer
 from cfquant.ops import plans
+from cfquant.ops.descent import Descent
+from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
 from cfquant.safeguard import safeguarded
 
 LEARNED_PARTS = ("both", "tweaks", "heads")
-LEARNED_OBJECTIVES = ("sum-rate", "fair")  # of the second generation
-RELEASED = (*QUANTIZERS, *map("-".join, itertools.product(QUANTIZERS, LEARNED_OBJECTIVES)))
+_RELEASED_FOR = ("sum-rate", "fair")  # the objectives of the second generation's weights
+RELEASED = (*QUANTIZERS, *map("-".join, itertools.product(QUANTIZERS, _RELEASED_FOR)))
 MOST_LAYERS = 1000
 
 _EMBEDDING = 24
@@ -50,7 +53,7 @@ class Unrolled(Designer):
         learn: "both", or for ablations only the step "tweaks" or only the "heads".
         backend: as for `BCD`.
         update: "sweep" for the first generation, and "joint" for the second.
-        objective: of the second: "sum-rate", the default, or "fair".
+        objective: of the second: "sum-rate", the default, or any other sum over the users.
         sweeps: of the second: how many of its last layers sweep; by default one.
         safeguard: of the second, as in the released ones: on problems unlike the paper's, also run
             15 exact iterations and keep each sample's better design. That takes over twice as long.
@@ -62,7 +65,7 @@ class Unrolled(Designer):
         self,
         layers: int = 5,
         *,
-        quantizer: str = "fixed",
+        quantizer: str | Quantizer = "fixed",
         learn: str = "both",
         backend: str = "auto",
         update: str = "sweep",
@@ -72,9 +75,12 @@ class Unrolled(Designer):
     ) -> None:
         if check_count("layers", layers) > MOST_LAYERS:
             raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
-        second = _is_second(update, objective, sweeps, safeguard or None)
-        objective = check_choice("objective", objective or "sum-rate", LEARNED_OBJECTIVES)
-        super().__init__(int(layers), objective if second else "mse", quantizer, backend, update)
+        kind = generation_of(
+            update, objective=objective, sweeps=sweeps, safeguard=safeguard or None
+        )
+        objective = check_choice("objective", objective or "sum-rate", SUMS)
+        objective = objective if "objective" in kind.settings else "mse"
+        super().__init__(int(layers), objective, quantizer, backend, update)
         self.safeguard = bool(safeguard)
         self.learn = check_choice("learn", learn, LEARNED_PARTS)
         self.sweeps = check_count("sweeps", 1 if sweeps is None else sweeps)
@@ -85,18 +91,13 @@ class Unrolled(Designer):
         def random(*shape: int) -> nn.Parameter:
             return nn.Parameter(0.5 * torch.randn(shape, generator=generator, device="cpu"))
 
-        adapted = layout.TWEAKS if second else layout.MIXING
-        self.embedding_weight = random(situation.WIDE if second else situation.NARROW, _EMBEDDING)
+        self.embedding_weight = random(kind.figures, _EMBEDDING)
         self.embedding_bias = random(_EMBEDDING)
-        self.constant = nn.Parameter(torch.zeros(layers, adapted, device="cpu"))
-        self.adaptation = nn.Parameter(torch.zeros(_EMBEDDING, layers, adapted, device="cpu"))
-        self.mixing = random(layers, layout.HEAD if second else layout.TWEAKS - adapted)
+        self.constant = nn.Parameter(torch.zeros(layers, kind.adapted, device="cpu"))
+        self.adaptation = nn.Parameter(torch.zeros(_EMBEDDING, layers, kind.adapted, device="cpu"))
+        self.mixing = random(layers, kind.mixed)
         with torch.no_grad():  # a head's output weights are zero, so its insides may be anything
-            if second:
-                self.mixing[:, : layout.READOUT] /= 2
-                self.mixing[:, layout.READOUT :] = 0
-            else:
-                self.constant[:, layout.BIAS : layout.OUTPUT] = random(layers, layout.HIDDEN)
+            kind.prepare(self.constant, self.mixing, random)
 
     @property
     def layers(self) -> int:
@@ -104,8 +105,8 @@ class Unrolled(Designer):
         return self.iterations
 
     @property
-    def _graph_heads(self) -> bool:
-        return self.update == "joint"
+    def _generation(self) -> Generation:
+        return GENERATIONS[self.update]
 
     @classmethod
     def pretrained(
@@ -122,8 +123,9 @@ class Unrolled(Designer):
         generation, and otherwise of the first. Each has a card in `checkpoints/`.
         """
         name = check_choice("quantizer", quantizer, QUANTIZERS)
-        if _is_second(update or ("joint" if objective else "sweep"), objective):
-            name += "-" + check_choice("objective", objective or "sum-rate", LEARNED_OBJECTIVES)
+        kind = generation_of(update or ("joint" if objective else "sweep"), objective=objective)
+        if "objective" in kind.settings:
+            name += "-" + check_choice("objective", objective or "sum-rate", _RELEASED_FOR)
         return cls.load(weight_files.released(name), backend=backend)
 
     @classmethod
@@ -133,7 +135,8 @@ class Unrolled(Designer):
 
     def save(self, path: str | os.PathLike[str], *, recipe: str = "") -> None:
         """Write the weights atomically, with the text of the `recipe` that trained them."""
-        weight_files.write(Path(path), self, self._settings(), recipe)
+        settings = self._settings() | {"quantizer": as_quantizer(self.quantizer).code}
+        weight_files.write(Path(path), self, settings, recipe)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
@@ -172,23 +175,34 @@ class Unrolled(Designer):
             )
         if antenna_power is not None:
             raise ValueError("an Unrolled cannot honour antenna_power; use BCD")
-        inputs = as_inputs(channel, budget, locals())
+        problem = {
+            "power": power,
+            "noise": noise,
+            "init": init,
+            "bits": bits,
+            "ap_power": ap_power,
+            "user_noise": user_noise,
+            "ap_budget": ap_budget,
+            "priority": priority,
+            "mask": mask,
+            "error_cov": error_cov,
+        }
+        inputs = as_inputs(channel, budget, problem)
         if tweaks is None:
-            values = self._tweaks(figures := self._situation(inputs))
+            values = self._tweaks(self._generation.describe(inputs))
         else:
             values = self._restricted(as_option("tweaks", tweaks, inputs.channel, self.layers))
         steered = self._steered(inputs, values)
         if not check_softness(softness) or inputs.bits is not None:
             design = self._design(steered, Rows())
-            if tweaks is None and self._graph_heads and self.safeguard:
-                return safeguarded(design, inputs, figures, self.objective, self.backend)
+            if tweaks is None and self.safeguard and self._generation.has_heads:
+                return safeguarded(design, inputs, self._plan(Rows()))
             return design
         plan = self._plan(Rows())._replace(stages=WHOLE & ~FINISH, softness=float(softness))
         found = plans.run(present(steered), plan)
         costs, iterate = (found.pop("objective"),), Iterate(**found)
-        return steps.finish(
-            steps.State(inputs, Rows(), inputs, plan, self.quantizer, iterate, costs, _swept=True)
-        )
+        soft = Descent(inputs, Rows(), inputs, plan, self.quantizer, iterate, costs, swept=True)
+        return steps.finish(steps.State(soft))
 
     def tweaks(self, channel: Array, budget: PerSample | None, **keywords: Any) -> Tensor:
         """The values (..., layers, 77) that steer each layer, for the arguments of `forward`.
@@ -197,22 +211,18 @@ class Unrolled(Designer):
         """
         if unknown := keywords.keys() - KEYWORDS.keys():
             raise TypeError(f"tweaks() got an unexpected keyword argument {min(unknown)!r}")
-        return self._tweaks(self._situation(as_inputs(channel, budget, keywords)))
+        return self._tweaks(self._generation.describe(as_inputs(channel, budget, keywords)))
 
     def _steered(self, inputs: Inputs, tweaks: Tensor) -> Inputs:
         inputs = inputs._replace(tweaks=as_option("tweaks", tweaks, inputs.channel, self.layers))
-        if not self._graph_heads:
+        if not self._generation.has_heads:
             return inputs
         heads = self.mixing.to(tweaks.device) * (self.learn != "tweaks")
         return inputs._replace(heads=as_option("heads", heads, inputs.channel, self.layers))
 
     def _settings(self) -> dict[str, Any]:
-        second = ("update", "objective", "sweeps", "safeguard") if self._graph_heads else ()
-        return {name: getattr(self, name) for name in ("layers", "quantizer", "learn", *second)}
-
-    def _situation(self, inputs: Inputs) -> Tensor:
-        describe = situation.wide_situation if self._graph_heads else situation.narrow_situation
-        return describe(inputs)
+        names = ("layers", "quantizer", "learn", *self._generation.settings)
+        return {name: getattr(self, name) for name in names}
 
     def _tweaks(self, figures: Tensor) -> Tensor:
         # In double precision, a sample's tweaks do not depend on the batch or on autocast.
@@ -222,7 +232,7 @@ class Unrolled(Designer):
         )
         embedding = (figures @ weight + bias).tanh() / math.sqrt(_EMBEDDING)
         values = constant + (embedding @ adaptation.flatten(1)).unflatten(-1, constant.shape)
-        if not self._graph_heads:
+        if not self._generation.has_heads:
             values = torch.cat([values, self.mixing.to(values).expand(*values.shape[:-1], -1)], -1)
         return self._restricted(values)
 
@@ -231,14 +241,7 @@ class Unrolled(Designer):
         values = values.clamp(-_MOST_TWEAK, _MOST_TWEAK)
         if self.learn == "both":
             return values
-        first_of_head = layout.GRAPH_BIAS if self._graph_heads else layout.DIRECT
-        is_step = torch.arange(values.shape[-1], device=values.device) < first_of_head
-        return values * (is_step if self.learn == "tweaks" else ~is_step)
-
-
-def _is_second(update: str, *own: object) -> bool:
-    if check_choice("update", update, UPDATES) == "sweep" and any(x is not None for x in own):
-        raise ValueError(
-            'objective, sweeps and safeguard are for the second generation: update="joint"'
+        is_step = (
+            torch.arange(values.shape[-1], device=values.device) < self._generation.first_of_head
         )
-    return update == "joint"
+        return values * (is_step if self.learn == "tweaks" else ~is_step)

@@ -26,11 +26,12 @@ def test_packets(case):
 
 
 def test_the_tables_of_version_1_never_change():
-    assert [int(sum(table.sum() for table in model.tables(octaves))) for octaves in (1, 7, 23)] == [
-        14594793084,
-        14544700532,
-        14426170676,
-    ]
+    def total(tables):
+        cumulative = tables.exponent, tables.ramp, tables.classes.cumsum(-1), tables.high_part
+        return int(sum(table.sum() for table in cumulative))
+
+    totals = [total(model.tables(octaves)) for octaves in (1, 7, 23)]
+    assert totals == [14594793084, 14544700532, 14426170676]
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])

@@ -1,22 +1,19 @@
 """One drop of a scenario's users and APs, and everything that is drawn for it."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cfquant.channels import fading, wideband
+from cfquant.channels.deployment import Deployment
 from cfquant.channels.paths import frequencies
 from cfquant.channels.streams import Purpose, stream
-
-if TYPE_CHECKING:
-    from cfquant.channels.scenario import Scenario
 
 
 class Setup:
     """Channels here are (realizations, F, K, L, N). With no `subcarriers`, F is 1."""
 
-    def __init__(self, scenario: "Scenario", seed: int, split: str, number: int) -> None:
+    def __init__(self, scenario: Deployment, seed: int, split: str, number: int) -> None:
         self.scenario, self._key = scenario, (seed, split, number)
         side = scenario.side
         self.ap_positions = self._random(Purpose.AP_PLACES).uniform(0, side, (scenario.aps, 2))

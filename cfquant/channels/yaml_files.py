@@ -1,6 +1,6 @@
 """Small YAML files, however an editor saved them."""
 
-import codecs
+import json
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -11,12 +11,6 @@ import yaml
 MOST_BYTES = 2**20
 TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _MOST_NESTING = 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_mapping(path: Path, convert: Callable[[str], object] = str) -> dict[str, Any]:
@@ -31,9 +25,8 @@ def read_mapping(path: Path, convert: Callable[[str], object] = str) -> dict[str
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
     if len(raw) > MOST_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MOST_BYTES >> 20} MiB")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     # Keys and values are ASCII or nearly so. Other bytes can only be a comment's, in any encoding.
-    text = raw.decode(encoding, "replace").replace("\xa0", " ").rstrip("\x1a")
+    text = raw.decode(json.detect_encoding(raw), "replace").replace("\xa0", " ").rstrip("\x1a")
     text = re.sub(r"(?<=\S)[ \t]+|^[ \t]+(?=\r?$)", " ", text, flags=re.MULTILINE)
     try:
         depth = 0

@@ -15,10 +15,10 @@ from cfquant.core.atomic import check_folder
 from cfquant.core.constants import USUAL_BITS
 from cfquant.files.selection import printable
 from cfquant.files.tables import write_csv
-from cfquant.studies import figures, plots
+from cfquant.studies import comparison_plots, drawing
+from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison
 from cfquant.studies.methods import Method
-from cfquant.studies.objections import objection
 from cfquant.studies.registry import RIVALS, YARDSTICK
 from cfquant.studies.runner import measure
 
@@ -147,8 +147,8 @@ def _publish(options: argparse.Namespace, source: Source, result: Comparison) ->
     elif options.by_iteration:
         common.warn("no method can stop early, so there is no plot against the iteration")
     for name, against in views.items():
-        figure = plots.figure([result], against, result.title)
+        figure = comparison_plots.figure([result], against, result.title)
         for suffix in ("png", "pdf"):
-            figures.save(figure, options.out / f"{name}.{suffix}")
+            drawing.save(figure, options.out / f"{name}.{suffix}")
     tables = "compare.csv" + ", hardening.csv" * options.hardening
     print(f"\nWrote {tables}, and {', '.join(views)} as .png and .pdf, to {options.out}")

@@ -15,8 +15,8 @@ from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
 from cfquant.core.atomic import check_output
 from cfquant.files import results
+from cfquant.studies.capabilities import objection
 from cfquant.studies.methods import Method
-from cfquant.studies.objections import objection
 from cfquant.studies.oran_files import weight_arrays, weight_settings
 from cfquant.studies.packet_files import BAND_SCHEME, packet_arrays, packet_settings
 from cfquant.studies.registry import METHODS, YARDSTICK

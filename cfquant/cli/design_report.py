@@ -8,6 +8,7 @@ import torch
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source
+from cfquant.core.objectives import rate_objective
 from cfquant.studies.conventions import Moments
 from cfquant.studies.methods import Method
 from cfquant.studies.problems import Chunk
@@ -71,7 +72,7 @@ class Findings:
             print(f"Bytes     {amount}{' a block' * bool(self.noun)} on average, for all APs")
         if options.coherence:
             print(f"Pilots    every SE is charged by the factor {self.conventions.data_share:.4g}")
-        value, margin = tally.sum_se(_KEY)
+        value, margin = tally.mean(_KEY)
         basis = f"over {tally.setups} setups" if tally.setups else "if the samples are independent"
         spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, {basis})"
         print(f"Sum SE    {value:.2f} bit/s/Hz{spread}")
@@ -79,7 +80,7 @@ class Findings:
         worst = f", {tally.mean_worst(_KEY):.2f} for a sample's worst on average"
         print(
             f"User SE   {median:.2f} median, {weak:.2f} 5th percentile"
-            + worst * (self.method.objective == "max-min")
+            + worst * rate_objective(self.method.objective).worst
         )
         if (bound := self.hardening_se()) is not None and len(bound):
             print(
@@ -98,17 +99,17 @@ class Findings:
 
     def plot(self) -> None:
         """Draw what the options ask for."""
-        from cfquant.studies import figures  # here, since matplotlib is slow to load
+        from cfquant.studies import drawing  # here, since matplotlib is slow to load
 
         options, tally = self.options, self.tally
         if options.plot_summary:
             links = self.total_bytes / tally.samples, self.most_bytes
             parts = self._method, self._budget, f"{tally.samples} {self.noun or 'sample'}s"
             unit = "Bytes a block" if self.noun else "Bytes"
-            figure = figures.summary(
+            figure = drawing.summary(
                 *tally.distribution(_KEY), *links, "; ".join(filter(None, parts)), unit
             )
-            figures.save(figure, options.plot_summary)
+            drawing.save(figure, options.plot_summary)
             print(f"Wrote     {options.plot_summary}")
         if options.plot:
             if self.shown is None:
@@ -117,7 +118,7 @@ class Findings:
                 )
             number, bits, snr = self.shown
             title = f"Sample {number}{', first bundle' * bool(self.noun)}, {self._budget}"
-            figures.save(figures.bit_map(bits, snr, title), options.plot)
+            drawing.save(drawing.bit_map(bits, snr, title), options.plot)
             print(f"Wrote     {options.plot}")
 
     @property

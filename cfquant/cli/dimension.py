@@ -1,24 +1,20 @@
 """`cfquant dimension`: what each link must carry so that enough users reach a target SE."""
 
 import argparse
-import math
-from collections.abc import Iterator
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
+from cfquant.cli.dimension_report import publish
 from cfquant.cli.sources import Source, open_source
 from cfquant.core.atomic import check_folder
 from cfquant.files.reading import checked_spacing
 from cfquant.files.stored import check_fits_memory
-from cfquant.files.tables import markdown, write_csv
 from cfquant.oran.weights import PER_PRB
-from cfquant.studies import dimension_figure, figures
-from cfquant.studies.dimensioning import Answer, Carrier, Level, Study, Trial
+from cfquant.studies.capabilities import objection
+from cfquant.studies.dimensioning import Carrier, Study
 from cfquant.studies.methods import Method
-from cfquant.studies.objections import objection
-from cfquant.studies.registry import YARDSTICK
 
-_USUAL_SETUPS, _ENOUGH_SETUPS = 40, 20
+_USUAL_SETUPS = 40
 
 
 def run(options: argparse.Namespace) -> None:
@@ -47,9 +43,9 @@ def run(options: argparse.Namespace) -> None:
         study = Study(list(source.chunks()), options.share / 100, data_share)
     with common.progress(None, " samples") as bar:
         study = study._replace(advance=bar.update)
-        answers = dict(_answers(study, method, options, _layers(source)))
-        yardstick = _yardstick(study, source, options.target)
-    _publish(options, source, study, carrier, answers, yardstick)
+        answers = dict(study.answers(method, options.target, _layers(source), options.layers))
+        yardstick = study.yardstick(options.target)
+    publish(options, source, study, carrier, answers, yardstick)
 
 
 def _carrier(options: argparse.Namespace, source: Source, spacing: float | None) -> Carrier:
@@ -74,146 +70,3 @@ def _check_limits(limits: list[int], source: Source) -> None:
         if limit % streams or limit > _layers(source):
             whole = f" whole users of {streams} streams, and" * (streams > 1)
             raise ValueError(f"--layers must be{whole} at most {_layers(source)}, got {limit}")
-
-
-def _answers(
-    study: Study, method: Method, options: argparse.Namespace, layers: int
-) -> Iterator[tuple[str, Answer]]:
-    """For each limit on a link's layers. By default they are all, and the fewest that will do."""
-    limits, guess = sorted(set(options.layers or [layers])), None
-    while limits:
-        limit = limits.pop()
-        limited = study if limit == layers else study.with_layers(limit)
-        answer = limited.answer(method, options.target, guess)
-        yield f"up to {limit} layer{'s' * (limit > 1)}", answer
-        if answer.needed is None:  # fewer layers would do no better
-            return
-        guess = answer.needed.block_bytes
-        if limit == layers and not options.layers:
-            fewer = math.ceil(answer.needed.most_layers) - 1
-            fewest = study.fewest_layers(method, options.target, fewer)
-            limits = [fewest] if fewest else []
-
-
-def _yardstick(study: Study, source: Source, target: float) -> dict[str, Answer]:
-    """Today's practice, where it can solve the problem."""
-    method = Method.named(YARDSTICK, trusting="error_cov" in source.names)
-    if objection(method, source.names, True, is_band=bool(source.subcarriers)):
-        return {}
-    trial = study.trial(method)
-    met = trial if trial.level.value >= target else None
-    return {YARDSTICK: Answer([trial], met, met, met)}
-
-
-def _publish(
-    options: argparse.Namespace,
-    source: Source,
-    study: Study,
-    carrier: Carrier,
-    answers: dict[str, Answer],
-    yardstick: dict[str, Answer],
-) -> None:
-    samples = sum(len(chunk.numbers) for chunk in study.chunks)
-    setups = len({n for c in study.chunks for n in (c.numbers if c.setups is None else c.setups)})
-    basis = f"{setups} setups" if source.setups or not source.file else f"{samples} samples"
-    basis += ", if independent" * bool(source.file and not source.setups)
-    title = (
-        f"{options.format} for {options.objective}; {carrier.blocks} blocks of "
-        f"{carrier.spacing / 1e3:g} kHz subcarriers; {carrier.update_rate:g} updates a second; "
-        f"{carrier.data_width}-bit data; 95% intervals over {basis}"
-    )
-    shown = answers | yardstick
-    lines = [_line(name, answer, carrier, options.share) for name, answer in shown.items()]
-    print(f"\n{title}. Rates are in Mbit/s on each link, before headers.\n")
-    print(markdown(list(lines[0]), [list(line.values()) for line in lines]))
-    print(f"\n{_verdict(options, answers, carrier, yardstick)}")
-    antennas = source.shape[-1]
-    print(
-        f"Precoding centrally would send each AP's {antennas} antenna stream"
-        f"{'s' * (antennas > 1)} and no weights: {carrier.data(antennas):,.0f} Mbit/s."
-    )
-    if setups < _ENOUGH_SETUPS:
-        common.warn(f"intervals over {setups} setups are too narrow; use {_ENOUGH_SETUPS} or more")
-    if not source.subcarriers:
-        common.warn("each sample stands for a whole resource block, as if the channel were flat")
-    if options.error_cov and not options.estimate:
-        common.warn(common.ON_THE_ESTIMATE)
-
-    rows = [_row(name, one, trial, carrier) for name, one in shown.items() for trial in one.trials]
-    write_csv(options.out / "dimension.csv", rows)
-    page = dimension_figure.figure(shown, carrier, options.target, options.share, title)
-    for suffix in ("png", "pdf"):
-        figures.save(page, options.out / f"dimension.{suffix}")
-    print(f"\nWrote dimension.csv, .png and .pdf to {options.out}")
-
-
-def _verdict(
-    options: argparse.Namespace,
-    answers: dict[str, Answer],
-    carrier: Carrier,
-    yardstick: dict[str, Answer],
-) -> str:
-    goal = f"{options.share:g}% of users get {options.target:g} bit/s/Hz"
-    met = {name: answer for name, answer in answers.items() if answer.needed}
-    if not met:
-        best = max((answer.best.level for answer in answers.values()), key=lambda one: one.value)
-        doubt = " More samples may settle it." * (best.high >= options.target)
-        if any(answer.needed for answer in yardstick.values()):
-            doubt += " Practice meets it, so try another --objective, more --layers or --trusting."
-        return (
-            f"The target cannot be met by this design: no rate was found at which {goal}. "
-            f"The most that they reach is {_level(best)}.{doubt}"
-        )
-    name, answer = min(met.items(), key=lambda item: carrier.total(item[1].best))
-    trial = answer.best
-    doubt = " The interval is open: other channels may miss the target at any rate."
-    return (
-        f"So that {goal}, each link must carry {_rate(carrier.total(trial))} Mbit/s, with {name}: "
-        f"{_weights(answer, carrier)} of weights, and {_rate(carrier.data(trial.most_layers))} "
-        f"of the users' data.{doubt * (answer.most is None)}"
-    )
-
-
-def _line(name: str, answer: Answer, carrier: Carrier, share: float) -> dict[str, str]:
-    trial = answer.best
-    weights = _rate(carrier.weights(trial.block_bytes))
-    return {
-        "each link": name,
-        "target": "met" if answer.needed else "not met",
-        f"SE of {share:g}%": _level(trial.level),
-        "weights": _weights(answer, carrier) if answer.needed and name != YARDSTICK else weights,
-        "data, mean": _rate(carrier.data(trial.mean_layers)),
-        "data, busiest": _rate(carrier.data(trial.most_layers)),
-        "total": _rate(carrier.total(trial)),
-    }
-
-
-def _row(name: str, answer: Answer, trial: Trial, carrier: Carrier) -> dict[str, object]:
-    return {
-        "limit": name,
-        "block_bytes": trial.block_bytes,
-        **dict(zip(("user_se", "user_se_low", "user_se_high"), trial.level, strict=True)),
-        "layers_mean": trial.mean_layers,
-        "layers_most": trial.most_layers,
-        "weights_mbps": carrier.weights(trial.block_bytes),
-        "data_mean_mbps": carrier.data(trial.mean_layers),
-        "data_most_mbps": carrier.data(trial.most_layers),
-        "total_mbps": carrier.total(trial),
-        "is_answer": int(trial is answer.needed),
-    }
-
-
-def _weights(answer: Answer, carrier: Carrier) -> str:
-    value, low, high = (
-        _rate(carrier.weights(trial.block_bytes)) if trial else "no bound"
-        for trial in (answer.needed, answer.least, answer.most)
-    )
-    return f"{value} ({low} to {high})"
-
-
-def _level(level: Level) -> str:
-    return "{:.2f} ({:.2f} to {:.2f})".format(*level)
-
-
-def _rate(megabits: float) -> str:
-    return f"{megabits:,.0f}" if megabits >= 100 else f"{megabits:.3g}"

@@ -16,7 +16,7 @@ from cfquant.core.limits import check_band, check_network, check_samples
 from cfquant.files import results
 from cfquant.files.channels import open_channels
 from cfquant.files.folders import files_in, open_files
-from cfquant.files.layout import Layout
+from cfquant.files.layout import FileLayout
 from cfquant.files.selection import printable, select
 from cfquant.files.stored import check_fits_memory
 
@@ -110,7 +110,7 @@ def _gains(options: argparse.Namespace) -> Drawn:
     with open_files(options.files, options.decimal) as variables:
         array = select(variables, options.variable)[1]
         sizes = {"user": options.users, "ap": options.aps}
-        layout = Layout(options.axes, array, sizes, options.select)
+        layout = FileLayout(options.axes, array, sizes, options.select)
         for note in variables.notes:
             print(f"Note      {printable(note)}")
         if array.is_complex or layout.size("antenna") * layout.size("part") > 1:

@@ -95,7 +95,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def add_computing(parser: argparse.ArgumentParser, precision: str) -> None:
-    """With this default precision."""
+    """Add the options for the device and the precision, whose default is given."""
     add = parser.add_argument_group("computing").add_argument
     add("--device", help="cpu, cuda, cuda:1, … (default: cuda if its kernel works)")
     add("--precision", choices=("single", "double"), default=precision, help=f"({precision})")

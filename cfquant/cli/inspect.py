@@ -12,7 +12,7 @@ from cfquant.core.limits import MOST_USERS, check_network
 from cfquant.files.channels import ChannelFile
 from cfquant.files.folders import open_files
 from cfquant.files.guesses import Guess, guess
-from cfquant.files.layout import Layout
+from cfquant.files.layout import FileLayout
 from cfquant.files.reading import Reading, flag
 from cfquant.files.selection import listing, lookup, printable
 from cfquant.files.stored import Variables
@@ -82,7 +82,7 @@ def _shown(
     """A reading's sizes and SNR, and its command."""
     reading = dataclasses.replace(one.reading, decimal=decimal)
     if one.gains:
-        layout = Layout(str(reading.axes), lookup(variables, str(reading.variable)), {})
+        layout = FileLayout(str(reading.axes), lookup(variables, str(reading.variable)), {})
         users, aps, setups = (layout.size(role) for role in ("user", "ap", "sample"))
         summary = f"gains of K = {users} users and L = {aps} APs, {_counted(setups, 'setup')}"
         command, rest = "draw", f"--gains {one.gains} --realizations 100 --out channels.npz"

@@ -9,7 +9,8 @@ from cfquant.cli import groups
 from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAMPLES, SEED, USERS
 from cfquant.cli.values import amount, factor, path, power, rate, whole
 from cfquant.core import limits
-from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
+from cfquant.core.constants import QUANTIZERS, UPDATES
+from cfquant.core.objectives import OBJECTIVES
 from cfquant.studies.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
 
 _WIDTH, _FULL_SCALE = whole(2, 16), whole(1, 2**15)

@@ -9,9 +9,9 @@ from cfquant.core.atomic import check_folder
 from cfquant.core.constants import QUANTIZERS
 from cfquant.core.limits import check_network, check_samples
 from cfquant.files.tables import markdown, write_csv
-from cfquant.studies import boards, figures, paper
+from cfquant.studies import boards, drawing, paper
 
-_AXIS_LABELS = {"budget": figures.BUDGET_LABEL, "aps": "Number of APs $L$"}
+_AXIS_LABELS = {"budget": drawing.BUDGET_LABEL, "aps": "Number of APs $L$"}
 
 
 def run(options: argparse.Namespace) -> None:
@@ -43,14 +43,14 @@ def run(options: argparse.Namespace) -> None:
         held = f"L = {options.aps}" if axis == "budget" else f"Btot = {options.budget:g}"
         title = f"K = {options.users}, N = {options.antennas}, {held}"
         panels = {name: measured.curves(sweep, axis, name) for name in QUANTIZERS}
-        figure = figures.sweep(
+        figure = drawing.sweep(
             {f"{name} quantizer": curves for name, curves in panels.items()},
             _AXIS_LABELS[axis],
             f"{title}; 95% intervals over {options.setups} setups" if options.setups > 1 else title,
             log_axis=axis == "aps",
         )
         for suffix in ("png", "pdf"):
-            figures.save(figure, options.out / f"se_vs_{axis}.{suffix}")
+            drawing.save(figure, options.out / f"se_vs_{axis}.{suffix}")
         boards.write_sweep(options.logdir / "paper", f"se_vs_{axis}", figure, panels)
         print(f"Mean sum SE in bit/s/Hz at {title}, ± 95% interval over setups\n")
         print(_table("Btot" if axis == "budget" else "L", panels), end="\n\n")
@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> None:
     print(f"Wrote figures and paper.csv to {options.out}, and events to {options.logdir}")
 
 
-def _table(axis: str, panels: Mapping[str, Mapping[str, figures.Curve]]) -> str:
+def _table(axis: str, panels: Mapping[str, Mapping[str, drawing.Curve]]) -> str:
     rows = [
         [f"{method}, {quantizer}", *(value.text(1) for value in curve.values())]
         for quantizer, curves in panels.items()

@@ -62,7 +62,7 @@ class Source:
         # A file's receive antennas are users of their own, unless an option says otherwise.
         combines = self.file is None or options.user_antennas or options.streams
         each = origin.user_antennas if combines else 1
-        self.counts = checked_counts(self.shape[0], options.bundle, each, options.streams)
+        self.counts = checked_counts(self.shape, options.bundle, each, options.streams)
         self.users = self.shape[0] // each
         self.shared = keywords.shared(options, origin, self.users)
         self.by_setup = keywords.by_setup(options, origin, self.users)

@@ -2,12 +2,9 @@
 
 | module | holds |
 |---|---|
-| `api`, `problem`, `links` | what users call, and the checks of its arguments |
+| `api`, `links`, `batches` | what users call, and what both ends of a link agree on |
 | `model`, `writing`, `reading` | the formats of docs/packets.md |
-| `search` | the rounding of one stream, on any grid |
-| `downlink`, `weighting`, `rounding` | one subcarrier: what users receive, and WMMSE's weights |
-| `contents`, `costs`, `sharing` | the packets' contents and lengths, and how the bytes are shared |
-| `encoder`, `settling`, `moves` | `compress` |
-| `short_packets` | packets of a byte or two, for the smallest blocks |
-| `band` | all that for the bundles of a band |
+| `costs`, `orders` | what both encoders share: the bits of a branch, and the order of their work |
+| `band` | `compress_band`, which has the core round its streams |
+| `narrow` | `compress`, which has a search of its own |
 """

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from cfquant import steps
+from cfquant.bands.problem import Bands, as_problem, check_effort, refuse_bad_samples
 from cfquant.codec import model, reading
 from cfquant.codec.links import check_block, check_link, nested
-from cfquant.codec.problem import Problem, as_problem, check_effort, refuse_bad_samples
 from cfquant.core.antenna_limits import within_antenna_power
 from cfquant.core.arguments import (
     CHANNEL_AXES,
@@ -21,19 +21,16 @@ from cfquant.core.arguments import (
     check_choice,
     check_count,
     each_of,
-    over_samples,
 )
-from cfquant.core.constants import MAX_BITS, QUANTIZERS
-from cfquant.core.options import whole_bits
+from cfquant.core.objectives import SUMS
+from cfquant.core.options import as_option, whole_bits
 from cfquant.core.shaping import STRICT_PASSES
 from cfquant.core.tensors import finite_samples, per_sample
-from cfquant.layer import BCD
-from cfquant.ops.state import updated, with_passes, with_precoder
+from cfquant.ops.descent import updated, with_passes, with_precoder
+from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
 
-_OBJECTIVES = ("sum-rate", "fair")
-_START_ITERATIONS = 6
 _FEEDBACK_BREADTH = 8
 _LEAST_PRIORITY = 1e-9
 
@@ -60,20 +57,20 @@ def compress(
         budget_bytes: the most that a sample's packets may add up to, a number or (...).
         power, noise, ap_power, user_noise, priority, mask, error_cov: as for `BCD.forward`.
         ap_bytes: the most for each packet, a number or (..., L).
-        objective: "sum-rate" or "fair".
+        objective: "sum-rate", "fair" or any other sum over the users.
         effort: a factor on the length of the search.
 
     Returns:
         Nested lists over the sample axes and then the APs, so `packets[s][l]` is `bytes`. An idle
         AP's packet is empty. Packets cannot hold NaN, so a sample with a bad value is an error.
     """
-    from cfquant.codec import jobs  # here, so that an AP that only decodes never loads Numba
+    from cfquant.codec.narrow import jobs  # here, so that an AP that decodes never loads Numba
 
     effort = check_effort(effort)
     problem = _as_problem(
         channel,
         objective,
-        error_cov,
+        error_cov=error_cov,
         power=power,
         noise=noise,
         ap_power=ap_power,
@@ -81,25 +78,10 @@ def compress(
         priority=priority,
         mask=mask,
     )
-    (users, aps, antennas), dtype = problem.channel.shape[-3:], problem.channel.dtype
+    users, aps, antennas = problem.channel.shape[-3:]
     check_block(antennas, users)
-    budget, caps = problem.byte_limits(budget_bytes, ap_bytes)
-    problem = dataclasses.replace(problem, allowed=problem.allowed & (caps >= 1).unsqueeze(-1))
-
-    # Uniform bits give a start that already expects rounding errors of about the right size.
-    each = (4 * budget.minimum(caps.sum(-1)) / (users * aps * antennas)).round().clamp(2, MAX_BITS)
-    errors = problem.errors()
-    start = BCD(_START_ITERATIONS, objective=objective)(
-        problem.gains()[:, 0].to(dtype),
-        None,
-        power=1,
-        noise=1,
-        bits=per_sample(each, 2) * problem.allowed,
-        priority=problem.priority,
-        error_cov=None if errors is None else errors[:, 0],
-    ).precoder
-    refuse_bad_samples(finite_samples(start, 3).reshape(problem.samples), "its SNR overflows")
-    return nested(jobs.compress(problem, start, budget, caps, effort), (*problem.samples, aps))
+    found = jobs.compress(problem, *problem.byte_limits(budget_bytes, ap_bytes), effort)
+    return nested(found, (*problem.samples, aps))
 
 
 def decompress(
@@ -119,7 +101,7 @@ def decompress(
     a ValueError, or some other block within the power limit; there is no checksum. With
     `antenna_power`, a number or (N,), the AP scales itself down until that limit holds too.
     """
-    antennas, users = check_link(packet, antennas, users, power, version, model.VERSION)
+    antennas, users = check_link(packet, antennas, users, power, version)
     check_choice("scheme", scheme, model.SCHEMES)
     block = torch.from_numpy(
         reading.read_block(bytes(packet), antennas, users, scheme) * math.sqrt(power)
@@ -137,10 +119,17 @@ def pack(design: Design, quantizer: str | None = None) -> list[Any]:
     They hold the bit map and the indices, and for "matched" five bits of scale for each branch.
     Decoded, they give what `transmit` gives, but for the rounding of those scales.
     """
-    from cfquant.codec import jobs
+    from cfquant.codec.writing import paper_packets
 
-    values, bits, _, codes, _ = _on_grids(design, quantizer)
-    return nested(jobs.pack(values, bits, codes), bits.shape[:-1])
+    check_design(design)
+    grid = as_quantizer(quantizer or design.quantizer, "pack")
+    if grid.text:
+        raise ValueError(
+            "packets cannot carry a Quantizer's own levels, since APs know only those of "
+            '"fixed" and "matched"; count its bits by Btot, and radiate it by transmit'
+        )
+    values, bits, _, codes, _ = _on_grids(design, grid)
+    return nested(paper_packets(values, bits, codes), bits.shape[:-1])
 
 
 def error_feedback(
@@ -148,7 +137,7 @@ def error_feedback(
     design: Design,
     *,
     noise: PerSample | None = None,
-    quantizer: str | None = None,
+    quantizer: str | Quantizer | None = None,
     objective: str = "sum-rate",
     passes: int = 20,
     user_noise: PerSample | None = None,
@@ -165,23 +154,25 @@ def error_feedback(
         channel: H, (..., K, L, N) complex, which is trusted as it is.
         design: any design for this channel.
         noise, user_noise, priority: as for `BCD.forward`.
-        quantizer: "fixed" or "matched"; by default the design's.
-        objective: "sum-rate" or "fair".
+        quantizer: "fixed", "matched" or a `Quantizer`; by default the design's.
+        objective: "sum-rate", "fair" or any other sum over the users.
         passes: the length of the search. Each is two of the step's, at a breadth of 8.
     """
-    _, bits, deviation, _, limits = _on_grids(design, quantizer)
+    check_design(design)
+    grid = as_quantizer(quantizer or design.quantizer, "error_feedback")
+    _, bits, deviation, _, limits = _on_grids(design, grid)
     channel = as_complex("channel", channel, CHANNEL_AXES).detach()
     if channel.movedim(-3, -1).shape != design.precoder.shape:
         raise ValueError(
             f"channel {tuple(channel.shape)} does not fit precoder {tuple(design.precoder.shape)}"
         )
-    chosen, device = quantizer or design.quantizer, channel.device
+    chosen, device = plain_or_own(grid), channel.device
     levels: dict[str, Any] = {
         "ap_power": limits.to(device),
         "noise": noise,
         "user_noise": user_noise,
     }
-    problem = _as_problem(channel, objective, None, **levels, power=None, priority=priority)
+    problem = _as_problem(channel, objective, **levels, priority=priority)
     # A user of priority 0 keeps its bits, so its stream must still be rounded.
     weights = problem.priority.view(*problem.samples, -1).clamp(min=_LEAST_PRIORITY)
     with torch.no_grad():
@@ -194,27 +185,27 @@ def error_feedback(
             bits=bits.to(device),
             priority=weights,
             antenna_power=design.antenna_power,
-        )
-        like = state._iterate
+        )._descent
+        like = state.iterate
         start = design.precoder.to(like.precoder) / per_sample(limits.sqrt().to(like.odds), 2)
         state = updated(with_precoder(state, start), {"units": deviation.to(like.odds)})
-        state = dataclasses.replace(state, _plan=state._plan._replace(passed=STRICT_PASSES))
-        found = with_passes(state, 2 * check_count("passes", passes), _FEEDBACK_BREADTH)._iterate
+        state = state.but(plan=state.plan._replace(passed=STRICT_PASSES))
+        found = with_passes(state, 2 * check_count("passes", passes), _FEEDBACK_BREADTH).iterate
     variance = 2 * found.best_units.square() * per_sample(limits.to(device), 1)
     return dataclasses.replace(
         design,
         precoder=(found.best * per_sample(limits.sqrt().to(device), 2)).to(design.precoder),
         quantizer=chosen,
-        variance=variance.to(design.power) if chosen == "matched" else None,
+        variance=variance.to(design.power) if grid.scale == "matched" else None,
+        fractional_bits=None,
+        withheld=None,
     )
 
 
 def _on_grids(
-    design: Design, quantizer: str | None
+    design: Design, grid: Quantizer
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None, Tensor]:
     """The parts (..., L, N, K, 2) in σ, the bits, σ at power 1, its codes, and the APs' limits."""
-    check_design(design)
-    chosen = check_choice("quantizer", quantizer or design.quantizer, QUANTIZERS)
     aps, antennas, users = design.precoder.shape[-3:]
     check_block(antennas, users)
     power = design.power if design.ap_power is None else None
@@ -224,8 +215,8 @@ def _on_grids(
     sound = finite_samples(blocks, 3) & whole_bits(design.bits).flatten(-2).all(-1).cpu()
     refuse_bad_samples(sound, "its design holds NaN, infinity or a bad number of bits")
     variance = None if design.variance is None else _on_cpu(design.variance) / per_sample(limits, 1)
-    deviation, codes = deviations(blocks, chosen, variance), None
-    if chosen == "matched":
+    deviation, codes = deviations(blocks, grid.scale, variance), None
+    if grid.scale == "matched":
         codes = (-2 * deviation.log2() - 1).round().clamp(0, model.SCALE_CODES - 1).long()
         deviation = (-(codes.double() + 1) / 2).exp2()
     return (
@@ -237,15 +228,13 @@ def _on_grids(
     )
 
 
-def _as_problem(channel: Array, objective: str, error_cov: Array | None, **options: Any) -> Problem:
+def _as_problem(channel: Array, objective: str, **options: Any) -> Bands:
     """A channel as a band of one subcarrier."""
     channel = as_complex("channel", channel, CHANNEL_AXES).detach()
-    if error_cov is not None:
-        axes, shape = (*CHANNEL_AXES, "antennas"), (*channel.shape[-3:], channel.shape[-1])
-        given = as_complex("error_cov", error_cov, axes, channel.device, real_too=True)
-        error_cov = over_samples("error_cov", given, channel, shape).unsqueeze(-5)
-    check_choice("objective", objective, _OBJECTIVES)
-    return as_problem(channel.unsqueeze(-4), objective=objective, error_cov=error_cov, **options)
+    if (errors := options.get("error_cov")) is not None:
+        options["error_cov"] = as_option("error_cov", errors, channel).unsqueeze(-5)
+    check_choice("objective", objective, SUMS)
+    return as_problem(channel.unsqueeze(-4), objective, **options)
 
 
 def _on_cpu(levels: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.codec import model
-from cfquant.codec.model import CLASSES, FIRST_SCALE, HALF_ALPHABET, LEAST_SCALE
+from cfquant.codec.model import CLASSES, FIRST_SCALE, HALF_ALPHABET, Tables
 from cfquant.codec.writing import index_table
 from cfquant.simd.jit import Array, inlined, step
 
@@ -27,33 +27,23 @@ _MARGIN = 2.0**-21  # bits a symbol that the range coder can lose
 
 
 class Costs(NamedTuple):
-    """Each symbol's code length in bits. The first four are those of `model.Tables`."""
+    """The code lengths in bits of the symbols in `model.Tables`."""
 
+    octave: Array
     exponent: Array
     ramp: Array
-    branch_class: Array
+    classes: Array  # in the first bundle
     high_part: Array
-    curvature: Array  # for each scale, the nats that a squared index costs
-
-
-def code_lengths(cumulative: np.ndarray) -> np.ndarray:
-    """The bits of each symbol in rows of cumulative weights."""
-    return np.log2(cumulative[..., -1:] / np.diff(cumulative)) + _MARGIN
+    tables: Tables
 
 
 @functools.cache
-def costs_for(octaves: int) -> Costs:
+def costs_for(octaves: int, band: bool) -> Costs:
     """For blocks whose N·K has this bit length."""
-    exponent, ramp, branch_class, high_part = map(code_lengths, model.tables(octaves))
-    scales = np.arange(LEAST_SCALE, FIRST_SCALE + 4 * CLASSES)
-    return Costs(exponent, ramp, branch_class, high_part, 0.5 * 2.0 ** (-scales / 2))
-
-
-@inlined
-def curvature(costs: Costs, branch_class: int, coarser: int, unit: float) -> float:
-    """The nats that |p|² costs on an antenna with this step, in a branch of this class."""
-    scale = max(FIRST_SCALE + 4 * (branch_class - 1) - coarser, LEAST_SCALE)
-    return costs.curvature[scale - LEAST_SCALE] / unit**2
+    tables = model.tables(octaves, band)
+    rows = np.diff(tables.octave), np.diff(tables.exponent), np.diff(tables.ramp), tables.classes
+    lengths = (np.log2(x.sum(-1, keepdims=True) / x) for x in (*rows, np.diff(tables.high_part)))
+    return Costs._make([*(bits + _MARGIN for bits in lengths), tables])
 
 
 @step
@@ -63,19 +53,25 @@ def class_for_power(steps: Array, power: float) -> int:
     return int(min(max(np.log2(deviation + 1e-30) - FIRST_SCALE / 4 + 1.5, 1.0), CLASSES - 1.0))
 
 
+@inlined
+def class_bits(costs: Costs, row: int, uses: Array, number: int) -> float:
+    """Of a class, beside its branch's `uses` in other bundles. Only differences count."""
+    growth = uses[number] * costs.tables.increment
+    bits = costs.classes[row, number]
+    return bits - np.log2(1 + growth / costs.tables.classes[row, number]) if growth else bits
+
+
 @step
 def fit_class(
-    costs: Costs, announcing: Array, coarser: Array, indices: Array, guess: int
+    costs: Costs, row: int, uses: Array, coarser: Array, indices: Array, guess: int
 ) -> tuple[int, float]:
-    """The cheapest class near a guess for a branch's indices (N, 2), and their bits in it.
-
-    `announcing` has the bits of each class itself.
-    """
+    """The cheapest class near a guess for a branch's indices (N, 2), and their bits in it."""
     best, best_bits = guess, index_bits(costs, coarser, indices, guess)
     for direction in (1, -1):
         while 1 <= best + direction < CLASSES:
             bits = index_bits(costs, coarser, indices, best + direction)
-            saved = best_bits + announcing[best] - bits - announcing[best + direction]
+            saved = best_bits + class_bits(costs, row, uses, best)
+            saved -= bits + class_bits(costs, row, uses, best + direction)
             if saved <= 0 and best_bits < IMPOSSIBLE:
                 break
             best, best_bits = best + direction, bits
@@ -86,7 +82,6 @@ def fit_class(
 
 @step
 def index_bits(costs: Costs, coarser: Array, indices: Array, branch_class: int) -> float:
-    """The bits of a branch's indices (N, 2) in a class."""
     bits = 0.0
     for n in range(indices.shape[0]):
         table, low_bits = index_table(branch_class, coarser[n])
@@ -94,5 +89,5 @@ def index_bits(costs: Costs, coarser: Array, indices: Array, branch_class: int) 
             high = (indices[n, part] + ((1 << low_bits) >> 1)) >> low_bits
             if abs(high) > HALF_ALPHABET:
                 return IMPOSSIBLE
-            bits += costs.high_part[table, high + HALF_ALPHABET] + low_bits
+            bits += costs.high_part[table, high + HALF_ALPHABET] + low_bits + _MARGIN
     return bits

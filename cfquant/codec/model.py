@@ -6,13 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-VERSION = 1
+VERSION = 1  # of both kinds of packet
 SCHEMES = ("codec", "fixed", "matched")
-MOST_BLOCK = 2**22  # N·K
+MOST_BLOCK, MOST_ENTRIES = 2**22, 2**26  # N·K, and in a band F·N·K
 
 RANGE_BITS = 56
 DENSITIES = 256  # a packet's length as 16ths of a bit for each real number, capped
-EXPONENTS, FIRST_EXPONENT = 36, -2  # the last antenna's step is √power·2^(−exponent/2)
+EXPONENTS, BAND_EXPONENTS = 36, 80
+FIRST_EXPONENT = -2  # on one subcarrier, the last antenna's step is √power·2^(−exponent/2)
+COARSEST = 4  # the quarter octaves by which the step of the first exponent exceeds √power
+OCTAVES = 27  # of a band's number of bundles
+CLASS_TOTAL, CLASS_INCREMENT = (
+    4096,
+    2048,
+)  # of a band's weights at first, and for each use of a class
 RAMPS, RAMP_UNIT = 8, 4  # the first antenna's step is 2^(ramp·RAMP_UNIT/4) times that
 CLASSES = 19  # 0 is a branch that is not sent; each next one doubles the expected indices
 FIRST_SCALE, LEAST_SCALE, TOP_SCALE = -1, -6, 15  # scale j stands for a deviation of 2^(j/4) steps
@@ -27,12 +34,29 @@ _DECAYS = (
 
 
 class Tables(NamedTuple):
-    """Cumulative weights: each row starts with 0 and ends with its total."""
+    """One kind of packet. Each row of cumulative weights starts with 0 and ends with its total."""
 
-    exponent: np.ndarray  # (DENSITIES, EXPONENTS + 1)
+    octave: np.ndarray  # (OCTAVES, OCTAVES + 1), or with no rows if there is just one bundle
+    exponent: np.ndarray  # (DENSITIES, exponents + 1)
     ramp: np.ndarray  # (DENSITIES, RAMPS + 1)
-    branch_class: np.ndarray  # (DENSITIES, CLASSES + 1)
+    classes: np.ndarray  # (DENSITIES, CLASSES): each user's first weights, which are not cumulative
     high_part: np.ndarray  # (scales, 2·HALF_ALPHABET + 2)
+    increment: int  # of a class's weight, when a user's branch has used it
+    quarters: int  # of an octave, by which each next exponent makes the steps finer
+
+
+def usual_octave(length: int, coefficients: int) -> int:
+    """The row of `octave` for a packet of this many bytes and blocks of N·K coefficients."""
+    octave = 0
+    while 3 * length >= coefficients << (octave + 1) and octave < OCTAVES - 1:
+        octave += 1
+    return octave
+
+
+def steps_of(exponent: np.ndarray, ramp: np.ndarray, antennas: int, tables: Tables) -> np.ndarray:
+    """Each antenna's step (..., N) for a power of 1, from the headers' symbols (...)."""
+    coarser = coarseness(ramp[..., None], np.arange(antennas), antennas)  # type: ignore[arg-type]
+    return np.exp2((coarser + COARSEST - tables.quarters * exponent[..., None]) / 4)
 
 
 def density(length: int, coefficients: int) -> int:
@@ -64,17 +88,31 @@ def class_centre(row: int) -> int:
 
 
 @functools.cache
-def tables(octaves: int) -> Tables:
+def tables(octaves: int, band: bool = False) -> Tables:
     """The tables for blocks whose N·K has this bit length."""
+    quarters, count, spread = (1, BAND_EXPONENTS, 48) if band else (2, EXPONENTS, 12)
     exponents, ramps, classes = [], [], []
     for row in range(DENSITIES):
         centre = class_centre(row)
-        usual = octaves + centre - 3 - FIRST_EXPONENT
-        exponents.append([bell(exponent - usual, 12) for exponent in range(EXPONENTS)])
+        usual = (2 * (octaves + centre - 3) + COARSEST) // quarters
+        exponents.append([bell(exponent - usual, spread) for exponent in range(count)])
         ramps.append([bell(2 * ramp - 1, 6) for ramp in range(RAMPS)])
         sent = [bell(2 * number - centre, 9) for number in range(1, CLASSES)]
         classes.append([400 * sum(sent) // (row**2 + 16), *sent])
-    return Tables(*map(cumulative_rows, (exponents, ramps, classes, _gaussians())))
+    weights = np.array(classes, np.int64)
+    if band:
+        weights = 1 + CLASS_TOTAL * weights // weights.sum(-1, keepdims=True)
+    counts = [[bell(octave - usual, 2) for octave in range(OCTAVES)] for usual in range(OCTAVES)]
+    octave, exponent, ramp, high_part = map(_cumulative, (counts, exponents, ramps, _gaussians()))
+    return Tables(
+        octave[: OCTAVES * band],
+        exponent,
+        ramp,
+        weights,
+        high_part,
+        CLASS_INCREMENT * band,
+        quarters,
+    )
 
 
 @functools.cache
@@ -88,6 +126,5 @@ def _gaussians() -> list[list[int]]:
     return rows
 
 
-def cumulative_rows(weights: list[list[int]]) -> np.ndarray:
-    """Rows of weights as `Tables` holds them."""
+def _cumulative(weights: list[list[int]]) -> np.ndarray:
     return np.cumsum([[0, *row] for row in weights], axis=1, dtype=np.int64)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cfquant.codec import model
+from cfquant.core.bundles import count_bundles
 from cfquant.core.constants import MAX_BITS
 from cfquant.quantizer import lloyd_max
 
@@ -45,37 +46,47 @@ class Reader:
 
 def read_block(packet: bytes, antennas: int, users: int, scheme: str) -> np.ndarray:
     """What an AP of power 1 radiates, (N, K)."""
+    if scheme == "codec" or not packet:
+        return read_bundles(packet, None, antennas, users)[0]
+    return _within_power(_read_paper(packet, antennas, users, scheme == "matched"))
+
+
+def read_bundles(packet: bytes, subcarriers: int | None, antennas: int, users: int) -> np.ndarray:
+    """What an AP of power 1 radiates, (B, N, K), for a band or with None for one subcarrier."""
     if not packet:
-        return np.zeros((antennas, users), np.complex128)
-    if scheme == "codec":
-        block = _read_codec(packet, antennas, users)
-    else:
-        block = _read_paper(packet, antennas, users, scheme == "matched")
-    return block / max(float(np.linalg.norm(block)), 1.0)
-
-
-def _read_codec(packet: bytes, antennas: int, users: int) -> np.ndarray:
-    """The block (N, K) for a power of 1, before the power limit."""
-    exponents, ramps, classes, high_parts = table_lists((antennas * users).bit_length())
-    reader, row = Reader(packet), model.density(len(packet), antennas * users)
-    exponent = reader.symbol(exponents[row]) + model.FIRST_EXPONENT
-    ramp = reader.symbol(ramps[row]) if antennas > 1 else 0
+        return np.zeros((1, antennas, users), np.complex128)
+    reader, count, block = Reader(packet), 1, antennas * users
+    tables = model.tables(block.bit_length(), subcarriers is not None)
+    if subcarriers is not None:
+        octave = reader.symbol(tables.octave[model.usual_octave(len(packet), block)].tolist())
+        count = (1 << octave) + reader.raw(octave)
+        if count != count_bundles(subcarriers, count_bundles(subcarriers, count)):
+            raise ValueError(DAMAGED)
+    row = model.density(len(packet), count * block)
+    exponent = reader.symbol(tables.exponent[row].tolist())
+    ramp = reader.symbol(tables.ramp[row].tolist()) if antennas > 1 else 0
     coarser = [model.coarseness(ramp, n, antennas) for n in range(antennas)]
-    indices = np.zeros((antennas, users, 2))
+    indices = np.zeros((count, antennas, users, 2))
     for k in range(users):
-        if branch_class := reader.symbol(classes[row]):
-            indices[:, k] = read_branch(reader, branch_class, coarser, high_parts)
-    steps = 2.0 ** ((np.array(coarser) - 2 * exponent) / 4)
-    return indices.view(np.complex128)[..., 0] * steps[:, None]
+        weights = tables.classes[row].tolist()
+        for b in range(count):
+            branch_class = reader.symbol([0, *itertools.accumulate(weights)])
+            weights[branch_class] += tables.increment
+            if branch_class:
+                indices[b, :, k] = _read_branch(reader, branch_class, coarser)
+    steps = model.steps_of(np.array(exponent), np.array(ramp), antennas, tables)
+    return _within_power(indices.view(np.complex128)[..., 0] * steps[:, None])
 
 
-def read_branch(
-    reader: Reader, branch_class: int, coarser: list[int], high_parts: list[list[int]]
-) -> list[list[int]]:
+def _within_power(blocks: np.ndarray) -> np.ndarray:
+    return blocks / np.maximum(np.linalg.norm(blocks, axis=(-2, -1), keepdims=True), 1)
+
+
+def _read_branch(reader: Reader, branch_class: int, coarser: list[int]) -> list[list[int]]:
     """The real and imaginary index on each antenna."""
 
     def index(table: int, low_bits: int) -> int:
-        high = reader.symbol(high_parts[table]) - model.HALF_ALPHABET
+        high = reader.symbol(_high_parts()[table]) - model.HALF_ALPHABET
         return (high << low_bits) + reader.raw(low_bits) - (1 << low_bits) // 2
 
     tables = (model.index_table(branch_class, each) for each in coarser)
@@ -83,7 +94,7 @@ def read_branch(
 
 
 def _read_paper(packet: bytes, antennas: int, users: int, matched: bool) -> np.ndarray:
-    """The same for the paper's scheme."""
+    """The paper's scheme's block (N, K) for a power of 1, before the power limit."""
     reader, weights = Reader(packet), [1] * (MAX_BITS + 1)
     parts = np.zeros((antennas, users, 2))
     for k in range(users):
@@ -101,6 +112,5 @@ def _read_paper(packet: bytes, antennas: int, users: int, matched: bool) -> np.n
 
 
 @functools.cache
-def table_lists(octaves: int) -> list[list[list[int]]]:
-    """`model.tables`, in Python's own integers."""
-    return [table.tolist() for table in model.tables(octaves)]
+def _high_parts() -> list[list[int]]:
+    return model.tables(1).high_part.tolist()

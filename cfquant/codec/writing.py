@@ -1,4 +1,4 @@
-"""The range encoder, and the two kinds of packet that it writes.
+"""The range encoder, and the packets that it writes.
 
 Entropy coders in libraries flush whole words of four bytes or more. A packet here often has six,
 so this one ends on the first byte that identifies its interval.
@@ -7,16 +7,19 @@ so this one ends on the first byte that identifies its interval.
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from cfquant.codec import model
-from cfquant.codec.model import HALF_ALPHABET, RANGE_BITS, SCALE_CODES, Tables
+from cfquant.codec.links import longest_packet
+from cfquant.codec.model import CLASSES, HALF_ALPHABET, RANGE_BITS, SCALE_CODES, Tables
 from cfquant.core.constants import MAX_BITS
-from cfquant.quantizer.compiled import Codebooks, nearest_cell
+from cfquant.quantizer.compiled import Codebooks, codebooks, nearest_cell
 from cfquant.simd.jit import Array, entry, inlined, step
+from cfquant.simd.threads import as_rows
 
 # The decoder's own functions, compiled.
 density, coarseness = inlined(model.density), inlined(model.coarseness)
-index_table = inlined(model.index_table)
+index_table, usual_octave = inlined(model.index_table), inlined(model.usual_octave)
 
 _LOW, _RANGE, _COUNT = range(3)
 _TOP_BYTE = RANGE_BITS - 8
@@ -65,6 +68,16 @@ def put_symbol(writer: Writer, table: Array, row: int, symbol: int) -> None:
     put(writer, table[row, symbol], table[row, symbol + 1], table[row, table.shape[1] - 1])
 
 
+@step
+def put_adaptive(writer: Writer, weights: Array, symbol: int, increment: int) -> None:
+    """A symbol of these weights, whose own then grows."""
+    start = total = 0
+    for number in range(weights.size):
+        start, total = start + weights[number] * (number < symbol), total + weights[number]
+    put(writer, start, start + weights[symbol], total)
+    weights[symbol] += increment
+
+
 @inlined
 def put_raw(writer: Writer, number: int, bits: int) -> None:
     """A number of this many bits, all values equally likely."""
@@ -79,31 +92,53 @@ def finish(writer: Writer) -> int:
     return writer.state[_COUNT]
 
 
+@inlined
+def octave_of(count: int) -> int:
+    """Of a number of bundles."""
+    octave = 0
+    while count >> (octave + 1):
+        octave += 1
+    return octave
+
+
 @step
 def write_codec(
     writer: Writer,
-    length: int,
-    header: tuple[int, int],
+    header: tuple[int, int, int],
     classes: Array,
     indices: Array,
+    weights: Array,
     tables: Tables,
-) -> int:
-    """One AP's classes (K,) and indices (K, N, 2), for a packet of `length`. Returns bytes used."""
-    users, antennas, _ = indices.shape
-    row, (exponent, ramp) = density(length, antennas * users), header
+) -> None:
+    """One AP's classes (B, K) and indices (B, K, N, 2), with room for the classes' `weights`.
+
+    The `header` is the packet's length, which chooses the tables, its exponent and its ramp.
+    """
+    (count, users, antennas, _), (length, exponent, ramp) = indices.shape, header
+    row, octave = density(length, count * antennas * users), octave_of(count)
     begin(writer)
+    if tables.octave.shape[0]:
+        put_symbol(writer, tables.octave, usual_octave(length, antennas * users), octave)
+        put_raw(writer, count - (1 << octave), octave)
     put_symbol(writer, tables.exponent, row, exponent)
     if antennas > 1:
         put_symbol(writer, tables.ramp, row, ramp)
     for k in range(users):
-        put_symbol(writer, tables.branch_class, row, classes[k])
-        if classes[k]:
-            write_branch(writer, classes[k], ramp, indices[k], tables.high_part)
-    return finish(writer)
+        for number in range(CLASSES):
+            weights[number] = tables.classes[row, number]
+        for b in range(count):
+            put_adaptive(writer, weights, classes[b, k], tables.increment)
+            if classes[b, k]:
+                _write_branch(writer, classes[b, k], ramp, indices[b, k], tables.high_part)
+    used = finish(writer)
+    if used > length:
+        raise RuntimeError("a packet is longer than the encoder reckoned")
+    for at in range(used, length):
+        writer.out[at] = 0
 
 
 @step
-def write_branch(
+def _write_branch(
     writer: Writer, branch_class: int, ramp: int, indices: Array, high_parts: Array
 ) -> None:
     """A branch's indices (N, 2)."""
@@ -117,15 +152,24 @@ def write_branch(
                 put_raw(writer, index & ((1 << low_bits) - 1), low_bits)
 
 
+def paper_packets(values: Tensor, bits: Tensor, codes: Tensor | None) -> list[bytes]:
+    """The paper's scheme for all samples and APs in order. See `_write_paper`."""
+    blocks, maps = as_rows(values, 3), as_rows(bits, 1)
+    scales = np.zeros((len(maps), 0), np.int64) if codes is None else as_rows(codes, 1)
+    out = np.zeros(longest_packet(values.shape[-3:].numel()), np.uint8)
+    return [
+        out[: _write_paper(out, *packet, codebooks())].tobytes() if packet[1].any() else b""
+        for packet in zip(blocks, maps, scales, strict=True)
+    ]
+
+
 @entry
-def write_paper(out: Array, values: Array, bits: Array, scales: Array, books: Codebooks) -> int:
+def _write_paper(out: Array, values: Array, bits: Array, scales: Array, books: Codebooks) -> int:
     """One AP's values (N, K, 2) in σ, bits (K,) and scale codes, if any. Returns bytes used."""
     writer, weights = Writer(out, np.zeros(3, np.int64)), np.ones(MAX_BITS + 1, np.int64)
     begin(writer)
     for k, count in enumerate(bits):
-        start = weights[:count].sum()
-        put(writer, start, start + weights[count], MAX_BITS + 1 + 4 * k)
-        weights[count] += 4
+        put_adaptive(writer, weights, count, 4)
         if count and scales.size:
             put(writer, scales[k], scales[k] + 1, SCALE_CODES)
         for n in range(values.shape[0] if count else 0):

@@ -31,6 +31,5 @@ MOST_LEAD = 4.0
 
 UPDATES = ("sweep", "joint")
 QUANTIZERS = ("fixed", "matched")
-OBJECTIVES = ("mse", "sum-rate", "fair", "max-min")
 USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient; at the paper's size, Btot = 512 to 8192
 RATE_FLOOR = 0.01  # bit/s/Hz, added to a rate before "fair" takes its logarithm

@@ -62,8 +62,9 @@ class Problem(NamedTuple):
 
     channel: Tensor  # (..., R, L, N): G, with R = K unless it is a bundle's
     users: int  # K
-    streams: int  # this and the next as in `Plan`
+    streams: int  # this and the next two as in `Plan`
     floored: bool
+    levels: str
     in_phase: bool  # whether users take only the real part of their stream, as the paper's do
     counted: Tensor | None  # (..., R), in a bundle: the rows that count; G is 0 in the others
     most_bits: Tensor | None  # (...): Btot / N, the most that the bit map may add up to
@@ -113,6 +114,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         users=users,
         streams=plan.streams,
         floored=plan.floored,
+        levels=plan.levels,
         in_phase=counted is None,
         counted=counted,
         most_bits=optional(inputs.budget, in_bits),

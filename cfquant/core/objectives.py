@@ -1,50 +1,85 @@
-"""What the users' rates are worth, for each objective that is a function of them."""
+"""The one table of objectives. It imports nothing heavy, since the command's help reads it.
+
+Each row is the PyTorch text of its formulas. `backends/kernel/objectives.py` has the kernel's.
+"""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING, NamedTuple
 
 from cfquant.core.constants import RATE_FLOOR
-from cfquant.core.tensors import nonzero
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Formula = Callable[["Tensor"], "Tensor"]
 
 
 class Objective(NamedTuple):
-    """A user's cost for its rate in bit/s/Hz, and log2 of that cost's steepness.
-
-    As in WMMSE, a row's MSE follows its rate if it is weighted by 2^rate. The paper's sum MSE
-    therefore needs neither function.
+    """What the users' rates, in bit/s/Hz, are worth.
 
     Attributes:
+        cost: a user's, for its rate. It must fall as the rate rises, and be finite at 0.
+        log_slope: log2 of how steeply it falls. WMMSE weighs a user's MSE by that slope.
+        rate: the inverse of `cost`. It turns a mean cost into a typical SE, to train on.
+        measure: what that typical SE is called.
         worst: whether only the worst user counts, by its cost over its priority. Otherwise the
             costs are added up, each times its priority.
+        linear: whether the slope is the same at every rate.
     """
 
-    cost: Callable[[Tensor], Tensor]
-    log_slope: Callable[[Tensor], Tensor]
+    cost: Formula
+    log_slope: Formula
+    rate: Formula
+    measure: str
     worst: bool = False
+    linear: bool = False
 
-    def merit(self, rates: Tensor, priority: Tensor | None = None) -> Tensor:
+    def merit(self, rates: "Tensor", priority: "Tensor | None" = None) -> "Tensor":
         """Minus the cost (...) of all users, for rates and priorities (..., users)."""
-        each, priority = self.cost(rates), torch.ones_like(rates) if priority is None else priority
+        each, priority = self.cost(rates), rates.new_ones(1) if priority is None else priority
         if not self.worst:
             return -(priority * each).sum(-1)
-        worst = torch.where(priority > 0, each / nonzero(priority), -math.inf).amax(-1)
-        return torch.where((priority > 0).any(-1), -worst, 0.0)
+        served = priority > 0
+        worst = (each / priority.where(served, 1.0)).where(served, -math.inf).amax(-1)
+        return (-worst).where(served.any(-1), 0.0)
+
+    def mean_cost(self, rates: "Tensor") -> "Tensor":
+        """The cost (...) of a typical user, for rates (..., users)."""
+        return -self.merit(rates) / (1 if self.worst else rates.shape[-1])
 
 
 RATE_OBJECTIVES = {
-    "sum-rate": Objective(torch.neg, torch.zeros_like),
-    "fair": Objective(
-        lambda rate: -(rate + RATE_FLOOR).log(), lambda rate: -(rate + RATE_FLOOR).log2()
+    "sum-rate": Objective(
+        cost=lambda rate: -rate,
+        log_slope=lambda rate: 0 * rate,
+        rate=lambda cost: -cost,
+        measure="SE",
+        linear=True,
     ),
-    # These are the MSE's weights, which `balance` corrects.
-    "max-min": Objective(torch.neg, torch.neg, worst=True),
+    "fair": Objective(
+        cost=lambda rate: -(rate + RATE_FLOOR).log(),
+        log_slope=lambda rate: -(rate + RATE_FLOOR).log2(),
+        rate=lambda cost: (-cost).exp() - RATE_FLOOR,
+        measure="geometric-mean SE",
+    ),
+    "max-min": Objective(
+        cost=lambda rate: -rate,
+        log_slope=lambda rate: -rate,  # these are the MSE's weights, which `balance` corrects
+        rate=lambda cost: -cost,
+        measure="worst-user SE",
+        worst=True,
+    ),
 }
+OBJECTIVES = ("mse", *RATE_OBJECTIVES)  # the paper's sum MSE is no function of the rates
+SUMS = tuple(name for name, goal in RATE_OBJECTIVES.items() if not goal.worst)
 
 
-def rate_objective(name: str) -> Objective:
-    """That of this name. Rates are judged by their sum where the design is for the MSE."""
-    return RATE_OBJECTIVES["sum-rate" if name == "mse" else name]
+def rate_name(name: str | None) -> str:
+    """The objective that judges a design by its rates. For the MSE that is their sum."""
+    return name if name in RATE_OBJECTIVES else "sum-rate"
+
+
+def rate_objective(name: str | None) -> Objective:
+    """The row of the table for `rate_name`."""
+    return RATE_OBJECTIVES[rate_name(name)]

@@ -127,7 +127,7 @@ def as_inputs(
 
 
 def checked(inputs: Inputs, rounds: int) -> Inputs:
-    """The same for the tensors of the bare operator, which converts no complex dtype."""
+    """The checked tensors of the bare operator, which converts no complex dtype."""
     channel = arguments.as_complex("channel", inputs.channel, arguments.CHANNEL_AXES)
     _check_limits(inputs)
     given = present(inputs)

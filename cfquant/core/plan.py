@@ -5,7 +5,10 @@ A call runs those of these stages that its `Plan` names:
     START, then `rounds` times (GAINS, PRECODER, BITS), then `passes` times ROUND, then FINISH
 
 `BCD` names them all. Each function of `cfquant.steps` names its own, and hands in the iterate.
-APPRAISE adds to the last pass what each branch is worth, for formats that choose their own bits.
+
+Two more serve the formats that choose their own branches, and have no gradients. APPRAISE adds to
+the last pass what each branch is worth. PROPOSE is a pass that decides nothing: it returns each
+stream's new points, and what they would gain.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -15,10 +18,11 @@ from torch import Tensor
 
 from cfquant.core.fields import Field, fields_of
 from cfquant.core.guards import uses_woodbury
+from cfquant.core.objectives import rate_name, rate_objective
 from cfquant.core.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
 from cfquant.core.shaping import FINEST_DEVIATION
 
-START, GAINS, PRECODER, BITS, FINISH, ROUND, APPRAISE = (1 << place for place in range(7))
+START, GAINS, PRECODER, BITS, FINISH, ROUND, APPRAISE, PROPOSE = (1 << at for at in range(8))
 WHOLE = START | GAINS | PRECODER | BITS | FINISH  # the paper's algorithm
 
 Tensors = dict[str, Tensor]
@@ -41,19 +45,21 @@ class Plan(NamedTuple):
     breadth: int = 1  # how many sequences of roundings a pass tries
     grid: str = "fixed"  # one of `core.shaping.GRIDS`
     finest: float = FINEST_DEVIATION  # the unit at the foot of its ladder
+    levels: str = ""  # those of a `Quantizer`, in place of Lloyd–Max's; see `quantizer.codebooks`
 
     @property
     def rate_objective(self) -> str:
         """That of the passes. They turn the streams' phases, which the paper's MSE forbids."""
-        return "sum-rate" if self.objective == "mse" else self.objective
+        return rate_name(self.objective)
 
+    def on(self, scale: str, levels: str) -> "Plan":
+        """The plan for a quantizer.
 
-def is_floored(objective: str, quantizer: str) -> bool:
-    """The paper takes a coefficient's error to follow its power, and so do the sum objectives.
-
-    The `fixed` quantizer's does not. An objective that turns streams down must know of that.
-    """
-    return quantizer == "fixed" and objective == "max-min"
+        The paper takes a coefficient's error to follow its power, and so do the sum objectives.
+        On a "fixed" scale it does not. An objective that turns streams down must know of that.
+        """
+        floored = scale == "fixed" and rate_objective(self.objective).worst
+        return self._replace(grid=scale, levels=levels, floored=floored)
 
 
 class Iterate(NamedTuple):
@@ -88,6 +94,12 @@ class Iterate(NamedTuple):
     # In nats: the cost of an error as strong as a branch, and that of leaving it out.
     exposure: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
     saliency: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
+    # For PROPOSE: a factor on the units at each antenna. It returns the rest, in nats: what a unit
+    # of squared error costs, what each new stream gains, and what a new branch alone would gain.
+    slants: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None
+    pivots: Annotated[Any, Field(COEFFICIENTS, differentiable=False)] = None
+    advantage: Annotated[Any, Field(("users",), differentiable=False)] = None
+    appeal: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
 
 
 class Results(NamedTuple):
@@ -110,6 +122,7 @@ READS = {
     PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
     BITS: (*_SENT, *_ALLOCATION, "gain", "emphasis", "diagonals"),
     ROUND: (*_SENT, *_ALLOCATION, "emphasis", *SHAPED),
+    PROPOSE: _SENT,
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),
 }
 READS[ROUND | APPRAISE] = READS[ROUND]
@@ -121,6 +134,7 @@ _WRITES = {
     BITS: (*_SENT, *_ALLOCATION, "emphasis"),
 }
 _WRITES[ROUND] = (*_SENT, *_WRITES[GAINS], *SHAPED)
+_WRITES[PROPOSE] = (*_SENT, "rate", "weight", "pivots", "advantage", "appeal")
 _WRITES[APPRAISE] = ("exposure", "saliency")
 
 

@@ -47,7 +47,7 @@ class Rows(NamedTuple):
 
     @staticmethod
     def named(channel: Tensor, keywords: Mapping[str, Any]) -> "Rows":
-        """The same from those of `ROW_KEYWORDS` that are given."""
+        """`Rows.of`, from those of `ROW_KEYWORDS` that are given."""
         bundle, antennas, streams = ROW_KEYWORDS
         return Rows.of(
             channel, keywords.get(bundle), keywords.get(antennas, 1), keywords.get(streams, 1)
@@ -66,14 +66,17 @@ class Rows(NamedTuple):
         like = channel[..., : self.users(channel) * (1 if name in _FOR_EACH_USER else each), :, :]
         if self.subcarriers is None:
             tensor = as_option(name, value, like, field=field)
+        elif name == "error_cov":  # it belongs to the channel, and so runs over the subcarriers
+            like = like.narrow(-4, 0, 1).expand(*like.shape[:-4], self.subcarriers, -1, -1, -1)
+            errors = band_covariance(value, like).expand(*like.shape, -1)
+            if errors.stride(-5):
+                return in_bundles(errors, self.bundle, 4)
+            tensor = errors.narrow(-5, 0, channel.shape[-4])
         elif _rank(name, value) < like.ndim - 3 + len(field.axes):
             tensor = as_option(name, value, like.select(-4, 0), field=field)
             tensor = tensor.unsqueeze(like.ndim - 4).expand(
                 *like.shape[:-3], *[-1] * len(field.axes)
             )
-        elif name == "error_cov":  # it belongs to the channel, and so runs over the subcarriers
-            like = like.narrow(-4, 0, 1).expand(*like.shape[:-4], self.subcarriers, -1, -1, -1)
-            return in_bundles(as_option(name, value, like), self.bundle, 4)
         else:
             tensor = as_option(name, value, like, field=field)
         if name in _FOR_EACH_USER:
@@ -103,6 +106,31 @@ def as_rows(channel: Any, budget: Any, keywords: Mapping[str, Any]) -> tuple[Inp
         return as_inputs(channel, budget, keywords, rows.option), rows
     inputs = as_inputs(in_bundles(channel, rows.bundle), budget, keywords, rows.option)
     return inputs._replace(entries=counted_entries(channel, rows.bundle)), rows
+
+
+def band_covariance(value: Any, band: Tensor) -> Tensor:
+    """`error_cov` of a band as (..., F, R, L, N, N), or with 1 for F if all subcarriers share it.
+
+    With fewer axes than that it is each sample's, or if it cannot be, each subcarrier's.
+    """
+    given = arguments.as_tensor("error_cov", value, band.device)
+    front, samples = given.shape[:-4], band.shape[:-4]
+    pairs = zip(reversed(front), reversed(samples), strict=False)
+    if len(front) <= len(samples) and all(size in (1, full) for size, full in pairs):
+        return as_option("error_cov", given, band.select(-4, 0)).unsqueeze(-5)
+    whole = as_option("error_cov", given, band)
+    return whole if whole.stride(-5) else whole.narrow(-5, 0, 1)
+
+
+def for_whole_bands(band: Any, keywords: Mapping[str, Any]) -> tuple[Inputs, Rows]:
+    """The keywords of `BCD.forward` with one value for each band (..., F, R, L, N), and no budget.
+
+    `channel` is then the band, and `error_cov` as `band_covariance` gives it.
+    """
+    band, errors = arguments.as_complex("band", band, BAND_AXES), keywords.get("error_cov")
+    inputs, rows = as_rows(band.select(-4, 0), 0, {**keywords, "bundle": None, "error_cov": None})
+    errors = None if errors is None else band_covariance(errors, band)
+    return inputs._replace(channel=band, error_cov=errors), rows
 
 
 def _rank(name: str, value: Any) -> int:

@@ -42,7 +42,7 @@ def heard_through_errors(error_cov: Tensor, precoder: Tensor, variances: Tensor)
 
 
 def split(received: Tensor, distortion: Tensor | float = 0.0, *, in_phase: bool) -> Reception:
-    """With `in_phase`, a user takes only the real part of its stream, as the paper's β does.
+    """Signal and disturbance. If `in_phase`, a user takes only the real part, as in the paper.
 
     `received` is (..., R, K), and row i listens to stream i mod K.
     """

@@ -16,16 +16,16 @@ NARROW, WIDE = 5, 7  # how many figures each gives
 def narrow_situation(inputs: Inputs) -> Tensor:
     """For the first generation (..., 5): bits a coefficient, the SNR, and three sizes."""
     users, aps, antennas = inputs.channel.shape[-3:]
-    snr = _mean_level(inputs, _link_norms(inputs)).clamp(5, 70)
+    snr = mean_snr(inputs).clamp(5, 70)
     sizes = ((aps * antennas / users, 1, 32, 4), (antennas, 1, 8, 4), (users, 4, 32, 16))
     fixed = [torch.full_like(snr, _octaves(*size)) for size in sizes]
-    return torch.stack([_bits(inputs).log2() - 1, (snr - 40) / 15, *fixed], -1)
+    return torch.stack([mean_bits(inputs).log2() - 1, (snr - 40) / 15, *fixed], -1)
 
 
 def wide_situation(inputs: Inputs) -> Tensor:
     """For the second (..., 7): the same, the number of APs, and the errors of an estimate."""
     users, aps, antennas = inputs.channel.shape[-3:]
-    snr = _mean_level(inputs, _link_norms(inputs)).clamp(-15, 85)
+    snr = mean_snr(inputs).clamp(-15, 85)
     errors = torch.zeros_like(snr)
     if inputs.error_cov is not None:
         variances = inputs.error_cov.diagonal(dim1=-2, dim2=-1).real
@@ -34,14 +34,20 @@ def wide_situation(inputs: Inputs) -> Tensor:
         errors = torch.nn.functional.softplus(level.clamp(max=50) / 4) / 4 * (variances > 0).any(-1)
     sizes = ((aps * antennas / users, 1 / 64, 256, 4), (antennas, 1, 64, 4), (users, 1, 64, 16))
     fixed = [torch.full_like(snr, _octaves(*size) / 2) for size in (*sizes, (aps, 1, 64, 16))]
-    return torch.stack([_bits(inputs).log2() - 1, (snr - 40) / 15, errors, *fixed], -1)
+    return torch.stack([mean_bits(inputs).log2() - 1, (snr - 40) / 15, errors, *fixed], -1)
+
+
+def mean_snr(inputs: Inputs) -> Tensor:
+    """The users' mean (...) in dB, from all APs together."""
+    return _mean_level(inputs, _link_norms(inputs))
 
 
 def _octaves(size: float, low: float, high: float, usual: float) -> float:
     return math.log2(min(max(size, low), high) / usual)
 
 
-def _bits(inputs: Inputs) -> Tensor:
+def mean_bits(inputs: Inputs) -> Tensor:
+    """For each coefficient (...), from a quarter to 12."""
     users, aps, antennas = inputs.channel.shape[-3:]
     budget = inputs.budget
     if budget is None:

@@ -14,7 +14,7 @@ from cfquant.channels.paths import frequencies, response
 from cfquant.core.limits import check_band, check_network, check_samples, samples_at_once
 from cfquant.files import delays, side_arrays
 from cfquant.files.folders import open_files
-from cfquant.files.layout import Axis, Layout
+from cfquant.files.layout import Axis, FileLayout
 from cfquant.files.patterns import ROLE_OF, parse_axes, stated_axes
 from cfquant.files.reading import Reading, checked, delays_of_array, quantity, with_preset
 from cfquant.files.selection import listing, lookup, printable, select
@@ -112,7 +112,7 @@ class ChannelFile:
             self._layouts.append(self._layout(estimate))
         self.census = Census(np.ones((1, 1), bool))
 
-    def _layout(self, array: Stored) -> Layout:
+    def _layout(self, array: Stored) -> FileLayout:
         reading = self.reading
         sizes = {"user": reading.users, "ap": reading.aps, "antenna": reading.antennas}
         # Where no axis is named for a user's antennas, they are consecutive rows as they stand.
@@ -120,7 +120,7 @@ class ChannelFile:
             sizes["rx_antenna"] = reading.user_antennas
         elif reading.users:
             sizes["user"] = reading.users * (reading.user_antennas or 1)
-        return Layout(str(reading.axes), array, sizes, reading.select, self._bands)
+        return FileLayout(str(reading.axes), array, sizes, reading.select, self._bands)
 
     def _band_axis(self) -> Axis:
         """Take the subcarriers out of the sample axes."""
@@ -245,7 +245,7 @@ class ChannelFile:
             stride *= axis.size
         return numbers
 
-    def _samples(self, layout: Layout, most: int) -> Iterator[np.ndarray]:
+    def _samples(self, layout: FileLayout, most: int) -> Iterator[np.ndarray]:
         if not (count := self.subcarriers):
             yield from self._arrays(layout, most)
             return
@@ -256,7 +256,7 @@ class ChannelFile:
                 yield np.concatenate(parts).reshape(-1, count, *self.shape)
                 parts = []
 
-    def _arrays(self, layout: Layout, most: int) -> Iterator[np.ndarray]:
+    def _arrays(self, layout: FileLayout, most: int) -> Iterator[np.ndarray]:
         check_fits_memory("one sample's paths", (*self.shape, layout.size("path")), 16)
         if self._delays is None:
             yield from layout.pieces(most)

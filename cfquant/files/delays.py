@@ -5,19 +5,19 @@ import itertools
 
 import numpy as np
 
-from cfquant.files.layout import Layout
+from cfquant.files.layout import FileLayout
 from cfquant.files.patterns import ROLE_OF, parse_axes
 from cfquant.files.stored import Stored, Window, in_memory, with_rank
 
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 
 
-def of_taps(layout: Layout, interval: float) -> Stored:
+def of_taps(layout: FileLayout, interval: float) -> Stored:
     """The delays of evenly spaced taps, the first at 0."""
     return in_memory(interval * np.arange(layout.shape[_path_axis(layout)]))
 
 
-def spread(delays: Stored, layout: Layout, pattern: str | None) -> Stored:
+def spread(delays: Stored, layout: FileLayout, pattern: str | None) -> Stored:
     """The delays in seconds, repeated to the shape of the channel's stored array."""
     if delays.is_complex:
         raise ValueError("--delays must be real")
@@ -43,14 +43,14 @@ def spread(delays: Stored, layout: Layout, pattern: str | None) -> Stored:
     return dataclasses.replace(layout.array, dtype=np.dtype(float), read=read)
 
 
-def _path_axis(layout: Layout) -> int:
+def _path_axis(layout: FileLayout) -> int:
     found = [at for at, group in enumerate(layout.groups) if any(a.role == "path" for a in group)]
     if len(found) != 1 or len(layout.groups[found[0]]) > 1:
         raise ValueError("a band needs one axis of its own named `path` or `tap` in --axes")
     return found[0]
 
 
-def _named_places(delays: Stored, layout: Layout, names: list[list[str]]) -> dict[int, int]:
+def _named_places(delays: Stored, layout: FileLayout, names: list[list[str]]) -> dict[int, int]:
     groups = [[axis.name for axis in group] for group in layout.groups]
     shape, places = (delays.shape + (1,) * len(names)), {}
     for at, group in enumerate(names):
@@ -66,7 +66,7 @@ def _named_places(delays: Stored, layout: Layout, names: list[list[str]]) -> dic
     return places
 
 
-def _places(delays: Stored, layout: Layout) -> dict[int, int]:
+def _places(delays: Stored, layout: FileLayout) -> dict[int, int]:
     """For each long axis of the delays, the channel's axis. They are taken to be in one order."""
     own = [at for at, size in enumerate(delays.shape) if size > 1]
     long = [at for at, size in enumerate(layout.shape) if size > 1]

@@ -70,7 +70,7 @@ def _spread(levels: np.ma.MaskedArray, axis: int) -> tuple[float, float]:
 
 
 def _spread_of_neighbours(levels: np.ma.MaskedArray, axis: int) -> np.ndarray:
-    """Likewise between each entry of an axis and the next."""
+    """How far the levels differ between each entry of an axis and the next."""
     rows = levels.swapaxes(0, axis).reshape(levels.shape[axis], -1)
     if len(rows) < 2:
         return np.array([_FADING])

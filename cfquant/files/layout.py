@@ -32,7 +32,7 @@ class Axis(NamedTuple):
         return ROLE_OF[self.name]
 
 
-class Layout:
+class FileLayout:
     """A stored array seen as (samples, K, L, N). Axes with one role merge, the first slowest.
 
     A user's receive antennas become consecutive rows.
@@ -92,7 +92,7 @@ class Layout:
             yield values.sum(-1) if values.shape[-1] > 1 else values[..., 0]
 
     def with_paths(self, most: int) -> Iterator[np.ndarray]:
-        """Likewise, as (samples, K, L, N, paths)."""
+        """The samples in parts, with their paths kept: (samples, K, L, N, paths)."""
         positions = self._places("sample")
         ranges = [axis.taken for axis in self.sample_axes]
         sizes = [len(taken) for taken in ranges]

@@ -40,7 +40,7 @@ def open_netcdf(path: Path, stack: contextlib.ExitStack) -> Variables:
 
 
 def unpacked(array: Stored, attribute: Callable[[str], Any], netcdf: bool) -> Stored:
-    """With `scale_factor` and `add_offset` applied, and NaN for fill and missing values."""
+    """The array after `scale_factor` and `add_offset`, with NaN for fill and missing values."""
     array = dataclasses.replace(array, units=text_of(attribute("units")))
     scale, offset, fill, missing = (
         _numbers(attribute(name))

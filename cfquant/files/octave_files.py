@@ -32,13 +32,13 @@ _PUNCTUATION = bytes.maketrans(b"(),", b"   ")
 
 def from_text(text: bytes) -> Variables:
     """The variables in a file that a plain `save` wrote."""
-    variables, cursor = Variables(), _Cursor(text)
+    variables, cursor = Variables(), _Bytes(text)
     while START.search(text, cursor.at):
         matlab_files.collect(variables, *cursor.variable(0))
     return variables
 
 
-class _Cursor:
+class _Bytes:
     def __init__(self, text: bytes) -> None:
         self.text, self.at = text, 0
 

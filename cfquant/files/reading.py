@@ -56,7 +56,7 @@ class Reading:
 
 
 def checked(reading: Reading) -> Reading:
-    """With plain numbers, which may have come as `loadmat`'s 1 × 1 arrays, and options that fit."""
+    """A reading whose options fit, with plain numbers for any of `loadmat`'s 1 × 1 arrays."""
     plain: dict[str, Any] = {
         name: _number(name, value)
         for name in (*_COUNTS, "scale", "spacing")

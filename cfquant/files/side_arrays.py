@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from cfquant.files.folders import open_files
-from cfquant.files.layout import Layout
+from cfquant.files.layout import FileLayout
 from cfquant.files.selection import lookup, select
 from cfquant.files.stored import Stored, Variables, check_fits_memory
 
@@ -77,7 +77,7 @@ def per_link(array: Stored, axes: str, shape: tuple[int, int, int], bands: bool)
 
     Without `bands`, any subcarriers count among the setups.
     """
-    layout = Layout(axes, array, {}, bands=bands)
+    layout = FileLayout(axes, array, {}, bands=bands)
     rows = layout.size("user") * layout.size("rx_antenna")
     found = (rows, layout.size("ap"), layout.size("antenna"))
     if found != shape:

@@ -184,7 +184,7 @@ def stacked_on_demand(
 
 
 def with_rank(array: Stored, rank: int) -> Stored:
-    """With the trailing axes of size one that MATLAB dropped."""
+    """The array with the trailing axes of size one that MATLAB dropped."""
     have = len(array.shape)
     if not array.matlab or have >= rank:
         return array

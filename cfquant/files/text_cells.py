@@ -19,7 +19,7 @@ _LONGEST = 200
 
 
 def tidied(line: str) -> str:
-    """With plain signs, and each complex number in one word: "1 + 2i" and "(1,2)" as "1+2i"."""
+    """The line with plain signs, and each complex number, such as "(1,2)", in one word: "1+2i"."""
     if not line.isascii():
         line = line.translate(_SIGNS)
     if "(" in line:

@@ -3,9 +3,9 @@
 The `csv` module splits the lines. What it is told, and which lines hold data, is settled here.
 """
 
-import codecs
 import csv
 import dataclasses
+import json
 import re
 from typing import NamedTuple
 
@@ -19,12 +19,6 @@ from cfquant.files.text_columns import arrays_of
 MOST_CELLS = 2**23
 
 _MARKS = {"point": ".", "comma": ","}
-_ENCODINGS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|gesamt)\b.*", re.IGNORECASE)
@@ -39,15 +33,12 @@ class _Row(NamedTuple):
 
 def decoded(raw: bytes) -> str | None:
     """The text, or None if this is no text."""
-    encoding = next((name for mark, name in _ENCODINGS if raw.startswith(mark)), None)
-    if encoding is None and raw[:64].count(0) > len(raw[:64]) // 3:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-        if not raw[:64].decode(encoding, errors="replace").isascii():
-            return None
     try:
-        text = raw.decode(encoding or "utf-8-sig", errors="replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode(encoding := str(json.detect_encoding(raw)))
+    except UnicodeDecodeError:  # as Excel saves it
+        text = raw.decode(encoding := "cp1252", errors="replace")
+    if encoding.endswith(("-le", "-be")) and not text[:32].isascii():  # zeros of a binary file
+        return None
     text = text.rstrip("\x1a")
     return None if re.search(r"[\x00-\x08\x0e-\x1f]", text[:4096]) else text
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from cfquant import backends
 from cfquant.core.arguments import check_choice
-from cfquant.core.constants import OBJECTIVES
 from cfquant.core.fields import present
+from cfquant.core.objectives import OBJECTIVES
 from cfquant.core.options import OPTIONS, Inputs, checked
 from cfquant.core.plan import RESULTS, WHOLE, Plan, Tensors
 from cfquant.ops import dispatch, plans

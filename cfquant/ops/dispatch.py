@@ -100,6 +100,6 @@ def register_record(record: Any, plain: str, name: str) -> None:
         unflatten,
         flatten_with_keys_fn=flatten_with_keys,
         serialized_type_name=name,
-        to_dumpable_context=json.dumps,
+        to_dumpable_context=lambda context: json.dumps(context, default=lambda own: own.code),
         from_dumpable_context=json.loads,
     )

@@ -1,6 +1,6 @@
 """The design of O-RAN weights, as users call it. It has no gradients."""
 
-from cfquant.codec.problem import as_band, as_problem, check_effort, refuse_bad_samples
+from cfquant.bands.problem import as_problem, check_effort
 from cfquant.core.arguments import Array, PerSample, check_choice
 from cfquant.oran.weights import (
     FULL_SCALE,
@@ -58,7 +58,7 @@ def design(
         rounding: "search" steers the rounding errors away from the users. "nearest" designs for
             16 bits and rounds plainly, to show what the search is worth.
         effort: a factor on the length of the search. At 0.1 it keeps over 95% of the SE.
-        objective: "sum-rate", "fair" or "max-min", of the users' mean rates over the band.
+        objective: any of `BCD`'s but "mse", for the users' mean rates over the band.
         ap_power, user_noise, priority, mask, user_antennas, streams: as for `BCD.forward`.
         error_cov: E[eᴴe] of the channel's error, (..., F or 1, K, L, N, N).
 
@@ -72,7 +72,6 @@ def design(
     limited = budget_bytes is not None or ap_bytes is not None
     if width is None and not limited:
         raise TypeError("give a width, or budget_bytes or ap_bytes; there is no default")
-    band = as_band(band)
     problem = as_problem(
         band,
         power=power,
@@ -83,28 +82,21 @@ def design(
         priority=priority,
         mask=mask,
         error_cov=error_cov,
+        antenna_power=antenna_power,
         user_antennas=user_antennas,
         streams=streams,
     )
-    aps, antennas = problem.channel.shape[-2:]
-    shares = None
-    if antenna_power is not None:
-        shares = problem.level("antenna_power", antenna_power, aps, antennas)
-        refuse_bad_samples((shares > 0).flatten(1).all(-1), "antenna_power must be above 0")
-        shares = shares / problem.power.unsqueeze(-1)
     budget, caps = problem.byte_limits(budget_bytes, ap_bytes)
     request = jobs.Request(
         width=None if width is None else check_width(width),
         budget=budget,
         caps=caps,
         limited=limited,
-        antenna_limits=shares,
         full_scale=full_scale,
         nearest=check_choice("rounding", rounding, ROUNDINGS) == "nearest",
         effort=check_effort(effort),
-        device=band.device,
     )
     if bundle is None:
         bundle = jobs.choose_bundle(problem, request, per_prb) if limited else 2 * per_prb
     integers = jobs.design(problem, request, bundle)
-    return as_weights(problem, integers, bundle, per_prb, full_scale, band.device)
+    return as_weights(problem, integers, bundle, per_prb, full_scale)

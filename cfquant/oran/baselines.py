@@ -1,7 +1,7 @@
 """What basebands do today."""
 
-from cfquant.codec.band.bundles import middle_rzf
-from cfquant.codec.problem import as_band, as_problem
+from cfquant.bands.bundles import middle_rzf
+from cfquant.bands.problem import as_problem
 from cfquant.core.arguments import Array, PerSample
 from cfquant.oran.weights import (
     FULL_SCALE,
@@ -35,7 +35,6 @@ def practice(
     complex, and the other arguments are those of `design`.
     """
     check_grid(bundle, per_prb, full_scale)
-    band = as_band(band)
     problem = as_problem(
         band,
         power=power,
@@ -47,4 +46,4 @@ def practice(
     )
     widths = check_width(width) * problem.allowed.long()
     integers = round_to_nearest(middle_rzf(problem, bundle), widths, full_scale)
-    return as_weights(problem, (*integers, widths), bundle, per_prb, full_scale, band.device)
+    return as_weights(problem, (*integers, widths), bundle, per_prb, full_scale)

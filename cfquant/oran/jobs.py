@@ -5,10 +5,10 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from cfquant.codec.band.descent import check_size
-from cfquant.codec.band.ladder import bundle_for, choose_counts
-from cfquant.codec.problem import Problem
-from cfquant.oran.fitting import Fit
+from cfquant.bands.ladder import bundle_for, choose_counts
+from cfquant.bands.problem import Bands, check_size
+from cfquant.bands.sharing import LinkLimits
+from cfquant.oran.fitting import BlockFit
 from cfquant.oran.weights import (
     LEAST_WIDTH,
     MOST_BUNDLE_PRBS,
@@ -21,10 +21,7 @@ from cfquant.oran.widths import Allowance, first_widths
 
 _TRIAL_EFFORT = 0.4
 _TRIED_SAMPLES = 5
-_USUAL_WIDTH, _USUAL_SHARE = (
-    4,
-    0.7,
-)  # of the layers that are carried, for a first guess at the bundle
+_USUAL_WIDTH, _USUAL_SHARE = 4, 0.7  # of the layers that are carried, for a guess at the bundle
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,22 +30,19 @@ class Request:
 
     width: int | None
     budget: Tensor  # (S,) bytes, perhaps infinite
-    caps: Tensor  # (S, L): likewise
+    caps: Tensor  # (S, L) bytes, perhaps infinite
     limited: bool  # whether any bytes were given
-    antenna_limits: Tensor | None  # (S, L, N), as shares of the radio's power
     full_scale: int
     nearest: bool
     effort: float
-    device: torch.device  # where the passes run
 
     def part(self, rows: slice | Tensor, share: float = 1.0) -> "Request":
         """For some of the samples, and a share of their band."""
-        limits = None if self.antenna_limits is None else self.antenna_limits[rows]
         budget, caps = self.budget[rows] * share, self.caps[rows] * share
-        return dataclasses.replace(self, budget=budget, caps=caps, antenna_limits=limits)
+        return dataclasses.replace(self, budget=budget, caps=caps)
 
 
-def design(problem: Problem, request: Request, bundle: int) -> tuple[Tensor, Tensor, Tensor]:
+def design(problem: Bands, request: Request, bundle: int) -> tuple[Tensor, Tensor, Tensor]:
     """The mantissas, exponents and widths of `Weights`."""
     check_size(problem)
     samples, subcarriers, _, aps, antennas = problem.channel.shape
@@ -57,15 +51,15 @@ def design(problem: Problem, request: Request, bundle: int) -> tuple[Tensor, Ten
     mantissa = width.new_zeros((samples, bundles, aps, antennas, layers, 2))
     exponent = width.new_zeros((samples, bundles, aps, layers))
     for rows in problem.pieces():
-        asked = request.part(rows)
-        fit, width[rows] = _with_widths(problem.part(rows), asked, bundle, request.effort)
+        part, asked = problem.part(rows), request.part(rows)
+        fit, width[rows] = _with_widths(part, asked, bundle, request.effort)
         searched = MOST_WIDTH * (width[rows] > 0) if request.nearest else width[rows]
         fit.settle(searched, request.effort)
-        mantissa[rows], exponent[rows] = _integers(fit, width[rows], asked)
+        mantissa[rows], exponent[rows] = _integers(part, fit, width[rows], asked)
     return mantissa, exponent, width
 
 
-def choose_bundle(problem: Problem, request: Request, per_prb: int) -> int:
+def choose_bundle(problem: Bands, request: Request, per_prb: int) -> int:
     """The median of the best bundles for a few samples."""
     check_size(problem)
     samples, subcarriers, _, _, antennas = problem.channel.shape
@@ -74,11 +68,11 @@ def choose_bundle(problem: Problem, request: Request, per_prb: int) -> int:
     rows = torch.linspace(0, samples - 1, min(samples, _TRIED_SAMPLES), device="cpu").long()
     problem, request = problem.part(rows), request.part(rows)
 
-    def trial(some: Tensor, window: Problem, share: float, bundle: int) -> Tensor:
+    def trial(some: Tensor, window: Bands, share: float, bundle: int) -> Tensor:
         effort = _TRIAL_EFFORT * request.effort
         fit, width = _with_widths(window, request.part(some, share), bundle, effort)
         fit.settle(width, _TRIAL_EFFORT * effort)
-        return fit.value(fit.at_full_power())
+        return fit.value(fit.at_full_power(fit.precoder))
 
     usual = vector_bytes(problem.live_branches() * (request.width or _USUAL_WIDTH), antennas)
     available = request.budget.minimum(request.caps.sum(-1))
@@ -88,14 +82,16 @@ def choose_bundle(problem: Problem, request: Request, per_prb: int) -> int:
     return bundle_for(count, subcarriers, per_prb)
 
 
-def _integers(fit: Fit, width: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+def _integers(
+    problem: Bands, fit: BlockFit, width: Tensor, request: Request
+) -> tuple[Tensor, Tensor]:
     """After the search, rounding only reads them off, unless a bundle is still over a limit."""
-    grid = (width, request.full_scale, request.antenna_limits)
+    grid = (width, request.full_scale, problem.antenna_limits)
     found = round_to_nearest(fit.precoder, *grid)
     if request.nearest:
         return found
     # At a low SNR, using all the power is worth more than the search's roundings.
-    scaled = round_to_nearest(fit.at_full_power(), *grid)
+    scaled = round_to_nearest(fit.at_full_power(fit.precoder), *grid)
     values = [fit.value(values_of(*one, request.full_scale)) for one in (found, scaled)]
     for part, other in zip(found, scaled, strict=True):
         part[values[1] > values[0]] = other[values[1] > values[0]]
@@ -103,13 +99,13 @@ def _integers(fit: Fit, width: Tensor, request: Request) -> tuple[Tensor, Tensor
 
 
 def _with_widths(
-    problem: Problem, request: Request, bundle: int, effort: float
-) -> tuple[Fit, Tensor]:
-    fit = Fit(problem, bundle, request.antenna_limits, request.full_scale, request.device)
+    problem: Bands, request: Request, bundle: int, effort: float
+) -> tuple[BlockFit, Tensor]:
+    fit = BlockFit(problem, bundle, request.full_scale)
     if not request.limited:
         return fit, problem.allowed * (request.width or 0)
     bundles, antennas = fit.precoder.shape[1], problem.channel.shape[-1]
     widths = (request.width,) if request.width else tuple(range(LEAST_WIDTH, MOST_WIDTH + 1))
     total, each = (request.budget / bundles).floor(), (request.caps / bundles).floor()
-    allowance = Allowance(total, each, widths, antennas)
+    allowance = Allowance(LinkLimits(total.numpy(), each.numpy()), widths, antennas)
     return fit, fit.narrow(first_widths(problem.live_branches(), allowance), allowance, effort)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec.problem import Problem
+from cfquant.bands.problem import Bands
 from cfquant.core.arguments import check_count
 from cfquant.core.tensors import abs2, per_sample
 
@@ -118,16 +118,15 @@ def check_grid(bundle: int | None, per_prb: int, full_scale: int) -> None:
 
 
 def as_weights(
-    problem: Problem,
+    problem: Bands,
     integers: tuple[Tensor, ...],
     bundle: int,
     per_prb: int,
     full_scale: int,
-    device: torch.device,
 ) -> Weights:
     """The record for mantissas, exponents and widths (S, ...), with the caller's sample axes."""
     mantissa, exponent, width, power = (
-        one.reshape((*problem.samples, *one.shape[1:])).to(device)
+        one.reshape((*problem.samples, *one.shape[1:])).to(problem.device)
         for one in (*integers, problem.power)
     )
     return Weights(

@@ -3,22 +3,24 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.bands.sharing import LinkLimits, least_prices
 from cfquant.oran.weights import vector_bytes
 
 # These were tuned on validation draws.
 _ODDS = 2.5  # times 4^−width
 _DISTORTION = 1.0  # on what the pivots predict
+_HALVINGS = 24
 _FIRST_WIDTH = 6  # at which all layers start, unless the bytes allow more
 
 
 class Allowance(NamedTuple):
     """The bytes of S bands, for one bundle."""
 
-    total: Tensor  # (S,)
-    each: Tensor  # (S, L): of a radio
+    limits: LinkLimits
     widths: tuple[int, ...]  # to choose from, rising
     antennas: int
 
@@ -29,7 +31,7 @@ def odds_of(width: Tensor) -> Tensor:
 
 
 def first_widths(live: Tensor, allowance: Allowance) -> Tensor:
-    """The same width on all `live` branches (S, L, K), at which the search can see their worth."""
+    """One width on all `live` branches (S, L, K), at which the search can see their worth."""
     widths = allowance.widths
     return live * max(widths[0], min(_FIRST_WIDTH, widths[-1]))
 
@@ -44,31 +46,30 @@ def choose_widths(
         heard: what a rounding error as strong as the branch itself would cost.
         saliency: what leaving the branch out would cost.
         allowance: the limits.
-        progress: from 0 to 1. Saliency holds only while the other branches stay, so the bytes
-            shrink a little in each pass, and meet the limits at 1.
+        progress: from 0 to 1; see `LinkLimits.eased`.
     """
     options = torch.tensor([0, *allowance.widths], device="cpu")
     sizes = vector_bytes(options, allowance.antennas).double()
     losses = _DISTORTION * heard.unsqueeze(-1) * odds_of(options)
     losses[..., 0] = saliency.maximum(2 * losses[..., 1:].amin(-1))
-    worth = _hull_slopes(losses, sizes) * (width > 0).unsqueeze(-1)
+    # Among equal worths the first radio and layer go first, or none of them might fit.
+    ties = 1e-4 * torch.arange(width[0].numel(), device="cpu").view(*width.shape[1:], 1)
+    worth = ((_hull_slopes(losses, sizes) * (width > 0).unsqueeze(-1)).log2() - ties).numpy()
+    steps = sizes.diff().numpy()
+
+    def taken(octaves: np.ndarray) -> np.ndarray:
+        return worth > octaves[..., None, None]
 
     full = vector_bytes(first_widths(torch.ones_like(width), allowance), allowance.antennas)
-    each, total = allowance.each, allowance.total
-    if progress < 1:
-        each = _eased(each, full.sum(-1), progress)
-        total = _eased(total, full.sum((-2, -1)), progress)
-    steps = sizes.diff().expand_as(worth)
-    worth = worth * _best_within(worth.flatten(2), steps.flatten(2), each).view_as(worth)
-    taken = _best_within(worth.flatten(1), steps.flatten(1), total).view_as(worth)
-    chosen = taken.sum(-1)
+    limits, top = (
+        allowance.limits.eased(full.sum(-1).numpy(), progress),
+        worth.max((-2, -1), initial=-1e3),
+    )
+    prices = least_prices(lambda octaves: (taken(octaves) @ steps).sum(-1), limits, top, _HALVINGS)
+    chosen = torch.from_numpy(taken(prices).sum(-1))
     if progress == 1:
         chosen = _spend_rest(chosen, losses, sizes, allowance)
     return options[chosen]
-
-
-def _eased(limit: Tensor, start: Tensor, progress: float) -> Tensor:
-    return limit * (start / limit.clamp(min=1)).clamp(min=1) ** (1 - progress)
 
 
 def _hull_slopes(losses: Tensor, sizes: Tensor) -> Tensor:
@@ -81,19 +82,13 @@ def _hull_slopes(losses: Tensor, sizes: Tensor) -> Tensor:
     return best.where(before, slopes).cummin(-1).values.clamp(min=0)
 
 
-def _best_within(worth: Tensor, steps: Tensor, limit: Tensor) -> Tensor:
-    """Which steps (..., n) to take, best first. Ties keep their order, so a branch's steps do."""
-    order = worth.argsort(dim=-1, descending=True, stable=True)
-    fits = steps.take_along_dim(order, -1).cumsum(-1) <= limit.unsqueeze(-1)
-    return torch.empty_like(fits).scatter(-1, order, fits) & (worth > 0)
-
-
 def _spend_rest(chosen: Tensor, losses: Tensor, sizes: Tensor, allowance: Allowance) -> Tensor:
     """Give bytes that were too few for a further layer to the widths of those that are carried."""
+    total, each = map(torch.from_numpy, allowance.limits)
     while True:
         wider = (chosen + 1).clamp(max=len(sizes) - 1)
         extra, used = sizes[wider] - sizes[chosen], sizes[chosen].sum(-1)
-        room = (allowance.each - used).minimum((allowance.total - used.sum(-1)).unsqueeze(-1))
+        room = (each - used).minimum((total - used.sum(-1)).unsqueeze(-1))
         gain = losses.take_along_dim(torch.stack([wider, chosen], -1), -1).diff(dim=-1)[..., 0]
         may = (chosen > 0) & (wider > chosen) & (extra <= room.unsqueeze(-1))
         best, place = gain.where(may, -math.inf).flatten(1).max(-1, keepdim=True)

@@ -65,7 +65,7 @@ def quantize(precoder: Tensor, bits: Tensor, limits: Tensor, matched: bool) -> T
 
 
 def _parts(precoder: Tensor) -> np.ndarray:
-    """With real and imaginary parts alternating along the last axis."""
+    """A view in which real and imaginary parts alternate along the last axis."""
     array = as_rows(precoder, 3)
     return array.view(array.real.dtype)
 

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.core.constants import C_Q, MAX_BITS
-
 _NEWTON_STEPS = 8  # six reach rounding error at every size
 
 
@@ -14,13 +12,14 @@ class Codebook(NamedTuple):
     """A b-bit quantizer."""
 
     levels: np.ndarray  # (2^b,), ascending
-    thresholds: np.ndarray  # (2^b − 1,)
+    thresholds: np.ndarray  # (2^b − 1,), midway between them
     distortion: float  # η_b, the mean squared error
+    shrinkage: float = 1.0  # a level is divided by this when it is radiated
 
     @property
     def outputs(self) -> np.ndarray:
-        """What is radiated for each level: it is divided by 1 − η_b, as in the paper's (5)."""
-        return self.levels / (1 - self.distortion)
+        """What is radiated for each level."""
+        return self.levels / self.shrinkage
 
 
 @functools.cache
@@ -41,17 +40,13 @@ def codebook(bits: int) -> Codebook:
         jacobian = np.stack([-np.roll(above, 1), 1 - below - above, -np.roll(below, -1)])
         levels = levels + solve_banded((1, 1), jacobian, offset)
     edges, mass, _, error = _cells(levels)
+    distortion = float(2 * mass @ error)
     return Codebook(
         levels=np.concatenate([-levels[::-1], levels]),
         thresholds=np.concatenate([-edges[:0:-1], edges]),
-        distortion=float(2 * mass @ error),
+        distortion=distortion,
+        shrinkage=1 - distortion,  # as in the paper's (5)
     )
-
-
-@functools.cache
-def distortions() -> np.ndarray:
-    """η_b for b = 0…12, with c_q standing for a branch that is not sent."""
-    return np.array([C_Q, *(codebook(bits).distortion for bits in range(1, MAX_BITS + 1))])
 
 
 def fixed_deviation(antennas: int, users: int) -> float:
@@ -63,16 +58,24 @@ def _density(x: np.ndarray) -> np.ndarray:
     return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
 
 
-def _cells(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's lower edge, probability, mean error and mean squared error.
+def cell_moments(levels: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The integrals (3, cells) of 1, the error and its square, over a Gaussian in each cell.
 
     Quadrature around the level keeps the digits that differences of the normal CDF would lose
-    in narrow cells. The last cell ends where the density is below rounding error.
+    in narrow cells.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    half_width = np.diff(edges)[:, None] / 2
+    error = (edges[:-1] - levels)[:, None] + half_width * (nodes + 1)
+    weights = half_width * weights * _density(levels[:, None] + error)
+    return np.stack([weights, weights * error, weights * error**2]).sum(-1)
+
+
+def _cells(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each positive cell's lower edge, probability, mean error and mean squared error.
+
+    The last cell ends where the density is below rounding error.
     """
     edges = np.append(0, (levels[:-1] + levels[1:]) / 2)
-    half_width = (np.append(edges[1:], edges[-1] + 9) - edges)[:, None] / 2
-    nodes, weights = np.polynomial.legendre.leggauss(40)
-    error = (edges - levels)[:, None] + half_width * (nodes + 1)
-    weights = half_width * weights * _density(levels[:, None] + error)
-    mass = weights.sum(1)
-    return edges, mass, (weights * error).sum(1) / mass, (weights * error**2).sum(1) / mass
+    mass, error, squared = cell_moments(levels, np.append(edges, edges[-1] + 9))
+    return edges, mass, error / mass, squared / mass

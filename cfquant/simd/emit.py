@@ -64,7 +64,7 @@ class Real:
         return self.call_named(name, *map(self._operand, others))
 
     def call_named(self, name: str, *others: Any) -> Real:
-        """The same for a full name and LLVM values."""
+        """Call an intrinsic by its full name, on LLVM values."""
         return self.holding(call(self.builder, name, self.value.type, self.value, *others))
 
     def compare(self, relation: str, other: Real | float) -> Real:
@@ -78,7 +78,7 @@ class Real:
         return self.holding(self.builder.shuffle_vector(self.value, (other or self).value, indices))
 
     def cast(self, instruction: str, element: Any) -> Real:
-        """The same lanes with another element type."""
+        """These lanes with another element type."""
         kind = self.value.type
         kind = ir.VectorType(element, kind.count) if isinstance(kind, ir.VectorType) else element
         return self.holding(getattr(self.builder, instruction)(self.value, kind))

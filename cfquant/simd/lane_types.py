@@ -109,7 +109,7 @@ def lanewise(result: str = "widest", name: Any = None) -> Callable[[Callable[...
     def register(emit: Callable[..., Any]) -> Any:
         key = name or emit
 
-        class Template(AbstractTemplate):
+        class Lanewise(AbstractTemplate):
             def generic(self, kinds: Any, _keywords: Any) -> Any:
                 if name and not any(isinstance(kind, Lanes) for kind in kinds):
                     return None
@@ -126,8 +126,8 @@ def lanewise(result: str = "widest", name: Any = None) -> Callable[[Callable[...
             like, pairs = _common(call.args), zip(arguments, call.args, strict=True)
             return pack(builder, emit(*(unpack(context, builder, *pair, like) for pair in pairs)))
 
-        Template.key = key
-        infer_global(key, types.Function(Template))
+        Lanewise.key = key
+        infer_global(key, types.Function(Lanewise))
         if name is None:
             lower_builtin(key, types.VarArg(types.Any))(lower)
         elif emit.__code__.co_argcount == 1:

@@ -116,7 +116,7 @@ def absolute(a: Real) -> Real:
 
 @lanewise("double")
 def double(a: Value) -> Value:
-    """The same in double precision."""
+    """A number or lanes in double precision."""
     return partwise(lambda part: part.to(DOUBLE), a)
 
 

@@ -134,7 +134,7 @@ def _type_of(kind: RecordType, field: Any) -> Any:
 
 
 @infer_getattr
-class _Attributes(AttributeTemplate):
+class _Fields(AttributeTemplate):
     key = RecordType
 
     def generic_resolve(self, kind: RecordType, name: str) -> Any:
@@ -197,7 +197,7 @@ def _buffer(builder: Any, kind: RecordType, place: Place, name: str) -> Any:
 
 
 @infer_global(operator.getitem)
-class _GetItem(AbstractTemplate):
+class _GetRecord(AbstractTemplate):
     def generic(self, kinds: Any, _keywords: Any) -> Any:
         row = kinds[0]
         if not isinstance(row, RecordType):
@@ -214,7 +214,7 @@ def _get(_context: Any, builder: Any, call: Any, arguments: Any) -> Any:
 
 @intrinsic
 def at_sample(_typing: Any, record: RecordType, sample: Any) -> Any:
-    """The same record, whose buffers show this sample."""
+    """A view of the record whose buffers show this sample."""
 
     def emit(_context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
         return builder.insert_value(*arguments, Place._fields.index("sample"))
@@ -224,7 +224,7 @@ def at_sample(_typing: Any, record: RecordType, sample: Any) -> Any:
 
 @intrinsic
 def pinned(_typing: Any, record: RecordType, sizes: Any) -> Any:
-    """The same record, with the layout's `pins` restated so that they can be constants."""
+    """The record with the layout's `pins` restated so that they can be constants."""
 
     def emit(_context: Any, builder: Any, _call: Any, arguments: Any) -> Any:
         return builder.insert_value(*arguments, Place._fields.index("pins"))

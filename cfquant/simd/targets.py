@@ -124,7 +124,7 @@ class Vectors:
         return builder.load(builder.gep(row, [column], inbounds=True))
 
     def load_in_run(self, builder: Any, row: Any, column: Any) -> Any:
-        """The same, in a form that LLVM can merge with the loads of its neighbours."""
+        """Load one entry, in a form that LLVM can merge with the loads of its neighbours."""
         return self.load_one(builder, row, column, None)
 
     def store_one(self, builder: Any, number: Any, row: Any, column: Any, private: Any) -> None:

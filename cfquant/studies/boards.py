@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from cfquant.studies.figures import Curve
+from cfquant.studies.drawing import Curve
 
 
 def write_sweep(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cfquant.studies import figures
+from cfquant.studies import drawing
 from cfquant.studies.dimensioning import Answer, Carrier
 
 
@@ -15,7 +15,7 @@ def figure(
     """The users' SE against the rate of the weights, beside what the busiest link carries."""
     page = Figure(figsize=(10.4, 4.2), layout="constrained")
     left, right = page.subplots(1, 2)
-    for (name, answer), style in zip(answers.items(), figures.styles(), strict=False):
+    for (name, answer), style in zip(answers.items(), drawing.styles(), strict=False):
         places = [carrier.weights(trial.block_bytes) for trial in answer.trials]
         values, lows, highs = zip(*(trial.level for trial in answer.trials), strict=True)
         left.plot(places, values, label=name, **style)
@@ -28,8 +28,8 @@ def figure(
     left.set_ylabel(f"SE that {share:g}% of users reach (bit/s/Hz)")
     left.set_ylim(bottom=0)
     left.grid(alpha=0.3)
-    figures.decade_axis(left)
-    figures.add_legend(left)
+    drawing.decade_axis(left)
+    drawing.add_legend(left)
     _draw_links(right, answers, carrier)
     page.suptitle(title, fontsize="medium", parse_math=False, wrap=True)
     return page

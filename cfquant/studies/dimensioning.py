@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from cfquant.oran.weights import MOST_WIDTH, PER_PRB, vector_bytes
+from cfquant.studies.capabilities import objection
 from cfquant.studies.methods import Method
 from cfquant.studies.problems import Chunk
+from cfquant.studies.registry import YARDSTICK
 from cfquant.studies.solving import solve
 
 _RUNGS = 4  # caps that are tried in each octave
@@ -82,7 +84,7 @@ class Study(NamedTuple):
     advance: Callable[[int], object] = lambda _: None  # hears how many samples have been solved
 
     def trial(self, method: Method, cap: int | None = None) -> Trial:
-        """With at most `cap` bytes on each link for each sample, or with the method's own size."""
+        """Design for at most `cap` bytes on each link and sample, or at the method's own size."""
         rates, setups, layers, used = [], [], [], 0.0
         for chunk in self.chunks:
             aps, capped = chunk.channel.shape[-2], chunk
@@ -99,8 +101,38 @@ class Study(NamedTuple):
         sent = torch.cat(layers)
         return Trial((cap or used) / chunk.blocks, level, float(sent.mean()), float(sent.max()))
 
+    def answers(
+        self, method: Method, target: float, layers: int, asked: list[int] | None
+    ) -> Iterator[tuple[str, Answer]]:
+        """For each limit on a link's layers. By default: all `layers`, and the fewest that do."""
+        limits, guess = sorted(set(asked or [layers])), None
+        while limits:
+            limit = limits.pop()
+            answer = (self if limit == layers else self.with_layers(limit)).answer(
+                method, target, guess
+            )
+            yield f"up to {limit} layer{'s' * (limit > 1)}", answer
+            if answer.needed is None:  # fewer layers would do no better
+                return
+            guess = answer.needed.block_bytes
+            if limit == layers and not asked:
+                fewest = self.fewest_layers(
+                    method, target, math.ceil(answer.needed.most_layers) - 1
+                )
+                limits = [fewest] if fewest else []
+
+    def yardstick(self, target: float) -> dict[str, Answer]:
+        """Today's practice, where it can solve the problem."""
+        first = self.chunks[0]
+        method = Method.named(YARDSTICK, trusting="error_cov" in first.keywords)
+        if objection(method, first.keywords, True, is_band=bool(first.subcarriers)):
+            return {}
+        trial = self.trial(method)
+        met = trial if trial.level.value >= target else None
+        return {YARDSTICK: Answer([trial], met, met, met)}
+
     def with_layers(self, most: int) -> "Study":
-        """The same, with a mask that keeps each link to this many layers."""
+        """The study with a mask that keeps each link to this many layers."""
         masked = [chunk.with_keywords(mask=_strongest_users(chunk, most)) for chunk in self.chunks]
         return self._replace(chunks=masked)
 

@@ -11,8 +11,11 @@ from typing import Any
 
 from torch import nn
 
-from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
+from cfquant.core.constants import QUANTIZERS, UPDATES
+from cfquant.core.objectives import OBJECTIVES, SUMS, rate_objective
 from cfquant.layer import BCD
+from cfquant.quantization import Grid
+from cfquant.quantizer.grid import Quantizer
 from cfquant.studies import networks
 from cfquant.studies.registry import METHODS, SWITCHES, USUAL_PASSES, Entry
 from cfquant.studies.saved import Saved
@@ -30,7 +33,7 @@ class Method:
     kind: str
     entry: Entry
     call: Callable[..., Any]
-    quantizer: str | None = None  # None for a user's callable means that of its designs
+    quantizer: str | Quantizer | None = None  # None for a user's callable means that of its designs
     objective: str | None = None
     iterations: int | None = None
     weights: str | None = None
@@ -41,13 +44,15 @@ class Method:
     width: int | None = None  # of O-RAN's mantissas, in place of a budget
     own_bundle: int | None = None  # in place of the problem's
     passes: int | None = None  # of shaped rounding
+    function: Grid | None = None  # that quantizes its designs in the end, in place of `quantizer`
+    for_pairs: str | Quantizer = "fixed"  # the quantizer if neither it nor its outputs name one
     own: bool = False  # built from the registry, and so from nothing but these settings
 
     @classmethod
     def named(
         cls,
         kind: str,
-        quantizer: str | None = None,
+        quantizer: str | Quantizer | None = None,
         objective: str | None = None,
         iterations: int | None = None,
         weights: str | None = None,
@@ -101,7 +106,9 @@ class Method:
         return cls(kind, entry, call, **settings, own=True)
 
     @classmethod
-    def of(cls, name: str, call: Callable[..., Any], quantizer: str | None = None) -> "Method":
+    def of(
+        cls, name: str, call: Callable[..., Any], quantizer: str | Quantizer | None = None
+    ) -> "Method":
         """Any callable. A function of the registry is known for what it is, even in a `partial`."""
         if not callable(call) or inspect.isclass(call):
             hint = f"; make one, as in {call.__name__}()" if inspect.isclass(call) else ""
@@ -111,13 +118,19 @@ class Method:
         entry = next((one for one in METHODS.values() if one.target == target), _OUTSIDE)
         if entry.tuned and quantizer:
             call = functools.partial(call, quantizer=quantizer)
-        elif quantizer and isinstance(call, BCD) and call.passes:  # its points are for one grid
+        elif (
+            quantizer
+            and isinstance(call, BCD)
+            and _is_tuned(call.passes, quantizer, call.quantizer)
+        ):
             call = copy.copy(call)
             call.quantizer = quantizer
         return cls(name, entry, call, quantizer if entry.output == "design" else None)
 
     @classmethod
-    def parse(cls, text: str, quantizer: str | None = None, passes: int | None = None) -> "Method":
+    def parse(
+        cls, text: str, quantizer: str | Quantizer | None = None, passes: int | None = None
+    ) -> "Method":
         """From KIND[:DETAIL], MODULE:NAME[:WEIGHTS] or saved:FILE, and then any +MODIFIERS.
 
         The detail is ITERATIONS, WEIGHTS or WIDTH[@BUNDLE], whichever the kind has. `quantizer`
@@ -160,16 +173,16 @@ class Method:
 
     @property
     def feedback_objective(self) -> str:
-        """Error feedback always works on rates, even after a design for the MSE."""
-        return "fair" if self.objective == "fair" else "sum-rate"
+        """Error feedback always works on a sum of the rates, even after a design for the MSE."""
+        return str(self.objective) if self.objective in SUMS else "sum-rate"
 
     @property
     def identity(self) -> object:
         """Equal for two methods only if they make the same design, whatever then quantizes it."""
         if not self.own:
             return id(self)
-        tuned = self.entry.tuned or self.passes or self.objective == "max-min"
-        quantizer = self.quantizer if tuned else None
+        tuned = self.entry.tuned or _is_tuned(self.passes, self.quantizer)
+        quantizer = self.quantizer if tuned or rate_objective(self.objective).worst else None
         settings = self.objective, self.iterations, self.weights, self.update, self.passes
         grid = self.width, self.own_bundle
         return self.kind, quantizer, *settings, *grid, self.trusting, self.middle
@@ -180,6 +193,15 @@ class Method:
         keyword = parameters_of(self.call).get("iterations")
         count = getattr(self.call, "iterations", keyword and keyword.default)
         return count if type(count) is int and count > 0 else None
+
+    def through(self, function: Grid) -> "Method":
+        """The method, with its designs quantized by a user's function."""
+        if self.passes or getattr(self.call, "passes", 0):
+            raise ValueError(
+                f"the method {self.kind} rounds in passes, which need a quantizer's levels and "
+                "cannot honour a function; give a cfquant.Quantizer"
+            )
+        return dataclasses.replace(self, function=function)
 
     def within_budget(self) -> "Method":
         """One with a width that is given bytes too, and chooses its layers and bundles by them."""
@@ -201,6 +223,11 @@ class Method:
                     f"the method {self.kind} cannot stop early: its `iterations` cannot be set"
                 ) from None
         return dataclasses.replace(self, call=call, iterations=iterations)
+
+
+def _is_tuned(passes: int | None, *quantizers: object) -> bool:
+    """Whether the BCD's design depends on which of these quantizers it is for."""
+    return bool(passes) or any(isinstance(one, Quantizer) for one in quantizers)
 
 
 def _modifier(word: str) -> tuple[str, Any] | None:

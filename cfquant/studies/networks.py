@@ -116,6 +116,15 @@ def imported(text: str) -> Callable[..., Any]:
     return found
 
 
+def resolved(text: str) -> Any:
+    """The object MODULE:NAME, or MODULE.NAME."""
+    prepare_imports()
+    try:
+        return pkgutil.resolve_name(text)
+    except Exception as error:  # the user's code may raise anything
+        raise ValueError(f"cannot load {text}: {type(error).__name__}: {error}") from error
+
+
 def save_weights(network: nn.Module, path: Path, recipe: str, arguments: Mapping[str, Any]) -> None:
     """Write any network's `state_dict`, with its recipe and the arguments of its class."""
     if type(network) is Unrolled:

@@ -10,7 +10,7 @@ import torch
 
 from cfquant.channels.scenario import Scenario
 from cfquant.core.constants import QUANTIZERS
-from cfquant.studies.comparison import Series, columns
+from cfquant.studies.findings import Series, columns
 from cfquant.studies.methods import Method
 from cfquant.studies.problems import Chunk, chunk_size
 from cfquant.studies.registry import METHODS, RIVALS
@@ -43,7 +43,7 @@ class Measured(NamedTuple):
         """Each method's mean sum SE along the axis "aps" or "budget"."""
         return {
             METHODS[kind].label: {
-                getattr(point, axis): self.tallies[point].sum_se(self.key(kind, quantizer))
+                getattr(point, axis): self.tallies[point].mean(self.key(kind, quantizer))
                 for point in points
             }
             for kind in _KINDS
@@ -96,7 +96,7 @@ class Experiment:
                 "aps": point.aps,
                 "antennas": self.scenario.antennas,
                 "budget": point.budget,
-                **columns("sum_se", tally.sum_se(key)),
+                **columns("sum_se", tally.mean(key)),
                 **columns("joint_lead", tally.lead(measured.key(_KINDS[0], quantizer), key)),
                 "setups": self.setups,
                 "realizations": self.realizations,

@@ -10,10 +10,11 @@ from torch import Tensor
 from cfquant.core.arguments import check_count
 from cfquant.core.limits import samples_at_once
 from cfquant.core.options import KEYWORDS
+from cfquant.core.rows import ROW_KEYWORDS, Rows
 from cfquant.metrics import spectral_efficiency
 from cfquant.oran.weights import PER_PRB
 
-COUNTS = ("bundle", "user_antennas", "streams")  # the keywords that are whole numbers
+COUNTS = ROW_KEYWORDS  # the keywords that are whole numbers
 # The axes that each other keyword has behind the samples.
 AXES = {name: field.axes for name, field in KEYWORDS.items()}
 AXES |= {"ap_bytes": ("aps",), "full_scale": ()}
@@ -57,7 +58,7 @@ class Chunk(NamedTuple):
         return se if self.subcarriers is None else se.mean(1)
 
     def with_keywords(self, **keywords: Any) -> "Chunk":
-        """The same samples, with these keywords added or changed."""
+        """The chunk with these keywords added or changed."""
         return self._replace(keywords=self.keywords | keywords)
 
     def unserved(self, se: Tensor) -> np.ndarray:
@@ -93,15 +94,19 @@ class Chunk(NamedTuple):
 
 
 def checked_counts(
-    rows: int, bundle: int | None, user_antennas: int | None, streams: int | None
+    shape: Sequence[int], bundle: int | None, user_antennas: int | None, streams: int | None
 ) -> dict[str, int]:
-    """Those of these keywords that make a difference, for a channel with this many rows."""
-    each = 1 if user_antennas is None else check_count("user_antennas", user_antennas)
-    if rows % each:
-        raise ValueError(f"the channel's {rows} rows are not users with {each} antennas each")
-    if streams is not None and check_count("streams", streams) > each:
-        raise ValueError(f"{streams} streams need as many user antennas, but there are {each}")
-    counts = {name: x for name, x in (("user_antennas", each), ("streams", streams or 1)) if x > 1}
+    """Those of these keywords that make a difference, for a channel's shape (..., R, L, N)."""
+    rows = Rows.of(
+        torch.empty(tuple(shape), device="meta"),
+        None,
+        *(1 if x is None else x for x in (user_antennas, streams)),
+    )
+    counts = {
+        name: x
+        for name, x in (("user_antennas", rows.antennas), ("streams", rows.streams))
+        if x > 1
+    }
     return counts if bundle is None else {"bundle": check_count("bundle", bundle)} | counts
 
 

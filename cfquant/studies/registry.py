@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from cfquant.core.constants import OBJECTIVES, QUANTIZERS, UPDATES
+from cfquant.core.constants import QUANTIZERS, UPDATES
+from cfquant.core.objectives import OBJECTIVES, RATE_OBJECTIVES, SUMS
 
 USUAL_PASSES = 8
 
@@ -12,7 +13,7 @@ _CLOSED_FORM = _LEVELS | {"bundle", "user_antennas", "streams"}
 _UNCAPPED = _LINKS | _CLOSED_FORM | {"error_cov", "antenna_power"}
 _ORAN = _UNCAPPED | {"ap_bytes", "full_scale"}
 _IN_BYTES = _ORAN - {"antenna_power", "full_scale"}
-_RATES = tuple(name for name in OBJECTIVES if name != "mse")
+_RATES = tuple(RATE_OBJECTIVES)
 
 
 class Entry(NamedTuple):
@@ -74,7 +75,7 @@ METHODS = {
         "cfquant.studies.networks:load_unrolled",
         factory=True,
         keywords=_LINKS | {"ap_budget", "error_cov"},
-        objectives=("sum-rate", "fair"),
+        objectives=SUMS,
         weights=True,
         tuned=True,
     ),
@@ -82,7 +83,7 @@ METHODS = {
         "codec",
         "cfquant.codec.api:compress",
         keywords=None,
-        objectives=("sum-rate", "fair"),
+        objectives=SUMS,
         output="packets",
     ),
     "uniform-iterative": Entry(

@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.core.objectives import rate_objective
 from cfquant.studies.comparison import Comparison, Series
 from cfquant.studies.conventions import Conventions
 from cfquant.studies.methods import Method
 from cfquant.studies.networks import evaluating
 from cfquant.studies.problems import Chunk
+from cfquant.studies.scores import Score, scored
 from cfquant.studies.solving import solve
-from cfquant.studies.statistics import Column
+from cfquant.studies.statistics import Column, Means
 
 _EARLY_STOPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500)
 
@@ -27,6 +29,7 @@ def measure(
     by_iteration: bool = False,
     keep: bool = False,
     conventions: Conventions = Conventions(),  # noqa: B008 (frozen)
+    metrics: Mapping[str, Score] | None = None,
     advance: Callable[[int], object] = lambda _: None,
 ) -> Comparison:
     """Solve and count.
@@ -36,6 +39,7 @@ def measure(
         by_iteration: whether methods that iterate are also stopped early.
         keep: whether each user's SE is kept. Otherwise memory does not grow with the samples.
         conventions: those that are asked for beside the plain SE.
+        metrics: further figures of each sample, by name.
         advance: hears how many samples have been done at one budget.
     """
     runs = {Series(name, method.depth): method for name, method in methods.items()}
@@ -45,8 +49,9 @@ def measure(
         runs |= {Series(name, stop): method.stopped_after(stop) for stop in stops}
     simple = [name for name, one in methods.items() if one.entry.simple and not one.feedback]
     result = Comparison(list(runs), budgets, in_bytes, setups, simple, conventions)
-    result.shows_worst = any(method.objective == "max-min" for method in methods.values())
+    result.shows_worst = any(rate_objective(method.objective).worst for method in methods.values())
     result.unbudgeted = [name for name, one in methods.items() if not one.entry.budgeted]
+    result.figures = {name: [Means(full, setups) for _ in budgets] for name in metrics or {}}
     kept: dict[str, list[list[Tensor]]] = {name: [[] for _ in budgets] for name in methods}
 
     with evaluating(method.call for method in runs.values()):
@@ -57,6 +62,7 @@ def measure(
             unlimited: dict[object, Any] = {}
             for index, (budget, tally) in enumerate(zip(budgets, result.tallies, strict=True)):
                 columns: dict[Series, Column] = {}
+                figures: dict[str, dict[Series, Any]] = {name: {} for name in result.figures}
                 made: dict[object, Any] = {}
                 for series, method in runs.items():
                     memo = made if method.entry.budgeted else unlimited
@@ -69,7 +75,12 @@ def measure(
                     result.schemes[series.name] = outcome.scheme
                     if result.moments is not None and series in full:
                         result.moments.add(index, full.index(series), chunk, outcome.radiated)
+                    for name, function in (metrics or {}).items() if series in full else ():
+                        who = f"the metric {name!r}, for the method {series.name}"
+                        figures[name][series] = scored(who, function, se, outcome.design).cpu()
                 tally.add(columns, chunk.setups)
+                for name, values in figures.items():
+                    result.figures[name][index].count(values, chunk.setups)
                 for series in full if keep else ():
                     kept[series.name][index].append(columns[series].se.cpu())
                 advance(len(chunk.channel))

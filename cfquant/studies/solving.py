@@ -2,44 +2,39 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec.api import error_feedback, pack
-from cfquant.codec.batches import Packets, link_bytes
-from cfquant.core.antenna_limits import within_antenna_power
-from cfquant.core.arguments import PRECODER_AXES, as_complex, as_tensor
+from cfquant.codec.api import error_feedback
+from cfquant.codec.batches import Packets
 from cfquant.core.constants import MAX_BITS
 from cfquant.oran.weights import Weights
-from cfquant.quantization import transmit
 from cfquant.record import Design
-from cfquant.studies.checks import Limits
+from cfquant.studies import outputs
+from cfquant.studies.limits import Limits
 from cfquant.studies.methods import Method
-from cfquant.studies.packet_files import BAND_SCHEME, Agreement
+from cfquant.studies.outputs import Made
+from cfquant.studies.packet_files import BAND_SCHEME
 from cfquant.studies.problems import Chunk
 from cfquant.studies.saved import Coded, Saved
 
 _HALVINGS = 11  # of the search for the Btot that fits a number of bytes
 
-Made = Design | Coded | Weights | Tensor
-
 
 class Outcome(NamedTuple):
-    """What a method made of a chunk. For bands, a design has the sample axes (S, B)."""
+    """What a method made of a chunk. All but the last two fields are those of `outputs.Sent`."""
 
-    design: Design | None  # None for the codecs and for an unquantized precoder
-    packets: Packets | None  # by sample, or by sample and then bundle
+    radiated: Tensor
+    scheme: str
+    design: Design | None
+    packets: Packets | None
     weights: Weights | None
-    link_bytes: Tensor | None  # (S, L): each AP's, for the whole sample
-    scheme: str  # the quantizer, the format, or "" if nothing is quantized
-    radiated: Tensor  # decoded from the packets, if there are any
+    link_bytes: Tensor | None
     se: Tensor  # (S, users), on the true channel
     seconds: float  # for designing and encoding, without the search for a Btot
 
@@ -94,43 +89,36 @@ def _solve(
         memo[key] = make(total), _clock(channel) - began
     made, seconds = memo[key]
 
-    design, packets, weights, lengths, scheme = None, None, None, None, ""
-    if isinstance(made, Design):
-        scheme = method.quantizer or made.quantizer
-        design = dataclasses.replace(made, quantizer=scheme)
+    design = made if isinstance(made, Design) else None
+    if design is not None:
+        design = dataclasses.replace(design, quantizer=method.quantizer or design.quantizer)
         limits.check_design(design, None if in_bytes else budget)
         began = _clock(channel)
-        if method.feedback:
-            priority, objective = seen.keywords.get("priority"), method.feedback_objective
-            design = error_feedback(
-                channel, design, objective=objective, priority=priority, **seen.noise
-            )
-        packets = _rows(pack(design), limits) if in_bytes or packed else None
+        made = design = _with_feedback(method, design, seen) if method.feedback else design
+        made = outputs.packed(design, limits, method.function) if in_bytes or packed else made
         seconds += _clock(channel) - began
     elif method.feedback:
         raise ValueError("error feedback needs a precoder with its bits")
-    elif isinstance(made, Coded):
-        packets, scheme = made
-        if scheme == BAND_SCHEME:  # each subcarrier may have a precoder of its own
-            bundle, limits = 1, Limits(chunk, 1)
 
-    if isinstance(made, Weights):
-        weights, bundle, lengths, scheme = made, made.bundle, made.link_bytes, "oran"
-        radiated, limits = made.radiated.to(channel), Limits(chunk, bundle)
-        limits.check_shape("a precoder", radiated, limits.shape)
-    elif packets is not None:
-        radiated, lengths = _decoded(packets, limits, scheme).to(channel), _lengths(packets, limits)
-    else:
-        radiated = made if design is None else transmit(design)
+    radiated, limits, scheme, _, *coded, lengths = outputs.send(made, limits, method.function)
     if lengths is not None and most_bytes is not None:
         limits.check_bytes(lengths, most_bytes if method.entry.budgeted else math.inf)
     limits.check_radiated(radiated)
-    se = (chunk.with_keywords(bundle=bundle) if bundle else chunk).se(radiated)
+    se = (chunk.with_keywords(bundle=limits.bundle) if limits.bundle else chunk).se(radiated)
     limits.check_finite(se)
     if isinstance(method.call, Saved) and not method.feedback:
         method.call.doubt(budget, chunk.numbers, radiated, scheme)
     seconds = math.nan if is_saved else seconds
-    return Outcome(design, packets, weights, lengths, scheme, radiated, se, seconds)
+    return Outcome._make([radiated, scheme, design, *coded, lengths, se, seconds])
+
+
+def _with_feedback(method: Method, design: Design, chunk: Chunk) -> Design:
+    options: dict[str, Any] = {
+        "quantizer": method.function,
+        "priority": chunk.keywords.get("priority"),
+    }
+    objective = method.feedback_objective
+    return error_feedback(chunk.estimate, design, objective=objective, **options, **chunk.noise)
 
 
 def _make(
@@ -153,7 +141,7 @@ def _make(
     made = method.call(*arguments, **keywords)
 
     if method.entry.output == "packets":
-        return Coded(_rows(made, limits), "codec")
+        return Coded(outputs.in_rows(made, limits), "codec")
     if method.entry.output == "band packets":
         return Coded(made, BAND_SCHEME)
     if isinstance(made, Coded) and made.scheme == BAND_SCHEME and chunk.subcarriers:
@@ -164,34 +152,11 @@ def _make(
         return made
     if chunk.subcarriers and not (method.middle or "bundle" in keywords):
         raise ValueError("it returned no O-RAN weights, so a band needs the size of its bundles")
-    if isinstance(made, tuple) and len(made) == 2 and not isinstance(made, Coded):
-        made = _record(*made, limits)
+    is_saved, quantizer = isinstance(method.call, Saved), method.quantizer or method.for_pairs
+    made = outputs.as_output(made, budget, limits, quantizer, raw=not is_saved)
     if isinstance(made, Design):
         return dataclasses.replace(made, quantizer=method.quantizer or made.quantizer)
-    if isinstance(made, Tensor | np.ndarray):
-        made = as_complex("its precoder", made, PRECODER_AXES).to(channel.device)
-        limits.check_shape("a precoder", made, limits.shape)
-    elif not isinstance(made, Coded):
-        raise ValueError(
-            f"it returned a {type(made).__name__}, where a Design, a pair (precoder, bits) "
-            "or an unquantized precoder is expected"
-        )
     return made
-
-
-def _record(precoder: Any, bits: Any, limits: Limits) -> Design:
-    """A design with nothing but what `transmit` and `pack` read."""
-    unknown = limits.power.new_full((), math.nan)
-    return Design(
-        precoder=as_complex("its precoder", precoder, PRECODER_AXES).to(limits.device),
-        bits=as_tensor("its bits", bits).to(limits.device),
-        power=limits.power.amax(-1),
-        ap_power=limits.power if "ap_power" in limits.keywords else None,
-        antenna_power=limits.antenna_power,
-        gain=unknown,
-        eta=unknown,
-        objective=unknown,
-    )
 
 
 def _fitting_budget(make: Callable[[Tensor], Made], limits: Limits, most_bytes: int) -> Tensor:
@@ -205,26 +170,9 @@ def _fitting_budget(make: Callable[[Tensor], Made], limits: Limits, most_bytes: 
         if not isinstance(made := make(low + width), Design):
             return low + width
         limits.check_shape("a precoder", made.precoder, limits.shape)
-        low += width * (_lengths(_rows(pack(made), limits), limits).sum(-1) <= most_bytes).to(low)
+        lengths = outputs.lengths(outputs.packed(made, limits).packets, limits)
+        low += width * (lengths.sum(-1) <= most_bytes).to(low)
     return low
-
-
-def _rows(nested: list[Any], limits: Limits) -> Packets:
-    """The packets of one precoder after another, also where each sample has several."""
-    return list(itertools.chain.from_iterable(nested)) if len(limits.shape) == 5 else nested
-
-
-def _lengths(packets: Packets, limits: Limits) -> Tensor:
-    return link_bytes(packets).unflatten(0, (limits.shape[0], -1)).sum(1)
-
-
-def _decoded(packets: Packets, limits: Limits, scheme: str) -> Tensor:
-    agreed = Agreement(scheme, limits.shape[-2], limits.shape[-1], limits.shape[1])
-    powers = limits.power[:, 0] if scheme == BAND_SCHEME else limits.power.flatten(0, -2)
-    blocks = [agreed.decoded([row], own) for row, own in zip(packets, powers.cpu(), strict=True)]
-    return within_antenna_power(
-        torch.cat(blocks).reshape(limits.shape).to(limits.device), limits.antenna_power
-    )
 
 
 def _copied(value: Any) -> Any:

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from cfquant.core.constants import RATE_FLOOR
-
 _BIN = 1e-3  # bit/s/Hz: the resolution of percentiles
 _BINS = 2**16
 
@@ -19,8 +17,10 @@ class Estimate(NamedTuple):
     value: float
     margin: float
 
-    def text(self, digits: int) -> str:
-        """As in 88.4 ± 0.3."""
+    def text(self, digits: int | None = None) -> str:
+        """As in 88.4 ± 0.3. By default the value gets four significant digits."""
+        if digits is None:
+            digits = max(3 - math.floor(math.log10(abs(self.value) or 1)), 0)
         spread = "" if math.isnan(self.margin) else f" ± {self.margin:.{digits}f}"
         return f"{self.value:.{digits}f}{spread}"
 
@@ -49,8 +49,8 @@ class Column(NamedTuple):
     unserved: int = 0  # how many have a channel, and yet no SE
 
 
-class Tally:
-    """Sums over the samples that several methods have shared, each under a key.
+class Means:
+    """Sums of one figure over the samples that several methods have shared, each under a key.
 
     Memory does not grow with the samples, and the `sums` of tallies of parts add up. With
     `setups`, intervals take only the setups to be independent, and otherwise all samples.
@@ -58,35 +58,20 @@ class Tally:
 
     def __init__(self, keys: Sequence[Hashable], setups: int | None = None) -> None:
         self._places, count = {key: at for at, key in enumerate(keys)}, len(keys)
-        # A sample is a vector of each method's sum SE, with a 1 behind that counts it.
-        self.sums = {
+        # A sample is a vector of each method's figure, with a 1 behind that counts it.
+        self.sums: dict[str, np.ndarray] = {
             "products": np.zeros((count + 1, count + 1)),
             "by_setup": np.zeros((setups or 0, count + 1)),
-            "wins": np.zeros((count, count)),
-            "cost": np.zeros(count),
-            "worst": np.zeros(count),
-            "unserved": np.zeros(count),
-            "seconds": np.zeros(count),
-            "histogram": np.zeros((count, _BINS)),
         }
 
-    def add(self, columns: Mapping[Any, Column], setups: np.ndarray | None = None) -> None:
-        """Count samples, given every method's column and the samples' setups (S,)."""
-        sums, totals = self.sums, []
-        for key, at in self._places.items():
-            users = columns[key].se.double().numpy(force=True)
-            totals.append(users.sum(-1))
-            counts = np.bincount(np.rint(users / _BIN).clip(max=_BINS - 1).astype(int).ravel())
-            sums["histogram"][at, : len(counts)] += counts
-            sums["cost"][at] += float(columns[key].cost.double().sum())
-            sums["worst"][at] += users.min(-1).sum()
-            sums["unserved"][at] += columns[key].unserved
-            sums["seconds"][at] += columns[key].seconds
-        rows = np.stack([*totals, np.ones(len(totals[0]))], -1)
-        sums["products"] += np.einsum("si,sj->ij", rows, rows)
-        sums["wins"] += (rows[:, :-1, None] > rows[:, None, :-1]).sum(0)
+    def count(self, values: Mapping[Any, np.ndarray], setups: np.ndarray | None) -> np.ndarray:
+        """Count samples, given each method's figures and the setups (S,). Returns (S, methods)."""
+        figures = [values[key] for key in self._places]
+        rows = np.stack([*figures, np.ones(len(figures[0]))], -1)
+        self.sums["products"] += np.einsum("si,sj->ij", rows, rows)
         if setups is not None:
-            np.add.at(sums["by_setup"], setups, rows)
+            np.add.at(self.sums["by_setup"], setups, rows)
+        return rows[:, :-1]
 
     @property
     def samples(self) -> int:
@@ -97,6 +82,67 @@ class Tally:
     def setups(self) -> int:
         """How many had samples; 0 if the samples are independent."""
         return int(np.count_nonzero(self.sums["by_setup"][:, -1]))
+
+    def mean(self, key: Hashable) -> Estimate:
+        """Of one method's figure."""
+        return self._mean(self._unit(key))
+
+    def lead(self, key: Hashable, other: Hashable) -> Estimate:
+        """The mean of the paired differences."""
+        return self._mean(self._unit(key) - self._unit(other))
+
+    def ratio(self, key: Hashable, other: Hashable) -> Estimate:
+        """Of the means, with a paired interval by the delta method."""
+        ours, theirs = self.mean(key).value, self.mean(other).value
+        if not theirs > 1e-9 * ours:
+            return Estimate(math.nan, math.nan)
+        residual = self._mean(self._unit(key) - ours / theirs * self._unit(other))
+        return Estimate(ours / theirs, residual.margin / theirs)
+
+    def _unit(self, key: Hashable) -> np.ndarray:
+        return np.eye(len(self._places) + 1)[self._places[key]]
+
+    def _mean(self, weights: np.ndarray) -> Estimate:
+        """Of a weighted sum of the methods' figures."""
+        products = self.sums["products"]
+        center = float(products[-1] @ weights) / self.samples
+        centred = np.append(weights[:-1], -center)
+        if not self.setups:
+            return Estimate(center, margin(max(centred @ products @ centred, 0), self.samples))
+        # For setups of one size, these are the deviations of their means.
+        deviations = self.sums["by_setup"] @ centred * self.setups / self.samples
+        return Estimate(center, margin(deviations @ deviations, self.setups))
+
+
+class Tally(Means):
+    """The means of the sum SE, and all else that a comparison reports."""
+
+    def __init__(self, keys: Sequence[Hashable], setups: int | None = None) -> None:
+        super().__init__(keys, setups)
+        count = len(keys)
+        self.sums |= {
+            "wins": np.zeros((count, count)),
+            "cost": np.zeros(count),
+            "worst": np.zeros(count),
+            "unserved": np.zeros(count),
+            "seconds": np.zeros(count),
+            "histogram": np.zeros((count, _BINS)),
+        }
+
+    def add(self, columns: Mapping[Any, Column], setups: np.ndarray | None = None) -> None:
+        """Count samples, given every method's column and the samples' setups (S,)."""
+        sums, totals = self.sums, {}
+        for key, at in self._places.items():
+            users = columns[key].se.double().numpy(force=True)
+            totals[key] = users.sum(-1)
+            counts = np.bincount(np.rint(users / _BIN).clip(max=_BINS - 1).astype(int).ravel())
+            sums["histogram"][at, : len(counts)] += counts
+            sums["cost"][at] += float(columns[key].cost.double().sum())
+            sums["worst"][at] += users.min(-1).sum()
+            sums["unserved"][at] += columns[key].unserved
+            sums["seconds"][at] += columns[key].seconds
+        rows = self.count(totals, setups)
+        sums["wins"] += (rows[:, :, None] > rows[:, None, :]).sum(0)
 
     def mean_cost(self, key: Hashable) -> float:
         """In the unit that was counted."""
@@ -118,22 +164,6 @@ class Tally:
         """Of samples, with a higher sum SE than the other's."""
         return float(self.sums["wins"][self._places[key], self._places[other]]) / self.samples
 
-    def sum_se(self, key: Hashable) -> Estimate:
-        """The mean."""
-        return self._mean(self._unit(key))
-
-    def lead(self, key: Hashable, other: Hashable) -> Estimate:
-        """The mean of the paired differences."""
-        return self._mean(self._unit(key) - self._unit(other))
-
-    def ratio(self, key: Hashable, other: Hashable) -> Estimate:
-        """Of the mean sum SEs, with a paired interval by the delta method."""
-        ours, theirs = self.sum_se(key).value, self.sum_se(other).value
-        if not theirs > 1e-9 * ours:
-            return Estimate(math.nan, math.nan)
-        residual = self._mean(self._unit(key) - ours / theirs * self._unit(other))
-        return Estimate(ours / theirs, residual.margin / theirs)
-
     def distribution(self, key: Hashable) -> tuple[np.ndarray, np.ndarray]:
         """Levels of user SE, and the share of users at or below each."""
         counts = self.sums["histogram"][self._places[key]]
@@ -143,22 +173,3 @@ class Tally:
         """The least user SE that this share of all users does not exceed."""
         levels, shares = self.distribution(key)
         return float(levels[np.searchsorted(shares, percent / 100 - 1e-12)])
-
-    def geometric_mean(self, key: Hashable) -> float:
-        """Of all users' SE, with the floor that the objective "fair" adds."""
-        levels, shares = self.distribution(key)
-        return math.exp(np.diff(shares, prepend=0) @ np.log(levels + RATE_FLOOR))
-
-    def _unit(self, key: Hashable) -> np.ndarray:
-        return np.eye(len(self._places) + 1)[self._places[key]]
-
-    def _mean(self, weights: np.ndarray) -> Estimate:
-        """Of a weighted sum of the methods' sum SEs."""
-        products = self.sums["products"]
-        center = float(products[-1] @ weights) / self.samples
-        centred = np.append(weights[:-1], -center)
-        if not self.setups:
-            return Estimate(center, margin(max(centred @ products @ centred, 0), self.samples))
-        # For setups of one size, these are the deviations of their means.
-        deviations = self.sums["by_setup"] @ centred * self.setups / self.samples
-        return Estimate(center, margin(deviations @ deviations, self.setups))

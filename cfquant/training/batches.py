@@ -57,7 +57,7 @@ def endless(
 
 
 def single(batch: Batch) -> DataLoader[Batch]:
-    """The same one batch on every rank."""
+    """A loader that gives every rank this one batch."""
     batches: Any = [batch]
     return DataLoader(batches, batch_size=None, sampler=_Steps(int, 1))
 

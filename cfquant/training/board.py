@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from cfquant.core.tweaks import STEP_TWEAKS
-from cfquant.studies import figures, plots
+from cfquant.studies import comparison_plots, drawing
 from cfquant.studies.boards import add_figure
 from cfquant.studies.networks import evaluating
 from cfquant.studies.problems import chunk_size
@@ -26,6 +26,9 @@ def show(writer: SummaryWriter, network: nn.Module, verdict: Verdict, step: int)
     budgets = verdict.own.budgets
     middle = sorted(budgets)[len(budgets) // 2]
     writer.add_scalar("val/se_ratio", verdict.ratio, step)
+    if verdict.goal.function is not None:
+        writer.add_scalar("val/objective", verdict.own_objective(), step)
+        writer.add_scalar("val/objective_of_exact", verdict.own_objective(EXACT), step)
     for name, ratios in (("exact", verdict.over_exact()), ("rival", verdict.over_rival())):
         for budget, ratio in zip(budgets, ratios.tolist(), strict=True):
             if not math.isnan(ratio):
@@ -35,10 +38,12 @@ def show(writer: SummaryWriter, network: nn.Module, verdict: Verdict, step: int)
     title = f"Step {step}; {verdict.own.schemes[LEARNED]} quantizer; "
     with evaluating([network]):
         pictures = {
-            "1_se_vs_budget": plots.figure(results, "budget", title + verdict.own.title),
+            "1_se_vs_budget": comparison_plots.figure(results, "budget", title + verdict.own.title),
             "2_bit_maps": _bit_maps(verdict, middle),
             "4_se_vs_layer": _layers(verdict, middle, title),
-            "5_user_se": plots.figure(results, "cdf", f"{title}{verdict.own.samples} channels"),
+            "5_user_se": comparison_plots.figure(
+                results, "cdf", f"{title}{verdict.own.samples} channels"
+            ),
         }
         if type(network) is Unrolled:
             pictures["3_tweaks"] = _tweaks(writer, network, verdict, budgets.index(middle), step)
@@ -54,7 +59,7 @@ def _bit_maps(verdict: Verdict, budget: float) -> Figure:
         design = solve(verdict.methods[name], verdict.chunk.part(slice(1)), budget, False).design
         assert design is not None
         maps[name] = design.bits.flatten(0, -3)[0].long().numpy(force=True)
-    return figures.bit_maps(maps, f"Btot = {budget:g}")
+    return drawing.bit_maps(maps, f"Btot = {budget:g}")
 
 
 def _layers(verdict: Verdict, budget: float, title: str) -> Figure:
@@ -67,7 +72,7 @@ def _layers(verdict: Verdict, budget: float, title: str) -> Figure:
     except Exception as error:  # the user's code may raise anything, and this is only a plot
         warnings.warn(f"the network cannot be stopped early: {error}", stacklevel=1)
         own = measure(learned, [some], [budget])
-    return plots.figure([own, exact], "iteration", title + own.title)
+    return comparison_plots.figure([own, exact], "iteration", title + own.title)
 
 
 def _tweaks(
@@ -80,4 +85,4 @@ def _tweaks(
     for layer, values in enumerate(tweaks[shown], start=1):
         for name, value in zip(STEP_TWEAKS, values, strict=True):
             writer.add_scalar(f"tweak_{name}/layer_{layer}", value, step)
-    return figures.tweaks(tweaks, budgets)
+    return drawing.tweaks(tweaks, budgets)

@@ -19,7 +19,7 @@ BEST_WEIGHTS, LAST_CHECKPOINT = "best.safetensors", "last.ckpt"
 
 
 class Keeper(lightning.Callback):
-    """Saves the weights with the best real SE so far, and all that is needed to resume."""
+    """Saves the weights with the best `val/objective` so far, and all that is needed to resume."""
 
     def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
         self.folder, self.recipe, self.best = folder, recipe, -math.inf
@@ -30,8 +30,8 @@ class Keeper(lightning.Callback):
             trainer.logger.log_hyperparams(flat(self.recipe), {"val/se_ratio": math.nan})
 
     def on_validation_end(self, trainer: lightning.Trainer, learner: Any) -> None:
-        if learner.ratio > self.best or self.best == -math.inf:
-            self.best = learner.ratio if math.isfinite(learner.ratio) else 0.0
+        if learner.score > self.best or self.best == -math.inf:
+            self.best = learner.score if math.isfinite(learner.score) else 0.0
             if trainer.is_global_zero:
                 named = self.recipe["model"]["network"] or {}
                 arguments = named.get("init_args", {}) | named.get("dict_kwargs", {})

@@ -16,6 +16,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
 from cfquant.core.atomic import atomic, check_folder
+from cfquant.core.objectives import RATE_OBJECTIVES
 from cfquant.studies.devices import default_device
 from cfquant.studies.networks import prepare_imports
 from cfquant.training.callbacks import BEST_WEIGHTS, LAST_CHECKPOINT, AtomicCheckpoints, Keeper
@@ -34,7 +35,6 @@ _TRAINER = {
     "enable_model_summary": False,
     "gradient_clip_val": 1.0,
 }
-_MEASURES = {"fair": "geometric-mean SE", "max-min": "worst-user SE"}
 _KEPT = ("max_steps", "limit_train_batches", "gradient_clip_val")  # the trainer's part of a recipe
 
 
@@ -174,9 +174,10 @@ def _fit(command: _Command) -> None:
     finally:
         del os.environ[_FOLDER]
     if trainer.is_global_zero:
-        measure = _MEASURES.get(command.model.objective, "SE")
+        row = RATE_OBJECTIVES.get(command.model.objective)
+        measure = f"{row.measure} over 15 exact iterations" if row else "objective"
         print(
-            f"Best held-out {measure} over 15 exact iterations, mean over budgets: "
+            f"Best held-out {measure}, mean over budgets: "
             f"{command.keeper.best:.3f}\n"
             f"Steps skipped for a gradient that was not finite: {command.model.skipped_steps}\n"
             f"Weights: {folder / BEST_WEIGHTS}"

@@ -127,7 +127,7 @@ class Channels(lightning.LightningDataModule):
         self.validation = self._held_out["channel"]
         rows, aps, _ = self.validation.shape[-3:]
         self._user_antennas = reading.user_antennas or scenario.user_antennas
-        self.counts = checked_counts(rows, bundle, self._user_antennas, streams)
+        self.counts = checked_counts(self.validation.shape, bundle, self._user_antennas, streams)
         self.coefficients = self._coefficients(self.validation)
         self.budgets = sorted(set(budgets or [bits * self.coefficients for bits in USUAL_BITS]))
         self.ap_budget = None if ap_budget is None else _caps(ap_budget, aps)

@@ -4,32 +4,55 @@ Integer bits, drop-outs and the quantizer make the real SE a step function of th
 evolution strategy solves each channel with the network nudged one way and the opposite way. The
 difference in real SE is an unbiased estimate of the slope of the SE averaged over such nudges.
 
-Each function returns a scalar whose gradient is that of −mean log(merit), and the mean sum SE.
+Each function returns a scalar whose gradient is that of the loss, and the mean sum SE.
 """
 
+import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from cfquant.core.constants import RATE_FLOOR
 from cfquant.metrics import expected_se
 from cfquant.quantization import transmit
+from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design
+from cfquant.studies.limits import Limits
 from cfquant.studies.networks import evaluating
+from cfquant.studies.outputs import as_output
 from cfquant.training.batches import Batch
+from cfquant.training.goals import Goal
 
-_SE_FLOOR = 1.0  # bit/s/Hz under the logarithm, so that a dead channel cannot dominate
 _GROUP = 16  # channels that share their nudges of the weights
 
-# From the users' SE (S, K) to a positive figure (S,).
-MERITS: dict[str, Callable[[Tensor], Tensor]] = {
-    "sum-rate": lambda se: se.sum(-1) + _SE_FLOOR,
-    "fair": lambda se: (se + RATE_FLOOR).log().mean(-1).exp(),
-    "max-min": lambda se: se.amin(-1) + RATE_FLOOR,
-}
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What a network's outputs are read as, and are judged by."""
+
+    goal: Goal = dataclasses.field(default_factory=Goal)
+    quantizer: str | Quantizer = "fixed"  # of a pair (precoder, bits)
+
+    def design(self, call: Callable[..., Any], batch: Batch, **more: Any) -> Design:
+        """The network's, for a batch."""
+        made = call(batch.seen, batch.budget, **batch.keywords, **more)
+        if isinstance(made, Design):
+            return made
+        limits = Limits(batch.chunk(), batch.keywords.get("bundle"))
+        if isinstance(made, tuple) and len(made) == 2:
+            return cast(Design, as_output(made, batch.budget, limits, self.quantizer))
+        raise ValueError(
+            f"the network returned a {type(made).__name__}, but training needs a cfquant.Design, "
+            "as from cfquant.steps.finish, or a pair (precoder, bits)"
+        )
+
+    def really(self, call: Callable[..., Any], batch: Batch, **more: Any) -> tuple[Tensor, Tensor]:
+        """The goal's figure (S,) for what is radiated, and the sum SE of all channels."""
+        design = self.design(call, batch, **more)
+        se = batch.chunk().se(transmit(design))
+        return self.goal.climbed(se, design), se.sum()
 
 
 def has_tweaks(network: nn.Module) -> bool:
@@ -39,47 +62,48 @@ def has_tweaks(network: nn.Module) -> bool:
 
 
 def backpropagate(
-    network: nn.Module, batch: Batch, objective: str, **more: float
+    network: nn.Module, batch: Batch, task: Task, **more: float
 ) -> tuple[Tensor, Tensor]:
     """On `expected_se`, with the network in the mode that it is in, and `more` keywords for it."""
-    se = batch.chunk().se(_design(network, batch, **more), expected_se)
-    if not se.requires_grad:
+    design = task.design(network, batch, **more)
+    se = batch.chunk().se(design, expected_se)
+    if not (figure := task.goal.climbed(se, design)).requires_grad:
         raise ValueError(
-            "no gradient reaches the network's weights from its design; check for detach or "
+            "no gradient reaches the network's weights from its objective; check for detach or "
             'no_grad, or train with gradient="evolution"'
         )
-    return _zero_of(network) - MERITS[objective](se).log().mean(), se.detach().sum(-1).mean()
+    return _zero_of(network) - figure.mean(), se.detach().sum(-1).mean()
 
 
 def estimate(
-    network: nn.Module, batch: Batch, pairs: int, nudge: float, objective: str = "sum-rate"
+    network: nn.Module, batch: Batch, pairs: int, nudge: float, task: Task = Task()
 ) -> tuple[Tensor, Tensor]:
     """By the evolution strategy, with the network as it is when judged."""
     generator = torch.Generator(batch.channel.device).manual_seed(batch.seed)
 
-    def evolve(part: Batch, values: Tensor, call: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
+    def evolve(values: Tensor, call: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
         """The slope for values (S, ...) or (1, ...), and the sum SE of all channels."""
         slope: Any = 0
         total: Any = 0
         for _ in range(pairs):
             direction = torch.randn(values.shape, generator=generator, device=values.device)
-            up, down = (_real_se(call(values + sign * nudge * direction), part) for sign in (1, -1))
-            lead = (MERITS[objective](up) / MERITS[objective](down)).log()
+            up, down = (call(values + sign * nudge * direction) for sign in (1, -1))
+            lead = (up[0] - down[0]).to(direction)
             lead = lead if len(values) == len(lead) else lead.sum(0, keepdim=True)
             slope += lead.view(-1, *[1] * (values.ndim - 1)) * direction / (2 * nudge * pairs)
-            total += (up + down).sum() / (2 * pairs)
+            total += (up[1] + down[1]) / (2 * pairs)
         return slope, total
 
     if has_tweaks(network):  # each channel gets nudges of its own, which is far less noisy
         values = network.tweaks(batch.seen, batch.budget, **batch.keywords)  # type: ignore[operator]
         with evaluating([network]):
-            found = [evolve(batch, values, lambda tweaks: _design(network, batch, tweaks=tweaks))]
+            found = [evolve(values, lambda tweaks: task.really(network, batch, tweaks=tweaks))]
     else:
         weights = _weights(network)
         values = torch.cat([_real(part).flatten() for part in weights.values()])[None]
         with evaluating([network]):
             found = [
-                evolve(part, values, _with_weights(network, weights, part))
+                evolve(values, _with_weights(network, weights, part, task))
                 for part in batch.split(_GROUP)
             ]
     slope, total = (torch.stack(parts).sum(0) for parts in zip(*found, strict=True))
@@ -88,11 +112,11 @@ def estimate(
 
 
 def _with_weights(
-    network: nn.Module, weights: dict[str, nn.Parameter], batch: Batch
-) -> Callable[[Tensor], Design]:
-    """The design as a function of all weights, in one row."""
+    network: nn.Module, weights: dict[str, nn.Parameter], batch: Batch, task: Task
+) -> Callable[[Tensor], Any]:
+    """`Task.really` as a function of all weights, in one row."""
 
-    def design(row: Tensor) -> Design:
+    def judged(row: Tensor) -> Any:
         pieces = row[0].split([_real(part).numel() for part in weights.values()])
         nudged = {
             name: (torch.complex(*piece.view(-1, 2).T) if part.is_complex() else piece)
@@ -100,25 +124,11 @@ def _with_weights(
             .to(part.dtype)
             for (name, part), piece in zip(weights.items(), pieces, strict=True)
         }
-        return _design(
+        return task.really(
             lambda *given, **named: torch.func.functional_call(network, nudged, given, named), batch
         )
 
-    return design
-
-
-def _design(call: Callable[..., Any], batch: Batch, **more: Any) -> Design:
-    design = call(batch.seen, batch.budget, **batch.keywords, **more)
-    if not isinstance(design, Design):
-        raise ValueError(
-            f"the network returned a {type(design).__name__}, but training needs a cfquant.Design, "
-            "as from cfquant.steps.finish"
-        )
-    return design
-
-
-def _real_se(design: Design, batch: Batch) -> Tensor:
-    return batch.chunk().se(transmit(design))
+    return judged
 
 
 def _zero_of(network: nn.Module) -> Any:

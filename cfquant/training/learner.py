@@ -1,6 +1,7 @@
 """The LightningModule."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import lightning
@@ -10,12 +11,15 @@ from torch import Tensor, nn
 
 from cfquant.core import weight_files
 from cfquant.core.arguments import check_choice, check_count, check_softness
+from cfquant.core.constants import QUANTIZERS
 from cfquant.core.limits import NO_MPS
-from cfquant.studies.networks import load_weights
+from cfquant.quantizer.grid import Quantizer, plain_or_own
+from cfquant.studies.networks import load_weights, resolved
 from cfquant.training import board
 from cfquant.training.batches import Batch
-from cfquant.training.estimator import MERITS, backpropagate, estimate, has_tweaks
-from cfquant.training.validation import LEARNED, Verdict, judge
+from cfquant.training.estimator import Task, backpropagate, estimate, has_tweaks
+from cfquant.training.goals import Goal
+from cfquant.training.validation import Verdict, judge
 from cfquant.unrolled import RELEASED, Unrolled
 
 CHECKPOINT_VERSION = 1
@@ -25,23 +29,29 @@ class Learner(lightning.LightningModule):
     """Trains a network with no labels, and judges it by the SE that it really achieves.
 
     Validation logs `val/se_ratio`: the objective over that of 15 exact iterations, as a mean over
-    the budgets. A `TensorBoardLogger` also gets the plots.
+    the budgets. With a function as the objective, that ratio is of the sum SE, and the best weights
+    are those with the highest `val/objective`: the function's mean on the real SE.
+    A `TensorBoardLogger` also gets the plots.
 
     Args:
         layers: as for `Unrolled`; 5 unless `start` says otherwise.
         quantizer: likewise; "fixed" unless `start` or the designs of `network` say otherwise.
+            It may be a `Quantizer`, or MODULE:NAME of one or of a function that makes one.
         learn: likewise; "both" unless `start` says otherwise.
         start: weights to fine-tune: a file, or the name of released ones, such as "fixed" or
             "matched-sum-rate".
         learning_rate: Adam's at the start. It falls along a cosine to 0 at the trainer's last step.
         pairs: for evolution, how many opposite pairs of nudges each channel is solved with.
         nudge: their standard deviation.
-        network: any module that is called like `BCD` and returns a `Design`, in place of an
-            `Unrolled`. It is judged in `.eval()` mode, in which its design must not be soft.
+        network: any module that is called like `BCD` and returns a `Design` or a pair (precoder,
+            bits), in place of an `Unrolled`. It is judged in `.eval()` mode, in which its design
+            must not be soft.
         gradient: "backprop" on `expected_se`, or "evolution" on the real SE. The default is
             evolution for `Unrolled`, and backprop for any other network.
         objective: "sum-rate" for the log of the sum SE, "fair" for the mean log of user SE, or
-            "max-min" for the log of the worst user's SE.
+            "max-min" for the log of the worst user's SE. Or your own `function(se, design)`, or
+            MODULE:FUNCTION, from the users' SE (S, K) to a figure (S,) to maximize. In training,
+            its `design.bits` have the slope of the fractional bits.
         update: as for `Unrolled`. With "joint" it iterates on `objective` too.
         sweeps: likewise.
         softness: for backprop, a keyword that the network is called with if it is above 0. It
@@ -50,12 +60,13 @@ class Learner(lightning.LightningModule):
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
         ratio: the latest `val/se_ratio`.
+        score: the latest `val/objective`, which is that ratio unless the objective is a function.
     """
 
     def __init__(
         self,
         layers: int | None = None,
-        quantizer: str | None = None,
+        quantizer: str | Quantizer | None = None,
         learn: str | None = None,
         start: str | None = None,
         learning_rate: float = 0.015,
@@ -64,21 +75,24 @@ class Learner(lightning.LightningModule):
         *,
         network: nn.Module | None = None,
         gradient: str | None = None,
-        objective: str = "sum-rate",
+        objective: str | Callable[..., Any] = "sum-rate",
         update: str | None = None,
         sweeps: int | None = None,
         softness: float = 0.0,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore="network", logger=False)  # a module would be pickled
+        quantizer = quantizer.code if isinstance(quantizer, Quantizer) else quantizer
+        code = ["network", *["objective"] * callable(objective)]  # it would be pickled
+        self.save_hyperparameters(ignore=code, logger=False)
+        quantizer = None if quantizer is None else _quantizer(quantizer)
         if not (0 < learning_rate < math.inf and 0 < nudge < math.inf):
             raise ValueError("learning_rate and nudge must be finite and above 0")
         self.learning_rate, self.nudge = learning_rate, nudge
         self.pairs, self.quantizer = check_count("pairs", pairs), quantizer
-        self.objective = check_choice("objective", objective, tuple(MERITS))
+        self.objective, self._task = objective, Task(Goal.of(objective), quantizer or "fixed")
         if network is None:
             named = {"layers": layers, "quantizer": quantizer, "learn": learn, "sweeps": sweeps}
-            self.network: Any = _unrolled(start, objective, update=update, **named)
+            self.network: Any = _unrolled(start, self._task.goal.name, update=update, **named)
         elif (layers, learn, update, sweeps) != (None,) * 4:
             raise ValueError(
                 "layers and learn describe an Unrolled, as update and sweeps do, so they cannot go "
@@ -90,7 +104,7 @@ class Learner(lightning.LightningModule):
         self.gradient = check_choice("gradient", gradient or usual, ("backprop", "evolution"))
         self.softness, self.skipped_steps = check_softness(softness), 0
         self.curves: dict[str, Tensor] = {}
-        self.ratio = math.nan
+        self.ratio = self.score = math.nan
         self._verdict: Verdict | None = None
 
     def setup(self, stage: str) -> None:
@@ -111,9 +125,9 @@ class Learner(lightning.LightningModule):
             if self.gradient == "backprop":
                 softness = self.softness * (1 + 3 * self._decay(self.global_step)) / 4
                 more = {"softness": softness} if softness else {}
-                loss, se = backpropagate(self.network, batch, self.objective, **more)
+                loss, se = backpropagate(self.network, batch, self._task, **more)
             else:
-                loss, se = estimate(self.network, batch, self.pairs, self.nudge, self.objective)
+                loss, se = estimate(self.network, batch, self.pairs, self.nudge, self._task)
         name = "train/expected_sum_se" if self.gradient == "backprop" else "train/sum_se"
         self.log(name, se.float(), sync_dist=True, batch_size=len(batch.channel))
         return loss * batch.weight
@@ -132,15 +146,15 @@ class Learner(lightning.LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         """Every method on the held-out channels, at each budget."""
-        verdict = judge(self.network, batch, self.objective, self.trainer.strategy, self._verdict)
-        used = verdict.own.schemes.get(LEARNED)
-        if used and self.quantizer not in (None, used):
+        verdict = judge(self.network, batch, self._task, self.trainer.strategy, self._verdict)
+        if self.quantizer not in (None, used := verdict.quantizer):
             raise ValueError(f"quantizer is {self.quantizer!r}, but the network's is {used!r}")
         self._verdict, self.curves, self.ratio = verdict, verdict.curves, verdict.ratio
         # TensorBoard gets it below, where the start and the step's number are not lost.
-        self.log(
-            "val/se_ratio", self.ratio, prog_bar=True, logger=False, sync_dist=True, batch_size=1
-        )
+        own = verdict.goal.function is not None
+        self.score = verdict.own_objective() if own else self.ratio
+        for name, value, shown in (("se_ratio", self.ratio, True), ("objective", self.score, own)):
+            self.log(f"val/{name}", value, shown, logger=False, sync_dist=True, batch_size=1)
 
     def on_validation_end(self) -> None:
         """Draw in TensorBoard."""
@@ -174,6 +188,13 @@ class Learner(lightning.LightningModule):
     def _decay(self, step: int) -> float:
         last = self.trainer.max_steps
         return (1 + math.cos(math.pi * min(step / last, 1))) / 2 if last > 0 else 1.0
+
+
+def _quantizer(given: Any) -> str | Quantizer:
+    if isinstance(given, str) and ":" in given and given.partition(":")[0] not in QUANTIZERS:
+        given = resolved(given)
+        given = given() if callable(given) else given
+    return plain_or_own(given, "training")
 
 
 def _unrolled(start: str | None, objective: str, **named: Any) -> Unrolled:

@@ -11,17 +11,21 @@ from lightning.pytorch.strategies import Strategy
 from torch import Tensor, nn
 
 from cfquant.core.weight_files import digest
+from cfquant.quantizer.grid import Quantizer
+from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison
 from cfquant.studies.methods import Method
 from cfquant.studies.networks import evaluating
-from cfquant.studies.objections import objection
 from cfquant.studies.problems import Chunk, chunk_size
 from cfquant.studies.registry import METHODS, RIVALS
 from cfquant.studies.runner import measure
 from cfquant.studies.solving import solve
 from cfquant.training.batches import Batch
+from cfquant.training.estimator import Task
+from cfquant.training.goals import Goal
 
 LEARNED, EXACT = "learned", "exact, 15 iterations"
+_COST, _OWN = "cost", "objective"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +33,8 @@ class Verdict:
     """One validation. The results are over the channels of all ranks."""
 
     chunk: Chunk
-    objective: str
+    goal: Goal
+    quantizer: str | Quantizer  # that of the network's designs
     methods: dict[str, Method]
     own: Comparison
     others: Comparison
@@ -50,55 +55,62 @@ class Verdict:
         sent = self.curves[EXACT].numpy() > 0
         return float(self.over_exact()[sent].mean()) if sent.any() else math.nan
 
+    def own_objective(self, name: str = LEARNED) -> float:
+        """The mean of the user's function for a method, over the channels and the budgets."""
+        result = self.own if name == LEARNED else self.others
+        return float(np.mean([one.value for one in result.metrics[_OWN][name]]))
+
     def over_exact(self) -> np.ndarray:
         """The network's merit over that of 15 exact iterations, at each budget."""
         return self._over(self._merit(self.others, EXACT))
 
     def over_rival(self) -> np.ndarray:
-        """The same over the best simple rival at each budget."""
+        """The network's merit over that of the best simple rival at each budget."""
         return self._over(np.max([self._merit(self.others, one) for one in self.others.simple], 0))
 
     def _over(self, theirs: np.ndarray) -> np.ndarray:
         return self._merit(self.own, LEARNED) / np.where(theirs > 0, theirs, math.nan)
 
     def _merit(self, result: Comparison, name: str) -> np.ndarray:
-        if self.objective == "max-min":
-            return np.array([tally.mean_worst(result.whole[name]) for tally in result.tallies])
-        if self.objective == "fair":
-            return np.array([tally.geometric_mean(result.whole[name]) for tally in result.tallies])
-        return np.array([se.value for se in result.sum_se(name)])
+        return self.goal.typical_se([one.value for one in result.metrics[_COST][name]])
 
 
 def judge(
-    network: nn.Module, batch: Batch, objective: str, strategy: Strategy, last: Verdict | None
+    network: nn.Module, batch: Batch, task: Task, strategy: Strategy, last: Verdict | None
 ) -> Verdict:
     """Each rank solves its share. The others' results are taken from `last` if they still hold."""
     chunk, budgets, learned = (
         batch.chunk(),
         batch.budget.tolist(),
-        Method.of(type(network).__name__, network),
+        dataclasses.replace(Method.of(type(network).__name__, network), for_pairs=task.quantizer),
     )
     if refusal := objection(learned, chunk.keywords, in_bytes=False, flags=False):
         raise ValueError(f"{refusal}; its forward should be (self, channel, budget, **problem)")
     with evaluating([network]):
         first = solve(learned, chunk.part(slice(1)), budgets[0], False)
     if first.design is None:
-        raise ValueError("the network must return a cfquant.Design, as from cfquant.steps.finish")
-    others = _others(first.scheme, objective, learned.depth, chunk)
+        raise ValueError("the network must return a cfquant.Design, or a pair (precoder, bits)")
+    goal, quantizer = task.goal, first.design.quantizer
+    others = _others(quantizer, goal.name, learned.depth, chunk)
+    metrics = {_COST: goal.cost} | ({_OWN: goal.function} if goal.function else {})
     share = chunk.part(slice(strategy.global_rank, None, strategy.world_size))  # type: ignore[attr-defined]
 
     def measured(methods: Mapping[str, Method]) -> Comparison:
-        result = measure(methods, share.split(chunk_size(chunk.channel.shape[1:])), budgets)
+        result = measure(
+            methods, share.split(chunk_size(chunk.channel.shape[1:])), budgets, metrics=metrics
+        )
         result.add_up(lambda sums: strategy.reduce(sums.to(strategy.root_device), reduce_op="sum"))
         return result
 
-    key = _fingerprint(batch), first.scheme, objective, tuple(others)
+    key = _fingerprint(batch), first.scheme, goal, tuple(others)
     theirs = last.others if last and last.key == key else measured(others)
     methods = {LEARNED: learned}
-    return Verdict(chunk, objective, methods | others, measured(methods), theirs, key)
+    return Verdict(chunk, goal, quantizer, methods | others, measured(methods), theirs, key)
 
 
-def _others(quantizer: str, objective: str, depth: int | None, chunk: Chunk) -> dict[str, Method]:
+def _others(
+    quantizer: str | Quantizer, objective: str, depth: int | None, chunk: Chunk
+) -> dict[str, Method]:
     """Those that can honour the problem. For the sum rate, they are the paper's."""
 
     def named(kind: str, iterations: int | None = None) -> Method:

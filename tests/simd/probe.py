@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from benchmarks.simulator import Kernel
 from cfquant.simd import across, lanes
 from cfquant.simd.buffers import has
 from cfquant.simd.cuda.lowering import THREADS
@@ -13,7 +14,6 @@ from cfquant.simd.layout import Layout, Record, Tensor, buffers, padded, record,
 from cfquant.simd.loops import unrolled
 from cfquant.simd.records import at_sample, opener
 from cfquant.simd.tables import barrier, down, filled, row_totals, tiles, width
-from tests.ptx import Kernel
 
 MATRIX = ("rows", "columns")
 TENSORS = {

@@ -14,14 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.kernel.workspace import Allocation
-from cfquant.core.constants import C_Q, ENTRY_BITS, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
+from cfquant.core.constants import C_Q, ENTRY_BITS, GATE_TOP, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
+from cfquant.quantizer.codebooks import CURVE_POINTS
 from cfquant.simd.across import highest, lowest, total
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.simd.buffers import has
+from cfquant.simd.jit import Buffer, Lanes, Number, Table, inlined, step
 from cfquant.simd.lanes import (
     absolute,
     double,
     exp2,
     exponent,
+    floor,
     log2,
     mantissa,
     maximum,
@@ -32,7 +35,7 @@ from cfquant.simd.lanes import (
     where,
 )
 from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import filled, number, tiles
+from cfquant.simd.tables import filled, number, picked_two, tiles
 
 EDGE = -1.0  # the place of the dropped branch whose edge fixes the level, if the budget does not
 _LN2 = math.log(2)
@@ -51,8 +54,13 @@ class Branches(NamedTuple):
 
 
 @inlined
-def branches(ratio: Lanes) -> Branches:
-    """For the root in (0, 1] of (1 − η)² = ratio·η (37). A dropped branch gets zeros."""
+def branches(ratio: Lanes, curve: Buffer) -> Branches:
+    """For the root in (0, 1] of (1 − η)² = ratio·η (37), or by a quantizer's own curve.
+
+    A dropped branch gets zeros.
+    """
+    if has(curve):
+        return _on_curve(ratio, curve)
     live, moving = ratio > 0, (ratio > 0) & (ratio < RATIO_CAPPED)
     doubled, slope = _root(ratio)
     odds, slope = where(live, 2 / doubled, 0), where(moving, slope, 0)
@@ -63,6 +71,23 @@ def branches(ratio: Lanes) -> Branches:
     return Branches(odds, bits, gate, -_LN2 * odds * (1 + odds) * slope, 0.5 * slope, 0 * odds)
 
 
+@step
+def _on_curve(ratio: Lanes, curve: Buffer) -> Branches:
+    live, density = ratio > 0, (CURVE_POINTS - 1) / GATE_TOP
+    place = minimum(log2(maximum(ratio * (1 / RATIO_LIVE), 1)) * density, CURVE_POINTS - 1)
+    row = where(place < CURVE_POINTS - 2, floor(place), CURVE_POINTS - 2)
+    (bits, log_odds), (next_bits, next_odds) = (
+        picked_two(curve, row, 0),
+        picked_two(curve, row + 1, 0),
+    )
+    rise, fall, gate = next_bits - bits, next_odds - log_odds, where(live, 1, 0 * row)
+    odds, bits = exp2(mul_add(place - row, fall, log_odds)), mul_add(place - row, rise, bits)
+    slope = where(ratio < RATIO_CAPPED, gate * density, 0)
+    return Branches(
+        gate * odds, gate * bits, gate, _LN2 * odds * fall * slope, rise * slope, 0 * row
+    )
+
+
 @inlined
 def cost_slope(found: Branches) -> Lanes:
     """The slope of what branches spend, which is gate·bits."""
@@ -70,7 +95,9 @@ def cost_slope(found: Branches) -> Lanes:
 
 
 @step
-def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon: Number) -> None:
+def settle(
+    allocation: Allocation, first: int, last: int, budget: float, epsilon: Number, curve: Buffer
+) -> None:
     """Set the places at the highest level whose bits add up to no more than the budget."""
     psi, users = allocation.key, allocation.key.shape[1]
     kept, kept_spent = number(psi, np.inf), 0.0  # the ψ whose edge fits the budget, and the total
@@ -78,7 +105,7 @@ def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon
     trial, spent, slope = _next_above(psi, first, last, lost), 0.0, lost
     nearest = trial  # the ψ next above `lost`
     for attempt in range(1, (last - first) * users + 1):  # each rules out one edge or more
-        spent, slope, above = _price(allocation, first, last, RATIO_LIVE / trial, trial)
+        spent, slope, above = _price(allocation, first, last, RATIO_LIVE / trial, trial, curve)
         if spent <= budget:
             kept, kept_spent = trial, spent
         else:
@@ -98,7 +125,7 @@ def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon
     high, room = 4 * RATIO_CAPPED / kept, -1.0
     if lost > 0:  # otherwise nobody drops out
         high = level = RATIO_LIVE / lost
-        spent, slope, _ = _price(allocation, first, last, level, kept)
+        spent, slope, _ = _price(allocation, first, last, level, kept, curve)
         room = budget - spent
 
     before = number(psi, np.inf)  # Newton's method, for the level in [low, high] that meets it
@@ -111,17 +138,18 @@ def settle(allocation: Allocation, first: int, last: int, budget: float, epsilon
         level *= exp2(change)
         if not low <= level <= high or absolute(change) > 0.9 * before:
             level = sqrt(low) * sqrt(high)  # ceilings put kinks in the total
-        elif change * change < epsilon / 8:
+        elif change * change < epsilon / 8 and not has(curve):
             break  # what is left is of the order of change²
         before = absolute(change)
-        spent, slope, _ = _price(allocation, first, last, level, kept)
+        spent, slope, _ = _price(allocation, first, last, level, kept, curve)
 
     for k in tiles(psi):
         for l in range(first, last):
             ratio = minimum(psi[l, k] * level, allocation.ceiling[l, k])
             allocation.place[l, k] = where(psi[l, k] >= kept, ratio, 0)
     if room >= 0:
-        _admit_ties(allocation, first, last, lost, room)
+        entry = double(curve.each[0, 0]) if has(curve) else ENTRY_BITS
+        _admit_ties(allocation, first, last, lost, room, entry)
 
 
 @inlined
@@ -133,7 +161,7 @@ def _root(ratio: Lanes) -> tuple[Lanes, Lanes]:
 
 @step
 def _price(
-    allocation: Allocation, first: int, last: int, level: Number, least: Number
+    allocation: Allocation, first: int, last: int, level: Number, least: Number, curve: Buffer
 ) -> tuple[float, Number, Lanes]:
     """Σ bits and Σ slope at this level, for the branches with ψ ≥ least; and each lane's next ψ."""
     psi, ceiling = allocation.key, allocation.ceiling
@@ -147,7 +175,11 @@ def _price(
                     break
                 live, ratio = psi[l, k] >= least, minimum(psi[l, k] * level, ceiling[l, k])
                 doubled, slope = _root(ratio)
-                product = where(live, product * mul_add(doubled, C_Q / 2, C_Q), product)
+                factor = mul_add(doubled, C_Q / 2, C_Q)
+                if has(curve):
+                    found = _on_curve(ratio, curve)
+                    factor, slope = exp2(2 * found.bits), 2 * found.bits_slope
+                product = where(live, product * factor, product)
                 slopes = where(live & (ratio < ceiling[l, k]), slopes + slope, slopes)
                 above = where((psi[l, k] > least) & (psi[l, k] < above), psi[l, k], above)
             product, octaves = mantissa(product), octaves + exponent(product)
@@ -156,7 +188,9 @@ def _price(
 
 
 @inlined
-def _admit_ties(allocation: Allocation, first: int, last: int, tied: Number, room: float) -> None:
+def _admit_ties(
+    allocation: Allocation, first: int, last: int, tied: Number, room: float, entry: float
+) -> None:
     """Let the branches with ψ = tied enter in order while they fit, and mark the first left out."""
     psi, ties = allocation.key, filled(allocation.key, 0.0)
     for k in tiles(psi):
@@ -171,11 +205,11 @@ def _admit_ties(allocation: Allocation, first: int, last: int, tied: Number, roo
     for l in range(first, last):
         for k in range(psi.shape[1]):
             if psi.each[l, k] == tied:
-                if room < ENTRY_BITS or waiting == 1:
+                if room < entry or waiting == 1:
                     allocation.place.each[l, k] = EDGE
                     return
                 allocation.place.each[l, k] = RATIO_LIVE
-                room, waiting = room - ENTRY_BITS, waiting - 1
+                room, waiting = room - entry, waiting - 1
 
 
 @inlined

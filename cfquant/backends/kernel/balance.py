@@ -5,7 +5,7 @@ import math
 from cfquant.backends.kernel.costs import user_rates, user_rates_adjoint
 from cfquant.backends.kernel.power import fill_power, fill_power_adjoint
 from cfquant.backends.kernel.products import fill
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.constants import BALANCE_POWER, BALANCE_WEIGHT, LEAD_GROWTH, MOST_LEAD
 from cfquant.simd.across import total
 from cfquant.simd.jit import Lanes, Number, inlined, step
@@ -30,7 +30,7 @@ def balance(work: Work) -> None:
 
 
 @step
-def balance_adjoint(work: Work, before: Iterate, after: Iterate) -> None:
+def balance_adjoint(work: Work, before: Snapshot, after: Snapshot) -> None:
     """Between the iterates that `balance` took and left."""
     bar, leads, by_leads, seeds = work.bar, work.leads, work.by_rates, flat(work.bar.precoder)
     fill_power_adjoint(work, after)
@@ -57,7 +57,7 @@ def balance_adjoint(work: Work, before: Iterate, after: Iterate) -> None:
 
 
 @step
-def _set_leads(work: Work, iterate: Iterate) -> tuple[Number, Number]:
+def _set_leads(work: Work, iterate: Snapshot) -> tuple[Number, Number]:
     """Returns the mean level of the served rows, and their number."""
     user_rates(work, iterate)
     levels = served = filled(work.psi, 0.0)

@@ -10,7 +10,7 @@ from cfquant.backends.kernel.allocation import EDGE, Branches
 from cfquant.backends.kernel.normalization import most_bits
 from cfquant.backends.kernel.products import add_received_tile, inside, radiated_adjoint, sum_rows
 from cfquant.backends.kernel.users import tweak_factor
-from cfquant.backends.kernel.workspace import Allocation, Iterate, Work, copied_for
+from cfquant.backends.kernel.workspace import Allocation, Snapshot, Work, copied_for
 from cfquant.core.constants import GATE_TOP, MOST_SCORE, RATIO_CAPPED, RATIO_LIVE
 from cfquant.core.plan import PRECODER
 from cfquant.core.tweaks import SPENDING
@@ -61,7 +61,7 @@ def update_bits(work: Work, t: int) -> None:
 
 
 @step
-def update_bits_adjoint(work: Work, iterate: Iterate, gate: Table, t: int) -> None:
+def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table, t: int) -> None:
     """At the iterate that `update_bits` took, and the gate that it gave."""
     bar, by, seeds, aps = work.bar, work.by, work.by_key, gate.shape[0]
     sensitivity(work, iterate)
@@ -90,7 +90,7 @@ def update_bits_adjoint(work: Work, iterate: Iterate, gate: Table, t: int) -> No
 
 
 @inlined
-def sensitivity(work: Work, iterate: Iterate) -> None:
+def sensitivity(work: Work, iterate: Snapshot) -> None:
     """ψ (33)."""
     psi, precoder, diagonals = work.psi, iterate.precoder, iterate.diagonals.in_runs
     barrier(psi)
@@ -104,7 +104,7 @@ def sensitivity(work: Work, iterate: Iterate) -> None:
 
 
 @step
-def sensitivity_adjoint(work: Work, iterate: Iterate) -> None:
+def sensitivity_adjoint(work: Work, iterate: Snapshot) -> None:
     """From the adjoint of log2 ψ."""
     bar, psi, summands = work.bar, work.psi, work.summands
     aps, antennas, _ = iterate.precoder.shape
@@ -135,15 +135,16 @@ def _spending(work: Work, t: int) -> Number:
 
 @inlined
 def _branches(work: Work, place: Lanes) -> Branches:
-    return gates.branches(place, work.softness) if work.soft else hard.branches(place)
+    curve = work.given.curve
+    return gates.branches(place, work.softness, curve) if work.soft else hard.branches(place, curve)
 
 
 @inlined
 def _settle(work: Work, allocation: Allocation, first: int, last: int, budget: float) -> None:
     if work.soft:
-        gates.settle(allocation, first, last, budget, work.epsilon, work.softness)
+        gates.settle(allocation, first, last, budget, work.epsilon, work.softness, work.given.curve)
     else:
-        hard.settle(allocation, first, last, budget, work.epsilon)
+        hard.settle(allocation, first, last, budget, work.epsilon, work.given.curve)
 
 
 @step
@@ -213,7 +214,7 @@ def _clear_unserved(received: Table, gate: Table) -> None:
 
 
 @step
-def _gating_adjoint(work: Work, iterate: Iterate, gate: Table) -> None:
+def _gating_adjoint(work: Work, iterate: Snapshot, gate: Table) -> None:
     """Through precoder·gate and the change in `received`."""
     bar, change, pulled = work.bar, work.block.change, work.block.dual
     aps, antennas, _ = iterate.precoder.shape

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from cfquant.backends.kernel.workspace import LAYOUT
 from cfquant.core import shaping
-from cfquant.core.constants import OBJECTIVES
 from cfquant.core.guards import guards_for, rounding_ridge, uses_woodbury
+from cfquant.core.objectives import OBJECTIVES, rate_objective
 from cfquant.core.options import OPTIONS, sizes_of, sound_samples
 from cfquant.core.plan import START, Plan, Tensors, empty_outputs, unwritten
 from cfquant.core.tensors import real_dtype
-from cfquant.quantizer.rounding import slices
+from cfquant.quantizer.tables import table_of
 
 _CHECKED_INSIDE = ("channel", "budget", "power", "noise", "init")
 _MOST_PAIRS = 2**19  # numbers; more would not stay in a cache
@@ -43,7 +43,7 @@ class Form(NamedTuple):
             **self._shaping(rows, aps, links),
             "summands": max(aps + links, antennas**2 * ("error_cov" in given), rows, 32),
             "snapshots": (2 * plan.rounds + 1 + plan.passes + bool(plan.passes)) * backward,
-            "balances": plan.rounds * backward * (plan.objective == "max-min"),
+            "balances": plan.rounds * backward * rate_objective(plan.objective).worst,
             "triangle": order * (order + 1) // 2,
             "block_triangle": antennas * (antennas + 1) // 2,
             "stages": plan.stages,
@@ -107,9 +107,11 @@ class Call:
         else:
             self.results = empty_outputs(given, plan, channel.dtype)
         given = _with_verdict(given)
-        if plan.passes:
-            table = slices(self.device, real_dtype(channel))
-            given = given | {"slices": table.expand(*channel.shape[:-3], -1, -1)}
+        needed = {"widths": plan.passes or plan.levels or "bits" in given}
+        for name, need in (needed | {"slices": plan.passes, "curve": plan.levels}).items():
+            if need:
+                table = table_of(name, plan.levels, self.device, real_dtype(channel))
+                given = given | {name: table.expand(*channel.shape[:-3], -1, -1)}
         groups = {"given": given, "seeds": seeds, "results": self.results}
         self._buffers = [
             (group, name, *_by_sample(tensor, channel.ndim - 3, max(self.samples, 1)))
@@ -126,7 +128,7 @@ class Call:
 
 
 def _with_verdict(given: Tensors) -> Tensors:
-    """With the table's own checks of the options, so that the kernel need not repeat them."""
+    """Add the table's own checks of the options, so that the kernel need not repeat them."""
     others = {
         name: tensor
         for name, tensor in given.items()
@@ -139,7 +141,7 @@ def _with_verdict(given: Tensors) -> Tensors:
 
 
 def _by_sample(tensor: Tensor, axes: int, samples: int) -> tuple[Tensor, int]:
-    """The same numbers with each sample contiguous, and the bytes from one sample to the next."""
+    """The tensor with each sample contiguous, and the bytes from one sample to the next."""
     if tensor.is_conj() or tensor.is_neg() or (tensor.numel() and not tensor.data_ptr()):
         tensor = tensor.clone(
             memory_format=torch.contiguous_format

@@ -5,7 +5,7 @@ import numpy as np
 from cfquant.backends.kernel.objectives import MAX_MIN, MSE, SUM_RATE, row_rate, user_cost
 from cfquant.backends.kernel.products import inside
 from cfquant.backends.kernel.reception import is_in_phase
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.simd.across import highest, total
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
 from cfquant.simd.lanes import abs2, join, maximum, mul_add, quotient, real, sqrt, where
@@ -19,7 +19,7 @@ def objective_of(work: Work) -> int:
 
 
 @step
-def user_rates(work: Work, iterate: Iterate) -> None:
+def user_rates(work: Work, iterate: Snapshot) -> None:
     """Set `work.rates`."""
     for i in tiles(work.rates):
         work.rates[i] = row_rate(iterate.signal[i], iterate.disturbance[i])[0]
@@ -27,7 +27,7 @@ def user_rates(work: Work, iterate: Iterate) -> None:
 
 
 @step
-def user_rates_adjoint(work: Work, iterate: Iterate) -> None:
+def user_rates_adjoint(work: Work, iterate: Snapshot) -> None:
     """From `work.by_rates`."""
     pool(work.by_rates, work)
     for i in tiles(work.rates):
@@ -74,7 +74,7 @@ def cost(work: Work) -> Number:
 
 
 @step
-def cost_adjoint(work: Work, iterate: Iterate, gain: Table, seed: Number) -> None:
+def cost_adjoint(work: Work, iterate: Snapshot, gain: Table, seed: Number) -> None:
     """At this iterate's reception, and these gains."""
     bar, by, priority = work.bar, work.by, work.problem.priority
     if objective_of(work) != MSE:
@@ -99,7 +99,7 @@ def cost_adjoint(work: Work, iterate: Iterate, gain: Table, seed: Number) -> Non
 
 
 @inlined
-def _each_cost(work: Work, iterate: Iterate, gain: Table, i: int) -> Lanes:
+def _each_cost(work: Work, iterate: Snapshot, gain: Table, i: int) -> Lanes:
     if objective_of(work) != MSE:
         return user_cost(objective_of(work), work.rates[i])[0]
     miss = 1 - gain[i] * in_line(work, iterate.signal[i])[0]
@@ -127,7 +127,7 @@ def _worst(work: Work) -> Number:
 
 
 @step
-def _worst_adjoint(work: Work, iterate: Iterate, seed: Number) -> None:
+def _worst_adjoint(work: Work, iterate: Snapshot, seed: Number) -> None:
     """Rows that tie share the seed."""
     worst, ties = _worst(work), filled(work.psi, 0.0)
     for i in tiles(work.rates):

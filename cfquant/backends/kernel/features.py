@@ -4,7 +4,7 @@ import math
 
 from cfquant.backends.kernel.bits import sensitivity, sensitivity_adjoint
 from cfquant.backends.kernel.products import sum_rows
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.tweaks import FEATURE_FLOOR
 from cfquant.quantizer.lanes import bits_of_odds
 from cfquant.simd.across import total
@@ -17,7 +17,7 @@ _LN2 = math.log(2)
 
 
 @step
-def describe(work: Work, iterate: Iterate) -> None:
+def describe(work: Work, iterate: Snapshot) -> None:
     """Set the powers and the features in `work.head`."""
     head, psi, (aps, antennas, users) = work.head, work.psi, iterate.precoder.shape
     sensitivity(work, iterate)
@@ -46,7 +46,7 @@ def describe(work: Work, iterate: Iterate) -> None:
 
 
 @step
-def describe_adjoint(work: Work, iterate: Iterate) -> None:
+def describe_adjoint(work: Work, iterate: Snapshot) -> None:
     """From the adjoints of the features and the powers in `work.by_head`."""
     head, by, bar, psi = work.head, work.by_head, work.bar, work.psi
     aps, antennas, users = iterate.precoder.shape
@@ -79,7 +79,7 @@ def describe_adjoint(work: Work, iterate: Iterate) -> None:
 
 
 @step
-def _describe_wider(work: Work, iterate: Iterate) -> None:
+def _describe_wider(work: Work, iterate: Snapshot) -> None:
     features, (aps, antennas, _) = work.head.features, iterate.precoder.shape
     for l in range(aps):
         load = _octaves(filled(features, work.head.ap_power.each[l]))

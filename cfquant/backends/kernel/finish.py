@@ -5,7 +5,7 @@ import numpy as np
 from cfquant.backends.kernel.normalization import add_ap_totals
 from cfquant.backends.kernel.rounding import whole_bits
 from cfquant.backends.kernel.transfer import load, store
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.constants import C_Q
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import step
@@ -30,7 +30,7 @@ def finish(work: Work, valid: bool) -> None:
 
 @step
 def finish_adjoint(work: Work) -> None:
-    """With the seeds of the precoder and the gains in `bar`."""
+    """Back through `finish`, from the seeds of the precoder and the gains in `bar`."""
     iterate, bar, by_eta = work.iterate, work.bar, work.by_place
     aps, antennas, _ = iterate.precoder.shape
     _rescale(bar, work)
@@ -50,7 +50,7 @@ def finish_adjoint(work: Work) -> None:
 
 
 @step
-def _rescale(iterate: Iterate, work: Work) -> None:
+def _rescale(iterate: Snapshot, work: Work) -> None:
     precoder = iterate.precoder
     for i in tiles(iterate.gain):
         iterate.gain[i] *= filled(precoder, work.problem.inverse_noise[i])

@@ -13,7 +13,7 @@ from cfquant.backends.kernel.allocation import Branches
 from cfquant.backends.kernel.workspace import Allocation
 from cfquant.core.constants import GATE_FLOOR, GATE_SHUT, GATE_TOP, RATIO_CAPPED, RATIO_LIVE
 from cfquant.simd.across import highest, lowest, total
-from cfquant.simd.jit import Lanes, Number, inlined, step
+from cfquant.simd.jit import Buffer, Lanes, Number, inlined, step
 from cfquant.simd.lanes import absolute, double, exp2, maximum, minimum, where
 from cfquant.simd.tables import filled, number, tiles
 
@@ -21,11 +21,11 @@ _MOST_STEPS = 200
 
 
 @inlined
-def branches(height: Lanes, softness: Number) -> Branches:
+def branches(height: Lanes, softness: Number, curve: Buffer) -> Branches:
     """Below the drop-out, a branch keeps the bits that it has there. Its odds count the gate."""
     ratio = where(height < GATE_TOP, RATIO_LIVE * exp2(maximum(height, 0)), RATIO_CAPPED)
     live = height > GATE_SHUT * softness
-    odds, bits, _, odds_slope, bits_slope, _ = hard.branches(where(live, ratio, 0))
+    odds, bits, _, odds_slope, bits_slope, _ = hard.branches(where(live, ratio, 0), curve)
     against = exp2(height * (-math.log2(math.e) / softness))
     gate = where(live, 1 / (1 + against), 0)
     above, floored = height >= 0, gate <= GATE_FLOOR
@@ -45,7 +45,13 @@ def branches(height: Lanes, softness: Number) -> Branches:
 
 @step
 def settle(
-    allocation: Allocation, first: int, last: int, budget: float, epsilon: Number, softness: Number
+    allocation: Allocation,
+    first: int,
+    last: int,
+    budget: float,
+    epsilon: Number,
+    softness: Number,
+    curve: Buffer,
 ) -> None:
     """Set the heights at which Σ gate·bits meets the budget, by a bracketed Newton search."""
     scores = allocation.key
@@ -59,7 +65,7 @@ def settle(
     level = high = GATE_TOP + 1 + maximum(top - lowest(bottoms), 0)
     before = number(scores, np.inf)
     for attempt in range(_MOST_STEPS):
-        spent, slope = _price(allocation, first, last, top, level, softness)
+        spent, slope = _price(allocation, first, last, top, level, softness, curve)
         gap = number(scores, budget - spent)
         if absolute(gap) <= 2 * epsilon * budget or (gap >= 0 and attempt == 0):
             return
@@ -77,7 +83,13 @@ def settle(
 
 @step
 def _price(
-    allocation: Allocation, first: int, last: int, top: Number, level: Number, softness: Number
+    allocation: Allocation,
+    first: int,
+    last: int,
+    top: Number,
+    level: Number,
+    softness: Number,
+    curve: Buffer,
 ) -> tuple[float, Number]:
     """Set the heights for this level. Returns Σ gate·bits, and its slope."""
     scores, ceiling = allocation.key, allocation.ceiling
@@ -86,7 +98,7 @@ def _price(
     for k in tiles(scores):
         for l in range(first, last):
             allocation.place[l, k] = height = minimum(scores[l, k] - top + level, ceiling[l, k])
-            found = branches(height, softness)
+            found = branches(height, softness, curve)
             spent += found.gate * found.bits
             slopes += where(height < ceiling[l, k], hard.cost_slope(found), 0)
     return total(spent), total(slopes)

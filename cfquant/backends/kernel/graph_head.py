@@ -163,7 +163,7 @@ def _means_adjoint(head: Head, by: Head) -> None:
 
 @step
 def _steer_adjoint(work: Work) -> None:
-    """With that of the scores, to the outputs before they are held."""
+    """Back through `steer` and the scores, to the outputs before they are held."""
     head, by, bar = work.head, work.by_head, work.bar
     for k in tiles(head.power):
         by_emphasis = _EMPHASIS * bar.emphasis[k] / head.stream_power[k]

@@ -4,7 +4,7 @@ from cfquant.backends.kernel import graph_head
 from cfquant.backends.kernel.dense import add_dense, bias_adjoint, dense_adjoint, set_bias
 from cfquant.backends.kernel.features import describe, describe_adjoint
 from cfquant.backends.kernel.products import fill
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.tweaks import BIAS, DIRECT, FEATURES, HIDDEN, MIXING, MOST_BOOST, OUTPUT
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, step
@@ -14,7 +14,7 @@ from cfquant.simd.tables import tiles
 
 
 @step
-def apply_head(work: Work, iterate: Iterate, t: int) -> None:
+def apply_head(work: Work, iterate: Snapshot, t: int) -> None:
     """Set `work.scores`. What else a graph head finds waits for `graph_head.steer`."""
     describe(work, iterate)
     if has(work.given.heads):
@@ -27,7 +27,7 @@ def apply_head(work: Work, iterate: Iterate, t: int) -> None:
 
 
 @step
-def head_adjoint(work: Work, iterate: Iterate, t: int) -> None:
+def head_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
     """After `apply_head` on the same iterate. This uses up `by.scores`."""
     fill(as_table(work.by_head), 0.0)
     if has(work.given.heads):

@@ -7,7 +7,7 @@ from cfquant.backends.kernel.power import fill_power, fill_power_adjoint, top_lo
 from cfquant.backends.kernel.products import add_outer, copy, fill, inside, sum_rows
 from cfquant.backends.kernel.sweep import errors_adjoint
 from cfquant.backends.kernel.users import tweak_factor
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.constants import LEAST_PRICE, MOST_LOADING, MOST_PRICE_MOVE, PRICE_STEP
 from cfquant.core.tweaks import DAMPING, LOADING, PRICING
 from cfquant.simd.across import total
@@ -100,7 +100,7 @@ def update_jointly_adjoint(work: Work, t: int) -> None:
 
 
 @step
-def stiffen(iterate: Iterate) -> None:
+def stiffen(iterate: Snapshot) -> None:
     """Set the stiffness from the loading."""
     for k in tiles(iterate.loading):
         for l in range(iterate.loading.shape[0]):
@@ -109,7 +109,7 @@ def stiffen(iterate: Iterate) -> None:
 
 
 @step
-def _mean_multiplier(work: Work, iterate: Iterate, t: int) -> tuple[Number, Number]:
+def _mean_multiplier(work: Work, iterate: Snapshot, t: int) -> tuple[Number, Number]:
     """The λ of an AP at the price 1, and the slope of its logarithm in each weight."""
     sums, damping = filled(work.psi, 0.0), tweak_factor(work.given.tweaks[t], DAMPING)
     for i in tiles(iterate.weight):
@@ -121,7 +121,7 @@ def _mean_multiplier(work: Work, iterate: Iterate, t: int) -> tuple[Number, Numb
 
 
 @step
-def _added_adjoint(work: Work, before: Iterate, t: int) -> None:
+def _added_adjoint(work: Work, before: Snapshot, t: int) -> None:
     """Through Λ's diagonal, (λ + odds·D)·stiffness."""
     bar, room, tweaks = work.bar, work.joint, work.given.tweaks[t]
     (mean, by_weight), factor = _mean_multiplier(work, before, t), tweak_factor(tweaks, LOADING)

@@ -11,7 +11,7 @@ from cfquant.backends.kernel import triangles
 from cfquant.backends.kernel.products import entry_of, fill, multiply_add
 from cfquant.backends.kernel.reception import weigh_errors
 from cfquant.backends.kernel.triangles import row_start
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.simd.across import lane_numbers
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
@@ -57,7 +57,7 @@ def form_gram(gram: Table, weighted: Table, channel: Table, weight: Table) -> No
 
 
 @step
-def factorize(work: Work, iterate: Iterate, k: int, mean: Number, factor: Number) -> None:
+def factorize(work: Work, iterate: Snapshot, k: int, mean: Number, factor: Number) -> None:
     """For the streams from k, with this mean λ and this factor on the odds."""
     room, (aps, antennas, _) = work.joint, iterate.precoder.shape
     for l in range(aps):
@@ -214,7 +214,7 @@ def _sum_columns(work: Work) -> None:
 
 @step
 def _sum_pairs(work: Work) -> None:
-    """The same from the pairs. Going upwards finds each real part before its imaginary one."""
+    """The system from the pairs. Going upwards finds each real part before its imaginary one."""
     system, inverses, sums = work.joint.system, work.joint.inverses, local(work.joint.sums)
     rows, group = work.joint.heard.shape[0], sums.shape[0]
     for i in range(rows - 1, -1, -1):

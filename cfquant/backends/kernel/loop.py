@@ -13,13 +13,13 @@ from cfquant.backends.kernel.normalization import normalize, normalize_adjoint
 from cfquant.backends.kernel.objectives import MAX_MIN
 from cfquant.backends.kernel.products import copy, fill
 from cfquant.backends.kernel.reception import receive, receive_adjoint
-from cfquant.backends.kernel.shaping.passes import passes_adjoint, run_passes
+from cfquant.backends.kernel.shaping.passes import passes_adjoint, propose, run_passes
 from cfquant.backends.kernel.start import start, start_adjoint
 from cfquant.backends.kernel.sweep import update_precoder, update_precoder_adjoint
 from cfquant.backends.kernel.transfer import load, load_iterate, store, store_iterate
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
 from cfquant.backends.kernel.workspace import Work, record_iterate, with_counted_rows
-from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, ROUND, START
+from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, START
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Table, inlined, step
 from cfquant.simd.lanes import absolute
@@ -32,6 +32,8 @@ def forward(whole: Work) -> None:
     """Write the outputs, which are NaN for a bad sample."""
     work = with_counted_rows(whole)
     valid = _descend(work)
+    if valid and work.stages & PROPOSE:
+        propose(work)
     if work.stages & FINISH:
         finish(work, valid)
     store_iterate(work.results, work.iterate, valid, np.nan)

@@ -2,7 +2,8 @@
 
 import math
 
-from cfquant.core.constants import OBJECTIVES, RATE_FLOOR
+from cfquant.core.constants import RATE_FLOOR
+from cfquant.core.objectives import OBJECTIVES
 from cfquant.simd.jit import Lanes, inlined
 from cfquant.simd.lanes import abs2, log2
 
@@ -22,7 +23,7 @@ def row_rate(signal: Lanes, disturbance: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 @inlined
 def user_cost(objective: int, rate: Lanes) -> tuple[Lanes, Lanes]:
-    """A user's cost for its rate, and the slope of that. The MSE has none."""
+    """The table's `cost` of a user's rate, and its derivative. The MSE has none."""
     if objective == FAIR:
         return 0 * rate - _LN2 * log2(rate + RATE_FLOOR), -1 / (rate + RATE_FLOOR)
     return -rate, 0 * rate - 1
@@ -30,7 +31,7 @@ def user_cost(objective: int, rate: Lanes) -> tuple[Lanes, Lanes]:
 
 @inlined
 def log_slope(objective: int, rate: Lanes) -> tuple[Lanes, Lanes]:
-    """log2 of that cost's steepness, and the slope of that."""
+    """The table's `log_slope` at a user's rate, and its derivative."""
     if objective == FAIR:
         return -log2(rate + RATE_FLOOR), -1 / (_LN2 * (rate + RATE_FLOOR))
     if objective == MAX_MIN:

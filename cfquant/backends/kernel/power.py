@@ -7,7 +7,7 @@ from cfquant.backends.kernel.products import (
     multiply_back,
     sum_rows,
 )
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.simd.across import highest, total
 from cfquant.simd.jit import Number, Table, inlined, step
 from cfquant.simd.lanes import add_dot, maximum, mul_add, sqrt, where
@@ -36,7 +36,7 @@ def fill_power(work: Work) -> None:
 
 
 @step
-def fill_power_adjoint(work: Work, after: Iterate) -> None:
+def fill_power_adjoint(work: Work, after: Snapshot) -> None:
     """At the iterate that `fill_power` left. `bar.loads` has what else the loads acted on."""
     bar, pulled, top = work.bar, work.block.change, top_load(after.loads)
     aps, antennas, _ = after.precoder.shape

@@ -21,7 +21,7 @@ def add_received(received: Table, channel: Table, block: Table) -> None:
 
 @inlined
 def add_received_tile(received: Table, channel: Table, block: Table, k: int) -> None:
-    """The same for the tile of streams from k."""
+    """`add_received` for the tile of streams from k."""
     antennas, rows, run = channel.shape[0], received.shape[0], run_length(channel)
     for n in unrolled(0, antennas, 4):
         more = min(antennas - n - 1, 3)

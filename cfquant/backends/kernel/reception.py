@@ -7,7 +7,7 @@ from cfquant.backends.kernel.products import (
     note_entry,
     sum_rows,
 )
-from cfquant.backends.kernel.workspace import Iterate, Work, copied_for
+from cfquant.backends.kernel.workspace import Snapshot, Work, copied_for
 from cfquant.core.shaping import LATER_PASS
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Table, inlined, step
@@ -62,7 +62,7 @@ def receive(work: Work, _: int) -> None:
 
 
 @step
-def receive_adjoint(work: Work, iterate: Iterate) -> None:
+def receive_adjoint(work: Work, iterate: Snapshot) -> None:
     """At this iterate."""
     bar, by, strengths, seeds = work.bar, work.by, work.problem.strengths, work.bar.disturbance
     precoder, odds, by_variance = iterate.precoder, iterate.odds, work.totals
@@ -169,8 +169,8 @@ def _add_floors(work: Work) -> None:
 
 
 @step
-def _floors_adjoint(work: Work, iterate: Iterate) -> None:
-    """With the adjoints of the variances in `work.totals`."""
+def _floors_adjoint(work: Work, iterate: Snapshot) -> None:
+    """Back through the floors, from the adjoints of the variances in `work.totals`."""
     bar, (aps, antennas, users) = work.bar, iterate.precoder.shape
     for l in range(aps):
         seed = number(bar.odds, 0.0)
@@ -196,7 +196,7 @@ def _add_errors(work: Work) -> None:
 
 
 @step
-def _errors_adjoint(work: Work, iterate: Iterate) -> None:
+def _errors_adjoint(work: Work, iterate: Snapshot) -> None:
     by_errors, seeds, packed = work.by.error_cov, work.bar.disturbance, work.block.packed
     for l in range(by_errors.shape[0]):
         block = iterate.precoder[l]

@@ -6,11 +6,12 @@ from cfquant.backends.kernel.normalization import most_bits
 from cfquant.backends.kernel.products import copy
 from cfquant.backends.kernel.workspace import Work
 from cfquant.core.constants import MAX_BITS
+from cfquant.quantizer.tables import BEST
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Number, Table, step
-from cfquant.simd.lanes import double, floor, maximum, where
-from cfquant.simd.tables import filled, number, tiles
+from cfquant.simd.lanes import clamp, double, floor, maximum, where
+from cfquant.simd.tables import filled, number, picked, tiles
 
 _MOST_HALVINGS = 64
 
@@ -20,6 +21,9 @@ def whole_bits(whole: Table, work: Work) -> None:
     """The bit map that is sent: the fixed one, or the rounded allocation."""
     if has(work.given.budget):
         _round_bits(whole, work)
+        for l in range(whole.shape[0] if has(work.given.curve) else 0):
+            for k in tiles(whole):
+                whole[l, k] = picked(work.given.widths, clamp(whole[l, k], 0, MAX_BITS), BEST)
     else:
         copy(whole, work.iterate.fractional_bits)
 

@@ -8,12 +8,12 @@ from cfquant.backends.kernel.transfer import load
 from cfquant.backends.kernel.workspace import Work
 from cfquant.backends.kernel.zero_forcing import zero_force, zero_force_adjoint
 from cfquant.core.constants import C_Q, ENTRY_BITS, ETA_MAX, MAX_BITS
-from cfquant.quantizer.lanes import true_odds
+from cfquant.quantizer.tables import ODDS
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Table, inlined, step
 from cfquant.simd.lanes import absolute, clamp, dot, exp2, imag, maximum, minimum, real, where
-from cfquant.simd.tables import filled, flat, number, tiles
+from cfquant.simd.tables import filled, flat, number, picked, tiles
 
 
 @step
@@ -106,7 +106,7 @@ def _first_allocation(work: Work, l: int) -> None:
             allowed = allowed & (given.priority[k] > 0)
         if has(given.bits):
             bits = given.bits[l, k]
-            odds = true_odds(bits)
+            odds = picked(given.widths, bits, ODDS)
         else:
             bits = clamp(filled(iterate.odds, _even_bits(work, l)[0]), ENTRY_BITS, MAX_BITS)
             eta = minimum(C_Q * exp2(-2 * bits), ETA_MAX)

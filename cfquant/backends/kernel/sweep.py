@@ -22,7 +22,7 @@ from cfquant.backends.kernel.systems import (
     state_systems,
 )
 from cfquant.backends.kernel.users import tweak_factor
-from cfquant.backends.kernel.workspace import Iterate, Work, copied_for
+from cfquant.backends.kernel.workspace import Snapshot, Work, copied_for
 from cfquant.core.tweaks import LOADING
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
@@ -139,7 +139,7 @@ def _unadjust(work: Work, l: int, t: int) -> None:
 
 
 @inlined
-def _rows_adjoint(work: Work, before: Iterate, channel: Table, dual: Table) -> None:
+def _rows_adjoint(work: Work, before: Snapshot, channel: Table, dual: Table) -> None:
     """Through target − weight·received, which this leaves in `residual`."""
     bar, room, summands = work.bar, work.block, work.summands
     heard, received, by_target, by_received = room.heard, room.received, bar.target, bar.received
@@ -160,7 +160,7 @@ def _rows_adjoint(work: Work, before: Iterate, channel: Table, dual: Table) -> N
 
 @inlined
 def _loading_adjoint(
-    work: Work, before: Iterate, l: int, dual: Table, solved: Table, factor: Number
+    work: Work, before: Snapshot, l: int, dual: Table, solved: Table, factor: Number
 ) -> None:
     """Through odds·D."""
     bar, antennas = work.bar, dual.shape[0]

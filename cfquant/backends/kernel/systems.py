@@ -7,7 +7,7 @@ import numpy as np
 from cfquant.backends.kernel import woodbury
 from cfquant.backends.kernel.products import add_hermitian, entry_of, note_entry, sum_rows
 from cfquant.backends.kernel.reception import weigh_errors
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.guards import LEAST_WOODBURY
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined
@@ -50,13 +50,13 @@ def _is_direct(work: Work) -> bool:
 
 
 @inlined
-def odds_factor(work: Work, iterate: Iterate, factor: Number, l: int, k: int) -> Lanes:
+def odds_factor(work: Work, iterate: Snapshot, factor: Number, l: int, k: int) -> Lanes:
     """A layer's factor on the odds, times a graph head's for each branch."""
     return factor * iterate.stiffness[l, k] if has(work.given.heads) else filled(work.psi, factor)
 
 
 @inlined
-def state_systems(block: Block, work: Work, iterate: Iterate, l: int, factor: Number) -> Number:
+def state_systems(block: Block, work: Work, iterate: Snapshot, l: int, factor: Number) -> Number:
     """Those of AP l, with this factor on the odds. Returns the trace of D."""
     channel, weight, summands = work.problem.channel[l], iterate.weight, local(work.block.summands)
     antennas, trace = channel.shape[0], number(channel, 0.0)

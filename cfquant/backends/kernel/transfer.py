@@ -1,6 +1,6 @@
 """Between the caller's tensors and tables of the same shape."""
 
-from cfquant.backends.kernel.workspace import Iterate
+from cfquant.backends.kernel.workspace import Snapshot
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Table, inlined, step
@@ -22,7 +22,7 @@ def store(buffer: Buffer, table: Table, valid: bool, blank: float) -> None:
 
 
 @step
-def load_iterate(iterate: Iterate, tensors: Buffer) -> bool:
+def load_iterate(iterate: Snapshot, tensors: Buffer) -> bool:
     """`load` for each field of `core.plan.Iterate` that a caller can hold."""
     finite = load(iterate.precoder, tensors.precoder)
     finite &= load(iterate.received, tensors.received)
@@ -46,7 +46,7 @@ def load_iterate(iterate: Iterate, tensors: Buffer) -> bool:
 
 
 @step
-def store_iterate(tensors: Buffer, iterate: Iterate, valid: bool, blank: float) -> None:
+def store_iterate(tensors: Buffer, iterate: Snapshot, valid: bool, blank: float) -> None:
     """`store` for each of them."""
     store(tensors.precoder, iterate.precoder, valid, blank)
     store(tensors.received, iterate.received, valid, blank)

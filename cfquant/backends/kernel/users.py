@@ -14,7 +14,7 @@ from cfquant.backends.kernel.costs import (
 from cfquant.backends.kernel.objectives import MSE, log_slope, row_rate
 from cfquant.backends.kernel.products import fill, inside
 from cfquant.backends.kernel.reception import weigh_strengths
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.tweaks import GAIN, WEIGHTING
 from cfquant.simd.across import highest, total
 from cfquant.simd.buffers import has
@@ -58,7 +58,7 @@ def update_gains(work: Work, t: int) -> None:
 
 
 @step
-def update_gains_adjoint(work: Work, iterate: Iterate, t: int) -> None:
+def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
     """At the iterate that `update_gains` left."""
     bar, by, tweaks, strengths = work.bar, work.by, work.given.tweaks[t], work.problem.strengths
     by_wanted, rows, users = work.wanted, iterate.gain.shape[0], work.psi.shape[1]
@@ -110,13 +110,13 @@ def update_gains_adjoint(work: Work, iterate: Iterate, t: int) -> None:
 
 
 @inlined
-def _gain(iterate: Iterate, i: int) -> Lanes:
+def _gain(iterate: Snapshot, i: int) -> Lanes:
     """The complex β."""
     return quotient(iterate.signal[i], abs2(iterate.signal[i]) + iterate.disturbance[i])
 
 
 @inlined
-def _gain_factor(work: Work, iterate: Iterate, tweaks: Buffer, i: int) -> Lanes:
+def _gain_factor(work: Work, iterate: Snapshot, tweaks: Buffer, i: int) -> Lanes:
     return exp2(iterate.aim[i] + tweaks.each[GAIN]) if has(tweaks) else filled(work.psi, 1.0)
 
 

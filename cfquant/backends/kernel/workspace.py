@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 from cfquant.backends.kernel.products import copy
+from cfquant.core.constants import MAX_BITS
 from cfquant.core.fields import Field
 from cfquant.core.options import OPTIONS
 from cfquant.core.plan import GIVEN, ITERATE, RESULTS
 from cfquant.core.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWEAKS
-from cfquant.quantizer.rounding import SLICES
+from cfquant.quantizer.codebooks import CURVE_POINTS, Widths
+from cfquant.quantizer.tables import SLICES
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import apart, inlined
 from cfquant.simd.layout import (
@@ -33,7 +35,7 @@ _LINKS = ("aps", "antennas")  # as one axis
 _PAIRS = ("antennas", "antennas")  # a packed Hermitian matrix; see `products.entry_of`
 
 
-class Problem(Record):
+class ProblemRoom(Record):
     """`core.normalization.Problem`. Inputs that need no change are read where they are."""
 
     channel = table("complex", "aps", "antennas", "rows")  # the transpose of each G_l
@@ -61,7 +63,7 @@ class ByProblem(Record):
     heads = table("real", HEAD, 1, when="graph")
 
 
-class Iterate(Record):
+class Snapshot(Record):
     """`core.plan.Iterate`, and what the adjoints need beside it."""
 
     precoder = table("complex", "aps", "antennas", "users")
@@ -163,6 +165,7 @@ class Tile(Record):
     growth = table("real", "aps", 1)  # of a ridge, for each unit that the rest adds to its pivot
     restraint = table("real", "aps", 1)  # the part of a ridge that keeps values within their range
     ridge = table("real", _LINKS, 1)
+    slants = table("real", _LINKS, 1)
     pivots = table("real", _LINKS, 1)  # what a unit of squared rounding error costs
     couplings = table("complex", _LINKS, "antennas", 1)  # U within each branch, transposed
     start = table("complex", "residual", 1)  # the first residual
@@ -274,7 +277,7 @@ class Start(Record):
 
 
 def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
-    if name in ("diagonals", "rents"):
+    if name in ("diagonals", "rents", "slants"):
         return Tensor(kind, (_LINKS,))
     return Tensor(kind, axes or (1,), -len(axes) if axes[:2] == ("rows", "aps") else -1)
 
@@ -285,7 +288,10 @@ def _tensors(fields: dict[str, Field]) -> dict[str, Tensor]:
 
 _OWN_INPUTS = {
     "sound": Tensor("mask", (1,)),  # the verdict on the inputs that the kernel does not check
-    "slices": Tensor("real", (SLICES, 2)),  # see `quantizer.rounding.slices`
+    # See `quantizer.tables`. Only a quantizer with levels of its own has a curve.
+    "widths": Tensor("real", (MAX_BITS + 1, len(Widths._fields))),
+    "slices": Tensor("real", (SLICES, 2)),
+    "curve": Tensor("real", (CURVE_POINTS, 2)),
 }
 _DIFFERENTIABLE = {name: field for name, field in OPTIONS.items() if field.differentiable}
 
@@ -328,8 +334,8 @@ class Work(Record):
     least_loading = setting(float)
     least_multiplier = setting(float)
 
-    problem = record(Problem)
-    iterate = record(Iterate)
+    problem = record(ProblemRoom)
+    iterate = record(Snapshot)
     block = record(BlockRoom)
     summands = table("real", "summands", 1)  # rows that wait for `products.sum_rows`
     totals = table("real", _LINKS)
@@ -347,9 +353,9 @@ class Work(Record):
     start = record(Start, when="zero_forcing")
     shaping = record(Shaping, when="passes")
 
-    tape = record(Iterate, "snapshots")  # around each sweep and at the end; then for the passes
-    unbalanced = record(Iterate, "balances")  # before each `balance`
-    bar = record(Iterate, when="backward")
+    tape = record(Snapshot, "snapshots")  # around each sweep and at the end; then for the passes
+    unbalanced = record(Snapshot, "balances")  # before each `balance`
+    bar = record(Snapshot, when="backward")
     by = record(ByProblem, when="backward")
     by_head = record(Head, when="backward")
     by_rates = table("real", "rows", when="backward")
@@ -369,7 +375,7 @@ def passing(work: Work, stage: int) -> Work:
 
 
 @inlined
-def record_iterate(snapshot: Iterate, work: Work) -> None:
+def record_iterate(snapshot: Snapshot, work: Work) -> None:
     """Put the iterate on the tape, in a backward pass."""
     if work.backward:
         copy(as_table(snapshot), as_table(work.iterate))

@@ -13,16 +13,18 @@ from torch import Tensor
 from cfquant.core.constants import ETA_MIN, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
 from cfquant.core.tensors import nonzero
 from cfquant.quantizer.distortion import bits_of_odds
+from cfquant.quantizer.tables import table_of
 
 _LOG_LIVE, _LOG_CAPPED = math.log(RATIO_LIVE), math.log(RATIO_CAPPED)
 _LEAST_ODDS = ETA_MIN / (1 - ETA_MIN)
 _NEVER = 1e4  # the log level of an event that cannot happen
 # The slope varies by a factor of 2.1 at most, so these and one more reach rounding error.
 _NEWTON_STEPS = {torch.float32: 3, torch.float64: 5}
+HALVINGS = {torch.float32: 32, torch.float64: 62}  # of a bisection, to reach rounding error
 
 
 def allocate(
-    psi: Tensor, useful: Tensor, most_bits: Tensor, most_ap_bits: Tensor | None
+    psi: Tensor, useful: Tensor, most_bits: Tensor, most_ap_bits: Tensor | None, levels: str = ""
 ) -> tuple[Tensor, Tensor]:
     """The odds and fractional bits (..., L, K) that minimize Σ ψ·odds (35).
 
@@ -30,24 +32,37 @@ def allocate(
     """
     ceiling = torch.full_like(psi, _LOG_CAPPED)
     if most_ap_bits is not None:
-        useful, ceiling = _log_ratios(psi, useful, ceiling, most_ap_bits)
+        useful, ceiling = _log_ratios(psi, useful, ceiling, most_ap_bits, levels)
         ceiling = ceiling.clamp(min=_LOG_LIVE)
     live, log_ratio = _log_ratios(
-        psi.flatten(-2), useful.flatten(-2), ceiling.flatten(-2), most_bits
+        psi.flatten(-2), useful.flatten(-2), ceiling.flatten(-2), most_bits, levels
     )
-    odds, bits = odds_and_bits(log_ratio, log_ratio >= _LOG_CAPPED)
+    odds, bits, _ = branches(log_ratio, log_ratio >= _LOG_CAPPED, levels)
     return (odds * live).view_as(psi), (bits * live).view_as(psi)
 
 
-def odds_and_bits(log_ratio: Tensor, capped: Tensor) -> tuple[Tensor, Tensor]:
-    """For the root in (0, 1] of (1 − η)² = ratio·η (37), or for 12 bits where `capped`."""
+def branches(log_ratio: Tensor, capped: Tensor, levels: str) -> tuple[Tensor, Tensor, Tensor]:
+    """The odds, the bits, and the slope of those in log2 of the ratio ψ·level.
+
+    They are for the root in (0, 1] of (1 − η)² = ratio·η (37), or for 12 bits where `capped`. A
+    quantizer with its own `levels` has a table in the place of that equation.
+    """
+    if levels:
+        curve = table_of("curve", levels, log_ratio.device, log_ratio.dtype)
+        density = (len(curve) - 1) / (_LOG_CAPPED - _LOG_LIVE)
+        place = ((log_ratio - _LOG_LIVE) * density).clamp(min=0).masked_fill(capped, len(curve) - 1)
+        row = place.detach().nan_to_num().clamp(max=len(curve) - 2).long()
+        rise = curve[row + 1] - curve[row]
+        bits, log_odds = (curve[row] + (place - row).clamp(max=1).unsqueeze(-1) * rise).unbind(-1)
+        return log_odds.exp2(), bits, rise[..., 0] * (density * math.log(2))
     ratio = log_ratio.clamp(_LOG_LIVE - 1, _LOG_CAPPED + 1).exp()
     odds = 2 / (ratio + (ratio * (ratio + 4)).sqrt())
-    return odds.masked_fill(capped, _LEAST_ODDS), bits_of_odds(odds).masked_fill(capped, MAX_BITS)
+    bits, slope = bits_of_odds(odds).masked_fill(capped, MAX_BITS), 1 / (2 + 4 * odds.detach())
+    return odds.masked_fill(capped, _LEAST_ODDS), bits, slope
 
 
 def _log_ratios(
-    psi: Tensor, useful: Tensor, top: Tensor, most_bits: Tensor
+    psi: Tensor, useful: Tensor, top: Tensor, most_bits: Tensor, levels: str
 ) -> tuple[Tensor, Tensor]:
     """Who is live, and each ln(ψ·level) up to `top`, for one budget along the last axis."""
     score = torch.where(useful, psi, 1.0).log()
@@ -64,7 +79,7 @@ def _log_ratios(
     def spent(passed: Tensor) -> Tensor:
         level = events.detach().gather(-1, passed.clamp(max=events.shape[-1]) - 1)
         log_ratio = torch.where(caps < passed, plain_top, plain_score + level)
-        _, bits = odds_and_bits(log_ratio, log_ratio >= _LOG_CAPPED)
+        _, bits, _ = branches(log_ratio, log_ratio >= _LOG_CAPPED, levels)
         return (bits * (enters < passed)).sum(-1, keepdim=True)
 
     # Binary search for how many of the sorted events fit into the budget.
@@ -77,13 +92,19 @@ def _log_ratios(
 
     def newton_step(log_ratio: Tensor, top: Tensor, most_bits: Tensor) -> Tensor:
         log_ratio = torch.where(capped, top, log_ratio)
-        odds, bits = odds_and_bits(log_ratio, log_ratio >= _LOG_CAPPED)
-        slope = ((live & ~capped) / (1 + 2 * odds.detach())).sum(-1, keepdim=True) / math.log(4)
+        _, bits, slopes = branches(log_ratio, log_ratio >= _LOG_CAPPED, levels)
+        slope = ((live & ~capped) * slopes).sum(-1, keepdim=True) / math.log(2)
         return (most_bits - (bits * live).sum(-1, keepdim=True)) / nonzero(slope)
 
     # The level is where the total meets the budget, unless the next branch enters before that.
     next_event = events.gather(-1, passed.clamp(max=events.shape[-1] - 1))
     level = next_event.detach()
+    if levels:  # their curve has kinks and level stretches, so come close by bisection first
+        level = level.minimum(_LOG_CAPPED - plain_score.amin(-1, True))
+        width = level - events.detach()[..., :1].minimum(level)
+        for halvings in range(1, HALVINGS[psi.dtype]):
+            lower = level - width / 2**halvings
+            level = lower.where(newton_step(plain_score + lower, plain_top, plain_most) < 0, level)
     for _ in range(_NEWTON_STEPS[psi.dtype]):
         step = newton_step(plain_score + level, plain_top, plain_most)
         level = torch.minimum(level + step, next_event.detach())

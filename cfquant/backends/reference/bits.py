@@ -18,7 +18,7 @@ def sensitivity(precoder: Tensor, diagonals: Tensor) -> Tensor:
 
 
 def useful_sensitivity(iterate: Iterate) -> Tensor:
-    """The same, with 0 where it is negligible."""
+    """The iterate's ψ, with 0 where it is negligible."""
     psi = sensitivity(iterate.precoder, iterate.diagonals)
     return psi * (psi > guards_for(psi.dtype, 1).negligible)
 
@@ -33,9 +33,9 @@ def update_bits(problem: Problem, iterate: Iterate, softness: float = 0.0) -> It
 
     limits = (psi > guards_for(psi.dtype, 1).negligible, problem.most_bits, problem.most_ap_bits)
     if softness:
-        odds, bits, gate = gates.allocate(psi, *limits, softness)
+        odds, bits, gate = gates.allocate(psi, *limits, softness, problem.levels)
     else:
-        odds, bits = allocation.allocate(psi, *limits)
+        odds, bits = allocation.allocate(psi, *limits, problem.levels)
         gate = torch.ones_like(odds) * (odds > 0)
     precoder = iterate.precoder * gate.unsqueeze(-2)
     return iterate._replace(

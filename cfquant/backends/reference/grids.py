@@ -7,15 +7,16 @@ from cfquant.core.plan import Plan
 from cfquant.core.shaping import GRIDS, INTEGER_SLACK
 from cfquant.core.tensors import abs2, nonzero
 from cfquant.quantizer import lloyd_max
-from cfquant.quantizer.distortion import look_up, odds_of_bits
-from cfquant.quantizer.rounding import nearest_outputs, outermost_outputs
+from cfquant.quantizer.codebooks import Widths, widths
+from cfquant.quantizer.distortion import look_up
+from cfquant.quantizer.rounding import nearest_outputs
 
 
 def reach_of(plan: Plan, bits: Tensor) -> Tensor:
     """The largest magnitude on each branch's grid, in its unit."""
     if GRIDS[plan.grid].integers:
         return (bits.clamp(min=1) - 1.0).double().exp2()
-    return look_up(outermost_outputs(), bits.clamp(min=1), torch.float64)
+    return look_up(Widths(*widths(plan.levels)).reach, bits.clamp(min=1), torch.float64)
 
 
 def fitted_units(plan: Plan, values: Tensor, bits: Tensor) -> Tensor:
@@ -45,8 +46,8 @@ def on_grid(plan: Plan, values: Tensor, units: Tensor, bits: Tensor, plain: bool
     if GRIDS[plan.grid].integers:
         points = (scaled + 0.5).floor().clamp(-reach, reach - 1)
     else:  # the quantizer's thresholds lie midway between its levels, and not its outputs
-        shrunk = scaled if plain else scaled / (1 + odds_of_bits(bits, scaled.dtype))
-        points = nearest_outputs(shrunk, bits)[0]
+        growth = look_up(Widths(*widths(plan.levels)).growth, bits, scaled.dtype)
+        points = nearest_outputs(scaled if plain else scaled / growth, bits, plan.levels)[0]
     sent = (points * units + (parts - parts.detach()) * (scaled.abs() <= reach)) * (bits > 0)
     return torch.complex(*sent.unbind(-1))
 

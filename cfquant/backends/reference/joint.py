@@ -44,7 +44,7 @@ def update_jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None = N
 
 
 def at_full_power(problem: Problem, iterate: Iterate, precoder: Tensor) -> Iterate:
-    """With this precoder, times the one factor at which the most loaded AP meets its limit."""
+    """The iterate with this precoder, scaled so that the most loaded AP meets its limit."""
     top = abs2(precoder).sum((-2, -1)).amax(-1)
     top = torch.where(top > guards_for(top.dtype, 1).negligible, top, torch.inf)
     precoder = precoder * per_sample(top.rsqrt(), 3)
@@ -76,7 +76,7 @@ def _over_rows(channel: Tensor, iterate: Iterate, added: Tensor, errors: Tensor 
 def _over_antennas(
     channel: Tensor, iterate: Iterate, added: Tensor, errors: Tensor | None
 ) -> Tensor:
-    """The same from LN×LN systems."""
+    """Each stream's solution, from LN×LN systems."""
     rows, live = channel.flatten(-2), (iterate.odds.mT > 0).unsqueeze(-1).expand_as(added)
     gram = rows.mH @ (iterate.weight.unsqueeze(-1) * rows)
     if errors is not None:

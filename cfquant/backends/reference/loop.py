@@ -12,7 +12,7 @@ from cfquant.backends.reference.bits import update_bits
 from cfquant.backends.reference.heads import apply_head
 from cfquant.backends.reference.joint import update_jointly
 from cfquant.backends.reference.learned import Tweaks
-from cfquant.backends.reference.passes import round_precoder
+from cfquant.backends.reference.passes import propose, round_precoder
 from cfquant.backends.reference.recompute import recomputed
 from cfquant.backends.reference.rounding import whole_bits_of
 from cfquant.backends.reference.start import start
@@ -21,6 +21,7 @@ from cfquant.backends.reference.users import cost, update_gains
 from cfquant.core.fields import present
 from cfquant.core.machine import exact_products
 from cfquant.core.normalization import Problem, normalize, restore
+from cfquant.core.objectives import rate_objective
 from cfquant.core.options import OPTIONS, Inputs, sound_samples
 from cfquant.core.plan import (
     BITS,
@@ -28,6 +29,8 @@ from cfquant.core.plan import (
     GAINS,
     ITERATE,
     PRECODER,
+    PROPOSE,
+    ROUND,
     START,
     Iterate,
     Plan,
@@ -65,7 +68,7 @@ def run(given: Tensors, plan: Plan) -> Tensors:
 
     found, valid = present(iterate), problem.valid & finite_samples(objective, 1)
     found = {name: found[name] for name in outputs_of(plan.stages) if name in found}
-    if plan.passes:
+    if plan.stages & ROUND:
         valid = valid & iterate.best_cost.isfinite()
         iterate = iterate._replace(precoder=iterate.best)
     found = {name: only_valid(valid, part, math.nan) for name, part in found.items()}
@@ -112,7 +115,8 @@ def _apply(
 def _pass(plan: Plan, problem: Problem, iterate: Iterate) -> Tensors:
     held = {name: getattr(iterate, name) for name in ("units", "rents")}
     iterate = iterate._replace(**{name: x if x is None else x.detach() for name, x in held.items()})
-    return present(round_precoder(problem._replace(in_phase=False), iterate, plan))
+    step = propose if plan.stages & PROPOSE else round_precoder
+    return present(step(problem._replace(in_phase=False), iterate, plan))
 
 
 def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
@@ -131,7 +135,7 @@ def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
             scores, iterate = apply_head(problem, iterate, tweaks)
             problem = problem._replace(scores=scores)
         iterate = update_bits(problem, iterate, plan.softness)
-        if plan.objective == "max-min":
+        if rate_objective(plan.objective).worst:
             iterate = balance(problem, iterate)
         objective = cost(problem, iterate, plan.objective)
     return present(iterate) | {"objective": objective}

@@ -37,20 +37,10 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
     iterate = update_gains(problem, heard, plan.rate_objective)._replace(odds=iterate.odds)
     streams = state_streams(problem, iterate, bits, reception.disturbance, plan)
 
-    # Scaling all streams alike keeps their nulls, which an AP that scales itself would spoil.
-    headroom = 1 + shaping.HEADROOM * 0.25 ** bits.double().unsqueeze(-2)
-    powers = (abs2(streams.unsorted(streams.unrounded())) * headroom).sum(-1)
-    foreseen = demand(powers, problem.antenna_limits)
-    leeway = _leeway(problem, iterate, plan)
+    foreseen, leeway = _foreseen(problem, streams, bits), _leeway(problem, iterate, plan)
     room = shaping.LOAD_ROOM + shaping.LEEWAY_ROOM * leeway
-    level = (
-        (foreseen.amax((-2, -1)).unsqueeze(-1) / (shaping.LOAD_AIM + leeway)).clamp(min=1).rsqrt()
-    )
-    points, units, _ = round_sequence(
-        streams, level * _best_turns(streams, level, iterate.odds, plan), plan
-    )
-    points = streams.unsorted(points).to(iterate.precoder.dtype)
-    units = streams.unsorted(units)[..., 0, :].to(iterate.units.dtype)
+    load = foreseen.amax((-2, -1)).unsqueeze(-1) / (shaping.LOAD_AIM + leeway)
+    points, units = _rounded(streams, load, iterate, plan)
     units = units.where(bits > 0, iterate.units)
     if not first:
         taken = _taken(problem, iterate, points.detach(), reception, room)
@@ -77,6 +67,46 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
     )
 
 
+def propose(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
+    """The stage PROPOSE, for a precoder that is on its grid."""
+    bits, iterate = iterate.fractional_bits.long(), iterate._replace(odds=0 * iterate.units)
+    iterate = iterate._replace(emphasis=0 * iterate.received[..., 0].real)
+    reception = receive(problem, iterate)
+    iterate = update_gains(problem, iterate, plan.rate_objective)
+    streams = state_streams(problem, iterate, bits, reception.disturbance, plan)
+    points, _ = _rounded(streams, torch.ones_like(iterate.rate[..., :1]).double(), iterate, plan)
+    pivots = abs2(streams.factor.diagonal(dim1=-2, dim2=-1))
+    residual = iterate.target - iterate.weight.unsqueeze(-1) * iterate.received
+    pull = abs2(torch.einsum("...rln,...rk->...lnk", problem.channel.conj(), residual)).sum(-2)
+    curvature = (iterate.diagonals + iterate.rents * mean_multiplier(iterate)).mean(-1, True)
+    return iterate._replace(
+        precoder=points,
+        received=radiate(problem.channel, points),
+        pivots=streams.unsorted(pivots).to(pull) * (bits > 0).unsqueeze(-2),
+        advantage=_gains(problem, iterate, points, reception),
+        appeal=pull / curvature,
+    )
+
+
+def _foreseen(problem: Problem, streams: Streams, bits: Tensor) -> Tensor:
+    """The demand (..., L, N) that the streams will make once they are rounded."""
+    headroom = 1 + shaping.HEADROOM * 0.25 ** bits.double().unsqueeze(-2)
+    powers = (abs2(streams.unsorted(streams.unrounded())) * headroom).sum(-1)
+    return demand(powers, problem.antenna_limits)
+
+
+def _rounded(streams: Streams, load: Tensor, like: Iterate, plan: Plan) -> tuple[Tensor, Tensor]:
+    """The points and their units, with all streams scaled down if the `load` (..., 1) is over 1.
+
+    Scaling all alike keeps their nulls, which an AP that scales itself would spoil.
+    """
+    level = load.clamp(min=1).rsqrt()
+    turns = _best_turns(streams, level, like.odds, plan)
+    points, units, _ = round_sequence(streams, level * turns, plan)
+    points = streams.unsorted(points).to(like.precoder.dtype)
+    return points, streams.unsorted(units)[..., 0, :].to(like.units.dtype)
+
+
 def _leeway(problem: Problem, iterate: Iterate, plan: Plan) -> Tensor:
     """By how much (..., 1) the loads may aim above their limits."""
     rate = iterate.rate.detach()
@@ -91,7 +121,7 @@ def _margin(like: Tensor) -> float:
 
 
 def _exact(iterate: Iterate) -> Iterate:
-    """With a precoder that is on its grid, and so has no further error."""
+    """The iterate with no further error, as for a precoder that is on its grid."""
     return iterate._replace(odds=torch.zeros_like(iterate.odds))
 
 
@@ -134,10 +164,8 @@ def _use(problem: Problem, powers: Tensor) -> Tensor:
     return torch.cat([powers.sum(-2), each.flatten(-3, -2)], -2)
 
 
-def _taken(
-    problem: Problem, iterate: Iterate, points: Tensor, reception: Reception, room: Tensor
-) -> Tensor:
-    """Which streams (..., K) gain at the present prices, and fit beside those taken before them."""
+def _gains(problem: Problem, iterate: Iterate, points: Tensor, reception: Reception) -> Tensor:
+    """What each new stream (..., K) is worth over the old one, at the present prices."""
     old, users = iterate.precoder.detach(), problem.users
     received, change = radiate(problem.channel, points), abs2(points) - abs2(old)
     own = at_own_streams(torch.ones_like(iterate.weight), users)
@@ -151,8 +179,16 @@ def _taken(
     if problem.error_cov is not None:
         errors = (per_sample(iterate.weight, 3) * problem.error_cov).sum(-4)
         gain = gain - ((points - old).conj() * (errors @ (points + old))).real.sum((-3, -2))
+    return gain
 
-    gaining = gain > _margin(gain) * (iterate.weight * disturbance).sum(-1, True) / users
+
+def _taken(
+    problem: Problem, iterate: Iterate, points: Tensor, reception: Reception, room: Tensor
+) -> Tensor:
+    """Which streams (..., K) gain, and fit beside those taken before them."""
+    old, gain = iterate.precoder.detach(), _gains(problem, iterate, points, reception)
+    heard = (iterate.weight * reception.disturbance).sum(-1, True)
+    change, gaining = abs2(points) - abs2(old), gain > _margin(gain) * heard / problem.users
     loads, taken = _use(problem, abs2(old)).sum(-1), []
     for gains, extra in zip(gaining.unbind(-1), _use(problem, change).unbind(-1), strict=True):
         taken.append(gains & ~((extra > _margin(gain)) & (loads + extra > room)).any(-1))

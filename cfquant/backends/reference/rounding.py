@@ -7,13 +7,18 @@ from cfquant.core.constants import MAX_BITS
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
 from cfquant.core.tensors import per_sample
+from cfquant.quantizer.codebooks import Widths, widths
+from cfquant.quantizer.distortion import look_up
 
 
 def whole_bits_of(problem: Problem, iterate: Iterate) -> Tensor:
     """The bit map (..., L, K) that is sent: the fixed one, or the rounded allocation."""
     if problem.most_bits is None:
         return iterate.fractional_bits.long()
-    return round_bits(iterate.fractional_bits.detach(), problem.most_bits, problem.most_ap_bits)
+    bits = round_bits(iterate.fractional_bits.detach(), problem.most_bits, problem.most_ap_bits)
+    return (
+        look_up(Widths(*widths(problem.levels)).best, bits, bits.dtype) if problem.levels else bits
+    )
 
 
 def round_bits(bits: Tensor, most_bits: Tensor, most_ap_bits: Tensor | None) -> Tensor:

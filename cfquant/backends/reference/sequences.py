@@ -25,6 +25,7 @@ class Streams(NamedTuple):
     order: Tensor  # (..., K, L): the AP at each place; those that send nothing come last
     bits: Tensor  # (..., K, L), in that order like all that follows
     units: Tensor  # (..., K, L)
+    slants: Tensor  # (..., K, L·N)
     factor: Tensor  # (..., K, L·N, L·N), lower triangular
     aims: Tensor  # (..., K, L·N, 1): factor⁻¹·b
 
@@ -88,7 +89,10 @@ def state_streams(
     wanted = (wanted.take_along_dim(members, -1) * live).unsqueeze(-1)
     aims = torch.linalg.solve_triangular(factor, wanted, upper=False)
     bits, units = (part.mT.take_along_dim(order, -1) for part in (bits, units[..., 0, :]))
-    return Streams(order, bits, units, factor, aims)
+    slants = (
+        torch.ones_like(ridge) if iterate.slants is None else by_place(iterate.slants[..., None])
+    )
+    return Streams(order, bits, units, slants, factor, aims)
 
 
 def round_sequence(streams: Streams, turn: Tensor, plan: Plan) -> tuple[Tensor, Tensor, Tensor]:
@@ -110,7 +114,7 @@ def round_sequence(streams: Streams, turn: Tensor, plan: Plan) -> tuple[Tensor, 
         units.append(unit)
         for i in reversed(range(block.start, block.stop)):
             centre = centres[..., i : i + 1]
-            points.append(grids.on_grid(plan, centre, unit, bits))
+            points.append(grids.on_grid(plan, centre, unit * streams.slants[..., i], bits))
             cost = cost + roots[..., i].square() * abs2(points[-1] - centre)[..., 0]
             centres = centres[..., :i] - couplings[..., :i, i] * points[-1]
     return torch.cat(points[::-1], -1), torch.stack(units[::-1], -1), cost

@@ -51,7 +51,7 @@ def first_iterate(problem: Problem, precoder: Tensor) -> Iterate:
 
     if problem.most_bits is None:
         assert problem.bits is not None
-        odds = odds_of_bits(problem.bits, real_dtype(channel))
+        odds = odds_of_bits(problem.bits, real_dtype(channel), problem.levels)
         bits = problem.bits.to(odds.dtype)
     else:
         bits = per_sample(problem.most_bits / (users * aps), 1).clamp(max=MAX_BITS)

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec.band import packets
+from cfquant.bands.problem import as_problem, check_effort, check_size
+from cfquant.codec import model
 from cfquant.codec.links import check_block, check_link, nested
-from cfquant.codec.problem import as_band, as_problem, check_effort
+from cfquant.codec.reading import read_bundles
 from cfquant.core.arguments import Array, PerSample, check_count
+from cfquant.core.bundles import count_bundles
 
 
 def compress_band(
@@ -39,7 +41,7 @@ def compress_band(
         power, noise: each subcarrier's, linear and in one unit, a number or (...).
         ap_bytes: the most for each packet, a number or (..., L).
         bundles: how many precoders the band gets at most. By default it is chosen for each sample.
-        objective: "sum-rate", "fair" or "max-min", of the users' mean rates over the band.
+        objective: any of `BCD`'s but "mse", for the users' mean rates over the band.
         effort: a factor on the length of the search.
         ap_power, user_noise, priority, mask, user_antennas, streams: as for `BCD.forward`.
         error_cov: E[eᴴe] of the channel's error, (..., F or 1, K, L, N, N).
@@ -52,7 +54,7 @@ def compress_band(
 
     effort = check_effort(effort)
     problem = as_problem(
-        as_band(band),
+        band,
         power=power,
         noise=noise,
         ap_power=ap_power,
@@ -67,6 +69,7 @@ def compress_band(
     subcarriers, _, aps, antennas = problem.channel.shape[1:]
     _check_band(subcarriers, antennas, problem.allowed.shape[-1])
     count = None if bundles is None else check_count("bundles", bundles)
+    check_size(problem)
     found = jobs.compress(problem, *problem.byte_limits(budget_bytes, ap_bytes), count, effort)
     return nested(found, (*problem.samples, aps))
 
@@ -79,19 +82,18 @@ def decompress_band(
     Both ends must agree on the arguments beforehand. `users` counts streams, if a user has several.
     A damaged packet gives a ValueError, or other blocks within the limit; there is no checksum.
     """
-    antennas, users = check_link(packet, antennas, users, power, version, packets.VERSION)
+    antennas, users = check_link(packet, antennas, users, power, version)
     _check_band(subcarriers := check_count("subcarriers", subcarriers), antennas, users)
-    if not len(packet):
-        return torch.from_numpy(np.zeros((subcarriers, antennas, users), np.complex128))
-    blocks, bundle = packets.read_band(bytes(packet), subcarriers, antennas, users)
-    blocks *= math.sqrt(power) / np.maximum(np.linalg.norm(blocks, axis=(1, 2), keepdims=True), 1)
-    return torch.from_numpy(blocks[np.arange(subcarriers) // bundle])
+    blocks = read_bundles(bytes(packet), subcarriers, antennas, users) * math.sqrt(power)
+    return torch.from_numpy(
+        blocks[np.arange(subcarriers) // count_bundles(subcarriers, len(blocks))]
+    )
 
 
 def _check_band(subcarriers: int, antennas: int, users: int) -> None:
     check_block(antennas, users)
-    if (entries := subcarriers * antennas * users) > packets.MOST_ENTRIES:
+    if (entries := subcarriers * antennas * users) > model.MOST_ENTRIES:
         raise ValueError(
             f"subcarriers × antennas × users is {entries:,}, "
-            f"but the limit is {packets.MOST_ENTRIES:,}"
+            f"but the limit is {model.MOST_ENTRIES:,}"
         )

@@ -1,72 +1,97 @@
 """From a checked problem to band packets, a few megabytes of bands at a time."""
 
-import itertools
+import collections
 import math
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from cfquant.codec.band.descent import Descent, check_size
-from cfquant.codec.band.encoder import Encoder
-from cfquant.codec.band.ladder import bundle_for, choose_counts
+from cfquant.bands.ladder import bundle_for, choose_counts
+from cfquant.bands.problem import Bands
+from cfquant.bands.sharing import LinkLimits
+from cfquant.codec.band.encoder import Attempt, BandEncoder
 from cfquant.codec.costs import FEW_BRANCHES, LEAST_BITS
-from cfquant.codec.problem import Problem
+from cfquant.codec.links import longest_packet
 
+# These were tuned on validation draws.
 _TRIAL_EFFORT = 0.5
 _USUAL_RATE = 1.7  # bits for each real number, for a first guess at the bundle
-_THINNINGS, _RAMPS = (2.0, 5.0), (1, 3, 7)  # of further attempts; see `Encoder`
+_POLISHING = (20, 60)  # rounds: the most at one bit a real number, falling as 1/bits
+_THINNINGS, _RAMPS = (2.0, 5.0), (1, 3, 7)  # of further attempts; see `Attempt`
 _AMPLE, _CRAMPED = 4.0, 2.0  # times the least bytes of all branches, and of one
-_MOST_RATE = 24  # more than the finest step can use
-_SLACK = 16  # bytes of a packet's header
+_SINGLE_RATE, _SINGLE_AMPLITUDES = 4.0, (1e-3, 1e5)  # within which single precision serves
 
 
 def compress(
-    problem: Problem, budget: Tensor, caps: Tensor, count: int | None, effort: float
+    problem: Bands, budget: Tensor, caps: Tensor, count: int | None, effort: float
 ) -> list[bytes]:
     """The packets of all samples and APs in order. The limits (S,) and (S, L) are in bytes."""
-    check_size(problem)
     subcarriers, _, _, antennas = problem.channel.shape[1:]
-    most = _SLACK + subcarriers * antennas * problem.allowed.shape[-1] * _MOST_RATE // 4
+    most = longest_packet(subcarriers * antennas * problem.allowed.shape[-1])
     caps = caps.minimum(budget.unsqueeze(-1)).clamp(max=most).floor()
     budget = budget.minimum(caps.sum(-1)).floor()
     packets: list[bytes] = []
     for rows in problem.pieces():
-        packets += _compress(problem.part(rows), budget[rows], caps[rows], count, effort)
+        limits = LinkLimits(budget[rows].numpy(), caps[rows].numpy())
+        packets += _compress(problem.part(rows), limits, count, effort)
     return packets
 
 
-def _compress(
-    problem: Problem, budget: Tensor, caps: Tensor, count: int | None, effort: float
-) -> list[bytes]:
-    subcarriers, _, aps, antennas = problem.channel.shape[1:]
+def _compress(problem: Bands, limits: LinkLimits, count: int | None, effort: float) -> list[bytes]:
+    samples, subcarriers, _, aps, antennas = problem.channel.shape
+    block = aps * antennas * problem.allowed.shape[-1]
+    strongest = (problem.channel.abs().amax((1, -1)) * problem.links[..., 0]).amax((1, 2)).numpy()
+    # One precision serves all trials of a sample, so go by the highest rate that it may have.
+    rates = 4 * limits.total / (block * min(count or subcarriers, subcarriers))
+    precise = (rates > _SINGLE_RATE) | (strongest != strongest.clip(*_SINGLE_AMPLITUDES))
 
-    def trial(some: Tensor, window: Problem, share: float, bundle: int) -> Tensor:
-        encoder = Encoder(Descent(window, bundle), budget[some] * share, caps[some] * share)
-        encoder.settle(_TRIAL_EFFORT * effort)
-        return encoder.value()
+    def encoder_of(part: Bands, rows: np.ndarray, share: float, attempt: Attempt) -> BandEncoder:
+        return BandEncoder(part, LinkLimits(*(limit[rows] * share for limit in limits)), attempt)
 
+    def trial(some: Tensor, window: Bands, share: float, bundle: int) -> Tensor:
+        values = torch.zeros(len(some), dtype=torch.float64, device="cpu")
+        for precision in set(precise[some.numpy()].tolist()):
+            own = torch.from_numpy(precise[some.numpy()] == precision)
+            attempt = Attempt(bundle, 0, precision)
+            encoder = encoder_of(window.part(own), some[own].numpy(), share, attempt)
+            encoder.settle(_TRIAL_EFFORT * effort)
+            values[own] = encoder.expected_value()
+        return values
+
+    counts = [min(count or 0, subcarriers)] * samples
     if count is None:
         coefficients = antennas * problem.live_branches().sum((1, 2)).clamp(min=1)
-        counts = choose_counts(problem, 4 * budget / (_USUAL_RATE * coefficients), trial)
-    else:
-        counts = budget.new_full(budget.shape, min(count, subcarriers)).long()
+        guesses = 4 * torch.from_numpy(limits.total) / (_USUAL_RATE * coefficients)
+        counts = choose_counts(problem, guesses, trial).tolist()
 
-    # A few branches are each a large share of the bytes, so which ones are sent decides much.
-    each = (LEAST_BITS[0] + LEAST_BITS[1] * antennas) / 8
-    few = (budget < FEW_BRANCHES * each) & (
-        budget < _AMPLE * each * counts * problem.allowed[0].numel()
-    )
-    cramped = (caps.amax(-1) < _CRAMPED * each) & (antennas > 1)
-    attempts = [(1.0, 0, budget > 0), *((factor, 0, few) for factor in _THINNINGS)]
-    attempts += [((1 + ramp) ** -0.5, ramp, cramped) for ramp in _RAMPS]
-
-    packets, best = [[b""] * aps] * len(budget), [-math.inf] * len(budget)
-    for (thinning, ramp, wanted), chosen in itertools.product(attempts, counts.unique().tolist()):
-        if len(rows := (wanted & (counts == chosen) & (budget > 0)).nonzero()[:, 0]):
-            descent = Descent(problem.part(rows), bundle_for(chosen, subcarriers))
-            encoder = Encoder(descent, budget[rows], caps[rows], thinning, ramp)
-            encoder.settle(effort)
-            encoder.polish(effort)
-            for s, value, found in zip(rows, encoder.best_value, encoder.best_packets, strict=True):
-                if value > best[s]:
-                    best[s], packets[s] = value, found
+    groups = collections.defaultdict(list)  # the samples that share each attempt
+    for s in np.flatnonzero(limits.total > 0).tolist():
+        rate = 4 * limits.total[s] / (counts[s] * block)
+        polishing = math.ceil(effort * np.clip(round(_POLISHING[1] / rate, -1), *_POLISHING))
+        usual = Attempt(bundle_for(counts[s], subcarriers), polishing, bool(precise[s]))
+        for attempt in _attempts(usual, limits.total[s], limits.each[s].max(), rate, antennas):
+            groups[attempt].append(s)
+    packets, best = [[b""] * aps] * samples, [-math.inf] * samples
+    for attempt, rows in sorted(groups.items()):
+        encoder = encoder_of(
+            problem.part(torch.tensor(rows, device="cpu")), np.array(rows), 1, attempt
+        )
+        encoder.settle(effort)
+        encoder.polish()
+        for place, s in enumerate(rows):
+            if encoder.best_value[place] > best[s]:
+                best[s], packets[s] = encoder.best_value[place], encoder.packets(place)
     return [packet for sample in packets for packet in sample]
+
+
+def _attempts(
+    usual: Attempt, budget: float, cap: float, rate: float, antennas: int
+) -> list[Attempt]:
+    """A few branches are each a large share of the bytes, so which ones are sent decides much."""
+    attempts, each = [usual], (LEAST_BITS[0] + LEAST_BITS[1] * antennas) / 8
+    if budget < FEW_BRANCHES * each and rate * antennas / 4 < _AMPLE * each:
+        attempts += [usual._replace(thinning=factor) for factor in _THINNINGS]
+    if cap < _CRAMPED * each and antennas > 1:
+        attempts += [usual._replace(thinning=(1 + ramp) ** -0.5, ramp=ramp) for ramp in _RAMPS]
+    return attempts

@@ -1,188 +1,263 @@
-"""The codec's moves on a bundle: round a stream again, perhaps with other APs."""
+"""The search over which branches to send: a move for each stream, and the verdict on it.
+
+Between the two, the core rounds every stream again on the branches that its move has left it. The
+core rounds an AP's last antenna first, and the format's first is the coarsest, so the core sees
+the antennas in reverse.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.codec import costs
-from cfquant.codec.band import streams
-from cfquant.codec.band.factored import explore_factored
-from cfquant.codec.band.streams import Bundle, Pass, Room, squared
-from cfquant.codec.costs import ADD, DROP, IMPOSSIBLE, KEEP, MOVES, THRIFT, Costs
+from cfquant.codec.band.contents import BandContents, measure, row_of
+from cfquant.codec.costs import (
+    ADD,
+    DROP,
+    IMPOSSIBLE,
+    MOVES,
+    THRIFT,
+    Costs,
+    class_bits,
+    class_for_power,
+    fit_class,
+)
+from cfquant.codec.model import FIRST_SCALE
 from cfquant.codec.orders import uniform
-from cfquant.codec.search import LARGEST_INDEX, UNIFORM, best_lane, trace
-from cfquant.quantizer.compiled import Codebooks
-from cfquant.simd.jit import Array, entry, step
-from cfquant.simd.tables import filled
+from cfquant.codec.writing import coarseness
+from cfquant.simd.jit import Array, entry, inlined, step
 
+_REVIVAL = 0.15  # the share of rounds that go to a silent stream, if there is one
+_WIDTH = 21  # bits of the core's grid: more than the last class has
 _LN2 = math.log(2)
 
 
-class Grid(NamedTuple):
-    """The format's side of a pass over the U = S·B bundles of S bands."""
+class Terms(NamedTuple):
+    """What S samples of B bundles are offered in one round."""
 
-    order: Array  # (S, L): the APs, in the order of rounding
     steps: Array  # (S, L, N)
-    coarser: Array  # (S, L, N): see `model.coarseness`
     allowed: Array  # (S, L, K)
-    price: Array  # (S, L): the utility that a nat of packet costs
-    class_bits: Array  # (U, L, K, CLASSES): given the classes of the other bundles
-    spare: Array  # (U, L + 1): the bits that each packet, and then all, may still take
-    classes: Array  # (U, L, K): changed in place, as are the next two
-    indices: Array  # (U, L, K, N, 2)
-    index_bits: Array  # (U, L, K)
-    costs: Costs
+    price: Array  # (S, L): the nats of utility that a nat of packet costs
+    multipliers: Array  # (S, B, L): λ, in nats
+    limits: Array  # (S, L + 1): the bytes that a move may fill, in each packet and then in all
+    most_load: float  # the same for an AP's power
+    afresh: bool  # whether the steps are new, so that every stream is taken as it comes
+    active: Array  # (S,): the others stay as they are
 
 
-class Draft(NamedTuple):
-    """The stream on trial."""
+class Progress(NamedTuple):
+    """What lasts from round to round. The first three are the core's."""
+
+    channel: Array  # (S, B, R, L, N)
+    precoder: Array  # (S, B, L, N, K)
+    received: Array  # (S, B, R, K)
+    loads: Array  # (S, B, L)
+    worth: Array  # (S, B, L, K): of keeping each branch, or of adding it if it is not sent
+    trial: Array  # (S, B, L, K): the classes that the moves expect
+    bits: Array  # (S, B, L, K): the core's options for those, like the next
+    loading: Array
+    revived: Array  # (S, B): the silent stream on trial, or −1
+    random: Array  # (S, 1) uint64
+
+
+class Proposal(NamedTuple):
+    """The core's answer. See `core.plan.Iterate`."""
+
+    precoder: Array
+    received: Array
+    rate: Array
+    pivots: Array
+    appeal: Array
+    advantage: Array
+    slopes: Array  # (S, B, R): of the utility in each row's rate
+    nats: Array  # (S, B): in its unit of utility
+
+
+class NewStream(NamedTuple):
+    """One stream as the packets would hold it."""
 
     classes: Array  # (L,)
     indices: Array  # (L, N, 2)
     index_bits: Array  # (L,)
-    growth: Array  # (L + 1,): the bits that it adds to each packet, and then to all
-    members: Array  # (L·N,): its coefficients, in the order of rounding
-    random: Array  # (1,) uint64
-
-
-@step
-def _drop_weak_branch(job: Pass, draft: Draft, u: int, k: int) -> None:
-    least, chosen = np.inf, -1
-    for l in range(draft.classes.size):
-        if draft.classes[l]:
-            worth = job.saliency[u, l, k] * uniform(draft.random)
-            if worth < least:
-                least, chosen = worth, l
-    if chosen >= 0:
-        draft.classes[chosen] = 0
-
-
-@step
-def _add_useful_branch(bundle: Bundle, grid: Grid, draft: Draft, s: int, u: int, k: int) -> None:
-    """Prefer an AP whose channel is in line with what the stream still gets wrong."""
-    aps, antennas = grid.steps.shape[1:]
-    most, chosen, power, inverse = 0.0, -1, 0.0, 0.0
-    for l in range(aps):
-        if grid.classes[u, l, k] or not grid.allowed[s, l, k]:
-            continue
-        pull, curvature = 0.0, 1e-100
-        for i in range(l * antennas, (l + 1) * antennas):
-            pull += squared(bundle.gradient.each[i])
-            curvature += bundle.grams.each[k, i, i].real + bundle.multipliers.each[i]
-        worth = pull / curvature * uniform(draft.random) ** 3
-        if worth > most:
-            most, chosen, power, inverse = worth, l, pull / curvature**2, antennas / curvature
-    if chosen >= 0:  # other branches will lean on it, so expect more than it would carry alone
-        power = bundle.revival.each[0] * inverse if bundle.revival.each[0] else 8 * power
-        draft.classes[chosen] = costs.class_for_power(grid.steps[s, chosen], power)
-
-
-@step
-def _round(
-    room: Room, job: Pass, grid: Grid, draft: Draft, s: int, u: int, k: int, books: Codebooks
-) -> int:
-    """Round the draft's branches into the candidate. Returns the number of their coefficients."""
-    search, (aps, antennas) = room.search, grid.steps.shape[1:]
-    count = 0
-    for place in range(aps):
-        l = grid.order[s, place]
-        for n in range(antennas if draft.classes[l] else 0):
-            unit = grid.steps[s, l, n]
-            curvature = costs.curvature(grid.costs, draft.classes[l], grid.coarser[s, l, n], unit)
-            search.ridge.each[count] = job.multipliers[u, l, n]
-            search.ridge.each[count] += THRIFT * grid.price[s, l] * curvature
-            search.step.each[count], search.bits.each[count] = unit, UNIFORM
-            search.reach.each[count], draft.members[count] = LARGEST_INDEX, l * antennas + n
-            count += 1
-    streams.pose(room.bundle, search, k, draft.members, count, draft.random)
-    cost = explore_factored(search, 0, count, count, filled(search.spare, 1.0), books)
-    trace(search, count, best_lane(search, cost))
-
-    for first in range(0, count, antennas):
-        l, sounding = draft.members[first] // antennas, False
-        for n in range(antennas):
-            index = search.values.each[first + n]
-            draft.indices[l, n, 0], draft.indices[l, n, 1] = index.real, index.imag
-            sounding |= index != 0
-        announcing, coarser = grid.class_bits[u, l, k], grid.coarser[s, l]
-        draft.classes[l], draft.index_bits[l] = costs.fit_class(
-            grid.costs, announcing, coarser, draft.indices[l], draft.classes[l]
-        )
-        if not (sounding and draft.index_bits[l] < IMPOSSIBLE):
-            draft.classes[l] = 0
-            for n in range(antennas):
-                search.values.each[first + n] = 0
-    streams.take_result(room.bundle, search, draft.members, count)
-    return count
-
-
-@step
-def _price(grid: Grid, draft: Draft, s: int, u: int, k: int) -> float:
-    """What the draft's bits cost beyond the present stream's: infinity if they are not spare."""
-    aps, cost = draft.classes.size, 0.0
-    draft.growth[aps] = 0
-    for l in range(aps):
-        new, old = draft.classes[l], grid.classes[u, l, k]
-        growth = grid.class_bits[u, l, k, new] - grid.class_bits[u, l, k, old]
-        growth += (new > 0) * draft.index_bits[l] - (old > 0) * grid.index_bits[u, l, k]
-        draft.growth[l] = growth
-        draft.growth[aps] += growth
-        cost += _LN2 * grid.price[s, l] * growth
-    for l in range(aps + 1):
-        if draft.growth[l] > max(grid.spare[u, l], 0.0):
-            return np.inf
-    return cost
-
-
-@step
-def _keep(grid: Grid, draft: Draft, u: int, k: int) -> None:
-    aps, antennas, _ = draft.indices.shape
-    for l in range(aps + 1):
-        grid.spare[u, l] -= draft.growth[l]
-    for l in range(aps):
-        grid.classes[u, l, k], grid.index_bits[u, l, k] = draft.classes[l], draft.index_bits[l]
-        for n in range(antennas):
-            for part in range(2):
-                grid.indices[u, l, k, n, part] = draft.indices[l, n, part]
-
-
-@step
-def _improve(room: Room, job: Pass, grid: Grid, draft: Draft, u: int, books: Codebooks) -> None:
-    bundle, (aps, _, count) = room.bundle, job.precoder.shape[1:]
-    s = u // (job.moves.size // grid.price.shape[0])
-    streams.load(bundle, job, u)
-    draft.random[0] = job.seeds[u]
-    for k in range(count):
-        best = streams.take_up(bundle, job, u, k)
-        for _ in range(job.moves[u]):
-            move, sent = MOVES[int(uniform(draft.random) * len(MOVES))], 0
-            for l in range(aps):
-                draft.classes[l] = grid.classes[u, l, k]
-                sent += draft.classes[l] > 0
-            move = KEEP if best == -np.inf else move if sent else ADD
-            if move & DROP:
-                _drop_weak_branch(job, draft, u, k)
-            if move & ADD:
-                _add_useful_branch(bundle, grid, draft, s, u, k)
-            members = _round(room, job, grid, draft, s, u, k, books)
-            value = streams.appraise(bundle, job, u, k)
-            gain = value - best - _price(grid, draft, s, u, k)
-            if best == -np.inf or (gain > 0 and not streams.overloads(bundle, job, u, k)):
-                best = value
-                streams.adopt(bundle, room.search, job, u, k, draft.members, members)
-                _keep(grid, draft, u, k)
+    growth: Array  # (L,): of each packet, in bits
+    coarser: Array  # (L, N): see `model.coarseness`
 
 
 @entry
-def round_branches(
-    words: Array, memory: Array, first: int, last: int, job: Pass, grid: Grid, books: Codebooks
+def choose(first: int, last: int, contents: BandContents, search: Progress, terms: Terms) -> None:
+    """Set `trial` for a range of samples, and the core's `bits` and `loading` for it."""
+    _, bundles, aps, antennas, users = search.precoder.shape
+    for s in range(first, last):
+        for b in range(bundles * terms.active[s]):
+            trial, search.revived[s, b] = search.trial[s, b], -1
+            for l, k in np.ndindex(aps, users):
+                trial[l, k] = contents.classes[s, b, l, k]
+                if terms.afresh and trial[l, k]:
+                    power = _power(search.precoder[s, b, l], k)
+                    trial[l, k] = class_for_power(terms.steps[s, l], power)
+            for k in range(0 if terms.afresh else users):
+                _move(search, terms, s, b, k)
+            if not terms.afresh and uniform(search.random[s]) < _REVIVAL:
+                _revive(search, terms, s, b)
+            for l, k in np.ndindex(aps, users):
+                search.bits[s, b, l, k] = _WIDTH * (trial[l, k] > 0)
+                if trial[l, k]:  # a value costs its code length, as a Gaussian of its class
+                    spread = terms.steps[s, l, antennas - 1] * (1 << trial[l, k] - 1)
+                    ridge = THRIFT * terms.price[s, l] / (2 ** (1 + FIRST_SCALE / 2) * spread**2)
+                    search.loading[s, b, l, k] = np.log2(1 + ridge / terms.multipliers[s, b, l])
+
+
+@inlined
+def _power(block: Array, k: int) -> float:
+    power = 0.0
+    for n in range(block.shape[0]):
+        power += block[n, k].real ** 2 + block[n, k].imag ** 2
+    return power
+
+
+@step
+def _move(search: Progress, terms: Terms, s: int, b: int, k: int) -> None:
+    """Perhaps drop a weak branch, and perhaps add one that is in line with what is still wrong."""
+    trial, random, least, most = search.trial[s, b], search.random[s], np.inf, 0.0
+    move, weak, useful = MOVES[int(uniform(random) * len(MOVES))], -1, -1
+    for l in range(trial.shape[0]):
+        score = search.worth[s, b, l, k] * uniform(random) ** 3
+        if trial[l, k] and score < least:
+            least, weak = score, l
+        elif not trial[l, k] and terms.allowed[s, l, k] and score > most:
+            most, useful = score, l
+    if move & DROP and weak >= 0:
+        trial[weak, k] = 0
+    if move & ADD and weak >= 0 and useful >= 0:
+        trial[useful, k] = 1 + int(2 * uniform(random))
+
+
+@step
+def _revive(search: Progress, terms: Terms, s: int, b: int) -> None:
+    """Give a silent stream one branch. Silence has no gradient, so it is lent a signal."""
+    channel, received, random = search.channel[s, b], search.received[s, b], search.random[s]
+    (aps, users), most, ap, k, gain = search.trial.shape[2:], 0.0, -1, -1, 0.0
+    for stream in range(users):
+        silent, luck = True, uniform(random)
+        for l in range(aps):
+            silent &= _power(search.precoder[s, b, l], stream) == 0
+        for l in range(aps if silent else 0):
+            own = _power(channel[stream].T, l)
+            score = own * (luck * uniform(random)) ** 3
+            if terms.allowed[s, l, stream] and score > most:
+                most, ap, k, gain = score, l, stream, own
+    if ap >= 0:  # from a modest SINR up to what the AP could give
+        power = min(3 * (1 + _power(received.T, k)) / gain, 1.0) ** (1 - uniform(random) ** 2)
+        search.trial[s, b, ap, k] = class_for_power(terms.steps[s, ap], power)
+        search.revived[s, b] = k
+        for row in range(k, channel.shape[0], users):
+            for n in range(channel.shape[2]):
+                beam = channel[k, ap, n].conjugate() * np.sqrt(power / gain)
+                received[row, k] += channel[row, ap, n] * beam
+
+
+@entry
+def judge(
+    first: int,
+    last: int,
+    contents: BandContents,
+    search: Progress,
+    costs: Costs,
+    terms: Terms,
+    new: Proposal,
 ) -> None:
-    """One pass over a range of bundles."""
-    room, (_, aps, antennas, _) = streams.open_room(words, memory), job.precoder.shape
-    whole, real = np.zeros((2, aps * antennas), np.int64), np.zeros((2, aps + 1))
-    indices, random = np.zeros((aps, antennas, 2), np.int64), np.zeros(1, np.uint64)
-    draft = Draft(whole[0, :aps], indices, real[0], real[1], whole[1], random)
-    for u in range(first, last):
-        if job.moves[u]:
-            _improve(room, job, grid, draft, u, books)
+    """Keep the new streams of a range of samples that gain, net of their bits."""
+    _, bundles, aps, antennas, users = search.precoder.shape
+    indices, coarser = np.zeros((aps, antennas, 2), np.int32), np.zeros((aps, antennas), np.int64)
+    draft = NewStream(np.zeros(aps, np.int64), indices, np.zeros(aps), np.zeros(aps), coarser)
+    for s in range(first, last):
+        for l, n in np.ndindex(aps, antennas):
+            coarser[l, n] = coarseness(contents.ramp[s, l], n, antennas)
+        for b, k in np.ndindex(bundles * terms.active[s], users):
+            revived, gain = search.revived[s, b], new.advantage[s, b, k] * new.nats[s, b]
+            for row in range(k, new.rate.shape[2] * (revived == k), users):  # it was only lent
+                search.received[s, b, row, k] = 0
+                gain += _LN2 * new.rate[s, b, row] * new.slopes[s, b, row]
+            if revived < 0 or revived == k:  # the others have made room for that signal
+                cost = _read_stream(contents, costs, search, terms, new, draft, s, b, k)
+                if terms.afresh or gain > cost:
+                    _adopt(contents, search, new, draft, s, b, k)
+            for l in range(aps):
+                if not contents.classes[s, b, l, k]:
+                    search.worth[s, b, l, k] = new.appeal[s, b, l, k]
+        for l in range(aps * terms.active[s]):
+            measure(contents, costs, s, l)
+
+
+@step
+def _read_stream(
+    contents: BandContents,
+    costs: Costs,
+    search: Progress,
+    terms: Terms,
+    new: Proposal,
+    draft: NewStream,
+    s: int,
+    b: int,
+    k: int,
+) -> float:
+    """Put a new stream into the draft. Returns the cost of its further bits, or ∞ past a limit."""
+    (aps, antennas), cost, longer, total = draft.coarser.shape, 0.0, 0, 0
+    for l in range(aps):
+        old, uses = contents.classes[s, b, l, k], contents.uses[s, l, k]
+        number, bits, power = 0, 0.0, _power(new.precoder[s, b, l], k)
+        row = row_of(contents, max(contents.length[s, l], 1))
+        uses[old] -= 1
+        if power > 0:
+            for n in range(antennas):
+                index = new.precoder[s, b, l, antennas - 1 - n, k] * (1 / terms.steps[s, l, n])
+                draft.indices[l, n, 0], draft.indices[l, n, 1] = (
+                    np.rint(index.real),
+                    np.rint(index.imag),
+                )
+            guess = search.trial[s, b, l, k]
+            number, bits = fit_class(costs, row, uses, draft.coarser[l], draft.indices[l], guess)
+        draft.classes[l], draft.index_bits[l] = number, bits
+        growth = bits - contents.index_bits[s, b, l, k] * (old > 0)
+        if number != old:
+            growth += class_bits(costs, row, uses, number) - class_bits(costs, row, uses, old)
+        uses[old] += 1
+        draft.growth[l], cost = growth, cost + _LN2 * terms.price[s, l] * growth
+        before, after = (
+            np.ceil(contents.bits[s, l] / 8),
+            np.ceil((contents.bits[s, l] + growth) / 8),
+        )
+        longer, total = longer + after - before, total + after
+        rise = power - _power(search.precoder[s, b, l], k)
+        overloads = rise > max(terms.most_load - search.loads[s, b, l], 0.0)
+        if overloads or bits >= IMPOSSIBLE or after > max(before, terms.limits[s, l]):
+            cost = np.inf
+    return np.inf if longer > 0 and total > terms.limits[s, aps] else cost
+
+
+@step
+def _adopt(
+    contents: BandContents,
+    search: Progress,
+    new: Proposal,
+    draft: NewStream,
+    s: int,
+    b: int,
+    k: int,
+) -> None:
+    """Make the draft stream k."""
+    for row in range(search.received.shape[2]):
+        search.received[s, b, row, k] = new.received[s, b, row, k]
+    for l, number in enumerate(draft.classes):
+        contents.uses[s, l, k, contents.classes[s, b, l, k]] -= 1
+        contents.uses[s, l, k, number] += 1
+        contents.classes[s, b, l, k], contents.index_bits[s, b, l, k] = number, draft.index_bits[l]
+        contents.bits[s, l] += draft.growth[l]
+        block, worth = search.precoder[s, b, l], 0.0
+        search.loads[s, b, l] += _power(new.precoder[s, b, l], k) - _power(block, k)
+        for n in range(block.shape[0]):
+            block[n, k] = value = new.precoder[s, b, l, n, k]
+            worth += new.pivots[s, b, l, n, k] * (value.real**2 + value.imag**2)
+            for part in range(2):
+                contents.indices[s, b, l, k, n, part] = draft.indices[l, n, part]
+        search.worth[s, b, l, k] = worth * new.nats[s, b]

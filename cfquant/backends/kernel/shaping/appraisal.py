@@ -1,9 +1,15 @@
 """What each branch is worth after a pass. See `reference.sequences.appraise`."""
 
 from cfquant.backends.kernel import triangles
-from cfquant.backends.kernel.products import fill
+from cfquant.backends.kernel.products import fill, multiply_back
 from cfquant.backends.kernel.shaping.sequences import begin, follow
-from cfquant.backends.kernel.shaping.statement import own_entries, places_of, sort, tile_of
+from cfquant.backends.kernel.shaping.statement import (
+    multipliers,
+    own_entries,
+    places_of,
+    sort,
+    tile_of,
+)
 from cfquant.backends.kernel.triangles import row_start
 from cfquant.backends.kernel.workspace import Tile, Work
 from cfquant.simd.jit import step
@@ -39,6 +45,31 @@ def appraise(work: Work) -> None:
             place, live = tile.places[l, 0], room.bits[l, k] > 0
             work.results.exposure[l, k] = where(live, own_entries(room.keys, place), 0)
             work.results.saliency[l, k] = where(live, own_entries(one.units, place), 0)
+
+
+@step
+def report_branches(work: Work) -> None:
+    """Write the results `pivots` and `appeal`. This uses the iterate's `received` up."""
+    iterate, pulled, (aps, antennas, _) = (
+        work.iterate,
+        work.block.change,
+        work.iterate.precoder.shape,
+    )
+    residual, mean = iterate.received, multipliers(work, iterate)[0]
+    for k in tiles(residual):
+        for i in range(residual.shape[0]):
+            residual[i, k] = mul_add(-iterate.weight.each[i], residual[i, k], iterate.target[i, k])
+    for l in range(aps):
+        multiply_back(pulled, work.problem.channel[l], residual)
+        for k in tiles(pulled):
+            tile, live = tile_of(work, k), work.shaping.bits[l, k] > 0
+            pull = curvature = filled(work.psi, 0.0)
+            for n in range(antennas):
+                pivot = own_entries(tile.pivots, tile.places[l, 0] * antennas + n)
+                work.results.pivots[l, n, k], m = where(live, pivot, 0), l * antennas + n
+                pull += abs2(pulled[n, k])
+                curvature += iterate.diagonals.each[m] + mean * iterate.rents.each[m]
+            work.results.appeal[l, k] = antennas * pull / curvature
 
 
 @step

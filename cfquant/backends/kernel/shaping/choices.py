@@ -16,9 +16,10 @@ from cfquant.backends.kernel.reception import receive
 from cfquant.backends.kernel.shaping import grids
 from cfquant.backends.kernel.shaping.limits import measure, note_demand, scale_down
 from cfquant.backends.kernel.shaping.statement import multipliers, streams_of
-from cfquant.backends.kernel.workspace import Iterate, Work, passing
+from cfquant.backends.kernel.workspace import Snapshot, Work, passing
 from cfquant.core.shaping import LATER_PASS, LOAD_ROOM, OVERLOAD_COST
-from cfquant.quantizer.lanes import fixed_deviation, true_odds
+from cfquant.quantizer.lanes import fixed_deviation
+from cfquant.quantizer.tables import GROWTH
 from cfquant.simd.across import anywhere
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
@@ -40,7 +41,9 @@ def start_from_plain(work: Work) -> None:
                 iterate.units[l, k] = _plain_unit(work, iterate.precoder[l], k, bits, reach)
             unit = iterate.units[l, k]
             # The quantizer's thresholds lie midway between its levels, and not its outputs.
-            inverse = quotient(1, unit) if work.integers else quotient(1 + true_odds(bits), unit)
+            inverse = quotient(1, unit)
+            if not work.integers:
+                inverse = quotient(picked(work.given.widths, bits, GROWTH), unit)
             for n in range(antennas):
                 value = inverse * iterate.precoder[l, n, k]
                 value = unit * grids.nearest(work, value, reach, middle, middle / reach)
@@ -54,7 +57,7 @@ def start_from_plain(work: Work) -> None:
 
 
 @step
-def plain_adjoint(work: Work, before: Iterate) -> None:
+def plain_adjoint(work: Work, before: Snapshot) -> None:
     """Through plain rounding, if no pass was better."""
     bar, (aps, antennas, _) = work.bar, before.precoder.shape
     for k in tiles(before.units):
@@ -113,7 +116,7 @@ def take_streams(work: Work, most: Number) -> None:
     least = work.margin * multipliers(work, iterate)[1]
     barrier(room.heard)
     for k in tiles(taken):
-        taken[k] = where(inside(taken, k) & (_gain(work, k) > least), 1, 0)
+        taken[k] = where(inside(taken, k) & (advantage(work, k) > least), 1, 0)
         for limit in range(room.use.shape[0]):
             room.change[limit, k] -= room.use[limit, k]
     barrier(room.change)
@@ -131,7 +134,7 @@ def take_streams(work: Work, most: Number) -> None:
 
 
 @step
-def _gain(work: Work, k: int) -> Lanes:
+def advantage(work: Work, k: int) -> Lanes:
     """What the candidate's streams from k are worth over the old ones, at the present prices."""
     iterate, room, streams = work.iterate, work.shaping, streams_of(work, k)
     (aps, antennas, users), gain = iterate.precoder.shape, filled(work.psi, 0.0)

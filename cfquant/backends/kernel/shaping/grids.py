@@ -1,8 +1,10 @@
 """Values on a `core.shaping.Grid`. See `reference.grids`."""
 
 from cfquant.backends.kernel.workspace import Work
+from cfquant.core.constants import MAX_BITS
 from cfquant.core.shaping import INTEGER_SLACK
-from cfquant.quantizer.rounding import SLICES_A_LEVEL
+from cfquant.quantizer.tables import REACH, SLICES_A_LEVEL
+from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, inlined, step
 from cfquant.simd.lanes import (
     absolute,
@@ -23,10 +25,9 @@ from cfquant.simd.tables import picked, picked_two
 @step
 def reach_of(work: Work, bits: Lanes) -> Lanes:
     """The largest magnitude on a grid, in its unit."""
-    count = exp2(maximum(bits, 1))
     if work.integers:
-        return 0.5 * count
-    return picked(work.given.slices, 2 * SLICES_A_LEVEL * count - 1, 1)
+        return 0.5 * exp2(maximum(bits, 1))
+    return picked(work.given.widths, maximum(bits, 1), REACH)
 
 
 @inlined
@@ -41,6 +42,9 @@ def nearest(work: Work, value: Lanes, reach: Lanes, middle: Lanes, density: Lane
     if work.integers:
         x, y = floor(real(value) + 0.5), floor(imag(value) + 0.5)
         return join(clamp(x, -reach, reach - 1), clamp(y, -reach, reach - 1))
+    if has(work.given.curve):
+        x = _searched(work, real(value), middle)
+        return join(x, _searched(work, imag(value), middle))
     x = _nearest_output(work, real(value), middle, density)
     return join(x, _nearest_output(work, imag(value), middle, density))
 
@@ -50,6 +54,16 @@ def _nearest_output(work: Work, x: Lanes, middle: Lanes, density: Lanes) -> Lane
     own = clamp(mul_add(x, density, 3 * middle), 2 * middle, 4 * middle - 1)
     below, above = picked_two(work.given.slices, own, 0)
     return where(2 * x > below + above, above, below)
+
+
+@step
+def _searched(work: Work, x: Lanes, middle: Lanes) -> Lanes:
+    """The nearest of a quantizer's own levels. See `quantizer.tables`."""
+    row = stride = middle * (2 / SLICES_A_LEVEL)
+    for _ in range(MAX_BITS):
+        stride = floor(0.5 * stride)
+        row = where(x > picked(work.given.slices, row + stride, 1), row + stride, row)
+    return picked(work.given.slices, row, 0)
 
 
 @inlined

@@ -1,7 +1,7 @@
 """How far a precoder uses each AP's power and each antenna's, and the rents that follow."""
 
 from cfquant.backends.kernel.products import sum_rows
-from cfquant.backends.kernel.workspace import Iterate, Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core import shaping
 from cfquant.core.shaping import HEADROOM, LEAST_RENT, MOST_RENT, MOST_RENT_MOVE
 from cfquant.simd.across import total
@@ -81,7 +81,7 @@ def scale_down(work: Work, precoder: Table) -> None:
 
 
 @step
-def bounds(work: Work, iterate: Iterate, t: int) -> tuple[Number, Number]:
+def bounds(work: Work, iterate: Snapshot, t: int) -> tuple[Number, Number]:
     """The load that pass t aims at, and the most that a stream may fill up to."""
     rates, leeway = filled(work.psi, 0.0), number(work.psi, 0.0)
     for i in tiles(iterate.rate):

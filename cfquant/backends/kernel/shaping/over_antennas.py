@@ -11,7 +11,7 @@ from cfquant.backends.kernel.shaping.statement import (
 )
 from cfquant.backends.kernel.sweep import weighted_errors_adjoint
 from cfquant.backends.kernel.triangles import row_start
-from cfquant.backends.kernel.workspace import Iterate, Sequence, Tile, Work
+from cfquant.backends.kernel.workspace import Sequence, Snapshot, Tile, Work
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, inlined, step
@@ -31,7 +31,7 @@ from cfquant.simd.tables import barrier, filled, flat, picked, tiles, width
 
 
 @step
-def form_shared(work: Work, iterate: Iterate) -> None:
+def form_shared(work: Work, iterate: Snapshot) -> None:
     """The lower half of Gᴴ·W·G, with the weighted error covariances."""
     room, (aps, antennas, _) = work.shaping, iterate.precoder.shape
     form_gram(room.gram, room.weighted, flat(work.problem.channel), iterate.weight)
@@ -46,7 +46,7 @@ def form_shared(work: Work, iterate: Iterate) -> None:
 
 
 @step
-def factorize(work: Work, iterate: Iterate, k: int) -> None:
+def factorize(work: Work, iterate: Snapshot, k: int) -> None:
     """For the streams from k."""
     room, tile, antennas = work.shaping, tile_of(work, k), iterate.precoder.shape[1]
     system, count, members = tile.system, places_of(tile) * antennas, room.members
@@ -81,7 +81,7 @@ def factorize(work: Work, iterate: Iterate, k: int) -> None:
 
 
 @step
-def _take_own_rows(work: Work, iterate: Iterate, k: int) -> int:
+def _take_own_rows(work: Work, iterate: Snapshot, k: int) -> int:
     """Each stream's rows of G, sorted, and how their weights change. Returns their number."""
     room, tile, channel = work.shaping, tile_of(work, k), flat(work.problem.channel)
     (_, antennas, users), streams = iterate.precoder.shape, streams_of(work, k)
@@ -128,7 +128,7 @@ def push_back(one: Sequence, tile: Tile, j: int, seed: Lanes) -> None:
 
 
 @step
-def system_adjoint(work: Work, iterate: Iterate, k: int) -> None:
+def system_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
     """Through A and b, with the dual u in `values`. See `over_rows.system_adjoint`.
 
     Here the sum X of all terms' outer products is formed outright. A's adjoint is −X/2.
@@ -168,7 +168,7 @@ def system_adjoint(work: Work, iterate: Iterate, k: int) -> None:
 
 
 @step
-def _own_rows_adjoint(work: Work, iterate: Iterate, k: int) -> None:
+def _own_rows_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
     room, tile, (aps, antennas, users) = work.shaping, tile_of(work, k), iterate.precoder.shape
     count, product, own = places_of(tile) * antennas, room.seeds, room.own_links
     for f in range(_take_own_rows(work, iterate, k)):
@@ -220,7 +220,7 @@ def _unsort_pairs(work: Work, k: int) -> None:
 
 
 @step
-def shared_adjoint(work: Work, iterate: Iterate) -> None:
+def shared_adjoint(work: Work, iterate: Snapshot) -> None:
     """Through `form_shared`, from the sum of X in `gram`."""
     gram, channel, packed = work.shaping.gram, flat(work.problem.channel), work.block.packed
     aps, antennas, _ = iterate.precoder.shape

@@ -7,7 +7,7 @@ U·levels·Uᴴ and updated by Bierman's method, which holds in single precision
 
 from cfquant.backends.kernel.products import at_column, fill, inside
 from cfquant.backends.kernel.shaping.statement import own_entries, places_of, tile_of
-from cfquant.backends.kernel.workspace import Iterate, Sequence, Shaping, Tile, Work
+from cfquant.backends.kernel.workspace import Sequence, Shaping, Snapshot, Tile, Work
 from cfquant.simd.across import total
 from cfquant.simd.jit import Lanes, Table, apart, inlined, step
 from cfquant.simd.lanes import (
@@ -30,7 +30,7 @@ from cfquant.simd.tables import filled, flat, local, picked_four, row_totals, ti
 
 
 @step
-def factorize(work: Work, iterate: Iterate, k: int) -> None:
+def factorize(work: Work, iterate: Snapshot, k: int) -> None:
     """For the streams from k."""
     room, tile, channel = work.shaping, tile_of(work, k), flat(work.problem.channel)
     (_, antennas, users), rows = iterate.precoder.shape, iterate.weight.shape[0]
@@ -166,7 +166,7 @@ def push_back(one: Sequence, tile: Tile, j: int, seed: Lanes, rows: int) -> None
 
 
 @step
-def system_adjoint(work: Work, iterate: Iterate, k: int, turn: Lanes) -> None:
+def system_adjoint(work: Work, iterate: Snapshot, k: int, turn: Lanes) -> None:
     """Through A and b, with the dual u in `values` and −G·u in `residual`. It uses up the links.
 
     Beside the implicit function's term for u and x = A⁻¹·b, each coefficient i adds one for

@@ -1,4 +1,4 @@
-"""The stage ROUND, forward and backward. See `reference.passes`."""
+"""The stage ROUND, forward and backward, and PROPOSE. See `reference.passes`."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from cfquant.backends.kernel.products import copy, fill, inside, radiated_adjoin
 from cfquant.backends.kernel.reception import receive, receive_adjoint, weigh_errors
 from cfquant.backends.kernel.rounding import whole_bits
 from cfquant.backends.kernel.shaping import choices, limits, over_antennas, over_rows, statement
-from cfquant.backends.kernel.shaping.appraisal import appraise
+from cfquant.backends.kernel.shaping.appraisal import appraise, report_branches
 from cfquant.backends.kernel.shaping.sequences import (
     begin,
     follow,
@@ -16,7 +16,7 @@ from cfquant.backends.kernel.shaping.sequences import (
 )
 from cfquant.backends.kernel.shaping.statement import own_entries, places_of, tile_of
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
-from cfquant.backends.kernel.workspace import Iterate, Sequence, Work, passing, record_iterate
+from cfquant.backends.kernel.workspace import Sequence, Snapshot, Work, passing, record_iterate
 from cfquant.core import shaping
 from cfquant.core.plan import APPRAISE
 from cfquant.core.shaping import FIRST_PASS, LATER_PASS
@@ -55,8 +55,26 @@ def run_passes(whole: Work) -> bool:
 
 
 @step
+def propose(whole: Work) -> None:
+    """The stage PROPOSE, for a precoder that is on its grid."""
+    iterate, room, work = whole.iterate, whole.shaping, passing(whole, LATER_PASS)
+    whole_bits(room.bits, whole)
+    fill(iterate.odds, 0.0)
+    receive(work, 0)
+    update_gains(work, 0)
+    _propose(work, 0, number(work.psi, np.inf))
+    choices.radiate(room.heard, work, room.candidate)
+    barrier(room.heard)
+    for k in tiles(work.psi):
+        work.results.advantage[k] = choices.advantage(work, k)
+    report_branches(work)
+    copy(iterate.precoder, room.candidate)
+    copy(iterate.received, room.heard)
+
+
+@step
 def passes_adjoint(whole: Work) -> None:
-    """With the adjoint of the best precoder in `bar.best`."""
+    """Back through the passes, from the adjoint of the best precoder in `bar.best`."""
     for t in range(whole.passes - 1, -1, -1):
         work = _view(whole, t)
         before, after = _snapshot(work, t), _snapshot(work, t + 1)
@@ -79,13 +97,13 @@ def _view(work: Work, t: int) -> Work:
 
 
 @inlined
-def _snapshot(work: Work, t: int) -> Iterate:
+def _snapshot(work: Work, t: int) -> Snapshot:
     """The place on the tape for the iterate of pass t, after its gains."""
     return work.tape[2 * work.rounds + 1 + t]
 
 
 @step
-def _pose(work: Work, iterate: Iterate, t: int) -> Number:
+def _pose(work: Work, iterate: Snapshot, t: int) -> Number:
     """Factorize each stream's system, and put its solution into the `candidate`.
 
     Returns the highest load that those solutions foresee.
@@ -150,7 +168,7 @@ def _keep_cheaper(best: Sequence, other: Sequence, places: int) -> None:
 
 
 @step
-def _propose_adjoint(work: Work, before: Iterate, after: Iterate, t: int) -> None:
+def _propose_adjoint(work: Work, before: Snapshot, after: Snapshot, t: int) -> None:
     """From `by_candidate`. Each stream is rounded again, from the phase that it had taken."""
     room, one, antennas = work.shaping, work.shaping.sequences[0], before.precoder.shape[1]
     top, by_log_level = _pose(work, before, t), filled(work.psi, 0.0)
@@ -213,7 +231,7 @@ def _adopt(work: Work, most: Number) -> None:
 
 
 @step
-def _adopt_adjoint(work: Work, after: Iterate) -> None:
+def _adopt_adjoint(work: Work, after: Snapshot) -> None:
     """Set `by_candidate`."""
     bar, pulled, (aps, antennas, _) = work.bar, work.block.change, after.precoder.shape
     share = after.improved.each[0]

@@ -11,6 +11,7 @@ from cfquant.backends.kernel.shaping.grids import (
 )
 from cfquant.backends.kernel.shaping.statement import places_of
 from cfquant.backends.kernel.workspace import Sequence, Tile, Work
+from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, apart, inlined, step
 from cfquant.simd.lanes import abs2, maximum, mul_add, quotient, where
 from cfquant.simd.tables import filled
@@ -54,9 +55,11 @@ def round_sequences(work: Work, tile: Tile, count: int) -> None:
         for n in range(antennas - 1, -1, -1):
             for s in range(count):
                 one, j = room.sequences[s], first + n
-                centre = one.centres[n, 0]
+                centre, unit = one.centres[n, 0], one.units[q, 0]
                 scaled = centre * one.inverse_unit[0]
-                value = one.units[q, 0] * nearest(work, scaled, reach, middle, density)
+                if has(work.given.slants):
+                    scaled, unit = scaled / tile.slants[j, 0], unit * tile.slants[j, 0]
+                value = unit * nearest(work, scaled, reach, middle, density)
                 value = where(bits > 0, value, 0)
                 one.cost[0] = mul_add(tile.pivots[j, 0], abs2(value - centre), one.cost[0])
                 if work.backward:

@@ -6,11 +6,12 @@ import numpy as np
 
 from cfquant.backends.kernel.products import at_column, inside
 from cfquant.backends.kernel.shaping.grids import reach_of
-from cfquant.backends.kernel.workspace import Iterate, Tile, Work
+from cfquant.backends.kernel.workspace import Snapshot, Tile, Work
 from cfquant.core import shaping
 from cfquant.core.constants import MOST_LOADING
 from cfquant.core.shaping import RESTRAINT, SOFT_SINR
 from cfquant.simd.across import highest, lane_numbers, total
+from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
 from cfquant.simd.lanes import (
     absolute,
@@ -55,7 +56,7 @@ def places_of(tile: Tile) -> int:
 
 
 @step
-def multipliers(work: Work, iterate: Iterate) -> tuple[Number, Number]:
+def multipliers(work: Work, iterate: Snapshot) -> tuple[Number, Number]:
     """The λ at the rent 1, and Σ weight·disturbance over K, which the restraint follows."""
     sums = heard = filled(work.psi, 0.0)
     for i in tiles(iterate.weight):
@@ -66,7 +67,7 @@ def multipliers(work: Work, iterate: Iterate) -> tuple[Number, Number]:
 
 
 @step
-def soften(work: Work, iterate: Iterate, k: int) -> None:
+def soften(work: Work, iterate: Snapshot, k: int) -> None:
     """Set the weights and targets of the streams' own rows."""
     room, streams, users = work.shaping, streams_of(work, k), work.psi.shape[1]
     for f in range(iterate.weight.shape[0] // users):
@@ -76,7 +77,7 @@ def soften(work: Work, iterate: Iterate, k: int) -> None:
 
 
 @step
-def soften_adjoint(work: Work, iterate: Iterate, k: int) -> None:
+def soften_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
     """From `by_own_weight` and `by_own_target`."""
     room, bar, streams, users = work.shaping, work.bar, streams_of(work, k), work.psi.shape[1]
     for f in range(iterate.weight.shape[0] // users):
@@ -95,14 +96,14 @@ def soften_adjoint(work: Work, iterate: Iterate, k: int) -> None:
 
 
 @inlined
-def _own_row(iterate: Iterate, rows: Lanes, streams: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _own_row(iterate: Snapshot, rows: Lanes, streams: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     mse = exp2(-picked(flat(iterate.rate), 0, rows))
     weight, target = picked(flat(iterate.weight), 0, rows), picked(iterate.target, rows, streams)
     return weight, target, mse, minimum(SOFT_SINR * mse, 1)
 
 
 @step
-def sort_branches(work: Work, iterate: Iterate, k: int, passed: int) -> None:
+def sort_branches(work: Work, iterate: Snapshot, k: int, passed: int) -> None:
     """Branches whose errors are heard least come first, and those that are not sent last."""
     tile, bits, keys = tile_of(work, k), work.shaping.bits, work.shaping.keys
     aps, antennas, _ = iterate.precoder.shape
@@ -134,7 +135,7 @@ def sort_branches(work: Work, iterate: Iterate, k: int, passed: int) -> None:
 
 
 @step
-def set_ridges(work: Work, iterate: Iterate, k: int, passed: int) -> None:
+def set_ridges(work: Work, iterate: Snapshot, k: int, passed: int) -> None:
     """Set what the tile holds for each place, and each coefficient's ridge before it grows."""
     tile, streams, antennas = tile_of(work, k), streams_of(work, k), iterate.precoder.shape[1]
     mean, heard = multipliers(work, iterate)
@@ -152,10 +153,14 @@ def set_ridges(work: Work, iterate: Iterate, k: int, passed: int) -> None:
         for n in range(antennas):
             rent = picked(flat(iterate.rents), 0, aps * antennas + n)
             tile.ridge[q * antennas + n, 0] = mul_add(stiffness * mean, rent, added)
+            if has(work.given.slants):
+                tile.slants[q * antennas + n, 0] = picked(
+                    flat(work.given.slants), 0, aps * antennas + n
+                )
 
 
 @step
-def ridges_adjoint(work: Work, iterate: Iterate, k: int) -> None:
+def ridges_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
     """From `by_ridge`. All of a ridge but its restraint is a constant share of the mean λ."""
     tile, bar, by_log = tile_of(work, k), work.bar, work.shaping.keys
     aps, antennas, users = iterate.precoder.shape

@@ -1,0 +1,1 @@
+"""Independent implementations and generated files, which the tests use too."""

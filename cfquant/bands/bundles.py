@@ -1,0 +1,73 @@
+"""A band cut into bundles of subcarriers that share a precoder, and a first precoder for each."""
+
+import torch
+from torch import Tensor
+
+from cfquant.backends.reference.start import equal_power_rzf
+from cfquant.bands.problem import Bands
+from cfquant.core.bundles import counted_entries, in_bundles, middles
+from cfquant.core.tensors import abs2, nonzero
+
+_LEAST_AVERAGED = 8  # subcarriers
+
+
+def at_nodes(problem: Bands, bundle: int) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+    """The subcarriers that count in each bundle, at power = noise = 1. See `core.bundles`.
+
+    Returns the gains (S, B, F, R, L·N), which are zero where they do not count, the covariances
+    (S, B or 1, F or 1, R, L, N, N), how many count (S, B), and each one's share of the band (S, B).
+    """
+    subcarriers, errors = problem.channel.shape[1], problem.errors()
+    bundle = min(bundle, subcarriers)
+    entries = counted_entries(problem.channel, bundle)
+    places = in_bundles(torch.arange(subcarriers, device="cpu").unsqueeze(-1), bundle, 1)
+    places = places[:, : int(entries.max())]
+    counted = torch.arange(places.shape[-1], device="cpu") < entries.unsqueeze(-1)
+    gains = problem.channel[:, places].to(torch.complex128) * problem.links[:, None, None]
+    if errors is not None:
+        errors = errors * _smooth_share(problem, errors) if bundle >= _LEAST_AVERAGED else errors
+        errors = errors[:, places] if errors.shape[1] > 1 else errors.unsqueeze(1)
+    sizes = (subcarriers - torch.arange(0, subcarriers, bundle, device="cpu")).clamp(max=bundle)
+    return (
+        gains.flatten(-2) * counted[..., None, None],
+        errors,
+        entries,
+        sizes / entries / subcarriers,
+    )
+
+
+def _smooth_share(problem: Bands, errors: Tensor) -> Tensor:
+    """The share of each link's error (S, 1, R, L, 1, 1) that a wide bundle does not see by itself.
+
+    Noise that is independent between subcarriers is already in the bundle's rows, where it acts as
+    its covariance would. Third differences show how much of it there is.
+    """
+    whole = problem.channel.shape[1] // 4 * 4
+    a, b, c, d = problem.channel[:, :whole].unflatten(1, (-1, 4)).unbind(2)
+    white = abs2((d - a + 3 * (b - c)) * problem.links.unsqueeze(1)).mean((1, -1)) / 20
+    variance = errors.diagonal(dim1=-2, dim2=-1).real.mean((1, -1))
+    return (1 - white / nonzero(variance)).clamp(min=0)[:, None, ..., None, None]
+
+
+def middle_rzf(problem: Bands, bundle: int) -> Tensor:
+    """The paper's RZF baseline on each bundle's middle subcarrier, (S, B, L, N, K), at power 1.
+
+    If that subcarrier is zero, the nearest one that is not takes its place. A user of several
+    antennas listens along its strongest directions.
+    """
+    subcarriers, rows, aps, antennas = problem.channel.shape[1:]
+    users, streams = problem.priority.shape[-1], problem.allowed.shape[-1]
+    bundle = min(bundle, subcarriers)
+    places = in_bundles(torch.arange(subcarriers, device="cpu").unsqueeze(-1), bundle, 1)
+    heard = (problem.channel != 0).flatten(2).any(-1)[:, places]
+    middle = middles(torch.arange(subcarriers, device="cpu").view(-1, 1, 1, 1), bundle).view(-1, 1)
+    nearest = (places - middle).abs().where(heard, bundle + (places - middle).abs()).argmin(-1)
+    chosen = places[torch.arange(len(places), device="cpu"), nearest]
+    gains = problem.channel.take_along_dim(chosen[..., None, None, None], 1)
+    gains = gains.to(torch.complex128) * problem.links.unsqueeze(1)
+    if rows > users:
+        blocks = gains.flatten(-2).unflatten(-2, (users, -1))
+        directions = torch.linalg.eigh(blocks @ blocks.mH)[1].flip(-1)[..., : streams // users]
+        gains = (directions.mH @ blocks).flatten(-3, -2).unflatten(-1, (aps, antennas))
+    allowed = problem.allowed.unsqueeze(1)
+    return equal_power_rzf(gains * allowed.mT.unsqueeze(-1))

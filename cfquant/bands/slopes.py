@@ -1,0 +1,71 @@
+"""What the users' mean rates over a band are worth, and the slopes that the passes work with."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cfquant.core.objectives import RATE_OBJECTIVES
+from cfquant.core.tensors import nonzero
+
+_LEVELLING = 0.25  # how fast a user's emphasis moves, for each nat of SINR that it lacks
+
+
+class Slopes:
+    """The objective of S bands as a weighted sum of the rates (S, users), in bit/s/Hz.
+
+    Args:
+        name: the objective's.
+        priority: (S, users).
+        servable: (S, users), whether any allowed branch reaches the user.
+
+    Attributes:
+        weights: (S, users), at most 1.
+    """
+
+    def __init__(self, name: str, priority: Tensor, servable: Tensor) -> None:
+        self.goal, self._priority, self._servable = RATE_OBJECTIVES[name], priority, servable
+        self.weights = self._emphasis = priority
+        # A weighted sum would swing around the worst user. So that objective follows "fair", with
+        # an emphasis that levels the rates.
+        self._log_slope = (RATE_OBJECTIVES["fair"] if self.goal.worst else self.goal).log_slope
+
+    def value(self, rates: Tensor) -> Tensor:
+        """(S,), to be maximized."""
+        if self.goal.worst:  # the mean only breaks ties
+            return self.goal.merit(rates, self._priority * self._servable) + 1e-6 * rates.mean(-1)
+        return self.goal.merit(rates, self._priority)
+
+    def scale(self, rates: Tensor) -> Tensor:
+        """About what a unit of Σ weight·rate adds to the value, (S,)."""
+        if self.goal.worst:
+            return 1 / nonzero((self.weights * self._priority).sum(-1))
+        exact = self._priority * self._log_slope(rates).exp2()
+        return (exact * rates).sum(-1) / nonzero((self.weights * rates).sum(-1))
+
+    def follow(self, rates: Tensor) -> None:
+        """Move the weights toward the objective's slopes at these rates."""
+        weights = self.weights * self._servable
+        if self.goal.worst:
+            factors = self._levelling(rates)
+            self._emphasis = _at_most_one(self._emphasis * factors)
+            weights = weights * factors.sqrt()
+        if not self.goal.linear:  # only halfway, or users would swing in turn
+            weights = (weights * self._emphasis * self._log_slope(rates).exp2()).sqrt()
+        self.weights = _at_most_one(weights)
+
+    def _levelling(self, rates: Tensor) -> Tensor:
+        served, priority = self._servable, self._priority
+        level = (served * rates).sum(-1, True) / nonzero((served * priority).sum(-1, True))
+        lack = _log_sinr(level * priority) - _log_sinr(rates)
+        # At a low SINR the power jumps with the slope, so go more gently there.
+        saturation = 1 - torch.exp2(-rates.where(served, math.inf).amin(-1, True))
+        return (_LEVELLING * saturation.square() * lack.clamp(-2, 2)).exp()
+
+
+def _at_most_one(values: Tensor) -> Tensor:
+    return values / nonzero(values.amax(-1, keepdim=True))
+
+
+def _log_sinr(rates: Tensor) -> Tensor:
+    return (math.log(2) * rates + 1e-12).expm1().log()

@@ -1,0 +1,13 @@
+"""The encoder for one subcarrier. Read `encoder` first.
+
+It is the one place that rounds without the core. At about one bit a number, a search that keeps
+eight sequences alive gains 3 to 4% over the core's passes, and takes less time.
+
+| module | holds |
+|---|---|
+| `search` | the rounding of one stream |
+| `downlink`, `weighting` | what users receive, and WMMSE's weights |
+| `contents`, `sharing` | the packets' contents and lengths, and how the bytes are shared |
+| `encoder`, `settling`, `moves` | the passes |
+| `short_packets` | packets of a byte or two, for the smallest blocks |
+"""

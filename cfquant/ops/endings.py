@@ -1,0 +1,82 @@
+"""The stages that end a round, and those that end a descent."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cfquant.core.constants import C_Q
+from cfquant.core.plan import BITS, FINISH, Iterate, Tensors
+from cfquant.core.tensors import finite_samples, only_valid, per_sample
+from cfquant.ops.descent import (
+    Descent,
+    is_on_grid,
+    off_grid,
+    run_stage,
+    updated,
+    with_gains,
+    within_power,
+    without_dropped,
+)
+from cfquant.quantizer.distortion import allocated_eta
+
+
+def with_bits(
+    state: Descent,
+    scores: Tensor | None = None,
+    softness: float = 0.0,
+    budget: Tensor | None = None,
+) -> Descent:
+    """Allocate the bits, and note the round's cost. A fixed bit map is never soft."""
+    fixed = state.inputs.bits is not None
+    if fixed and budget is not None:
+        raise ValueError("budget cannot be honoured with a fixed bit map; give one or the other")
+    plan = state.plan._replace(softness=0.0 if fixed else softness)
+    state = with_gains(off_grid(state)).but(plan=plan, scores=scores, budget=budget)
+    found = run_stage(state, BITS, scores=scores, budget=budget)
+    return updated(state.but(costs=(*state.costs, found.pop("objective"))), found)
+
+
+def ready_to_send(state: Descent) -> Descent:
+    """Within the budget and the power, and without the branches that are not sent."""
+    if is_on_grid(state):
+        return state
+    return within_power(without_dropped(_within_budget(with_gains(state)))).but(replaced=False)
+
+
+def results_of(state: Descent) -> Tensors:
+    """The fields of a design, for a state that is `ready_to_send`."""
+    iterate, soft = state.iterate, state.plan.softness > 0
+    if soft:  # whole bits follow what the branches cost, and η what they are quantized with
+        state = updated(state, {"fractional_bits": iterate.fractional_bits * iterate.gate})
+    points = iterate.best if is_on_grid(state) else iterate.precoder
+    results = run_stage(state, FINISH, budget=state.budget, precoder=points)
+    more = {"objective": torch.cat(state.costs, -1)}
+    if is_on_grid(state):
+        results["best_units"] = iterate.best_units
+    if soft:
+        eta = allocated_eta(iterate.fractional_bits, state.plan.levels)
+        more |= {"eta": eta.where(iterate.gate > 0, C_Q), "gate": iterate.gate}
+    valid = finite_samples(results["gain"], 1)
+    return results | {name: only_valid(valid, state.real(x), math.nan) for name, x in more.items()}
+
+
+def _within_budget(state: Descent) -> Descent:
+    """The state with an allocation that `start`'s budget covers."""
+    if not state.costs:
+        return with_bits(state)
+    own, budget = state.budget, state.inputs.budget
+    if own is None or budget is None:
+        return state
+    # Allocating twice is not the same as once, so a sample within its budget keeps what it has.
+    again, over = with_bits(without_dropped(state), state.scores, state.plan.softness), own > budget
+
+    def chosen(new: Any, old: Any) -> Any:
+        return None if new is None else new.where(per_sample(over, new.ndim - over.ndim), old)
+
+    return state.but(
+        iterate=Iterate._make(map(chosen, again.iterate, state.iterate)),
+        costs=(*state.costs[:-1], chosen(again.costs[-1], state.costs[-1])),
+        budget=torch.where(over, budget, own),
+    )

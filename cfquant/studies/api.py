@@ -1,0 +1,213 @@
+"""`cfquant.compare`."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.core.arguments import (
+    CHANNEL_AXES,
+    Array,
+    as_complex,
+    as_tensor,
+    check_count,
+    over_samples,
+)
+from cfquant.core.constants import QUANTIZERS
+from cfquant.core.rows import as_rows, for_whole_bands
+from cfquant.oran.weights import PER_PRB
+from cfquant.quantizer.grid import plain_or_own
+from cfquant.studies.capabilities import objection
+from cfquant.studies.comparison import Comparison
+from cfquant.studies.conventions import Conventions
+from cfquant.studies.methods import Method
+from cfquant.studies.outputs import AnyQuantizer
+from cfquant.studies.problems import AXES, COUNTS, Chunk, checked_counts, chunk_size, varies
+from cfquant.studies.runner import measure
+from cfquant.studies.scores import Score
+
+
+def compare(
+    methods: Mapping[str, Callable[..., Any] | str],
+    channel: Array,
+    budgets: Iterable[float] | None = None,
+    *,
+    budget_bytes: Iterable[int] | None = None,
+    block_bytes: Iterable[float] | None = None,
+    per_prb: int = PER_PRB,
+    estimate: Array | None = None,
+    quantizer: AnyQuantizer | None = None,
+    by_iteration: bool = False,
+    hardening: bool = False,
+    pilots: int | None = None,
+    coherence: int | None = None,
+    metrics: Mapping[str, Score] | None = None,
+    **problem: Any,
+) -> Comparison:
+    """Run methods on the same channels, and judge each by the precoder that it really radiates.
+
+    A method that breaks its budget, a cap, the mask or the power raises a ValueError. Modules run
+    in `.eval()` mode with no gradients, and are left as they were.
+
+    Args:
+        methods: by name; the first is the reference. Each is called on chunks (S, K, L, N) as
+            `method(channel, budget, **problem)`. It returns a `Design`, or a pair of a precoder
+            (S, L, N, K) and its bits (S, L, K). Whole bits are taken as they are, and a pair with
+            fractional ones goes through `Design.from_precoder`. A precoder alone is radiated as it
+            is, and is labelled as unquantized.
+            A text, such as "bcd:5+matched", is read as by the command.
+        channel: the true H, (..., K, L, N) complex. Of several sample axes, the first runs over
+            setups, as from `Scenario.draw`, and intervals take only those to be independent.
+            With `bundle` or `block_bytes`, each sample is a band: (..., F, K, L, N).
+        budgets: values of the paper's Btot; in a band, each bundle's.
+        budget_bytes: in their place, real bytes that each sample's packets must fit. A method is
+            then called with a Btot for each sample, (S,), and its SE comes from decoded packets.
+        block_bytes: the same for bands, as bytes for each resource block. Without `bundle`, a
+            callable is given the whole band's bytes and returns `oran.Weights`. Bands need no
+            budget at all if no method takes one, as with "practice" and "oran:4@48".
+        per_prb: how many entries of a band make a resource block.
+        estimate: of the channel's shape, for the methods to design from in its place.
+        quantizer: for all methods: "fixed", "matched", a `Quantizer`, or any function that
+            `transmit` takes. By default each design names its own.
+        by_iteration: also stop each method early, for `plot("iteration")`. This sets the attribute
+            `iterations` on a copy of it, or passes the keyword of that name.
+        hardening: also compare by `hardening_se` over each setup's realizations, which gives the
+            result's `hardening`.
+        pilots, coherence: charge every SE for pilots, as `charge_pilots` does.
+        metrics: further columns, by name. Each is `function(se, design)`, from the users' real SE
+            (S, K) to one value for each sample. `design` is None for a method with no bit map.
+        problem: `power` and `noise`, linear, and any other keyword of `BCD.forward` but `bits`,
+            or the formats' `ap_bytes` and `full_scale`.
+            Methods get exactly these.
+
+    Returns:
+        The result, with `se`, `sum_se`, `ratio`, `metrics` and `plot`.
+    """
+    units = {"budgets": budgets, "budget_bytes": budget_bytes, "block_bytes": block_bytes}
+    given = [name for name, values in units.items() if values is not None]
+    ready = _methods(methods, quantizer)
+    if not (
+        metrics is None or (isinstance(metrics, Mapping) and all(map(callable, metrics.values())))
+    ):
+        raise TypeError('metrics must map names to functions, as in {"least": function}')
+    is_band = block_bytes is not None or problem.get("bundle") is not None
+    is_band |= any(method.entry.whole_band for method in ready.values())
+    needs_budgets = not is_band or any(method.entry.budgeted for method in ready.values())
+    if len(given) > 1 or (needs_budgets and not given):
+        raise TypeError("give exactly one of budgets and budget_bytes, or for bands block_bytes")
+    amounts, in_bytes = _amounts(given[0], units[given[0]]) if given else [0.0], budgets is None
+    if is_band and budget_bytes is not None:
+        raise TypeError("a band's bytes are counted by resource block; give them as block_bytes")
+    axes = ("subcarriers",) * is_band + CHANNEL_AXES
+    channel = as_complex("channel", channel, axes).detach()
+    samples = channel.shape[: -len(axes)]
+    if 0 in samples:
+        raise ValueError(f"channel has no samples: its shape is {tuple(channel.shape)}")
+    known = channel if estimate is None else as_complex("estimate", estimate, axes)
+    if known.shape != channel.shape:
+        raise ValueError(f"estimate must have the channel's shape, got {tuple(known.shape)}")
+    if not samples:
+        channel, known, samples = channel[None], known[None], torch.Size([1])
+    keywords = _keywords(problem, channel, is_band)
+    if "error_cov" in keywords and estimate is None:
+        warnings.warn(
+            "SE is on the estimate, which flatters it; pass that as estimate=, beside the truth",
+            stacklevel=2,
+        )
+    conventions, each = Conventions(hardening, pilots, coherence), math.prod(samples[1:])
+    if doubt := conventions.check(keywords, is_band, each):
+        warnings.warn(doubt, stacklevel=2)
+    for method in ready.values():
+        if refusal := objection(method, keywords, in_bytes, is_band=is_band, flags=False):
+            raise ValueError(refusal)
+
+    # One realization a setup is as good as independent samples.
+    setups = samples[0] if each > 1 else None
+    chunks = _chunks(channel, known.detach().to(channel), keywords, samples, setups)
+    result = measure(
+        ready,
+        (chunk._replace(per_prb=check_count("per_prb", per_prb)) for chunk in chunks),
+        amounts,
+        in_bytes=in_bytes,
+        setups=setups,
+        by_iteration=by_iteration,
+        keep=True,
+        conventions=conventions,
+        metrics=metrics,
+    )
+    used = {result.schemes[name] for name, one in methods.items() if not isinstance(one, str)}
+    if len({scheme for scheme in used if scheme.endswith(QUANTIZERS)}) > 1:
+        warnings.warn("the methods use different quantizers; give quantizer= for all", stacklevel=2)
+    return result
+
+
+def _methods(methods: object, quantizer: AnyQuantizer | None) -> dict[str, Method]:
+    if not (isinstance(methods, Mapping) and methods and all(type(n) is str for n in methods)):
+        raise TypeError('methods must map names to callables, as in {"exact": cfquant.BCD()}')
+    if callable(quantizer):
+        return {name: one.through(quantizer) for name, one in _methods(methods, None).items()}
+    quantizer = None if quantizer is None else plain_or_own(quantizer)
+    return {
+        name: Method.parse(one, quantizer)
+        if isinstance(one, str)
+        else Method.of(name, one, quantizer)
+        for name, one in methods.items()
+    }
+
+
+def _amounts(name: str, values: Any) -> list[float]:
+    plain = values.tolist() if isinstance(values, Tensor | np.ndarray) else values
+    amounts = list(plain) if isinstance(plain, Iterable) else [plain]
+    if not (
+        amounts and all(isinstance(x, numbers.Real) and 0 <= float(x) < math.inf for x in amounts)
+    ):
+        raise ValueError(f"{name} must be finite numbers of at least 0, got {values!r:.80}")
+    return amounts
+
+
+def _keywords(problem: Mapping[str, Any], channel: Tensor, is_band: bool) -> dict[str, Any]:
+    """Checked, with arrays as tensors. Those that vary are expanded to the channel's samples."""
+    given = {name: value for name, value in problem.items() if value is not None}
+    known = [name for name in (*AXES, *COUNTS) if name != "bits"]
+    for name in given:
+        if name not in known:
+            raise TypeError(
+                f"compare takes no keyword {name!r}; those of the problem are {', '.join(known)}"
+            )
+    counts = checked_counts(channel.shape, **{name: given.pop(name, None) for name in COUNTS})
+    for name, value in given.items():
+        if not isinstance(value, numbers.Real):
+            given[name] = as_tensor(name, value).detach().to(channel.device)
+    band = channel if is_band else channel.unsqueeze(-4)
+    inputs = (
+        for_whole_bands(band, given | counts) if is_band else as_rows(channel, 0, given | counts)
+    )[0]
+    for name, value in given.items():
+        if name == "error_cov" and is_band:
+            given[name] = inputs.error_cov
+        elif varies(name, value):  # the core's own are for each stream, and in other types
+            own = value.shape[value.ndim - len(AXES[name]) :]
+            given[name] = over_samples(name, value, band.select(-4, 0), own)
+    return given | counts
+
+
+def _chunks(
+    channel: Tensor,
+    estimate: Tensor,
+    keywords: Mapping[str, Any],
+    samples: torch.Size,
+    setups: int | None,
+) -> Iterator[Chunk]:
+    count, size = math.prod(samples), chunk_size(channel.shape[len(samples) :])
+    for first in range(0, count, size):
+        rows = np.arange(first, min(first + size, count))
+        index = tuple(axis.tolist() for axis in np.unravel_index(rows, samples))
+        own = {name: x[index] if varies(name, x) else x for name, x in keywords.items()}
+        yield Chunk(
+            channel[index], estimate[index], own, rows, np.array(index[0]) if setups else None
+        )

@@ -1,0 +1,136 @@
+"""The kinds of output that a method may return, and how each comes to be radiated."""
+
+import functools
+import itertools
+import zlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.codec.api import pack
+from cfquant.codec.batches import Packets, link_bytes
+from cfquant.core.antenna_limits import within_antenna_power
+from cfquant.core.arguments import PRECODER_AXES, as_complex, as_real
+from cfquant.core.tensors import real_dtype
+from cfquant.oran.weights import Weights
+from cfquant.quantization import Grid, transmit
+from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits
+from cfquant.quantizer.grid import Quantizer, as_quantizer
+from cfquant.record import Design
+from cfquant.studies.limits import Limits
+from cfquant.studies.packet_files import BAND_SCHEME, Agreement
+from cfquant.studies.saved import Coded
+
+Made = Design | Coded | Weights | Tensor
+AnyQuantizer = str | Quantizer | Grid
+
+
+class Sent(NamedTuple):
+    """An output as the APs get it. For bands, a design has the sample axes (S, B)."""
+
+    radiated: Tensor  # decoded from the packets, if there are any
+    limits: Limits  # for its bundles
+    scheme: str = ""  # the quantizer, the format, or "" if nothing is quantized
+    design: Design | None = None  # None for the formats, and for an unquantized precoder
+    packets: Packets | None = None  # by sample, or by sample and then bundle
+    weights: Weights | None = None
+    link_bytes: Tensor | None = None  # (S, L): each AP's, for the whole sample
+
+
+def as_output(
+    made: Any, budget: Any, limits: Limits, quantizer: str | Quantizer, raw: bool = True
+) -> Made:
+    """Whatever a method has returned, as one of the four kinds.
+
+    A pair of a precoder and whole bits is taken as it is, on this `quantizer`. If `raw` outputs
+    are welcome, a pair with fractional bits goes through `Design.from_precoder`.
+    """
+    if isinstance(made, Design | Coded | Weights):
+        return made
+    is_pair = isinstance(made, tuple) and len(made) == 2
+    if not (is_pair or isinstance(made, Tensor | np.ndarray)):
+        raise ValueError(
+            f"it returned a {type(made).__name__}, where a Design, a pair (precoder, bits) "
+            "or an unquantized precoder is expected"
+        )
+    precoder = as_complex("its precoder", made[0] if is_pair else made, PRECODER_AXES)
+    limits.check_shape("a precoder", precoder := precoder.to(limits.device), limits.shape)
+    if not is_pair:
+        return precoder
+    bits = as_real("its bits", made[1]).to(limits.device)
+    limits.check_shape("bits", bits, (*limits.shape[:-2], limits.shape[-1]))
+    if raw and (bits.requires_grad or not bits.equal(bits.long())):
+        if isinstance(budget, Tensor) and budget.ndim == 1 and bits.ndim == 4:
+            budget = budget.unsqueeze(-1)
+        return Design.from_precoder(
+            precoder, bits, budget=budget, quantizer=quantizer, **limits.on_links
+        )
+    unknown, levels = torch.zeros_like(precoder.real[..., 0, 0, :]), as_quantizer(quantizer).text
+    return Design(
+        precoder=precoder,
+        bits=bits,
+        eta=eta_of_odds(odds_of_bits(bits, real_dtype(precoder), levels)),
+        power=limits.power.amax(-1),
+        quantizer=quantizer,
+        ap_power=limits.power if "ap_power" in limits.keywords else None,
+        antenna_power=limits.antenna_power,
+        gain=unknown,
+        objective=unknown[..., :0],
+    )
+
+
+@functools.singledispatch
+def send(made: Any, limits: Limits, function: Grid | None = None) -> Sent:
+    """What is radiated for an output. A `function` takes the place of a design's quantizer."""
+    return Sent(made, limits)  # a precoder with no bits
+
+
+@send.register
+def _design(made: Design, limits: Limits, function: Grid | None = None) -> Sent:
+    return Sent(transmit(made, function), limits, scheme_of(function or made.quantizer), made)
+
+
+@send.register
+def _weights(made: Weights, limits: Limits, function: Grid | None = None) -> Sent:
+    limits, radiated = Limits(limits.chunk, made.bundle), made.radiated.to(limits.chunk.channel)
+    limits.check_shape("a precoder", radiated, limits.shape)
+    return Sent(radiated, limits, "oran", weights=made, link_bytes=made.link_bytes)
+
+
+@send.register
+def _packets(made: Coded, limits: Limits, function: Grid | None = None) -> Sent:
+    packets, scheme = made
+    if scheme == BAND_SCHEME:  # each subcarrier may have a precoder of its own
+        limits = Limits(limits.chunk, 1)
+    agreed = Agreement(scheme, limits.shape[-2], limits.shape[-1], limits.shape[1])
+    powers = limits.power[:, 0] if scheme == BAND_SCHEME else limits.power.flatten(0, -2)
+    blocks = [agreed.decoded([row], own) for row, own in zip(packets, powers.cpu(), strict=True)]
+    decoded = torch.cat(blocks).reshape(limits.shape).to(limits.device)
+    radiated = within_antenna_power(decoded, limits.antenna_power).to(limits.chunk.channel)
+    return Sent(radiated, limits, scheme, packets=packets, link_bytes=lengths(packets, limits))
+
+
+def packed(design: Design, limits: Limits, function: Grid | None = None) -> Coded:
+    """A design in the paper's packets, which can carry no grid of a user's."""
+    grid: Any = function or design.quantizer
+    return Coded(in_rows(pack(design, grid), limits), scheme_of(grid))
+
+
+def in_rows(nested: list[Any], limits: Limits) -> Packets:
+    """The packets of one precoder after another, also where each sample has several."""
+    return list(itertools.chain.from_iterable(nested)) if len(limits.shape) == 5 else nested
+
+
+def lengths(packets: Packets, limits: Limits) -> Tensor:
+    """Each AP's bytes (S, L) for a whole sample."""
+    return link_bytes(packets).unflatten(0, (limits.shape[0], -1)).sum(1)
+
+
+def scheme_of(quantizer: AnyQuantizer) -> str:
+    """A name for tables, which tells any two grids apart."""
+    if callable(quantizer):
+        return f"function {getattr(quantizer, '__name__', type(quantizer).__name__)}"
+    grid = as_quantizer(quantizer)
+    return f"grid {zlib.crc32(grid.text.encode()):08x}, {grid.scale}" if grid.text else grid.scale

@@ -1,0 +1,65 @@
+"""What a network is trained for: a row of the table of objectives, or a user's function."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfquant.core.constants import RATE_FLOOR
+from cfquant.core.objectives import RATE_OBJECTIVES, rate_objective
+from cfquant.quantizer.grid import as_quantizer
+from cfquant.quantizer.moments import fractional_bits
+from cfquant.record import Design
+from cfquant.studies.networks import resolved
+from cfquant.studies.scores import Score, scored
+
+_SE_FLOOR = 1.0  # bit/s/Hz under the logarithm of a sum, so that a dead channel cannot dominate
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """An objective. With a `function`, the name is only that of the methods beside it."""
+
+    name: str = "sum-rate"
+    function: Score | None = None
+
+    @staticmethod
+    def of(objective: Any) -> "Goal":
+        """From a name in the table, a function, or MODULE:FUNCTION."""
+        if isinstance(objective, str) and objective in RATE_OBJECTIVES:
+            return Goal(objective)
+        is_path = isinstance(objective, str) and not {":", "."}.isdisjoint(objective)
+        if not callable(function := resolved(objective) if is_path else objective):
+            raise ValueError(
+                f"objective must be one of {tuple(RATE_OBJECTIVES)}, a function(se, design), or "
+                f"MODULE:FUNCTION; got {objective!r:.60}"
+            )
+        return Goal(function=function)
+
+    def climbed(self, se: Tensor, design: Design) -> Tensor:
+        """The figure (S,) whose mean a step raises. The table's is the log of a typical SE."""
+        if self.function is not None:
+            return scored("the objective", self.function, se, _with_slope_in_bits(design))
+        row = rate_objective(self.name)
+        floor = _SE_FLOOR / se.shape[-1] if row.linear else RATE_FLOOR
+        return (row.rate(row.mean_cost(se)) + floor).log()
+
+    def cost(self, se: Tensor, _design: Design | None) -> Tensor:
+        """A typical user's (S,), by the table."""
+        return rate_objective(self.name).mean_cost(se.double())
+
+    def typical_se(self, costs: list[float]) -> np.ndarray:
+        """For means of `cost`. It is 0 if nobody is served."""
+        rates = rate_objective(self.name).rate(torch.tensor(costs, dtype=torch.float64)).numpy()
+        return rates * (rates > 1e-9)
+
+
+def _with_slope_in_bits(design: Design) -> Design:
+    """Whole bits have no slope, so lend them that of the fractional ones."""
+    bits = design.fractional_bits
+    if bits is None:
+        bits = fractional_bits(design.eta, design.bits, as_quantizer(design.quantizer).text)
+        bits = bits * (design.eta < 1 if design.gate is None else design.gate)
+    return dataclasses.replace(design, bits=design.bits + (bits - bits.detach()))

@@ -1,0 +1,221 @@
+"""From `BCD(...)` to the driver: launches, chunks, the self-check and the fallback."""
+
+import logging
+import re
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import cfquant
+from benchmarks.simulator import SCHEDULES
+from benchmarks.simulator.simulated_gpu import STREAM, simulated_gpu
+from benchmarks.simulator.stand_in import Error
+from cfquant.backends import Unavailable
+from cfquant.backends.kernel import gpu, self_check
+from cfquant.simd import cache
+from cfquant.simd.cuda import driver as binding
+from cfquant.simd.cuda import program
+from cfquant.simd.cuda.program import SAMPLES_A_BLOCK
+from cfquant.studies import devices
+from tests.support import UNIT, assert_same_design, rayleigh
+
+CHANNEL = rayleigh(7, 5, 3, 4)
+
+
+def design(backend="auto", channel=CHANNEL):
+    return cfquant.BCD(2, backend=backend)(channel, 100, **UNIT)
+
+
+def assert_falls_back(reason):
+    """With one warning, unless the caller insists on the kernel."""
+    with pytest.warns(RuntimeWarning, match=f"{reason}.*backend='torch'") as caught:
+        found = [design(), design()]
+    assert len(caught) == 1
+    for one in found:
+        assert_same_design(one, design("torch"))
+    with pytest.raises(Unavailable, match=reason):
+        design("kernel")
+
+
+def test_a_kernel_is_checked_once_and_then_a_call_is_one_launch_on_the_current_stream(driver):
+    design()
+    assert [launch.words[-1] for launch in driver.launches] == [3, 7]  # their samples
+    driver.calls.clear()
+    design(channel=rayleigh(40, 9, 11, 4))
+    assert driver.calls == {"cuCtxPushCurrent_v2": 1, "cuLaunchKernel": 1, "cuCtxPopCurrent_v2": 1}
+    assert {launch.stream for launch in driver.launches} == {STREAM}
+
+
+def test_an_empty_batch_needs_no_kernel(driver):
+    assert design(channel=CHANNEL[:0]).precoder.shape == (0, 3, 4, 5)
+    assert not driver.loaded
+
+
+def test_threads_share_a_kernel(driver):
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(design, ["kernel"] * 2)
+    assert len(driver.loaded) == 1
+    assert_same_design(first, second)
+
+
+@pytest.mark.parametrize("slots", [1, 2, 3])
+def test_a_bounded_workspace_takes_the_batch_in_turns(slots, driver, monkeypatch):
+    whole, channel = design(), CHANNEL.clone()
+    channel[0] = torch.nan  # it must leave nothing behind for the next in its slot
+    words = driver.launches[-1].words
+    each = gpu.LAYOUT.workspace_bytes(words)
+    monkeypatch.setattr(gpu, "MOST_WORKSPACE", slots * each + 1 if slots > 1 else 1)
+    found = design(channel=channel)
+    launch = driver.launches[-1]
+    assert (launch.blocks, launch.words[-2]) == (-(-slots // SAMPLES_A_BLOCK), slots)
+    assert (launch.words[-3], slots * each) in driver.spans
+    assert torch.equal(found.precoder[1:], whole.precoder[1:])
+
+
+def test_the_switch_turns_it_off(driver, monkeypatch):
+    monkeypatch.setenv("CFQUANT_CUDA_KERNEL", "0")
+    assert_falls_back("turned off by CFQUANT_CUDA_KERNEL=0")
+    assert not driver.loaded
+    monkeypatch.delenv("CFQUANT_CUDA_KERNEL")
+    design("kernel")
+
+
+@pytest.mark.parametrize(
+    ("call", "error"),
+    [
+        ("cuModuleLoadDataEx", Error.UNSUPPORTED_PTX_VERSION),  # an old driver
+        ("cuDevicePrimaryCtxRetain", Error.INVALID_DEVICE),
+        ("cuLaunchKernel", Error.LAUNCH_OUT_OF_RESOURCES),
+    ],
+)
+def test_a_driver_that_refuses(call, error, driver):
+    driver.refuse[call] = error
+    assert_falls_back(f"cannot be built or loaded.*{error.name}")
+    assert driver.calls[call] == 1
+
+
+def test_no_driver(driver, monkeypatch):
+    def absent():
+        raise binding.DriverError("cannot load NVIDIA's driver")
+
+    monkeypatch.setattr(binding, "library", absent)
+    assert_falls_back("cannot load NVIDIA's driver")
+
+
+def test_rocm(driver, monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", "6.2")
+    assert_falls_back("ROCm")
+    assert not driver.loaded
+
+
+def test_an_llvm_that_ends_its_process(driver, monkeypatch, caplog):
+    read = cache.Shelf.read
+    monkeypatch.setattr(
+        cache.Shelf, "read", lambda own, key: None if key[0] == "ptx" else read(own, key)
+    )
+    monkeypatch.setattr(program, "_LOWER", "import sys; sys.exit('LLVM ERROR: no NVPTX target')")
+    with caplog.at_level(logging.INFO, "cfquant"):
+        assert_falls_back("no NVPTX target")
+    assert caplog.text.count("Compiling the CUDA kernel") == 1
+
+
+def test_a_later_process_compiles_nothing(monkeypatch):
+    for _ in range(2):
+        with simulated_gpu():
+            design("kernel")
+        gpu._programs.cache_clear()
+        for name in ("_lowered", "Unlinked"):
+            monkeypatch.setattr(program, name, None)
+
+
+WRONG = {
+    "idle": lambda ptx: ptx.replace("ld.param", "ret; ld.param", 1),
+    "rounded to single precision": lambda ptx: re.sub(
+        r"sqrt.rn.f64\s+(%\w+),.*;", r"\g<0> and.b64 \1, \1, -536870912;", ptx
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", WRONG)
+def test_the_self_check_refuses_a_wrong_kernel(fault, driver):
+    driver.rewrite = WRONG[fault]
+    assert_falls_back("disagrees with the CPU kernel")
+    assert len(driver.launches) == 1
+
+
+def test_a_wrong_backward_kernel_costs_only_the_backward_pass(driver):
+    channel = CHANNEL.clone().requires_grad_()
+    loss = design("auto", channel).objective.sum()
+    driver.rewrite = WRONG["rounded to single precision"]
+    with pytest.warns(RuntimeWarning, match="the gradient of channel is off"):
+        (found,) = torch.autograd.grad(loss, channel)
+    assert torch.equal(
+        found, *torch.autograd.grad(design("torch", channel).objective.sum(), channel)
+    )
+    design("kernel")
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_removed_barriers_show_one_thread_at_a_time(schedule):
+    with simulated_gpu(schedule) as driver:
+        design("kernel")
+        gpu._launchers.clear()
+        driver.rewrite = lambda ptx: re.sub(r"bar\.warp\.sync.*", "", ptx)
+        if schedule == "lockstep":
+            design("kernel")
+        else:
+            with pytest.raises(Unavailable, match="disagrees with the CPU kernel"):
+                design("kernel")
+
+
+def test_a_graph_can_be_captured_after_the_first_call(driver, monkeypatch):
+    def capture():
+        with monkeypatch.context() as patch:
+            patch.setattr(gpu, "_is_capturing", lambda device: True)
+            return design("kernel")
+
+    with pytest.raises(Unavailable, match="once before a graph is captured"):
+        capture()
+    assert not driver.loaded
+    assert_same_design(design("kernel"), capture())
+
+
+def test_a_full_memory_is_not_held_against_the_kernel(driver, monkeypatch):
+    def full(*_):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(self_check, "disagreement", full)
+        with pytest.raises(torch.OutOfMemoryError):
+            design()
+    design("kernel")
+
+
+@pytest.fixture
+def pretended(driver, monkeypatch):
+    """PyTorch claims two GPUs, and leaves tensors where they are."""
+    to = torch.Tensor.to
+
+    def staying(tensor, *where, **keywords):
+        return (
+            tensor if where and str(where[0]).startswith("cuda") else to(tensor, *where, **keywords)
+        )
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.Tensor, "to", staying)
+
+
+@pytest.mark.exhaustive
+def test_commands_take_a_gpu_whose_kernel_works(pretended, monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    with warnings.catch_warnings(action="error"):
+        assert devices.default_device() == "cuda:1"
+
+
+def test_commands_prefer_the_cpu_to_a_gpu_without_it(pretended, monkeypatch, caplog):
+    monkeypatch.setenv("CFQUANT_CUDA_KERNEL", "0")
+    assert devices.default_device() == "cpu"
+    assert "turned off" in caplog.text

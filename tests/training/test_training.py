@@ -1,0 +1,282 @@
+import math
+import os
+import subprocess
+from pathlib import Path
+
+import lightning
+import numpy as np
+import pytest
+import safetensors
+import torch
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import cfquant
+from cfquant import Unrolled
+from cfquant.core import weight_files
+from cfquant.core.tweaks import DIRECT
+from cfquant.files.reading import Reading
+from cfquant.training import Channels, Learner, board
+from cfquant.training.estimator import estimate
+from cfquant.unrolled import RELEASED
+from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
+from tests.training.ddp_probe import Recorder, small_data, trainer
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+QUICK = (
+    "--data.batch_size",
+    16,
+    "--data.validation_size",
+    16,
+    "--trainer.enable_progress_bar",
+    "false",
+    "--trainer.accelerator",
+    "cpu",
+)
+SMALL = (
+    *QUICK,
+    "--model.layers",
+    2,
+    "--data.scenario.users",
+    3,
+    "--data.scenario.aps",
+    3,
+    "--trainer.max_steps",
+    6,
+    "--trainer.limit_train_batches",
+    3,
+)
+
+
+def state(path):
+    return torch.load(path, weights_only=True)["state_dict"]
+
+
+def test_the_estimate_points_uphill_for_every_head_and_every_layers_tweaks():
+    network, batch = (
+        Unrolled(3),
+        Channels(varied=0, budgets=[2048], batch_size=128, validation_size=1).batch(0, 0),
+    )
+    estimate(network, batch, pairs=12, nudge=0.04)[0].backward()
+    fresh = paper_channels(256)
+    tweaks = network.tweaks(fresh, 2048, **PAPER).detach()
+
+    def real_sum_se(values):
+        return sum_se(fresh, network(fresh, 2048, tweaks=values, **PAPER), PAPER["noise"])
+
+    for layer in range(3):
+        for part in (slice(DIRECT), slice(DIRECT, network.constant.shape[1])):
+            move = torch.zeros_like(tweaks[0])
+            move[layer, part] = -0.05 * torch.nn.functional.normalize(
+                network.constant.grad[layer, part], dim=0
+            )
+            lead = real_sum_se(tweaks + move) - real_sum_se(tweaks - move)
+            assert lead.mean() > 3 * lead.std() / 16, (layer, part)
+
+
+def test_a_short_run_gains_and_fills_tensorboard(cli):
+    status, output, _ = cli(
+        "train",
+        *QUICK,
+        "--data.varied",
+        0,
+        "--trainer.max_steps",
+        40,
+        "--trainer.limit_train_batches",
+        25,
+    )
+    events = EventAccumulator("runs/train_1", {"images": 0}).Reload()
+    ratios = [event.value for event in events.Scalars("gain_over_exact/Btot_04096")]
+    assert (status, len(ratios), "runs/train_1/best.safetensors" in output) == (0, 3, True)
+    assert ratios[-1] > ratios[0] + 0.1
+    assert {tag: len(events.Images(tag)) for tag in events.Tags()["images"]} == dict.fromkeys(
+        ("1_se_vs_budget", "2_bit_maps", "3_tweaks", "4_se_vs_layer", "5_user_se"), 3
+    )
+    assert "tweak_weighting/layer_5" in events.Tags()["scalars"]
+    assert events.PluginTagToContent("hparams")
+    assert cli("train", "--out", "runs/train_1")[0] == 1
+
+
+def test_a_killed_run_resumes_to_the_same_weights(cli, monkeypatch):
+    monkeypatch.setattr(board, "show", lambda *_: None)
+    assert cli("train", *SMALL, "--out", "whole")[0] == 0
+
+    def die(self, batch, index):
+        if self.global_step == 4:
+            raise OSError("killed")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Learner, "on_train_batch_start", die)
+        assert "killed" in cli("train", *SMALL, "--out", "cut")[2]
+    status, _, errors = cli(
+        "train", "--ckpt_path", "cut/last.ckpt", "--model.pairs", 7, "--trainer.accelerator", "cpu"
+    )
+    assert (status, errors.count("warning: the checkpoint overrides")) == (0, 1)
+    assert "model.pairs = 7 with 3" in errors
+    torch.testing.assert_close(state("cut/last.ckpt"), state("whole/last.ckpt"), rtol=0, atol=0)
+    Path("notepad.yaml").write_text(Path("whole/recipe.yaml").read_text(), "utf-16", newline="\r\n")
+    assert cli("train", *QUICK, "--config", "notepad.yaml", "--out", "again")[0] == 0
+    torch.testing.assert_close(state("again/last.ckpt"), state("whole/last.ckpt"), rtol=0, atol=0)
+
+
+def test_fine_tuning_on_a_file_and_designing_with_the_result(cli):
+    channel = paper_channels(20, users=3, aps=3)
+    np.save("h.npy", channel.numpy())
+    data = (
+        "--data.file",
+        "h.npy",
+        "--data.reading.axes",
+        "sample user ap antenna",
+        "--data.power",
+        "2W",
+        "--data.noise",
+        "-92dBm",
+    )
+    assert (
+        cli(
+            "train",
+            *QUICK,
+            *data,
+            "--model.start",
+            "matched",
+            "--trainer.max_steps",
+            2,
+            "--out",
+            "run",
+        )[0]
+        == 0
+    )
+    levels = ("--budget", 60, "--power", "2W", "--noise", "-92dBm")
+    output = cli(
+        "design",
+        "h.npy",
+        "--axes",
+        "sample user ap antenna",
+        *levels,
+        "--weights",
+        "run/best.safetensors",
+    )[1]
+    assert "learned for sum-rate, matched quantizer" in output
+
+    source = Channels(
+        file="h.npy", reading=Reading(axes="sample user ap antenna"), power=2, noise=1e-12
+    )
+    assert torch.equal(source.validation, channel[16:])
+    assert not torch.isin(source.batch(0, 0).channel.real, source.validation.real).any()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("--model.layers", 0), "layers"),
+        (("--model.colour", 1), "colour"),
+        (("--model.start", "fixed", "--model.layers", 3), "start has 5"),
+        (("--data.file", "none.npy"), "--data.power"),
+        (("--ckpt_path", __file__), "not a checkpoint"),
+        (("--config", "none.yaml"), "none.yaml"),
+        (("--format_version", 2), "newer cfquant"),
+        (("--trainer.devices", "5x"), "trainer.devices must be"),
+        (("--data.scenario.power", "2 volts"), "data.scenario.power"),
+        (("--data.scenario.height", 1e300), "too large"),
+        (("--data.mask", "[[1, 0]]"), "(APs, users) = (16, 16)"),
+        (("--data.ap_budget", "[8, 8]"), "or 16"),
+        (("--model.network", "nowhere:Net"), "nowhere"),
+        (("--model.network", "cfquant.BCD"), "no weights to train"),
+        (("--model.gradient", "magic"), "gradient must be"),
+    ],
+)
+def test_bad_options(words, message, cli):
+    status, _, errors = cli("train", *words)
+    assert (status != 0, message in errors) == (True, True), errors
+
+
+def test_a_gradient_that_is_not_finite_is_skipped_and_counted():
+    class Poison(lightning.Callback):
+        def on_after_backward(self, trainer, learner):
+            if trainer.global_step == 1:
+                learner.network.mixing.grad[0, 0] = math.nan
+
+    learner = Learner(layers=2)
+    trainer(callbacks=[Poison()], gradient_clip_val=1.0).fit(learner, small_data())
+    assert learner.skipped_steps == 1
+    assert all(part.isfinite().all() for part in learner.parameters())
+
+
+def test_workers_and_mixed_precision_change_nothing():
+    results = []
+    for workers, precision in ((0, "32-true"), (2, "bf16-mixed")):
+        learner, recorder, data = Learner(layers=2), Recorder(), small_data()
+        data.workers = workers
+        trainer(callbacks=[recorder], precision=precision).fit(learner, data)
+        results.append((torch.cat(recorder.seen), learner.state_dict()))
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+    seen = results[0][0].real[:, 0, 0, 0]
+    assert len(seen.unique()) == len(seen) == 32
+    assert not torch.isin(seen, small_data().validation.real).any()
+
+
+def test_two_processes_draw_apart_agree_on_weights_and_reduce_metrics(tmp_path):
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": path}
+    subprocess.run(
+        [*TWO_PROCESSES, "-m", "tests.training.ddp_probe"],
+        check=True,
+        timeout=400,
+        cwd=tmp_path,
+        env=environment,
+    )
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt", weights_only=True) for rank in (0, 1))
+    assert not torch.isin(first[0].real, second[0].real).any()
+    torch.testing.assert_close(first[1:], second[1:], rtol=0, atol=0)
+    learner, channel = Learner(layers=2), small_data().validation  # seven, so the shares differ
+    assert not torch.equal(learner.network.constant, first[1]["network.constant"])
+    learner.load_state_dict(first[1])
+    with torch.no_grad():
+        expected = [
+            sum_se(channel, learner.network(channel, budget, **PAPER), PAPER["noise"]).mean()
+            for budget in (30, 60)
+        ]
+    assert_near(first[2]["learned"], torch.stack(expected), 1e-6)
+    for gradient in ("backprop", "evolution"):
+        ranks = (torch.load(tmp_path / f"{gradient}{n}.pt", weights_only=True) for n in (0, 1))
+        torch.testing.assert_close(*ranks, rtol=0, atol=0)
+
+
+@torch.no_grad()
+def released_ratio(channel, budget, quantizer="fixed"):
+    methods = Unrolled.pretrained(quantizer), cfquant.BCD(quantizer=quantizer)
+    learned, exact = (
+        sum_se(channel, method(channel, budget, **PAPER), PAPER["noise"]).mean()
+        for method in methods
+    )
+    return learned / exact
+
+
+@pytest.mark.parametrize(
+    ("budget", "least"), [(512, 1.2), (1024, 1.2), (2048, 1.35), (4096, 1.45), (8192, 1.02)]
+)
+def test_released_weights_at_the_papers_size(budget, least):
+    channel = paper_channels(500)
+    assert released_ratio(channel, budget) > least
+    assert released_ratio(channel, budget, "matched") > 1
+
+
+@pytest.mark.parametrize("bits", [1, 2])
+@pytest.mark.parametrize(
+    "sizes", [(8, 6, 4), (8, 8, 2), (16, 64, 2), (32, 8, 8), (8, 64, 8), "etoile.npy"]
+)
+def test_released_weights_elsewhere(sizes, bits):
+    if isinstance(sizes, str):
+        channel = torch.from_numpy(np.load(real_data(sizes)))
+    else:
+        channel = paper_channels(100, **dict(zip(("users", "aps", "antennas"), sizes, strict=True)))
+    assert released_ratio(channel, bits * channel[0].numel()) > 1.1
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_the_recipes_are_those_of_the_released_weights(name):
+    with safetensors.safe_open(weight_files.released(name), "pt") as file:
+        used = yaml.safe_load(file.metadata()["recipe"])
+    recipe = yaml.safe_load(Path(ROOT, "train", f"{name}.yaml").read_text())
+    assert all(recipe[part].items() <= used[part].items() for part in ("model", "data", "trainer"))
