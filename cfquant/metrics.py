@@ -69,7 +69,7 @@ def spectral_efficiency(
         rate = _rates(channel * per_sample(scale, 2), precoder, None, rows)
         return only_valid(valid & finite_samples(rate, 1), rate, math.nan)
     reception = split(radiate(channel, precoder) * per_sample(scale, 1), in_phase=False)
-    rate = reception.rate
+    rate = reception.rate()
     return only_valid(valid & finite_samples(rate + reception.disturbance, 1), rate, math.nan)
 
 
@@ -147,7 +147,7 @@ def _rates(channel: Tensor, precoder: Tensor, variances: Tensor | None, rows: Ro
         parts = at_antennas(channel, precoder, variances, rows.antennas, rows.streams)
         return log_det_rate(*parts).to(real_dtype(channel))
     distortion = 0.0 if variances is None else heard_distortion(channel, variances)
-    return split(radiate(channel, precoder), distortion, in_phase=False).rate
+    return split(radiate(channel, precoder), distortion, in_phase=False).rate()
 
 
 def _paired(

@@ -93,7 +93,7 @@ class Design:
             The design. No channel was seen, so `gain` is 0, and `objective` is empty.
         """
         limits = {"power": power, "ap_power": ap_power, "antenna_power": antenna_power}
-        limits |= {"ap_budget": ap_budget, "mask": mask}
+        limits.update(ap_budget=ap_budget, mask=mask)
         grid = as_quantizer(quantizer, "expected_se")
         results, inputs = within_limits(precoder, bits, budget, limits, grid.text)
         return as_design(results, inputs, Rows(), plain_or_own(grid))
@@ -127,7 +127,7 @@ class Design:
 
 def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str | Quantizer) -> Design:
     """The record for a back end's results."""
-    results = results | {"gain": rows.over_subcarriers(results["gain"], inputs)}
+    results = {**results, "gain": rows.over_subcarriers(results["gain"], inputs)}
     power = inputs.power if inputs.ap_power is None else inputs.ap_power.amax(-1)
     units = results.pop("best_units", None)
     if units is not None and as_quantizer(quantizer).scale == "matched":

@@ -61,14 +61,14 @@ def as_complex(
 def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
     value, wide = _unwrapped(value), torch.float64
-    if isinstance(value, numbers.Real | torch.SymInt | torch.SymFloat):
+    if isinstance(value, (numbers.Real, torch.SymInt, torch.SymFloat)):
         may_be_zero = name in ("budget", "ap_budget", "budget_bytes")
         no_cap = name in ("ap_budget", "antenna_power") and value == math.inf
         if not (0 < value < math.inf or (may_be_zero and value == 0) or no_cap):
             limit = "at least 0" if may_be_zero else "above 0 (linear, not dB)"
             raise ValueError(f"{name} must be finite and {limit}, got {value}")
         return torch.full((), value, dtype=wide, device=like.device)
-    if not isinstance(value, Tensor | np.ndarray | list | tuple):
+    if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
         raise TypeError(f"{name} must be a real number or tensor, got {type(value).__name__}")
     return as_real(name, value).to(like.device, wide)
 
@@ -146,12 +146,9 @@ def over_samples(name: str, tensor: Tensor, like: Tensor, own: tuple[int, ...] =
             return tensor
     given = tensor.shape[: tensor.ndim - len(own)]
     fits = (
-        len(own) <= tensor.ndim <= len(samples) + len(own)
+        len(own) <= tensor.ndim
         and tuple(tensor.shape[len(given) :]) == own
-        and all(
-            size == 1 or size == full
-            for size, full in zip(reversed(given), reversed(samples), strict=False)
-        )
+        and broadcasts(given, samples)
     )
     if not fits:
         what = "" if own else "be a number or one value for each sample, so "
@@ -164,6 +161,14 @@ def over_samples(name: str, tensor: Tensor, like: Tensor, own: tuple[int, ...] =
             f"{name} must be on {like.device} like the rest, but is on {tensor.device}"
         )
     return tensor.expand((*samples, *own))
+
+
+def broadcasts(given: tuple[int, ...], samples: tuple[int, ...]) -> bool:
+    """Whether a shape expands to that of the samples."""
+    if len(given) > len(samples):
+        return False
+    pairs = zip(given, samples[len(samples) - len(given) :], strict=True)
+    return not [size for size, full in pairs if not (size == 1 or size == full)]
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:

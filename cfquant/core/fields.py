@@ -1,12 +1,14 @@
 """How a record of tensors describes itself, so that other code need not list its fields."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, get_type_hints
+from typing import Any, Literal, NamedTuple, TypeVar, cast, get_type_hints
 
 import torch
 from torch import Tensor
 
 from cfquant.core.tensors import real_dtype
+
+Record = TypeVar("Record")
 
 
 class Field(NamedTuple):
@@ -46,7 +48,18 @@ def fields_of(record: Any) -> dict[str, Field]:
     return {name: hint.__metadata__[0] for name, hint in hints.items()}
 
 
+def traceable(record: Record) -> Record:
+    """Give a named tuple a `_replace` that `torch.compile` can follow in PyTorch 2.7 too."""
+    names, make = cast(Any, record)._fields, cast(Any, record)
+
+    def replace(self: Any, **changes: Any) -> Any:
+        return make(**{**dict(zip(names, self, strict=True)), **changes})
+
+    make._replace = replace
+    return record
+
+
 def present(record: Any) -> dict[str, Tensor]:
     """The tensors of a named tuple that are not None."""
-    pairs = zip(record._fields, record, strict=True)
+    pairs = zip(type(record)._fields, record, strict=True)
     return {name: tensor for name, tensor in pairs if tensor is not None}

@@ -37,7 +37,7 @@ class Scales(NamedTuple):
         """From one level for each sample, times those of the APs and users if there are any."""
         users, aps, _ = inputs.channel.shape[-3:]
 
-        def roots(shared: Tensor, each: Tensor | None, count: int) -> Tensor:
+        def roots(shared: Tensor, each: "Tensor | None", count: int) -> Tensor:
             levels = per_sample(shared.where(positive(shared), 1.0), 1)
             if each is not None:
                 levels = levels * each.where(positive(each), 1.0)
@@ -95,8 +95,8 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         links = links * per_sample(counted, 2)
 
     def optional(
-        values: Tensor | None, convert: Callable[[Tensor], Tensor] = lambda values: values.to(real)
-    ) -> Tensor | None:
+        values: "Tensor | None", convert: "Callable[[Tensor], Tensor]" = lambda x: x.to(real)
+    ) -> "Tensor | None":
         return None if values is None else convert(only_valid(sound, values, 0))
 
     def in_bits(budget: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cfquant.core import arguments
 from cfquant.core.constants import MAX_BITS
-from cfquant.core.fields import Field, fields_of, present
+from cfquant.core.fields import Field, fields_of, present, traceable
 from cfquant.core.tensors import positive, real_dtype
 from cfquant.core.tweaks import HEAD, TWEAKS
 
@@ -42,6 +42,7 @@ def _covariance(matrices: Tensor) -> Tensor:
 Optional = Tensor | None
 
 
+@traceable
 class Inputs(NamedTuple):
     """A problem in the caller's units. `BCD.forward` and `cfquant.steps` say what each means.
 

@@ -16,7 +16,7 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.fields import Field, fields_of
+from cfquant.core.fields import Field, fields_of, traceable
 from cfquant.core.guards import uses_woodbury
 from cfquant.core.objectives import rate_name, rate_objective
 from cfquant.core.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
@@ -28,6 +28,7 @@ WHOLE = START | GAINS | PRECODER | BITS | FINISH  # the paper's algorithm
 Tensors = dict[str, Tensor]
 
 
+@traceable
 class Plan(NamedTuple):
     """The arguments of a call that are not tensors."""
 
@@ -62,6 +63,7 @@ class Plan(NamedTuple):
         return self._replace(grid=scale, levels=levels, floored=floored)
 
 
+@traceable
 class Iterate(NamedTuple):
     """Where the descent stands, at power = noise = 1. A call holds only the fields that it needs.
 
@@ -102,6 +104,7 @@ class Iterate(NamedTuple):
     appeal: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
 
 
+@traceable
 class Results(NamedTuple):
     """A finished design, in the caller's units."""
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cfquant.core import arguments
 from cfquant.core.bundles import counted_entries, in_bundles
-from cfquant.core.fields import Field
+from cfquant.core.fields import Field, traceable
 from cfquant.core.options import OPTIONS, Inputs, as_inputs, as_option
 
 BAND_AXES = ("subcarriers", *arguments.CHANNEL_AXES)
@@ -16,6 +16,7 @@ ROW_KEYWORDS = ("bundle", "user_antennas", "streams")
 _FOR_EACH_USER = ("priority", "user_noise", "weights", "mask")  # the others are for each stream
 
 
+@traceable
 class Rows(NamedTuple):
     """How the rows of `Inputs` came about.
 
@@ -114,9 +115,7 @@ def band_covariance(value: Any, band: Tensor) -> Tensor:
     With fewer axes than that it is each sample's, or if it cannot be, each subcarrier's.
     """
     given = arguments.as_tensor("error_cov", value, band.device)
-    front, samples = given.shape[:-4], band.shape[:-4]
-    pairs = zip(reversed(front), reversed(samples), strict=False)
-    if len(front) <= len(samples) and all(size in (1, full) for size, full in pairs):
+    if arguments.broadcasts(given.shape[:-4], band.shape[:-4]):
         return as_option("error_cov", given, band.select(-4, 0)).unsqueeze(-5)
     whole = as_option("error_cov", given, band)
     return whole if whole.stride(-5) else whole.narrow(-5, 0, 1)

@@ -16,7 +16,6 @@ class Reception(NamedTuple):
     signal: Tensor  # the amplitude that a user counts as its own: real, or complex
     disturbance: Tensor  # the power of all the rest, with the noise
 
-    @property
     def rate(self) -> Tensor:
         """log2(1 + SINR), in bit/s/Hz."""
         return (abs2(self.signal) / self.disturbance).log1p() / math.log(2)

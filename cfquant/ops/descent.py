@@ -76,8 +76,8 @@ def run_stage(
     """One stage on the state, with these settings of the plan and these options for it alone."""
     given = present(state.inputs)
     given.pop("init", None)
-    held = {name: getattr(state.iterate, name) for name in READS[stage]} | options
-    given |= {name: value for name, value in held.items() if value is not None}
+    held = {**{name: getattr(state.iterate, name) for name in READS[stage]}, **options}
+    given.update({name: value for name, value in held.items() if value is not None})
     softness = state.plan.softness if stage == BITS else 0.0
     rounds = int(not stage & (ROUND | PROPOSE | FINISH))
     plan = state.plan._replace(stages=stage, rounds=rounds, softness=softness, joints=0)
@@ -143,7 +143,7 @@ def _with_priced_antennas(
     precoder = found["precoder"] * scale.unsqueeze(-1)
     sound = only_valid(finite_samples(precoder, 3), precoder, 0.0)
     prices = antenna_limits.moved_prices(prices, sound, limits)
-    return updated(state, found | {"precoder": precoder}).but(antenna_prices=prices)
+    return updated(state, {**found, "precoder": precoder}).but(antenna_prices=prices)
 
 
 def antenna_shares(state: Descent) -> Tensor | None:
@@ -187,7 +187,7 @@ def off_grid(state: Descent) -> Descent:
         "precoder": iterate.precoder * turns.unsqueeze(-2),
         "received": iterate.received * turns,
     }
-    state = updated(state, turned | dict.fromkeys(SHAPED))
+    state = updated(state, {**turned, **dict.fromkeys(SHAPED)})
     return state.but(gains_due=True, swept=False, unrounded=None)
 
 

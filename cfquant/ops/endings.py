@@ -57,9 +57,10 @@ def results_of(state: Descent) -> Tensors:
         results["best_units"] = iterate.best_units
     if soft:
         eta = allocated_eta(iterate.fractional_bits, state.plan.levels)
-        more |= {"eta": eta.where(iterate.gate > 0, C_Q), "gate": iterate.gate}
+        more.update(eta=eta.where(iterate.gate > 0, C_Q), gate=iterate.gate)
     valid = finite_samples(results["gain"], 1)
-    return results | {name: only_valid(valid, state.real(x), math.nan) for name, x in more.items()}
+    results.update({name: only_valid(valid, state.real(x), math.nan) for name, x in more.items()})
+    return results
 
 
 def _within_budget(state: Descent) -> Descent:

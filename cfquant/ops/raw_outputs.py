@@ -61,7 +61,7 @@ def within_limits(
         "objective": torch.zeros_like(bits[..., 0, :0], dtype=real),
     }
     fields = {name: only_valid(valid, part, math.nan) for name, part in fields.items()}
-    return fields | {"bits": whole}, inputs
+    return {**fields, "bits": whole}, inputs
 
 
 def _spread(shares: Tensor, ceilings: Tensor | float, total: Tensor) -> Tensor:

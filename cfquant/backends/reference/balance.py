@@ -17,7 +17,7 @@ from cfquant.core.tensors import nonzero
 
 def balance(problem: Problem, iterate: Iterate) -> Iterate:
     """A user's lead is about the octaves of power by which it is above the served users' mean."""
-    rate, priority = user_rates(problem, receive(problem, iterate).rate), row_priority(problem)
+    rate, priority = user_rates(problem, receive(problem, iterate).rate()), row_priority(problem)
     served = (rate > guards_for(rate.dtype, 1).negligible) & (priority > 0)
     level = torch.where(served, rate / nonzero(priority), 1.0).log2()
     mean = level.sum(-1, keepdim=True) / served.sum(-1, keepdim=True).clamp(min=1)

@@ -171,7 +171,7 @@ def _gains(problem: Problem, iterate: Iterate, points: Tensor, reception: Recept
     own = at_own_streams(torch.ones_like(iterate.weight), users)
     signal, disturbance = reception
     slope = disturbance * iterate.target.sum(-1).abs() / nonzero(signal.abs())
-    rise = Reception((received * own).sum(-1), disturbance).rate - reception.rate
+    rise = Reception((received * own).sum(-1), disturbance).rate() - reception.rate()
     gain = (math.log(2) * slope * rise).unflatten(-1, (-1, users)).sum(-2)
     leak = (abs2(received) - abs2(iterate.received)) * (1 - own)
     gain = gain - (iterate.weight.unsqueeze(-1) * leak).sum(-2)

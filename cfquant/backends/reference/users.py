@@ -50,7 +50,7 @@ def update_gains(
     """The β that minimizes each row's MSE (24), and the problem that follows for the APs."""
     reception = receive(problem, iterate)
     gain = reception.signal / (abs2(reception.signal) + reception.disturbance)
-    rate, scaled = reception.rate, gain
+    rate, scaled = reception.rate(), gain
     for octaves in (iterate.aim, tweaks and tweaks.gain):
         scaled = scaled if octaves is None else scaled * octaves.exp2()
     share = _shares(problem, rate, objective, iterate.emphasis, tweaks)
@@ -81,7 +81,7 @@ def cost(problem: Problem, iterate: Iterate, objective: str) -> Tensor:
         return (priority * each / _subcarriers(problem)).sum(-1)
     goal = RATE_OBJECTIVES[objective]
     priority = priority if goal.worst else priority / _subcarriers(problem)
-    return -goal.merit(user_rates(problem, reception.rate), priority)
+    return -goal.merit(user_rates(problem, reception.rate()), priority)
 
 
 def user_rates(problem: Problem, rate: Tensor) -> Tensor:

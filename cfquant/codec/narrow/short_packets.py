@@ -42,7 +42,7 @@ def improve(problem: Bands, packets: list[bytes], limits: np.ndarray) -> list[by
             if errors is None
             else heard_through_errors(errors[0, 0], precoders, 0 * precoders.real)
         )
-        rates = split(radiate(gains, precoders), rest, in_phase=False).rate
+        rates = split(radiate(gains, precoders), rest, in_phase=False).rate()
         return RATE_OBJECTIVES[problem.objective].merit(rates, problem.priority[0])
 
     chosen = torch.zeros(aps, dtype=torch.int64, device="cpu")
