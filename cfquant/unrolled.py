@@ -125,7 +125,8 @@ class Unrolled(Designer):
         name = check_choice("quantizer", quantizer, QUANTIZERS)
         kind = generation_of(update or ("joint" if objective else "sweep"), objective=objective)
         if "objective" in kind.settings:
-            name += "-" + check_choice("objective", objective or "sum-rate", _RELEASED_FOR)
+            goal = objective or "sum-rate"
+            name += "-" + check_choice("a released network's objective", goal, _RELEASED_FOR)
         return cls.load(weight_files.released(name), backend=backend)
 
     @classmethod

@@ -12,7 +12,7 @@ def minimum_rate(se: Tensor, design: Design | None = None) -> Tensor:
 
 def energy_efficiency(se: Tensor, design: Design) -> Tensor:
     """In bit/s/Hz a watt, for 40 W and 20 mW for each fronthaul bit."""
-    return se.sum(-1) / (40 + 0.02 * design.precoder.shape[-2] * design.bits.sum((-2, -1)))
+    return se.sum(-1) / (40 + 0.02 * design.precoder.shape[-2] * design.bits.flatten(1).sum(1))
 
 
 def exact_for_minimum_rate(channel: Tensor, budget: float, *, power: float, noise: float) -> Design:

@@ -92,3 +92,35 @@ def test_compare_takes_raw_outputs():
         cfquant.compare(
             {"whole": lambda *x, **p: (raw(*x)[0], 0 * raw(*x)[1] + 3)}, H, [60], **UNIT
         )
+
+
+def test_a_sample_with_whole_bits_keeps_them_whatever_its_neighbours_hold():
+    def spent(se, design):
+        return design.bits.mean((-2, -1))  # which whole numbers would not allow
+
+    def judged(bits):
+        def pair(channel, budget, **problem):
+            return RAW, bits
+
+        return cfquant.compare({"pair": pair}, H, [90], metrics={"spent": spent}, **UNIT)
+
+    whole = torch.ones_like(shares())
+    mixed = whole.clone()
+    mixed[-1, 0, 0] += 1e-3
+    alone, beside = (judged(bits) for bits in (whole, mixed))
+    assert alone.metrics["spent"]["pair"][0][0] == 1 < beside.metrics["spent"]["pair"][0][0]
+    limited = Design.from_precoder(RAW, whole, budget=None, power=1)
+    assert_near(beside.se["pair"][0][:-1], user_se(H, limited, 0.1)[:-1])
+
+
+def test_compare_warns_if_it_rounds_a_design_afresh_on_another_grid():
+    def wrapped(channel, budget, **problem):
+        return cfquant.BCD(2)(channel, budget, **problem)
+
+    with pytest.warns(UserWarning, match="rounded afresh"):
+        cfquant.compare({"mine": wrapped}, H, [60], quantizer=cfquant.Quantizer.uniform(), **UNIT)
+
+
+def test_levels_in_another_unit_than_sigma_are_refused():
+    with pytest.raises(ValueError, match="units of σ"):
+        cfquant.Quantizer([[-127, 127], [-127, -42, 42, 127]])

@@ -116,6 +116,11 @@ def _checked(levels: Iterable[Any]) -> str:
         arrays.append(one)
     if not arrays:
         raise ValueError("levels is empty; it must hold at least the 2 levels for 1 bit")
+    if (least := min(map(gaussian_error, arrays))) >= 1:
+        raise ValueError(
+            f"levels are in units of σ, and these are no better than sending nothing: their least "
+            f"mean squared error is {least:.3g} σ²"
+        )
     return as_text(arrays)
 
 

@@ -45,7 +45,8 @@ def as_output(
     """Whatever a method has returned, as one of the four kinds.
 
     A pair of a precoder and whole bits is taken as it is, on this `quantizer`. If `raw` outputs
-    are welcome, a pair with fractional bits goes through `Design.from_precoder`.
+    are welcome, a pair with fractional bits or a slope goes through `Design.from_precoder`. Its
+    samples with whole bits still keep them, so that none depends on the others or on the mode.
     """
     if isinstance(made, Design | Coded | Weights):
         return made
@@ -64,6 +65,10 @@ def as_output(
     if raw and (bits.requires_grad or not bits.equal(bits.long())):
         if isinstance(budget, Tensor) and budget.ndim == 1 and bits.ndim == 4:
             budget = budget.unsqueeze(-1)
+        if budget is not None:
+            budget = as_real("budget", budget, bits.device).double()
+            spent = precoder.shape[-2] * bits.detach().clamp(min=0).sum((-2, -1))
+            budget = budget.minimum(spent).where((bits % 1 == 0).flatten(-2).all(-1), budget)
         return Design.from_precoder(
             precoder, bits, budget=budget, quantizer=quantizer, **limits.on_links
         )

@@ -1,5 +1,6 @@
 """A user's own figure of merit: `function(se, design)`, with one value for each sample."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,8 @@ Score = Callable[[Tensor, Any], Any]
 
 def scored(who: str, function: Score, se: Tensor, design: Design | None) -> Tensor:
     """The function's checked values (S,), for the users' SE (S, K). `who` names it in errors."""
+    if design is not None:  # real in every mode, as it must be to carry a slope in training
+        design = dataclasses.replace(design, bits=design.bits.to(se.dtype))
     try:
         result = function(se.clone(), design)
     except Exception as error:  # the user's code may raise anything

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from cfquant.codec.api import error_feedback
 from cfquant.codec.batches import Packets
 from cfquant.core.constants import MAX_BITS
 from cfquant.oran.weights import Weights
+from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design
 from cfquant.studies import outputs
 from cfquant.studies.limits import Limits
@@ -155,6 +157,12 @@ def _make(
     is_saved, quantizer = isinstance(method.call, Saved), method.quantizer or method.for_pairs
     made = outputs.as_output(made, budget, limits, quantizer, raw=not is_saved)
     if isinstance(made, Design):
+        if isinstance(quantizer, Quantizer) and not method.own and made.quantizer != quantizer:
+            warnings.warn(
+                f"a method made its design for {made.quantizer!r}, and it is rounded afresh on "
+                "your grid, which undoes any shaped rounding; give that method the grid too",
+                stacklevel=1,
+            )
         return dataclasses.replace(made, quantizer=method.quantizer or made.quantizer)
     return made
 
