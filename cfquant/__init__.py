@@ -34,6 +34,7 @@ __all__ = [
     "maximum_ratio",
     "oran",
     "pack",
+    "predict",
     "quantize",
     "read_channels",
     "spectral_efficiency",
@@ -72,6 +73,7 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.hardening import charge_pilots, hardening_se
     from cfquant.layer import BCD
     from cfquant.metrics import expected_se, spectral_efficiency
+    from cfquant.prediction import predict
     from cfquant.quantization import quantize, transmit
     from cfquant.quantizer.grid import Quantizer
     from cfquant.record import Design

@@ -7,6 +7,7 @@ from torch import nn
 from cfquant import backends, steps
 from cfquant.core.arguments import Array, PerSample, check_choice, check_count
 from cfquant.core.constants import UPDATES
+from cfquant.core.drift import with_drift
 from cfquant.core.fields import present
 from cfquant.core.objectives import OBJECTIVES
 from cfquant.core.options import Inputs
@@ -53,6 +54,8 @@ class Designer(nn.Module):
         bundle: int | None = None,
         user_antennas: int = 1,
         streams: int = 1,
+        known_gain: bool = False,
+        phase_error: PerSample | None = None,
     ) -> Design:
         """Design a precoder and a bit map for each sample.
 
@@ -82,6 +85,11 @@ class Designer(nn.Module):
                 Users combine by MMSE. `user_noise`, `priority` and `mask` stay one for each user.
             streams: for each user, up to `user_antennas`. K of `init`, `bits` and the design
                 counts streams.
+            known_gain: whether users know their own complex gain, as `spectral_efficiency` takes
+                them to. `error_cov` then does not count against a user's own stream. Leave it
+                False for the hardening bound.
+            phase_error: the standard deviation of each AP's phase in degrees, a number or (..., L).
+                It adds to any `error_cov`, and implies `known_gain`.
 
         Returns:
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample
@@ -98,6 +106,8 @@ class Designer(nn.Module):
             "priority": priority,
             "mask": mask,
             "error_cov": error_cov,
+            "known_gain": known_gain,
+            "phase_error": phase_error,
             "antenna_power": antenna_power,
             "bundle": bundle,
             "user_antennas": user_antennas,
@@ -117,9 +127,11 @@ class Designer(nn.Module):
         return plan._replace(stages=WHOLE | ROUND, passes=self.passes, breadth=self.breadth)
 
     def _design(self, inputs: Inputs, rows: Rows) -> Design:
-        plan = self._plan(rows)
+        plan, inputs = self._plan(rows), with_drift(inputs)
         plain = not (plan.joints or plan.floored or plan.passes or plan.levels)
-        public = plain and inputs.entries is None and inputs.heads is None
+        public = (
+            plain and inputs.entries is None and inputs.heads is None and inputs.known_gain is None
+        )
         results = plans.run(present(inputs), plan, bcd.call if public else None)
         return as_design(results, inputs, rows, self.quantizer)
 

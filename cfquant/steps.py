@@ -125,6 +125,8 @@ def start(
     bundle: int | None = None,
     user_antennas: int = 1,
     streams: int = 1,
+    known_gain: bool = False,
+    phase_error: PerSample | None = None,
 ) -> State:
     """Regularized zero forcing with the same bits everywhere, and the gains that suit it.
 
@@ -142,6 +144,8 @@ def start(
         "priority": priority,
         "mask": mask,
         "error_cov": error_cov,
+        "known_gain": known_gain,
+        "phase_error": phase_error,
         "antenna_power": antenna_power,
         "bundle": bundle,
         "user_antennas": user_antennas,
@@ -243,7 +247,7 @@ def finish(state: State) -> Design:
     """
     now = ready_to_send(_opened(state))
     design = as_design(results_of(now), now.inputs, now.rows, now.quantizer)
-    if now.unrounded is None or now.rows == Rows() or now.given.error_cov is not None:
+    if now.unrounded is None or now.rows == Rows() or now.inputs.error_cov is not None:
         return design
     # The passes have seen only some of a bundle's subcarriers, and users behind their combiners.
     plain = finish(State(now.unrounded))

@@ -13,6 +13,7 @@ from cfquant import steps
 from cfquant.core import weight_files
 from cfquant.core.arguments import Array, PerSample, check_choice, check_count, check_softness
 from cfquant.core.constants import QUANTIZERS
+from cfquant.core.drift import with_drift
 from cfquant.core.fields import present
 from cfquant.core.objectives import SUMS
 from cfquant.core.options import KEYWORDS, Inputs, as_inputs, as_option
@@ -161,6 +162,8 @@ class Unrolled(Designer):
         bundle: int | None = None,
         user_antennas: int = 1,
         streams: int = 1,
+        known_gain: bool = False,
+        phase_error: PerSample | None = None,
         tweaks: Array | None = None,
         softness: float = 0.0,
     ) -> Design:
@@ -187,8 +190,10 @@ class Unrolled(Designer):
             "priority": priority,
             "mask": mask,
             "error_cov": error_cov,
+            "known_gain": known_gain,
+            "phase_error": phase_error,
         }
-        inputs = as_inputs(channel, budget, problem)
+        inputs = with_drift(as_inputs(channel, budget, problem))
         if tweaks is None:
             values = self._tweaks(self._generation.describe(inputs))
         else:
@@ -212,7 +217,9 @@ class Unrolled(Designer):
         """
         if unknown := keywords.keys() - KEYWORDS.keys():
             raise TypeError(f"tweaks() got an unexpected keyword argument {min(unknown)!r}")
-        return self._tweaks(self._generation.describe(as_inputs(channel, budget, keywords)))
+        return self._tweaks(
+            self._generation.describe(with_drift(as_inputs(channel, budget, keywords)))
+        )
 
     def _steered(self, inputs: Inputs, tweaks: Tensor) -> Inputs:
         inputs = inputs._replace(tweaks=as_option("tweaks", tweaks, inputs.channel, self.layers))

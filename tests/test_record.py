@@ -100,7 +100,7 @@ def test_a_sample_with_whole_bits_keeps_them_whatever_its_neighbours_hold():
 
     def judged(bits):
         def pair(channel, budget, **problem):
-            return RAW, bits
+            return RAW[: len(channel)], bits[: len(channel)]
 
         return cfquant.compare({"pair": pair}, H, [90], metrics={"spent": spent}, **UNIT)
 

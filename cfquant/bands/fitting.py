@@ -52,8 +52,14 @@ class Fit:
         ones = entries.new_ones(entries.shape, device=device)
         inputs = Inputs(channel, None, ones, ones, error_cov=errors, entries=entries.to(device))
         inputs = inputs._replace(init=self.precoder.to(channel), bits=self.each(self.live.long()))
-        if self._limits is not None:
-            inputs = inputs._replace(antenna_power=self.each(self._limits))
+        more = {
+            "antenna_power": self._limits,
+            "phase_error": problem.phase_error,
+            "known_gain": problem.known_gain,
+        }
+        inputs = inputs._replace(
+            **{name: self.each(x) for name, x in more.items() if x is not None}
+        )
         plan = Plan(START | GAINS, 1, "auto", "sum-rate", bundle=nodes, streams=streams)
         rows = Rows(nodes, nodes, gains.shape[3] // users, streams)
         self.state = started(inputs, rows, plan._replace(grid=grid, finest=finest))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from cfquant.core.arguments import Array, PerSample, as_level, check_choice, over_samples
+from cfquant.core.drift import mean_and_error
 from cfquant.core.fields import present
 from cfquant.core.normalization import Scales
 from cfquant.core.objectives import RATE_OBJECTIVES
@@ -38,6 +39,8 @@ class Bands:
     allowed: Tensor  # (S, L, K)
     error_cov: Tensor | None = None  # (S, F or 1, R, L, N, N), in the caller's units
     antenna_limits: Tensor | None = None  # (S, L, N), as shares of the AP's power
+    phase_error: Tensor | None = None  # (S, L)
+    known_gain: Tensor | None = None  # (S,), as in `Inputs`
 
     def errors(self) -> Tensor | None:
         """The covariance of the channel's error at power = noise = 1, in double precision."""
@@ -45,6 +48,16 @@ class Bands:
             return None
         raw = self.error_cov.to(torch.complex128)
         return (raw + raw.mH) * per_sample(self.links.unsqueeze(1).square() / 2, 1)
+
+    def narrowband(self) -> tuple[Tensor, Tensor | None]:
+        """The first subcarrier's mean channel and its error, at power = noise = 1."""
+        gains, errors = self.channel[:, 0].to(torch.complex128) * self.links, self.errors()
+        errors = None if errors is None else errors[:, 0]
+        return (
+            (gains, errors)
+            if self.phase_error is None
+            else mean_and_error(gains, self.phase_error, errors)
+        )
 
     def part(self, rows: slice | Tensor) -> "Bands":
         """Some of the samples."""
@@ -134,6 +147,7 @@ def as_problem(band: Array, objective: str = "sum-rate", **keywords: Any) -> Ban
         "priority": (weights / nonzero(weights.amax(-1, keepdim=True)))[..., :: rows.streams],
         "allowed": allowed,
         **over_band,
+        **{name: held[name] for name in ("phase_error", "known_gain") if name in held},
     }
     if inputs.antenna_power is not None:
         fields["antenna_limits"] = inputs.antenna_power / power.unsqueeze(-1)

@@ -35,6 +35,7 @@ class Deployment:
     speed: float = 0.0
     lag: float = 0.0
     user_antennas: int = 1
+    phase_error: float = 0.0
 
     def __post_init__(self) -> None:
         counts = "users", "aps", "antennas", "paths", "estimate_every", "user_antennas"
@@ -52,6 +53,7 @@ class Deployment:
             ("delay_spread", 0, 1e-3),
             ("speed", 0, 1e4),
             ("lag", 0, 10),
+            ("phase_error", 0, 360),
         ):
             if (value := getattr(self, name)) is not None and not least <= value <= most:
                 raise ValueError(f"{name} must be from {least:g} to {most:g}, got {value}")
@@ -60,6 +62,11 @@ class Deployment:
     def noise(self) -> float:
         """The noise power at a user, in watts."""
         return self.bandwidth * 10 ** ((-174 + self.noise_figure - 30) / 10)
+
+    @property
+    def pilot_noise(self) -> float:
+        """The variance of the noise on a measured channel, or 0 without pilots."""
+        return 0.0 if self.pilots is None else self.noise / (self.pilots * self.pilot_power)
 
     @property
     def shape(self) -> tuple[int, int, int]:

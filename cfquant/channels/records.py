@@ -35,3 +35,20 @@ class Setups:
     user_positions: Tensor
     ap_positions: Tensor
     gains: Tensor
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class ChannelSeries:
+    """Channels over time, oldest first.
+
+    Attributes:
+        channel: the true H, (setups, realizations, steps, K, L, N). A band has the axis F before K.
+        measured: of the same shape: what the pilots show at each step, with no filtering.
+        noise: the variance of a measurement's noise, as `predict` takes it; 0 without pilots.
+        doppler: (K,) float64, each row's largest Doppler shift times the interval.
+    """
+
+    channel: Tensor
+    measured: Tensor
+    noise: float
+    doppler: Tensor

@@ -11,12 +11,15 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.deployment import Deployment
-from cfquant.channels.records import Estimates, Setups
+from cfquant.channels.oscillators import drifted
+from cfquant.channels.records import ChannelSeries, Estimates, Setups
 from cfquant.channels.setups import Setup
 from cfquant.channels.streams import SPLITS
-from cfquant.core.arguments import check_choice, check_count
+from cfquant.channels.wideband import LIGHT
+from cfquant.core.arguments import PerSample, as_real, check_choice, check_count
 
 USUAL_SUBCARRIERS = 96
+_MOST_STEPS = 1024
 _MOST_COVARIANCES = 2**28
 
 
@@ -53,6 +56,8 @@ class Scenario(Deployment):
         lag: from the estimate to the transmission, in seconds.
         user_antennas: each user's. They fade independently, send pilots as users would, and are
             consecutive rows of a channel, whose axis K then has `users` times this many.
+        phase_error: the standard deviation in degrees of each AP's phase. The true channels of
+            `draw_estimates` and `draw_series` have such errors, and their estimates do not.
     """
 
     @classmethod
@@ -128,10 +133,10 @@ class Scenario(Deployment):
         estimation from that subcarrier's `pilots`. The estimate is the measurement times its
         correlation with the present, J₀(2π·speed·lag/wavelength).
         """
-        if not self.has_estimates:
+        if not (self.has_estimates or self.phase_error):
             raise ValueError(
                 "estimates need a scenario with pilots, such as pilots=8, with a speed and a lag, "
-                "or with estimate_every"
+                "or with estimate_every or phase_error"
             )
         if (size := math.prod(self.shape) * self.antennas) > _MOST_COVARIANCES:
             raise ValueError(
@@ -147,7 +152,52 @@ class Scenario(Deployment):
             found = drawn, *setup.estimates(drawn, subcarriers)
             for whole, part in zip((channels, estimates, errors), found, strict=True):
                 whole[row] = torch.from_numpy(part).reshape(whole.shape[1:])
+        channels = self._drifted(channels, 2, seed, split, first_setup)
         return Estimates(channel=channels, estimate=estimates, error_cov=errors)
+
+    def draw_series(
+        self,
+        setups: int,
+        realizations: int = 1,
+        *,
+        steps: int,
+        interval: float,
+        seed: int,
+        subcarriers: int | None = None,
+        speed: PerSample | None = None,
+        split: str = "test",
+        first_setup: int = 0,
+        dtype: torch.dtype = torch.complex64,
+    ) -> ChannelSeries:
+        """Channels at evenly spaced times, and their measurements, on the setups of `draw`.
+
+        The fading has the correlation J₀(2π·speed·τ/wavelength) between any two times τ apart, and
+        each measurement has fresh noise from the `pilots`. Users keep their places and delays.
+
+        Args:
+            steps: how many times, up to 1024.
+            interval: between them, in seconds. The scenario's `lag` plays no part.
+            subcarriers: F, for bands.
+            speed: in m/s, a number or one for each user. By default it is the scenario's.
+            seed, split, first_setup, dtype: as for `draw`.
+        """
+        if check_count("steps", steps) > _MOST_STEPS or not 0 < interval < math.inf:
+            raise ValueError(f"steps must be at most {_MOST_STEPS}, and interval above 0 seconds")
+        speeds = as_real("speed", self.speed if speed is None else speed).double().cpu()
+        if speeds.shape not in ((), (self.users,)) or not (speeds.isfinite() & (speeds >= 0)).all():
+            raise ValueError(f"speed must be one number of at least 0 m/s, or {self.users}")
+        doppler = speeds.expand(self.users) * (interval * self.carrier / LIGHT)
+        doppler = doppler.repeat_interleave(self.user_antennas)
+        each = check_count("realizations", realizations, 0)
+        true = self._empty(setups, each * steps, subcarriers, dtype).unflatten(1, (each, steps))
+        measured = torch.empty_like(true)
+        for row, setup in enumerate(self._setups(setups, seed, split, first_setup)):
+            found = setup.series(each, subcarriers, steps, doppler.numpy())
+            for whole, part in zip((true, measured), found, strict=True):
+                whole[row] = torch.from_numpy(part).reshape(whole.shape[1:])
+        true = self._drifted(true, 3, seed, split, first_setup)
+        noise = self.pilot_noise
+        return ChannelSeries(channel=true, measured=measured, noise=noise, doppler=doppler)
 
     def draw_setups(
         self, setups: int, *, seed: int, split: str = "test", first_setup: int = 0
@@ -163,6 +213,16 @@ class Scenario(Deployment):
             ap_positions=torch.from_numpy(aps),
             gains=torch.from_numpy(gains),
         )
+
+    def _drifted(self, channels: Tensor, axes: int, seed: int, split: str, first: int) -> Tensor:
+        """Channels with this many sample axes, each turned by phase errors of its own."""
+        if not self.phase_error:
+            return channels
+        each = math.prod(channels.shape[1:axes])
+        numbers = [(first + s) << 32 | n for s in range(len(channels)) for n in range(each)]
+        return drifted(
+            channels.flatten(0, axes - 1), self.phase_error, numbers, seed, split
+        ).view_as(channels)
 
     def _empty(
         self, setups: int, realizations: int, subcarriers: int | None, dtype: torch.dtype

@@ -77,6 +77,52 @@ class Setup:
             wideband.held_error(links, error, gaps, scenario.delay_spread, memory),
         )
 
+    def series(
+        self, realizations: int, subcarriers: int | None, steps: int, doppler: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The true channels and their measurements, (realizations, steps, F, K, L, N).
+
+        Each path is a Gaussian process with Jakes's correlation between all pairs of times.
+        `doppler` (K,) is each row's largest shift times the interval.
+        """
+        from scipy.special import j0  # here, to keep `import cfquant` quick
+
+        scenario, links, times = self.scenario, self.links, np.arange(steps)
+        offsets, random = self._offsets(subcarriers), self._random(Purpose.SERIES)
+        mean, turns = wideband.line_of_sight(links, offsets), 2 * math.pi * doppler
+        if subcarriers is None:
+            fresh = links.scattered(realizations * steps, random)
+            fresh = fresh.reshape(realizations, steps, *mean.shape)
+        else:  # the paths keep their delays
+            paths = wideband.Multipath(scenario.paths, scenario.delay_spread)
+            bands = (
+                paths.draw(links, realizations, offsets, random, self._random(Purpose.DELAYS))
+                for _ in times
+            )
+            fresh = np.stack(list(bands), 1) - mean
+        values, vectors = np.linalg.eigh(j0(turns[:, None, None] * (times[:, None] - times)))
+        roots = (vectors * np.sqrt(values.clip(min=0))[:, None]) @ vectors.swapaxes(1, 2)
+        true = np.einsum("ktu,rufkln->rtfkln", roots, fresh, optimize=True)
+        for step in times:
+            headings = self._random(Purpose.HEADINGS)
+            true[:, step] += mean * wideband.doppler_turns(
+                links, realizations, step * turns[:, None], headings
+            )
+
+        every = min(scenario.estimate_every, len(offsets))
+        firsts, block = np.arange(0, len(offsets), every), np.arange(len(offsets)) // every
+        measured = true[:, :, firsts + np.minimum(every, len(offsets) - firsts) // 2]
+        if (pilots := scenario.pilots) is not None:
+            deviation, random = (
+                math.sqrt(scenario.pilot_noise / 2),
+                self._random(Purpose.SERIES_NOISE),
+            )
+            noise = deviation * fading.gaussian(measured[:, :, :, :pilots].shape, random)
+            for pilot in range(noise.shape[3]):  # users who share one are heard together
+                sharing = measured[:, :, :, pilot::pilots]
+                sharing[:] = sharing.sum(3, keepdims=True) + noise[:, :, :, pilot, None]
+        return true, measured[:, :, block]
+
     def _links(self, distances: np.ndarray, angles: np.ndarray) -> fading.Links:
         scenario, each = self.scenario, self.scenario.user_antennas
         gain, distances, angles = (x.repeat(each, 0) for x in (self.gains, distances, angles))

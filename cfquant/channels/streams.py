@@ -15,6 +15,7 @@ class Purpose(enum.IntEnum):
 
     AP_PLACES, USER_PLACES, FADING, SHADOWING, PHASES, PILOT_NOISE, GROUPS = range(7)
     PATHS, DELAYS, AGEING, HEADINGS = range(7, 11)
+    DRIFT, SERIES, SERIES_NOISE = range(11, 14)
 
 
 def stream(seed: int, split: str, setup: int, purpose: Purpose) -> np.random.Generator:

@@ -45,11 +45,11 @@ def line_of_sight(links: Links, offsets: np.ndarray) -> np.ndarray:
 
 
 def doppler_turns(
-    links: Links, realizations: int, most: float, random: np.random.Generator
+    links: Links, realizations: int, most: float | np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """Factors (realizations, 1, K, L, 1) on the lines of sight, for users who head anywhere.
 
-    `most` is the angle in radians by which a wave from straight ahead turns.
+    `most` is the angle in radians by which a wave from straight ahead turns: a number or (K, 1).
     """
     headings = random.uniform(0, 2 * math.pi, (realizations, 1, links.users, 1))
     bearings = headings.repeat(links.user_antennas, -2) - links.angle

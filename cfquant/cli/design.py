@@ -158,6 +158,8 @@ def _settings(options: argparse.Namespace, source: Source, method: Method) -> di
         "iterations": method.iterations,
         "update": method.update,
         "passes": method.passes or None,
+        "phase_error": options.phase_error,
+        "known_gain": options.known_gain or None,
         "feedback": method.feedback,
         "trusting": method.trusting,
         "middle": method.middle or None,

@@ -1,20 +1,22 @@
 """`cfquant dimension`: what each link must carry so that enough users reach a target SE."""
 
 import argparse
+import math
 
 from cfquant.channels.scenario import Scenario
+from cfquant.channels.wideband import LIGHT
 from cfquant.cli import common
 from cfquant.cli.dimension_report import publish
-from cfquant.cli.sources import Source, open_source
+from cfquant.cli.sources import Source, open_source, scenario_of
 from cfquant.core.atomic import check_folder
 from cfquant.files.reading import checked_spacing
 from cfquant.files.stored import check_fits_memory
 from cfquant.oran.weights import PER_PRB
 from cfquant.studies.capabilities import objection
-from cfquant.studies.dimensioning import Carrier, Study
+from cfquant.studies.dimensioning import Carrier, Row, Study, update_rates
 from cfquant.studies.methods import Method
 
-_USUAL_SETUPS = 40
+_USUAL_SETUPS, _USUAL_HISTORY = 40, 8
 
 
 def run(options: argparse.Namespace) -> None:
@@ -32,32 +34,67 @@ def run(options: argparse.Namespace) -> None:
         options.samples = options.samples or _USUAL_SETUPS
     elif not options.subcarriers:
         options.spacing = None  # it only sets the rate of the data
+    rates, ours, others = _update_rates(options), dict[str, Row](), dict[str, Row]()
+    for rate in rates:
+        if options.history and options.file is None:
+            options.lag = 1 / rate
+        source, study, carrier = _study(options, method, rate, spacing)
+        with common.progress(None, " samples") as bar:
+            study = study._replace(advance=bar.update)
+            answers = dict(study.answers(method, options.target, _layers(source), options.layers))
+            yardsticks = study.yardsticks(method, options.target)
+        before = min((row.total for row in ours.values()), default=math.inf)
+        label = f", {rate:g} updates/s" * (len(rates) > 1)
+        for rows, found in ((ours, answers), (others, yardsticks)):
+            rows |= {name + label: Row(answer, carrier) for name, answer in found.items()}
+        # Once fresher weights have saved nothing, still more of them only cost.
+        if not options.update_rate and min(row.total for row in ours.values()) == before < math.inf:
+            break
+    publish(options, source, study, ours, others)
+
+
+def _update_rates(options: argparse.Namespace) -> list[float]:
+    """Those to try. Where they decide the channel's age, this also asks for a history."""
+    rates = options.update_rate or []
+    if options.file is not None or (len(rates) == 1 and options.speed is None):
+        if len(rates) != 1:
+            raise ValueError("a file's channels cannot be aged, so give one --update-rate")
+        return rates
+    scenario = scenario_of(options)
+    if len(rates) != 1 and not scenario.speed:
+        raise ValueError("give one --update-rate, or the users' --speed to have the best one found")
+    options.history = options.history or _USUAL_HISTORY
+    return rates or update_rates(scenario.speed * scenario.carrier / LIGHT)
+
+
+def _study(
+    options: argparse.Namespace, method: Method, rate: float, spacing: float | None
+) -> tuple[Source, Study, Carrier]:
     with open_source(options, method.entry.whole_band) as source:
         names, is_band = source.names | {"ap_bytes"}, method.entry.whole_band
         if refusal := objection(method, names, True, is_band=is_band):
             raise ValueError(refusal)
         _check_limits(options.layers or [], source)
-        carrier = _carrier(options, source, spacing)
+        carrier = _carrier(options, source, rate, spacing)
         data_share = source.conventions().data_share
         check_fits_memory("the channels", (source.samples, *source.sample_shape), 32)
-        study = Study(list(source.chunks()), options.share / 100, data_share)
-    with common.progress(None, " samples") as bar:
-        study = study._replace(advance=bar.update)
-        answers = dict(study.answers(method, options.target, _layers(source), options.layers))
-        yardstick = study.yardstick(options.target)
-    publish(options, source, study, carrier, answers, yardstick)
+        # No method here reads a history, which would take several times the memory.
+        chunks = [chunk.without_history() for chunk in source.chunks()]
+        return source, Study(chunks, options.share / 100, data_share), carrier
 
 
-def _carrier(options: argparse.Namespace, source: Source, spacing: float | None) -> Carrier:
+def _carrier(
+    options: argparse.Namespace, source: Source, rate: float, spacing: float | None
+) -> Carrier:
     scenario = source.origin if isinstance(source.origin, Scenario) else None
-    if scenario and scenario.speed and scenario.lag < 1 / options.update_rate:
+    if scenario and scenario.speed and scenario.lag < 1 / rate:
         common.warn(
-            f"weights are used for {1000 / options.update_rate:g} ms, but the scenario ages the "
-            f"channel by only {1000 * scenario.lag:g} ms; raise its lag"
+            f"weights are used for {1000 / rate:g} ms, but the scenario ages the "
+            f"channel by only {1000 * scenario.lag:g} ms; raise its lag, or give --speed"
         )
     between_entries = scenario.spacing if scenario else spacing
     spacing = between_entries * source.per_prb / PER_PRB if between_entries else Scenario().spacing
-    return Carrier(options.blocks, spacing, options.update_rate, options.data_width)
+    return Carrier(options.blocks, spacing, rate, options.data_width)
 
 
 def _layers(source: Source) -> int:

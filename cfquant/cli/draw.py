@@ -85,6 +85,8 @@ def _scenario(options: argparse.Namespace) -> Drawn:
     check_band(subcarriers or 1, *scenario.shape)
     check_fits_memory("one setup", (each, subcarriers or 1, *scenario.shape), 16)
     print(f"Levels    --power {scenario.power:g} --noise {scenario.noise:.6g} (watts)")
+    if scenario.phase_error:
+        print(f"Phases    are left exact; add --phase-error {scenario.phase_error:g} when reading")
 
     def setup(number: int) -> dict[str, Tensor]:
         settings = {"seed": options.seed, "split": options.split, "first_setup": number}

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from cfquant.cli.values import Files, as_typed, factor, path, power, whole
+from cfquant.cli.values import Files, amount, as_typed, factor, path, power, speed, whole
 from cfquant.core import limits
 
 USERS, APS = whole(1, limits.MOST_USERS), whole(1, limits.MOST_APS)
@@ -47,6 +47,15 @@ def add_problem(parser: argparse.ArgumentParser, required: bool, caps: bool = Tr
     add("--mask-axes", metavar="PATTERN", help='default: "ap user", after any sample axes')
     add("--error-cov", type=as_typed, metavar="ARRAY", help="the error covariances of the estimate")
     add("--error-cov-axes", metavar="PATTERN", help='default: "user ap antenna antenna", likewise')
+    add("--known-gain", action="store_true", help="design for users who know their own gain")
+    add("--phase-error", type=amount, metavar="DEGREES", help="the deviation of each AP's phase")
+    add(
+        "--history",
+        type=whole(1, 256),
+        metavar="STEPS",
+        help="design from a prediction out of this many past measurements: along a file's axis "
+        "`time`, or drawn the scenario's lag apart",
+    )
     add("--streams", type=USERS, help="for each user that has --user-antennas (1)")
     add(
         "--bundle",
@@ -101,8 +110,8 @@ def add_computing(parser: argparse.ArgumentParser, precision: str) -> None:
     add("--precision", choices=("single", "double"), default=precision, help=f"({precision})")
 
 
-def add_drawn(parser: argparse.ArgumentParser, usual: str) -> None:
-    """For a command that draws channels if it is given no file."""
+def add_drawn(parser: argparse.ArgumentParser, usual: str) -> Any:
+    """For a command that draws channels if it is given no file. Returns their group."""
     group = parser.add_argument_group(
         "drawn channels",
         "--users, --aps, --antennas, --user-antennas, --subcarriers (96) and --spacing apply.",
@@ -112,6 +121,8 @@ def add_drawn(parser: argparse.ArgumentParser, usual: str) -> None:
     add("--samples", type=SAMPLES, help=f"setups with new positions, from the test split ({usual})")
     add("--realizations", type=SAMPLES, help="fading draws for each setup (1)")
     add("--seed", type=SEED, help="default: 0")
+    add("--speed", type=speed, help="of the users, as in 10km/h or 3m/s (the scenario's)")
+    return group
 
 
 def add_conventions(parser: argparse.ArgumentParser, hardening: bool = True) -> None:

@@ -76,6 +76,11 @@ def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str,
         has_unit.add(level.has_unit)
     if options.full_scale:
         found["full_scale"] = options.full_scale
+    usual = origin.phase_error if isinstance(origin, Scenario) else None
+    if degrees := usual if options.phase_error is None else options.phase_error:
+        found["phase_error"] = degrees
+    if options.known_gain or options.history:
+        found["known_gain"] = True
     if len(has_unit) > 1:
         warn("only some powers have a unit, so the plain numbers are taken to be in watts")
     for name in (*_CAPS, "priority"):

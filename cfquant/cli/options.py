@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from cfquant import __version__
 from cfquant.cli import groups
 from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAMPLES, SEED, USERS
-from cfquant.cli.values import amount, factor, path, power, rate, whole
+from cfquant.cli.values import amount, factor, path, power, rates, whole
 from cfquant.core import limits
 from cfquant.core.constants import QUANTIZERS, UPDATES
 from cfquant.core.objectives import OBJECTIVES
@@ -70,7 +70,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--weights", type=path, metavar="FILE", help="a network from `cfquant train`")
     add("--passes", type=_PASSES, help="of shaped rounding, which also makes packets; try 8 (0)")
     add("--feedback", action="store_true", help="a longer search of that kind, after any method")
-    add("--trusting", action="store_true", help="design from the estimate, without --error-cov")
+    add("--trusting", action="store_true", help="design from the estimate, as if it had no errors")
     add("--middle", action="store_true", help="design from each bundle's middle subcarrier alone")
     add("--width", type=_WIDTH, metavar="BITS", help="of O-RAN's mantissas, from 2 to 16")
     add("--full-scale", type=_FULL_SCALE, help="O-RAN's integer for 1.0 (32768)")
@@ -117,7 +117,12 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--out", type=path, default="results/compare", metavar="DIR", help="default: %(default)s"
     )
-    groups.add_drawn(parser, "1000, or 100 bands")
+    groups.add_drawn(parser, "1000, or 100 bands").add_argument(
+        "--lag",
+        type=amount,
+        metavar="SECONDS",
+        help="from a measurement to its use (the scenario's)",
+    )
     groups.add_conventions(parser)
     groups.add_reading(parser)
     groups.add_problem(parser, required=False)
@@ -129,7 +134,13 @@ def _dimension(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the question").add_argument
     add("--target", type=factor, required=True, metavar="SE", help="for a user, in bit/s/Hz")
     add("--share", type=factor, default=95, metavar="PERCENT", help="of users who reach it (95)")
-    add("--update-rate", type=rate, required=True, metavar="HZ", help="of the weights, as in 2kHz")
+    add(
+        "--update-rate",
+        type=rates,
+        metavar="HZ",
+        help="of the weights, as in 2kHz. For moving users the best is found: of those that you "
+        "list as in 500,1kHz, or of all",
+    )
     add("--format", choices=FORMATS, default="oran", help="codec is for no band (default: oran)")
     add("--width", type=_WIDTH, metavar="BITS", help="holds O-RAN's mantissas to this width")
     add("--objective", choices=OBJECTIVES[1:], default="fair", help="default: fair")

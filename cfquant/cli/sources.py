@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from cfquant.channels.samples import draw_samples
+from cfquant.channels.samples import Samples, check_history, draw_samples, from_series
 from cfquant.channels.scenario import USUAL_SUBCARRIERS, Scenario
 from cfquant.cli import common, keywords
 from cfquant.cli.describe import describe_file, describe_samples
@@ -25,6 +25,7 @@ from cfquant.studies.problems import Chunk, checked_counts, chunk_size
 SAMPLES_PER_SETUP = "samples_per_setup"  # in the files of `cfquant draw`
 
 _SIZES = ("users", "aps", "antennas", "user_antennas")
+_MOTION = ("speed", "lag")
 _USUAL_CHANNELS, _USUAL_BANDS, _FEWEST_SETUPS = 1000, 100, 10
 
 
@@ -67,6 +68,15 @@ class Source:
         self.shared = keywords.shared(options, origin, self.users)
         self.by_setup = keywords.by_setup(options, origin, self.users)
         self._estimated = isinstance(origin, Scenario) and origin.has_estimates
+        if options.history and options.error_cov:
+            raise ValueError("--error-cov cannot go with --history, whose prediction has its own")
+        if options.history and isinstance(origin, Scenario):
+            check_history(origin, options.history)
+            if origin.pilots is None:
+                common.warn(
+                    "the measurements have no noise, which flatters the prediction; "
+                    "give a --scenario with pilots"
+                )
         if self._estimated and options.error_cov:
             raise ValueError(
                 "--error-cov cannot go with a scenario that has pilots, and so its own"
@@ -75,7 +85,8 @@ class Source:
     @property
     def names(self) -> set[str]:
         """Of the keywords that every chunk will have."""
-        return {*self.shared, *self.by_setup, *self.counts, *["error_cov"] * self._estimated}
+        own = ["error_cov", "history"] if self.options.history else ["error_cov"] * self._estimated
+        return {*self.shared, *self.by_setup, *self.counts, *own}
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -102,7 +113,8 @@ class Source:
 
     def chunks(self, rank: int = 0, ranks: int = 1) -> Iterator[Chunk]:
         """This rank's chunks. They do not depend on `ranks`."""
-        at_once = chunk_size(self.sample_shape)
+        steps = 1 + (self.options.history or 0)
+        at_once = chunk_size((steps * (self.subcarriers or 1), *self.shape))
         if isinstance(self.origin, Scenario):
             each = self.options.realizations or self._usual_realizations
             setups, step = self.samples // each, max(1, at_once // each)
@@ -117,7 +129,7 @@ class Source:
                 describe_file(self.origin, self.counts.get("user_antennas", 1))
                 self._describe_levels(piece.channel)
             if (count - 1) % ranks == rank:
-                yield self._chunk(piece, {})
+                yield self._read(piece)
         if rank == 0:
             describe_samples(self.origin)
 
@@ -131,7 +143,9 @@ class Source:
         setups = self.options.samples or max(usual // each, _FEWEST_SETUPS)
         check_samples(setups * each)
         check_band(self.subcarriers or 1, *self.shape)
-        check_fits_memory("one setup", (each, *self.sample_shape), 16)
+        check_fits_memory(
+            "one setup", (each, 1 + (self.options.history or 0), *self.sample_shape), 16
+        )
         return [(setups, each > 1), (each, False)]
 
     def _setups_taken(self) -> int:
@@ -146,20 +160,25 @@ class Source:
     def _drawn(self, scenario: Scenario, first: int, count: int, each: int) -> Chunk:
         numbers = np.arange(first * each, (first + count) * each)
         settings: dict[str, Any] = {"seed": self.options.seed or 0, "dtype": self.dtype}
-        drawn = draw_samples(scenario, count, each, self.subcarriers, first_setup=first, **settings)
-        piece = Piece(numbers, drawn.pop("channel"), drawn.pop("estimate", None))
-        return self._chunk(piece, {name: x.to(self.device) for name, x in drawn.items()})
+        sizes = count, each, self.subcarriers, self.options.history
+        return self._chunk(numbers, draw_samples(scenario, *sizes, first_setup=first, **settings))
 
-    def _chunk(self, piece: Piece, more: dict[str, Tensor]) -> Chunk:
-        channel = piece.channel.to(self.device, self.dtype)
-        estimate = channel if piece.estimate is None else piece.estimate.to(channel)
-        own = {
-            name: array.of(piece.numbers).to(self.device) for name, array in self.by_setup.items()
-        }
+    def _read(self, piece: Piece) -> Chunk:
+        if self.options.history:
+            return self._chunk(piece.numbers, from_series(piece.channel, piece.estimate))
+        known = {} if piece.estimate is None else {"estimate": piece.estimate}
+        return self._chunk(piece.numbers, {"channel": piece.channel, **known})
+
+    def _chunk(self, numbers: np.ndarray, samples: Samples) -> Chunk:
+        more = {name: x.to(self.device, self.dtype) for name, x in samples.items()}
+        channel = more.pop("channel")
+        estimate = more.pop("estimate", channel)
+        own = {name: array.of(numbers).to(self.device) for name, array in self.by_setup.items()}
         if self.subcarriers and "error_cov" in own and own["error_cov"].ndim < 6:
             own["error_cov"] = own["error_cov"].unsqueeze(1)
-        keywords, setups = self.shared | own | more | self.counts, self._setups_of(piece.numbers)
-        return Chunk(channel, estimate, keywords, piece.numbers, setups, self.per_prb)
+        keywords, setups = self.shared | own | more | self.counts, self._setups_of(numbers)
+        chunk = Chunk(channel, estimate, keywords, numbers, setups, self.per_prb)
+        return chunk.with_drawn_phases(getattr(self.options, "seed", None) or 0)
 
     def _setups_of(self, numbers: np.ndarray) -> np.ndarray | None:
         if not self.setups:
@@ -187,12 +206,16 @@ def open_source(options: argparse.Namespace, bands: bool) -> Iterator[Source]:
     if options.file is None:
         if options.subcarriers and not bands:
             raise ValueError("--subcarriers draws bands, which need --bundle or --block-bytes")
-        yield Source(options, scenario_of(options), bands)
+        scenario = scenario_of(options)
+        if getattr(options, "speed", None) and not scenario.lag:
+            raise ValueError("--speed needs --lag: the seconds from a measurement to its use")
+        yield Source(options, scenario, bands)
         return
-    for name in ("scenario", "samples", "realizations", "seed"):
+    for name in ("scenario", "samples", "realizations", "seed", *_MOTION):
         if getattr(options, name, None) is not None:
             raise ValueError(f"--{name} is for drawn channels, so it cannot go with a file")
-    with open_channels(options.files, common.reading_of(options), bands) as file:
+    series = options.history + 1 if options.history else False
+    with open_channels(options.files, common.reading_of(options), bands, series) as file:
         yield Source(options, file, bands)
 
 
@@ -203,6 +226,7 @@ def scenario_of(options: argparse.Namespace) -> Scenario:
             raise ValueError(f"{flag(field.name)} is for reading a file, but none is given")
     scenario = Scenario.from_yaml(options.scenario) if options.scenario else Scenario()
     given = {name: getattr(options, name) for name in _SIZES if getattr(options, name)}
+    given |= {name: x for name in _MOTION if (x := getattr(options, name, None)) is not None}
     if options.spacing:
         given["spacing"] = checked_spacing(options.spacing)
     return dataclasses.replace(scenario, **given)

@@ -92,6 +92,19 @@ def rate(text: str) -> float:
         raise argparse.ArgumentTypeError(message) from None
 
 
+def rates(text: str) -> list[float]:
+    """Several with commas between, in rising order. The 000 of 2,000 is refused as no rate."""
+    return sorted({rate(one) for one in text.split(",")})
+
+
+def speed(text: str) -> float:
+    """In m/s, from 10km/h or 3m/s. A plain number could be meant as either."""
+    for unit, scale in (("km/h", 1 / 3.6), ("m/s", 1.0)):
+        if text.strip().endswith(unit):
+            return amount(text.strip().removesuffix(unit)) * scale
+    raise argparse.ArgumentTypeError(f"expected a speed such as 10km/h or 3m/s, got {text!r}")
+
+
 def power(text: str) -> Power:
     """A power with or without a unit."""
     try:

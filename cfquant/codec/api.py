@@ -49,6 +49,8 @@ def compress(
     mask: Array | None = None,
     ap_bytes: PerSample | None = None,
     error_cov: Array | None = None,
+    known_gain: bool = False,
+    phase_error: PerSample | None = None,
 ) -> list[Any]:
     """Design a precoder and encode it as one packet for each AP.
 
@@ -56,6 +58,7 @@ def compress(
         channel: H, (..., K, L, N) complex.
         budget_bytes: the most that a sample's packets may add up to, a number or (...).
         power, noise, ap_power, user_noise, priority, mask, error_cov: as for `BCD.forward`.
+        known_gain, phase_error: as for `BCD.forward`.
         ap_bytes: the most for each packet, a number or (..., L).
         objective: "sum-rate", "fair" or any other sum over the users.
         effort: a factor on the length of the search.
@@ -71,6 +74,8 @@ def compress(
         channel,
         objective,
         error_cov=error_cov,
+        known_gain=known_gain,
+        phase_error=phase_error,
         power=power,
         noise=noise,
         ap_power=ap_power,

@@ -7,6 +7,7 @@ Errors of a channel estimate are taken to be independent between a user's antenn
 import torch
 from torch import Tensor
 
+from cfquant.core.drift import with_drift
 from cfquant.core.normalization import Problem, normalize
 from cfquant.core.options import Inputs
 from cfquant.core.plan import Iterate
@@ -29,7 +30,7 @@ _LEAST_EIGENVALUE = 1e-10  # of the trace: keeps the directions of a channel of 
 def combined(inputs: Inputs, rows: Rows, iterate: Iterate | None = None) -> Inputs:
     """Behind the MMSE combiners for an iterate, or without one the channels' strongest modes."""
     if rows.antennas == 1:
-        return inputs
+        return with_drift(inputs)
     noises = inputs.user_noise
     if noises is not None:
         noises = noises[..., :: rows.streams].repeat_interleave(rows.antennas, -1)
@@ -47,7 +48,10 @@ def combined(inputs: Inputs, rows: Rows, iterate: Iterate | None = None) -> Inpu
 
     if errors is not None:
         errors = through(abs2(combiners).to(errors.dtype), errors, 3)
-    return inputs._replace(channel=through(combiners, inputs.channel, 2), error_cov=errors)
+    # A user's antennas share their phase errors, so those follow the combined channel.
+    return with_drift(
+        inputs._replace(channel=through(combiners, inputs.channel, 2), error_cov=errors)
+    )
 
 
 def _mmse(problem: Problem, rows: Rows, iterate: Iterate) -> Tensor:

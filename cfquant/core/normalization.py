@@ -74,6 +74,7 @@ class Problem(NamedTuple):
     priority: Tensor | None  # (..., R)
     allowed: Tensor | None  # (..., L, K)
     error_cov: Tensor | None  # (..., R, L, N, N)
+    known_gain: bool  # whether a user's own stream is spared that error
     antenna_limits: Tensor | None  # (..., L, N): `antenna_power` over its AP's power
     tweaks: Tensor | None  # (..., rounds, TWEAKS)
     heads: Tensor | None  # (..., rounds, HEAD)
@@ -124,6 +125,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         priority=optional(inputs.priority),
         allowed=allowed,
         error_cov=optional(inputs.error_cov, covariance),
+        known_gain=inputs.known_gain is not None,
         antenna_limits=optional(inputs.antenna_power, in_shares),
         tweaks=optional(inputs.tweaks),
         heads=optional(inputs.heads),

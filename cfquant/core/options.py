@@ -7,6 +7,7 @@ all follow from it.
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,6 +63,8 @@ class Inputs(NamedTuple):
     mask: Annotated[Optional, Field(BRANCHES, "mask", None, False)] = None
     error_cov: Annotated[Optional, Field((*_LINKS, "antennas"), "complex", _covariance)] = None
     antenna_power: Annotated[Optional, Field(("aps", "antennas"), "level", _limit, False)] = None
+    phase_error: Annotated[Optional, Field(("aps",), "level", _amount)] = None  # see `core.drift`
+    known_gain: Annotated[Optional, Field((), "mask", None, False)] = None  # true if it is there
     # What a network adds: `Unrolled` for all rounds, and a caller of the steps for one.
     tweaks: Annotated[Optional, Field(("rounds", "tweaks"))] = None
     heads: Annotated[Optional, Field(("rounds", "head"), sound=None)] = None
@@ -113,6 +116,10 @@ def as_inputs(
     """The arguments of `BCD.forward`, converted and checked. Only `KEYWORDS` are looked up."""
     channel = arguments.as_complex("channel", channel, arguments.CHANNEL_AXES)
     given = {name: keywords[name] for name in KEYWORDS if keywords.get(name) is not None}
+    if not isinstance(known := given.pop("known_gain", False), (bool, np.bool_)):
+        raise TypeError(f"known_gain must be True or False, got {known!r:.60}")
+    if "phase_error" in given or (known and "error_cov" in given):
+        given["known_gain"] = torch.ones((), dtype=torch.bool, device=channel.device)
     for one, each in (("power", "ap_power"), ("noise", "user_noise")):
         arguments.check_one_of(one, given.get(one), each, given.get(each))
         given[one] = given.get(one, 1.0)

@@ -34,10 +34,20 @@ def heard_distortion(channel: Tensor, variances: Tensor) -> Tensor:
     return (abs2(channel) * variances.sum(-1).unsqueeze(-3)).sum((-2, -1))
 
 
-def heard_through_errors(error_cov: Tensor, precoder: Tensor, variances: Tensor) -> Tensor:
-    """All that is radiated disturbs a row (..., R) through the error of its estimate."""
+def heard_through_errors(
+    error_cov: Tensor, precoder: Tensor, variances: Tensor, known_gain: bool = False
+) -> Tensor:
+    """What disturbs a row (..., R) through the error of its estimate.
+
+    That is all that is radiated, but for the row's own stream if its user knows its gain.
+    """
     radiated = precoder.conj() @ precoder.mT + torch.diag_embed(variances.sum(-1))
-    return (error_cov * radiated.unsqueeze(-4)).real.sum((-3, -2, -1))
+    heard = (error_cov * radiated.unsqueeze(-4)).real.sum((-3, -2, -1))
+    if not known_gain:
+        return heard
+    own, errors = precoder.movedim(-1, -3), error_cov.unflatten(-4, (-1, precoder.shape[-1]))
+    spared = errors * (own.conj().unsqueeze(-1) * own.unsqueeze(-2)).unsqueeze(-5)
+    return (heard - spared.real.sum((-3, -2, -1)).flatten(-2)).clamp(min=0)
 
 
 def split(received: Tensor, distortion: Tensor | float = 0.0, *, in_phase: bool) -> Reception:

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.core.arguments import check_count
+
 Where = str | os.PathLike[str]
 
 
@@ -45,6 +47,7 @@ def read_channels(
     *,
     dtype: torch.dtype = torch.complex64,
     bands: bool = False,
+    series: bool | int = False,
     **options: Any,
 ) -> ChannelData:
     """Read channels as `cfquant design` does, with its warnings. Nothing is unpickled.
@@ -56,6 +59,8 @@ def read_channels(
             with a preset, or if the file names its dimensions.
         dtype: complex64 or complex128.
         bands: whether a sample is a whole band, (F, K, L, N), and not one of its subcarriers.
+        series: whether a sample is the whole axis `time`, (T, K, L, N) or (T, F, K, L, N). A
+            number cuts that axis into series of so many steps, and leaves out any rest.
         options: the command line's options for reading, with underscores, such as `variable="H"`,
             `antennas=4`, `conjugate=True`, `select="sample=0:100"`, or for a band from paths
             `subcarriers=96, spacing=30e3` (Hz). docs/files.md lists them all.
@@ -77,15 +82,17 @@ def read_channels(
         raise TypeError(f"read_channels has no option {unknown[0]!r}; it has {', '.join(known)}")
     if dtype not in (torch.complex64, torch.complex128):
         raise ValueError(f"dtype must be complex64 or complex128, got {dtype}")
+    if not isinstance(series, bool):
+        check_count("series", series, 2)
     paths = [path] if isinstance(path, str | os.PathLike) else path
     options = {
         name: os.fspath(value) if isinstance(value, os.PathLike) else value
         for name, value in options.items()
     }
     reading = Reading(axes=axes, **options)
-    with open_channels([Path(one).expanduser() for one in paths], reading, bands) as file:
+    with open_channels([Path(one).expanduser() for one in paths], reading, bands, series) as file:
         copies = 1 + (reading.estimate is not None)
-        shape = (file.samples, file.subcarriers or 1, *file.shape)
+        shape = (file.samples, file.steps or 1, file.subcarriers or 1, *file.shape)
         check_fits_memory(file.name, shape, copies * dtype.itemsize)
         numbers, channels, estimates = [], [], []
         for piece in file.pieces():
@@ -94,10 +101,13 @@ def read_channels(
             estimates += [] if piece.estimate is None else [piece.estimate.to(dtype)]
         for message in (*doubts.of_reading(file), *doubts.of_samples(file)):
             warnings.warn(message, stacklevel=2)
+        sizes = [len(axis.taken) for axis in file.sample_axes]
+        if file.steps:
+            sizes[-1:] = [] if series is True else [sizes[-1] // file.steps]
         return ChannelData(
             torch.cat(channels),
             torch.cat(estimates) if estimates else None,
             torch.cat(numbers),
-            tuple(len(axis.taken) for axis in file.sample_axes) or (1,),
+            tuple(sizes) or (1,),
             file.user_antennas,
         )

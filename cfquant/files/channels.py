@@ -25,7 +25,9 @@ class Piece(NamedTuple):
     """Some of a file's samples."""
 
     numbers: np.ndarray  # (S,): their places in the file, from 0
-    channel: torch.Tensor  # (S, K, L, N) or bands (S, F, K, L, N), for y = H·x
+    channel: (
+        torch.Tensor
+    )  # (S, K, L, N) or bands (S, F, K, L, N), for y = H·x; series have T behind S
     estimate: torch.Tensor | None = None  # likewise
 
 
@@ -45,6 +47,8 @@ class ChannelFile:
     Args:
         stack: closes any other files that the reading names.
         bands: whether a sample is a whole band, of `subcarriers` entries, and not one of them.
+        series: True if a sample is the whole time axis, or a number if that is cut into series of
+            so many `steps`. A series has the number of its last step.
     """
 
     def __init__(
@@ -53,9 +57,10 @@ class ChannelFile:
         reading: Reading,
         stack: contextlib.ExitStack,
         bands: bool = False,
+        series: int = False,
     ) -> None:
         reading = with_preset(checked(reading), variables)
-        self.variables, self._stack, self._bands = variables, stack, bands
+        self.variables, self._stack, self._bands, self._series = variables, stack, bands, series
         names = (name for group in parse_axes(reading.axes or "1") for name in group)
         self.has_paths = any(ROLE_OF[name] == "path" for name in names)
         self.variable, array = select(
@@ -102,7 +107,11 @@ class ChannelFile:
         check_samples(entries := self.layout.size("sample") * (count or 1))
         self.band = self._band_axis() if bands else None
         self.subcarriers = len(self.band.taken) if self.band else None
-        self.samples = entries // (self.subcarriers or 1)
+        if series and count and not bands:
+            raise ValueError("a series on --subcarriers must be read as bands")
+        self.steps = len(self.sample_axes[-1].taken) if series is True else series or None
+        self._inner = tuple(size for size in (self.steps, self.subcarriers) if size)
+        self.samples = entries // math.prod(self._inner)
         self._layouts = [self.layout]
         if reading.estimate is not None:
             estimate = lookup(variables, reading.estimate, True, self.has_paths)
@@ -120,7 +129,9 @@ class ChannelFile:
             sizes["rx_antenna"] = reading.user_antennas
         elif reading.users:
             sizes["user"] = reading.users * (reading.user_antennas or 1)
-        return FileLayout(str(reading.axes), array, sizes, reading.select, self._bands)
+        return FileLayout(
+            str(reading.axes), array, sizes, reading.select, self._bands, self._series
+        )
 
     def _band_axis(self) -> Axis:
         """Take the subcarriers out of the sample axes."""
@@ -210,7 +221,7 @@ class ChannelFile:
     def pieces(self, most: int | None = None) -> Iterator[Piece]:
         """All samples in order, as complex128, a few megabytes or `most` samples at a time."""
         check_network(*self.shape)
-        most, first = most or samples_at_once(*self.shape, self.subcarriers or 1), 0
+        most, first = most or samples_at_once(*self.shape, math.prod(self._inner)), 0
         self.census = census = Census(np.zeros(self.shape[1:], bool))
         for arrays in zip(*(self._samples(one, most) for one in self._layouts), strict=True):
             numbers = self._numbers(first, len(arrays[0]))
@@ -226,7 +237,7 @@ class ChannelFile:
             zero = finite & ~used.any((1, 2))
             census.used |= used[finite].any(0)
             if self.band:
-                census.zero_subcarriers += int((~arrays[0][~zero].any((2, 3, 4))).sum())
+                census.zero_subcarriers += int((~arrays[0][~zero].any((-3, -2, -1))).sum())
             census.not_finite += int((~finite).sum())
             census.zero += int(zero.sum())
             kept = finite & ~zero if self.reading.skip_zero else finite
@@ -238,7 +249,8 @@ class ChannelFile:
             )
 
     def _numbers(self, first: int, count: int) -> np.ndarray:
-        rest, numbers, stride = np.arange(first, first + count), np.zeros(count, np.int64), 1
+        rest = np.arange(first + 1, first + count + 1) * (self.steps or 1) - 1
+        numbers, stride = np.zeros(count, np.int64), 1
         for axis in reversed(self.sample_axes):
             rest, at = np.divmod(rest, len(axis.taken))
             numbers += (axis.taken.start + at * axis.taken.step) * stride
@@ -246,14 +258,12 @@ class ChannelFile:
         return numbers
 
     def _samples(self, layout: FileLayout, most: int) -> Iterator[np.ndarray]:
-        if not (count := self.subcarriers):
-            yield from self._arrays(layout, most)
-            return
-        parts: list[np.ndarray] = []  # paths are read in pieces of less than a band
+        count = math.prod(self._inner)
+        parts: list[np.ndarray] = []  # paths are read in pieces of less than a sample
         for values in self._arrays(layout, most * count):
             parts.append(values)
             if sum(map(len, parts)) % count == 0:
-                yield np.concatenate(parts).reshape(-1, count, *self.shape)
+                yield np.concatenate(parts).reshape(-1, *self._inner, *self.shape)
                 parts = []
 
     def _arrays(self, layout: FileLayout, most: int) -> Iterator[np.ndarray]:
@@ -283,13 +293,13 @@ class ChannelFile:
 
 @contextlib.contextmanager
 def open_channels(
-    paths: Path | Sequence[Path], reading: Reading, bands: bool = False
+    paths: Path | Sequence[Path], reading: Reading, bands: bool = False, series: int = False
 ) -> Iterator[ChannelFile]:
     """Open a file of any supported kind, or stack a folder or several files."""
     with contextlib.ExitStack() as stack:
         files = [paths] if isinstance(paths, Path) else paths
         variables = stack.enter_context(open_files(files, checked(reading).decimal))
-        yield ChannelFile(variables, reading, stack, bands)
+        yield ChannelFile(variables, reading, stack, bands, series)
 
 
 def _names(axes: str, name: str) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import einops
 import numpy as np
 
-from cfquant.files.patterns import ROLE_OF, parse_axes, parse_ranges
+from cfquant.files.patterns import ROLE_OF, TIME_NAMES, parse_axes, parse_ranges
 from cfquant.files.stored import Stored
 
 _SIZE_OPTIONS = {
@@ -42,6 +42,7 @@ class FileLayout:
         sizes: the known sizes of "user", "rx_antenna", "ap" and "antenna", which split groups.
         select: ranges to keep, as in "sample=0:100".
         bands: whether the subcarriers are the fastest sample axis, wherever they are stored.
+        series: whether the time comes next. A number cuts it to whole series of that many steps.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class FileLayout:
         sizes: Mapping[str, int | None],
         select: str | None = None,
         bands: bool = False,
+        series: int = False,
     ) -> None:
         self.array = array
         names = parse_axes(pattern)
@@ -76,9 +78,11 @@ class FileLayout:
                     f"{array.shape} has {found}"
                 )
         self.groups = _selected(groups, parse_ranges(select))
+        self.groups = _in_series(self.groups, series) if series else self.groups
         self.axes = [axis for group in self.groups for axis in group]
+        fastest = {"subcarrier": 2 * bands} | dict.fromkeys(TIME_NAMES, int(bool(series)))
         self._order = sorted(
-            range(len(self.axes)), key=lambda at: bands and self.axes[at].name == "subcarrier"
+            range(len(self.axes)), key=lambda at: fastest.get(self.axes[at].name, 0)
         )
         self.sample_axes = [self.axes[at] for at in self._places("sample")]
 
@@ -208,3 +212,17 @@ def _selected(groups: list[list[Axis]], ranges: dict[str, slice]) -> list[list[A
         return axis._replace(taken=axis.taken[span])
 
     return [[cut(axis) for axis in group] for group in groups]
+
+
+def _in_series(groups: list[list[Axis]], steps: int) -> list[list[Axis]]:
+    """Without the last steps that fill no series. True counts as 1, and so keeps them all."""
+    times = [axis for group in groups for axis in group if axis.name in TIME_NAMES]
+    if len(times) != 1:
+        raise ValueError("a series needs one axis named `time` or `snapshot` in --axes")
+    if (count := len(times[0].taken)) < steps:
+        raise ValueError(
+            f"the time axis has {count} steps, but a history of {steps - 1} and the step that it "
+            f"is judged on take {steps}"
+        )
+    cut = times[0]._replace(taken=times[0].taken[: count - count % steps])
+    return [[cut if axis is times[0] else axis for axis in group] for group in groups]

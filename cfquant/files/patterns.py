@@ -7,6 +7,7 @@ from cfquant.files.names import axis_of
 from cfquant.files.stored import Stored
 
 SAMPLE_NAMES = ("sample", "batch", "setup", "realization", "subcarrier", "symbol", "time")
+TIME_NAMES = ("time", "snapshot")
 # What each name of an axis is. Axes with one role merge.
 ROLE_OF = {
     **dict.fromkeys((*SAMPLE_NAMES, "snapshot"), "sample"),

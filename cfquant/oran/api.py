@@ -34,6 +34,8 @@ def design(
     priority: Array | None = None,
     mask: Array | None = None,
     error_cov: Array | None = None,
+    known_gain: bool = False,
+    phase_error: PerSample | None = None,
     user_antennas: int = 1,
     streams: int = 1,
 ) -> Weights:
@@ -60,6 +62,7 @@ def design(
         effort: a factor on the length of the search. At 0.1 it keeps over 95% of the SE.
         objective: any of `BCD`'s but "mse", for the users' mean rates over the band.
         ap_power, user_noise, priority, mask, user_antennas, streams: as for `BCD.forward`.
+        known_gain, phase_error: as for `BCD.forward`.
         error_cov: E[eᴴe] of the channel's error, (..., F or 1, K, L, N, N).
 
     Returns:
@@ -82,6 +85,8 @@ def design(
         priority=priority,
         mask=mask,
         error_cov=error_cov,
+        known_gain=known_gain,
+        phase_error=phase_error,
         antenna_power=antenna_power,
         user_antennas=user_antennas,
         streams=streams,

@@ -280,6 +280,9 @@ def local(_typing: Any, table: Table) -> Any:
         fits = builder.and_(fits, call(builder, "llvm.is.constant.i64", I1, length))
         room = cgutils.alloca_once(builder, table.target.storage(lanes.element), _MOST_LOCAL)
         room.align = WIDEST_VECTOR
+        # An inlined step may return the table. Without a mark of ours, LLVM would end its life
+        # there, and let tables that it cannot keep in registers share their memory.
+        call(builder, "llvm.lifetime.start.p0", ir.VoidType(), I64(-1), room)
         data = builder.select(fits, builder.bitcast(room, members.data.type), members.data)
         return members._replace(data=data, private=fits).packed(builder)
 

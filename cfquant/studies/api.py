@@ -21,6 +21,7 @@ from cfquant.core.arguments import (
 from cfquant.core.constants import QUANTIZERS
 from cfquant.core.rows import as_rows, for_whole_bands
 from cfquant.oran.weights import PER_PRB
+from cfquant.prediction import predict
 from cfquant.quantizer.grid import plain_or_own
 from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison
@@ -41,6 +42,7 @@ def compare(
     block_bytes: Iterable[float] | None = None,
     per_prb: int = PER_PRB,
     estimate: Array | None = None,
+    history: Array | None = None,
     quantizer: AnyQuantizer | None = None,
     by_iteration: bool = False,
     hardening: bool = False,
@@ -72,6 +74,10 @@ def compare(
             budget at all if no method takes one, as with "practice" and "oran:4@48".
         per_prb: how many entries of a band make a resource block.
         estimate: of the channel's shape, for the methods to design from in its place.
+        history: measurements (..., T, K, L, N), or of bands (..., T, F, K, L, N), oldest first. A
+            method with a parameter `history` gets them. Unless an `estimate` is given, all methods
+            design from what `predict` expects one interval later. Those that take an `error_cov`
+            get that too, with `known_gain`. A text with "+last" gets the last measurement.
         quantizer: for all methods: "fixed", "matched", a `Quantizer`, or any function that
             `transmit` takes. By default each design names its own.
         by_iteration: also stop each method early, for `plot("iteration")`. This sets the attribute
@@ -83,7 +89,8 @@ def compare(
             (S, K) to one value for each sample. `design` is None for a method with no bit map.
         problem: `power` and `noise`, linear, and any other keyword of `BCD.forward` but `bits`,
             or the formats' `ap_bytes` and `full_scale`.
-            Methods get exactly these.
+            Methods get exactly these. The errors of `phase_error` are drawn here, for the true
+            channel alone, so `channel` must not hold them already.
 
     Returns:
         The result, with `se`, `sum_se`, `ratio`, `metrics` and `plot`.
@@ -114,6 +121,17 @@ def compare(
     if not samples:
         channel, known, samples = channel[None], known[None], torch.Size([1])
     keywords = _keywords(problem, channel, is_band)
+    if history is not None:
+        keywords = {"known_gain": True} | keywords | {"history": _history(history, channel, axes)}
+    predicting = history is not None and estimate is None
+    if predicting and "error_cov" in keywords:
+        raise ValueError("a prediction has an error_cov of its own; give yours with its estimate=")
+    if estimate is not None and _is_turned(channel, known, keywords.get("phase_error")):
+        warnings.warn(
+            "the APs' phases in channel differ from the estimate's already, and phase_error draws "
+            "errors on top of that; give a channel without them",
+            stacklevel=2,
+        )
     if "error_cov" in keywords and estimate is None:
         warnings.warn(
             "SE is on the estimate, which flatters it; pass that as estimate=, beside the truth",
@@ -122,13 +140,15 @@ def compare(
     conventions, each = Conventions(hardening, pilots, coherence), math.prod(samples[1:])
     if doubt := conventions.check(keywords, is_band, each):
         warnings.warn(doubt, stacklevel=2)
+    names = {*keywords, *["error_cov"] * predicting}
     for method in ready.values():
-        if refusal := objection(method, keywords, in_bytes, is_band=is_band, flags=False):
+        if refusal := objection(method, names, in_bytes, is_band=is_band, flags=False):
             raise ValueError(refusal)
 
     # One realization a setup is as good as independent samples.
     setups = samples[0] if each > 1 else None
     chunks = _chunks(channel, known.detach().to(channel), keywords, samples, setups)
+    chunks = map(Chunk.with_drawn_phases, map(_predicted, chunks) if predicting else chunks)
     result = measure(
         ready,
         (chunk._replace(per_prb=check_count("per_prb", per_prb)) for chunk in chunks),
@@ -173,7 +193,7 @@ def _amounts(name: str, values: Any) -> list[float]:
 def _keywords(problem: Mapping[str, Any], channel: Tensor, is_band: bool) -> dict[str, Any]:
     """Checked, with arrays as tensors. Those that vary are expanded to the channel's samples."""
     given = {name: value for name, value in problem.items() if value is not None}
-    known = [name for name in (*AXES, *COUNTS) if name != "bits"]
+    known = [name for name in (*AXES, *COUNTS) if name not in ("bits", "history")]
     for name in given:
         if name not in known:
             raise TypeError(
@@ -194,6 +214,31 @@ def _keywords(problem: Mapping[str, Any], channel: Tensor, is_band: bool) -> dic
             own = value.shape[value.ndim - len(AXES[name]) :]
             given[name] = over_samples(name, value, band.select(-4, 0), own)
     return given | counts
+
+
+def _history(history: Array, channel: Tensor, axes: tuple[str, ...]) -> Tensor:
+    past = as_complex("history", history, ("steps", *axes)).detach().to(channel)
+    past = past[None] if past.ndim == len(axes) + 1 else past
+    samples, own = channel.shape[: -len(axes)], channel.shape[-len(axes) :]
+    if past.shape != (*samples, past.shape[-len(axes) - 1], *own) or not past.numel():
+        raise ValueError(
+            f"history must have the channel's shape with an axis of steps before {tuple(own)}, "
+            f"got {tuple(past.shape)}"
+        )
+    return past
+
+
+def _predicted(chunk: Chunk) -> Chunk:
+    forecast = predict(chunk.keywords["history"], bands=bool(chunk.subcarriers))
+    return chunk._replace(estimate=forecast.estimate).with_keywords(error_cov=forecast.error_cov)
+
+
+def _is_turned(channel: Tensor, estimate: Tensor, degrees: Any) -> bool:
+    """Whether the APs' phases are as far from the estimate's as errors of this size would be."""
+    if degrees is None or not (least := 0.8 * torch.as_tensor(degrees).double().mean()) > 0:
+        return False
+    angles = (channel.sgn() * estimate.to(channel).sgn().conj()).sum((-3, -1)).angle().rad2deg()
+    return bool(angles.square().mean().sqrt() > least)
 
 
 def _chunks(

@@ -8,6 +8,7 @@ _BAND_WORDS = {True: ("--bundle", "--block-bytes"), False: ("bundle=", "block_by
 _WAYS_OUT = {
     "error_cov": "to design from the estimate alone, "
     "add +trusting (compare) or --trusting (design)",
+    "phase_error": "to ignore it, add +trusting (compare) or --trusting (design)",
     "bundle": "to design for each bundle's middle subcarrier, "
     "add +middle (compare) or --middle (design)",
 }
@@ -22,14 +23,17 @@ def objection(
     flags: bool = True,
 ) -> str | None:
     """None if it can solve problems with these keywords."""
-    if method.trusting and "error_cov" not in keywords:
-        return "there is no error covariance that trusting could leave out"
+    if method.trusting and {"error_cov", "phase_error"}.isdisjoint(keywords):
+        return "there is no error covariance or phase error that trusting could leave out"
+    if method.last and "history" not in keywords:
+        return f"+last needs {'--history' if flags else 'history='}, whose end it designs from"
     if found := _to_band(method, keywords, in_bytes, is_band or "bundle" in keywords, flags):
         return found
-    hidden = {"error_cov": method.trusting, "bundle": method.middle}
-    asked = {name for name in keywords if not hidden.get(name)}
+    asked = set(keywords) - withheld(method, keywords) - ({"bundle"} if method.middle else set())
     refused, who = asked - _honoured(method, asked), f"the method {method.kind}"
-    if method.feedback and (unfit := asked & {"error_cov", "bundle", "user_antennas"}):
+    if method.feedback and (
+        unfit := asked & {"error_cov", "phase_error", "bundle", "user_antennas"}
+    ):
         refused, who = unfit, "error feedback"
     if refused and not flags:
         return f"{who} does not take the keyword {min(refused)}"
@@ -40,6 +44,22 @@ def objection(
     if method.entry.output == "packets" and not in_bytes:
         return f"{who} needs a budget in bytes"
     return None
+
+
+def withheld(method: Method, keywords: Collection[str]) -> set[str]:
+    """What it is not told. A method that knows of no phase errors simply suffers them.
+
+    Likewise it gets a prediction whether it takes the error's covariance or not. The history goes
+    only to one that names it, since others may hand all their keywords on to a layer.
+    """
+    given = set(keywords)
+    hidden = given & {"history"} - set(parameters_of(method.call))
+    errors = given & {"known_gain", "phase_error", "error_cov"}
+    optional = errors if "history" in given else errors - {"error_cov"}
+    if method.trusting:
+        return hidden | errors
+    hidden |= errors - {"phase_error"} if method.last else set()
+    return hidden | optional - _honoured(method, optional)
 
 
 def _to_band(

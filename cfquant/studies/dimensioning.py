@@ -16,6 +16,10 @@ from cfquant.studies.problems import Chunk
 from cfquant.studies.registry import YARDSTICK
 from cfquant.studies.solving import solve
 
+CENTRAL = "central precoding"
+
+_UPDATE_RATES = tuple(4000 / 2**halvings for halvings in range(8, -1, -1))  # Hz; 2000 is each slot
+_COARSEST = 0.4  # the Doppler shift times the interval, up to which a rate is tried
 _RUNGS = 4  # caps that are tried in each octave
 _RESAMPLES = 1000
 _FIRST_GUESS = 16  # bytes a block on each link
@@ -75,6 +79,18 @@ class Carrier(NamedTuple):
         return self.weights(trial.block_bytes) + self.data(trial.most_layers)
 
 
+class Row(NamedTuple):
+    """One way to run the links, and what it needs."""
+
+    answer: Answer
+    carrier: Carrier
+
+    @property
+    def total(self) -> float:
+        """The busiest link's Mbit/s, or infinity if the target is not met."""
+        return self.carrier.total(self.answer.needed) if self.answer.needed else math.inf
+
+
 class Study(NamedTuple):
     """Samples, and the share of their users that is asked about."""
 
@@ -121,15 +137,22 @@ class Study(NamedTuple):
                 )
                 limits = [fewest] if fewest else []
 
-    def yardstick(self, target: float) -> dict[str, Answer]:
-        """Today's practice, where it can solve the problem."""
-        first = self.chunks[0]
-        method = Method.named(YARDSTICK, trusting="error_cov" in first.keywords)
-        if objection(method, first.keywords, True, is_band=bool(first.subcarriers)):
-            return {}
-        trial = self.trial(method)
-        met = trial if trial.level.value >= target else None
-        return {YARDSTICK: Answer([trial], met, met, met)}
+    def yardsticks(self, method: Method, target: float) -> dict[str, Answer]:
+        """Today's practice, where it can solve the problem, and precoding in the central unit.
+
+        That needs no weights on the links, so it has the method's finest, and sends each antenna's
+        signal as if it were a layer.
+        """
+        first, trials = self.chunks[0], {}
+        practice = Method.named(YARDSTICK, trusting="error_cov" in first.keywords)
+        if not objection(practice, first.keywords, True, is_band=bool(first.subcarriers)):
+            trials[YARDSTICK] = self.trial(practice)
+        antennas = first.channel.shape[-1]
+        trials[CENTRAL] = Trial(0, self.trial(method, _ladder(first)[-1]).level, antennas, antennas)
+        return {
+            name: Answer([trial], *[trial if trial.level.value >= target else None] * 3)
+            for name, trial in trials.items()
+        }
 
     def with_layers(self, most: int) -> "Study":
         """The study with a mask that keeps each link to this many layers."""
@@ -166,6 +189,11 @@ class Study(NamedTuple):
         if needed < len(caps):
             low, high = min(least("high", needed, 1), needed), max(least("low", needed, 1), needed)
         return Answer([tried[at] for at in sorted(tried)], *map(tried.get, (needed, low, high)))
+
+
+def update_rates(doppler: float) -> list[float]:
+    """Those worth trying for this Doppler shift in Hz, in rising order."""
+    return [rate for rate in _UPDATE_RATES if doppler <= _COARSEST * rate] or [_UPDATE_RATES[-1]]
 
 
 def level_of(se: np.ndarray, setups: np.ndarray, share: float) -> Level:

@@ -39,6 +39,7 @@ class Method:
     weights: str | None = None
     feedback: bool = False
     trusting: bool = False  # of an estimate, whose error covariance it is not told
+    last: bool = False  # whether it gets a history's last measurement in place of the prediction
     update: str | None = None
     middle: bool = False  # whether it sees only the middle subcarrier of each bundle
     width: int | None = None  # of O-RAN's mantissas, in place of a budget
@@ -63,6 +64,7 @@ class Method:
         width: int | None = None,
         own_bundle: int | None = None,
         passes: int | None = None,
+        last: bool = False,
     ) -> "Method":
         """A method of the registry."""
         if kind not in METHODS:
@@ -102,7 +104,7 @@ class Method:
         if isinstance(call, Unrolled):
             settings["objective"] = networks.trained_for(call)
             settings["update"] = "joint" if call.update == "joint" else None
-        settings |= {"feedback": feedback, "trusting": trusting, "middle": middle}
+        settings |= {"feedback": feedback, "trusting": trusting, "middle": middle, "last": last}
         return cls(kind, entry, call, **settings, own=True)
 
     @classmethod
@@ -185,7 +187,7 @@ class Method:
         quantizer = self.quantizer if tuned or rate_objective(self.objective).worst else None
         settings = self.objective, self.iterations, self.weights, self.update, self.passes
         grid = self.width, self.own_bundle
-        return self.kind, quantizer, *settings, *grid, self.trusting, self.middle
+        return self.kind, quantizer, *settings, *grid, self.trusting, self.middle, self.last
 
     @property
     def depth(self) -> int | None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.channels.oscillators import drifted
 from cfquant.core.arguments import check_count
 from cfquant.core.limits import samples_at_once
 from cfquant.core.options import KEYWORDS
@@ -17,7 +18,7 @@ from cfquant.oran.weights import PER_PRB
 COUNTS = ROW_KEYWORDS  # the keywords that are whole numbers
 # The axes that each other keyword has behind the samples.
 AXES = {name: field.axes for name, field in KEYWORDS.items()}
-AXES |= {"ap_bytes": ("aps",), "full_scale": ()}
+AXES |= {"ap_bytes": ("aps",), "full_scale": (), "history": ("steps", "users", "aps", "antennas")}
 
 _MOST_AT_ONCE = 512
 
@@ -61,6 +62,20 @@ class Chunk(NamedTuple):
         """The chunk with these keywords added or changed."""
         return self._replace(keywords=self.keywords | keywords)
 
+    def last_measured(self) -> "Chunk":
+        """The chunk with the end of its history in place of the prediction."""
+        return self._replace(estimate=self.keywords["history"][:, -1])
+
+    def without_history(self) -> "Chunk":
+        """The chunk with only the prediction. That keeps its `error_cov`."""
+        return self._replace(keywords=_among(self.keywords, *self.keywords.keys() - {"history"}))
+
+    def with_drawn_phases(self, seed: int = 0, split: str = "test") -> "Chunk":
+        """The chunk with the errors of its `phase_error`, if any, in the true channel alone."""
+        if (degrees := self.keywords.get("phase_error")) is None:
+            return self
+        return self._replace(channel=drifted(self.channel, degrees, self.numbers, seed, split))
+
     def unserved(self, se: Tensor) -> np.ndarray:
         """The numbers of the samples that have a channel, and yet no `se` (S, users)."""
         has_channel = (self.channel != 0).flatten(1).any(1)
@@ -74,6 +89,8 @@ class Chunk(NamedTuple):
         keywords = for_each_bundle(self.keywords)
         if (errors := self.keywords.get("error_cov")) is not None:
             keywords["error_cov"] = errors[:, places.clamp(max=errors.shape[1] - 1)]
+        if (history := self.keywords.get("history")) is not None:
+            keywords["history"] = history[:, :, places].transpose(1, 2)
         if "ap_bytes" in keywords:
             keywords["ap_bytes"] = keywords["ap_bytes"] // len(places)
         return Chunk(self.channel[:, places], self.estimate[:, places], keywords, self.numbers)
@@ -125,7 +142,7 @@ def for_each_bundle(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: value.unsqueeze(1) if varies(name, value) else value
         for name, value in keywords.items()
-        if name not in ("bundle", "error_cov")
+        if name not in ("bundle", "error_cov", "history")
     }
 
 

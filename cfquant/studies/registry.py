@@ -10,7 +10,8 @@ USUAL_PASSES = 8
 _LEVELS = frozenset({"power", "noise"})
 _LINKS = _LEVELS | {"ap_power", "user_noise", "priority", "mask"}
 _CLOSED_FORM = _LEVELS | {"bundle", "user_antennas", "streams"}
-_UNCAPPED = _LINKS | _CLOSED_FORM | {"error_cov", "antenna_power"}
+_ERRORS = frozenset({"error_cov", "known_gain", "phase_error"})
+_UNCAPPED = _LINKS | _CLOSED_FORM | _ERRORS | {"antenna_power"}
 _ORAN = _UNCAPPED | {"ap_bytes", "full_scale"}
 _IN_BYTES = _ORAN - {"antenna_power", "full_scale"}
 _RATES = tuple(RATE_OBJECTIVES)
@@ -74,7 +75,7 @@ METHODS = {
         "learned",
         "cfquant.studies.networks:load_unrolled",
         factory=True,
-        keywords=_LINKS | {"ap_budget", "error_cov"},
+        keywords=_LINKS | _ERRORS | {"ap_budget"},
         objectives=SUMS,
         weights=True,
         tuned=True,
@@ -156,6 +157,6 @@ METHODS = {
 
 YARDSTICK = "practice"
 FORMATS = ("oran", "band-codec", "codec")  # those that keep to a cap on each link
-SWITCHES = ("feedback", "trusting", "middle")
+SWITCHES = ("feedback", "trusting", "middle", "last")
 MODIFIERS = (*QUANTIZERS, *OBJECTIVES, *UPDATES, "passes[:N]", *SWITCHES)
 RIVALS = tuple(kind for kind, entry in METHODS.items() if entry.usual)

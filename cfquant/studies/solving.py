@@ -18,6 +18,7 @@ from cfquant.oran.weights import Weights
 from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design
 from cfquant.studies import outputs
+from cfquant.studies.capabilities import withheld
 from cfquant.studies.limits import Limits
 from cfquant.studies.methods import Method
 from cfquant.studies.outputs import Made
@@ -73,7 +74,7 @@ def solve(
 def _solve(
     method: Method, chunk: Chunk, budget: float, in_bytes: bool, packed: bool, memo: dict[Any, Any]
 ) -> Outcome:
-    bundle = chunk.keywords.get("bundle")
+    chunk, bundle = chunk.last_measured() if method.last else chunk, chunk.keywords.get("bundle")
     limits, seen = Limits(chunk, bundle), chunk.middles() if method.middle else chunk
     channel, is_saved = seen.estimate, isinstance(method.call, Saved)
     most_bytes = math.floor(budget * chunk.blocks + 1e-9) if in_bytes else None
@@ -127,9 +128,8 @@ def _make(
     method: Method, chunk: Chunk, limits: Limits, in_bytes: bool, budget: float | Tensor
 ) -> Made:
     """Call the method, and put whatever it returns in one of four forms."""
-    channel, keywords = chunk.estimate, dict(chunk.keywords)
-    if method.trusting:
-        del keywords["error_cov"]
+    channel, hidden = chunk.estimate, withheld(method, chunk.keywords)
+    keywords = {name: value for name, value in chunk.keywords.items() if name not in hidden}
     if method.middle and isinstance(budget, Tensor):
         budget = budget.unsqueeze(-1)
     if not method.own:  # copies, so that it cannot change the problem for itself or for others

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from cfquant.studies.methods import parameters_of
 from cfquant.studies.problems import Chunk, varies
 
 
@@ -30,8 +31,13 @@ class Batch(NamedTuple):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """All that a network is given."""
+        """All that a network may be given."""
         return {"power": self.power, "noise": self.noise, **(self.options or {})}
+
+    def given_to(self, call: Callable[..., Any]) -> dict[str, Any]:
+        """The keywords for a network. Only one that names a `history` gets that."""
+        hidden = {"history"} - set(parameters_of(call))
+        return {name: value for name, value in self.keywords.items() if name not in hidden}
 
     def chunk(self) -> Chunk:
         """The problems without their budgets."""

@@ -79,7 +79,7 @@ def _tweaks(
     writer: SummaryWriter, network: Unrolled, verdict: Verdict, shown: int, step: int
 ) -> Figure:
     """For the first held-out channel."""
-    first, budgets = verdict.chunk.part(slice(1)), verdict.own.budgets
+    first, budgets = verdict.chunk.part(slice(1)).without_history(), verdict.own.budgets
     tables = [network.tweaks(first.estimate, budget, **first.keywords) for budget in budgets]
     tweaks = torch.cat(tables)[..., : len(STEP_TWEAKS)].numpy(force=True)
     for layer, values in enumerate(tweaks[shown], start=1):

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from cfquant.channels.clusters import user_centric_mask
-from cfquant.channels.samples import Samples, draw_samples
+from cfquant.channels.oscillators import drifted
+from cfquant.channels.samples import Samples, draw_samples, from_series
 from cfquant.channels.scenario import Scenario
 from cfquant.core.arguments import as_tensor, check_count
 from cfquant.core.constants import USUAL_BITS
@@ -23,7 +24,7 @@ from cfquant.core.powers import parse_power
 from cfquant.files import side_arrays
 from cfquant.files.api import read_channels
 from cfquant.files.reading import Reading
-from cfquant.studies.problems import checked_counts
+from cfquant.studies.problems import checked_counts, chunk_size
 from cfquant.training import batches, variation
 from cfquant.training.batches import Batch
 
@@ -37,7 +38,8 @@ class Channels(lightning.LightningDataModule):
 
     Args:
         scenario: the network that is drawn, and validated on. If it has pilots, networks design
-            from estimates and their `error_cov`, and are judged on the true channel.
+            from estimates and their `error_cov`, and are judged on the true channel. Its
+            `phase_error` is drawn for the true channel, also that of a file.
         varied: the share of drawn batches with another size (K 4 to 32, L 4 to 64, N 1 to 8),
             area, and SNR (±15 dB). The size stays if a mask or caps are given for each AP.
         file: channels to use in place of the scenario.
@@ -63,6 +65,9 @@ class Channels(lightning.LightningDataModule):
             0.2 to 10 bits a coefficient, and SNRs from −15 to 90 dB.
         wide_weight: a factor on the loss of those, whose gradients are several times noisier.
         estimated: the share of drawn batches, of any kind, that get pilots of their own.
+        history: how many past measurements come with each channel. They are the scenario's `lag`
+            apart, or steps of a file's axis `time`. Networks design from `predict`'s estimate and
+            `error_cov`, and one whose `forward` names `history` gets that too.
     """
 
     def __init__(
@@ -88,6 +93,7 @@ class Channels(lightning.LightningDataModule):
         wide: float = 0.0,
         wide_weight: float = 1.0,
         estimated: float = 0.0,
+        history: int | None = None,
     ) -> None:
         super().__init__()
         self.scenario, self.varied, self.seed = scenario, varied, check_count("seed", seed, 0)
@@ -105,6 +111,9 @@ class Channels(lightning.LightningDataModule):
             raise ValueError(f"budgets must be finite and above 0, got {budgets}")
 
         self.bundle = None if bundle is None else check_count("bundle", bundle)
+        self.history = None if history is None else check_count("history", history)
+        if history and estimated:
+            raise ValueError("estimated draws pilots that users share, which a history cannot have")
         self.pool: Samples | None = None
         if file is None:
             if power is not None or noise is not None or reading != Reading():
@@ -119,10 +128,10 @@ class Channels(lightning.LightningDataModule):
                     "a file needs --data.power and --data.noise, such as 2W and -92dBm"
                 )
             self.power, self.noise = (parse_power(str(level)).value for level in (power, noise))
-            if scenario != Scenario():
+            if scenario != Scenario(phase_error=scenario.phase_error):
                 raise ValueError("give a file or a scenario, not both")
             self.pool, self._held_out = _from_file(
-                file, reading, bool(bundle), held_out, validation_size
+                file, reading, bool(bundle), history, held_out, validation_size
             )
         self.validation = self._held_out["channel"]
         rows, aps, _ = self.validation.shape[-3:]
@@ -189,7 +198,9 @@ class Channels(lightning.LightningDataModule):
         return _rows(self._drawn(scenario, math.ceil(count / 4), 4, seed, "train"), slice(count))
 
     def _drawn(self, scenario: Scenario, setups: int, each: int, seed: int, split: str) -> Samples:
-        return draw_samples(scenario, setups, each, self.bundle, seed=seed, split=split)
+        return draw_samples(
+            scenario, setups, each, self.bundle, self.history, seed=seed, split=split
+        )
 
     def _coefficients(self, channel: Tensor) -> int:
         """Of one precoder."""
@@ -198,6 +209,8 @@ class Channels(lightning.LightningDataModule):
     def _batch(self, samples: Samples, budget: Any, noise: Any, seed: int) -> Batch:
         options: dict[str, Any] = {**samples, **self.counts}
         channel, estimate = options.pop("channel"), options.pop("estimate", None)
+        if self.history:
+            options["known_gain"] = True
         if self.ap_budget is not None:  # a link of another size keeps its bits a coefficient
             link, usual = (x.shape[-3] * x.shape[-1] for x in (channel, self.validation))
             options["ap_budget"] = self.ap_budget * (link / usual)
@@ -209,17 +222,28 @@ class Channels(lightning.LightningDataModule):
             gains = gains.sum(1) if self.bundle else gains
             gains = gains.unflatten(1, (-1, self._user_antennas)).sum(2)
             options["mask"] = user_centric_mask(gains, self.cluster, mask=self.mask)
+        if degrees := self.scenario.phase_error:
+            estimate, options["phase_error"] = channel if estimate is None else estimate, degrees
+            split = "train" if seed else "validation"
+            channel = drifted(channel, degrees, range(len(channel)), seed, split)
         levels = (torch.tensor(x, dtype=torch.float64) for x in (budget, self.power, noise))
         return Batch(channel, next(levels), next(levels), next(levels), seed, estimate, options)
 
 
 def _from_file(
-    file: str, reading: Reading, bands: bool, held_out: float, most: int
+    file: str, reading: Reading, bands: bool, history: int | None, held_out: float, most: int
 ) -> tuple[Samples, Samples]:
     """Those to train on, and those held out."""
-    data = read_channels(file, bands=bands, **vars(reading))
+    data = read_channels(
+        file, bands=bands, series=history + 1 if history else False, **vars(reading)
+    )
     samples = {"channel": data.channel}
-    if data.estimate is not None:
+    if history:
+        size = chunk_size(data.channel.shape[2:])
+        measured = data.channel if data.estimate is None else data.estimate
+        parts = list(map(from_series, data.channel.split(size), measured.split(size)))
+        samples = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    elif data.estimate is not None:
         samples["estimate"] = data.estimate
     # A file's neighbours are often alike, so a random split would flatter the result.
     count = len(samples["channel"])

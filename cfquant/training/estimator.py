@@ -8,6 +8,7 @@ Each function returns a scalar whose gradient is that of the loss, and the mean 
 """
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, cast
@@ -37,7 +38,7 @@ class Task:
 
     def design(self, call: Callable[..., Any], batch: Batch, **more: Any) -> Design:
         """The network's, for a batch."""
-        made = call(batch.seen, batch.budget, **batch.keywords, **more)
+        made = call(batch.seen, batch.budget, **batch.given_to(call), **more)
         if isinstance(made, Design):
             return made
         limits = Limits(batch.chunk(), batch.keywords.get("bundle"))
@@ -95,7 +96,7 @@ def estimate(
         return slope, total
 
     if has_tweaks(network):  # each channel gets nudges of its own, which is far less noisy
-        values = network.tweaks(batch.seen, batch.budget, **batch.keywords)  # type: ignore[operator]
+        values = network.tweaks(batch.seen, batch.budget, **batch.given_to(network))  # type: ignore[operator]
         with evaluating([network]):
             found = [evolve(values, lambda tweaks: task.really(network, batch, tweaks=tweaks))]
     else:
@@ -124,9 +125,12 @@ def _with_weights(
             .to(part.dtype)
             for (name, part), piece in zip(weights.items(), pieces, strict=True)
         }
-        return task.really(
-            lambda *given, **named: torch.func.functional_call(network, nudged, given, named), batch
-        )
+
+        @functools.wraps(network.forward)  # whose signature says what it is given
+        def call(*given: Any, **named: Any) -> Any:
+            return torch.func.functional_call(network, nudged, given, named)
+
+        return task.really(call, batch)
 
     return judged
 

@@ -63,6 +63,7 @@ class Form(NamedTuple):
             "direct": not woodbury,
             "woodbury": woodbury,
             "with_errors": "error_cov" in given,
+            "known_gain": "known_gain" in given,
             "capped": "ap_budget" in given,
             "learned": "tweaks" in given,
             "graph": "heads" in given,

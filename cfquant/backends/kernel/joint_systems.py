@@ -8,6 +8,7 @@ of rows are formed once for all streams and rounds, which halves the work.
 import numpy as np
 
 from cfquant.backends.kernel import triangles
+from cfquant.backends.kernel.known_gain import own_entry
 from cfquant.backends.kernel.products import entry_of, fill, multiply_add
 from cfquant.backends.kernel.reception import weigh_errors
 from cfquant.backends.kernel.triangles import row_start
@@ -67,11 +68,11 @@ def factorize(work: Work, iterate: Snapshot, k: int, mean: Number, factor: Numbe
             room.added[l, n, 0] = added = where(odds > 0, added * iterate.stiffness[l, k], np.inf)
             room.inverses[l * antennas + n, 0] = 1 / added
     if work.over_antennas:
-        _state_over_antennas(work)
+        _state_over_antennas(work, k)
         triangles.factorize(room.system, aps * antennas, None)
         return
     if has(work.given.error_cov):
-        _factorize_blocks(work)
+        _factorize_blocks(work, k)
     if work.paired:
         _sum_pairs(work)
     else:
@@ -169,8 +170,18 @@ def _divide_column(work: Work) -> None:
             column[m, 0] *= room.inverses[m, 0]
 
 
+@inlined
+def _spare_own(triangle: Table, start: int, work: Work, l: int, n: int, k: int) -> None:
+    """Take what `known_gain` spares off row n of AP l's block, which begins at `start`."""
+    if has(work.given.known_gain):
+        for m in range(n):
+            triangle[start + m, 0] -= own_entry(work, l, n, m, k)
+        diagonal = work.own_errors[l, n * work.problem.channel.shape[1] + n, k]
+        triangle[start + n, 0] -= join(diagonal, 0)
+
+
 @step
-def _factorize_blocks(work: Work) -> None:
+def _factorize_blocks(work: Work, k: int) -> None:
     room, (aps, antennas, _) = work.joint, work.joint.added.shape
     for l in range(aps):
         for n in range(antennas):
@@ -178,11 +189,12 @@ def _factorize_blocks(work: Work) -> None:
                 room.blocks[l, row_start(n) + m, 0] = entry_of(room.errors[l], antennas, n, m)
             diagonal = filled(room.sums, room.errors.shared[l, n * antennas + n])
             room.blocks[l, row_start(n) + n, 0] = _with_floor(work, diagonal, room.added[l, n, 0])
+            _spare_own(room.blocks[l], row_start(n), work, l, n, k)
         triangles.factorize(room.blocks[l], antennas, None)
 
 
 @step
-def _state_over_antennas(work: Work) -> None:
+def _state_over_antennas(work: Work, k: int) -> None:
     room, (aps, antennas, _) = work.joint, work.joint.added.shape
     for l in range(aps):
         for n in range(antennas):
@@ -196,6 +208,7 @@ def _state_over_antennas(work: Work) -> None:
                     room.system[own + i - n + m, 0] += entry_of(room.errors[l], antennas, n, m)
                 diagonal += room.errors.shared[l, n * antennas + n]
             room.system[own + i, 0] = _with_floor(work, diagonal, room.added[l, n, 0])
+            _spare_own(room.system, own + i - n, work, l, n, k)
 
 
 @step

@@ -1,5 +1,6 @@
 """What each user receives. See `reference.users`."""
 
+from cfquant.backends.kernel import known_gain
 from cfquant.backends.kernel.products import (
     add_hermitian,
     at_column,
@@ -126,8 +127,13 @@ def weigh_strengths(out: Table, work: Work, weights: Table) -> None:
 
 @step
 def weigh_errors(out: Table, work: Work, weights: Table, l: int) -> None:
-    """The packed sum of AP l's error covariances over the users with these weights."""
+    """The packed sum of AP l's error covariances over the users with these weights.
+
+    If users know their gain, this also sets the part that each stream is spared.
+    """
     errors, summands = work.problem.error_cov[l], work.summands
+    if has(work.given.known_gain):
+        known_gain.weigh_own(work, weights, l)
     for k in tiles(errors):
         weight = weights[k]
         for j in range(errors.shape[0]):
@@ -193,6 +199,12 @@ def _add_errors(work: Work) -> None:
             for j in range(errors.shape[1]):
                 heard = mul_add(radiated.each[j], errors[l, j, k], heard)
             disturbance[k] += heard
+        for k in tiles(work.psi):
+            if has(work.given.known_gain):
+                known_gain.note_overlaps(work, precoder[l], precoder[l], k)
+                known_gain.add_to_own_rows(disturbance, work, l, k, number(errors, -1.0))
+    for k in tiles(disturbance):  # rounding must not leave less than the noise
+        disturbance[k] = where(disturbance[k] < 1, 1, disturbance[k])
 
 
 @step
@@ -205,6 +217,11 @@ def _errors_adjoint(work: Work, iterate: Snapshot) -> None:
             packed[j] *= 2
         barrier(packed)
         add_hermitian(work.bar.precoder[l], packed, block)
+        if has(work.given.known_gain):
+            known_gain.add_own(work.bar.precoder[l], work, l, block, number(packed, -2.0))
+            for k in tiles(work.psi):
+                known_gain.note_overlaps(work, block, block, k)
+                known_gain.own_rows_adjoint(work, seeds, l, k, number(packed, -1.0))
         if work.through_channel:
             pack_overlaps(packed, work.summands, block, block)
             for k in tiles(seeds):

@@ -2,6 +2,7 @@
 
 import math
 
+from cfquant.backends.kernel import known_gain
 from cfquant.backends.kernel.adjustment import adjust_block, adjust_block_adjoint
 from cfquant.backends.kernel.block import solve_block, solve_dual
 from cfquant.backends.kernel.products import (
@@ -184,6 +185,10 @@ def errors_adjoint(work: Work, weight: Table, l: int, solved: Table) -> None:
     """Through the weighted error covariances in A, for the dual in `work.block`."""
     pack_overlaps(work.block.packed, work.summands, work.block.dual, solved)
     weighted_errors_adjoint(work, weight, l)
+    for k in tiles(solved):
+        if has(work.given.known_gain):
+            known_gain.note_overlaps(work, work.block.dual, solved, k)
+            known_gain.systems_adjoint(work, weight, l, k)
 
 
 @step

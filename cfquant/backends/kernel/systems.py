@@ -5,13 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.kernel import woodbury
-from cfquant.backends.kernel.products import add_hermitian, entry_of, note_entry, sum_rows
+from cfquant.backends.kernel.products import add_hermitian, note_entry, sum_rows
 from cfquant.backends.kernel.reception import weigh_errors
 from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.guards import LEAST_WOODBURY
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined
-from cfquant.simd.lanes import abs2, add_part_products, conj, imag, maximum, mul_add, real, where
+from cfquant.simd.lanes import (
+    abs2,
+    add_part_products,
+    conj,
+    imag,
+    join,
+    maximum,
+    mul_add,
+    real,
+    where,
+)
 from cfquant.simd.loops import unrolled
 from cfquant.simd.tables import barrier, filled, local, number, tiles
 
@@ -19,7 +29,7 @@ from cfquant.simd.tables import barrier, filled, local, number, tiles
 class Block(NamedTuple):
     """One AP's subproblem. All tables but the first are (N, K) or (N, N, K)."""
 
-    matrix: Table  # A, packed
+    matrix: Table  # (N·N, K): A, packed. The streams' differ only with `known_gain`.
     added: Table  # odds·D; infinite for a dropped branch or an antenna that nobody hears
     factors: Table  # −L of each stream's L·diag(pivots)·Lᴴ
     inverse_pivots: Table
@@ -33,7 +43,7 @@ def open_block(work: Work) -> Block:
     """Its tables, in registers where they fit."""
     room = work.block
     return Block(
-        room.with_errors if has(work.given.error_cov) else room.gram,
+        local(room.matrix),
         local(room.added),
         local(room.factors),
         local(room.inverse_pivots),
@@ -79,11 +89,20 @@ def state_systems(block: Block, work: Work, iterate: Snapshot, l: int, factor: N
                 entry = mul_add(conj(weight[k] * channel[n, k]), channel[m, k], entry)
             note_entry(summands, antennas, n, m, entry)
     sum_rows(work.block.gram, summands)
+    packed = work.block.gram
     if has(work.given.error_cov):
-        weigh_errors(block.matrix, work, weight, l)
-        for j in tiles(block.matrix):
-            block.matrix[j] += work.block.gram[j]
-        barrier(block.matrix)
+        packed = work.block.with_errors
+        weigh_errors(packed, work, weight, l)
+        for j in tiles(packed):
+            packed[j] += work.block.gram[j]
+        barrier(packed)
+    for k in tiles(block.matrix):
+        for j in unrolled(antennas * antennas):
+            block.matrix[j, k] = packed.in_runs[j]
+    if has(work.given.known_gain):
+        for k in tiles(block.matrix):
+            for j in unrolled(antennas * antennas):
+                block.matrix[j, k] -= work.own_errors[l, j, k]
     return trace
 
 
@@ -108,10 +127,10 @@ def factorize(block: Block, work: Work, multiplier: Number) -> None:
     for n in unrolled(antennas):
         for k in tiles(inverse_pivots):
             added = block.added[n, k] + multiplier  # no exact pivot is smaller
-            pivot = added + matrix.in_runs[n * antennas + n]
+            pivot = added + matrix[n * antennas + n, k]
             for m in unrolled(n):
                 # The unused upper triangle keeps L·pivot for the row at hand.
-                entry = entry_of(matrix, antennas, n, m)
+                entry = join(matrix[n * antennas + m, k], matrix[m * antennas + n, k])
                 for j in unrolled(m):
                     entry = mul_add(conj(factors[m, j, k]), factors[j, n, k], entry)
                 factors[m, n, k], factors[n, m, k] = entry, entry * -inverse_pivots[m, k]

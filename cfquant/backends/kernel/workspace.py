@@ -105,6 +105,7 @@ class BlockRoom(Record):
     gram = table("real", _PAIRS, when="direct")
     summands = table("real", _PAIRS, 1, when="direct")
     with_errors = table("real", _PAIRS, when="with_errors")
+    matrix = table("real", _PAIRS, "users", when="direct")
     added = table("real", "antennas", "users")
     factors = table("complex", "antennas", "antennas", "users", when="direct")
     inverse_pivots = table("real", "antennas", "users")
@@ -341,6 +342,8 @@ class Work(Record):
     totals = table("real", _LINKS)
     rates = table("real", "rows")  # of each row's user
     wanted = table("complex", "rows")
+    own_errors = table("real", "aps", _PAIRS, "users", when="known_gain")  # see `known_gain`
+    own_sums = table("real", 1, 1)
     leads = table("real", "rows")
     scores = table("real", "aps", "users")
     psi = table("real", "aps", "users")

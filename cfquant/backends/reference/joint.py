@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.learned import Tweaks
+from cfquant.backends.reference.users import weighted_errors
 from cfquant.core.constants import LEAST_PRICE, MOST_LOADING, MOST_PRICE_MOVE, PRICE_STEP
 from cfquant.core.guards import guards_for, rounding_ridge
 from cfquant.core.normalization import Problem
@@ -32,9 +33,7 @@ def update_jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None = N
     added = added + (iterate.prices * mean)[..., None, :, None]
     if iterate.loading is not None:
         added = added * iterate.loading.clamp(-MOST_LOADING, MOST_LOADING).exp2().mT.unsqueeze(-1)
-    errors = None
-    if problem.error_cov is not None:
-        errors = (per_sample(iterate.weight, 3) * problem.error_cov).sum(-4)
+    errors = weighted_errors(problem, iterate.weight)
 
     solve = _over_rows if rows <= aps * antennas else _over_antennas
     precoder = solve(channel, iterate, added, errors).movedim(-3, -1)
@@ -64,7 +63,7 @@ def _over_rows(channel: Tensor, iterate: Iterate, added: Tensor, errors: Tensor 
     if errors is None:
         back = back / added.unsqueeze(-1)
     else:
-        blocks = _loaded(errors.unsqueeze(-4), added, channel)
+        blocks = _loaded(errors, added, channel)
         back = cholesky_solve(torch.linalg.cholesky_ex(blocks).L, back)
     back = (back * per_sample(iterate.odds.mT > 0, 2)).flatten(-3, -2)
     systems = iterate.weight[..., None, :, None] * (channel.flatten(-2).unsqueeze(-3) @ back)
@@ -78,14 +77,12 @@ def _over_antennas(
 ) -> Tensor:
     """Each stream's solution, from LN×LN systems."""
     rows, live = channel.flatten(-2), (iterate.odds.mT > 0).unsqueeze(-1).expand_as(added)
-    gram = rows.mH @ (iterate.weight.unsqueeze(-1) * rows)
+    gram = (rows.mH @ (iterate.weight.unsqueeze(-1) * rows)).unsqueeze(-3)
     if errors is not None:
-        blocks = torch.diag_embed(errors.movedim(-3, -1), dim1=-4, dim2=-2)  # (..., L, N, L, N)
+        blocks = torch.diag_embed(errors.movedim(-3, -1), dim1=-4, dim2=-2)  # (…, L, N, L, N)
         gram = gram + blocks.flatten(-2).flatten(-3, -2)
     live, added = live.flatten(-2), added.flatten(-2)
-    systems = _loaded(
-        gram.unsqueeze(-3) * (live.unsqueeze(-1) & live.unsqueeze(-2)), added, channel
-    )
+    systems = _loaded(gram * (live.unsqueeze(-1) & live.unsqueeze(-2)), added, channel)
     wanted = ((rows.mH @ iterate.target).mT * live).unsqueeze(-1)
     solved = cholesky_solve(torch.linalg.cholesky_ex(systems).L, wanted)
     return solved.squeeze(-1).unflatten(-1, channel.shape[-2:])

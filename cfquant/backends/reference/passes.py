@@ -18,7 +18,7 @@ from cfquant.backends.reference.sequences import (
     round_sequence,
     state_streams,
 )
-from cfquant.backends.reference.users import cost, receive, update_gains
+from cfquant.backends.reference.users import cost, receive, update_gains, weighted_errors
 from cfquant.core import shaping
 from cfquant.core.antenna_limits import demand, overload
 from cfquant.core.normalization import Problem
@@ -176,9 +176,9 @@ def _gains(problem: Problem, iterate: Iterate, points: Tensor, reception: Recept
     leak = (abs2(received) - abs2(iterate.received)) * (1 - own)
     gain = gain - (iterate.weight.unsqueeze(-1) * leak).sum(-2)
     gain = gain - (per_sample(iterate.rents * mean_multiplier(iterate), 1) * change).sum((-3, -2))
-    if problem.error_cov is not None:
-        errors = (per_sample(iterate.weight, 3) * problem.error_cov).sum(-4)
-        gain = gain - ((points - old).conj() * (errors @ (points + old))).real.sum((-3, -2))
+    if (errors := weighted_errors(problem, iterate.weight)) is not None:
+        less, both = ((points + sign * old).movedim(-1, -3).unsqueeze(-1) for sign in (-1, 1))
+        gain = gain - (less.conj() * (errors @ both)).real.sum((-3, -2, -1))
     return gain
 
 

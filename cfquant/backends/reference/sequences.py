@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference import grids
+from cfquant.backends.reference.users import weighted_errors
 from cfquant.core import shaping
 from cfquant.core.constants import MOST_LOADING
 from cfquant.core.guards import guards_for, rounding_ridge
@@ -155,9 +156,9 @@ def _systems(problem: Problem, iterate: Iterate) -> tuple[Tensor, Tensor]:
     depends on it. So a stream's own rows weigh less, with a target that keeps the slope.
     """
     rows, weight = problem.channel.flatten(-2).to(torch.complex128), iterate.weight.double()
-    gram = rows.mH @ (weight.unsqueeze(-1) * rows)
-    if problem.error_cov is not None:
-        blocks = (per_sample(weight, 3) * problem.error_cov).sum(-4).movedim(-3, -1)
+    gram = (rows.mH @ (weight.unsqueeze(-1) * rows)).unsqueeze(-3)
+    if (errors := weighted_errors(problem, weight)) is not None:
+        blocks = errors.movedim(-3, -1)
         gram = gram + torch.diag_embed(blocks, dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
     mse = (-iterate.rate.double()).exp2()
     softness = (shaping.SOFT_SINR * mse).clamp(max=1)
@@ -167,7 +168,7 @@ def _systems(problem: Problem, iterate: Iterate) -> tuple[Tensor, Tensor]:
         return values.unflatten(-2, (-1, problem.users)).transpose(-3, -2)
 
     relief = own(rows).mH @ own((weight * (1 - softness)).unsqueeze(-1) * rows)
-    return gram.unsqueeze(-3) - relief, own(rows.conj() * target.unsqueeze(-1)).sum(-2)
+    return gram - relief, own(rows.conj() * target.unsqueeze(-1)).sum(-2)
 
 
 def _grown(rest: Tensor, ridge: Tensor, growth: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import torch
 from cfquant.backends.reference import learned
 from cfquant.backends.reference.block import solve_block
 from cfquant.backends.reference.systems import DirectSystems, Systems, WoodburySystems
+from cfquant.backends.reference.users import weighted_errors
 from cfquant.core.guards import uses_woodbury
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
@@ -26,9 +27,8 @@ def update_precoder(
     if uses_woodbury(links.shape[-2], links.shape[-1], problem.error_cov is not None):
         systems = WoodburySystems.build(links, iterate.weight, diagonals, loading)
     else:
-        grams = weighted @ links  # A_l (29)
-        if problem.error_cov is not None:
-            errors = (iterate.weight[..., None, None, None] * problem.error_cov).sum(-4)
+        grams = (weighted @ links).unsqueeze(-3)  # A_l (29)
+        if (errors := weighted_errors(problem, iterate.weight)) is not None:
             grams = grams + errors.movedim(-3, 0)
         systems = DirectSystems.build(grams, diagonals, loading)
 

@@ -20,15 +20,15 @@ class DirectSystems(NamedTuple):
     """As N×N matrices."""
 
     matrices: Tensor  # (..., K, N, N), without λ
-    identity: Tensor  # (..., 1, N, N)
+    identity: Tensor  # (..., K or 1, N, N)
     active: Tensor  # (..., K, N)
     trace: Tensor  # (...), of A
 
     @staticmethod
     def build(gram: Tensor, diagonal: Tensor, odds: Tensor) -> "DirectSystems":
-        """From A (..., N, N), D (..., N) and the odds (..., K)."""
+        """From A (..., K or 1, N, N), D (..., N) and the odds (..., K)."""
         added, heard, active = _loading(diagonal, odds)
-        gram = (gram * (heard.unsqueeze(-1) & heard.unsqueeze(-2))).unsqueeze(-3)
+        gram = gram * (heard.unsqueeze(-1) & heard.unsqueeze(-2)).unsqueeze(-3)
         identity = torch.eye(gram.shape[-1], dtype=odds.dtype, device=odds.device).expand(
             gram.shape
         )

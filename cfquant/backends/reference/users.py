@@ -23,7 +23,7 @@ from cfquant.core.sinr import (
     heard_through_errors,
     split,
 )
-from cfquant.core.tensors import abs2, nonzero
+from cfquant.core.tensors import abs2, nonzero, per_sample
 
 
 def receive(problem: Problem, iterate: Iterate) -> Reception:
@@ -32,7 +32,9 @@ def receive(problem: Problem, iterate: Iterate) -> Reception:
     variances = error_variances(iterate, problem.floored)
     rest = heard_distortion(problem.channel, variances)
     if problem.error_cov is not None:
-        rest = rest + heard_through_errors(problem.error_cov, precoder, variances)
+        rest = rest + heard_through_errors(
+            problem.error_cov, precoder, variances, problem.known_gain
+        )
     return split(iterate.received, rest, in_phase=problem.in_phase)
 
 
@@ -62,6 +64,17 @@ def update_gains(
         target=at_own_streams(share * scaled, problem.users).to(problem.channel.dtype),
         diagonals=diagonals(problem.channel, weight, problem.error_cov),
     )
+
+
+def weighted_errors(problem: Problem, weight: Tensor) -> Tensor | None:
+    """What the errors of an estimate add to each stream's system, (..., K or 1, L, N, N)."""
+    if problem.error_cov is None:
+        return None
+    each = per_sample(weight, 3) * problem.error_cov
+    if not problem.known_gain:
+        return each.sum(-4, keepdim=True)
+    own = each.unflatten(-4, (-1, problem.users)).sum(-5)
+    return own.sum(-4, keepdim=True) - own
 
 
 def diagonals(channel: Tensor, weight: Tensor, error_cov: Tensor | None = None) -> Tensor:

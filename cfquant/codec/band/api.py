@@ -30,6 +30,8 @@ def compress_band(
     priority: Array | None = None,
     mask: Array | None = None,
     error_cov: Array | None = None,
+    known_gain: bool = False,
+    phase_error: PerSample | None = None,
     user_antennas: int = 1,
     streams: int = 1,
 ) -> list[Any]:
@@ -44,6 +46,7 @@ def compress_band(
         objective: any of `BCD`'s but "mse", for the users' mean rates over the band.
         effort: a factor on the length of the search.
         ap_power, user_noise, priority, mask, user_antennas, streams: as for `BCD.forward`.
+        known_gain, phase_error: as for `BCD.forward`.
         error_cov: E[eᴴe] of the channel's error, (..., F or 1, K, L, N, N).
 
     Returns:
@@ -63,6 +66,8 @@ def compress_band(
         priority=priority,
         mask=mask,
         error_cov=error_cov,
+        known_gain=known_gain,
+        phase_error=phase_error,
         user_antennas=user_antennas,
         streams=streams,
     )

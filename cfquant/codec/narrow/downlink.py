@@ -40,6 +40,7 @@ class Downlink(Record):
     shares = table("real", "aps")  # λ over the sum of the users' weights, which scales every λ
     objective = setting(int)  # its place in `OBJECTIVES`
     uncertain = setting(bool)
+    known_gain = setting(bool)
 
 
 @step
@@ -108,6 +109,13 @@ def branch_power(downlink: Downlink, k: int, l: int) -> float:
 
 
 @inlined
+def _leak(downlink: Downlink, k: int, j: int) -> Any:
+    """What the users hear of the candidate for stream k, through the errors of their estimates."""
+    leak = maximum(downlink.candidate_leak[j], 0)
+    return where(lane_numbers(leak) == k - j, 0, leak) if downlink.known_gain else leak
+
+
+@inlined
 def _with_candidate(downlink: Downlink, k: int, j: int) -> tuple[Any, Any]:
     """Signal and disturbance, if the candidate took the place of stream k (none if k < 0)."""
     signal, disturbance = downlink.signal[j], downlink.disturbance[j]
@@ -115,7 +123,7 @@ def _with_candidate(downlink: Downlink, k: int, j: int) -> tuple[Any, Any]:
         return signal, disturbance
     own, new = lane_numbers(signal) == k - j, abs2(downlink.candidate[j])
     old = downlink.leaked[k, j] + where(own, 0, abs2(downlink.received[k, j]))
-    added = maximum(downlink.candidate_leak[j], 0) + where(own, 0, new)
+    added = _leak(downlink, k, j) + where(own, 0, new)
     return where(own, new, signal), maximum(disturbance - old, 1) + added
 
 
@@ -136,7 +144,7 @@ def accept_candidate(downlink: Downlink, k: int) -> None:
     for j in tiles(downlink.signal):
         downlink.signal[j], downlink.disturbance[j] = _with_candidate(downlink, k, j)
         downlink.received[k, j] = downlink.candidate[j]
-        downlink.leaked[k, j] = maximum(downlink.candidate_leak[j], 0)
+        downlink.leaked[k, j] = _leak(downlink, k, j)
 
 
 @inlined

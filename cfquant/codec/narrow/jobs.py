@@ -26,8 +26,7 @@ def compress(problem: Bands, budget: Tensor, caps: Tensor, effort: float) -> lis
     most, allowed = longest_packet(users * antennas), problem.allowed & (caps >= 1).unsqueeze(-1)
     total = budget.minimum(caps.clamp(max=most).floor().sum(-1)).unsqueeze(-1)
     limits = torch.cat([caps.where(caps < most, total), total], -1).long().numpy()
-    gains, errors = problem.channel[:, 0].to(torch.complex128) * problem.links, problem.errors()
-    errors = None if errors is None else errors[:, 0]
+    (gains, errors), known = problem.narrowband(), problem.known_gain is not None
 
     # Uniform bits give a start that already expects rounding errors of about the right size.
     each = (4 * budget.minimum(caps.sum(-1)) / sizes.numel()).round().clamp(2, MAX_BITS)
@@ -35,12 +34,13 @@ def compress(problem: Bands, budget: Tensor, caps: Tensor, effort: float) -> lis
         "bits": per_sample(each, 2) * allowed,
         "priority": problem.priority,
         "error_cov": errors,
+        "known_gain": known,
     }
     layer = BCD(_START_ITERATIONS, objective=problem.objective)
     start = layer(gains.to(problem.channel.dtype), None, power=1, noise=1, **options).precoder
     refuse_bad_samples(finite_samples(start, 3).reshape(problem.samples), "its SNR overflows")
 
-    words = search.room_words(users, aps, antennas, problem.objective, errors is not None)
+    words = search.room_words(users, aps, antennas, problem.objective, errors is not None, known)
     errors = gains.new_zeros((*gains.shape[:-1], 0, 0)) if errors is None else errors
     tensors = gains, errors, start.to(gains.dtype), problem.priority, allowed
     job = encoder.Job._make([*(as_rows(x, x.ndim - 1) for x in tensors), limits, effort])

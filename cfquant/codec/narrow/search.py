@@ -71,13 +71,16 @@ LAYOUT = Layout(Room, (), WIDEST_VECTOR)
 open_room = opener(LAYOUT)
 
 
-def room_words(users: int, aps: int, antennas: int, objective: str, uncertain: bool) -> np.ndarray:
+def room_words(
+    users: int, aps: int, antennas: int, objective: str, uncertain: bool, known_gain: bool
+) -> np.ndarray:
     """What `open_room` needs beside the memory."""
     sizes = {"users": users, "rows": users, "aps": aps, "antennas": antennas}
     settings = {
         "gains": aps * antennas + 1,
         "objective": OBJECTIVES.index(objective),
         "uncertain": uncertain,
+        "known_gain": known_gain,
     }
     return LAYOUT.on_cpu(sizes | settings, np.float64)
 

@@ -34,13 +34,14 @@ def improve(problem: Bands, packets: list[bytes], limits: np.ndarray) -> list[by
     """One sample's packets, or better short ones. `limits` (L + 1,) ends with that of the total."""
     users, aps, antennas = problem.channel.shape[-3:]
     strings, lengths, blocks = _codebook(antennas, users)
-    gains, errors = problem.channel[0, 0].to(blocks) * problem.links[0], problem.errors()
+    (gains, errors), known = problem.narrowband(), problem.known_gain is not None
+    gains = gains[0]
 
     def utility(precoders: Tensor) -> Tensor:
         rest = (
             0.0
             if errors is None
-            else heard_through_errors(errors[0, 0], precoders, 0 * precoders.real)
+            else heard_through_errors(errors[0], precoders, 0 * precoders.real, known)
         )
         rates = split(radiate(gains, precoders), rest, in_phase=False).rate()
         return RATE_OBJECTIVES[problem.objective].merit(rates, problem.priority[0])

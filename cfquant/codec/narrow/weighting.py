@@ -100,6 +100,10 @@ def aim_stream(downlink: Downlink, k: int, stiffness: float, chance: float) -> f
     if not signal > 1e-30:
         signal = 3 * disturbance
         signal *= max(_strongest_link(downlink, k) / signal, 1.0) ** chance
+    for l in range(downlink.channel.shape[0] if downlink.known_gain else 0):
+        for n in range(downlink.channel.shape[1]):
+            own = downlink.errors.each[l, n, n, k].real * downlink.root.each[k] ** 2
+            downlink.error_ridge.each[l, n] = max(downlink.error_ridge.each[l, n] - own, 0.0)
     ratio = min(signal / disturbance, stiffness)
     downlink.root.each[k] = np.sqrt(downlink.slope.each[k] * ratio / (signal + disturbance))
     return np.sqrt(signal) * (1 + 1 / ratio)

@@ -3,6 +3,7 @@
 import math
 
 from cfquant.backends.kernel.costs import cost
+from cfquant.backends.kernel.known_gain import add_own, streams_of
 from cfquant.backends.kernel.objectives import row_rate
 from cfquant.backends.kernel.products import (
     add_hermitian,
@@ -15,7 +16,7 @@ from cfquant.backends.kernel.products import (
 from cfquant.backends.kernel.reception import receive
 from cfquant.backends.kernel.shaping import grids
 from cfquant.backends.kernel.shaping.limits import measure, note_demand, scale_down
-from cfquant.backends.kernel.shaping.statement import multipliers, streams_of
+from cfquant.backends.kernel.shaping.statement import multipliers
 from cfquant.backends.kernel.workspace import Snapshot, Work, passing
 from cfquant.core.shaping import LATER_PASS, LOAD_ROOM, OVERLOAD_COST
 from cfquant.quantizer.lanes import fixed_deviation
@@ -24,7 +25,7 @@ from cfquant.simd.across import anywhere
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
 from cfquant.simd.lanes import abs2, add_dot, maximum, mul_add, quotient, sqrt, where
-from cfquant.simd.tables import barrier, down, filled, flat, picked, tiles
+from cfquant.simd.tables import barrier, down, filled, flat, number, picked, tiles
 
 _LN2 = math.log(2)
 
@@ -161,6 +162,8 @@ def advantage(work: Work, k: int) -> Lanes:
                 for tile in tiles(both):
                     both[n, tile], weighted[n, tile] = new[n, tile] + old[n, tile], 0
             add_hermitian(weighted, room.errors[l], both)
+            if has(work.given.known_gain):
+                add_own(weighted, work, l, both, number(both, -1.0))
             for n in range(antennas):
                 gain = add_dot(old[n, k] - new[n, k], weighted[n, k], gain)
     return gain

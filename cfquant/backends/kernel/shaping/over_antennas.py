@@ -2,11 +2,11 @@
 
 from cfquant.backends.kernel import triangles
 from cfquant.backends.kernel.joint_systems import form_gram
-from cfquant.backends.kernel.products import fill, inside
+from cfquant.backends.kernel.known_gain import streams_of, systems_adjoint
+from cfquant.backends.kernel.products import fill, inside, note_entry
 from cfquant.backends.kernel.shaping.statement import (
     own_entries,
     places_of,
-    streams_of,
     tile_of,
 )
 from cfquant.backends.kernel.sweep import weighted_errors_adjoint
@@ -61,6 +61,8 @@ def factorize(work: Work, iterate: Snapshot, k: int) -> None:
             other = members[m, 0]
             entry = picked(room.gram, maximum(member, other), minimum(member, other))
             entry = where(member < other, conj(entry), entry)
+            if has(work.given.known_gain) and m >= j - j % antennas:
+                entry -= _spared(work, tile, j, m, k)
             by_real, by_imag = where(live, entry, 0), filled(system, 0j)
             for f in range(entries):
                 by_real = mul_add(real(relieved[f, 0]), own[m, f, 0], by_real)
@@ -78,6 +80,23 @@ def factorize(work: Work, iterate: Snapshot, k: int) -> None:
         for m in range(j - n, j):
             coupling = conj(system[row_start(j) + m, 0]) * real(system[row_start(m) + m, 0])
             tile.couplings[j, m - j + n, 0] = coupling
+
+
+@inlined
+def _spared(work: Work, tile: Tile, j: int, m: int, k: int) -> Lanes:
+    """The entry of `own_errors` for two coefficients m ≤ j of one branch."""
+    antennas, own, streams = (
+        work.problem.channel.shape[1],
+        flat(work.own_errors),
+        streams_of(work, k),
+    )
+    first, high, low = (
+        tile.order[j // antennas, 0] * (antennas * antennas),
+        j % antennas,
+        m % antennas,
+    )
+    part = picked(own, first + (low * antennas + high), streams)
+    return join(picked(own, first + (high * antennas + low), streams), part if m < j else 0 * part)
 
 
 @step
@@ -164,7 +183,7 @@ def system_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
     for j in range(count):
         room.by_ridge[j, 0] = -0.5 * real(pairs[row_start(j) + j, 0])
     _own_rows_adjoint(work, iterate, k)
-    _unsort_pairs(work, k)
+    _unsort_pairs(work, iterate, k)
 
 
 @step
@@ -199,7 +218,7 @@ def _own_rows_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
 
 
 @step
-def _unsort_pairs(work: Work, k: int) -> None:
+def _unsort_pairs(work: Work, iterate: Snapshot, k: int) -> None:
     """Add up the streams' X in `gram`, which is no longer needed."""
     room, tile, antennas = work.shaping, tile_of(work, k), work.problem.channel.shape[1]
     if k == 0:
@@ -213,10 +232,17 @@ def _unsort_pairs(work: Work, k: int) -> None:
             other = room.members[b, 0]
             high, low = maximum(own, other), minimum(own, other)
             entry = own_entries(room.pairs, maximum(0.5 * high * (high + 1) + low, 0))
-            sums = total(where(low < 0, 0, where(own < other, conj(entry), entry)))
+            entry = where(low < 0, 0, where(own < other, conj(entry), entry))
+            sums, first = total(entry), l * antennas
+            if has(work.given.known_gain) and b >= first:
+                note_entry(
+                    work.summands, antennas, a - first, b - first, entry if b < a else 0.5 * entry
+                )
             room.gram.each[a, b] += sums
             if b < a:
                 room.gram.each[b, a] += conj(sums)
+        if has(work.given.known_gain) and (a + 1) % antennas == 0:
+            systems_adjoint(work, iterate.weight, l, k)
 
 
 @step

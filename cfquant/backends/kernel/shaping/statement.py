@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from cfquant.backends.kernel.known_gain import streams_of
 from cfquant.backends.kernel.products import at_column, inside
 from cfquant.backends.kernel.shaping.grids import reach_of
 from cfquant.backends.kernel.workspace import Snapshot, Tile, Work
@@ -35,12 +36,6 @@ _restraint_octaves = inlined(shaping.restraint_octaves)
 def tile_of(work: Work, k: int) -> Tile:
     """That of the streams from k."""
     return work.shaping.tiles[k // width(work.psi)]
-
-
-@inlined
-def streams_of(work: Work, k: int) -> Lanes:
-    """The numbers of those streams. Padding repeats the last, so that it reads what is there."""
-    return minimum(lane_numbers(filled(work.psi, 0.0)) + k, work.psi.shape[1] - 1)
 
 
 @inlined

@@ -1,0 +1,223 @@
+"""Designs for APs with phase errors and for moving users, on unseen channels of the paper's size.
+
+`python -m benchmarks.uncertainty PART` prints a table of docs/uncertainty.md. `designs` also draws
+that page's picture, from the same figures.
+"""
+
+import argparse
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import cfquant
+from benchmarks.bands import ratio
+from benchmarks.timing import LEVELS, backward, channels, side_by_side
+from cfquant.core.drift import mean_and_error
+from cfquant.files.tables import markdown
+from cfquant.studies import drawing
+from cfquant.studies.methods import Method
+from cfquant.studies.statistics import mean
+
+TWELVE_BITS, STEPS, SUBCARRIERS = 12 * 1024, 8, 96
+DEGREES, SPEEDS = (0, 5, 10, 20, 40), (0, 3, 10, 20, 30, 45)  # km/h, measured every 2.5 ms
+MOTIONS = ((3, 5), (10, 5), (30, 2.5))  # km/h and ms
+EXACT, SHAPED = "bcd:40+sum-rate+joint", "shaped+sum-rate+joint"
+OURS, TRUSTING, PLAIN_COV, BLIND = "known gain", "trusting", "`error_cov` alone", "blind"
+RZF, LAST = "RZF", "RZF, last measurement"
+
+Sums = dict[str, np.ndarray]  # each method's sum SE in each sample
+
+
+class Case(NamedTuple):
+    """What is not known."""
+
+    degrees: float = 0.0
+    speed: float | None = None  # km/h
+    interval: float = 2.5  # ms
+
+    def __str__(self) -> str:
+        motion = [f"{self.speed} km/h, {self.interval} ms"] * (self.speed is not None)
+        return ", ".join(motion + [f"{self.degrees}°"] * (bool(self.degrees) or not motion))
+
+    def problems(self, count: int, seed: int, bands: bool = False) -> Iterator[dict[str, Any]]:
+        """The keywords of `compare`, a few samples at a time."""
+        scenario, size = cfquant.Scenario(pilots=16), 10 if bands else 500
+        for first in range(0, count, size):
+            setups, which = min(size, count - first), {"seed": seed, "first_setup": first}
+            known: dict[str, Any] = {"phase_error": self.degrees} if self.degrees else {}
+            if self.speed is None:
+                draw = functools.partial(scenario.draw_band, subcarriers=SUBCARRIERS)
+                channel = (draw if bands else scenario.draw)(setups, 1, **which)[:, 0]
+                yield {"channel": channel, "phase_error": self.degrees}
+                continue
+            series = scenario.draw_series(
+                setups,
+                steps=STEPS + 1,
+                interval=self.interval / 1000,
+                speed=self.speed / 3.6,
+                subcarriers=SUBCARRIERS if bands else None,
+                **which,
+            )
+            history = series.measured[:, 0, :-1]
+            forecast = cfquant.predict(history, 1, series.doppler, series.noise, bands=bands)
+            known |= {"estimate": forecast.estimate, "error_cov": forecast.error_cov}
+            yield {"channel": series.channel[:, 0, -1], "history": history, **known}
+
+
+def without_known_gain(method: str, quantizer: str) -> Callable[..., Any]:
+    """The method with all errors as a plain `error_cov`, which counts against a user's stream."""
+    layer = Method.parse(method, quantizer).call
+
+    def design(channel: Tensor, budget: float, **problem: Any) -> Any:
+        if (degrees := problem.pop("phase_error", None)) is not None:
+            each = torch.full(channel.shape[-2:-1], float(degrees))
+            channel, problem["error_cov"] = mean_and_error(channel, each, problem.get("error_cov"))
+        return layer(channel, budget, **problem | {"known_gain": False})
+
+    return design
+
+
+def sums(methods: dict[str, Any], problem: dict[str, Any], **more: Any) -> Sums:
+    """By `compare`, and so through real bits and on the true channel."""
+    result = cfquant.compare(methods, **problem, **more, **LEVELS)
+    return {name: se[0].sum(-1).double().numpy() for name, se in result.se.items()}
+
+
+def joined(parts: list[Sums]) -> Sums:
+    """Those of all samples."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def narrowband(case: Case, method: str, budget: int, options: argparse.Namespace) -> Sums:
+    """One design as it is told more or less, beside RZF."""
+    methods: dict[str, Any] = {OURS: method, TRUSTING: f"{method}+trusting", RZF: "uniform-rzf"}
+    methods[PLAIN_COV] = without_known_gain(method, options.quantizer)
+    settings, parts = {"budgets": [budget], "quantizer": options.quantizer}, []
+    for problem in case.problems(options.samples, options.seed):
+        if "history" not in problem:
+            parts.append(sums(methods, problem, **settings))
+            continue
+        alone = {name: x for name, x in problem.items() if name not in ("estimate", "error_cov")}
+        given = sums(methods | {LAST: "uniform-rzf+last"}, problem, **settings)
+        parts.append(given | sums({BLIND: method}, alone, **settings))
+    return joined(parts)
+
+
+def _table(results: dict[str, Sums], others: list[str]) -> None:
+    def over(found: Sums, name: str) -> str:
+        pair = (found[name], found[OURS]) if name == BLIND else (found[OURS], found[name])
+        return ratio(*pair).text(3)
+
+    rows = [
+        [case, mean(found[OURS]).text(1), *(over(found, x) if x in found else "" for x in others)]
+        for case, found in results.items()
+    ]
+    header = ["", "sum SE", *(x if x == BLIND else f"over {x}" for x in others)]
+    print(markdown(header, rows), end="\n\n", flush=True)
+
+
+def designs(options: argparse.Namespace) -> None:
+    """At 12 bits a coefficient."""
+    phases = {degrees: Case(degrees) for degrees in DEGREES}
+    speeds = {speed: Case(0, speed) for speed in SPEEDS}
+    cases = [*phases.values(), *speeds.values(), *(Case(0, *x) for x in MOTIONS), Case(20, 10)]
+    results = {x: narrowband(x, EXACT, TWELVE_BITS, options) for x in dict.fromkeys(cases)}
+    _table({str(case): x for case, x in results.items()}, [TRUSTING, PLAIN_COV, RZF, LAST, BLIND])
+
+    picture = Figure(figsize=(10, 4), layout="constrained")
+    labels = "Speed (km/h), measured every 2.5 ms", "Deviation of each AP's phase (degrees)"
+    names = {OURS: "sum rate, known gain", TRUSTING: "sum rate, trusting", RZF: RZF, LAST: LAST}
+    for axes, line, label in zip(picture.subplots(1, 2), (speeds, phases), labels, strict=True):
+        curves = {
+            shown: {at: mean(results[case][name]) for at, case in line.items()}
+            for name, shown in names.items()
+            if name in results[line[0]]
+        }
+        drawing.draw_curves(axes, curves)
+        axes.set(xlabel=label, ylabel=drawing.SE_LABEL, ylim=(0, 185))
+        axes.legend(fontsize="small")
+    picture.axes[0].set_title("Predicted from 8 noisy measurements", fontsize="medium")
+    picture.axes[1].set_title("The channel known but for the phases", fontsize="medium")
+    drawing.save(picture, options.out)
+
+
+def passes(options: argparse.Namespace) -> None:
+    """At few bits, with shaped rounding."""
+    cases = [*map(Case, DEGREES[2:]), *(Case(0, *motion) for motion in MOTIONS)]
+    results = {
+        f"{budget}; {case}": narrowband(case, SHAPED, budget, options)
+        for budget in (1024, 2048)
+        for case in cases
+    }
+    _table(results, [TRUSTING, PLAIN_COV, RZF, LAST, BLIND])
+
+
+def formats(options: argparse.Namespace) -> None:
+    """O-RAN weights and the band codec, over practice on the same prediction."""
+    kinds = {"9 bits": "oran:9@24", "3 bits": "oran:3@48", "codec, 128": "band-codec"}
+    methods = {"practice": "practice"} | kinds
+    methods |= {f"{name}, trusting": f"{text}+trusting" for name, text in kinds.items()}
+    rows = []
+    for case in (*map(Case, DEGREES[2:]), *(Case(0, *motion) for motion in MOTIONS)):
+        problems = case.problems(options.bands, options.seed, bands=True)
+        found = joined([sums(methods, problem, block_bytes=[128]) for problem in problems])
+        cells = [str(case), mean(found["practice"]).text(1)]
+        for name in kinds:
+            cells += [ratio(found[name], found[x]).text(3) for x in ("practice", f"{name}, trusting")]
+        rows.append(cells)
+    header = ["", "practice", *(text for name in kinds for text in (name, "over trusting"))]
+    print(markdown(header, rows))
+
+
+def timing(options: argparse.Namespace) -> None:
+    """Each option's time over that with `error_cov`, on one thread."""
+    torch.set_num_threads(1)
+    channel = channels(256)
+    errors = mean_and_error(channel, torch.full((16,), 20.0), None)[1]
+    keywords = {
+        "error_cov": {"error_cov": errors},
+        "known_gain": {"error_cov": errors, "known_gain": True},
+        "phase_error": {"phase_error": 20},
+    }
+    layers = {
+        "BCD()": cfquant.BCD(),
+        'BCD(update="joint")': cfquant.BCD(update="joint"),
+        "BCD(passes=8)": cfquant.BCD(passes=8),
+    }
+    calls: dict[str, Callable[..., object]] = {
+        name: functools.partial(layer, channel, 2048) for name, layer in layers.items()
+    }
+    calls["BCD(), with backward"] = lambda **given: backward(cfquant.BCD(), channel, 2048, given)
+    rows = []
+    for name, call in calls.items():
+        works = {x: (functools.partial(call, **own, **LEVELS), 256) for x, own in keywords.items()}
+        usual, *others = side_by_side(works, 7).values()
+        rows.append([f"`{name}`", f"{usual:,.0f}", *(f"{one / usual:.2f}" for one in others)])
+    print(markdown(["", "µs with `error_cov`", "`known_gain`", "`phase_error`"], rows))
+
+
+def main() -> None:
+    """Run some of the parts."""
+    parts = {"designs": designs, "passes": passes, "formats": formats, "time": timing}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--bands", type=int, default=30)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--quantizer", choices=("fixed", "matched"), default="matched")
+    parser.add_argument("--out", type=Path, default=Path("docs/images/uncertainty.png"))
+    options = parser.parse_args()
+    warnings.simplefilter("once")
+    for part in options.parts:
+        parts[part](options)
+
+
+if __name__ == "__main__":
+    main()
