@@ -4,9 +4,11 @@ Numba would optimize each function and make machine code for it, and do so again
 caller. Here Numba only types and lowers a step. An entry links and optimizes all that it calls.
 """
 
+import contextlib
 import functools
+import gc
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -31,6 +33,9 @@ Buffer = Any
 Array = Any
 Lanes = Any
 Number = Any  # in the working precision
+
+# Numba's passes for closures and array expressions, which steps never have.
+_IDLE_PASSES = ("inline_closure_likes", "nopython_rewrites", "inline_overloads")
 
 
 class Unlinked(JITCodeLibrary):
@@ -66,31 +71,26 @@ class Unlinked(JITCodeLibrary):
 
 def step(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernel code calls."""
-    return _register(function, None)
+    return register(function, None)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a step into each of its callers."""
-    return _register(function, "alwaysinline")
+    return register(function, "alwaysinline")
 
 
 def apart(function: Callable[..., Any]) -> Any:
     """Compile a step that a CPU keeps out of its callers, to have the registers alone."""
-    return _register(function, "noinline")
+    return register(function, "noinline")
 
 
-def _register(function: Any, attribute: str | None) -> Any:
+def register(function: Any, attribute: str | None, part: Any = None) -> Any:
+    """Let kernel code call a function, which gets this attribute in LLVM. See also `parts`."""
+
     @functools.cache
     def compiled(kinds: tuple[Any, ...]) -> Any:
-        flags, target = compiler.Flags(), cpu_target.target_context
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt = False  # steps allocate nothing, so they need no reference counts
-        flags.error_model = "numpy"
-        library = Unlinked(target.codegen(), function.__name__)
-        with ConfigStack().enter(flags):
-            result = compiler.compile_extra(
-                cpu_target.typing_context, target, function, kinds, None, flags, {}, library=library
-            )
+        library = Unlinked(cpu_target.target_context.codegen(), function.__name__)
+        result = lowered(function, kinds, library)
         if attribute:
             library.get_function(result.fndesc.mangled_name).add_function_attribute(attribute)
         return result
@@ -99,10 +99,13 @@ def _register(function: Any, attribute: str | None) -> Any:
         key = function
 
         def generic(self, kinds: Any, _keywords: Any) -> Any:
-            return compiled(tuple(map(types.unliteral, kinds))).signature
+            declared = part and part.signature(kinds)
+            return declared or compiled(tuple(map(types.unliteral, kinds))).signature
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if part and part.signature(signature.args):
+            return part.call(context, builder, signature, arguments)
         result = compiled(signature.args)
         context.add_linking_libs([result.library])
         if attribute != "alwaysinline":
@@ -117,13 +120,37 @@ def _register(function: Any, attribute: str | None) -> Any:
     return function
 
 
-class _Linked(Unlinked):
+def lowered(function: Any, kinds: tuple[Any, ...], library: Any, result: Any = None) -> Any:
+    """Type a step for these arguments, and put its code into the library."""
+    flags, contexts = compiler.Flags(), (cpu_target.typing_context, cpu_target.target_context)
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.nrt = False  # steps allocate nothing, so they need no reference counts
+    flags.error_model = "numpy"
+    with ConfigStack().enter(flags):
+        return _StepCompiler(*contexts, library, kinds, result, flags, {}).compile_extra(function)
+
+
+class _StepCompiler(compiler.CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes[:] = [each for each in manager.passes if each[0].name() not in _IDLE_PASSES]
+        manager.finalize()
+        return [manager]
+
+
+class Linked(Unlinked):
+    """A library that becomes machine code, with all that it calls."""
+
+    def __init__(self, codegen: Any, name: str) -> None:
+        super().__init__(codegen, name)
+        self.enable_object_caching()
+
     def finalize(self) -> None:
         self._final_module = optimized(self.link(), self._codegen._tm)
         self._finalize_final_module()
 
     def _get_module_for_linking(self) -> Any:
-        # No kernel code calls an entry, so its cache needs only the names beside the machine code.
+        # Nothing links to it, so its cache needs only the names beside the machine code.
         names = [part.name for part in self.get_defined_functions()]
         return llvm.parse_assembly(
             "".join(f'define void @"{name}"() {{ret void}}' for name in names)
@@ -133,28 +160,45 @@ class _Linked(Unlinked):
 _failures: dict[Any, str] = {}
 
 
+@contextlib.contextmanager
+def compiling(key: object) -> Iterator[None]:
+    """Around the making of machine code. What failed is not tried again: it would take as long."""
+    if key in _failures:
+        raise Unavailable(_failures[key])
+    explain_wait()
+    collecting = gc.isenabled()
+    gc.disable()  # it would go through all of PyTorch's objects again and again
+    try:
+        with loading("the CPU kernel"):
+            yield
+    except Unavailable as error:
+        _failures[key] = str(error)
+        raise
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@functools.cache
+def explain_wait() -> None:
+    """Say once why a first call is slow. Unless logging is set up, the line goes to stderr."""
+    logging.getLogger("cfquant").warning(
+        "cfquant is compiling what this call needs, which takes seconds to a minute. Later runs "
+        "reuse it, and `cfquant compile` does all of it ahead."
+    )
+
+
 class _EntryCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
-        if function in _failures:  # another attempt would take as long
-            raise Unavailable(_failures[function])
-        # Says why a first call is slow. The command line shows it, and a program can.
-        logging.getLogger("cfquant").info(
-            "Compiling the CPU kernel (%s), once for each precision. That takes up to a "
-            "minute, and later runs reuse it.",
-            function.__name__,
-        )
-        self.state.library = _Linked(self.state.targetctx.codegen(), function.__name__)
-        self.state.library.enable_object_caching()
-        try:
-            with loading("the CPU kernel"):
-                return super().compile_extra(function)
-        except Unavailable as error:
-            _failures[function] = str(error)
-            raise
+        with compiling(function):
+            self.state.library = Linked(self.state.targetctx.codegen(), function.__name__)
+            return super().compile_extra(function)
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, free of the GIL and cached on disk if possible."""
+    if numba.config.DISABLE_JIT:
+        raise Unavailable("NUMBA_DISABLE_JIT is set, and the kernel cannot run uncompiled")
     options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     dispatcher = numba.njit(**options, pipeline_class=_EntryCompiler)(function)
     dispatcher._cache = EntryCache(function)

@@ -25,7 +25,7 @@ def optimized(module: Any, machine: Any) -> Any:
     """A module after all passes."""
     tidy(module, machine)
     for function in module.functions:
-        if not function.is_declaration:
+        if "!llvm.loop" in str(function):  # only `loops` marks any
             builder = _builder(machine)
             builder.getFunctionPassManager().run(function, builder)
     # The loops that are left have no constant length, and LLVM would warn of each.

@@ -86,6 +86,11 @@ def root_type(layout: Layout, part: Any, target: Any) -> RecordType:
     return RecordType(layout, declared.record(layout.root), Lanes(part, "real", target))
 
 
+def on_cpu(layout: Layout, part: Any) -> RecordType:
+    """`root_type` for a CPU."""
+    return root_type(layout, part, Vectors(8 * layout.vector_bytes // part.bitwidth))
+
+
 def root_value(builder: Any, kind: RecordType, base: Any, words: Any) -> Any:
     """Its value, for a workspace at `base`."""
     places = (I64(kind.layout.index[name]) for name in kind.layout.pins)
@@ -99,8 +104,7 @@ def opener(layout: Layout) -> Any:
 
     @intrinsic
     def open_record(_typing: Any, words: Any, memory: Any) -> Any:
-        part = memory.dtype
-        kind = root_type(layout, part, Vectors(8 * layout.vector_bytes // part.bitwidth))
+        kind = on_cpu(layout, memory.dtype)
 
         def emit(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
             pairs = zip(call.args, arguments, strict=True)

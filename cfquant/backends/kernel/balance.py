@@ -10,12 +10,13 @@ from cfquant.core.constants import BALANCE_POWER, BALANCE_WEIGHT, LEAD_GROWTH, M
 from cfquant.simd.across import total
 from cfquant.simd.jit import Lanes, Number, inlined, step
 from cfquant.simd.lanes import absolute, add_dot, clamp, exp2, log2, maximum, where
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import filled, flat, tiles
 
 _LN2 = math.log(2)
 
 
-@step
+@on_demand
 def balance(work: Work) -> None:
     """From the signal and the disturbance, which this leaves out of date."""
     iterate, precoder = work.iterate, flat(work.iterate.precoder)
@@ -29,7 +30,7 @@ def balance(work: Work) -> None:
     fill_power(work)
 
 
-@step
+@on_demand
 def balance_adjoint(work: Work, before: Snapshot, after: Snapshot) -> None:
     """Between the iterates that `balance` took and left."""
     bar, leads, by_leads, seeds = work.bar, work.leads, work.by_rates, flat(work.bar.precoder)

@@ -31,6 +31,7 @@ from cfquant.simd.lanes import (
     where,
 )
 from cfquant.simd.loops import unrolled
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import barrier, filled, local, tiles
 
 _LN2 = math.log(2)
@@ -142,12 +143,19 @@ def _branches(work: Work, place: Lanes) -> Branches:
 @inlined
 def _settle(work: Work, allocation: Allocation, first: int, last: int, budget: float) -> None:
     if work.soft:
-        gates.settle(allocation, first, last, budget, work.epsilon, work.softness, work.given.curve)
+        _settle_softly(work, allocation, first, last, budget)
     else:
         hard.settle(allocation, first, last, budget, work.epsilon, work.given.curve)
 
 
-@step
+@on_demand
+def _settle_softly(
+    work: Work, allocation: Allocation, first: int, last: int, budget: float
+) -> None:
+    gates.settle(allocation, first, last, budget, work.epsilon, work.softness, work.given.curve)
+
+
+@on_demand
 def _allocate(work: Work, t: int) -> None:
     """Set the places from ψ. What a branch would get from its AP's cap alone is its ceiling."""
     given, whole, psi, aps = work.given, work.allocation, work.psi, work.psi.shape[0]

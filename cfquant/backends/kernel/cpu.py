@@ -2,6 +2,7 @@
 
 import functools
 
+import numba
 import numpy as np
 import torch
 
@@ -9,11 +10,13 @@ from cfquant.backends.kernel import loop
 from cfquant.backends.kernel.calls import Call, Form
 from cfquant.backends.kernel.workspace import LAYOUT
 from cfquant.simd.jit import Array, entry
-from cfquant.simd.records import at_sample, opener
+from cfquant.simd.parts import with_parts
+from cfquant.simd.records import at_sample, on_cpu, opener
 from cfquant.simd.threads import run_in_threads
 
 _WORTH_A_THREAD = 4096  # coefficients
 _REAL = {torch.complex64: np.float32, torch.complex128: np.float64}
+ROOTS = {dtype: on_cpu(LAYOUT, numba.from_dtype(real)) for dtype, real in _REAL.items()}
 _open = opener(LAYOUT)
 
 
@@ -47,7 +50,8 @@ def launch(call: Call) -> None:
         run(words, memory, first, last)
         idle.append(memory)
 
-    run_in_threads(work, call.samples, least_share=max(1, _WORTH_A_THREAD // call.coefficients))
+    least = max(1, _WORTH_A_THREAD // call.coefficients)
+    with_parts(lambda: run_in_threads(work, call.samples, least), ROOTS[call.form.dtype])
 
 
 @functools.lru_cache(256)

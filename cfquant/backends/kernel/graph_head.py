@@ -28,6 +28,7 @@ from cfquant.simd.across import total
 from cfquant.simd.jit import Buffer, Lanes, Table, inlined, step
 from cfquant.simd.lanes import absolute, clamp, maximum, mul_add, quotient, where
 from cfquant.simd.loops import unrolled
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import barrier, filled, local, tiles
 
 _SCORE, _LOADING, _EMPHASIS, _AIM = layout.OUTPUT_OCTAVES
@@ -52,7 +53,7 @@ def evaluate(work: Work, t: int) -> None:
             work.scores[l, k] = _SCORE * _held(head.outputs[l, 0, k])
 
 
-@step
+@on_demand
 def steer(work: Work) -> None:
     """Hand the other outputs to the next round."""
     head, iterate = work.head, work.iterate

@@ -9,11 +9,12 @@ from cfquant.core.tweaks import BIAS, DIRECT, FEATURES, HIDDEN, MIXING, MOST_BOO
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, step
 from cfquant.simd.lanes import absolute, clamp, maximum, mul_add, rsqrt, sqrt, where
+from cfquant.simd.parts import on_demand
 from cfquant.simd.records import as_table
 from cfquant.simd.tables import tiles
 
 
-@step
+@on_demand
 def apply_head(work: Work, iterate: Snapshot, t: int) -> None:
     """Set `work.scores`. What else a graph head finds waits for `graph_head.steer`."""
     describe(work, iterate)
@@ -26,7 +27,7 @@ def apply_head(work: Work, iterate: Snapshot, t: int) -> None:
             work.scores[l, k] = clamp(4 * work.head.outputs[l, 0, k], -MOST_BOOST, MOST_BOOST)
 
 
-@step
+@on_demand
 def head_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
     """After `apply_head` on the same iterate. This uses up `by.scores`."""
     fill(as_table(work.by_head), 0.0)

@@ -25,12 +25,13 @@ from cfquant.simd.lanes import (
     sqrt,
     where,
 )
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import filled, flat, number, tiles
 
 _LN2 = math.log(2)
 
 
-@step
+@on_demand
 def update_jointly(work: Work, t: int) -> None:
     """Solve, scale so that the most loaded AP meets its limit, and move the prices."""
     iterate, tweaks = work.iterate, work.given.tweaks[t]
@@ -53,7 +54,7 @@ def update_jointly(work: Work, t: int) -> None:
         iterate.multipliers[l] = prices[l] * mean
 
 
-@step
+@on_demand
 def update_jointly_adjoint(work: Work, t: int) -> None:
     """Through the update of round t, which read neither the old precoder nor `received`.
 

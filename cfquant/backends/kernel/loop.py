@@ -23,6 +23,7 @@ from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, STA
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Table, inlined, step
 from cfquant.simd.lanes import absolute
+from cfquant.simd.parts import on_demand
 from cfquant.simd.records import as_table
 from cfquant.simd.tables import barrier, row_totals, width
 
@@ -78,7 +79,7 @@ def backward(whole: Work) -> None:
     normalize_adjoint(work, valid)
 
 
-@step
+@on_demand
 def _descend(work: Work) -> bool:
     """Run the stages up to the finish. Returns whether the sample is sound and stays finite."""
     stages = work.stages

@@ -11,6 +11,7 @@ from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Lanes, Table, inlined, step
 from cfquant.simd.lanes import abs2, conj, dot, imag, join, minimum, mul_add, real, sqrt, where
 from cfquant.simd.loops import unrolled
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import barrier, filled, tiles
 
 
@@ -46,7 +47,7 @@ def normalize(work: Work) -> bool:
     return total(poison) == 0
 
 
-@step
+@on_demand
 def _normalize_errors(work: Work) -> None:
     raw, packed, strengths = work.given.error_cov, work.problem.error_cov, work.problem.strengths
     _, aps, antennas, _ = raw.shape
@@ -149,7 +150,7 @@ def _store_channel(work: Work, valid: bool) -> None:
                 out[k, l, n] = link * seeds[l, n, k] if valid else filled(seeds, 0j)
 
 
-@step
+@on_demand
 def _store_errors(work: Work, valid: bool) -> None:
     out, seeds = work.results.error_cov, work.by.error_cov
     _, aps, antennas, _ = out.shape

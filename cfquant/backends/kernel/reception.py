@@ -14,6 +14,7 @@ from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Table, inlined, step
 from cfquant.simd.lanes import abs2, conj, imag, join, mul_add, real, where
 from cfquant.simd.loops import unrolled
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import barrier, filled, number, tiles
 
 
@@ -157,7 +158,7 @@ def pack_overlaps(out: Table, summands: Table, left: Table, right: Table) -> Non
     sum_rows(out, summands)
 
 
-@step
+@on_demand
 def _add_floors(work: Work) -> None:
     """To the summands of each antenna's variance: what the `fixed` quantizer adds to any input."""
     odds, gate, (aps, antennas, users) = (
@@ -174,7 +175,7 @@ def _add_floors(work: Work) -> None:
             work.summands[m, 0] = mul_add(share, floor, work.summands[m, 0])
 
 
-@step
+@on_demand
 def _floors_adjoint(work: Work, iterate: Snapshot) -> None:
     """Back through the floors, from the adjoints of the variances in `work.totals`."""
     bar, (aps, antennas, users) = work.bar, iterate.precoder.shape
@@ -187,7 +188,7 @@ def _floors_adjoint(work: Work, iterate: Snapshot) -> None:
             bar.gate[l, k] += 2 * seed * iterate.odds[l, k] * iterate.gate[l, k]
 
 
-@step
+@on_demand
 def _add_errors(work: Work) -> None:
     """All that an AP radiates disturbs a user through the error of that link's estimate."""
     errors, precoder, radiated = work.problem.error_cov, work.iterate.precoder, work.block.packed
@@ -207,7 +208,7 @@ def _add_errors(work: Work) -> None:
         disturbance[k] = where(disturbance[k] < 1, 1, disturbance[k])
 
 
-@step
+@on_demand
 def _errors_adjoint(work: Work, iterate: Snapshot) -> None:
     by_errors, seeds, packed = work.by.error_cov, work.bar.disturbance, work.block.packed
     for l in range(by_errors.shape[0]):

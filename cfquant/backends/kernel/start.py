@@ -5,14 +5,15 @@ import math
 from cfquant.backends.kernel.normalization import most_bits
 from cfquant.backends.kernel.products import fill, inside, multiply_add, radiated_adjoint
 from cfquant.backends.kernel.transfer import load
-from cfquant.backends.kernel.workspace import Work
+from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.backends.kernel.zero_forcing import zero_force, zero_force_adjoint
 from cfquant.core.constants import C_Q, ENTRY_BITS, ETA_MAX, MAX_BITS
 from cfquant.quantizer.tables import ODDS
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
-from cfquant.simd.jit import Table, inlined, step
+from cfquant.simd.jit import inlined, step
 from cfquant.simd.lanes import absolute, clamp, dot, exp2, imag, maximum, minimum, real, where
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import filled, flat, number, picked, tiles
 
 
@@ -23,7 +24,7 @@ def start(work: Work) -> bool:
     aps, antennas, _ = channel.shape
     if has(work.given.init):
         finite = load(iterate.precoder, work.given.init)
-        _scale_init(iterate.precoder, work)
+        _scale_init(iterate, work)
     else:
         zero_force(work)
     for l in range(aps):
@@ -65,15 +66,15 @@ def start_adjoint(work: Work) -> None:
     if has(work.given.init):
         for l in tiles(by.log_amplitude):
             by.log_amplitude[l] += where(inside(by.log_amplitude, l), work.totals[l], 0)
-        _scale_init(bar.precoder, work)
+        _scale_init(bar, work)
     elif work.through_channel:
         zero_force_adjoint(work)
 
 
-@step
-def _scale_init(precoder: Table, work: Work) -> None:
+@on_demand
+def _scale_init(iterate: Snapshot, work: Work) -> None:
     """Normalize. A stream for a user whom nobody reaches would take bits only to cancel itself."""
-    channel = flat(work.problem.channel)
+    precoder, channel = iterate.precoder, flat(work.problem.channel)
     for k in tiles(precoder):
         largest = filled(precoder, 0.0)
         for m in range(channel.shape[0]):

@@ -30,6 +30,7 @@ from cfquant.simd.buffers import has
 from cfquant.simd.jit import Number, Table, inlined, step
 from cfquant.simd.lanes import dot, maximum, mul_add, where
 from cfquant.simd.loops import unrolled
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import barrier, filled, tiles
 
 
@@ -122,7 +123,7 @@ def _move(out: Table, block: Table) -> None:
             out[n, k] = block[n, k]
 
 
-@step
+@on_demand
 def _unadjust(work: Work, l: int, t: int) -> None:
     """Go from the adjusted block back to the solved one, in `received` and in its adjoint."""
     after, room, seeds = work.tape[2 * t + 1], work.block, work.bar.precoder[l]

@@ -3,7 +3,7 @@
 from cfquant.backends.kernel.workspace import Snapshot
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, Table, inlined, step
+from cfquant.simd.jit import Buffer, Table, apart, inlined, step
 from cfquant.simd.lanes import abs2, mul_add, where
 from cfquant.simd.tables import filled, flat, tiles
 
@@ -69,7 +69,7 @@ def store_iterate(tensors: Buffer, iterate: Snapshot, valid: bool, blank: float)
     store(tensors.best_cost, iterate.best_cost, valid, blank)
 
 
-@step
+@apart
 def _load(table: Table, buffer: Buffer) -> bool:
     poison = filled(table, 0j)
     for k in tiles(table):
@@ -79,7 +79,7 @@ def _load(table: Table, buffer: Buffer) -> bool:
     return total(abs2(poison)) == 0
 
 
-@step
+@apart
 def _store(buffer: Buffer, table: Table, valid: bool, blank: float) -> None:
     kept = filled(table, valid) > 0
     for k in tiles(table):

@@ -18,8 +18,9 @@ from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.core.tweaks import GAIN, WEIGHTING
 from cfquant.simd.across import highest, total
 from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, Lanes, Number, inlined, step
+from cfquant.simd.jit import Buffer, Lanes, Number, inlined
 from cfquant.simd.lanes import abs2, dot, exp2, maximum, mul_add, quotient, where
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import filled, number, tiles
 
 _LN2 = math.log(2)
@@ -37,7 +38,7 @@ def tweak_factor(tweaks: Buffer, place: int) -> Number:
     return exp2(tweaks.each[place]) if has(tweaks) else number(tweaks, 1.0)
 
 
-@step
+@on_demand
 def update_gains(work: Work, t: int) -> None:
     """From the signal and the disturbance."""
     iterate, tweaks, users = work.iterate, work.given.tweaks[t], work.psi.shape[1]
@@ -57,7 +58,7 @@ def update_gains(work: Work, t: int) -> None:
     weigh_strengths(iterate.diagonals, work, iterate.weight)
 
 
-@step
+@on_demand
 def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
     """At the iterate that `update_gains` left."""
     bar, by, tweaks, strengths = work.bar, work.by, work.given.tweaks[t], work.problem.strengths

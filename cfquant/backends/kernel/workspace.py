@@ -15,7 +15,7 @@ from cfquant.core.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWE
 from cfquant.quantizer.codebooks import CURVE_POINTS, Widths
 from cfquant.quantizer.tables import SLICES
 from cfquant.simd.buffers import has
-from cfquant.simd.jit import apart, inlined
+from cfquant.simd.jit import inlined
 from cfquant.simd.layout import (
     Layout,
     Record,
@@ -27,6 +27,7 @@ from cfquant.simd.layout import (
     table,
     tile_count,
 )
+from cfquant.simd.parts import on_demand
 from cfquant.simd.records import as_table, copies_code, pinned, pins
 from cfquant.simd.tables import width
 from cfquant.simd.targets import native_vector_bytes
@@ -413,23 +414,27 @@ def copied_for(*sizes: tuple[int, int]) -> Callable[[Any], Any]:
 
 
 def _pinned_to(body: Any, antennas: int, tiles: int) -> Any:
-    @apart
     def pinned_copy(work: Work, t: int) -> None:
         own, columns = pins(work), tiles * width(work.psi)
         sizes = (antennas or own[0], columns or own[1], columns or own[2], own[3], own[4])
         body(pinned(work, sizes), t)
 
-    return pinned_copy
+    return on_demand(pinned_copy, body, f"_{antennas}x{tiles}")
 
 
 def _either(antennas: int, tiles: int, special: Any, other: Any) -> Any:
     @inlined
     def choose(work: Work, t: int) -> None:
-        own, columns = pins(work), tiles * width(work.psi)
-        fits = (antennas == 0 or own[0] == antennas) and (tiles == 0 or own[1] == own[2] == columns)
-        if copies_code(work) and fits:
+        if _fits(work, antennas, tiles):
             special(work, t)
         else:
             other(work, t)
 
     return choose
+
+
+@inlined
+def _fits(work: Work, antennas: int, tiles: int) -> bool:
+    own, columns = pins(work), tiles * width(work.psi)
+    fits = (antennas == 0 or own[0] == antennas) and (tiles == 0 or own[1] == own[2] == columns)
+    return copies_code(work) and fits

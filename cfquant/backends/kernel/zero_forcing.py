@@ -22,6 +22,7 @@ from cfquant.simd.lanes import (
     sqrt,
     where,
 )
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import barrier, down, filled, flat, tiles
 
 _EPSILON = sys.float_info.epsilon
@@ -55,7 +56,7 @@ def zero_force(work: Work) -> None:
                 precoder[l, n, k] = (factor * scale[k]) * columns[l * antennas + n, k]
 
 
-@step
+@on_demand
 def zero_force_adjoint(work: Work) -> None:
     """From what `zero_force` left. With Y = W̄·X, the adjoint of Gᴴ is Y − W·(G·Y + W̄ᴴ·W)."""
     start, by_channel = work.start, flat(work.by.channel)

@@ -14,10 +14,11 @@ from cfquant.backends.kernel.triangles import row_start
 from cfquant.backends.kernel.workspace import Tile, Work
 from cfquant.simd.jit import step
 from cfquant.simd.lanes import abs2, join, mul_add, mul_conj_add, real, where
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import filled, tiles
 
 
-@step
+@on_demand
 def appraise(work: Work) -> None:
     """Write the results `exposure` and `saliency`, by the factors that the last pass left."""
     room, one, (aps, antennas, _) = (

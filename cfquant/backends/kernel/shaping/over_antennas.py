@@ -27,10 +27,11 @@ from cfquant.simd.lanes import (
     real,
     where,
 )
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import barrier, filled, flat, picked, tiles, width
 
 
-@step
+@on_demand
 def form_shared(work: Work, iterate: Snapshot) -> None:
     """The lower half of Gᴴ·W·G, with the weighted error covariances."""
     room, (aps, antennas, _) = work.shaping, iterate.precoder.shape
@@ -45,7 +46,7 @@ def form_shared(work: Work, iterate: Snapshot) -> None:
     barrier(room.gram)
 
 
-@step
+@on_demand
 def factorize(work: Work, iterate: Snapshot, k: int) -> None:
     """For the streams from k."""
     room, tile, antennas = work.shaping, tile_of(work, k), iterate.precoder.shape[1]
@@ -146,7 +147,7 @@ def push_back(one: Sequence, tile: Tile, j: int, seed: Lanes) -> None:
     one.residual[j, 0] = real(tile.system[row_start(j) + j, 0]) * seed
 
 
-@step
+@on_demand
 def system_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
     """Through A and b, with the dual u in `values`. See `over_rows.system_adjoint`.
 
@@ -245,7 +246,7 @@ def _unsort_pairs(work: Work, iterate: Snapshot, k: int) -> None:
             systems_adjoint(work, iterate.weight, l, k)
 
 
-@step
+@on_demand
 def shared_adjoint(work: Work, iterate: Snapshot) -> None:
     """Through `form_shared`, from the sum of X in `gram`."""
     gram, channel, packed = work.shaping.gram, flat(work.problem.channel), work.block.packed

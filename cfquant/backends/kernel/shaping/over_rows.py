@@ -26,10 +26,11 @@ from cfquant.simd.lanes import (
     where,
 )
 from cfquant.simd.loops import unrolled
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import filled, flat, local, picked_four, row_totals, tiles, width
 
 
-@step
+@on_demand
 def factorize(work: Work, iterate: Snapshot, k: int) -> None:
     """For the streams from k."""
     room, tile, channel = work.shaping, tile_of(work, k), flat(work.problem.channel)

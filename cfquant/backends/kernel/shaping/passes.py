@@ -24,12 +24,13 @@ from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Number, inlined, step
 from cfquant.simd.lanes import absolute, add_dot, conj, join, maximum, mul_add, sqrt, where
+from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import barrier, filled, flat, number, tiles
 
 _half_angle = inlined(shaping.half_angle)
 
 
-@step
+@on_demand
 def run_passes(whole: Work) -> bool:
     """Returns whether the best cost is finite."""
     iterate, room = whole.iterate, whole.shaping
@@ -54,7 +55,7 @@ def run_passes(whole: Work) -> bool:
     return absolute(iterate.best_cost.each[0]) < np.inf
 
 
-@step
+@on_demand
 def propose(whole: Work) -> None:
     """The stage PROPOSE, for a precoder that is on its grid."""
     iterate, room, work = whole.iterate, whole.shaping, passing(whole, LATER_PASS)
@@ -72,7 +73,7 @@ def propose(whole: Work) -> None:
     copy(iterate.received, room.heard)
 
 
-@step
+@on_demand
 def passes_adjoint(whole: Work) -> None:
     """Back through the passes, from the adjoint of the best precoder in `bar.best`."""
     for t in range(whole.passes - 1, -1, -1):
