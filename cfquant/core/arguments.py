@@ -62,7 +62,7 @@ def as_level(name: str, value: PerSample, like: Tensor) -> Tensor:
     """A budget, power or noise as a real tensor beside `like`. A plain number is checked."""
     value, wide = _unwrapped(value), torch.float64
     if isinstance(value, (numbers.Real, torch.SymInt, torch.SymFloat)):
-        may_be_zero = name in ("budget", "ap_budget", "budget_bytes", "phase_error")
+        may_be_zero = name in ("budget", "ap_budget", "budget_bytes", "phase_error", "priority")
         no_cap = name in ("ap_budget", "antenna_power") and value == math.inf
         if not (0 < value < math.inf or (may_be_zero and value == 0) or no_cap):
             limit = "at least 0" if may_be_zero else "above 0 (linear, not dB)"

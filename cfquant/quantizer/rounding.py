@@ -1,14 +1,11 @@
 """The quantizer's scale and rounding, at power 1. `compiled` is the same for plain CPU tensors."""
 
-import functools
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from cfquant.core.tensors import abs2
 from cfquant.quantizer import lloyd_max
-from cfquant.quantizer.codebooks import codebooks
+from cfquant.quantizer.tables import table_of
 
 
 def deviations(precoder: Tensor, scale: str, variance: Tensor | None = None) -> Tensor:
@@ -29,7 +26,9 @@ def nearest_outputs(values: Tensor, bits: Tensor, levels: str = "") -> tuple[Ten
     `bits` has the axes of `values`, some of size one. With no bits the output is 0. A value on a
     threshold takes the lower level.
     """
-    thresholds, outputs = _tables(levels, values.device, values.dtype)
+    thresholds, outputs = (
+        table_of(name, levels, values.device, values.dtype) for name in ("thresholds", "outputs")
+    )
     values, cells = values.contiguous(), outputs.shape[-1]
     rows = bits * cells
     chosen = torch.searchsorted(thresholds, values).add_(rows)
@@ -37,19 +36,3 @@ def nearest_outputs(values: Tensor, bits: Tensor, levels: str = "") -> tuple[Ten
     reach = outputs.take(rows + (cells - 1)).maximum(-outputs.take(rows))
     reach = reach * (1 + 8 * torch.finfo(values.dtype).eps)
     return outputs.take(chosen), (values.abs() <= reach) & (bits > 0)
-
-
-@functools.lru_cache(64)
-def _tables(levels: str, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The thresholds of all quantizers in one sorted list, and each one's output in each cell.
-
-    One search then serves every number of bits.
-    """
-    books = codebooks(levels)
-    thresholds = np.unique(np.concatenate([book.thresholds for book in books]))
-    tops = np.append(thresholds, np.inf)
-    outputs = [book.outputs[np.searchsorted(book.thresholds, tops)] for book in books]
-    return (
-        torch.tensor(thresholds, dtype=dtype, device=device),
-        torch.tensor(np.stack([np.zeros_like(tops), *outputs]), dtype=dtype, device=device),
-    )

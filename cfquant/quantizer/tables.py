@@ -1,4 +1,4 @@
-"""A quantizer as the tensors that a back end reads. Each is made once for a device."""
+"""A quantizer as the tensors that a back end reads."""
 
 import functools
 from typing import Any
@@ -15,12 +15,37 @@ SLICES = 2 * SLICES_A_LEVEL * 2**MAX_BITS
 ODDS, REACH, GROWTH, BEST = map(Widths._fields.index, ("odds", "reach", "growth", "best"))
 
 
-@functools.lru_cache(256)
 def table_of(name: str, levels: str, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The table "widths" (13, 5), "curve" or "slices", for a quantizer's levels."""
-    make: Any = {"widths": _widths, "curve": allocation_curve, "slices": _slices}[name]
+    """The table "widths" (13, 5), "curve", "slices", "thresholds" or "outputs", for these levels.
+
+    A GPU gets a copy in each call, since Inductor's CUDA graphs refuse an operator that keeps
+    memory there. From pinned memory that copy does not wait for the host.
+    """
+    table = (_pinned if device.type == "cuda" else _on_host)(name, levels, dtype)
+    return table.to(device, non_blocking=True)
+
+
+@functools.lru_cache(256)
+def _on_host(name: str, levels: str, dtype: torch.dtype) -> Tensor:
     with torch.inference_mode(False):
-        return torch.tensor(np.ascontiguousarray(make(levels)), dtype=dtype, device=device)
+        return torch.tensor(np.ascontiguousarray(_MAKERS[name](levels)), dtype=dtype, device="cpu")
+
+
+@functools.cache  # for good, since a captured graph goes on reading from it
+def _pinned(name: str, levels: str, dtype: torch.dtype) -> Tensor:
+    return _on_host(name, levels, dtype).pin_memory()
+
+
+def _thresholds(levels: str) -> np.ndarray:
+    """Those of all widths in one sorted list, so that one search serves every number of bits."""
+    return np.unique(np.concatenate([book.thresholds for book in codebooks(levels)]))
+
+
+def _outputs(levels: str) -> np.ndarray:
+    """Each width's output in each cell between those thresholds."""
+    tops = np.append(_thresholds(levels), np.inf)
+    outputs = [book.outputs[np.searchsorted(book.thresholds, tops)] for book in codebooks(levels)]
+    return np.stack([np.zeros_like(tops), *outputs])
 
 
 def _widths(levels: str) -> np.ndarray:
@@ -46,3 +71,12 @@ def _slices(levels: str) -> np.ndarray:
             places = middles.searchsorted([ends[:-1] - overlap, ends[1:] + overlap])
             table[count : 2 * count] = outputs[places].T
     return table
+
+
+_MAKERS: dict[str, Any] = {
+    "widths": _widths,
+    "curve": allocation_curve,
+    "slices": _slices,
+    "thresholds": _thresholds,
+    "outputs": _outputs,
+}
