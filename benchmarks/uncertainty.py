@@ -170,7 +170,9 @@ def formats(options: argparse.Namespace) -> None:
         found = joined([sums(methods, problem, block_bytes=[128]) for problem in problems])
         cells = [str(case), mean(found["practice"]).text(1)]
         for name in kinds:
-            cells += [ratio(found[name], found[x]).text(3) for x in ("practice", f"{name}, trusting")]
+            cells += [
+                ratio(found[name], found[x]).text(3) for x in ("practice", f"{name}, trusting")
+            ]
         rows.append(cells)
     header = ["", "practice", *(text for name in kinds for text in (name, "over trusting"))]
     print(markdown(header, rows))

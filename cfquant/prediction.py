@@ -176,7 +176,7 @@ def _likeliest(seen: _Seen, doppler: Tensor | None, noise: Tensor | None) -> tup
     candidates, octaves = shares.square(), lowest + (highest - lowest) * shares
     shifts = candidates[0] if doppler is None else doppler
     floor = 0.05 * usual if noise is None else noise
-    # Fading that is white in time can stand in for noise, so the first turn allows only slow fading.
+    # Fading that is white in time can pass for noise, so the first turn allows only slow fading.
     for most in _TURNS if doppler is None and noise is None else _TURNS[-1:]:
         if doppler is None:
             level = floor.detach(), seen.gains(floor.detach())

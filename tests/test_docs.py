@@ -17,7 +17,9 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
 
 
-@pytest.mark.parametrize("name", ["1_paper", "2_your_network", "3_training", "4_graph_head"])
+@pytest.mark.parametrize(
+    "name", ["1_paper", "2_your_network", "3_training", "4_graph_head", "5_predictor"]
+)
 def test_notebook(name, tmp_path, monkeypatch):
     monkeypatch.setenv("CFQUANT_SMALL", "1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
@@ -38,6 +40,7 @@ def test_notebook(name, tmp_path, monkeypatch):
         "docs/oran.md",
         "docs/commands.md",
         "docs/bands.md",
+        "docs/uncertainty.md",
     ],
 )
 def test_python_examples(page, tmp_path, monkeypatch):
