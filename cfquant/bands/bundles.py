@@ -6,6 +6,7 @@ from torch import Tensor
 from cfquant.backends.reference.start import equal_power_rzf
 from cfquant.bands.problem import Bands
 from cfquant.core.bundles import counted_entries, in_bundles, middles
+from cfquant.core.combining import within_rank
 from cfquant.core.tensors import abs2, nonzero
 
 _LEAST_AVERAGED = 8  # subcarriers
@@ -68,6 +69,7 @@ def middle_rzf(problem: Bands, bundle: int) -> Tensor:
     if rows > users:
         blocks = gains.flatten(-2).unflatten(-2, (users, -1))
         directions = torch.linalg.eigh(blocks @ blocks.mH)[1].flip(-1)[..., : streams // users]
-        gains = (directions.mH @ blocks).flatten(-3, -2).unflatten(-1, (aps, antennas))
+        gains = within_rank(directions, blocks).mH @ blocks
+        gains = gains.flatten(-3, -2).unflatten(-1, (aps, antennas))
     allowed = problem.allowed.unsqueeze(1)
     return equal_power_rzf(gains * allowed.mT.unsqueeze(-1))

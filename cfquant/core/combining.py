@@ -1,6 +1,6 @@
 """Users with several antennas. A combiner turns them into one row for each stream.
 
-Combiners have norm 1, so a stream's noise is its user's, and the APs' side sees ordinary users.
+Combiners have norm 1 or 0, so a stream's noise is its user's, and the APs' side sees ordinary users.
 Errors of a channel estimate are taken to be independent between a user's antennas.
 """
 
@@ -81,7 +81,16 @@ def _modes(channel: Tensor, rows: Rows) -> Tensor:
         guess = torch.exp(1j * (stream + 1) * places.square()) / (1 + (places - stream).abs())
         modes.append(unit(power @ guess.unsqueeze(-1), (-2,)))
         outside = outside - modes[-1] @ modes[-1].mH
-    return torch.cat(modes, -1)
+    return within_rank(torch.cat(modes, -1), by_user)
+
+
+def within_rank(modes: Tensor, channel: Tensor) -> Tensor:
+    """Modes (..., antennas, streams), with zero for those past the rank of a user's channel.
+
+    They hear only rounding error, which a start would scale up into a stream of full power.
+    """
+    heard, whole = abs2(modes.mH @ channel).sum(-1), abs2(channel).sum((-2, -1)).unsqueeze(-1)
+    return modes * (heard > _LEAST_EIGENVALUE * whole).unsqueeze(-2)
 
 
 def _of_trace_one(matrices: Tensor) -> Tensor:
