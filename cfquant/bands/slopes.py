@@ -9,6 +9,7 @@ from cfquant.core.objectives import RATE_OBJECTIVES
 from cfquant.core.tensors import nonzero
 
 _LEVELLING = 0.25  # how fast a user's emphasis moves, for each nat of SINR that it lacks
+_LIFELINE = 1e3  # times the highest worth of any branch
 
 
 class Slopes:
@@ -54,12 +55,25 @@ class Slopes:
             weights = (weights * self._emphasis * self._log_slope(rates).exp2()).sqrt()
         self.weights = _at_most_one(weights)
 
+    def with_lifelines(self, worth: Tensor, sent: Tensor) -> Tensor:
+        """The worth (S, …, streams) of the branches `sent`, with each user's best before the rest.
+
+        Unless the objective is linear, losing a user costs far more than its slope shows.
+        """
+        if self.goal.linear:
+            return worth
+        by_user = worth.where(sent, -1.0).unflatten(-1, (self.weights.shape[-1], -1)).movedim(-2, 1)
+        best, place = by_user.flatten(2).max(-1, keepdim=True)
+        rise = _LIFELINE * best.amax(1, keepdim=True) * (best >= 0)
+        rise = torch.zeros_like(by_user.flatten(2)).scatter(-1, place, rise).view(by_user.shape)
+        return worth + rise.movedim(1, -2).flatten(-2)
+
     def _levelling(self, rates: Tensor) -> Tensor:
         served, priority = self._servable, self._priority
         level = (served * rates).sum(-1, True) / nonzero((served * priority).sum(-1, True))
         lack = _log_sinr(level * priority) - _log_sinr(rates)
         # At a low SINR the power jumps with the slope, so go more gently there.
-        saturation = 1 - torch.exp2(-rates.where(served, math.inf).amin(-1, True))
+        saturation = 1 - torch.exp2(-(level * priority).where(served, math.inf).amin(-1, True))
         return (_LEVELLING * saturation.square() * lack.clamp(-2, 2)).exp()
 
 

@@ -6,13 +6,15 @@ from torch import Tensor
 from cfquant.bands.fitting import Fit
 from cfquant.bands.problem import Bands
 from cfquant.core.plan import APPRAISE, ROUND
-from cfquant.core.tensors import per_sample
-from cfquant.ops.descent import updated, with_passes
+from cfquant.core.tensors import abs2, nonzero, per_sample
+from cfquant.ops.descent import recombined, updated, with_passes, with_precoder
 from cfquant.oran.widths import Allowance, choose_widths, odds_of
 
 # These were tuned on validation draws.
 _NARROWING, _PASSES, _BREADTH = 8, 36, 8  # rounds in which the bytes fall to their limit; and after
 _PASSES_A_CALL = 2  # where slopes or combiners follow them
+_FRESH_STARTS = (1, 2)  # the calls before which a user who has lost its signal gets one again
+_SILENT = 0.02  # of the users' mean rate
 _NO_COST_YET = 1e300
 
 
@@ -32,6 +34,7 @@ class BlockFit(Fit):
             self._run(1, 1, ROUND | APPRAISE)
             iterate = self.state.iterate
             exposure, saliency = iterate.exposure.sum(1).cpu(), iterate.saliency.sum(1).cpu()
+            saliency = self.slopes.with_lifelines(saliency, width > 0)
             width = choose_widths(width, exposure, saliency, allowance, (done + 1) / rounds)
         return width
 
@@ -45,7 +48,9 @@ class BlockFit(Fit):
             return
         best = torch.full((len(width),), -torch.inf, dtype=torch.float64, device="cpu")
         self.follow()
-        for _ in range(max(passes // _PASSES_A_CALL, 3)):
+        for done in range(max(passes // _PASSES_A_CALL, 3)):
+            if done in _FRESH_STARTS and not self.slopes.goal.linear:
+                self._use(width)
             self._run(_PASSES_A_CALL, breadth)
             precoder = self.state.iterate.precoder.cpu()
             value = self.follow() - 1e6 * (self.top_load(precoder).amax(-1) > 1)
@@ -58,6 +63,24 @@ class BlockFit(Fit):
         odds = odds_of(bits) * (bits > 0) * (iterate.best is None)
         fresh = dict.fromkeys(("units", "best", "best_units", "best_cost"))
         self.state = updated(self.state, {"fractional_bits": bits, "odds": odds, **fresh})
+        if not self.slopes.goal.linear:
+            self._revive(bits > 0)
+
+    def _revive(self, carried: Tensor) -> None:
+        """Give a beam to each user who is all but silent. No pass would bring it back."""
+        state, streams = self.state, self.state.rows.streams
+        precoder, received = state.iterate.precoder, state.iterate.received
+        layers = precoder.shape[-1]
+        rates = self.rates()
+        silent = (rates < _SILENT * rates.mean(-1, keepdim=True)).repeat_interleave(streams, -1)
+        # Its combiners may be zero, so this takes its first antennas.
+        own = state.given.channel.unflatten(-3, (-1, state.rows.antennas))[..., :streams, :, :]
+        beams = own.flatten(-4, -3)[..., :layers, :, :].movedim(-3, -1).conj()
+        beams = beams * carried.unsqueeze(-2)
+        gain = nonzero(abs2(beams).sum((-3, -2)))
+        power = ((1 + abs2(received[..., :layers, :]).sum(-1)) / gain).clamp(max=1)  # an SINR of 1
+        beams = beams * (self.each(silent) * (power / gain).sqrt())[..., None, None, :]
+        self.state = recombined(with_precoder(state, precoder + beams))
 
     def _run(self, passes: int, breadth: int, stages: int = ROUND) -> None:
         state = self.weighted()

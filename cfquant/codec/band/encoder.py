@@ -22,13 +22,14 @@ from cfquant.core.tensors import abs2
 # These were tuned on validation draws. None is part of the format.
 _SETTLING, _NARROWING = 12, 0.7  # rounds; and the share of them in which the bytes fall
 _FIRST_RATE = 4.0  # bits for each real number, from which they fall
+_SLACK = 16  # bits of each link's cap that settling leaves to the moves
 _WORTHLESS = 3.0  # a branch's worth, over the price and its antennas
 _STRICT_FROM = 0.65  # the share of polishing after which the limits are hard
 _PRICE_GAIN, _PUSH = (
     2.0,
     0.07,
 )  # of the log price: in the share by which a limit is missed; and then
-_LEEWAY = 0.1  # the share by which a move may overrun a limit until then
+_LEEWAY = 0.1  # the share by which a move may overrun the budget until then
 _MOST_CREDIT = 0.05  # the share of the budget that counts in a trial, if it is unspent
 _MOST_EXTRA_ROUNDS = 30
 
@@ -57,7 +58,11 @@ class BandEncoder(Rounds):
     def settle(self, effort: float) -> None:
         """Find the precoder's shape, the branches, each AP's λ and its steps."""
         rounds, contents = max(round(_SETTLING * min(effort, 4)), 4), self.contents
-        bits = LinkLimits(8 * self._bytes[:, -1], 8 * self._bytes[:, :-1])
+        # Were every link to fill its cap now, one with few branches would take so fine a step
+        # that it could never add another.
+        each = 8 * self._bytes[:, :-1]
+        usable = np.maximum(each - _SLACK, each / 2).sum(-1)
+        bits = LinkLimits(np.minimum(8 * self._bytes[:, -1], usable), each)
         start = 2 * _FIRST_RATE * self.precoder[0, :, 0].numel()
         for done in range(rounds):
             self.settle_power()
@@ -70,7 +75,8 @@ class BandEncoder(Rounds):
             sent = (contents.classes > 0).sum((1, 3))
             missed = 8 * contents.length - allocation.predicted_bits(self._powers(), self.steps())
             change = missed / np.maximum(sent, 1) - self._unforeseen
-            self._unforeseen += costs.LEARNING * change * (sent > 0)
+            written = 8 * contents.length < costs.IMPOSSIBLE  # no other length says anything
+            self._unforeseen += costs.LEARNING * change * (written & (sent > 0))
             if self._attempt.polishing:
                 self._keep_if_best()
 
@@ -86,9 +92,9 @@ class BandEncoder(Rounds):
             strict = done + 0.5 > _STRICT_FROM * rounds
             self.polish_power(strict)
             self._move_prices(_PUSH * strict * (1 + extra))
-            self.run(
-                self._price, self._bytes * (1 if strict else 1 + _LEEWAY), active, False, strict
-            )
+            limits = self._bytes.copy()
+            limits[:, -1] *= 1 if strict else 1 + _LEEWAY
+            self.run(self._price, limits, active, False, strict)
             if strict and (extra or (rounds - 1 - done) % 4 == 0):
                 self._keep_if_best()
         if (self._spare() < 0).any():
@@ -124,11 +130,14 @@ class BandEncoder(Rounds):
     def _prune(self, limits: LinkLimits) -> None:
         """Drop each stream's weakest branch if it does not pay, and all that do not fit."""
         sent, antennas = self.contents.classes > 0, self.precoder.shape[-2]
-        worth = np.where(sent, self.search.worth / (self._price[:, None, :, None] + 1e-100), np.inf)
+        prized = self.slopes.with_lifelines(
+            *map(torch.from_numpy, (self.search.worth, sent))
+        ).numpy()
+        worth = np.where(sent, prized / (self._price[:, None, :, None] + 1e-100), np.inf)
         weakest = (worth == worth.min(2, keepdims=True)) & (sent.sum(2, keepdims=True) > 1)
         sent &= ~(weakest & (worth < _WORTHLESS * antennas))
         each = self._attempt.thinning * (costs.LEAST_BITS[0] + costs.LEAST_BITS[1] * antennas)
-        self.keep_only(allocation.affordable(sent, self.search.worth, each, limits))
+        self.keep_only(allocation.affordable(sent, prized, each, limits))
 
     def _choose_steps(self, limits: LinkLimits, priced: bool) -> None:
         contents, tables = self.contents, self.costs.tables

@@ -19,7 +19,9 @@ _TRIAL_EFFORT = 0.5
 _USUAL_RATE = 1.7  # bits for each real number, for a first guess at the bundle
 _POLISHING = (20, 60)  # rounds: the most at one bit a real number, falling as 1/bits
 _THINNINGS, _RAMPS = (2.0, 5.0), (1, 3, 7)  # of further attempts; see `Attempt`
-_AMPLE, _CRAMPED = 4.0, 2.0  # times the least bytes of all branches, and of one
+_MILD_THINNINGS = (1.2, 1.4)
+_AMPLE = 4.0  # times the least bytes of all branches
+_FEW_ON_A_LINK, _CRAMPED = 8.0, 2.0  # times those of one
 _SINGLE_RATE, _SINGLE_AMPLITUDES = 4.0, (1e-3, 1e5)  # within which single precision serves
 
 
@@ -92,6 +94,8 @@ def _attempts(
     attempts, each = [usual], (LEAST_BITS[0] + LEAST_BITS[1] * antennas) / 8
     if budget < FEW_BRANCHES * each and rate * antennas / 4 < _AMPLE * each:
         attempts += [usual._replace(thinning=factor) for factor in _THINNINGS]
+    if cap < min(_FEW_ON_A_LINK * each, budget):
+        attempts += [usual._replace(thinning=factor) for factor in _MILD_THINNINGS]
     if cap < _CRAMPED * each and antennas > 1:
         attempts += [usual._replace(thinning=(1 + ramp) ** -0.5, ramp=ramp) for ramp in _RAMPS]
     return attempts
