@@ -50,7 +50,8 @@ class Case(NamedTuple):
         """The keywords of `compare`, a few samples at a time."""
         scenario, size = cfquant.Scenario(pilots=16), 10 if bands else 500
         for first in range(0, count, size):
-            setups, which = min(size, count - first), {"seed": seed, "first_setup": first}
+            setups = min(size, count - first)
+            which: dict[str, Any] = {"seed": seed, "first_setup": first}
             known: dict[str, Any] = {"phase_error": self.degrees} if self.degrees else {}
             if self.speed is None:
                 draw = functools.partial(scenario.draw_band, subcarriers=SUBCARRIERS)
@@ -136,7 +137,7 @@ def designs(options: argparse.Namespace) -> None:
     names = {OURS: "sum rate, known gain", TRUSTING: "sum rate, trusting", RZF: RZF, LAST: LAST}
     for axes, line, label in zip(picture.subplots(1, 2), (speeds, phases), labels, strict=True):
         curves = {
-            shown: {at: mean(results[case][name]) for at, case in line.items()}
+            shown: {float(at): mean(results[case][name]) for at, case in line.items()}
             for name, shown in names.items()
             if name in results[line[0]]
         }
@@ -183,7 +184,7 @@ def timing(options: argparse.Namespace) -> None:
     torch.set_num_threads(1)
     channel = channels(256)
     errors = mean_and_error(channel, torch.full((16,), 20.0), None)[1]
-    keywords = {
+    keywords: dict[str, dict[str, Any]] = {
         "error_cov": {"error_cov": errors},
         "known_gain": {"error_cov": errors, "known_gain": True},
         "phase_error": {"phase_error": 20},

@@ -203,6 +203,8 @@ def _doubt(doppler: Tensor, given: bool) -> None:
     if (doppler >= 0.95 * _COARSEST).double().mean() > (0 if given else 0.05):
         warnings.warn(
             "the channel changes too much between measurements to be predicted: for some users the "
-            f"Doppler shift times the interval reaches {_COARSEST}; measure more often",
+            f"Doppler shift times the interval reaches {_COARSEST}; measure more often"
+            + ", unless those users are lost in the noise"
+            * (not given),
             stacklevel=3,
         )

@@ -14,7 +14,7 @@ from tests.support import PAPER, assert_near, user_se
 
 SIZES = {"users": 3, "aps": 4, "antennas": 2}
 FLAGS = [word for name, size in SIZES.items() for word in (f"--{name}", size)]
-MOVING = cfquant.Scenario(**SIZES, pilots=3, speed=3.0, lag=5e-3)
+MOVING = cfquant.Scenario(**SIZES, pilots=3, pilot_power=2.0, speed=3.0, lag=5e-3)
 SERIES = MOVING.draw_series(12, steps=7, interval=5e-3, seed=0, dtype=torch.complex128)
 TRUE, PAST = SERIES.channel[:, 0, -1], SERIES.measured[:, 0, :-1]
 
@@ -104,10 +104,10 @@ def test_a_bands_prediction_gains_from_its_neighbours_and_knows_its_error():
 def test_a_file_with_a_time_axis_is_a_series_in_python_and_in_the_command(cli):
     np.save("h.npy", SERIES.channel[:, 0].movedim(1, -1).numpy())
     axes = "sample user ap antenna time"
-    assert torch.equal(
-        cfquant.read_channels("h.npy", axes, series=True).channel, SERIES.channel[:, 0]
+    whole, cut = (
+        cfquant.read_channels("h.npy", axes, series=x, dtype=TRUE.dtype).channel for x in (True, 3)
     )
-    cut = cfquant.read_channels("h.npy", axes, series=3).channel
+    assert torch.equal(whole, SERIES.channel[:, 0])
     assert torch.equal(cut, SERIES.channel[:, 0, :6].reshape(24, 3, 3, 4, 2))
     levels = "--power", PAPER["power"], "--noise", PAPER["noise"]
     status, _, errors = cli(
