@@ -12,6 +12,7 @@ module may work between two steps, and every step is differentiable once.
 """
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,14 +43,17 @@ __all__ = [
     "update_precoder",
 ]
 
+_IN_A_DESIGN = ("power", "ap_power", "antenna_power")
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
     """Where the descent stands, for K users, L APs and N antennas. `start` makes the first one.
 
-    A state never changes. Its properties are worked out when they are read, so they are always
-    current, and they carry gradients unless they are read under `no_grad`. In a band, the last
-    sample axis runs over the bundles. With several streams a user, a branch belongs to a stream.
+    A state never changes: it keeps copies of what it is given, and its properties are new tensors.
+    To go on from an edited precoder, use `replace`. Properties are worked out when they are read,
+    and carry gradients unless that is under `no_grad`. In a band, the last sample axis runs over
+    the bundles. With several streams a user, K counts streams, except in `rate`.
     """
 
     _descent: Descent
@@ -62,7 +66,7 @@ class State:
         """
         now = self._descent
         held = now.iterate.best if descent.is_on_grid(now) else now.iterate.precoder
-        return held.to(now.inputs.channel.dtype)
+        return held.to(now.inputs.channel.dtype, copy=True)
 
     @property
     def bits(self) -> Tensor:
@@ -78,9 +82,10 @@ class State:
 
     @property
     def rate(self) -> Tensor:
-        """(..., K): the model's rates in bit/s/Hz. They are a prediction, and no SE to report.
+        """(..., users): the model's rates in bit/s/Hz. They are a prediction, and no SE to report.
 
-        There is one for each user, which is the sum over its streams.
+        A user's is the sum over its streams. `rate.repeat_interleave(streams, -1)` lines it up with
+        the last axis of `psi` and `bits`.
         """
         now = descent.off_grid(self._descent)
         if descent.is_on_grid(self._descent):  # no further error is added
@@ -151,7 +156,8 @@ def start(
         "user_antennas": user_antennas,
         "streams": streams,
     }
-    inputs, rows = as_rows(channel, budget, problem)
+    problem = {name: _copied(value) for name, value in problem.items()}
+    inputs, rows = as_rows(_copied(channel), _copied(budget), problem)
     arguments.check_choice("objective", objective, OBJECTIVES)
     grid = as_quantizer(quantizer, "the design")
     arguments.check_choice("backend", backend, backends.CHOICES)
@@ -246,7 +252,8 @@ def finish(state: State) -> Design:
     that is over its power is scaled down. `objective` has one entry for each `update_bits`.
     """
     now = ready_to_send(_opened(state))
-    design = as_design(results_of(now), now.inputs, now.rows, now.quantizer)
+    limits = {name: _copied(getattr(now.inputs, name)) for name in _IN_A_DESIGN}
+    design = as_design(results_of(now), now.inputs._replace(**limits), now.rows, now.quantizer)
     if now.unrounded is None or now.rows == Rows() or now.inputs.error_cov is not None:
         return design
     # The passes have seen only some of a bundle's subcarriers, and users behind their combiners.
@@ -262,4 +269,11 @@ def _opened(state: object) -> Descent:
 
 def _own(now: Descent, name: str, value: PerSample | None) -> Tensor | None:
     """A step's own argument, converted and checked."""
-    return None if value is None else now.rows.option(name, value, now.given.channel, GIVEN[name])
+    if value is None:
+        return None
+    return now.rows.option(name, _copied(value), now.given.channel, GIVEN[name])
+
+
+def _copied(value: Any) -> Any:
+    """What its owner cannot edit. Anything but a tensor is copied when it is converted."""
+    return value.clone() if isinstance(value, Tensor) else value

@@ -63,7 +63,8 @@ def design(
         objective: any of `BCD`'s but "mse", for the users' mean rates over the band.
         ap_power, user_noise, priority, mask, user_antennas, streams: as for `BCD.forward`.
         known_gain, phase_error: as for `BCD.forward`.
-        error_cov: E[eᴴe] of the channel's error, (..., F or 1, K, L, N, N).
+        error_cov: E[eᴴe] of the channel's error, (..., F or 1, K, L, N, N). Without the axis F it
+            is each sample's, as for `BCD`.
 
     Returns:
         The weights, on the band's device, where the rounding runs too. Integers cannot hold NaN,

@@ -6,6 +6,8 @@ Numba's own threading layers reset PyTorch's thread count and break forked DataL
 import functools
 import math
 import os
+import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,7 +15,7 @@ import numpy as np
 import torch
 
 _MOST_THREADS = 1024  # the pool starts threads only as they are needed
-_LARGEST_SHARE = 64  # times the least; between shares Python can react to Ctrl-C
+_LONGEST_SHARE = 0.1  # seconds; between shares Python can react to Ctrl-C
 
 
 @functools.cache
@@ -28,23 +30,32 @@ def run_in_threads(work: Callable[[int, int], object], samples: int, least_share
     Fewer than `least_share` samples are not worth waking a thread.
     """
     threads = max(1, min(torch.get_num_threads(), samples // least_share))
-    share = max(
-        1, min(-(-samples // (4 * threads if threads > 1 else 1)), _LARGEST_SHARE * least_share)
-    )
-    firsts = iter(range(0, samples, share))  # shared, so a thread that is held up takes fewer
+    taken, lock = 0, threading.Lock()
+
+    def take(count: int) -> tuple[int, int]:
+        nonlocal taken
+        with lock:
+            first, taken = taken, min(taken + count, samples)
+            return first, taken
 
     def drain() -> None:
-        for first in firsts:
-            work(first, min(first + share, samples))
+        first, last = take(least_share)
+        while first < last:
+            began = time.perf_counter()
+            work(first, last)
+            timely = (last - first) * _LONGEST_SHARE / max(time.perf_counter() - began, 1e-6)
+            # Shares shrink toward the end, so that no thread is left with a long one.
+            fair = (samples - taken) // (2 * threads - 1)
+            first, last = take(max(least_share, min(int(timely), fair)))
 
     helpers = [_pool(os.getpid()).submit(drain) for _ in range(threads - 1)]
     try:
         drain()
     finally:
-        for _ in firsts:  # after an interrupt, leave the helpers nothing more to take
-            pass
+        take(samples)  # after an interrupt, leave the helpers nothing more to take
         for helper in helpers:
-            helper.result()
+            if not helper.cancel():  # on busy cores it may not have started yet
+                helper.result()
 
 
 def as_rows(tensor: torch.Tensor, axes: int) -> np.ndarray:
