@@ -18,15 +18,15 @@ paper: .venv/installed
 	$(BIN)/cfquant paper
 
 test: .venv/installed-dev
-	$(MAKE) --no-print-directory --jobs 2 lint compile-complex64 compile-complex128 compile-codec
+	$(MAKE) --no-print-directory --jobs 2 lint compile-single compile-double compile-codec
 	$(BIN)/pytest -n 2 --dist worksteal
 
 test-cuda: .venv/installed-dev
-	$(MAKE) --no-print-directory --jobs 2 compile-complex64 compile-complex128
+	$(MAKE) --no-print-directory --jobs 2 compile-single compile-double
 	$(BIN)/pytest -n 2 --dist worksteal -m "" tests/backends/cuda tests/simd tests/backends/test_devices.py
 
 compile-%: .venv/installed
-	$(BIN)/python tests/compile_kernels.py $*
+	$(BIN)/cfquant compile --only $*
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks import gpu_report, peak, probes, timing
+from benchmarks import peak, probes, timing
 from cfquant.core.atomic import atomic
 from cfquant.files.tables import markdown
 from cfquant.simd.targets import has_avx512
@@ -58,17 +58,10 @@ AVX2 = {
 
 
 def main() -> None:
-    """Measure, print, and on the CPU write the page."""
+    """Measure, print, and write the page."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", help="cuda prints a report and writes no page")
     parser.add_argument("--ratios-only", action="store_true", help="print the targets; no page")
     options = parser.parse_args()
-    if options.device != "cpu":
-        if not (options.device.startswith("cuda") and torch.cuda.is_available()):
-            parser.error(f"--device {options.device} is no CUDA device that PyTorch can use")
-        for paragraph in gpu_report.report(options.device):
-            print(paragraph, end="\n\n", flush=True)
-        return
     runs = []
     for threads in (1, 2):
         torch.set_num_threads(threads)

@@ -30,17 +30,15 @@ def side_by_side(works: Mapping[str, Work], rounds: int) -> dict[str, float]:
         for name, (call, count) in works.items():
             if not times[name] or times[name][-1] * count < _LONG:
                 call()  # untimed, to compile and to warm the caches
-            _wait()
             began = time.perf_counter()
             call()
-            _wait()
             times[name].append((time.perf_counter() - began) / count * 1e6)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
 def design_and_rzf() -> dict[str, Work]:
     """One design and Sionna's RZF, at batch 1024."""
-    from sionna.phy.mimo import rzf_precoding_matrix  # here, since a GPU's report needs none
+    from sionna.phy.mimo import rzf_precoding_matrix  # here, since it is slow to load
 
     channel, layer = channels(1024), _method("bcd")
     matrix = channel.flatten(-2) * (SCENARIO.power / SCENARIO.noise) ** 0.5
@@ -156,11 +154,6 @@ def _method(kind: str) -> Any:
     return Method.named(kind).call
 
 
-def channels(count: int, device: str = "cpu", **sizes: Any) -> torch.Tensor:
+def channels(count: int, **sizes: Any) -> torch.Tensor:
     """From the paper's scenario, or from that with other sizes."""
-    return cfquant.Scenario(**sizes).draw(count, seed=0)[:, 0].to(device)
-
-
-def _wait() -> None:
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
+    return cfquant.Scenario(**sizes).draw(count, seed=0)[:, 0]

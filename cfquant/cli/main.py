@@ -43,12 +43,18 @@ def _cause(error: Exception) -> str | None:
         return "a number in the options or the scenario is too large to compute with"
     if not isinstance(error, RuntimeError):
         return str(error) or "out of memory"
+    if type(error).__name__ == "Unavailable":  # by its name, since its module loads PyTorch
+        return str(error)
+    if "CUDA" in str(error) and "out of memory" in str(error):
+        return "the GPU is out of memory. Other programs may be using it; try the CPU"
     if "can't allocate memory" in str(error) or "out of memory" in str(error):
         return "out of memory: the network is too large for this method or scenario on this device"
     return None
 
 
 def _own_the_process() -> None:
+    # PyTorch's threads would spin while they wait, which is slow whenever the cores are shared.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]

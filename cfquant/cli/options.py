@@ -45,6 +45,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("draw", _draw, "make a channel file from a scenario, a table of gains or a pool"),
         ("train", lambda _: None, "train or fine-tune the unrolled network, or one of your own"),
         ("paper", _paper, "run the paper's experiment and draw its two figures"),
+        ("compile", _compile, "compile all CPU code ahead, for an image or a cluster's nodes"),
+        ("check", _check, "check a GPU against the CPU, time both, and write a report"),
     ):
         add_options(commands.add_parser(name, help=summary, description=summary))
     return parser
@@ -184,6 +186,20 @@ def _draw(parser: argparse.ArgumentParser) -> None:
     add("--split", choices=("test", "validation", "train"), default="test", help="default: test")
     add("--out", type=path, required=True, metavar="FILE", help=".npz or .mat")
     groups.add_reading(parser)
+
+
+def _compile(parser: argparse.ArgumentParser) -> None:
+    names = ("single", "double", "codec")
+    parser.add_argument(
+        "--only", choices=names, nargs="+", default=names, help="a precision, or the codecs (all)"
+    )
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--device", default="cuda", help="default: %(default)s")
+    add("--minutes", type=factor, default=8, help="after which no further case begins (8)")
+    add("--out", type=path, default="gpu_report.md", metavar="FILE", help="default: %(default)s")
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:

@@ -35,7 +35,8 @@ def run(options: argparse.Namespace) -> None:
         "aps": [paper.Point(aps, options.budget) for aps in sorted(set(options.ap_counts))],
     }
     points = sorted({point for sweep in sweeps.values() for point in sweep})
-    with common.progress(len(points) * options.setups * options.realizations) as bar:
+    work = sum(point.aps for point in points) * options.setups * options.realizations
+    with common.progress(work, " APs") as bar:  # a design's time grows with them
         measured = experiment.measure(points, bar.update)
 
     rows = []

@@ -1,6 +1,7 @@
 """The paper's experiment: the joint design and its rivals, with both quantizers."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -64,7 +65,7 @@ class Experiment:
     dtype: torch.dtype
 
     def measure(self, points: Sequence[Point], advance: Callable[[int], object]) -> Measured:
-        """Run everything. `advance` hears how many channels have been done for one point."""
+        """Run everything. `advance` hears of the channels done for one point, times their APs."""
         methods = {
             f"{kind}+{quantizer}": Method.named(
                 kind,
@@ -79,7 +80,11 @@ class Experiment:
             own = [point for point in points if point.aps == aps]
             budgets = [point.budget for point in own]
             result = measure(
-                methods, self._chunks(aps), budgets, setups=self.setups, advance=advance
+                methods,
+                self._chunks(aps),
+                budgets,
+                setups=self.setups,
+                advance=functools.partial(_times, advance, aps),
             )
             measured.tallies.update(zip(own, result.tallies, strict=True))
             measured.series.update(result.whole)
@@ -115,3 +120,7 @@ class Experiment:
             numbers = setup * self.realizations + np.arange(self.realizations)
             whole = Chunk(drawn, drawn, levels, numbers, np.full(self.realizations, setup))
             yield from whole.split(chunk_size(drawn.shape[1:]))
+
+
+def _times(advance: Callable[[int], object], aps: int, channels: int) -> None:
+    advance(aps * channels)

@@ -52,7 +52,12 @@ def launch(call: Call) -> None:
             _launchers[key] = _trusted(call, known)
     if isinstance(launcher := _launchers[key], str):
         raise Unavailable(launcher)
-    launcher(call)
+    try:
+        launcher(call)
+    except driver.DriverError as error:
+        if not error.passing:
+            raise
+        raise Unavailable(f"the CUDA kernel cannot be launched for now ({error})") from error
 
 
 def ptx(call: Call) -> str:
@@ -93,7 +98,7 @@ def _room(form: Form) -> dict[str, int]:
 
 
 def _trusted(call: Call, known: dict[int, int]) -> Launcher | str:
-    """A kernel for the call's class that has agreed with the CPU's, or why there is none."""
+    """A kernel for the call's class that has agreed with the CPU's, or why there will be none."""
     if torch.version.hip:
         return "the CUDA kernel needs an NVIDIA GPU, and this PyTorch is built for ROCm"
     try:
@@ -104,10 +109,14 @@ def _trusted(call: Call, known: dict[int, int]) -> Launcher | str:
         fault = self_check.disagreement(
             call.form, call.device, launcher, lambda small: known_words(small) == known
         )
-    except torch.OutOfMemoryError:
+    except (torch.OutOfMemoryError, MemoryError):
         raise
     except Exception as error:  # whatever Numba, LLVM or the driver make of an untried machine
         cause = (str(error).strip() or repr(error)).splitlines()[0]
+        if (
+            getattr(error, "passing", False) or "out of memory" in cause
+        ):  # the next call tries again
+            raise Unavailable(f"the CUDA kernel cannot be loaded for now ({cause})") from error
         return f"the CUDA kernel cannot be built or loaded ({cause})"
     return f"the CUDA kernel disagrees with the CPU kernel ({fault})" if fault else launcher
 

@@ -42,10 +42,15 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
 CU_JIT_ERROR_LOG_BUFFER = 5
 CU_JIT_ERROR_LOG_BUFFER_SIZE_BYTES = 6
 LOG_BYTES = 16384
+_PASSING = (2, 46)  # CUresult: out of memory, and a device that another process holds
 
 
 class DriverError(RuntimeError):
-    """The driver is absent, or one of its calls failed."""
+    """The driver is absent, or one of its calls failed. A `passing` fault may not come again."""
+
+    def __init__(self, message: str, status: int = 0) -> None:
+        super().__init__(message)
+        self.passing = status in _PASSING
 
 
 @functools.cache
@@ -129,7 +134,7 @@ def _load(cuda: Any, ptx: str) -> c_void_p:
     values = (c_void_p * 2)(ctypes.addressof(log), LOG_BYTES)  # a number stands in its slot
     if status := cuda.cuModuleLoadDataEx(byref(module), ptx.encode(), 2, options, values):
         failure = _describe(cuda, "cuModuleLoadDataEx", status)
-        raise DriverError(f"{failure}\n{log.value.decode(errors='replace')}".strip())
+        raise DriverError(f"{failure}\n{log.value.decode(errors='replace')}".strip(), status)
     return module
 
 
@@ -145,7 +150,7 @@ def _count_words(ptx: str, name: str) -> int:
 
 def _call(cuda: Any, name: str, *arguments: object) -> None:
     if status := getattr(cuda, name)(*arguments):
-        raise DriverError(_describe(cuda, name, status))
+        raise DriverError(_describe(cuda, name, status), status)
 
 
 def _describe(cuda: Any, call: str, status: int) -> str:

@@ -31,6 +31,7 @@ from cfquant.simd.records import Place, root_type, root_value
 
 SAMPLES_A_BLOCK = THREADS // Warp.width
 _OWN_WORDS = 3  # behind the layout's: the workspace's address, its slots, and the samples
+_STOPPED = (-2, -9, -15, 0xC000013A)  # from outside: Ctrl-C, SIGKILL, SIGTERM, Windows' Ctrl-C
 # With a bare package in place of the real one, whose import of PyTorch takes longer than the work.
 _LOWER = f"""
 import importlib.util, runpy, sys
@@ -40,7 +41,11 @@ runpy.run_module("{lowering.__name__}", run_name="__main__")
 
 
 class CompileError(RuntimeError):
-    """No PTX could be made. The message says why."""
+    """No PTX could be made. The message says why. A `passing` fault may not come again."""
+
+    def __init__(self, message: str, passing: bool) -> None:
+        super().__init__(message)
+        self.passing = passing
 
 
 class Program:
@@ -58,9 +63,9 @@ class Program:
         """The kernel for calls whose words at these places have these values."""
         key = ("ptx", self._itemsize, sorted(known.items()))
         if (ptx := self._shelf.read(key)) is None:
-            logging.getLogger("cfquant").info(
+            logging.getLogger("cfquant").warning(
                 "Compiling the CUDA kernel (%s) for these sizes and options. That takes some "
-                "seconds, or half a minute the first time, and later runs reuse it.",
+                "seconds, or a minute the first time, and later runs reuse it.",
                 self._step.__name__,
             )
             self._shelf.write(key, ptx := _lowered(self._typed(), known))
@@ -124,8 +129,9 @@ def _lowered(code: bytes, known: Mapping[int, int]) -> bytes:
     try:
         done = subprocess.run(command, input=code, capture_output=True, env=environment)
     except OSError as error:
-        raise CompileError(f"cannot start {sys.executable}: {error}") from error
+        raise CompileError(f"cannot start {sys.executable}: {error}", passing=True) from error
     if done.returncode:
         causes = re.findall(r"(?i).*error:.*", done.stderr.decode(errors="replace"))
-        raise CompileError(causes[-1] if causes else f"LLVM ended with status {done.returncode}")
+        cause = causes[-1] if causes else f"LLVM ended with status {done.returncode}"
+        raise CompileError(cause, passing=done.returncode in _STOPPED)
     return done.stdout

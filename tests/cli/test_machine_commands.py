@@ -1,0 +1,80 @@
+"""`cfquant compile`, what a call compiles without it, and `cfquant check`."""
+
+import pytest
+import torch
+
+import cfquant
+from benchmarks.simulator.simulated_gpu import simulated_gpu
+from cfquant.backends.kernel import gpu
+from cfquant.simd import jit, parts
+from cfquant.studies import device_check
+from tests.support import UNIT, assert_same_design, rayleigh
+
+
+@pytest.fixture
+def loaded():
+    """Empties the slots of single precision, as in a new process, and lists what fills them."""
+    slots = {name: part._slots[32] for name, part in parts.PARTS.items()}
+    for slot in slots.values():
+        slot.value = None
+    return lambda: [name.rpartition(".")[2] for name, slot in slots.items() if slot.value]
+
+
+def test_a_call_loads_only_what_it_reaches_and_gives_the_same_either_way(loaded, two_threads):
+    channel = rayleigh(600, 3, 3, 2, dtype=torch.complex64)
+    first = cfquant.BCD(2)(channel, 40, **UNIT)
+    assert [name for name in loaded() if "precoder" in name] == ["update_precoder_2x1"]
+    assert not any(word in name for name in loaded() for word in ("joint", "pass", "head"))
+    cfquant.BCD(2, update="joint")(channel, 40, **UNIT)
+    assert "update_jointly" in loaded()
+    assert_same_design(cfquant.BCD(2)(channel, 40, **UNIT), first)
+
+
+def test_after_the_command_nothing_is_left_to_compile(cli, loaded, monkeypatch):
+    assert cli("compile", "--only", "single")[0] == 0
+    assert len(loaded()) == len(parts.PARTS)
+    monkeypatch.setattr(jit, "explain_wait", None)
+    channel = rayleigh(2, 9, 3, 8, dtype=torch.complex64).requires_grad_()
+    layer = cfquant.BCD(2, objective="max-min", update="joint", passes=1, backend="kernel")
+    cfquant.transmit(layer(channel, 400, phase_error=5, **UNIT)).abs().sum().backward()
+
+
+@pytest.fixture
+def check(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(device_check, "SAMPLES", 2)
+    monkeypatch.setattr(device_check, "BATCHES", (3,))
+
+    def run(*words):
+        return cli("check", "--device", "cpu", *words)[0], (tmp_path / "gpu_report.md").read_text()
+
+    return run
+
+
+def test_the_check_runs_every_case(check):
+    status, report = check()
+    assert (status, report.count(" yes |")) == (0, len(device_check.CASES)), report
+    assert "\n| 3 | " in report
+
+
+@pytest.mark.parametrize("wrong", [(1.1, 1.0), (1.0, 1.1), (torch.nan, 1.0)])
+def test_the_check_notices_a_wrong_se_or_gradient(wrong, check, monkeypatch):
+    factors = iter([wrong])  # the device comes first
+
+    def case(channel):
+        return tuple(factor * torch.ones(2, 2) for factor in next(factors, (1.0, 1.0)))
+
+    monkeypatch.setattr(device_check, "CASES", {"skewed": case})
+    status, report = check()
+    assert (status, report.count(" NO |")) == (1, 1)
+
+
+def test_the_check_never_takes_pytorch_for_the_kernel(check, monkeypatch):
+    with simulated_gpu():
+        monkeypatch.setenv(gpu.SWITCH, "0")
+        status, report = check()
+    assert (status, report.count("turned off")) == (1, len(device_check.CASES)), report
+
+
+def test_the_check_says_what_it_had_no_time_for(check):
+    status, report = check("--minutes", 1e-9)
+    assert (status, report.count("not reached")) == (1, len(device_check.CASES))
