@@ -1,5 +1,7 @@
 """The PyTorch back end off the CPU: on the meta device here, and on a GPU where there is one."""
 
+import weakref
+
 import pytest
 import torch
 from torch.utils import _pytree
@@ -10,6 +12,7 @@ from cfquant import backends, steps
 from cfquant.core.fields import present
 from cfquant.core.options import as_inputs
 from cfquant.core.plan import WHOLE, Plan
+from cfquant.quantizer.rounding import nearest_outputs
 from tests.options import OPTIONS, with_options
 from tests.support import GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh, sum_se
 
@@ -84,6 +87,23 @@ def test_the_whole_pipeline_stays_on_the_device(method):
             sum_se(channel, design, 0.1, "fixed") + sum_se(channel, design, 0.1, "matched")
         ).sum().backward()
     assert channel.grad.is_meta
+
+
+def test_rounding_leaves_no_table_on_the_device():
+    """Inductor's CUDA graphs refuse an operator that does."""
+    made = []
+
+    class Noting(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            result = operator(*args, **(kwargs or {}))
+            made.extend([weakref.ref(result)] * result.is_meta)
+            return result
+
+    values = torch.empty(5, 3, dtype=torch.float16, device="meta")
+    with Noting():
+        nearest_outputs(values, values.long())
+    assert made
+    assert all(tensor() is None for tensor in made)
 
 
 @needs_gpu

@@ -100,10 +100,11 @@ def test_weights_keep_their_precision(tmp_path):
     "damage",
     [
         "sys.modules['numba'] = None",
-        "import numba.core.compiler as c; c.Compiler.compile_extra = None; "
+        "import os; os.environ['NUMBA_DISABLE_JIT'] = '1'",
+        "import numba.core.compiler as c; c.CompilerBase.compile_extra = None; "
         "import cfquant.simd.cache as s; s.Shelf.read = lambda *_: None",
     ],
-    ids=["import", "compiler"],
+    ids=["import", "switch", "compiler"],
 )
 def test_without_a_working_numba_it_warns_and_uses_pytorch(damage):
     script = (
@@ -116,7 +117,8 @@ def test_without_a_working_numba_it_warns_and_uses_pytorch(damage):
     )
     assert done.returncode == 0, done.stderr
     assert done.stderr.count(b"so cfquant uses backend='torch'") == 1
-    assert b"cannot be compiled" in done.stderr
+    assert (b"NUMBA_DISABLE_JIT" if "JIT" in damage else b"cannot be compiled") in done.stderr
+    assert done.stderr.count(b"cfquant is compiling") == ("compiler" in damage)
     expected = cfquant.transmit(BCD(2)(CHANNEL, 30, **UNIT))
     torch.testing.assert_close(pickle.loads(done.stdout), expected)
 

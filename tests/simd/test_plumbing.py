@@ -1,14 +1,17 @@
 """The layout of a workspace, the cache on disk, and the sharing of samples among threads."""
 
 import importlib.util
+import sys
 import threading
+import types
 
 import numpy as np
 import pytest
+import torch
 
-from cfquant.simd import cache
+from cfquant.simd import cache, threads
 from cfquant.simd.targets import WIDEST_VECTOR
-from cfquant.simd.threads import run_in_threads
+from cfquant.simd.threads import for_kernels_only, run_in_threads
 from tests.simd.probe import LAYOUTS, Copy, Work
 
 LAYOUT = LAYOUTS[64]
@@ -99,3 +102,21 @@ def test_a_helpers_error_reaches_the_caller(two_threads):
 
     with pytest.raises(KeyError):
         run_in_threads(work, 8, least_share=1)
+
+
+@pytest.mark.parametrize(("seconds", "most"), [(0.3, 1), (0.02, 5), (1e-5, 99)])
+def test_slow_samples_come_in_shares_that_let_ctrl_c_through(seconds, most, monkeypatch):
+    shares = []
+    clock = types.SimpleNamespace(perf_counter=lambda: seconds * sum(shares))
+    monkeypatch.setattr(threads, "time", clock)
+    run_in_threads(lambda first, last: shares.append(last - first), 100, least_share=1)
+    assert (sum(shares), max(shares)) == (100, most)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other builds may hide their OpenMP")
+def test_kernels_keep_their_threads_while_pytorch_gives_up_its_own(two_threads):
+    both = threading.Barrier(2, timeout=60)
+    with for_kernels_only(), for_kernels_only():
+        assert torch.get_num_threads() == 1
+        run_in_threads(lambda *_: both.wait(), 2, least_share=1)
+    assert torch.get_num_threads() == 2

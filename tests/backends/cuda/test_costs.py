@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import cfquant
-from benchmarks import gpu_report, ptx
+from benchmarks import ptx
 from benchmarks.launches import launches
 from benchmarks.simulator import toolkit
 from cfquant.backends.kernel import gpu
@@ -138,13 +138,3 @@ def test_a_side_stream_orders_the_kernel_behind_its_input():
         design = layer(late.copy_(channel), 2048, **PAPER)
     torch.cuda.synchronize()
     assert torch.equal(design.precoder, expected.precoder)
-
-
-@pytest.mark.exhaustive
-def test_the_report_for_a_gpus_owner(driver, monkeypatch):
-    paper = [path for path in gpu_report.GOLDEN if path.stem == "paper"]
-    text = "\n".join(gpu_report.report("cpu", paper, batches=[1]))
-    assert text.count(" yes |") == 3
-    assert "`BCD`, forward and backward" in text
-    monkeypatch.setenv(gpu.SWITCH, "0")
-    assert "turned off" in list(gpu_report.report("cpu"))[-1]

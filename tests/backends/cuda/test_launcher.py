@@ -193,6 +193,30 @@ def test_a_full_memory_is_not_held_against_the_kernel(driver, monkeypatch):
     design("kernel")
 
 
+@pytest.mark.parametrize("call", ["cuModuleLoadDataEx", "cuLaunchKernel"])
+@pytest.mark.parametrize("checked", [False, True])
+def test_a_driver_that_is_out_of_memory_is_asked_again(call, checked, driver):
+    if checked:
+        design("kernel")
+        call = "cuLaunchKernel"
+    driver.refuse[call] = Error.OUT_OF_MEMORY
+    assert_falls_back("for now.*OUT_OF_MEMORY")
+    driver.refuse.clear()
+    assert_same_design(design("kernel"), design("torch"), 1e-9)
+
+
+def test_a_compiler_that_ctrl_c_has_stopped_is_started_again(driver, monkeypatch):
+    read = cache.Shelf.read
+    with monkeypatch.context() as patch, ThreadPoolExecutor(1) as worker:
+        patch.setattr(
+            cache.Shelf, "read", lambda own, key: read(own, key) if key[0] != "ptx" else None
+        )
+        patch.setattr(program, "_LOWER", "raise KeyboardInterrupt")
+        with pytest.raises(Unavailable, match="for now"):
+            worker.submit(design, "kernel").result()
+    assert_same_design(design("kernel"), design("torch"), 1e-9)
+
+
 @pytest.fixture
 def pretended(driver, monkeypatch):
     """PyTorch claims two GPUs, and leaves tensors where they are."""
@@ -219,3 +243,22 @@ def test_commands_prefer_the_cpu_to_a_gpu_without_it(pretended, monkeypatch, cap
     monkeypatch.setenv("CFQUANT_CUDA_KERNEL", "0")
     assert devices.default_device() == "cpu"
     assert "turned off" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("call", "error"),
+    [
+        ("to", RuntimeError("CUDA error: no kernel image is available\nCompile with ...")),
+        ("to", RuntimeError("CUDA error: CUDA-capable device(s) is/are busy or unavailable")),
+        ("new_empty", torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 512 MiB")),
+    ],
+)
+def test_commands_say_why_they_leave_a_listed_gpu_alone(
+    call, error, pretended, monkeypatch, caplog
+):
+    def refuse(*_, **__):
+        raise error
+
+    monkeypatch.setattr(torch.Tensor, call, refuse)
+    assert devices.default_device() == "cpu"
+    assert f"Running on the CPU, since the GPU cannot be used ({str(error)[:18]}" in caplog.text
