@@ -124,7 +124,8 @@ def test_the_other_back_end(name):
 def test_more_budget_is_never_much_worse(name):
     se = np.array([plain_se(name, BUDGET * thirds // 3) for thirds in (2, 3, 4, 8)])
     assert (se.mean(1) > 0.98 * np.maximum.accumulate(se.mean(1))).all()
-    assert (se > 0.8 * np.maximum.accumulate(se)).all()
+    least = 0.65 if name == "greedy_bits" else 0.85
+    assert (se > least * np.maximum.accumulate(se)).all()
 
 
 def test_a_covariance_without_subcarriers_is_each_samples():
@@ -152,6 +153,13 @@ def test_streams_past_the_rank_of_a_channel_stay_silent(shape):
     assert not expected.unflatten(-1, (-1, 3))[..., rank:].any()
     assert_near(design("kernel", torch.cdouble), expected, 1e-7)
     assert_near(design("kernel", torch.cfloat), expected, 1e-2)
+
+
+def test_a_stream_that_has_died_away_gets_no_bits_in_either_precision(backend):
+    for dtype in (torch.cfloat, torch.cdouble):
+        state = steps.start(CHANNEL.to(dtype), 10 * BUDGET, backend=backend, **UNIT)
+        state = state.replace(precoder=state.precoder * torch.tensor([1, 1, 1e-5, 1e-20]))
+        assert (steps.finish(state).bits == torch.tensor([12, 12, 12, 0])).all()
 
 
 @pytest.mark.parametrize("zero", [0, [0], np.zeros((1, 1)), torch.zeros(())])

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 
 LEAST_WOODBURY = 16  # antennas
+# A ψ below this share of the largest gets no bits. Single precision cannot hold less, and in double
+# precision a stream that has died away would go on radiating its quantizer's error.
+FAINT = 1e-30
 
 
 class Guards(NamedTuple):

@@ -12,9 +12,10 @@ from cfquant.backends.kernel.products import add_received_tile, inside, radiated
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Allocation, Snapshot, Work, copied_for
 from cfquant.core.constants import GATE_TOP, MOST_SCORE, RATIO_CAPPED, RATIO_LIVE
+from cfquant.core.guards import FAINT
 from cfquant.core.plan import PRECODER
 from cfquant.core.tweaks import SPENDING
-from cfquant.simd.across import anywhere, total
+from cfquant.simd.across import anywhere, highest, total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
 from cfquant.simd.lanes import (
@@ -95,13 +96,18 @@ def sensitivity(work: Work, iterate: Snapshot) -> None:
     """ψ (33)."""
     psi, precoder, diagonals = work.psi, iterate.precoder, iterate.diagonals.in_runs
     barrier(psi)
-    aps, antennas, _ = precoder.shape
+    (aps, antennas, _), top = precoder.shape, filled(psi, 0.0)
     for k in tiles(psi):
         for l in range(aps):
             cost = filled(psi, 0.0)
             for n in unrolled(antennas):
                 cost = mul_add(diagonals[l * antennas + n], abs2(precoder[l, n, k]), cost)
-            psi[l, k] = where(cost > work.negligible, cost, 0)
+            psi[l, k] = cost = where(cost > work.negligible, cost, 0)
+            top = maximum(top, cost)
+    faint = FAINT * highest(top)
+    for k in tiles(psi):
+        for l in range(aps):
+            psi[l, k] = where(psi[l, k] < faint, 0, psi[l, k])
 
 
 @step

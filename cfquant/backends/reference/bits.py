@@ -5,7 +5,7 @@ from torch import Tensor
 
 from cfquant.backends.reference import allocation, gates
 from cfquant.core.constants import MOST_SCORE
-from cfquant.core.guards import guards_for
+from cfquant.core.guards import FAINT, guards_for
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
 from cfquant.core.sinr import radiate
@@ -20,7 +20,8 @@ def sensitivity(precoder: Tensor, diagonals: Tensor) -> Tensor:
 def useful_sensitivity(iterate: Iterate) -> Tensor:
     """The iterate's ψ, with 0 where it is negligible."""
     psi = sensitivity(iterate.precoder, iterate.diagonals)
-    return psi * (psi > guards_for(psi.dtype, 1).negligible)
+    faint = FAINT * psi.detach().amax((-2, -1), keepdim=True)
+    return psi * ((psi > guards_for(psi.dtype, 1).negligible) & (psi >= faint))
 
 
 def update_bits(problem: Problem, iterate: Iterate, softness: float = 0.0) -> Iterate:
