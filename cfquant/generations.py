@@ -1,68 +1,140 @@
-"""What sets the generations of `Unrolled` apart: one row each."""
+"""What sets the generations of `Unrolled` apart: one object each."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from cfquant.core import situation, tweaks
+from cfquant.core import situation
+from cfquant.core import tweaks as layout
 from cfquant.core.arguments import check_choice
+from cfquant.core.constants import UPDATES
 from cfquant.core.options import Inputs
+from cfquant.core.rows import Rows
+from cfquant.core.tensors import per_sample
 
 
-class Generation(NamedTuple):
-    """A kind of head, and how its weights become the inputs of a plan."""
+class Generation:
+    """The first: sweeps, with heads that see one branch at a time.
 
-    settings: tuple[str, ...]  # those of its own, which a file of weights keeps
-    describe: Callable[[Inputs], Tensor]  # what its embedding is told of a problem
-    figures: int  # how many numbers that is
-    adapted: int  # how many of a layer's tweaks follow the problem
-    mixed: int  # the length of a layer's other weights
-    first_of_head: int  # where the head's part of the tweaks begins
-    prepare: Callable[[Tensor, Tensor, Callable[..., Tensor]], None]  # the untrained head
-    has_heads: bool  # whether those other weights are the plan's `heads`, and not further tweaks
+    A network gives each layer of each sample some *values*. Its other weights, the *mixing*, are
+    shared by all samples.
+    """
 
+    number, update = 1, "sweep"
+    settings: tuple[str, ...] = ()  # those of its own, which a file of weights keeps
+    parts: tuple[str, ...] = ("both", "tweaks", "heads")  # that can be learned
+    figures = situation.NARROW  # how many numbers describe a problem
+    adapted = layout.MIXING  # how many of a layer's values follow the problem
+    width = layout.TWEAKS  # how many it has
+    mixed = layout.TWEAKS - layout.MIXING  # the length of a layer's mixing
+    first_of_head = layout.DIRECT  # where the head's part of the values begins
+    most = 6.0  # no step overflows with values within this
 
-def _branch_head(constant: Tensor, mixing: Tensor, random: Callable[..., Tensor]) -> None:
-    constant[:, tweaks.BIAS : tweaks.OUTPUT] = random(len(constant), tweaks.HIDDEN)
+    def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
+        """What the network is told of a problem, (..., figures)."""
+        return situation.narrow_situation(inputs)
 
+    def prepare(self, constant: Tensor, mixing: Tensor, random: Callable[..., Tensor]) -> None:
+        """Set the untrained head. Its output weights are zero, so its insides may be anything."""
+        constant[:, layout.BIAS : layout.OUTPUT] = random(len(constant), layout.HIDDEN)
 
-def _graph_head(constant: Tensor, mixing: Tensor, random: Callable[..., Tensor]) -> None:
-    mixing[:, : tweaks.READOUT] /= 2
-    mixing[:, tweaks.READOUT :] = 0
+    def values(self, adapted: Tensor, mixing: Tensor, figures: Tensor) -> Tensor:
+        """All of them, (..., layers, width)."""
+        return torch.cat([adapted, mixing.to(adapted).expand(*adapted.shape[:-1], -1)], -1)
 
+    def learned(self, part: str, layers: int, device: torch.device) -> Tensor:
+        """Which values (layers, width) belong to one of the `parts` other than "both"."""
+        is_step = torch.arange(self.width, device=device) < self.first_of_head
+        return (is_step if part == "tweaks" else ~is_step).expand(layers, -1)
 
-GENERATIONS = {
-    "sweep": Generation(
-        settings=(),
-        describe=situation.narrow_situation,
-        figures=situation.NARROW,
-        adapted=tweaks.MIXING,
-        mixed=tweaks.TWEAKS - tweaks.MIXING,
-        first_of_head=tweaks.DIRECT,
-        prepare=_branch_head,
-        has_heads=False,
-    ),
-    "joint": Generation(
-        settings=("update", "objective", "sweeps", "safeguard"),
-        describe=situation.wide_situation,
-        figures=situation.WIDE,
-        adapted=tweaks.TWEAKS,
-        mixed=tweaks.HEAD,
-        first_of_head=tweaks.GRAPH_BIAS,
-        prepare=_graph_head,
-        has_heads=True,
-    ),
-}
+    def steering(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
+        """A plan's `tweaks` and `heads`."""
+        return values, None
 
 
-def generation_of(update: str, **settings: Any) -> Generation:
-    """That of this update. A setting that it does not have must be None."""
-    generation = GENERATIONS[check_choice("update", update, tuple(GENERATIONS))]
-    if any(
-        value is not None and name not in generation.settings for name, value in settings.items()
-    ):
-        raise ValueError(
-            'objective, sweeps and safeguard are for the second generation: update="joint"'
-        )
+class Second(Generation):
+    """Joint updates, with heads that see across APs and users."""
+
+    number, update = 2, "joint"
+    settings: tuple[str, ...] = ("update", "objective", "sweeps", "safeguard")
+    figures, adapted, mixed = situation.WIDE, layout.TWEAKS, layout.HEAD
+    first_of_head = layout.GRAPH_BIAS
+
+    def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
+        return situation.wide_situation(inputs)
+
+    def prepare(self, constant: Tensor, mixing: Tensor, random: Callable[..., Tensor]) -> None:
+        mixing[:, : layout.READOUT] /= 2
+        mixing[:, layout.READOUT :] = 0
+
+    def values(self, adapted: Tensor, mixing: Tensor, figures: Tensor) -> Tensor:
+        return adapted
+
+    def steering(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
+        return values, mixing
+
+
+class Third(Second):
+    """The second's layers, and then passes of shaped rounding that the last head steers.
+
+    All that moves a head's outputs is among the values, so evolution reaches it, and one further
+    value can turn a whole layer back to the exact one.
+    """
+
+    number = 3
+    settings = ("generation", "objective", "sweeps", "passes", "breadth")
+    parts = (*Second.parts, "bits", "rounding")
+    figures, mixed, most = situation.FULL, layout.READOUT, 3.0
+    adapted = width = layout.STRENGTH + 1
+
+    def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
+        return situation.full_situation(inputs, rows)
+
+    def values(self, adapted: Tensor, mixing: Tensor, figures: Tensor) -> Tensor:
+        # A small network says anything where it has seen nothing, so there it is not asked.
+        return adapted * per_sample(situation.familiarity(figures), 2)
+
+    def learned(self, part: str, layers: int, device: torch.device) -> Tensor:
+        outputs = torch.full((self.width,), -1, device=device)  # the one that each value moves
+        for first, each in (
+            (layout.OFFSET, 1),
+            (layout.GRAPH_DIRECT, layout.GRAPH_FEATURES),
+            (layout.OWN_READOUT, layout.GRAPH_HIDDEN),
+        ):
+            places = torch.arange(layout.OUTPUTS * each, device=device)
+            outputs[first : first + len(places)] = places // each
+        is_last = torch.arange(layers, device=device).unsqueeze(-1) == layers - 1
+        own = {"bits": outputs == 0, "rounding": (outputs > 0) & is_last}
+        if part not in own:
+            return super().learned(part, layers, device)
+        return (own[part] | (outputs < 0)) & super().learned("heads", layers, device)
+
+    def steering(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
+        values = values * (1 + layout.STRENGTH_SLOPE * values[..., layout.STRENGTH :]).clamp(0, 1)
+        readout = values[..., layout.OWN_READOUT : layout.STRENGTH]
+        mixing = mixing.to(values).expand(*values.shape[:-1], -1)
+        return values[..., : layout.TWEAKS], torch.cat([mixing, readout], -1)
+
+
+GENERATIONS = {one.number: one for one in (Generation(), Second(), Third())}
+
+
+def generation_of(number: int | None, update: str | None, **settings: Any) -> Generation:
+    """That of this number, or else the first with this update. Settings that it lacks are None."""
+    if update is not None:
+        check_choice("update", update, UPDATES)
+    if number is None:
+        number = 2 if update == "joint" else 1
+    if type(number) is not int or number not in GENERATIONS:
+        raise ValueError(f"generation must be 1, 2 or 3, got {number!r:.60}")
+    generation = GENERATIONS[number]
+    if update not in (None, generation.update):
+        raise ValueError(f"generation {number} has update={generation.update!r}, not {update!r}")
+    for name, value in settings.items():
+        if value is not None and name not in generation.settings:
+            ways = {2: 'the second generation: update="joint"', 3: "generation=3"}
+            having = [way for one, way in ways.items() if name in GENERATIONS[one].settings]
+            raise ValueError(f"{name} is for {', or '.join(having)}")
     return generation

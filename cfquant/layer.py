@@ -1,5 +1,6 @@
 """The algorithm as a layer."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
@@ -113,7 +114,7 @@ class Designer(nn.Module):
             "user_antennas": user_antennas,
             "streams": streams,
         }
-        if user_antennas != 1 or antenna_power is not None or (self.passes and bundle is not None):
+        if self._needs_steps(problem):
             return self._step_by_step(channel, budget, problem)
         return self._design(*as_rows(channel, budget, problem))
 
@@ -135,16 +136,34 @@ class Designer(nn.Module):
         results = plans.run(present(inputs), plan, bcd.call if public else None)
         return as_design(results, inputs, rows, self.quantizer)
 
-    def _step_by_step(self, channel: Array, budget: PerSample | None, problem: Any) -> Design:
-        """For what the fused loop lacks: combiners, antennas' prices, and a whole bundle's SE."""
+    def _needs_steps(self, problem: dict[str, Any]) -> bool:
+        """The fused loop lacks combiners, antennas' prices, and a whole bundle's SE."""
+        rounds_bundles = self.passes > 0 and problem["bundle"] is not None
+        return (
+            rounds_bundles or problem["user_antennas"] != 1 or problem["antenna_power"] is not None
+        )
+
+    def _step_by_step(
+        self,
+        channel: Array,
+        budget: PerSample | None,
+        problem: Any,
+        layer: Callable[[steps.State, int, bool], steps.State] | None = None,
+    ) -> Design:
+        """`layer(state, t, joint)` stands in for the exact round t."""
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
         state, joints = steps.start(channel, budget, **own, **problem), self._plan(Rows()).joints
         for t in range(self.iterations):
-            update = steps.update_jointly if t < joints else steps.update_precoder
-            state = steps.update_bits(update(steps.update_gains(state)))
+            state = (layer or _exact_round)(state, t, t < joints)
+        loading = state._descent.iterate.loading
         for _ in range(self.passes):
-            state = steps.round_precoder(state, breadth=self.breadth)
+            state = steps.round_precoder(state, loading, self.breadth)
         return steps.finish(state)
+
+
+def _exact_round(state: steps.State, _t: int, joint: bool) -> steps.State:
+    update = steps.update_jointly if joint else steps.update_precoder
+    return steps.update_bits(update(steps.update_gains(state)))
 
 
 class BCD(Designer):

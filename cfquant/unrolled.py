@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,29 +12,40 @@ from torch import Tensor, nn
 
 from cfquant import steps
 from cfquant.core import weight_files
-from cfquant.core.arguments import Array, PerSample, check_choice, check_count, check_softness
+from cfquant.core.arguments import (
+    Array,
+    PerSample,
+    as_real,
+    check_choice,
+    check_count,
+    check_softness,
+    over_samples,
+)
+from cfquant.core.combining import combined
 from cfquant.core.constants import QUANTIZERS
-from cfquant.core.drift import with_drift
 from cfquant.core.fields import present
 from cfquant.core.objectives import SUMS
-from cfquant.core.options import KEYWORDS, Inputs, as_inputs, as_option
+from cfquant.core.options import KEYWORDS, Inputs, as_option
 from cfquant.core.plan import FINISH, WHOLE, Iterate
-from cfquant.core.rows import Rows
+from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
+from cfquant.core.shaping import check_breadth
+from cfquant.core.tensors import real_dtype
 from cfquant.generations import GENERATIONS, Generation, generation_of
 from cfquant.layer import Designer
 from cfquant.ops import plans
 from cfquant.ops.descent import Descent
+from cfquant.ops.steered import with_layer
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
 from cfquant.safeguard import safeguarded
 
-LEARNED_PARTS = ("both", "tweaks", "heads")
-_RELEASED_FOR = ("sum-rate", "fair")  # the objectives of the second generation's weights
-RELEASED = (*QUANTIZERS, *map("-".join, itertools.product(QUANTIZERS, _RELEASED_FOR)))
+_RELEASED_FOR = ("sum-rate", "fair")  # the objectives of the weights after the first generation
+_SECOND = tuple(map("-".join, itertools.product(QUANTIZERS, _RELEASED_FOR)))
+RELEASED = (*QUANTIZERS, *_SECOND, *(f"{name}-3" for name in _SECOND))
 MOST_LAYERS = 1000
 
-_EMBEDDING = 24
-_MOST_TWEAK = 6.0  # no step overflows within this, whatever the weights
+_EMBEDDING, _USUAL_PASSES = 24, 6
+_NARROW = [None, 1, 1]  # the values of `ROW_KEYWORDS` that ask for nothing
 
 
 class Unrolled(Designer):
@@ -44,20 +56,24 @@ class Unrolled(Designer):
     network, so one set of weights serves every problem. Budget and power limits hold whatever the
     weights.
 
-    The first generation sweeps, and its heads see one branch at a time. It is trained for the sum
-    SE, while the record's `objective` stays the sum MSE. The second starts with joint updates. Its
-    heads see across APs and users, and also steer the next layer's weights and regularization.
+    Use `generation=3`. Its layers update jointly, and their heads see across APs and users. Passes
+    of shaped rounding follow, which the last head steers. The second generation has no passes. The
+    first sweeps, and its heads see one branch at a time; it is trained for the sum SE, while the
+    record's `objective` stays the sum MSE.
 
     Args:
         layers: the number of iterations.
         quantizer: the one that the weights are for, which `transmit` then uses by default.
-        learn: "both", or for ablations only the step "tweaks" or only the "heads".
+        learn: "both", or for ablations only the step "tweaks" or only the "heads". The third also
+            takes only the heads' outputs for the "bits", or only those for the "rounding".
         backend: as for `BCD`.
-        update: "sweep" for the first generation, and "joint" for the second.
-        objective: of the second: "sum-rate", the default, or any other sum over the users.
-        sweeps: of the second: how many of its last layers sweep; by default one.
+        update: without `generation`, "sweep" (the default) gives the first and "joint" the second.
+        objective: after the first: "sum-rate", the default, or any other sum over the users.
+        sweeps: after the first: how many of the last layers sweep; by default one.
         safeguard: of the second, as in the released ones: on problems unlike the paper's, also run
             15 exact iterations and keep each sample's better design. That takes over twice as long.
+        generation: 1, 2 or 3.
+        passes, breadth: of the third, as for `BCD`; by default six passes of breadth four.
     """
 
     safeguard = False  # for a module that was pickled without it
@@ -69,24 +85,29 @@ class Unrolled(Designer):
         quantizer: str | Quantizer = "fixed",
         learn: str = "both",
         backend: str = "auto",
-        update: str = "sweep",
+        update: str | None = None,
         objective: str | None = None,
         sweeps: int | None = None,
         safeguard: bool = False,
+        generation: int | None = None,
+        passes: int | None = None,
+        breadth: int | None = None,
     ) -> None:
         if check_count("layers", layers) > MOST_LAYERS:
             raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
-        kind = generation_of(
-            update, objective=objective, sweeps=sweeps, safeguard=safeguard or None
-        )
+        own = {"objective": objective, "sweeps": sweeps, "passes": passes, "breadth": breadth}
+        kind = generation_of(generation, update, **own, safeguard=safeguard or None)
         objective = check_choice("objective", objective or "sum-rate", SUMS)
         objective = objective if "objective" in kind.settings else "mse"
-        super().__init__(int(layers), objective, quantizer, backend, update)
+        super().__init__(int(layers), objective, quantizer, backend, kind.update)
         self.safeguard = bool(safeguard)
-        self.learn = check_choice("learn", learn, LEARNED_PARTS)
+        self.learn = check_choice("learn", learn, kind.parts)
         self.sweeps = check_count("sweeps", 1 if sweeps is None else sweeps)
         if self.sweeps > layers:
             raise ValueError(f"sweeps must be at most layers = {layers}, got {sweeps}")
+        if "passes" in kind.settings:
+            self.passes = check_count("passes", _USUAL_PASSES if passes is None else passes)
+            self.breadth = check_breadth(self.breadth if breadth is None else breadth)
         generator = torch.Generator().manual_seed(0)  # its own, to leave the global one alone
 
         def random(*shape: int) -> nn.Parameter:
@@ -97,7 +118,7 @@ class Unrolled(Designer):
         self.constant = nn.Parameter(torch.zeros(layers, kind.adapted, device="cpu"))
         self.adaptation = nn.Parameter(torch.zeros(_EMBEDDING, layers, kind.adapted, device="cpu"))
         self.mixing = random(layers, kind.mixed)
-        with torch.no_grad():  # a head's output weights are zero, so its insides may be anything
+        with torch.no_grad():
             kind.prepare(self.constant, self.mixing, random)
 
     @property
@@ -106,8 +127,15 @@ class Unrolled(Designer):
         return self.iterations
 
     @property
-    def _generation(self) -> Generation:
-        return GENERATIONS[self.update]
+    def generation(self) -> int:
+        """1, 2 or 3."""
+        return next(
+            kind.number for kind in GENERATIONS.values() if kind.adapted == self.constant.shape[-1]
+        )
+
+    @property
+    def _kind(self) -> Generation:
+        return GENERATIONS[self.generation]
 
     @classmethod
     def pretrained(
@@ -117,17 +145,21 @@ class Unrolled(Designer):
         backend: str = "auto",
         update: str | None = None,
         objective: str | None = None,
+        generation: int | None = None,
     ) -> "Unrolled":
         """A released network for the "fixed" or the "matched" quantizer.
 
-        With `update="joint"` or an `objective`, "sum-rate" or "fair", it is one of the second
-        generation, and otherwise of the first. Each has a card in `checkpoints/`.
+        The best are those of `generation=3`, for the `objective` "sum-rate" (default) or "fair".
+        Without a generation, an objective or `update="joint"` gives the second, and otherwise it is
+        the first. Each has a card in `checkpoints/`.
         """
         name = check_choice("quantizer", quantizer, QUANTIZERS)
-        kind = generation_of(update or ("joint" if objective else "sweep"), objective=objective)
+        update = update or ("joint" if objective and generation is None else None)
+        kind = generation_of(generation, update, objective=objective)
         if "objective" in kind.settings:
             goal = objective or "sum-rate"
             name += "-" + check_choice("a released network's objective", goal, _RELEASED_FOR)
+        name += f"-{kind.number}" * ("generation" in kind.settings)
         return cls.load(weight_files.released(name), backend=backend)
 
     @classmethod
@@ -167,18 +199,11 @@ class Unrolled(Designer):
         tweaks: Array | None = None,
         softness: float = 0.0,
     ) -> Design:
-        """As `BCD.forward`, but for narrowband channels and users with one antenna.
+        """As `BCD.forward`. Bundles, users' antennas and `antenna_power` need `generation=3`.
 
-        `tweaks` (..., layers, 77) replaces what `tweaks()` gives. `softness` is that of
-        `steps.update_bits`, for training by backprop. Either one bypasses the safeguard.
+        `tweaks` replaces what `tweaks()` gives. `softness` is that of `steps.update_bits`, for
+        training the layers by backprop, and leaves out the passes. Either bypasses the safeguard.
         """
-        if (bundle, user_antennas, streams) != (None, 1, 1):
-            raise ValueError(
-                "an Unrolled is trained for single subcarriers and users with one antenna, so it "
-                'cannot honour bundle, user_antennas or streams; use BCD(update="joint")'
-            )
-        if antenna_power is not None:
-            raise ValueError("an Unrolled cannot honour antenna_power; use BCD")
         problem = {
             "power": power,
             "noise": noise,
@@ -192,47 +217,82 @@ class Unrolled(Designer):
             "error_cov": error_cov,
             "known_gain": known_gain,
             "phase_error": phase_error,
+            "antenna_power": antenna_power,
+            "bundle": bundle,
+            "user_antennas": user_antennas,
+            "streams": streams,
         }
-        inputs = with_drift(as_inputs(channel, budget, problem))
+        inputs, rows = self._inputs(channel, budget, problem)
         if tweaks is None:
-            values = self._tweaks(self._generation.describe(inputs))
+            values = self._values(self._kind.describe(inputs, rows))
         else:
-            values = self._restricted(as_option("tweaks", tweaks, inputs.channel, self.layers))
+            values = self._restricted(_as_values(tweaks, inputs, self.layers, self._kind.width))
         steered = self._steered(inputs, values)
-        if not check_softness(softness) or inputs.bits is not None:
-            design = self._design(steered, Rows())
-            if tweaks is None and self.safeguard and self._generation.has_heads:
-                return safeguarded(design, inputs, self._plan(Rows()))
+        is_soft = check_softness(softness) > 0 and inputs.bits is None
+        if self._needs_steps(problem):
+            if is_soft:
+                raise ValueError("softness is not for bundles, users' antennas or antenna_power")
+            return self._step_by_step(channel, budget, problem, self._layer_for(steered))
+        if not is_soft:
+            design = self._design(steered, rows)
+            if tweaks is None and self.safeguard and "safeguard" in self._kind.settings:
+                return safeguarded(design, inputs, self._plan(rows))
             return design
-        plan = self._plan(Rows())._replace(stages=WHOLE & ~FINISH, softness=float(softness))
+        plan = self._plan(Rows())._replace(
+            stages=WHOLE & ~FINISH, softness=float(softness), passes=0
+        )
         found = plans.run(present(steered), plan)
         costs, iterate = (found.pop("objective"),), Iterate(**found)
         soft = Descent(inputs, Rows(), inputs, plan, self.quantizer, iterate, costs, swept=True)
         return steps.finish(steps.State(soft))
 
     def tweaks(self, channel: Array, budget: PerSample | None, **keywords: Any) -> Tensor:
-        """The values (..., layers, 77) that steer each layer, for the arguments of `forward`.
+        """The values (..., layers, 77 or 142) that steer each layer, for `forward`'s arguments.
 
-        The first tweak the steps, in the order of docs/learning.md. The rest are the head's.
+        The first tweak the steps, in the order of docs/learning.md. The rest are the head's. In a
+        band, the last sample axis runs over the bundles.
         """
-        if unknown := keywords.keys() - KEYWORDS.keys():
+        if unknown := keywords.keys() - {*KEYWORDS, *ROW_KEYWORDS}:
             raise TypeError(f"tweaks() got an unexpected keyword argument {min(unknown)!r}")
-        return self._tweaks(
-            self._generation.describe(with_drift(as_inputs(channel, budget, keywords)))
-        )
+        return self._values(self._kind.describe(*self._inputs(channel, budget, keywords)))
 
-    def _steered(self, inputs: Inputs, tweaks: Tensor) -> Inputs:
-        inputs = inputs._replace(tweaks=as_option("tweaks", tweaks, inputs.channel, self.layers))
-        if not self._generation.has_heads:
-            return inputs
-        heads = self.mixing.to(tweaks.device) * (self.learn != "tweaks")
-        return inputs._replace(heads=as_option("heads", heads, inputs.channel, self.layers))
+    def _inputs(self, channel: Array, budget: Any, problem: dict[str, Any]) -> tuple[Inputs, Rows]:
+        """With a row for each stream, and phase errors as an `error_cov`."""
+        if not self.passes:
+            advice = 'use generation=3, or BCD(update="joint")'
+            if [problem.get(x, y) for x, y in zip(ROW_KEYWORDS, _NARROW, strict=True)] != _NARROW:
+                raise ValueError(
+                    "this Unrolled is trained for single subcarriers and users with one antenna, "
+                    f"so it cannot honour bundle, user_antennas or streams; {advice}"
+                )
+            if problem.get("antenna_power") is not None:
+                raise ValueError(f"this Unrolled cannot honour antenna_power; {advice}")
+        inputs, rows = as_rows(channel, budget, problem)
+        return combined(inputs, rows), rows
+
+    def _steered(self, inputs: Inputs, values: Tensor) -> Inputs:
+        mixing = self.mixing.to(values.device) * (self.learn != "tweaks")
+        own = dict(zip(("tweaks", "heads"), self._kind.steering(values, mixing), strict=True))
+        for name, value in own.items():
+            own[name] = (
+                None if value is None else as_option(name, value, inputs.channel, self.layers)
+            )
+        return inputs._replace(tweaks=own["tweaks"], heads=own["heads"])
+
+    def _layer_for(self, steered: Inputs) -> Callable[[steps.State, int, bool], steps.State]:
+        def layer(state: steps.State, t: int, joint: bool) -> steps.State:
+            tweaks, heads = (present(steered)[x][..., t : t + 1, :] for x in ("tweaks", "heads"))
+            return steps.State(
+                with_layer(state._descent, tweaks, heads, joint, t == self.layers - 1)
+            )
+
+        return layer
 
     def _settings(self) -> dict[str, Any]:
-        names = ("layers", "quantizer", "learn", *self._generation.settings)
+        names = ("layers", "quantizer", "learn", *self._kind.settings)
         return {name: getattr(self, name) for name in names}
 
-    def _tweaks(self, figures: Tensor) -> Tensor:
+    def _values(self, figures: Tensor) -> Tensor:
         # In double precision, a sample's tweaks do not depend on the batch or on autocast.
         weight, bias, constant, adaptation = (
             part.to(figures)
@@ -240,16 +300,16 @@ class Unrolled(Designer):
         )
         embedding = (figures @ weight + bias).tanh() / math.sqrt(_EMBEDDING)
         values = constant + (embedding @ adaptation.flatten(1)).unflatten(-1, constant.shape)
-        if not self._generation.has_heads:
-            values = torch.cat([values, self.mixing.to(values).expand(*values.shape[:-1], -1)], -1)
-        return self._restricted(values)
+        return self._restricted(self._kind.values(values, self.mixing, figures))
 
     def _restricted(self, values: Tensor) -> Tensor:
         """Within bounds, and with only the parts that are learned."""
-        values = values.clamp(-_MOST_TWEAK, _MOST_TWEAK)
+        values = values.clamp(-self._kind.most, self._kind.most)
         if self.learn == "both":
             return values
-        is_step = (
-            torch.arange(values.shape[-1], device=values.device) < self._generation.first_of_head
-        )
-        return values * (is_step if self.learn == "tweaks" else ~is_step)
+        return values * self._kind.learned(self.learn, self.layers, values.device)
+
+
+def _as_values(given: Array, inputs: Inputs, layers: int, width: int) -> Tensor:
+    values = as_real("tweaks", given, inputs.channel.device).to(real_dtype(inputs.channel))
+    return over_samples("tweaks", values, inputs.channel, (layers, width))

@@ -121,7 +121,7 @@ GIVEN = OPTIONS | ITERATE  # all that a call may be handed
 _SENT, _ALLOCATION = ("precoder", "received"), ("odds", "fractional_bits", "gate")
 SHAPED = ("units", "rents", "best", "best_units", "best_cost")  # absent before the first pass
 READS = {
-    GAINS: (*_SENT, "odds", "gate", "emphasis"),
+    GAINS: (*_SENT, "odds", "gate", "emphasis", "aim"),
     PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
     BITS: (*_SENT, *_ALLOCATION, "gain", "emphasis", "diagonals"),
     ROUND: (*_SENT, *_ALLOCATION, "emphasis", *SHAPED),

@@ -7,10 +7,22 @@ from torch import Tensor
 
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.normalization import Scales
-from cfquant.core.options import Inputs
+from cfquant.core.options import Inputs, allowed_branches
+from cfquant.core.rows import Rows
 from cfquant.core.tensors import finite_samples, nonzero, only_valid, positive
 
-NARROW, WIDE = 5, 7  # how many figures each gives
+NARROW, WIDE, FULL = 5, 7, 13  # how many figures each gives
+
+# The range of each of the first figures that `Channels(varied=)` covers, and a margin.
+_TRAINED = (
+    (-2.25, 1.25, 0.75),  # 0.42 to 4.8 bits a coefficient
+    (-4 / 3, 5 / 3, 2 / 3),  # 20 to 65 dB
+    (0.0, 4.0, 1.0),  # any error of an estimate
+    (-1.0, 3.0, 0.5),  # at least one antenna a user
+    (-1.0, 0.5, 0.5),  # N from 1 to 8
+    (-1.0, 0.5, 0.5),  # K from 4 to 32
+    (-1.0, 1.0, 0.5),  # L from 4
+)
 
 
 def narrow_situation(inputs: Inputs) -> Tensor:
@@ -29,12 +41,51 @@ def wide_situation(inputs: Inputs) -> Tensor:
     errors = torch.zeros_like(snr)
     if inputs.error_cov is not None:
         variances = inputs.error_cov.diagonal(dim1=-2, dim2=-1).real
-        variances = only_valid(finite_samples(variances, 3), variances, 0.0).mean((-2, -1))
+        variances = only_valid(finite_samples(variances, 3), variances, 0.0).mean(-1)
+        variances = (variances * _relative(inputs)[..., 0].square()).mean(-1)
         level = _mean_level(inputs, nonzero(variances).sqrt() * (variances > 0))
         errors = torch.nn.functional.softplus(level.clamp(max=50) / 4) / 4 * (variances > 0).any(-1)
     sizes = ((aps * antennas / users, 1 / 64, 256, 4), (antennas, 1, 64, 4), (users, 1, 64, 16))
     fixed = [torch.full_like(snr, _octaves(*size) / 2) for size in (*sizes, (aps, 1, 64, 16))]
     return torch.stack([mean_bits(inputs).log2() - 1, (snr - 40) / 15, errors, *fixed], -1)
+
+
+def full_situation(inputs: Inputs, rows: Rows) -> Tensor:
+    """For the third (..., 13): the same, and six that are 0 for the paper's kind of problem.
+
+    They tell of bundles, users' antennas, caps, forbidden branches, priorities and a given bit map.
+    An option that changes nothing, such as a mask that allows all, leaves them at 0.
+    """
+    users = inputs.channel.shape[-3] // rows.bundle
+    first = inputs._replace(  # of a bundle's subcarriers
+        channel=inputs.channel[..., :users, :, :],
+        error_cov=None if inputs.error_cov is None else inputs.error_cov[..., :users, :, :, :],
+        user_noise=None if inputs.user_noise is None else inputs.user_noise[..., :users],
+    )
+    wide = wide_situation(first)
+    bundled = capped = forbidden = unequal = zero = torch.zeros_like(wide[..., 0])
+    if inputs.entries is not None:
+        bundled = inputs.entries.log2().clamp(max=6) / 3
+    if inputs.ap_budget is not None and inputs.budget is not None:
+        room = inputs.ap_budget.mean(-1) * inputs.ap_budget.shape[-1] / nonzero(inputs.budget)
+        capped = (2 - room.nan_to_num(0.0, 2.0)).clamp(0, 1)
+    if (allowed := allowed_branches(inputs, users)) is not None:
+        forbidden = 1 - allowed.to(zero).mean((-2, -1))
+    if inputs.priority is not None:
+        priority = inputs.priority.where(positive(inputs.priority), 0)
+        unequal = 1 - priority.mean(-1) / nonzero(priority.amax(-1))
+    combining = zero + _octaves(rows.antennas, 1, 4, 1)
+    given = zero + (inputs.bits is not None)
+    return torch.cat(
+        [wide, torch.stack([bundled, combining, capped, forbidden, unequal, given], -1)], -1
+    )
+
+
+def familiarity(figures: Tensor) -> Tensor:
+    """From `full_situation` to a share (...): 1 within `_TRAINED`, and 0 a margin beyond it."""
+    low, high, margin = figures.new_tensor(_TRAINED).unbind(-1)
+    beyond = torch.maximum(low - figures[..., :WIDE], figures[..., :WIDE] - high) / margin
+    return (1 - beyond).clamp(0, 1).amin(-1)
 
 
 def mean_snr(inputs: Inputs) -> Tensor:
@@ -64,10 +115,14 @@ def _link_norms(inputs: Inputs) -> Tensor:
     if channel.requires_grad:  # a bad sample must not spoil the gradient of what samples share
         channel = only_valid(finite_samples(channel, 3), channel, 0.0)
     if inputs.ap_power is not None or inputs.user_noise is not None:
-        ones = torch.ones_like(inputs.power)
-        relative = Scales.of(inputs._replace(power=ones, noise=ones)).links(channel)
-        channel = only_valid(finite_samples(channel, 3), channel, 0.0) * relative
+        channel = only_valid(finite_samples(channel, 3), channel, 0.0) * _relative(inputs)
     return torch.linalg.vector_norm(torch.view_as_real(channel.resolve_conj()).flatten(-3), dim=-1)
+
+
+def _relative(inputs: Inputs) -> Tensor:
+    """What `ap_power` and `user_noise` put on each link's amplitude, (..., K, L, 1)."""
+    ones = torch.ones_like(inputs.power)
+    return Scales.of(inputs._replace(power=ones, noise=ones)).links(inputs.channel)
 
 
 def _mean_level(inputs: Inputs, norms: Tensor) -> Tensor:

@@ -29,3 +29,8 @@ GRAPH_DIRECT = OFFSET + OUTPUTS  # (OUTPUTS, GRAPH_FEATURES), up to TWEAKS
 # (OUTPUTS, GRAPH_HIDDEN).
 OWN, OVER_APS, OVER_USERS, READOUT = (part * GRAPH_HIDDEN * GRAPH_FEATURES for part in range(4))
 HEAD = READOUT + OUTPUTS * GRAPH_HIDDEN
+
+# The third generation's values go on behind the tweaks: its head's readout follows the problem too.
+OWN_READOUT = TWEAKS  # (OUTPUTS, GRAPH_HIDDEN)
+STRENGTH = OWN_READOUT + OUTPUTS * GRAPH_HIDDEN  # below 0, it scales all others of the layer down
+STRENGTH_SLOPE = 4.0

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from cfquant.core.atomic import atomic
 
 FORMAT = "cfquant.Unrolled"
-VERSIONS = ("1", "2")  # the second has the setting "update"
+VERSIONS = ("1", "2", "3")  # one for each generation
 _MOST_BYTES = 2**26
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -34,7 +34,7 @@ def write(path: Path, network: nn.Module, settings: Mapping[str, object], recipe
     }
     metadata = {
         "format": FORMAT,
-        "format_version": VERSIONS["update" in settings],
+        "format_version": str(settings.get("generation", 1 + ("update" in settings))),
         "settings": json.dumps(settings),
         "recipe": recipe,
         "sha256": digest(tensors),

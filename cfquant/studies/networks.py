@@ -50,16 +50,22 @@ def trained_for(network: Unrolled) -> str:
 def first_layers(
     network: Unrolled, layers: int, channel: Tensor, budget: Any, **problem: Any
 ) -> Design:
-    """What the network would design if it ended after this many layers."""
-    second: dict[str, Any] = {}
-    if network.update == "joint":  # it still ends with a sweep
-        sweeps = max(network.sweeps - (network.layers - layers), 1)
-        second = {"update": "joint", "objective": network.objective, "sweeps": sweeps}
+    """What the network would design with only this many layers, and then any passes.
+
+    After the first generation, inner layers are not trained to end a design: they may overspend,
+    and hand on what only the next one can use. So the last layer stays, and those before it go.
+    """
+    kept, own = list(range(layers)), dict[str, Any]()
+    if network.generation > 1:
+        kept[-1], sweeps = network.layers - 1, max(network.sweeps - (network.layers - layers), 1)
+        own = {"generation": network.generation, "objective": network.objective, "sweeps": sweeps}
+    if network.passes:
+        own |= {"passes": network.passes, "breadth": network.breadth}
     short = Unrolled(
-        layers, quantizer=network.quantizer, learn=network.learn, backend=network.backend, **second
+        layers, quantizer=network.quantizer, learn=network.learn, backend=network.backend, **own
     )
-    short.mixing = nn.Parameter(network.mixing[:layers])
-    tweaks = network.tweaks(channel, budget, **problem)[..., :layers, :]
+    short.mixing = nn.Parameter(network.mixing[kept])
+    tweaks = network.tweaks(channel, budget, **problem)[..., kept, :]
     return short(channel, budget, tweaks=tweaks, **problem)
 
 

@@ -81,7 +81,8 @@ def _tweaks(
     """For the first held-out channel."""
     first, budgets = verdict.chunk.part(slice(1)).without_history(), verdict.own.budgets
     tables = [network.tweaks(first.estimate, budget, **first.keywords) for budget in budgets]
-    tweaks = torch.cat(tables)[..., : len(STEP_TWEAKS)].numpy(force=True)
+    steps = torch.stack([one.flatten(0, -3)[0, :, : len(STEP_TWEAKS)] for one in tables])
+    tweaks = steps.numpy(force=True)
     for layer, values in enumerate(tweaks[shown], start=1):
         for name, value in zip(STEP_TWEAKS, values, strict=True):
             writer.add_scalar(f"tweak_{name}/layer_{layer}", value, step)

@@ -68,6 +68,8 @@ class Channels(lightning.LightningDataModule):
         history: how many past measurements come with each channel. They are the scenario's `lag`
             apart, or steps of a file's axis `time`. Networks design from `predict`'s estimate and
             `error_cov`, and one whose `forward` names `history` gets that too.
+        optioned: the share of drawn batches that get one or two options of `BCD` at random: caps,
+            masks, priorities, bundles, phase errors, estimates, users' antennas, or a high SNR.
     """
 
     def __init__(
@@ -94,6 +96,7 @@ class Channels(lightning.LightningDataModule):
         wide_weight: float = 1.0,
         estimated: float = 0.0,
         history: int | None = None,
+        optioned: float = 0.0,
     ) -> None:
         super().__init__()
         self.scenario, self.varied, self.seed = scenario, varied, check_count("seed", seed, 0)
@@ -111,6 +114,13 @@ class Channels(lightning.LightningDataModule):
             raise ValueError(f"budgets must be finite and above 0, got {budgets}")
 
         self.bundle = None if bundle is None else check_count("bundle", bundle)
+        if not 0 <= optioned <= 1:
+            raise ValueError(f"optioned is a share, from 0 to 1, got {optioned}")
+        if optioned and any(
+            x is not None for x in (file, history, ap_budget, mask, cluster, bundle)
+        ):
+            raise ValueError("optioned draws options of its own, for a scenario that has none")
+        self.optioned = optioned
         self.history = None if history is None else check_count("history", history)
         if history and estimated:
             raise ValueError("estimated draws pilots that users share, which a history cannot have")
@@ -146,6 +156,33 @@ class Channels(lightning.LightningDataModule):
     def batch(self, step: int, rank: int) -> Batch:
         """The training batch of this step and rank."""
         random = np.random.default_rng([self.seed, step, rank])
+        if self.optioned and random.random() < self.optioned:
+            return self._with_options(random)
+        return self._usual(random)
+
+    def _with_options(self, random: np.random.Generator) -> Batch:
+        drawn, own = variation.with_options(self.scenario, random), copy.copy(self)
+        own.scenario, own.bundle, own.cluster = drawn.scenario, drawn.bundle, drawn.cluster
+        own._user_antennas, own.wide, own.estimated = drawn.scenario.user_antennas, 0.0, 0.0
+        own.counts = checked_counts(
+            (1, *[drawn.bundle] * bool(drawn.bundle), *drawn.scenario.shape),
+            drawn.bundle,
+            own._user_antennas,
+            drawn.streams,
+        )
+        own.noise = self.noise / 10 ** (drawn.boost / 10)
+        own.batch_size = math.ceil(self.batch_size / drawn.cost)
+        batch, more = own._usual(random), dict[str, Any]()
+        count, (rows, aps, _) = len(batch.channel), batch.channel.shape[-3:]
+        if drawn.cap:
+            more["ap_budget"] = (drawn.cap * batch.budget / aps).unsqueeze(-1).expand(-1, aps)
+        if drawn.unequal:
+            priority = torch.tensor(4 ** random.random((count, rows // own._user_antennas)))
+            more["priority"] = priority / priority.sum(-1, keepdim=True)
+        more |= {"known_gain": True} if drawn.known_gain else {}
+        return batch._replace(options=(batch.options or {}) | more, weight=drawn.cost**-0.5)
+
+    def _usual(self, random: np.random.Generator) -> Batch:
         noise, weight = np.full(self.batch_size, self.noise), 1.0
         span = math.log(self.budgets[0] / _MARGIN), math.log(self.budgets[-1] * _MARGIN)
         if self.pool is not None:

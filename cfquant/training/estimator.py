@@ -53,7 +53,7 @@ class Task:
         """The goal's figure (S,) for what is radiated, and the sum SE of all channels."""
         design = self.design(call, batch, **more)
         se = batch.chunk().se(transmit(design))
-        return self.goal.climbed(se, design), se.sum()
+        return self.goal.climbed(se, design, batch.keywords.get("priority")), se.sum()
 
 
 def has_tweaks(network: nn.Module) -> bool:
@@ -68,7 +68,7 @@ def backpropagate(
     """On `expected_se`, with the network in the mode that it is in, and `more` keywords for it."""
     design = task.design(network, batch, **more)
     se = batch.chunk().se(design, expected_se)
-    if not (figure := task.goal.climbed(se, design)).requires_grad:
+    if not (figure := task.goal.climbed(se, design, batch.keywords.get("priority"))).requires_grad:
         raise ValueError(
             "no gradient reaches the network's weights from its objective; check for detach or "
             'no_grad, or train with gradient="evolution"'

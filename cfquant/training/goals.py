@@ -38,13 +38,17 @@ class Goal:
             )
         return Goal(function=function)
 
-    def climbed(self, se: Tensor, design: Design) -> Tensor:
-        """The figure (S,) whose mean a step raises. The table's is the log of a typical SE."""
+    def climbed(self, se: Tensor, design: Design, priority: Tensor | None = None) -> Tensor:
+        """The figure (S,) whose mean a step raises. The table's is the log of a typical SE.
+
+        Each sample's `priority` (S, K) must add up to 1.
+        """
         if self.function is not None:
             return scored("the objective", self.function, se, _with_slope_in_bits(design))
         row = rate_objective(self.name)
         floor = _SE_FLOOR / se.shape[-1] if row.linear else RATE_FLOOR
-        return (row.rate(row.mean_cost(se)) + floor).log()
+        cost = row.mean_cost(se) if priority is None else -row.merit(se, priority.to(se))
+        return (row.rate(cost) + floor).log()
 
     def cost(self, se: Tensor, _design: Design | None) -> Tensor:
         """A typical user's (S,), by the table."""

@@ -9,7 +9,6 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from cfquant.core import weight_files
 from cfquant.core.arguments import check_choice, check_count, check_softness
 from cfquant.core.constants import QUANTIZERS
 from cfquant.core.limits import NO_MPS
@@ -19,8 +18,8 @@ from cfquant.training import board
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task, backpropagate, estimate, has_tweaks
 from cfquant.training.goals import Goal
+from cfquant.training.starts import first_network
 from cfquant.training.validation import Verdict, judge
-from cfquant.unrolled import RELEASED, Unrolled
 
 CHECKPOINT_VERSION = 1
 
@@ -56,6 +55,8 @@ class Learner(lightning.LightningModule):
         sweeps: likewise.
         softness: for backprop, a keyword that the network is called with if it is above 0. It
             falls along a cosine to a quarter of this.
+        generation, passes: as for `Unrolled`. The third may `start` from weights of the second,
+            even from those for another quantizer.
 
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
@@ -79,6 +80,8 @@ class Learner(lightning.LightningModule):
         update: str | None = None,
         sweeps: int | None = None,
         softness: float = 0.0,
+        generation: int | None = None,
+        passes: int | None = None,
     ) -> None:
         super().__init__()
         quantizer = quantizer.code if isinstance(quantizer, Quantizer) else quantizer
@@ -92,11 +95,12 @@ class Learner(lightning.LightningModule):
         self.objective, self._task = objective, Task(Goal.of(objective), quantizer or "fixed")
         if network is None:
             named = {"layers": layers, "quantizer": quantizer, "learn": learn, "sweeps": sweeps}
-            self.network: Any = _unrolled(start, self._task.goal.name, update=update, **named)
-        elif (layers, learn, update, sweeps) != (None,) * 4:
+            named |= {"update": update, "generation": generation, "passes": passes}
+            self.network: Any = first_network(start, self._task.goal.name, **named)
+        elif (layers, learn, update, sweeps, generation, passes) != (None,) * 6:
             raise ValueError(
-                "layers and learn describe an Unrolled, as update and sweeps do, so they cannot go "
-                "with network"
+                "layers and learn describe an Unrolled, as update, sweeps, generation and passes "
+                "do, so they cannot go with network"
             )
         else:
             self.network = _checked(network, start)
@@ -195,17 +199,6 @@ def _quantizer(given: Any) -> str | Quantizer:
         given = resolved(given)
         given = given() if callable(given) else given
     return plain_or_own(given, "training")
-
-
-def _unrolled(start: str | None, objective: str, **named: Any) -> Unrolled:
-    given = {name: value for name, value in named.items() if value is not None}
-    if start is None:
-        return Unrolled(**given, objective=objective if given.get("update") == "joint" else None)
-    network = Unrolled.load(weight_files.released(start) if start in RELEASED else start)
-    for name, value in given.items():
-        if getattr(network, name) != value:
-            raise ValueError(f"{name} is {value!r}, but start has {getattr(network, name)!r}")
-    return network
 
 
 def _checked(network: object, start: str | None) -> nn.Module:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -61,3 +63,55 @@ def with_pilots(scenario: Scenario, random: np.random.Generator) -> Scenario:
         shadowing=random.uniform(0, 6),
         angular_spread=random.uniform(10, 30) if random.random() < 0.5 else None,
     )
+
+
+class Options(NamedTuple):
+    """What one batch is given beside its channels, in the terms of `Channels`."""
+
+    scenario: Scenario
+    cap: float | None = None  # on each link, over an even share of the budget
+    cluster: int | None = None
+    bundle: int | None = None
+    streams: int = 1
+    unequal: bool = False  # whether users have priorities
+    known_gain: bool = False
+    boost: float = 0.0  # dB on the SNR
+    cost: int = 1  # about how many plain problems take as long as one of these
+
+
+def with_options(scenario: Scenario, random: np.random.Generator) -> Options:
+    """One option of `BCD` or two, each of a random strength, and perhaps shadowing."""
+    shadowed = {"shadowing": random.uniform(0, 12)} if random.random() < 0.5 else {}
+    found = Options(dataclasses.replace(scenario, **shadowed))
+    for kind in random.choice(len(_OPTIONS), 1 + (random.random() < 0.25), replace=False):
+        found = _OPTIONS[kind](found, random)
+    return found
+
+
+def _phase_errors(options: Options, random: np.random.Generator) -> Options:
+    scenario = dataclasses.replace(options.scenario, phase_error=40 * 16 ** -random.random())
+    return options._replace(scenario=scenario, cost=max(options.cost, 4))
+
+
+def _estimates(options: Options, random: np.random.Generator) -> Options:
+    scenario, known = with_pilots(options.scenario, random), bool(random.random() < 0.75)
+    return options._replace(scenario=scenario, known_gain=known, cost=max(options.cost, 4))
+
+
+def _antennas(options: Options, random: np.random.Generator) -> Options:
+    streams = int(random.integers(1, 3))
+    users = max(options.scenario.users // streams, 1)
+    scenario = dataclasses.replace(options.scenario, users=users, user_antennas=2)
+    return options._replace(scenario=scenario, streams=streams, cost=max(options.cost, 4))
+
+
+_OPTIONS: tuple[Callable[[Options, np.random.Generator], Options], ...] = (
+    lambda options, random: options._replace(cap=random.uniform(0.8, 2)),
+    lambda options, random: options._replace(cluster=int(random.integers(2, 9))),
+    lambda options, _: options._replace(unequal=True),
+    lambda options, random: options._replace(bundle=int(random.choice([12, 24, 48])), cost=8),
+    _phase_errors,
+    *[lambda options, random: options._replace(boost=random.uniform(10, 30))] * 2,
+    _estimates,
+    _antennas,
+)

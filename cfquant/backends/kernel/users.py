@@ -26,14 +26,8 @@ _LN2 = math.log(2)
 
 
 @inlined
-def tweak(tweaks: Buffer, place: int) -> Number:
-    """One of a layer's values, or 0 for the exact algorithm."""
-    return tweaks.each[place] if has(tweaks) else number(tweaks, 0.0)
-
-
-@inlined
 def tweak_factor(tweaks: Buffer, place: int) -> Number:
-    """2 to that power."""
+    """2 to the power of one of a layer's values, or 1 for the exact algorithm."""
     return exp2(tweaks.each[place]) if has(tweaks) else number(tweaks, 1.0)
 
 
@@ -81,8 +75,8 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
         by.priority[i] += by_product * share
         by_share[i] = by_product * priority
         along = mul_add(by_share[i], share, along)
-        bar.aim[i] = _LN2 * dot(by_scaled, scaled)
-        if has(tweaks):
+        if _is_tweaked(work, tweaks):
+            bar.aim[i] = _LN2 * dot(by_scaled, scaled)
             by.tweaks[GAIN, 0] += bar.aim[i]
 
         by_gain = factor * by_scaled + bar.gain[i] * in_line(work, gain)[1]
@@ -96,7 +90,7 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
         by.weights[i] += by_relative
         by_octaves = _LN2 * by_relative * _weights(work, i)
         bar.emphasis[i] += by_octaves
-        if has(tweaks):
+        if _is_tweaked(work, tweaks):
             by.tweaks[WEIGHTING, 0] += by_octaves * iterate.rate[i]
         work.by_rates[i] = by_octaves * log_slope(objective_of(work), work.rates[i])[1]
         _, by_signal, by_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
@@ -116,14 +110,23 @@ def _gain(iterate: Snapshot, i: int) -> Lanes:
 
 
 @inlined
+def _is_tweaked(work: Work, tweaks: Buffer) -> bool:
+    """A pass takes only the `emphasis` and the `loading` that the last layer has left."""
+    return has(tweaks) and not work.passing
+
+
+@inlined
 def _gain_factor(work: Work, iterate: Snapshot, tweaks: Buffer, i: int) -> Lanes:
-    return exp2(iterate.aim[i] + tweaks.each[GAIN]) if has(tweaks) else filled(work.psi, 1.0)
+    if _is_tweaked(work, tweaks):
+        return exp2(iterate.aim[i] + tweaks.each[GAIN])
+    return filled(work.psi, 1.0)
 
 
 @inlined
 def _rate_exponent(work: Work, tweaks: Buffer) -> Number:
     """A row's MSE follows its rate if it is weighted by 2^rate."""
-    return tweak(tweaks, WEIGHTING) + number(tweaks, 0.0 if objective_of(work) == MSE else 1.0)
+    own = tweaks.each[WEIGHTING] if _is_tweaked(work, tweaks) else number(tweaks, 0.0)
+    return own + number(tweaks, 0.0 if objective_of(work) == MSE else 1.0)
 
 
 @inlined

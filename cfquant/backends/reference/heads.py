@@ -16,17 +16,28 @@ from cfquant.quantizer.distortion import bits_of_odds
 def apply_head(problem: Problem, iterate: Iterate, tweaks: Tweaks) -> tuple[Tensor, Iterate]:
     """The scores (..., L, K), and the iterate with what a graph head sets for the next round."""
     power = abs2(iterate.precoder).sum(-2)
-    features = _own_features(iterate, power)
+    rate, emphasis = (_of_users(problem, x) for x in (iterate.rate, iterate.emphasis))
+    seen = iterate._replace(rate=rate, emphasis=emphasis)
+    features = _own_features(seen, power)
     if tweaks.shared is None:
         return _branch_head(torch.stack(features, -1), tweaks.values), iterate
-    features = torch.broadcast_tensors(*features, *_wider_features(problem, iterate, power))
+    features = torch.broadcast_tensors(*features, *_wider_features(problem, seen, power))
     outputs = _graph_head(torch.stack(features, -1), power, tweaks.values, tweaks.shared)
     scores, loading, emphasis, aim = (
         octaves * output
         for octaves, output in zip(layout.OUTPUT_OCTAVES, outputs.unbind(-1), strict=True)
     )
-    emphasis, aim = ((part * _shares(power, -2)).sum(-2) for part in (emphasis, aim))
+    bundle = iterate.rate.shape[-1] // problem.users
+    emphasis, aim = ((part * _shares(power, -2)).sum(-2).tile(bundle) for part in (emphasis, aim))
     return scores, iterate._replace(loading=loading, emphasis=emphasis, aim=aim)
+
+
+def _of_users(problem: Problem, values: Tensor) -> Tensor:
+    """From (..., R) to the mean (..., K) over a bundle. The kernel's heads take no bundles."""
+    if problem.counted is None:
+        return values
+    counted = problem.counted.unflatten(-1, (-1, problem.users))
+    return values.unflatten(-1, (-1, problem.users)).where(counted, 0).sum(-2) / counted.sum(-2)
 
 
 def _branch_head(features: Tensor, values: Tensor) -> Tensor:
@@ -75,11 +86,15 @@ def _wider_features(problem: Problem, iterate: Iterate, power: Tensor) -> tuple[
     return (
         _octaves(iterate.gate.sum(-2, keepdim=True) + 0.5) * 2 - 1,  # the APs that serve a user
         _octaves(power.sum(-1, keepdim=True)),
-        _octaves(strengths.sum(-1).mT + 1) / 2 - 1,
+        _octaves(_by_branch(problem, strengths.sum(-1)) + 1) / 2 - 1,
         _octaves(iterate.prices.unsqueeze(-1)),
         torch.zeros_like(power) if iterate.loading is None else iterate.loading / 2,
         iterate.emphasis.unsqueeze(-2) / 2,
     )
+
+
+def _by_branch(problem: Problem, links: Tensor) -> Tensor:
+    return _of_users(problem, links.movedim(-1, 0)).movedim(0, -2)
 
 
 def _octaves(ratio: Tensor) -> Tensor:

@@ -116,7 +116,7 @@ def _pass(plan: Plan, problem: Problem, iterate: Iterate) -> Tensors:
     held = {name: getattr(iterate, name) for name in ("units", "rents")}
     iterate = iterate._replace(**{name: x if x is None else x.detach() for name, x in held.items()})
     step = propose if plan.stages & PROPOSE else round_precoder
-    return present(step(problem._replace(in_phase=False), iterate, plan))
+    return present(step(problem._replace(in_phase=False), iterate._replace(aim=None), plan))
 
 
 def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:

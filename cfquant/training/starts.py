@@ -1,0 +1,48 @@
+"""The `Unrolled` that a run begins with."""
+
+from typing import Any
+
+import torch
+
+from cfquant.core import tweaks as layout
+from cfquant.core import weight_files
+from cfquant.generations import generation_of
+from cfquant.unrolled import RELEASED, Unrolled
+
+
+def first_network(start: str | None, objective: str, **named: Any) -> Unrolled:
+    """An untrained one with the settings that are not None, or the one that `start` names."""
+    given = {name: value for name, value in named.items() if value is not None}
+    if start is None:
+        iterates = (
+            "objective" in generation_of(given.get("generation"), given.get("update")).settings
+        )
+        return Unrolled(**given, objective=objective if iterates else None)
+    network = Unrolled.load(weight_files.released(start) if start in RELEASED else start)
+    if (network.generation, given.get("generation")) == (2, 3):
+        network = _with_passes(network, given)
+    for name, value in given.items():
+        if getattr(network, name) != value:
+            raise ValueError(f"{name} is {value!r}, but start has {getattr(network, name)!r}")
+    return network
+
+
+@torch.no_grad()
+def _with_passes(second: Unrolled, given: dict[str, Any]) -> Unrolled:
+    """One of the third generation with the same layers."""
+    third = Unrolled(
+        second.layers,
+        quantizer=given.get("quantizer", second.quantizer),
+        learn=given.get("learn", second.learn),
+        objective=second.objective,
+        sweeps=second.sweeps,
+        generation=3,
+        passes=given.get("passes"),
+    )
+    third.embedding_weight[: len(second.embedding_weight)] = second.embedding_weight
+    third.embedding_bias[:] = second.embedding_bias
+    third.adaptation[..., : layout.TWEAKS] = second.adaptation
+    third.mixing[:] = second.mixing[:, : layout.READOUT]
+    values = torch.cat([second.constant, second.mixing[:, layout.READOUT :]], -1)
+    third.constant[:, : layout.STRENGTH] = values
+    return third
