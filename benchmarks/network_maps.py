@@ -1,18 +1,20 @@
 """Each released network over exact iterations, across sizes, budgets and SNRs.
 
-    python -m benchmarks.network_maps [--out docs/images/maps]
+    python -m benchmarks.network_maps [NAMES] [--out docs/images/maps] [--option caps]
 
 A sum-rate network's mean sum SE is set against that of `BCD()`. A fair one's geometric mean is set
 against that of 15 fair iterations, over the users that those serve. A network with a safeguard is
-also mapped alone.
+also mapped alone. One of the third generation is set against itself untrained, which is mapped too.
 """
 
 import argparse
 import copy
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +23,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import cfquant
+from cfquant.channels.oscillators import drifted
 from cfquant.core import weight_files
 from cfquant.core.constants import RATE_FLOOR
 from cfquant.unrolled import RELEASED
@@ -31,38 +34,79 @@ _MOST_SAMPLES = 256
 _MOST_WORK = 2**26  # K = N = 64 with L ≥ 16 would take half an hour
 
 
-def ratios(
-    networks: Mapping[str, cfquant.Unrolled], users: int, aps: int, antennas: int
-) -> dict[str, Tensor]:
-    """For each network (SNRs, bits) at one size; NaN where the exact iterations send nothing."""
-    size = users * aps * antennas
-    if size * min(users, antennas) ** 2 > _MOST_WORK:
-        return {name: torch.full((len(SNRS), len(BITS)), math.nan) for name in networks}
-    count = min(max(_COEFFICIENTS // size, 1), _MOST_SAMPLES)
-    channel = cfquant.Scenario(users=users, aps=aps, antennas=antennas).draw(count, seed=11)[:, 0]
+OPTIONS = ("caps", "bundles", "antennas", "phases")
+_BUNDLE, _DEGREES = 12, 20.0
+
+
+def problems(users: int, aps: int, antennas: int, option: str | None) -> tuple[Tensor, Tensor, Any]:
+    """The channel, the budget and the keywords of one size's cells (SNRs, bits, samples)."""
+    size, rows = users * aps * antennas, {"user_antennas": 2} if option == "antennas" else {}
+    count = min(max(_COEFFICIENTS // (size * (8 if option else 1)), 1), _MOST_SAMPLES)
+    scenario = cfquant.Scenario(users=users, aps=aps, antennas=antennas, **rows)  # type: ignore[arg-type]
+    if option == "bundles":
+        channel, rows = scenario.draw_band(count, 1, _BUNDLE, seed=11)[:, 0], {"bundle": _BUNDLE}
+    else:
+        channel = scenario.draw(count, seed=11)[:, 0]
     # The SNR is the users' mean, in dB, of what all APs together deliver at full power.
-    level = channel.abs().double().square().sum((-2, -1)).log10().mean(-1)
+    level = channel.abs().double().square().sum((-2, -1)).log10().flatten(1).mean(-1)
     noise = 10 ** (level - torch.tensor(SNRS).view(-1, 1, 1) / 10)
     budget = size * torch.tensor(BITS).view(-1, 1)
-    channel = channel.expand(len(SNRS), len(BITS), *channel.shape)
+    keywords: dict[str, Any] = {"power": 1, "noise": noise, **rows}
+    if option == "caps":
+        keywords["ap_budget"] = (1.25 * budget / aps).unsqueeze(-1).expand(-1, -1, aps)
+    if option == "phases":
+        keywords["phase_error"] = _DEGREES
+    return channel.expand(len(SNRS), len(BITS), *channel.shape), budget, keywords
+
+
+def ratios(
+    networks: Mapping[str, cfquant.Unrolled], size: tuple[int, ...], option: str | None
+) -> dict[str, Tensor]:
+    """For each map (SNRs, bits) at one size; NaN where the other method sends nothing."""
+    (users, aps, antennas), found = size, {}
+    channel, budget, keywords = problems(users, aps, antennas, option)
+    true = channel
+    if option == "phases":
+        true = drifted(channel[0, 0], _DEGREES, range(channel.shape[2]), 0, "test").expand_as(true)
+    judged = {
+        name: keywords[name] for name in keywords.keys() & {"noise", "bundle", "user_antennas"}
+    }
 
     def user_se(design: cfquant.Design, quantizer: str | cfquant.Quantizer) -> Tensor:
-        radiated = cfquant.transmit(design, quantizer)
-        return cfquant.spectral_efficiency(channel, radiated, noise=noise).flatten(-2)
+        se = cfquant.spectral_efficiency(true, cfquant.transmit(design, quantizer), **judged)
+        return (se.mean(-2) if se.ndim == 5 else se).flatten(-2)
 
-    exact, found = {}, {}
+    def over(ours: Tensor, theirs: Tensor, fair: bool) -> Tensor:
+        if not fair:
+            return ours.sum(-1) / theirs.sum(-1).where(theirs.any(-1), math.nan)
+        lead = ((ours + RATE_FLOOR) / (theirs + RATE_FLOOR)).log()
+        return lead.where(theirs > 0, math.nan).nanmean(-1).exp()
+
+    exact = functools.cache(lambda goal: cfquant.BCD(objective=goal)(channel, budget, **keywords))
     for name, network in networks.items():
-        goal = "fair" if network.objective == "fair" else "mse"
-        if goal not in exact:
-            exact[goal] = cfquant.BCD(objective=goal)(channel, budget, power=1, noise=noise)
-        theirs = user_se(exact[goal], network.quantizer)
-        ours = user_se(network(channel, budget, power=1, noise=noise), network.quantizer)
-        if goal == "fair":
-            lead = ((ours + RATE_FLOOR) / (theirs + RATE_FLOOR)).log()
-            found[name] = lead.where(theirs > 0, math.nan).nanmean(-1).exp()
-        else:
-            found[name] = ours.sum(-1) / theirs.sum(-1).where(theirs.any(-1), math.nan)
+        fair = network.objective == "fair"
+        theirs = user_se(exact("fair" if fair else "mse"), network.quantizer)
+        ours = user_se(network(channel, budget, **keywords), network.quantizer)
+        if network.generation < 3:
+            found[name] = over(ours, theirs, fair)
+            continue
+        values = network.tweaks(channel, budget, **keywords)
+        acts, plain = values.flatten(2).any(-1), ours
+        if acts.any():
+            plain = user_se(
+                network(channel, budget, **keywords, tweaks=0 * values), network.quantizer
+            )
+        found[name] = over(ours, plain, fair).where(acts, math.nan)
+        found[f"{name}, untrained"] = over(plain, theirs, fair)
     return found
+
+
+def is_too_large(size: tuple[int, ...], option: str | None) -> bool:
+    """Passes are cubic in L·N with a bundle or phase errors."""
+    users, aps, antennas = size
+    if option in ("bundles", "phases") and aps * antennas > 64:
+        return True
+    return users * aps * antennas * min(users, antennas) ** 2 > _MOST_WORK
 
 
 def draw(name: str, cells: np.ndarray, sizes: Sequence[int], path: Path) -> None:
@@ -70,7 +114,10 @@ def draw(name: str, cells: np.ndarray, sizes: Sequence[int], path: Path) -> None
     table = cells.transpose(0, 1, 3, 2, 4).reshape(len(sizes), len(sizes) * len(SNRS), -1)
     figure = Figure(figsize=(12, 10), layout="constrained")
     goal = "15 fair iterations, geometric mean" if "fair" in name else "BCD(), mean sum SE"
-    figure.suptitle(f"{name} over {goal}\nBlank: nothing fits, or not run (K = N = 64 with L ≥ 16)")
+    blank = "nothing fits, or not run (K = N = 64 with L ≥ 16)"
+    if name.endswith("-3"):
+        goal, blank = f"itself untrained, {goal.partition(', ')[2]}", "the weights do not act"
+    figure.suptitle(f"{name} over {goal}\nBlank: {blank}")
     rows = [f"L = {aps}, {snr} dB" for aps, snr in itertools.product(sizes, SNRS)]
     columns = [f"{bits:g}\n" + f"N = {n}" * (bits == BITS[1]) for n in sizes for bits in BITS]
     panels = figure.subplots(math.ceil(len(sizes) / 2), 2, squeeze=False).flat
@@ -97,6 +144,7 @@ def main() -> None:
     parser.add_argument("weights", nargs="*", default=RELEASED, help="released names, or files")
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, help="of K, L and N")
     parser.add_argument("--out", type=Path, help="a folder for the pictures")
+    parser.add_argument("--option", choices=OPTIONS, help="of the problem, with fewer samples")
     options = parser.parse_args()
     networks = {
         name: cfquant.Unrolled.load(weight_files.released(name) if name in RELEASED else name)
@@ -105,13 +153,19 @@ def main() -> None:
     for name in [name for name, network in networks.items() if network.safeguard]:
         networks[f"{name}, alone"] = copy.deepcopy(networks[name])
         networks[f"{name}, alone"].safeguard = False
-    with torch.no_grad():
-        found = [ratios(networks, *size) for size in itertools.product(options.sizes, repeat=3)]
+    maps: dict[str, np.ndarray] = {}
     axes = (*[options.sizes] * 3, SNRS, BITS)
-    for name in networks:
-        cells = torch.stack([one[name] for one in found]).view(*map(len, axes)).numpy()
-        low, filled = (cells < 0.95).sum(), np.isfinite(cells).sum()
-        print(f"{name}: median {np.nanmedian(cells):.2f}; below 0.95 in {low} of {filled} cells")
+    for places in itertools.product(range(len(options.sizes)), repeat=3):
+        size = tuple(options.sizes[place] for place in places)
+        with torch.no_grad():
+            found = (
+                {} if is_too_large(size, options.option) else ratios(networks, size, options.option)
+            )
+        for name, part in found.items():
+            maps.setdefault(name, np.full([*map(len, axes)], np.nan))[places] = part.numpy()
+    for name, cells in maps.items():
+        low, filled = (cells < 0.97).sum(), np.isfinite(cells).sum()
+        print(f"{name}: median {np.nanmedian(cells):.2f}; below 0.97 in {low} of {filled} cells")
         for place in np.argsort(cells, None)[:5]:
             index = np.unravel_index(place, cells.shape)
             where = tuple(axis[at] for axis, at in zip(axes, index, strict=True))

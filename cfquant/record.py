@@ -37,6 +37,8 @@ class Design:
         antenna_power: (..., L, N), if the antennas have limits of their own.
         fractional_bits, withheld: (..., L, K) and (..., L, N, K), only from `from_precoder`: the
             bits before they were rounded, and the branches that got none. `expected_se` reads them.
+        safeguarded: (...) bool, only from a network with a safeguard: whether that has replaced
+            the network's design.
 
     In a band, the last sample axis runs over the bundles, and `gain` is the mean of |β| over the
     subcarriers. With several streams a user, K counts streams.
@@ -57,6 +59,7 @@ class Design:
     antenna_power: Tensor | None = None
     fractional_bits: Tensor | None = None
     withheld: Tensor | None = None
+    safeguarded: Tensor | None = None
 
     __iter__ = None  # fields may be added, so it cannot be unpacked
 

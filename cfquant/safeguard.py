@@ -32,7 +32,7 @@ def safeguarded(design: Design, inputs: Inputs, plan: Plan) -> Design:
     """The better of the exact design and a network's, which was made by this plan."""
     doubtful, goal = _is_doubtful(inputs), rate_objective(plan.objective)
     if doubtful.is_cpu and is_unobserved(doubtful) and not doubtful.any():
-        return design
+        return dataclasses.replace(design, safeguarded=doubtful)
     # The kernel skips a sample with a bad value, so no GPU has to be asked which are doubtful.
     rest = inputs._replace(noise=inputs.noise.where(doubtful, math.nan))
     plan = plan._replace(
@@ -49,7 +49,7 @@ def safeguarded(design: Design, inputs: Inputs, plan: Plan) -> Design:
         better = (lead if inputs.priority is None else lead * inputs.priority).sum(-1) > 0
     for name, part in found.items():
         found[name] = part.where(per_sample(better, part.ndim - better.ndim), getattr(design, name))
-    return dataclasses.replace(design, **found)
+    return dataclasses.replace(design, **found, safeguarded=better)
 
 
 def _is_doubtful(inputs: Inputs) -> Tensor:

@@ -74,6 +74,7 @@ class Unrolled(Designer):
             15 exact iterations and keep each sample's better design. That takes over twice as long.
         generation: 1, 2 or 3.
         passes, breadth: of the third, as for `BCD`; by default six passes of breadth four.
+        seed: of the inner weights, which do not act until it is trained.
     """
 
     safeguard = False  # for a module that was pickled without it
@@ -92,6 +93,7 @@ class Unrolled(Designer):
         generation: int | None = None,
         passes: int | None = None,
         breadth: int | None = None,
+        seed: int = 0,
     ) -> None:
         if check_count("layers", layers) > MOST_LAYERS:
             raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
@@ -108,7 +110,8 @@ class Unrolled(Designer):
         if "passes" in kind.settings:
             self.passes = check_count("passes", _USUAL_PASSES if passes is None else passes)
             self.breadth = check_breadth(self.breadth if breadth is None else breadth)
-        generator = torch.Generator().manual_seed(0)  # its own, to leave the global one alone
+        # Its own, to leave the global one alone.
+        generator = torch.Generator().manual_seed(check_count("seed", seed, 0) % 2**63)
 
         def random(*shape: int) -> nn.Parameter:
             return nn.Parameter(0.5 * torch.randn(shape, generator=generator, device="cpu"))

@@ -79,7 +79,7 @@ def test_tables_keep_their_columns(name, words, cli, tmp_path):
     assert set(old) <= set(new)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_weights(version):
     saved = np.load(FORMATS / f"weights_v{version}_results.npz")
     with torch.no_grad():

@@ -61,7 +61,8 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=METHODS,
-        help="bcd, or by the budget: codec (bytes), band-codec (--block-bytes) or oran (--width)",
+        help="bcd, or by the budget: codec (bytes), band-codec (--block-bytes) or oran (--width). "
+        "For a Btot, learned-3 gives the most SE",
     )
     add("--objective", choices=OBJECTIVES, help="default: mse, the paper's; for bytes, sum-rate")
     add("--quantizer", choices=QUANTIZERS, help="default: fixed, the paper's")

@@ -104,6 +104,7 @@ class Method:
         if isinstance(call, Unrolled):
             settings["objective"] = networks.trained_for(call)
             settings["update"] = "joint" if call.update == "joint" else None
+            entry = entry._replace(keywords=None) if call.passes else entry
         settings |= {"feedback": feedback, "trusting": trusting, "middle": middle, "last": last}
         return cls(kind, entry, call, **settings, own=True)
 

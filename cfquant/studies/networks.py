@@ -42,6 +42,11 @@ def load_unrolled(
     return network
 
 
+def load_third(quantizer: str, objective: str) -> Unrolled:
+    """A released network of the third generation."""
+    return Unrolled.pretrained(quantizer, generation=3, objective=objective)
+
+
 def trained_for(network: Unrolled) -> str:
     """The first generation's own `objective` is that of its steps."""
     return network.objective if network.update == "joint" else "sum-rate"

@@ -71,6 +71,14 @@ METHODS = {
         simple=True,
         usual=True,
     ),
+    "learned-3": Entry(
+        "learned, third generation",
+        "cfquant.studies.networks:load_third",
+        factory=True,
+        keywords=None,
+        objectives=SUMS,
+        tuned=True,
+    ),
     "learned": Entry(
         "learned",
         "cfquant.studies.networks:load_unrolled",

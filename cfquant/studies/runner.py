@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cfquant.core.objectives import rate_objective
+from cfquant.record import Design
 from cfquant.studies.comparison import Comparison, Series
 from cfquant.studies.conventions import Conventions
 from cfquant.studies.methods import Method
@@ -51,6 +52,8 @@ def measure(
     result = Comparison(list(runs), budgets, in_bytes, setups, simple, conventions)
     result.shows_worst = any(rate_objective(method.objective).worst for method in methods.values())
     result.unbudgeted = [name for name, one in methods.items() if not one.entry.budgeted]
+    if any(getattr(method.call, "safeguard", False) for method in methods.values()):
+        metrics = {"safeguard kept": _safeguarded, **(metrics or {})}
     result.figures = {name: [Means(full, setups) for _ in budgets] for name in metrics or {}}
     kept: dict[str, list[list[Tensor]]] = {name: [[] for _ in budgets] for name in methods}
 
@@ -87,3 +90,9 @@ def measure(
     if keep and result.samples:
         result.se = {name: torch.stack(list(map(torch.cat, parts))) for name, parts in kept.items()}
     return result
+
+
+def _safeguarded(se: Tensor, design: Design | None) -> Tensor:
+    """1 for each sample whose design is the exact algorithm's, in place of its network's."""
+    kept = None if design is None else design.safeguarded
+    return 0 * se[:, 0] if kept is None else kept.reshape(len(se), -1).to(se).mean(-1)

@@ -53,6 +53,8 @@ class _Command(LightningCLI):
     def before_instantiate_classes(self) -> None:
         if self.config.format_version != RECIPE_VERSION:
             raise ValueError(f"recipe format {self.config.format_version} needs a newer cfquant")
+        if self.config.seed_everything is not False:
+            self._take_seed(self.config.seed_everything)
         if self.config.ckpt_path:
             self._take_up(Path(self.config.ckpt_path))
         self.folder = Path(os.environ.get(_FOLDER) or self._choose_folder())
@@ -87,6 +89,12 @@ class _Command(LightningCLI):
             "data": config["data"],
             "trainer": trainer,
         }
+
+    def _take_seed(self, seed: int) -> None:
+        """Nothing here draws from the global generators that Lightning has seeded."""
+        if self.config.data.seed not in (0, seed):
+            raise ValueError("--seed_everything sets --data.seed too, so give only one of them")
+        self.config.data.seed = self.config.model.seed = seed
 
     def _take_up(self, path: Path) -> None:
         """Go on with the checkpoint's recipe, and say where that overrides an option."""
@@ -151,7 +159,7 @@ def train(words: list[str], blaming: Callable[[bool], AbstractContextManager[Non
             run=False,
             save_config_callback=None,
             trainer_defaults=_TRAINER,
-            seed_everything_default=False,  # all draws follow --data.seed
+            seed_everything_default=False,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
             parser_kwargs={"prog": "cfquant train", "exit_on_error": False},

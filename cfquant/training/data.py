@@ -53,7 +53,7 @@ class Channels(lightning.LightningDataModule):
         batch_size: channels a step, on each rank.
         validation_size: the most channels to validate on.
         workers: DataLoader processes.
-        seed: of all draws.
+        seed: of the training draws and the nudges. The validation set is always the same.
         ap_budget: a cap on N·Σ bits for each AP's link: one number, or (L,).
         mask: (L, K), not 0 where an AP may serve a user; or FILE or FILE:NAME that holds it.
         cluster: lets only this many APs serve each user: its strongest, of those the mask allows.
@@ -131,7 +131,7 @@ class Channels(lightning.LightningDataModule):
             check_network(*scenario.shape)
             check_band(bundle or 1, *scenario.shape)
             self.power, self.noise = scenario.power, scenario.noise
-            self._held_out = self._drawn(scenario, validation_size, 1, seed, "validation")
+            self._held_out = self._drawn(scenario, validation_size, 1, 0, "validation")
         else:
             if power is None or noise is None:
                 raise ValueError(
@@ -209,12 +209,11 @@ class Channels(lightning.LightningDataModule):
         return batch._replace(weight=weight)
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        """Batches from the trainer's current step on."""
+        """Batches from the trainer's current step on, or without a trainer from the first."""
         trainer, alone = self.trainer, copy.copy(self)
-        assert trainer is not None
         alone.trainer = None  # a spawned worker is sent a pickle, which a trainer does not allow
-        batch = functools.partial(alone.batch, rank=trainer.global_rank)
-        return batches.endless(batch, lambda: trainer.global_step, self.workers)
+        batch = functools.partial(alone.batch, rank=trainer.global_rank if trainer else 0)
+        return batches.endless(batch, lambda: trainer.global_step if trainer else 0, self.workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         """One batch with all held-out channels, of which each rank then solves its share."""

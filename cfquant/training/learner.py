@@ -57,6 +57,7 @@ class Learner(lightning.LightningModule):
             falls along a cosine to a quarter of this.
         generation, passes: as for `Unrolled`. The third may `start` from weights of the second,
             even from those for another quantizer.
+        seed: likewise, unless there is a `start`.
 
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
@@ -82,6 +83,7 @@ class Learner(lightning.LightningModule):
         softness: float = 0.0,
         generation: int | None = None,
         passes: int | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         quantizer = quantizer.code if isinstance(quantizer, Quantizer) else quantizer
@@ -96,7 +98,7 @@ class Learner(lightning.LightningModule):
         if network is None:
             named = {"layers": layers, "quantizer": quantizer, "learn": learn, "sweeps": sweeps}
             named |= {"update": update, "generation": generation, "passes": passes}
-            self.network: Any = first_network(start, self._task.goal.name, **named)
+            self.network: Any = first_network(start, self._task.goal.name, seed, **named)
         elif (layers, learn, update, sweeps, generation, passes) != (None,) * 6:
             raise ValueError(
                 "layers and learn describe an Unrolled, as update, sweeps, generation and passes "

@@ -10,14 +10,14 @@ from cfquant.generations import generation_of
 from cfquant.unrolled import RELEASED, Unrolled
 
 
-def first_network(start: str | None, objective: str, **named: Any) -> Unrolled:
+def first_network(start: str | None, objective: str, seed: int, **named: Any) -> Unrolled:
     """An untrained one with the settings that are not None, or the one that `start` names."""
     given = {name: value for name, value in named.items() if value is not None}
     if start is None:
         iterates = (
             "objective" in generation_of(given.get("generation"), given.get("update")).settings
         )
-        return Unrolled(**given, objective=objective if iterates else None)
+        return Unrolled(**given, objective=objective if iterates else None, seed=seed)
     network = Unrolled.load(weight_files.released(start) if start in RELEASED else start)
     if (network.generation, given.get("generation")) == (2, 3):
         network = _with_passes(network, given)

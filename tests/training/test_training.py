@@ -280,3 +280,16 @@ def test_the_recipes_are_those_of_the_released_weights(name):
         used = yaml.safe_load(file.metadata()["recipe"])
     recipe = yaml.safe_load(Path(ROOT, "train", f"{name}.yaml").read_text())
     assert all(recipe[part].items() <= used[part].items() for part in ("model", "data", "trainer"))
+
+
+def test_one_seed_moves_the_start_and_the_draws_but_never_the_validation_set(cli):
+    for out, seed in (("a", 1), ("b", 2), ("c", 1)):
+        assert cli("train", *SMALL, "--seed_everything", seed, "--out", out)[0] == 0
+    a, b, c = (state(f"{out}/last.ckpt") for out in "abc")
+    assert all(torch.equal(a[name], c[name]) for name in a)
+    assert (a["network.embedding_weight"] - b["network.embedding_weight"]).std() > 0.3
+    first, second = (Channels(validation_size=2, batch_size=2, seed=seed) for seed in (1, 2))
+    assert torch.equal(first.validation, second.validation)
+    batches = (next(iter(one.train_dataloader())) for one in (first, second))
+    assert len({batch.seed for batch in batches}) == 2
+    assert "only one" in cli("train", *SMALL, "--seed_everything", 1, "--data.seed", 2)[2]
