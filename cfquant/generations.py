@@ -79,15 +79,15 @@ class Second(Generation):
 class Third(Second):
     """The second's layers, and then passes of shaped rounding that the last head steers.
 
-    All that moves a head's outputs is among the values, so evolution reaches it, and one further
-    value can turn a whole layer back to the exact one.
+    All that moves a head's outputs is among the values, so evolution reaches it, and values of
+    zero give the exact iterations.
     """
 
     number = 3
     settings = ("generation", "objective", "sweeps", "passes", "breadth")
     parts = (*Second.parts, "bits", "rounding")
     figures, mixed, most = situation.FULL, layout.READOUT, 3.0
-    adapted = width = layout.STRENGTH + 1
+    adapted = width = layout.OWN_VALUES
 
     def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
         return situation.full_situation(inputs, rows)
@@ -112,8 +112,7 @@ class Third(Second):
         return (own[part] | (outputs < 0)) & super().learned("heads", layers, device)
 
     def steering(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
-        values = values * (1 + layout.STRENGTH_SLOPE * values[..., layout.STRENGTH :]).clamp(0, 1)
-        readout = values[..., layout.OWN_READOUT : layout.STRENGTH]
+        readout = values[..., layout.OWN_READOUT :]
         mixing = mixing.to(values).expand(*values.shape[:-1], -1)
         return values[..., : layout.TWEAKS], torch.cat([mixing, readout], -1)
 

@@ -250,7 +250,7 @@ class Unrolled(Designer):
         return steps.finish(steps.State(soft))
 
     def tweaks(self, channel: Array, budget: PerSample | None, **keywords: Any) -> Tensor:
-        """The values (..., layers, 77 or 142) that steer each layer, for `forward`'s arguments.
+        """The values (..., layers, 77 or 141) that steer each layer, for `forward`'s arguments.
 
         The first tweak the steps, in the order of docs/learning.md. The rest are the head's. In a
         band, the last sample axis runs over the bundles.

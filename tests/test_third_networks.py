@@ -1,6 +1,5 @@
 """The third generation of `Unrolled`: what it is by construction, and what its weights give."""
 
-
 import pytest
 import torch
 
@@ -76,11 +75,12 @@ def test_back_ends_agree_on_values_and_gradients(case):
 
 
 @pytest.mark.parametrize("quantizer", ["fixed", "matched"])
-def test_its_layers_are_the_same_one_stage_at_a_time(quantizer):
+def test_its_layers_are_the_same_one_stage_at_a_time(quantizer, monkeypatch):
     network = shaken(quantizer=quantizer)
     with torch.no_grad():
         fused = network(CHANNEL, BUDGET, **UNIT)
-        stepwise = network(CHANNEL.unsqueeze(1), BUDGET, bundle=1, **UNIT)[:, 0]
+        monkeypatch.setattr(Unrolled, "_needs_steps", lambda *_: True)
+        stepwise = network(CHANNEL, BUDGET, **UNIT)
     assert torch.equal(fused.bits, stepwise.bits)
     assert_near(*(sum_se(CHANNEL, one, 0.1) for one in (fused, stepwise)), 1e-6)
 

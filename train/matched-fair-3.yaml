@@ -7,16 +7,16 @@ model:
   start: matched-fair
   quantizer: matched
   objective: fair
-  learning_rate: 0.008
+  learning_rate: 0.005
   pairs: 1
-  nudge: 0.03
+  nudge: 0.025
 data:
-  varied: 0.2
-  optioned: 0.2
+  varied: 0.15
+  optioned: 0.15
   budgets: [512, 1024, 2048, 4096]
   batch_size: 64
   validation_size: 128
   seed: 0
 trainer:
-  max_steps: 3000
+  max_steps: 2400
   limit_train_batches: 600

@@ -32,5 +32,4 @@ HEAD = READOUT + OUTPUTS * GRAPH_HIDDEN
 
 # The third generation's values go on behind the tweaks: its head's readout follows the problem too.
 OWN_READOUT = TWEAKS  # (OUTPUTS, GRAPH_HIDDEN)
-STRENGTH = OWN_READOUT + OUTPUTS * GRAPH_HIDDEN  # below 0, it scales all others of the layer down
-STRENGTH_SLOPE = 4.0
+OWN_VALUES = OWN_READOUT + OUTPUTS * GRAPH_HIDDEN

@@ -15,10 +15,8 @@ from cfquant.ops.endings import with_bits
 def with_layer(state: Descent, tweaks: Tensor, heads: Tensor, joint: bool, last: bool) -> Descent:
     """One round with these `tweaks` (..., 1, TWEAKS) and `heads` (..., 1, HEAD)."""
     state = with_weights(state, None)
-    inputs = state.inputs
-    state = with_update(
-        state.but(inputs=inputs._replace(tweaks=tweaks)), joint, state.iterate.loading
-    )
+    inputs, loading = state.inputs, state.iterate.loading
+    state = with_update(state.but(inputs=inputs._replace(tweaks=tweaks)), joint, loading)
     iterate, valid = state.iterate, finite_samples(state.iterate.precoder, 3)
 
     steered = inputs._replace(

@@ -43,6 +43,5 @@ def _with_passes(second: Unrolled, given: dict[str, Any]) -> Unrolled:
     third.embedding_bias[:] = second.embedding_bias
     third.adaptation[..., : layout.TWEAKS] = second.adaptation
     third.mixing[:] = second.mixing[:, : layout.READOUT]
-    values = torch.cat([second.constant, second.mixing[:, layout.READOUT :]], -1)
-    third.constant[:, : layout.STRENGTH] = values
+    third.constant[:] = torch.cat([second.constant, second.mixing[:, layout.READOUT :]], -1)
     return third

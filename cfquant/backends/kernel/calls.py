@@ -53,7 +53,7 @@ class Form(NamedTuple):
             "jointly": plan.joints > 0,
             "over_antennas": rows > links,
             "paired": few_pairs and "error_cov" not in given,
-            "loaded": plan.joints > 0 or plan.passes > 0 or "heads" in given,
+            "loaded": plan.joints > 0 or plan.passes > 0 or "heads" in given or "loading" in given,
             "ridge": rounding_ridge(self.dtype, rows, links),
             "objective": OBJECTIVES.index(plan.objective),
             "softness": max(plan.softness, torch.finfo(self.dtype).tiny ** 0.5),
