@@ -1,4 +1,4 @@
-"""Traces a pool of users in one of Sionna RT's cities, for `benchmarks.bands --city`.
+"""Traces a pool of users in one of Sionna RT's cities, for `benchmarks.bands table --pool`.
 
 python benchmarks/trace_city.py munich munich.npz
 
