@@ -6,6 +6,7 @@ import dataclasses
 import math
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,15 @@ def progress(total: int | None, unit: str = " channels", hidden: bool = False) -
 def warn(message: str) -> None:
     """Print a warning."""
     print(f"cfquant: warning: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def printing_warnings() -> Iterator[None]:
+    """Print the library's warnings as the command's own."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for one in caught or ():
+        warn(str(one.message))
 
 
 @contextlib.contextmanager

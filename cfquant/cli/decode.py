@@ -55,7 +55,8 @@ def _from_capture(options: argparse.Namespace, given: dict[str, Any]) -> None:
     if not (options.antennas and options.power):
         raise ValueError("a capture does not hold a radio's --antennas and --power; give both")
     given["power"] = powers = np.array([level.value for level in options.power]).squeeze()
-    weights = oran.read_pcap(options.file, **given)
+    with common.printing_warnings():
+        weights = oran.read_pcap(options.file, **given)
     samples, _, radios, _, layers = (radiated := weights.radiated).shape
     arrays = {"radiated": radiated, **weight_arrays(weights)}
     settings = weight_settings(weights) | {"ap_power" if powers.ndim else "power": powers}
@@ -64,6 +65,7 @@ def _from_capture(options: argparse.Namespace, given: dict[str, Any]) -> None:
             {name: x.numpy() for name, x in arrays.items()} | {"sample": np.arange(samples)}
         )
     print(f"Decoded   {samples} slots of O-RAN weights for {radios} radios and {layers} layers")
+    print(f"Band      {weights.subcarriers // weights.per_prb} resource blocks")
 
 
 def _from_results(options: argparse.Namespace) -> None:

@@ -39,6 +39,7 @@ def run(options: argparse.Namespace) -> None:
         source = stack.enter_context(open_source(options, bands))
         if refusal := objection(method, source.names, in_bytes, is_band=bands):
             raise ValueError(refusal)
+        exports.check(source, method)
         places = source.file.places if source.file else source.samples
         if (options.plot_sample or 0) >= places:
             raise ValueError(f"--plot-sample must be below {places}, the number of samples")

@@ -7,9 +7,14 @@ from pathlib import Path
 import torch
 
 from cfquant import oran
+from cfquant.cli import common
+from cfquant.cli.sources import Source
 from cfquant.core.atomic import check_output
+from cfquant.files.results import naming
 from cfquant.files.stored import check_fits_memory
 from cfquant.oran import tables
+from cfquant.oran.captures import check_capture
+from cfquant.oran.weights import LEAST_WIDTH
 from cfquant.studies.methods import Method
 
 CAPTURE = ".pcap"
@@ -38,10 +43,27 @@ class Exports:
             if options.out and path.resolve() == options.out.resolve():
                 raise ValueError("--export and --out need files of their own")
 
+    def check(self, source: Source, method: Method) -> None:
+        """Before the design. What that will choose is taken to be as small as it can be."""
+        _, aps, antennas = source.shape
+        layers, entries = source.users * source.counts.get("streams", 1), source.subcarriers or 1
+        usual = entries if method.entry.budgeted else 2 * source.per_prb
+        shape = -(-entries // (method.own_bundle or usual)), aps, antennas, layers
+        self._check(shape, -(-entries // source.per_prb), method.width or LEAST_WIDTH)
+
+    def _check(self, shape: tuple[int, ...], prbs: int, width: int) -> None:
+        for path in filter(is_capture, self._paths):
+            try:
+                check_capture(shape, prbs, width, **self._capture)
+            except ValueError as error:
+                raise ValueError(f"--export {path}: {error}; see --mtu and --first-beam") from None
+
     def add(self, weights: oran.Weights | None, samples: int) -> None:
         """Some of `samples` in all."""
         if self._paths and weights:
             check_fits_memory("the weights to --export", (samples, *weights.mantissa.shape[1:]), 16)
+            prbs = -(-weights.subcarriers // weights.per_prb)
+            self._check(weights.mantissa.shape[1:-1], prbs, int(weights.width.max()))
             self._parts.append(weights)
 
     def write(self) -> None:
@@ -54,10 +76,11 @@ class Exports:
         }
         weights = dataclasses.replace(self._parts[0], **joined)  # type: ignore[arg-type]
         for path in self._paths:
-            if is_capture(path):
-                oran.write_pcap(weights, path, **self._capture)
-            else:
-                oran.write_integers(weights, path)
+            with naming(path), common.printing_warnings():
+                if is_capture(path):
+                    oran.write_pcap(weights, path, **self._capture)
+                else:
+                    oran.write_integers(weights, path)
             print(f"Wrote     {path}")
 
 

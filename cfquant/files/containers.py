@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import errno
 import gzip
 import os
 import tempfile
@@ -151,6 +152,8 @@ def _blame(path: Path) -> Iterator[None]:
         cause = str(error)
         if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
             cause = str(error.strerror)
+        elif getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            cause = f"there is no room to unpack it in {tempfile.gettempdir()}"
         elif not isinstance(error, ValueError):
             first = cause.partition("\n")[0] or type(error).__name__
             cause = f"it is damaged or cut short ({first})"

@@ -41,11 +41,16 @@ class ResultWriter:
 
     def append(self, arrays: Mapping[str, np.ndarray]) -> None:
         """Add samples to each array."""
+        with naming(self._path):
+            self._spool(arrays)
+
+    def _spool(self, arrays: Mapping[str, np.ndarray]) -> None:
         if not self._spools:
             folder = existing_parent(self._path.parent)
             self._check_room(arrays, folder)
             for name, array in arrays.items():
-                file = self._stack.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+                file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                self._stack.callback(_discard, file)
                 self._spools[name] = _Spool(file, array.dtype, array.shape[1:])
         for name, array in arrays.items():
             self._spools[name].file.write(np.ascontiguousarray(array).data)
@@ -84,9 +89,25 @@ class ResultWriter:
             )
         if 2 * sum(sizes) > shutil.disk_usage(folder).free:
             raise ValueError(
-                f"writing {self._samples:,} samples needs {2 * sum(sizes) / 2**30:,.1f} GiB, "
-                f"more than is free in {folder}"
+                f"writing {self._samples:,} samples to {self._path} needs "
+                f"{2 * sum(sizes) / 2**20:,.1f} MiB, more than is free in {folder}"
             )
+
+
+def _discard(file: IO[bytes]) -> None:
+    with contextlib.suppress(OSError):  # on a full disk, closing fails again and hides the message
+        file.close()
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Say which output could not be written. The system names no file, or only the draft."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:  # NumPy's short write, or a message of ours
+            raise OSError(f"cannot write {path}: {error}") from error
+        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
 @contextlib.contextmanager
@@ -98,5 +119,5 @@ def write_results(
         writer = ResultWriter(path, samples, stack)
         writer.settings |= settings
         yield writer
-        with atomic(path) as draft:
+        with naming(path), atomic(path) as draft:
             writer.save(draft)

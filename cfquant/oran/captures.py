@@ -1,9 +1,9 @@
 """Weights to and from a capture of control-plane messages. Nothing is ever sent."""
 
 import collections
-import math
 import os
 import struct
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,24 +12,30 @@ import torch
 
 from cfquant.core.arguments import PerSample, check_count, each_of
 from cfquant.oran import messages, pcap
+from cfquant.oran.assembly import Place, Sent, assemble, recalled
 from cfquant.oran.messages import MOST_BEAM, MOST_PRBS, SUBFRAMES, Section
 from cfquant.oran.weights import FULL_SCALE, PER_PRB, Weights, check_grid, integers_of
 
 # The addresses are placeholders. A radio's ends in its number, and the sender's in L and K, so that
 # radios and layers that are sent nothing keep their places.
 _ADDRESS, _PREFIX = struct.Struct(">2sHH"), b"\x02\xcf"
-_MOST_ENTRIES, _MOST_SPARSITY = 2**28, 1024  # mantissas in all, and for each one in the capture
-
-Place = tuple[int, ...]  # a sample, a radio and a layer
+_XRAN_BUNDLES, _XRAN_WIDTHS = 64, (8, 9, 10, 12)  # its arrays' length, and its fast code's widths
+MTU, FIRST_BEAM = 1500, 1
 
 
 def write_pcap(
-    weights: Weights, path: str | os.PathLike[str], *, mtu: int = 1500, first_beam: int = 1
+    weights: Weights,
+    path: str | os.PathLike[str],
+    *,
+    mtu: int = MTU,
+    first_beam: int = FIRST_BEAM,
+    section_bundles: int = _XRAN_BUNDLES,
 ) -> None:
     """Write the messages that would carry these weights: section type 1 with extension 11.
 
     Each radio has its own Ethernet address, and layer k is eAxC k. The samples follow one another
-    a millisecond apart. A layer that a radio does not carry gets no message.
+    a millisecond apart. A layer that a radio does not carry gets no message. It warns of
+    widths that xran's fast code lacks.
 
     Args:
         weights: of at most 1024 resource blocks.
@@ -37,41 +43,56 @@ def write_pcap(
         mtu: the most bytes of a message, from its eCPRI header on. A layer that needs more is
             split between bundles into complete messages.
         first_beam: each radio's first beam id. It takes one for each layer and bundle.
+        section_bundles: the most bundles of a message. xran has room for 64, and does not check.
     """
     mantissa, exponent, width = integers_of(weights)
-    _, bundles, aps, _, layers, _ = mantissa.shape
-    prbs, bundle_prbs = (
-        -(-weights.subcarriers // weights.per_prb),
-        weights.bundle // weights.per_prb,
-    )
-    for name, size, most in (
-        ("mtu", check_count("mtu", mtu), pcap.MOST_PAYLOAD),
-        ("the number of resource blocks", prbs, MOST_PRBS),
-        ("the number of radios", aps, 2**16 - 1),
-        (
-            "the last beam id",
-            check_count("first_beam", first_beam) + layers * bundles - 1,
-            MOST_BEAM,
-        ),
-    ):
-        if size > most:
-            raise ValueError(f"{name} is {size:,}, but a capture allows at most {most:,}")
+    _, bundles, aps, antennas, layers, _ = mantissa.shape
+    prbs = -(-weights.subcarriers // weights.per_prb)
+    bundle_prbs = weights.bundle // weights.per_prb
+    check_capture(mantissa.shape[1:-1], prbs, int(width.max(initial=0)), mtu, first_beam)
+    check_count("section_bundles", section_bundles)
 
     def frames() -> Iterator[pcap.Frame]:
         sent: collections.Counter[tuple[int, int]] = collections.Counter()
         for s, l, k in np.argwhere(width).tolist():
             bits, vectors = int(width[s, l, k]), mantissa[s, :, l, :, k].reshape(bundles, -1)
-            most = messages.bundles_in(mtu, bits, vectors.shape[1] // 2, bundle_prbs)
+            most = min(messages.bundles_in(mtu, bits, antennas, bundle_prbs), section_bundles)
+            beams = first_beam + k * bundles + np.arange(bundles)
             addresses = _ADDRESS.pack(_PREFIX, 0, l), _ADDRESS.pack(_PREFIX, aps, layers)
             for number, b in enumerate(range(0, bundles, most)):
                 blocks = b * bundle_prbs, min(most * bundle_prbs, prbs - b * bundle_prbs)
                 integers = exponent[s, b : b + most, l, k], vectors[b : b + most]
-                section = Section(k, s, 0, *blocks, bundle_prbs, bits, *integers)
-                message = messages.build(section, number, sent[l, k], first_beam + k * bundles + b)
+                section = Section(
+                    k, s, 0, *blocks, bundle_prbs, beams[b : b + most], bits, *integers
+                )
+                message = messages.build(section, number, sent[l, k])
                 sent[l, k] += 1
                 yield pcap.Frame(1000 * s, *addresses, message)
 
     pcap.write_frames(Path(path), frames())
+    if lacking := sorted(set(np.unique(width).tolist()) - {0, *_XRAN_WIDTHS}):
+        warnings.warn(
+            f"{path} has weights of {', '.join(map(str, lacking))} bits. That is legal, but xran's "
+            f"fast code knows only the widths {', '.join(map(str, _XRAN_WIDTHS))}",
+            stacklevel=2,
+        )
+
+
+def check_capture(
+    shape: tuple[int, ...], prbs: int, width: int, mtu: int = MTU, first_beam: int = FIRST_BEAM
+) -> None:
+    """Refuse weights (B, L, N, K) of up to this width, if no capture could carry them."""
+    bundles, aps, antennas, layers = shape
+    last_beam = check_count("first_beam", first_beam) + layers * bundles - 1
+    for name, size, most in (
+        ("mtu", check_count("mtu", mtu), pcap.MOST_PAYLOAD),
+        ("the number of resource blocks", prbs, MOST_PRBS),
+        ("the number of radios", aps, 2**16 - 1),
+        (f"from the first beam id {first_beam}, the last beam id", last_beam, MOST_BEAM),
+    ):
+        if size > most:
+            raise ValueError(f"{name} is {size:,}, but a capture allows at most {most:,}")
+    messages.bundles_in(mtu, width, antennas, 1)
 
 
 def read_pcap(
@@ -84,10 +105,11 @@ def read_pcap(
 ) -> Weights:
     """The downlink weights in a capture, with one sample axis over its slots.
 
-    It reads extensions 1 and 11, in block floating point or uncompressed, and passes over all
-    other traffic. In a capture from elsewhere, the slots, addresses and eAxCs that occur are
-    numbered in rising order. A damaged capture gives a ValueError, or other integers, since a
-    capture has no checksum.
+    It reads extensions 1 and 11, in block floating point or uncompressed, and sections that name
+    a beam that was sent before. It passes over all other traffic. In a capture from elsewhere, the
+    slots, addresses and eAxCs that occur are numbered in rising order. If its sections only say
+    "all blocks", the last bundle is taken to be whole. A damaged capture gives a ValueError, or
+    other integers, since a capture has no checksum.
 
     Args:
         path: a classic pcap file.
@@ -97,10 +119,25 @@ def read_pcap(
     """
     check_count("antennas", antennas)
     check_grid(None, per_prb, full_scale)
+    per_prb, full_scale = int(per_prb), int(full_scale)
     try:
-        mantissa, exponent, width, prbs, bundle_prbs = _assemble(*_collect(Path(path), antennas))
+        sent, sources = _collect(Path(path), antennas)
+        sent, unknown = recalled(sent)
+        mantissa, exponent, width, prbs, bundle_prbs = assemble(*_numbered(sent, sources))
     except ValueError as error:
         raise ValueError(f"cannot read weights from {path}: {error}") from None
+    if unknown:
+        warnings.warn(
+            f"{len(unknown)} sections of {path} name beams whose weights it does not hold, the "
+            f"first in frame {unknown[0].frame}. Their layers are left out of those slots",
+            stacklevel=2,
+        )
+    if mantissa.any() and not mantissa[:, :, :, -1].any():
+        warnings.warn(
+            f"the last of antennas={antennas} is zero throughout {path}, so it may be padding, "
+            "and the radios may have fewer",
+            stacklevel=2,
+        )
     integers = torch.from_numpy(mantissa)
     return Weights(
         mantissa=integers,
@@ -114,9 +151,9 @@ def read_pcap(
     )
 
 
-def _collect(path: Path, antennas: int) -> tuple[list[Section], list[Place], Place]:
-    """The sections, where each belongs, and the numbers of samples, radios and layers."""
-    sections, keys, sources, now = [], [], set(), None
+def _collect(path: Path, antennas: int) -> tuple[list[Sent], dict[int, bytes]]:
+    """The sections by their time, address and eAxC, and the sender of each frame."""
+    sent, sources, now = [], {}, None
     for number, frame in pcap.read_frames(path):
         try:
             found = list(messages.parse(frame.message, antennas))
@@ -125,13 +162,17 @@ def _collect(path: Path, antennas: int) -> tuple[list[Section], list[Place], Pla
         for section in found:  # the counters wrap, so take the time nearest to the last
             last = section.subframe if now is None else now
             now = last + (section.subframe - last + SUBFRAMES // 2) % SUBFRAMES - SUBFRAMES // 2
-            keys.append((64 * now + section.slot, int.from_bytes(frame.destination), section.layer))
-            sources.add(frame.source)
-        sections += found
-    if not sections:
-        raise ValueError("it holds no downlink beamforming weights")
+            place = 64 * now + section.slot, int.from_bytes(frame.destination), section.layer
+            sent.append(Sent(place, number, section))
+            sources[number] = frame.source
+    return sent, sources
 
-    places = np.array(keys)
+
+def _numbered(sent: list[Sent], senders: dict[int, bytes]) -> tuple[list[Sent], Place]:
+    """The sections with their places in `Weights`, and its samples, radios and layers."""
+    if not sent:
+        raise ValueError("it holds no downlink beamforming weights")
+    places, sources = np.array([one.place for one in sent]), {senders[one.frame] for one in sent}
     if any(source.startswith(_PREFIX) for source in sources):
         places[:, 0] //= 64
         places[:, 1] -= int.from_bytes(_ADDRESS.pack(_PREFIX, 0, 0))
@@ -141,39 +182,4 @@ def _collect(path: Path, antennas: int) -> tuple[list[Section], list[Place], Pla
     else:
         places = np.column_stack([np.unique(key, return_inverse=True)[1] for key in places.T])
         sizes = tuple((places.max(0) + 1).tolist())
-    return sections, places.tolist(), sizes
-
-
-def _assemble(
-    sections: list[Section], places: list[Place], sizes: Place
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, int]:
-    """The integers of `Weights`, the band's resource blocks, and those of a bundle."""
-    prbs = max(one.first_prb + one.prbs for one in sections)
-    edges = (
-        (one.first_prb, one.bundle_prbs, (one.first_prb + one.prbs) % prbs) for one in sections
-    )
-    bundle = math.gcd(*(math.gcd(*three) for three in edges))
-    samples, aps, layers = sizes
-    shape = (samples, -(-prbs // bundle), aps, sections[0].mantissa.shape[1] // 2, layers, 2)
-    given = sum(one.mantissa.size for one in sections)
-    if math.prod(shape) > min(max(_MOST_SPARSITY * given, 2**22), _MOST_ENTRIES):
-        raise ValueError(f"its {given:,} mantissas would fill an array of shape {shape}")
-
-    mantissa, width = np.zeros(shape, np.int64), np.zeros(sizes, np.int64)
-    exponent = np.zeros((*shape[:3], layers), np.int64)
-    filled = np.zeros(exponent.shape, bool)
-    for one, (s, l, k) in zip(sections, places, strict=True):
-        vectors = np.arange(0, one.prbs, bundle) // one.bundle_prbs
-        span = slice(one.first_prb // bundle, one.first_prb // bundle + len(vectors))
-        if filled[s, span, l, k].any() or width[s, l, k] not in (0, one.width):
-            raise ValueError(f"{_name(s, l, k)} has two widths, or two vectors for one block")
-        mantissa[s, span, l, :, k] = one.mantissa[vectors].reshape(len(vectors), -1, 2)
-        exponent[s, span, l, k], width[s, l, k] = one.exponent[vectors], one.width
-        filled[s, span, l, k] = True
-    for place in np.argwhere(filled.any(1) != filled.all(1))[:1]:
-        raise ValueError(f"{_name(*place)} lacks weights for some of the {prbs} resource blocks")
-    return mantissa, exponent, width, prbs, bundle
-
-
-def _name(sample: int, radio: int, layer: int) -> str:
-    return f"layer {layer} of radio {radio} in slot {sample}"
+    return [one._replace(place=at) for one, at in zip(sent, places.tolist(), strict=True)], sizes

@@ -21,22 +21,25 @@ _SECTION = struct.Struct(">IHH")  # id, first block and count; symbols; more to 
 _EXTENSION = struct.Struct(">BHBBB")  # type, words, flags, blocks a bundle, width and method
 _VERSION, _CONTROL, _DOWNLINK, _WHOLE_SLOT = 0x10, 2, 0x90, 0xFFFE
 _ONE_VECTOR, _BUNDLES = 1, 11  # extension types
+_IDS_ONLY, _OFFSET = 0x80, 0x3F  # disableBFWs and bundleOffset, among extension 11's flags
+_EVERY_OTHER = 1 << 19  # rb, in a section's first word
 _UNCOMPRESSED, _BLOCK_FLOATING_POINT = 0, 1
 _HEADERS = _ECPRI.size + _COMMON.size + _SECTION.size
 
 
 class Section(NamedTuple):
-    """One layer's weights on consecutive bundles."""
+    """One layer's weights on consecutive bundles, or only the ids of beams that the radio has."""
 
     layer: int  # the eAxC
     subframe: int  # ten to a frame
     slot: int
     first_prb: int
-    prbs: int
-    bundle_prbs: int
-    width: int
-    exponent: np.ndarray  # (bundles,)
-    mantissa: np.ndarray  # (bundles, 2·N): I, Q, I, Q, …
+    prbs: int  # 0 for all of the band
+    bundle_prbs: int  # likewise
+    beams: np.ndarray  # (bundles,)
+    width: int = 0  # 0 if there are only ids
+    exponent: np.ndarray = np.empty(0)  # (bundles,)
+    mantissa: np.ndarray = np.empty(0)  # (bundles, 2·N): I, Q, I, Q, …
 
 
 def vector_length(width: int, antennas: int) -> int:
@@ -56,11 +59,10 @@ def bundles_in(mtu: int, width: int, antennas: int, bundle_prbs: int) -> int:
     return min(room // each, MOST_BUNDLE_PRBS // bundle_prbs)
 
 
-def build(section: Section, number: int, sequence: int, first_beam: int) -> bytes:
-    """A message with this one section, whose bundles get the beam ids from `first_beam` on."""
-    count, width = len(section.exponent), section.width
+def build(section: Section, number: int, sequence: int) -> bytes:
+    """A message with this one section."""
+    count, width, beams = len(section.beams), section.width, section.beams
     bits = (section.mantissa[..., None] >> np.arange(width - 1, -1, -1) & 1).reshape(count, -1)
-    beams = first_beam + np.arange(count)
     vectors = np.column_stack([section.exponent, beams >> 8, beams & 255, np.packbits(bits, -1)])
     words = (_EXTENSION.size + vectors.size + 3) // 4
     method = width % MOST_WIDTH << 4 | _BLOCK_FLOATING_POINT
@@ -81,7 +83,7 @@ def build(section: Section, number: int, sequence: int, first_beam: int) -> byte
 
 
 def parse(message: bytes, antennas: int) -> Iterator[Section]:
-    """The weights in a message. Any other kind of message has none."""
+    """The sections of a message that have weights or name beams. Other messages have none."""
     version, kind, size, layer, _, _ = _ECPRI.unpack(_take(message, 0, _ECPRI.size))
     if version & 0xF0 != _VERSION:
         raise ValueError(f"its eCPRI version is {version >> 4}, not 1")
@@ -93,8 +95,10 @@ def parse(message: bytes, antennas: int) -> Iterator[Section]:
         return
     at, subframe, slot = _ECPRI.size + _COMMON.size, 10 * frame + (time >> 12), time >> 6 & 63
     for _ in range(count):
-        blocks, _, beam = _SECTION.unpack(_take(message, at, _SECTION.size))
-        at, more = at + _SECTION.size, beam >> 15
+        blocks, symbols, beam = _SECTION.unpack(_take(message, at, _SECTION.size))
+        at, more, prbs = at + _SECTION.size, beam >> 15, blocks & 255
+        beams = np.array([beam & MOST_BEAM])
+        bare, found = Section(layer, subframe, slot, blocks >> 8 & 1023, prbs, prbs, beams), []
         while more:
             head = _take(message, at, 4)
             more, kind = head[0] >> 7, head[0] & 127
@@ -102,41 +106,57 @@ def parse(message: bytes, antennas: int) -> Iterator[Section]:
             if not words:
                 raise ValueError("an extension has the length 0")
             if kind in (_ONE_VECTOR, _BUNDLES):
-                weights = _weights(_take(message, at, 4 * words), blocks, antennas)
-                yield Section(layer, subframe, slot, *weights)
+                found.append(_extended(bare, _take(message, at, 4 * words), antennas))
             at += 4 * words
+        if found and blocks & _EVERY_OTHER:
+            raise ValueError("sections for every other block are not supported")
+        # A beam for only some subcarriers is that of a reference signal.
+        is_whole = symbols >> 4 == _WHOLE_SLOT >> 4 and not blocks & _EVERY_OTHER
+        yield from found or [bare] * bool(is_whole and beams[0])
 
 
-def _weights(
-    extension: bytes, blocks: int, antennas: int
-) -> tuple[int, int, int, int, np.ndarray, np.ndarray]:
-    """The fields of `Section` from `first_prb` on."""
-    first_prb, prbs = blocks >> 8 & 1023, blocks & 255
-    if not prbs or blocks >> 19 & 1:
-        raise ValueError("sections for all blocks, or for every other one, are not supported")
-    if extension[0] & 127 == _BUNDLES:
-        _, _, flags, bundle_prbs, method = _EXTENSION.unpack(_take(extension, 0, _EXTENSION.size))
-        if flags & 0xBF or not bundle_prbs:
-            raise ValueError("disableBFWs, a bundleOffset and bundles of 0 are not supported")
-        at, beam_bytes = _EXTENSION.size, 2
-    else:
-        at, beam_bytes, bundle_prbs, method = 3, 0, prbs, extension[2]
-    width, method = method >> 4 or MOST_WIDTH, method & 15
+def _extended(section: Section, extension: bytes, antennas: int) -> Section:
+    """The section with what its extension 1 or 11 holds."""
+    if extension[0] & 127 == _ONE_VECTOR:
+        return _with_vectors(section, extension[2:], antennas, has_ids=False)
+    _, _, flags, bundle_prbs, _ = _EXTENSION.unpack(_take(extension, 0, _EXTENSION.size))
+    if flags & _OFFSET or not bundle_prbs:
+        raise ValueError("a bundleOffset and bundles of 0 are not supported")
+    section, body = section._replace(bundle_prbs=bundle_prbs), extension[_EXTENSION.size - 1 :]
+    if not flags & _IDS_ONLY:
+        return _with_vectors(section, body, antennas, has_ids=True)
+    beams = np.frombuffer(body, ">u2", len(body) // 2) & MOST_BEAM
+    count = -(-section.prbs // bundle_prbs) or max(1, len(beams) - (not beams[-1]))  # 0 pads
+    if count > len(beams):
+        raise ValueError(f"an extension has {len(beams)} beam ids for {count} bundles")
+    return section._replace(beams=beams[:count])
+
+
+def _with_vectors(section: Section, body: bytes, antennas: int, has_ids: bool) -> Section:
+    """`body` starts at the byte for width and method."""
+    width, method, body = body[0] >> 4 or MOST_WIDTH, body[0] & 15, body[1:]
     if method not in (_UNCOMPRESSED, _BLOCK_FLOATING_POINT):
         raise ValueError(f"compression method {method} is not supported")
-    count, before = -(-prbs // bundle_prbs), method + beam_bytes
-    length = count * (before + vector_length(width, antennas))
-    if not 0 <= len(extension) - at - length < 4:
-        raise ValueError(
-            f"an extension of {len(extension)} bytes does not hold {count} vectors of "
-            f"antennas={antennas} weights of {width} bits"
-        )
-    vectors = np.frombuffer(extension, np.uint8, length, at).reshape(count, -1)
-    bits = np.unpackbits(vectors[:, before:], -1, 2 * antennas * width).reshape(count, -1, width)
+    before, used = method + 2 * has_ids, 2 * antennas * width
+    each = before + vector_length(width, antennas)
+    count = (-(-section.prbs // section.bundle_prbs) or len(body) // each) if has_ids else 1
+    misfit = f"an extension does not hold vectors of antennas={antennas} weights of {width} bits"
+    if not count or not 0 <= len(body) - count * each < 4:
+        raise ValueError(f"{misfit}: it has {len(body)} bytes for them, and one takes {each}")
+    vectors = np.frombuffer(body, np.uint8, count * each).reshape(count, -1)
+    bits, heads = np.unpackbits(vectors[:, before:], -1), vectors[:, :before].astype(np.int64)
+    exponent = heads[:, :method].sum(1)
+    # A length in whole words can fit several numbers of antennas. The zeros then tell.
+    if any(body[count * each :]) or bits[:, used:].any() or (exponent > 15).any():
+        raise ValueError(f"{misfit}: their padding or reserved bits would not be zero")
     values = 2 ** np.arange(width - 1, -1, -1)
     values[0] *= -1  # two's complement
-    exponent = (vectors[:, 0] & 15).astype(np.int64) * method
-    return first_prb, prbs, bundle_prbs, width, exponent, bits @ values
+    return section._replace(
+        beams=heads[:, method:] @ [256, 1] & MOST_BEAM if has_ids else section.beams,
+        width=width,
+        exponent=exponent,
+        mantissa=bits[:, :used].reshape(count, -1, width) @ values,
+    )
 
 
 def _take(message: bytes, first: int, length: int) -> bytes:

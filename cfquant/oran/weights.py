@@ -59,6 +59,9 @@ class Weights:
         return f"Weights(mantissa of shape {tuple(self.mantissa.shape)}, bundle={self.bundle})"
 
 
+torch.serialization.add_safe_globals([Weights])  # it holds only tensors and numbers
+
+
 def integers_of(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mantissas, exponents and widths behind one sample axis, if the format can state them."""
     if not isinstance(weights, Weights):
@@ -134,10 +137,10 @@ def as_weights(
         exponent=exponent,
         width=width,
         power=power,
-        bundle=bundle,
+        bundle=int(bundle),  # `torch.load` refuses NumPy's integers
         subcarriers=problem.channel.shape[1],
-        per_prb=per_prb,
-        full_scale=full_scale,
+        per_prb=int(per_prb),
+        full_scale=int(full_scale),
     )
 
 

@@ -59,6 +59,50 @@ def test_exports_hold_the_same_integers(run):
     assert "--antennas and --power" in run("decode w.pcap --out d.npz")[2]
 
 
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--width 9 --mtu 36", "needs a message of 40"),
+        ("--width 9 --mtu 65001", "65,00"),
+        ("--width 9 --bundle 12 --first-beam 32757", "the last beam id is 32,768"),
+        ("--method practice --first-beam 32761", "the last beam id is 32,768"),
+        ("--method oran --block-bytes 40 --first-beam 32765", "the last beam id is 32,768"),
+    ],
+)
+def test_an_impossible_capture_is_refused_before_the_design(words, message, run, monkeypatch):
+    monkeypatch.setattr("cfquant.cli.design.solve", None)
+    status, _, errors = run(f"design {FILE} {words} --export w.pcap")
+    assert (status > 0, message in errors) == (True, True)
+
+
+def test_the_command_warns_of_widths_that_xran_lacks(run):
+    line = f"design {FILE} --method practice --export w.pcap --first-beam 32760"
+    assert "warning: w.pcap has weights of 4 bits" in run(f"{line} --width 4")[2]
+    status, _, errors = run(line)
+    assert (status, "xran" in errors) == (0, False)
+
+
+@pytest.mark.parametrize(
+    "output", ["--out r.npz", "--out r.mat", "--export w.pcap", "--plot-summary s.svg"]
+)
+def test_a_full_disk_names_the_file(output, run, tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    np.save("band.npy", np.load("band.npz")["H"])  # which is read where it lies
+    line = f"design {FILE} --method practice {output}".replace("band.npz --variable H", "band.npy")
+    assert run(line)[0] == 0  # so that nothing is left to compile or cache
+    (path := tmp_path / output.split()[1]).write_bytes(b"old")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        status, _, errors = run(line)
+        assert "no room to unpack" in run(f"design {FILE} --method practice")[2]
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (status, path.read_bytes()) == (1, b"old")
+    assert path.name in errors
+    assert len(list(tmp_path.iterdir())) == 3
+
+
 def test_band_packets(run):
     assert run(f"design {FILE} --block-bytes 24 --ap-bytes 24 --out r.npz")[0] == 0
     saved = np.load("r.npz")

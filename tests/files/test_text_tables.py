@@ -33,7 +33,7 @@ def table(tmp_path):
         *(EUROPEAN.replace(";", gap) for gap in (";", "\t", " ")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n\n", "\n,,\n")),
         *(CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32")),
-        pytest.param(gzip.compress(CLEAN.encode()), id="gzip"),  # its bytes hold the time
+        pytest.param(gzip.compress(CLEAN.encode(), mtime=0), id="gzip"),
         ("Dämpfung in dB\n" + EUROPEAN).encode("cp1252"),
         "sep=;\n" + EUROPEAN,
         "Gains of run 7, 2026\n\nAP 1,AP 2,AP 3\n(dB),(dB),(dB)\n" + CLEAN + "Source: a study\n",

@@ -12,6 +12,10 @@ import torch
 
 from cfquant import oran
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*xran", "ignore:.*name beams", "ignore:the last of"
+)
+
 # Put together by hand, and confirmed by tshark: extension 1 on blocks 0–3, and 11 on blocks 4–7.
 EXAMPLE = bytes.fromhex(
     "020000000002 020000000001 8100e002aefe 1002004c00010080 9005204002010000 00100004fffe8007"
@@ -93,7 +97,9 @@ def test_wireshark_reads_the_same_integers(antennas, prbs, bundle, mtu, tmp_path
     )
     fields = ["eth.dst", *(f"oran_fh_cus.{name}" for name in own), "_ws.expert.message"]
     command = ["tshark", "-n", "-r", path, "-T", "fields", *(f"-e{name}" for name in fields)]
-    command += ["-o", f"oran_fh_cus.oran.num_weights_per_bundle:{antennas}"]
+    known = subprocess.check_output(["tshark", "-G", "defaultprefs"], text=True)
+    for option in ("oran.num_weights_per_bundle", "oran.num_bf_antennas"):  # older, and newer
+        command += ["-o", f"oran_fh_cus.{option}:{antennas}"] * (f"oran_fh_cus.{option}:" in known)
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
 
     mantissa, exponent = np.zeros_like(weights.mantissa.numpy()), np.zeros(weights.exponent.shape)
@@ -139,7 +145,7 @@ def test_a_capture_from_elsewhere(style, tmp_path):
         (capture(), "no downlink"),
         (capture(EXAMPLE)[:-1], "frame 1 is cut short"),
         (capture(EXAMPLE, EXAMPLE[:-9]), "frame 2: its message is cut short"),
-        (capture(EXAMPLE, EXAMPLE), "two vectors"),
+        (capture(EXAMPLE, EXAMPLE.replace(b"\x02\x02\x20", b"\x02\x02\x21")), "differ for block 6"),
         (capture(EXAMPLE.replace(b"\x01\x04\x91", b"\x01\x00\x91")), "length 0"),
         (capture(EXAMPLE.replace(b"\x01\x04\x91", b"\x01\x04\x93")), "method 3"),
         (capture(EXAMPLE.replace(b"\x20\x04\x04", b"\x20\x06\x04")), "lacks weights"),
