@@ -11,7 +11,9 @@ _LONGEST_DELAY = 1.0  # s, which covers a satellite's link
 _PHASES_AT_ONCE = 2**20
 
 
-def band_from_paths(gains: Array, delays: Array, *, subcarriers: int, spacing: float) -> Tensor:
+def band_from_paths(
+    gains: Array, delays: Array, *, subcarriers: int, spacing: float, carrier: float = 0.0
+) -> Tensor:
     """The band H(f) = Σₚ aₚ·exp(−2πi·f·τₚ), as in Sionna and QuaDRiGa.
 
     Subcarrier ⌊F/2⌋ is at the carrier. Keep each link's whole delay (in Sionna,
@@ -24,6 +26,8 @@ def band_from_paths(gains: Array, delays: Array, *, subcarriers: int, spacing: f
             It has as many sample axes as `gains`. Any axis may have size one.
         subcarriers: F.
         spacing: between subcarriers, in Hz.
+        carrier: in Hz, only for gains that lack its phase exp(−2πi·f·τ). Sionna's `Paths.a` lacks
+            it, and `Paths.cir()` has it.
 
     Returns:
         (..., F, K, L, N), with the dtype of `gains`. The phases are computed in double precision.
@@ -38,7 +42,9 @@ def band_from_paths(gains: Array, delays: Array, *, subcarriers: int, spacing: f
             f"delays must have shape {(*gains.shape[:-2], gains.shape[-1])} or "
             f"{tuple(gains.shape)}, to go with the gains; got {tuple(given.shape)}"
         )
-    return response(gains, delays, frequencies(subcarriers, spacing).to(gains.device))
+    if not 0 <= carrier < math.inf:
+        raise ValueError(f"carrier must be finite and at least 0, in Hz; got {carrier}")
+    return response(gains, delays, frequencies(subcarriers, spacing).to(gains.device) + carrier)
 
 
 def frequencies(subcarriers: int, spacing: float) -> Tensor:

@@ -29,6 +29,8 @@ def describe_file(file: ChannelFile, user_antennas: int = 1) -> None:
             "each antenna is treated as a user of its own, in consecutive rows. "
             f"--user-antennas {file.user_antennas} lets each user combine them"
         )
+    if reading.carrier:
+        notes.append(f"each path is turned by its delay at {float(reading.carrier) / 1e9:g} GHz")
     if reading.subcarriers and not file.band:
         notes.append(f"the paths give {reading.subcarriers} subcarriers, each a sample of its own")
     elif layout.size("path") > 1 and not reading.subcarriers:

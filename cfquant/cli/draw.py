@@ -16,6 +16,7 @@ from cfquant.core.limits import check_band, check_network, check_samples
 from cfquant.files import results
 from cfquant.files.channels import open_channels
 from cfquant.files.folders import files_in, open_files
+from cfquant.files.gain_tables import linear_gains
 from cfquant.files.layout import FileLayout
 from cfquant.files.selection import printable, select
 from cfquant.files.stored import check_fits_memory
@@ -31,6 +32,7 @@ _NOT_FOR_GAINS = (
     "phase",
     "subcarriers",
     "bands",
+    "carrier",
 )
 _NOT_FOR_POOLS = ("realizations", "estimate", "skip_zero")
 
@@ -126,11 +128,11 @@ def _gains(options: argparse.Namespace) -> Drawn:
         )
         check_network(*shape[2:])
         check_fits_memory("the result", shape, 16)
-        table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float).repeat(each, 1)
-    decibels = -table if options.gains == "loss-dB" else table
-    gains = (table if options.gains == "linear" else 10 ** (decibels / 10)) * (
-        options.scale or 1
-    ) ** 2
+        table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float)
+    gains, doubts = linear_gains(table, options.gains, array)
+    for doubt in doubts:
+        common.warn(doubt)
+    gains = gains.repeat(each, 1) * (options.scale or 1) ** 2
     channels = draw_fading(
         gains, options.antennas, shape[1], seed=options.seed, split=options.split
     )

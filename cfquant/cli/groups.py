@@ -93,6 +93,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add("--select", metavar="RANGES", help="as in sample=0:100,ap=2:6; from 0, without the end")
     add("--subcarriers", type=SAMPLES, metavar="F", help="make a band from paths or taps")
     add("--spacing", metavar="HZ", help="between those subcarriers, such as 30kHz")
+    add("--carrier", metavar="HZ", help="for paths without its phase, such as Sionna's Paths.a")
     add("--delays", **name, help="in seconds (default: tau or delay), or a tap's length: 50ns")
     add("--delay-axes", metavar="PATTERN", help="default: those of --axes that fit, in that order")
     add("--scale", type=factor, help="multiplies the channel's amplitudes")

@@ -3,17 +3,20 @@
 import argparse
 import contextlib
 import dataclasses
+import itertools
 import math
 
 import numpy as np
 
 from cfquant.cli.values import quoted
 from cfquant.core.limits import MOST_USERS, check_network
+from cfquant.files import doubts
 from cfquant.files.channels import ChannelFile
 from cfquant.files.folders import open_files
 from cfquant.files.guesses import Guess, guess
 from cfquant.files.layout import FileLayout
-from cfquant.files.reading import Reading, flag
+from cfquant.files.names import leaf
+from cfquant.files.reading import Reading, flag, stored_carrier
 from cfquant.files.selection import listing, lookup, printable
 from cfquant.files.stored import Variables
 
@@ -41,6 +44,9 @@ def run(options: argparse.Namespace) -> None:
                 ranked.remove(one)
                 if not ranked:
                     raise
+        plain = [] if settled else _plain(variables, ranked)
+    against = [doubt for _, _, some in shown for doubt in some]
+    settled &= not against
     if settled:
         print("\nThe file settles how to read it. Put in your own budget, power and noise:")
     elif shown:
@@ -50,12 +56,31 @@ def run(options: argparse.Namespace) -> None:
         )
     else:
         print("\nNo reading can be suggested.")
-    for number, (one, (summary, command)) in enumerate(zip(ranked, shown, strict=True), 1):
+    for number, (one, (summary, command, _)) in enumerate(zip(ranked, shown, strict=True), 1):
         reasons = "; ".join(one.reasons) or "only that such sizes and such an order are usual"
         print(f"\n{'  ' if settled else f'{number}.'} {summary}\n   {command}")
         print(f"   {'Because' if settled else 'Evidence'}: {printable(reasons)}.")
-    remarks += _advice(ranked, settled)
+    remarks += [*dict.fromkeys(against), *plain, *_advice(ranked, settled)]
     print("".join(f"\n{printable(remark)}" for remark in remarks))
+
+
+def _plain(variables: Variables, ranked: list[Guess]) -> list[str]:
+    """The other orders for one AP, which no guess may crowd out."""
+    if not ranked or ranked[0].gains or "part" in (ranked[0].reading.axes or ""):
+        return []
+    name = str(ranked[0].reading.variable)
+    shape = lookup(variables, name, ragged=True).shape
+    long = [at for at, size in enumerate(shape) if size > 1]
+    if len(long) not in (2, 3):
+        return [f"If none fits, name the {len(shape)} axes of {name} yourself, in any order."]
+    guessed = {one.reading.axes for one in ranked if one.reading.variable == name}
+    found = []
+    for order in itertools.permutations(("user", "antenna", "sample")[: len(long)]):
+        named = dict(zip(long, order, strict=True))
+        if (axes := " ".join(named.get(at, "1") for at in range(len(shape)))) not in guessed:
+            users, antennas = (shape[long[order.index(role)]] for role in ("user", "antenna"))
+            found.append(f'  --axes "{axes}" gives K = {users}, N = {antennas}')
+    return [f"Other plain readings of {name}, with one AP:", *found] if found else []
 
 
 def _advice(ranked: list[Guess], settled: bool) -> list[str]:
@@ -65,6 +90,8 @@ def _advice(ranked: list[Guess], settled: bool) -> list[str]:
         found.append(
             "Paths are summed. For a band, add --subcarriers 96 --spacing 30kHz or the like."
         )
+    if any(leaf(str(one.variable)) == "a" for one in readings) and "path" in axes:
+        found.append("Sionna's cir() has the carrier's phase in it. For Paths.a, give --carrier.")
     if not settled and "antenna" in axes and "ap" not in axes:
         found.append('If one axis holds several APs, write "(ap antenna)" and add --antennas N.')
     if any(one.preset == "deepmimo" for one in readings):
@@ -78,9 +105,9 @@ def _advice(ranked: list[Guess], settled: bool) -> list[str]:
 
 def _shown(
     variables: Variables, files: list[str], one: Guess, decimal: str | None
-) -> tuple[str, str]:
-    """A reading's sizes and SNR, and its command."""
-    reading = dataclasses.replace(one.reading, decimal=decimal)
+) -> tuple[str, str, list[str]]:
+    """A reading's sizes and SNR, its command, and any doubt of its phases."""
+    reading, against = dataclasses.replace(one.reading, decimal=decimal), []
     if one.gains:
         layout = FileLayout(str(reading.axes), lookup(variables, str(reading.variable)), {})
         users, aps, setups = (layout.size(role) for role in ("user", "ap", "sample"))
@@ -91,6 +118,8 @@ def _shown(
             file = ChannelFile(variables, reading, stack)
             check_network(1, file.aps, file.antennas)
             gain = _gain(file)
+            if against := [f"{doubt}." for doubt in doubts.of_carrier(file)]:
+                reading = dataclasses.replace(reading, carrier=stored_carrier(variables))
         choices = [_BOOK_LEVELS] if reading.preset == "book" else _LEVELS
         levels, ratio = next((one for one in choices if not gain + one[1] > 90), choices[-1])
         each = f" with {file.user_antennas} antennas each" * (file.user_antennas > 1)
@@ -102,7 +131,8 @@ def _shown(
         command, rest = "design", f"--budget {2 * math.prod(file.shape)} {levels} --out result.npz"
         if file.users > MOST_USERS:
             command, rest = "draw", "--group 16 --out channels.npz"
-    return summary, " ".join(["cfquant", command, *map(quoted, files), *_words(reading), rest])
+    words = ["cfquant", command, *map(quoted, files), *_words(reading), rest]
+    return summary, " ".join(words), against
 
 
 def _counted(count: int, noun: str) -> str:

@@ -5,6 +5,7 @@ Scores are log odds. Facts and habits are kept apart, since only facts may settl
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from cfquant.files.patterns import ROLE_OF
 _MOST_AXES = 7  # that are longer than one
 _STATED = 14.0  # the weight of a name or a size in the file
 _ROLES = ("user", "ap", "antenna", "sample", "rx_antenna", "path")
+ROWS = "(user rx_antenna)"
 _MERGED = ("(ap antenna)", "(antenna ap)")
 # Orders that programs and people use, as NumPy shows them and as MATLAB does.
 _USUAL = {
@@ -27,6 +29,7 @@ _USUAL = {
         "sample user rx_antenna ap antenna sample path": 2.0,
         "ap user rx_antenna antenna sample path": 2.0,
         "user sample ap antenna": 1.0,
+        "sample (user rx_antenna) (ap antenna)": 3.5,
     },
     True: {
         "(ap antenna) sample user sample": 3.0,
@@ -35,6 +38,7 @@ _USUAL = {
         "antenna ap user sample": 2.8,
         "sample user ap antenna sample": 2.9,
         "user (ap antenna) sample": 2.0,
+        "(user rx_antenna) (ap antenna) sample": 3.5,
         "ap user antenna sample": 2.0,
         "user ap rx_antenna antenna path sample": 2.0,
     },
@@ -61,6 +65,7 @@ class Arrangement(NamedTuple):
     antennas: int  # N, if it shares an axis with the APs; otherwise 0
     counts: dict[str, int]  # for each role that has an axis
     facts: float  # at most 0: how far the file contradicts it
+    stated: float  # the part of that which is due to stored sizes
     sizes: float  # how usual its sizes are
     order: float  # how usual its order is
 
@@ -106,6 +111,9 @@ def judged(facts: Facts, names: tuple[str, ...], antennas: int) -> Arrangement:
     counts: dict[str, int] = {}
     for name, size in zip(names, facts.shape, strict=True):
         pairs = {"ap": size // antennas, "antenna": antennas} if name in _MERGED else {}
+        if name == ROWS:
+            own = _own_antennas(facts, names.index(ROWS))
+            pairs = {"user": size // own, "rx_antenna": own}
         for role, count in (pairs or {ROLE_OF[name]: size}).items():
             if count > 1:
                 counts[role] = counts.get(role, 1) * count
@@ -123,6 +131,7 @@ def judged(facts: Facts, names: tuple[str, ...], antennas: int) -> Arrangement:
         antennas,
         counts,
         stated + (0.0 if facts.gains else _by_numbers(facts, names, antennas)),
+        stated,
         _by_sizes(facts, names, counts),
         _by_order(names, facts),
     )
@@ -151,14 +160,30 @@ def _all(facts: Facts) -> Iterator[tuple[tuple[str, ...], int]]:
                 if "user" in names:
                     splits = _splits(facts, names.index(merged[0])) if merged else [0]
                     yield from ((tuple(names), antennas) for antennas in splits)
+                    at = names.index("user")
+                    if at in free and "rx_antenna" not in names and _own_antennas(facts, at):
+                        names[at] = ROWS
+                        yield from ((tuple(names), antennas) for antennas in splits)
+
+
+def _own_antennas(facts: Facts, at: int) -> int:
+    """How many rows of this axis would make one user, if anything shows that several do."""
+    size, users = facts.shape[at], facts.sizes.get("user")
+    own = size // users if users and users not in facts.shape else facts.evidence[at].block
+    return own if 1 < own <= 8 and size % own == 0 and not facts.gains else 0
 
 
 def _splits(facts: Facts, at: int) -> list[int]:
-    size, seen = facts.shape[at], facts.evidence[at]
-    told = (facts.sizes.get("antenna", 0), size // facts.sizes.get("ap", size), seen.block)
-    either = facts.sizes.get(EITHER, 1)
-    likely = {2, 4, 8, either, size // either, *told, size // (seen.period or size)}
+    size = facts.shape[at]
+    likely = _told_splits(facts, at) | {2, 4, 8}
     return sorted(count for count in likely if 1 < count < size and size % count == 0)
+
+
+def _told_splits(facts: Facts, at: int) -> set[int]:
+    """The antennas of an AP on this axis, by the stored sizes or by the gains."""
+    size, seen, either = facts.shape[at], facts.evidence[at], facts.sizes.get(EITHER, 1)
+    stated = facts.sizes.get("antenna", 0), size // facts.sizes.get("ap", size), size // either
+    return {*stated, either, seen.block, size // (seen.period or size)}
 
 
 def _by_statements(facts: Facts, names: tuple[str, ...], counts: dict[str, int]) -> float:
@@ -195,6 +220,10 @@ def _by_numbers(facts: Facts, names: tuple[str, ...], antennas: int) -> float:
             score -= has_gains * stays * 0.6 + 4 * bool(runs)
         elif role == "sample":  # setups, or setups and their realizations
             score -= 0.7 * (moves > 2) + 2 * bool(runs)
+        elif role == "path":
+            score -= 4 * bool(runs)
+        if role not in ("1", "part", "sample", "path"):  # skipping NaN would lose good numbers
+            score -= 3 * seen.has_gaps
         if role != "1" and not facts.has_delays:
             score -= 4 * (seen.decays != (role == "path")) + 2 * (role == "path" and not seen.sinks)
     return score
@@ -213,7 +242,7 @@ def _by_sizes(facts: Facts, names: tuple[str, ...], counts: dict[str, int]) -> f
         is_round = antennas & (antennas - 1) == 0
         costs["antenna"] = _usual(antennas, *((4, 0.9) if aps > 1 else (16, 1.0)))
         costs["antenna"] += math.log(antennas) - 0.7 if is_round else -0.5
-    if own := counts.get("rx_antenna"):
+    if (own := counts.get("rx_antenna")) and ROWS not in names:
         costs["rx_antenna"] = _usual(own, 2, 0.5) - 2 - 7 * (own > antennas)
     score = sum(
         cost for role, cost in costs.items() if facts.sizes.get(role) != counts.get(role, 1)
@@ -227,7 +256,11 @@ def _by_sizes(facts: Facts, names: tuple[str, ...], counts: dict[str, int]) -> f
     if paths := counts.get("path"):
         score += _usual(paths, 15, 1.2)
     score -= 1.5 * (users > aps * antennas) + 1.5 * (users > 3 * aps * antennas and users < 100)
-    return score - 0.7 * any(name in _MERGED for name in names) - 1.0 * (_MERGED[1] in names)
+    for at in (at for at, name in enumerate(names) if name in _MERGED):
+        # Without any sign of several APs, a split is invented, and the plain reading comes first.
+        is_shown = antennas in _told_splits(facts, at) or facts.evidence[at].moves > 0
+        score -= (0.7 if is_shown else 4.0) + 1.0 * (names[at] == _MERGED[1])
+    return score
 
 
 def _usual(size: int, median: float, width: float) -> float:
@@ -248,12 +281,9 @@ def _by_habit(names: tuple[str, ...], matlab: bool) -> float:
     best = 0.0
     for from_matlab, orders in _USUAL.items():
         for order, weight in orders.items():
-            rest = iter(order.replace("(ap antenna)", "merged").split())
+            rest = iter(re.findall(r"\(.*?\)|\w+", order))
             merges = "(" in order and "ap" not in roles
-            wanted = [
-                "merged" if role == _MERGED[0] or (merges and role == "antenna") else role
-                for role in roles
-            ]
+            wanted = [_MERGED[0] if merges and role == "antenna" else role for role in roles]
             if all(role in rest for role in wanted):
                 best = max(best, weight - 1.2 * (from_matlab != matlab))
     return best

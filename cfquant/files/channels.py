@@ -59,6 +59,7 @@ class ChannelFile:
         bands: bool = False,
         series: int = False,
     ) -> None:
+        self.has_own_axes = bool(reading.axes)
         reading = with_preset(checked(reading), variables)
         self.variables, self._stack, self._bands, self._series = variables, stack, bands, series
         names = (name for group in parse_axes(reading.axes or "1") for name in group)
@@ -100,9 +101,9 @@ class ChannelFile:
                 "channel really is real. For a table of large-scale gains, use "
                 "`cfquant draw --gains`."
             )
-        self._delays = None
+        has_delays = reading.subcarriers or reading.carrier
+        self._delays = self._layout(self._delay_array()) if has_delays else None
         if count := reading.subcarriers:
-            self._delays = self._layout(self._delay_array())
             self.sample_axes.append(Axis("subcarrier", count, range(count)))
         check_samples(entries := self.layout.size("sample") * (count or 1))
         self.band = self._band_axis() if bands else None
@@ -169,8 +170,8 @@ class ChannelFile:
         name = self.reading.delays or delays_of_array(self.variables, self.variable)
         if name is None:
             raise ValueError(
-                "--subcarriers makes a band from paths, so it needs --delays: their array, or the "
-                "time between taps, such as 50ns"
+                "--subcarriers and --carrier work on paths, so they need --delays: their array, or "
+                "the time between taps, such as 50ns"
             )
         if name not in self.variables and (interval := quantity(name, "s")):
             return delays.spread(delays.of_taps(self.layout, interval), self.layout, None)
@@ -231,7 +232,7 @@ class ChannelFile:
                 bad = numbers[~finite][0]
                 raise ValueError(
                     f"sample {bad} (counting from 0; number {bad + 1} in MATLAB) holds NaN or "
-                    "infinity; add --skip-nan to leave such samples out"
+                    f"infinity{self.layout.array.gap}; add --skip-nan to leave such samples out"
                 )
             used = (arrays[0] != 0).reshape(len(numbers), -1, *self.shape[1:]).any(1)
             zero = finite & ~used.any((1, 2))
@@ -271,12 +272,13 @@ class ChannelFile:
         if self._delays is None:
             yield from layout.pieces(most)
             return
-        count, spacing = int(self.reading.subcarriers or 0), float(self.reading.spacing or 0)
+        count, spacing = self.reading.subcarriers or 1, float(self.reading.spacing or 1)
+        band = frequencies(count, spacing) + float(self.reading.carrier or 0)
         at_once = max(1, most // layout.size("path"))
         streams = (one.with_paths(max(1, at_once // count)) for one in (layout, self._delays))
         for gains, times in zip(*streams, strict=True):
             paths = torch.from_numpy(gains.astype(complex)), torch.from_numpy(times.real.copy())
-            for offsets in frequencies(count, spacing).split(at_once):
+            for offsets in band.split(at_once):
                 yield response(*paths, offsets).flatten(0, 1).numpy()
 
     def pool(self) -> torch.Tensor:

@@ -1,7 +1,6 @@
 """Opening a file of any supported kind, which is told by its content and not by its name."""
 
 import contextlib
-import dataclasses
 import errno
 import gzip
 import os
@@ -140,7 +139,7 @@ def _blamed(array: Stored, path: Path) -> Stored:
         with _blame(path):
             return array.read(window)
 
-    return dataclasses.replace(array, read=read)
+    return Stored(**vars(array) | {"read": read})  # a file may have 10⁵, and `replace` is slow
 
 
 @contextlib.contextmanager

@@ -5,13 +5,15 @@ import math
 import numpy as np
 
 from cfquant.files.channels import ChannelFile
-from cfquant.files.evidence import SURE, probe, weigh
+from cfquant.files.evidence import SURE, lacks_carrier, probe, weigh
 from cfquant.files.layout import Axis
+from cfquant.files.names import leaf
 from cfquant.files.patterns import ROLE_OF, named_axes
-from cfquant.files.reading import delays_of_array, stored_sizes
+from cfquant.files.reading import SIONNA_LINKS, delays_of_array, stored_carrier, stored_sizes
 from cfquant.files.selection import printable
 
 _CHECK = "; --axes may be wrong (see `cfquant inspect`)"
+_MOST_PATHS = 2**24  # entries of one sample that are looked at
 _COUNTED = {"user": "users", "ap": "APs", "antenna": "antennas an AP"}
 
 
@@ -20,6 +22,7 @@ def of_reading(file: ChannelFile) -> list[str]:
     found = [
         doubt + _CHECK for doubt in (*_of_statements(file), *_of_sizes(file), *_of_gains(file))
     ]
+    found += [*of_carrier(file), *_of_direction(file)]
     if file.variables.unreadable and file.reading.variable is None:
         others = ", ".join(list(file.variables.unreadable)[:3])
         found.append(f"{file.name} is taken for its name, but {others} cannot be read")
@@ -56,9 +59,46 @@ def of_samples(file: ChannelFile) -> list[str]:
     return found
 
 
+def of_carrier(file: ChannelFile) -> list[str]:
+    """A warning if the paths seem to lack the carrier's phase, and no `--carrier` adds it."""
+    layout, names = file.layout, [axis.name for axis in file.layout.axes]
+    has_delays = file.reading.delays or delays_of_array(file.variables, file.variable)
+    paths, own = layout.size("path"), layout.size("rx_antenna")
+    if file.reading.carrier or not (has_delays and file.has_paths) or file.reading.real:
+        return []
+    is_raw = leaf(file.variable) == "a" and names[0] == "part" and len(names) == 6
+    if not is_raw and math.prod(file.shape) * paths <= _MOST_PATHS:
+        gains = next(layout.with_paths(1)).reshape(-1, own, file.aps, file.antennas, paths)
+        is_raw = lacks_carrier(gains.swapaxes(1, 2).reshape(-1, own * file.antennas, paths))
+    hertz = stored_carrier(file.variables) or "with its frequency, as in 3.5GHz"
+    return [
+        f"{file.name} seems to lack the carrier's phase, as Sionna's Paths.a does, so its sum is "
+        f"not the channel. Add --carrier {hertz}, or save Paths.cir(normalize_delays=False)"
+    ] * is_raw
+
+
+def is_like_uplink(users: int, own: int, aps: int, antennas: int) -> bool:
+    """Whether the receivers are the better equipped side, with `own` antennas each."""
+    return (own, users) > (antennas, aps)
+
+
+def _of_direction(file: ChannelFile) -> list[str]:
+    sizes = [
+        math.prod(axis.size for axis in file.layout.axes if axis.role == role)
+        for role in SIONNA_LINKS.split()
+    ]
+    if file.reading.preset != "sionna" or file.has_own_axes or not is_like_uplink(*sizes):
+        return []
+    turned = str(file.reading.axes).replace(SIONNA_LINKS, "ap antenna user rx_antenna")
+    return [
+        "the preset is for a downlink, but {} receivers of {} antennas and {} transmitters of {} "
+        'look like an uplink. If so, the APs receive: give --axes "{}"'.format(*sizes, turned)
+    ]
+
+
 def _of_statements(file: ChannelFile) -> list[str]:
     found, layout = [], file.layout
-    for role, (name, size) in stored_sizes(file.variables).items():
+    for role, (name, size) in stored_sizes(file.variables, layout.array.shape).items():
         read = math.prod(axis.size for axis in layout.axes if axis.role == role)
         if role in _COUNTED and size not in (
             read,
@@ -92,10 +132,15 @@ def _of_sizes(file: ChannelFile) -> list[str]:
 
 def _of_gains(file: ChannelFile) -> list[str]:
     layout, array = file.layout, file.layout.array
-    if not array.is_complex:  # a lone part fades more deeply, and would seem to move
+    values, names = probe(array), [[axis.name for axis in group] for group in layout.groups]
+    if ["part"] in names and values.shape[names.index(["part"])] == 2:
+        real, imag = np.split(values.astype(float), 2, names.index(["part"]))
+        values = real + 1j * imag
+    if not np.iscomplexobj(values):  # a lone part fades more deeply, and would seem to move
         return []
-    found = []
-    for group, seen in zip(layout.groups, weigh(probe(array), array.shape), strict=False):
+    found, weighed = [], list(zip(layout.groups, weigh(values, array.shape), strict=False))
+    samples_move = any(group[0].role == "sample" and seen.moves >= SURE for group, seen in weighed)
+    for group, seen in weighed:
         size, roles = math.prod(axis.size for axis in group), [a.role for a in group if a.size > 1]
         where = f"along the axis of {size}, which is read as {_written(group)}"
         shared = seen.block or size // (seen.period or size)
@@ -105,12 +150,19 @@ def _of_gains(file: ChannelFile) -> list[str]:
             if shared > 1 and not fits:
                 order = "(ap antenna)" if seen.block else "(antenna ap)"
                 found.append(f"the gains {where}, look like {order} with {shared} antennas")
-        elif roles == ["antenna"] and seen.moves >= SURE:
-            found.append(f"the large-scale gain changes {where}, but an AP's antennas share theirs")
+        elif roles in (["antenna"], ["rx_antenna"]) and seen.moves >= SURE:
+            owner = "an AP" if roles == ["antenna"] else "a user"
+            found.append(
+                f"the large-scale gain changes {where}, but {owner}'s antennas share theirs"
+            )
+        elif roles == ["user"] and seen.moves <= -SURE and samples_move:
+            found.append(f"the gain stays put {where}, but changes along a sample axis")
         elif roles in (["user"], ["ap"]) and shared > 1 and file.antennas == 1:
             found.append(f"{shared} entries at a time share a gain {where}, as antennas would")
         elif roles == ["sample"] and seen.decays and size > 5 and not file.has_paths:
-            found.append(f"the power dies away {where}, as it does over paths or taps")
+            found.append(
+                f"the power dies away {where}, as over paths or taps; name such an axis `tap`"
+            )
     return found
 
 

@@ -28,6 +28,7 @@ class AxisEvidence(NamedTuple):
     period: int = 0  # the gains repeat after this many entries, as in (antenna ap)
     decays: bool = False  # the power dies away along it, as over taps or sorted paths
     sinks: bool = False  # it is at least clearly lower at the end than at the start
+    has_gaps: bool = False  # some of its entries are NaN where others are numbers
 
 
 def probe(array: Stored) -> np.ndarray:
@@ -44,7 +45,7 @@ def weigh(values: np.ndarray, shape: tuple[int, ...]) -> list[AxisEvidence]:
     """For each axis of an array of this shape, from `values`, a corner of it."""
     with np.errstate(all="ignore"):
         levels = 2 * np.log(np.abs(values.astype(complex)))
-    levels = np.ma.masked_invalid(levels)
+    levels, finite = np.ma.masked_invalid(levels), np.isfinite(values)  # so padding is no evidence
     spreads = [_spread(levels, axis) for axis in range(levels.ndim)]
     # Entries that barely differ, such as neighbouring subcarriers, are one observation.
     repeats = [
@@ -57,7 +58,8 @@ def weigh(values: np.ndarray, shape: tuple[int, ...]) -> list[AxisEvidence]:
         moves = _weight(variance, freedom / copies)
         block = _block(levels, axis, shape[axis], copies) if moves > 1 else 0
         period = _period(levels, axis, shape[axis], copies) if moves > 1 and not block else 0
-        found.append(AxisEvidence(moves, block, period, *_decay(levels, axis)))
+        has_gaps = bool((finite.any(axis) != finite.all(axis)).any())
+        found.append(AxisEvidence(moves, block, period, *_decay(levels, axis), has_gaps))
     return found
 
 
@@ -120,12 +122,27 @@ def _decay(levels: np.ma.MaskedArray, axis: int) -> tuple[bool, bool]:
     rows = rows[rows.count(1) > 0][:, rows.count(0) > 0][:_MOST_TAPS]  # without a guard band
     if len(rows) < 2 or rows.shape[1] < 4:
         return False, False
-    # An absent path counts as a weak one.
-    profile = np.ma.filled(rows - rows.max(0), -12.0).clip(-12).mean(1)
+    profile = np.asarray((rows - rows.max(0)).clip(-12).mean(1))
     third, peak = max(1, len(profile) // 3), int(profile.argmax())
     sinks, tail = bool(profile[:third].mean() - profile[-third:].mean() > 0.5), profile[peak:]
-    if 3 * peak > len(profile) or len(tail) < 4 or tail[0] - tail[-third:].mean() < 1.5:
+    # Filtered taps peak late, but then they rise as steeply as they fall.
+    lows = [tail[-third:]] + [profile[:third]] * (3 * peak > len(profile))
+    if len(tail) < 4 or any(tail[0] - low.mean() < 1.5 for low in lows):
         return False, sinks
     falls = np.sign(tail[:, None] - tail[None, :])[np.triu_indices(len(tail), 1)]
     decays = bool(falls.mean() > (0.99 if len(tail) < 6 else 0.75 if len(tail) < 12 else 0.5))
     return decays, sinks or decays
+
+
+def lacks_carrier(gains: np.ndarray) -> bool:
+    """Whether paths (links, a link's antenna pairs, paths) were never turned by their delays.
+
+    A wavelength is so short that a baseband gain's phase is as good as random. A ray tracer's own
+    gains are nearly real, at the first antenna or at the middle of the array.
+    """
+    first, last = gains[:, 0].astype(complex), gains[:, -1].astype(complex)
+    for twice in (first * first, first * last):
+        angles = np.angle(twice[np.isfinite(twice) & (twice != 0)])
+        if len(angles) and np.cos(angles).mean() > max(0.4, 2.8 / math.sqrt(len(angles))):
+            return True
+    return False

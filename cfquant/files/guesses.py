@@ -6,16 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.files import arrangements, names
-from cfquant.files.arrangements import Arrangement, Facts
+from cfquant.files.arrangements import ROWS, Arrangement, Facts
 from cfquant.files.arrays import Candidate, candidates_in
+from cfquant.files.doubts import is_like_uplink
 from cfquant.files.evidence import AxisEvidence, probe, weigh
 from cfquant.files.patterns import ROLE_OF, named_axes
-from cfquant.files.reading import BOOK_AXES, Reading, delays_of_array, stored_sizes
-from cfquant.files.selection import in_doubt
+from cfquant.files.reading import (
+    BOOK_AXES,
+    SIONNA_LINKS,
+    Reading,
+    delays_of_array,
+    sionna_ends,
+    stored_sizes,
+)
+from cfquant.files.selection import in_doubt, largest_of
 from cfquant.files.stored import Stored, Variables
 
 _MOST_SHOWN = 3
 _FAR_BEHIND = 12.0
+_USUAL_ANTENNAS = 8  # the most of an AP among many
 
 
 class Guess(NamedTuple):
@@ -40,33 +49,17 @@ def guess(variables: Variables) -> Guesses:
     candidates, remarks = candidates_in(variables)
     found: list[Guess] = []
     settled = False
-    for candidate in candidates[:_MOST_SHOWN]:
+    for candidate in candidates:
         if candidate.score < candidates[0].score - 3:
             break
         own, sure = _of_array(variables, candidate, remarks)
         settled = sure and not found and candidate.is_plain
-        best = max((one.score for one in own), default=0)
-        found += [one._replace(score=one.score - best + candidate.score) for one in own]
+        found += own
     found.sort(key=lambda one: -one.score)
     if found and in_doubt(variables, str(found[0].reading.variable)):
         remarks.append("The channel may be one of the variables that cannot be read.")
         settled = False
     return Guesses(found[: 1 if settled else _MOST_SHOWN], settled, remarks)
-
-
-def facts_of(variables: Variables, name: str, array: Stored, values: np.ndarray) -> Facts:
-    """What the file says of an array, of which `values` are a corner."""
-    sizes = {axis: size for axis, (_, size) in stored_sizes(variables).items()}
-    given = named_axes(array)
-    return Facts(
-        array.shape,
-        array.matlab,
-        given,
-        sizes,
-        weigh(values, array.shape),
-        delays_of_array(variables, name) is not None or names.holds_paths(name),
-        array.stacked,
-    )
 
 
 def _of_array(
@@ -75,13 +68,16 @@ def _of_array(
     name, array = str(candidate.reading.variable), candidate.array
     values = probe(array)
     reading = dataclasses.replace(candidate.reading, skip_nan=not np.isfinite(values).all())
+    # A table of gains has no antennas, and N is then what to draw.
+    stated = stored_sizes(variables, () if candidate.gains else array.shape)
+    sizes = {axis: size for axis, (_, size) in stated.items()}
+    known = array.shape, array.matlab, named_axes(array), sizes
     if candidate.gains:
-        sizes = {axis: size for axis, (_, size) in stored_sizes(variables).items()}
-        blank = [AxisEvidence()] * len(array.shape)
-        facts = Facts(array.shape, array.matlab, named_axes(array), sizes, blank, gains=True)
+        facts = Facts(*known, [AxisEvidence()] * len(array.shape), gains=True)
         reading = dataclasses.replace(reading, skip_nan=False, antennas=sizes.get("antenna", 4))
     else:
-        facts = facts_of(variables, name, array, values)
+        has_delays = delays_of_array(variables, name) is not None or names.holds_paths(name)
+        facts = Facts(*known, weigh(values, array.shape), has_delays, array.stacked)
     ranking, reasons = [], list(candidate.reasons)
     for variant, weight in _variants(variables, candidate, facts, values, reasons):
         ranking += [one._replace(order=one.order + weight) for one in arrangements.ranked(variant)]
@@ -91,24 +87,36 @@ def _of_array(
         are_paths = facts.has_delays or (facts.evidence[at].decays and array.shape[at] > 4)
         ranking = [one for one in ranking if are_paths and one.names[at] == "path"]
         if not ranking:
-            remarks.append(
-                f"The arrays of {name} differ in shape. Only the number of paths may differ: "
-                "every AP must have the same number of antennas."
-            )
+            return _of_member(variables, candidate, remarks), False
     if not ranking:
         return [], False
     settled = arrangements.is_settled(facts, ranking)
-    settled &= bool(_reasons(variables, facts, ranking[0]) or len(reasons) > len(candidate.reasons))
+    settled &= bool(_reasons(stated, facts, ranking[0]) or len(reasons) > len(candidate.reasons))
     near = [one for one in ranking[:20] if one.score > ranking[0].score - _FAR_BEHIND]
     near = near if len(near) > 1 else ranking[:2]
     found: list[Guess] = []
     for one in near:
         own = _with_axes(variables, reading, one, candidate)
         settled &= bool(found) or own.preset != "deepmimo"  # its scale is a setting of the program
-        found.append(
-            Guess(own, candidate.gains, reasons + _reasons(variables, facts, one), one.score)
-        )
+        # Between arrays, only their names and the stored sizes count: a habit favours few axes.
+        score = candidate.score + one.score - ranking[0].score + ranking[0].stated
+        found.append(Guess(own, candidate.gains, reasons + _reasons(stated, facts, one), score))
     return found, settled
+
+
+def _of_member(variables: Variables, candidate: Candidate, remarks: list[str]) -> list[Guess]:
+    """Arrays of several shapes are unequal APs, or separate studies of which one can be read."""
+    starred, array = str(candidate.reading.variable), candidate.array
+    name = largest_of(variables, starred)
+    remarks.append(
+        f"The arrays of {starred} differ in shape. Only the number of paths may differ: every AP "
+        f"must have the same number of antennas. If each is a network, name one, such as {name}."
+    )
+    is_one = candidate.reading == Reading(variable=starred) and name != starred
+    if not is_one or array.shape[array.ragged[0]] <= _USUAL_ANTENNAS:
+        return []
+    member = candidate._replace(reading=Reading(variable=name), array=variables[name])
+    return _of_array(variables, member, remarks)[0]
 
 
 def _variants(
@@ -116,6 +124,13 @@ def _variants(
 ) -> list[tuple[Facts, float]]:
     """The facts, with the axes named that a known program or a complex number's parts fix."""
     name, shape, rank = str(candidate.reading.variable), facts.shape, len(facts.shape)
+    links = [SIONNA_LINKS, "ap antenna user rx_antenna"]
+    if facts.has_delays and rank in (5, 6, 7) and names.leaf(name) == "a" and not any(facts.names):
+        head, tail = sionna_ends(shape, True, candidate.has_part_axis, facts.matlab)
+        if (head == "part ") == candidate.has_part_axis:
+            reasons.append("`a` and `tau` are Sionna's paths")
+            facts = _with_part(facts, values, 0) if candidate.has_part_axis else facts
+            return _templates(facts, [f"{head}{one} {tail}" for one in links])
     if candidate.has_part_axis:
         places = [at for at, size in enumerate(shape) if size == 2 and not facts.names[at]]
         places = [facts.names.index("part")] if "part" in facts.names else places
@@ -129,7 +144,7 @@ def _variants(
         return [(facts._replace(names=["sample", "user", "ap", "antenna"]), 0)]
     if any(facts.names) or candidate.gains:
         return [(facts, 0)]
-    stars, links = name.count("*"), ["user rx_antenna ap antenna", "ap antenna user rx_antenna"]
+    stars = name.count("*")
     if facts.has_delays and names.leaf(name) == "coeff" and stars <= 2 and rank <= stars + 4:
         reasons.append("`coeff` and `delay` are QuaDRiGa's paths")
         grids = (["user ap", "ap user"], ["user", "ap"])[2 - stars] if stars else []
@@ -138,9 +153,6 @@ def _variants(
         layouts += ["ap user antenna path snapshot"] * (stars == 1)
         layouts += [] if stars else ["user antenna path snapshot", "antenna user path snapshot"]
         return _templates(facts, layouts)
-    if facts.has_delays and rank in (6, 7) and names.leaf(name) == "a":
-        reasons.append("`a` and `tau` are Sionna's paths")
-        return _templates(facts, ["batch " * (rank - 6) + f"{one} path time" for one in links])
     if rank in (6, 7):
         reasons.append("Sionna writes six or seven axes")
         tails = ("symbol subcarrier", "path time", "time tap")
@@ -202,33 +214,35 @@ def _with_axes(
     axes, name = " ".join(one.names), str(reading.variable)
     if candidate.gains:
         return dataclasses.replace(reading, axes=axes.replace("sample", "setup"))
-    reading = dataclasses.replace(reading, antennas=one.antennas or None)
+    own = one.counts["rx_antenna"] if ROWS in one.names else None
+    reading = dataclasses.replace(reading, antennas=one.antennas or None, user_antennas=own)
     if axes == BOOK_AXES and _is_like_book(variables, name, candidate.array):
         return dataclasses.replace(reading, preset="book")
-    if axes.removeprefix("batch ") == "user rx_antenna ap antenna symbol subcarrier":
+    is_sionna = axes.removeprefix("batch ") == f"{SIONNA_LINKS} symbol subcarrier"
+    if is_sionna and not is_like_uplink(*(one.counts.get(x, 1) for x in SIONNA_LINKS.split())):
         return dataclasses.replace(reading, preset="sionna")
     if axes == "ap user rx_antenna antenna subcarrier" and "*" in name:
         return dataclasses.replace(reading, preset="deepmimo")
     return dataclasses.replace(reading, axes=axes)
 
 
-def _reasons(variables: Variables, facts: Facts, one: Arrangement) -> list[str]:
+def _reasons(stated: dict[str, tuple[str, int]], facts: Facts, one: Arrangement) -> list[str]:
     found = []
     if any(facts.names):
         found.append("the file names its dimensions")
-    stated = stored_sizes(variables).items()
     for verb, agrees in (("stores", True), ("contradicts it with", False)):
         sizes = [
             f"{name} = {size}"
-            for axis, (name, size) in stated
+            for axis, (name, size) in stated.items()
             if axis in ("user", "ap", "antenna") and (one.counts.get(axis, 1) == size) == agrees
             if not (facts.gains and axis == "antenna")
         ]
         found += [f"the file {verb} {', '.join(sizes)}"] * bool(sizes)
     still, moving = [], []
     for name, size, seen in zip(one.names, facts.shape, facts.evidence, strict=True):
-        if "(" in name and one.antennas in (seen.block, size // (seen.period or size)):
-            found.append(f"along the axis of {size}, {one.antennas} entries at a time share a gain")
+        run = one.counts["rx_antenna"] if name == ROWS else one.antennas
+        if "(" in name and run in (seen.block, size // (seen.period or size)):
+            found.append(f"along the axis of {size}, {run} entries at a time share a gain")
         elif name in ("path", "tap") and seen.decays:
             found.append(f"the power dies away along the axis of {size}")
         elif name in ("user", "ap") and seen.moves > 2:

@@ -23,9 +23,12 @@ class _Stream:
     def __init__(self, file: BinaryIO, length: int, compressed: bool, order: str) -> None:
         self._file, self._left, self.order, self.matrices = file, length, order, 0
         self._inflater = zlib.decompressobj() if compressed else None
-        self._piece, self._at = b"", 0
+        self._piece, self._at, self.words = b"", 0, struct.Struct(f"{order}II").unpack
 
     def read(self, count: int, keep: bool = True) -> bytes:
+        if self._at + count <= len(self._piece):  # as nearly all of a nested file's many tags do
+            self._at += count
+            return self._piece[self._at - count : self._at] if keep else b""
         kept = b""
         while count:
             if self._at == len(self._piece):
@@ -80,7 +83,7 @@ def _check_matrix(stream: _Stream, left: int, depth: int) -> dict[str, str]:
     words = []  # of an object: its name, "MCOS" and its class
     while left >= 8:
         tag = stream.read(8)
-        kind, length = struct.unpack(f"{stream.order}II", tag)
+        kind, length = stream.words(tag)
         data, padded = b"", -(-length // 8) * 8
         if kind >> 16:  # up to four bytes sit in the tag itself
             kind, data, padded = kind & 0xFFFF, tag[4 : 4 + (kind >> 16)], 0
@@ -90,7 +93,8 @@ def _check_matrix(stream: _Stream, left: int, depth: int) -> dict[str, str]:
             continue
         if kind not in _PLAIN_TYPES:
             raise TypeError(f"an element has type {kind}")
-        data += stream.read(padded + min(left, 0), keep=parts < 4 and padded < 1024)[:length]
+        if padded:
+            data = stream.read(padded + min(left, 0), parts < 4 and padded < 1024)[:length]
         if parts == 0:
             flags = struct.unpack_from(f"{stream.order}I", data)[0]
         elif flags & 0xFF == _OPAQUE:

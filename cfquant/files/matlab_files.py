@@ -1,7 +1,9 @@
 """MATLAB files up to v7, which can only be loaded a whole variable at a time."""
 
 import contextlib
+import itertools
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +42,9 @@ def open_mat(path: Path, _stack: contextlib.ExitStack) -> Variables:
 def collect(variables: Variables, name: str, value: Any, depth: int = 0) -> None:
     """Add what a value holds, which is built as `loadmat` builds it, under MATLAB's names."""
     check_extent(variables, depth)
-    if isinstance(value, Stored):
+    if type(value) is np.ndarray and is_numeric(value.dtype):
+        variables[name] = in_memory(value, matlab=True)
+    elif isinstance(value, Stored):
         variables[name] = value
     elif isinstance(value, Other):
         variables.others[name] = value
@@ -53,19 +57,21 @@ def collect(variables: Variables, name: str, value: Any, depth: int = 0) -> None
         variables.others[name] = object_of("function_handle")
     elif not isinstance(value, np.ndarray):
         return
-    elif is_numeric(value.dtype):
-        variables[name] = in_memory(value, matlab=True)
     elif value.dtype.names:
-        for index in np.ndindex(value.shape):
+        for index in _indices(value):
             struct = name if value.size == 1 else element_name(name, index, value.shape, "()")
             for field in value.dtype.names:
                 collect(variables, f"{struct}.{field}", value[index][field], depth + 1)
     elif value.dtype.kind == "O":
-        for index in np.ndindex(value.shape):
+        for index in _indices(value):
             element = element_name(name, index, value.shape, "{}")
             collect(variables, element, value[index], depth + 1)
     else:
         variables.others[name] = TEXT
+
+
+def _indices(value: np.ndarray) -> Iterator[tuple[int, ...]]:
+    return itertools.product(*map(range, value.shape))  # `np.ndindex` is slow to set up
 
 
 def object_of(kind: str) -> Other:

@@ -1,9 +1,11 @@
 """What the names in a file say: of its axes, its sizes and its arrays."""
 
+import functools
 import re
 from collections.abc import Container
 
 INDEX = re.compile(r"(?<=[({\[,])\d+(?=[)}\],])")  # in "c{2}", "s(1,3).H" or "list[0]"
+_INDICES = re.compile(r"[({\[][\d*,]+[)}\]]")
 EITHER = "ap or antenna"  # what M counts
 
 _USER = r"users?|ues?|uts?|ms|terminals?"
@@ -35,13 +37,14 @@ _UNIT = r"_?(?:db|deg|degrees|rad|radians|lin|linear)$"
 _KINDS = {
     "estimate": r".*(?:hat|(?<!t)est(?:im.*)?|noisy|err(?:or)?|mmse|_ls)(?:_.*)?",
     "gains": r".*(?:beta|gain|path_?loss|lsf|large_?scale|rsrp).*|pl(?:_?db)?",
-    "channel": r"[hg](?:\d*|_.*|ch.*|mat|all|true|dl|ul|freq|\*)|"
+    "channel": r"[hg](?:[a-z]?\d*|_.*|ch.*|mat|all|true|dl|ul|freq|\*)|"
     r"(?:.*_)?(?:chan|csi|cfr|cir$|coeff).*",
     "other": r"[wvfpxyrcdn](?:\d*|_.*|\*)|.*(?:precod|beam|pilot|noise|cov|corr|pos|loc|dist|"
     r"symbol|signal|weight|mask|power|delay|steer|sinr|rate).*|tau|se(?:_.*)?",
 }
 
 
+@functools.lru_cache(2**12)  # a cell's elements repeat a few names many thousand times
 def axis_of(name: str) -> str | None:
     """The `--axes` name for a file's own name of a dimension or column, if it is plain."""
     text = re.sub(r"[\s-]+", "_", name.strip().lower())
@@ -61,7 +64,7 @@ def axis_counted_by(name: str) -> str | None:
 
 def leaf(name: str) -> str:
     """A variable's own name, without the structs, groups and indices around it."""
-    return re.split(r"[./]", re.sub(r"[({\[][\d*,]+[)}\]]", "", name))[-1]
+    return _INDICES.sub("", name.rpartition(".")[2].rpartition("/")[2])
 
 
 def kind_of(name: str) -> str | None:

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from cfquant.files.names import axis_counted_by, delays_of, holds_paths, leaf
+from cfquant.files.names import EITHER, axis_counted_by, delays_of, holds_paths, leaf
 from cfquant.files.selection import select
 from cfquant.files.stored import Stored, Variables
 
 PRESET_NOTES = {
     "book": "the book's channels are divided by the noise, so give --noise 1 and --power in mW",
     "sionna": "make the channel with normalize_channel=False, which keeps path loss, and from "
-    "the ray tracer with normalize_delays=False, which keeps the phases between APs",
+    "the ray tracer by cir() or cfr() with normalize_delays=False, which keeps the phases between "
+    "APs; Paths.a itself needs --carrier",
     "deepmimo": "amplitudes are multiplied by √512 to undo DeepMIMO's default (see --scale); "
     "the users are a pool, from which `cfquant draw --group K` takes groups",
 }
@@ -22,6 +23,7 @@ BOOK_AXES = "(ap antenna) sample user"
 SIONNA_LINKS = "user rx_antenna ap antenna"
 
 _COUNTS = ("users", "aps", "antennas", "user_antennas", "subcarriers")
+_HERTZ = {"spacing": "30kHz", "carrier": "3.5GHz"}  # with an example of each
 _PATH_GAINS = ("a", "coeff")  # as Sionna and QuaDRiGa name them
 _PREFIXES = {"": 1, "k": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "n": 1e-9}
 
@@ -53,13 +55,14 @@ class Reading:
     subcarriers: int | None = None
     spacing: float | str | None = None
     decimal: str | None = None
+    carrier: float | str | None = None
 
 
 def checked(reading: Reading) -> Reading:
     """A reading whose options fit, with plain numbers for any of `loadmat`'s 1 × 1 arrays."""
     plain: dict[str, Any] = {
         name: _number(name, value)
-        for name in (*_COUNTS, "scale", "spacing")
+        for name in (*_COUNTS, "scale", *_HERTZ)
         if (value := getattr(reading, name)) is not None
     }
     for name, needed in (
@@ -67,8 +70,8 @@ def checked(reading: Reading) -> Reading:
         ("decibels", "phase"),
         ("subcarriers", "spacing"),
         ("spacing", "subcarriers"),
-        ("delays", "subcarriers"),
-        ("delay_axes", "subcarriers"),
+        ("delays", "carrier" if reading.carrier else "subcarriers"),
+        ("delay_axes", "carrier" if reading.carrier else "subcarriers"),
     ):
         if getattr(reading, name) and not getattr(reading, needed):
             raise ValueError(f"{flag(name)} needs {flag(needed)}")
@@ -87,12 +90,12 @@ def checked_spacing(spacing: float | str) -> float:
 
 
 def _number(name: str, value: Any) -> float:
-    number = quantity(value, "Hz") if name == "spacing" and isinstance(value, str) else value
+    number = quantity(value, "Hz") if name in _HERTZ and isinstance(value, str) else value
     array = np.asarray(number)
     usable = array.size == 1 and array.dtype.kind in "iuf" and 0 < array.item() < math.inf
     if not usable or (name in _COUNTS and array.item() % 1):
         kind = "a whole number" if name in _COUNTS else "a number"
-        example = ", such as 30kHz" * (name == "spacing")
+        example = f", such as {_HERTZ[name]}" if name in _HERTZ else ""
         raise ValueError(f"{flag(name)} must be {kind} above 0{example}; got {value!r}")
     return int(array.item()) if name in _COUNTS else float(array.item())
 
@@ -116,24 +119,29 @@ def with_preset(reading: Reading, variables: Variables) -> Reading:
     if reading.preset is None:
         return reading
     usual = {"book": "H", "deepmimo": "arr_*"}.get(reading.preset, "")
+    if reading.preset == "sionna" and not any(one.is_complex for one in variables.values()):
+        usual = "a"  # in two parts, and so no likelier than `tau`
     given = reading.variable or (usual if usual.replace("*", "0") in variables else None)
     name, array = select(variables, given, ragged=True)
     rank, has_paths = len(array.shape), delays_of_array(variables, name) is not None
     values: dict[str, object] = {"variable": name}
+    ranks: tuple[int, ...]
     if reading.preset == "book":
         values |= {"axes": BOOK_AXES, "conjugate": True}
         ranks, needs = (2, 3), "L·N × realizations × K"
         if reading.aps is None:
             values["antennas"] = stored_count(variables, "N")
     elif reading.preset == "sionna":
-        tail = "path time" if has_paths else "symbol subcarrier"
-        values["axes"] = f"{'batch ' * (rank != 6)}{SIONNA_LINKS} {tail}"
-        ranks, needs = (6, 7), "[batch ×] rx × rx antenna × tx × tx antenna × symbol × subcarrier"
+        is_whole = array.is_complex or reading.imag or reading.phase or reading.real
+        head, tail = sionna_ends(array.shape, has_paths, not is_whole, array.matlab)
+        values["axes"] = f"{head}{SIONNA_LINKS} {tail}"
+        ranks = (6 - has_paths, 6, 7)
+        needs = "[batch ×] rx × rx antenna × tx × tx antenna × symbol × subcarrier"
     else:
         values["axes"] = "ap " * (rank != 4) + "user rx_antenna antenna subcarrier"
         values["scale"] = math.sqrt(512)
         ranks, needs = (4, 5), "[station ×] user × rx antenna × tx antenna × subcarrier"
-    fits = rank in ranks or (array.matlab and rank < ranks[1])
+    fits = rank in ranks or (array.matlab and rank < ranks[-1])
     if not reading.axes and (not fits or (has_paths and reading.preset == "deepmimo")):
         found = "has delays beside it, so it holds paths" if fits else f"has shape {array.shape}"
         raise ValueError(
@@ -142,6 +150,18 @@ def with_preset(reading: Reading, variables: Variables) -> Reading:
         )
     unset = {name: value for name, value in values.items() if not getattr(reading, name)}
     return dataclasses.replace(reading, **unset)  # type: ignore[arg-type]
+
+
+def sionna_ends(
+    shape: tuple[int, ...], has_paths: bool, has_parts: bool, matlab: bool
+) -> tuple[str, str]:
+    """The axes before and behind `SIONNA_LINKS`. The ray tracer's `Paths.a` has no time axis."""
+    rank = len(shape)
+    if has_paths and has_parts and shape[0] == 2:
+        return "part ", "path" + " time" * (rank > 6)
+    if has_paths and rank == 5 and not matlab:
+        return "", "path"
+    return "batch " * (rank != 6), "path time" if has_paths else "symbol subcarrier"
 
 
 def delays_of_array(variables: Variables, name: str) -> str | None:
@@ -169,13 +189,37 @@ def stored_count(variables: Variables, name: str) -> int | None:
     return _count(variables.get(name))
 
 
-def stored_sizes(variables: Variables) -> dict[str, tuple[str, int]]:
-    """For each axis whose size the file states once, the variable's name and the size."""
+def stored_sizes(variables: Variables, shape: tuple[int, ...] = ()) -> dict[str, tuple[str, int]]:
+    """For each axis whose size the file states once, the variable's name and the size.
+
+    L and N also count paths, subcarriers or a surface's elements. One that no axis of `shape`
+    could hold says nothing of such an array.
+    """
     found: dict[str, list[tuple[str, int]]] = {}
     for name, array in variables.items():
         if array.size == 1 and (axis := axis_counted_by(name)) and (size := _count(array)):
             found.setdefault(axis, []).append((name, size))
-    return {axis: said[0] for axis, said in found.items() if len({n for _, n in said}) == 1}
+    sizes = {axis: said[0] for axis, said in found.items() if len({n for _, n in said}) == 1}
+    m = sizes[EITHER][1] if EITHER in sizes and not {"ap", "antenna"} <= set(sizes) else None
+
+    def fits(size: int) -> bool:
+        return any(n % size == 0 and (m is None or n in (size, m, size * m)) for n in shape)
+
+    return {
+        axis: (name, size)
+        for axis, (name, size) in sizes.items()
+        if not shape or leaf(name) not in ("L", "N") or size == 1 or fits(size)
+    }
+
+
+def stored_carrier(variables: Variables) -> str | None:
+    """The value for `--carrier`, if the file has one."""
+    for name, array in variables.items():
+        if array.size == 1 and re.fullmatch(r"f_?c|freq(uency)?|carrier.*", leaf(name).lower()):
+            hertz = float(array.whole().real.item())
+            if 1e6 < hertz < math.inf:
+                return f"{hertz / 1e9:.12g}GHz"
+    return None
 
 
 def _count(array: Stored | None) -> int | None:

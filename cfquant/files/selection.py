@@ -70,6 +70,12 @@ def lookup(variables: Variables, name: str, ragged: bool = False, visit: bool = 
     raise ValueError(f"the file has no array {name!r}; it holds:\n{listing(variables)}")
 
 
+def largest_of(variables: Variables, starred: str) -> str:
+    """The name of a family's largest member."""
+    members = _matching({name: name for name in variables}, starred).values()
+    return max(members, key=lambda name: variables[name].size, default=starred)
+
+
 def families(variables: Variables, numbered: bool = False) -> dict[str, Stored]:
     """The arrays, with like elements of a cell, struct array or list under one starred name.
 

@@ -42,6 +42,8 @@ def opened(
 def find(option: str, name: str, variables: Variables | None) -> Iterator[Stored]:
     """As `opened`, and what goes wrong while the array is used is blamed on the option too."""
     with opened(option, name, variables) as array, _blaming(option):
+        if array.gap:
+            raise ValueError(f"{name} holds NaN{array.gap}")
         yield array
 
 

@@ -27,6 +27,7 @@ class Stored:
     units: str = ""  # as the file states them
     ragged: tuple[int, ...] = ()  # axes along which a stack's members were padded with zeros
     stacked: int = 0  # leading axes that run over files, cells or numbered variables
+    gap: str = ""  # for messages: where a text table first lacks a value
 
     @property
     def size(self) -> int:

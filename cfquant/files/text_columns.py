@@ -9,6 +9,13 @@ import numpy as np
 from cfquant.files.names import axis_of, other_part
 from cfquant.files.stored import Variables, check_fits_memory, in_memory
 
+_COORDINATE = re.compile(
+    r"(?:(?:ap|ue|user|pos(?:ition)?)[ _]?)?"
+    r"(?:[xyz]|lat(?:itude)?|lon(?:g|gitude)?|height|alt(?:itude)?|azimuth|easting|northing)"
+    r"(?:[ _]?(?:pos|coord|k?m|deg|[(\[].*))?",
+    re.IGNORECASE,
+)
+
 
 def arrays_of(
     table: np.ndarray, header: list[str], lines: list[int], notes: list[str]
@@ -26,6 +33,12 @@ def arrays_of(
     elif rows or _numbers_the_rows(table, header):
         notes.append("column 1 numbers the rows, and is left out")
         table, header = table[:, 1:], header[1:]
+    variables = Variables()
+    if aside := _beside_the_table(header):
+        variables |= {header[at]: in_memory(table[:, [at]], matlab=True) for at in aside}
+        notes.append(f"the columns {', '.join(variables)} are kept apart from `array`")
+        table = np.delete(table, aside, 1)
+        header = [name for at, name in enumerate(header) if at not in aside]
     if (parts := _parts(header)) and not np.iscomplexobj(table):
         notes.append("the header pairs the columns as real and imaginary parts")
         table = table[:, parts[0]] + 1j * table[:, parts[1]]
@@ -39,7 +52,17 @@ def arrays_of(
     dims = tuple(name if axis_of(name) else "" for name in (rows, columns))
     # As in MATLAB, a lone column is also a vector.
     array = dataclasses.replace(in_memory(table, matlab=True), dims=dims if any(dims) else ())
-    return Variables({"array": array})
+    return Variables({**variables, "array": array})
+
+
+def _beside_the_table(header: list[str]) -> list[int]:
+    """The columns that are not of a kind with the others: positions, or any beside UE1, UE2, …"""
+    stems = [re.sub(r"[ _-]?\d+$", "", name) for name in header]
+    series = {stem for stem in stems if stems.count(stem) > 1}
+    if len(series) == 1 and axis_of(stem := series.pop()):
+        return [at for at, other in enumerate(stems) if other and other != stem]
+    found = [at for at, name in enumerate(header) if _COORDINATE.fullmatch(name)]
+    return found if len(found) < len(header) else []
 
 
 def _whole(values: np.ndarray) -> bool:

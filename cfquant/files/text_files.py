@@ -69,13 +69,13 @@ def from_text(text: str, decimal: str | None) -> Variables:
         above = _split(headers[-1:], separator)
     named = [row for row in above if len(row.cells) > 1 and any(map(axis_of, row.cells))]
     named = [row for row in named if len(row.cells) >= len(rows[0].cells) - 1]  # units may follow
-    header, table = _table(rows, (named or above)[-1].cells if above else [], mark, notes)
+    header, table, gap = _table(rows, (named or above)[-1].cells if above else [], mark, notes)
     variables = arrays_of(table, header, [row.line for row in rows], notes)
     variables.notes = notes
     words = " ".join(cell for row in above for cell in row.cells)
     units = set(re.findall(r"(?<![A-Za-z])(?:dBm|dBW|dB|[muµ]W|W)(?![A-Za-z])", words))
     unit = units.pop() if len(units) == 1 and len(variables) == 1 else ""
-    return variables.mapped(lambda _, array: dataclasses.replace(array, units=unit))
+    return variables.mapped(lambda _, array: dataclasses.replace(array, units=unit, gap=gap))
 
 
 def _too_many() -> ValueError:
@@ -183,8 +183,8 @@ def _mark(rows: list[_Row], separator: str, told: bool) -> str:
 
 def _table(
     rows: list[_Row], header: list[str], mark: str, notes: list[str]
-) -> tuple[list[str], np.ndarray]:
-    """The columns of numbers and their names, without those that are empty or hold labels."""
+) -> tuple[list[str], np.ndarray, str]:
+    """The names and the columns of numbers, and where the first value is missing."""
     used = [max(at for at, cell in enumerate(row.cells) if cell) + 1 for row in rows]
     width = max(used)
     for row in rows:
@@ -197,7 +197,7 @@ def _table(
         width = len(header)  # a named column without values
     header = [""] * (len(header) == width - 1) + header  # R gives its row names no heading
     header = header[:width] if len(header) >= width and not any(header[width:]) else [""] * width
-    names: list[str] = []
+    places: list[int] = []
     columns: list[np.ndarray] = []
     for at in range(width):
         cells = [row.cells[at] for row in rows]
@@ -222,11 +222,14 @@ def _table(
                 f"number{mixed * _is_number(row.cells[at])}"
             )
         else:
-            names.append(header[at])
+            places.append(at)
             columns.append(np.array(values))
     if not columns:
         raise ValueError(f"no column holds numbers, as in line {rows[0].line}")
-    return names, np.stack(columns, 1)
+    table, gap = np.stack(columns, 1), ""
+    for line, at in np.argwhere(np.isnan(table))[:1]:
+        gap = f" (line {rows[line].line}, column {places[at] + 1} has no value)"
+    return [header[at] for at in places], table, gap
 
 
 def _are_labels(cells: list[str], values: list[complex | float | None]) -> bool:
