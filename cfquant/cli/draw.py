@@ -129,7 +129,7 @@ def _gains(options: argparse.Namespace) -> Drawn:
         check_network(*shape[2:])
         check_fits_memory("the result", shape, 16)
         table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float)
-    gains, doubts = linear_gains(table, options.gains, array)
+    gains, doubts = linear_gains(table, options.gains, layout)
     for doubt in doubts:
         common.warn(doubt)
     gains = gains.repeat(each, 1) * (options.scale or 1) ** 2

@@ -8,7 +8,6 @@ from cfquant.files.channels import ChannelFile
 from cfquant.files.evidence import SURE, lacks_carrier, probe, weigh
 from cfquant.files.layout import Axis
 from cfquant.files.names import leaf
-from cfquant.files.patterns import ROLE_OF, named_axes
 from cfquant.files.reading import SIONNA_LINKS, delays_of_array, stored_carrier, stored_sizes
 from cfquant.files.selection import printable
 
@@ -108,9 +107,7 @@ def _of_statements(file: ChannelFile) -> list[str]:
             found.append(
                 f"the file stores {name} = {size}, but is read with {read} {_COUNTED[role]}"
             )
-    for said, group in zip(named_axes(layout.array), layout.groups, strict=False):
-        if said and len(group) == 1 and group[0].size > 1 and group[0].role != ROLE_OF[said]:
-            found.append(f"the file calls an axis {said}, but it is read as {group[0].name}")
+    found += layout.contradictions()
     delays = delays_of_array(file.variables, file.variable)
     if delays and not file.has_paths:
         found.append(f"{delays} lies beside {file.name}, but no axis is named `path`")

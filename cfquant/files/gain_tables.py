@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from cfquant.files.stored import Stored
+from cfquant.files.layout import FileLayout
 
 _ABSENT = {"linear": "0", "dB": "-inf", "loss-dB": "inf"}  # by the value of `draw --gains`
 _WEAK, _HUGE = -40.0, 40.0  # dB. Between them lie gains that were divided by the noise.
 
 
-def linear_gains(table: np.ndarray, kind: str, array: Stored) -> tuple[np.ndarray, list[str]]:
-    """The power gains for a table (setups, K, L) from `array`, and warnings."""
+def linear_gains(table: np.ndarray, kind: str, layout: FileLayout) -> tuple[np.ndarray, list[str]]:
+    """The power gains for a table (setups, K, L) that `layout` gave, and warnings."""
+    array, found = layout.array, [f"{one}; check --axes" for one in layout.contradictions()]
     if np.isnan(table).any():
         raise ValueError(f"a gain is NaN{array.gap}; write {_ABSENT[kind]} for an absent link")
     if kind == "linear" and (table < 0).any():
@@ -20,8 +21,8 @@ def linear_gains(table: np.ndarray, kind: str, array: Stored) -> tuple[np.ndarra
         gains = table if kind == "linear" else 10 ** (decibels / 10)
     known = decibels[np.isfinite(decibels)]
     if not known.size:
-        return gains, []
-    middle, found = float(np.median(known)), []
+        return gains, found
+    middle = float(np.median(known))
     if kind == "linear" and (array.units.startswith("dB") or 30 < table.min() <= table.max() < 400):
         found.append("the table looks like losses in dB; if so, give --gains loss-dB")
     elif kind != "linear" and ((table >= 0) & (table < 1)).all():

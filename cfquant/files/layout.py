@@ -7,7 +7,7 @@ from typing import NamedTuple
 import einops
 import numpy as np
 
-from cfquant.files.patterns import ROLE_OF, TIME_NAMES, parse_axes, parse_ranges
+from cfquant.files.patterns import ROLE_OF, TIME_NAMES, named_axes, parse_axes, parse_ranges
 from cfquant.files.stored import Stored
 
 _SIZE_OPTIONS = {
@@ -89,6 +89,14 @@ class FileLayout:
     def size(self, role: str) -> int:
         """The number of samples, users, APs, antennas, paths or parts that are selected."""
         return math.prod(_length(axis.taken) for axis in self.axes if axis.role == role)
+
+    def contradictions(self) -> list[str]:
+        """Where the file has its own name for an axis, and that is another."""
+        return [
+            f"the file calls an axis {said}, but it is read as {group[0].name}"
+            for said, group in zip(named_axes(self.array), self.groups, strict=False)
+            if said and len(group) == 1 and group[0].size > 1 and group[0].role != ROLE_OF[said]
+        ]
 
     def pieces(self, most: int) -> Iterator[np.ndarray]:
         """All samples in order, at most `most` at a time, as (samples, K, L, N), paths summed."""

@@ -87,6 +87,8 @@ def per_link(array: Stored, axes: str, shape: tuple[int, int, int], bands: bool)
             f"with the axes {axes!r}, its shape {array.shape} does not fit "
             f"{shape[0]} users and {shape[1]} APs; name its axes with the matching -axes option"
         )
+    for doubt in layout.contradictions():
+        raise ValueError(f"{doubt}; name its axes with the matching -axes option")
     check_fits_memory("it", array.shape, 16)
     values = np.concatenate(list(layout.pieces(layout.size("sample"))))
     subcarriers = math.prod(axis.size for axis in layout.axes if axis.name == "subcarrier")

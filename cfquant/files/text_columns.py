@@ -25,14 +25,18 @@ def arrays_of(
     rest = [at for at in range(len(header)) if at not in indices]
     if len(indices) > 1 and rest and len({header[at] for at in rest}) == len(rest):
         return _pivoted(table, header, lines, indices, rest)
-    rows = header[0] if indices[:1] == [0] and rest else ""
+    # A later column of whole numbers may be data, unless it counts.
+    index = next((at for at in indices[:1] if not at or _counts(np.sort(table[:, at]))), None)
+    rows = header[index] if index is not None and rest else ""
     if not any(header) and (skip := _numbered_header(table)) is not None:
         notes.append(f"line {lines[0]} numbers the columns, and is left out")
         table, header = table[1:, skip:], header[skip:]
         notes.extend(["column 1 numbers the rows, and is left out"] * skip)
     elif rows or _numbers_the_rows(table, header):
-        notes.append("column 1 numbers the rows, and is left out")
-        table, header = table[:, 1:], header[1:]
+        at = (index or 0) * bool(rows)
+        notes.append(f"column {at + 1} numbers the rows, and is left out")
+        table = np.delete(in_order(table, table[:, at].real, notes), at, 1)
+        header = header[:at] + header[at + 1 :]
     variables = Variables()
     if aside := _beside_the_table(header):
         variables |= {header[at]: in_memory(table[:, [at]], matlab=True) for at in aside}
@@ -42,7 +46,7 @@ def arrays_of(
     if (parts := _parts(header)) and not np.iscomplexobj(table):
         notes.append("the header pairs the columns as real and imaginary parts")
         table = table[:, parts[0]] + 1j * table[:, parts[1]]
-        header = [""] * len(parts[0])
+        header = [re.sub(r"\D+$", "", header[at]) for at in parts[0]]  # h1_re is h1
     stems = {name.rstrip("0123456789 _-") for name in header}
     columns = stems.pop() if len(stems) == 1 and len(header) > 1 else ""
     numbers = [int(found[0]) for name in header if (found := re.search(r"\d{1,9}$", name))]
@@ -53,6 +57,14 @@ def arrays_of(
     # As in MATLAB, a lone column is also a vector.
     array = dataclasses.replace(in_memory(table, matlab=True), dims=dims if any(dims) else ())
     return Variables({**variables, "array": array})
+
+
+def in_order(table: np.ndarray, numbers: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The rows by their numbers, if those count from 0 or 1 in another order."""
+    if _counts(numbers) or not _counts(np.sort(numbers)):
+        return table
+    notes.append("the rows are put in the order of their numbers")
+    return table[np.argsort(numbers)]
 
 
 def _beside_the_table(header: list[str]) -> list[int]:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.files.names import axis_of
-from cfquant.files.stored import Variables
+from cfquant.files.stored import Stored, Variables
 from cfquant.files.text_cells import number, tidied
-from cfquant.files.text_columns import arrays_of
+from cfquant.files.text_columns import arrays_of, in_order
 
 MOST_CELLS = 2**23
 
@@ -23,6 +23,8 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|gesamt)\b.*", re.IGNORECASE)
 _UNIT = re.compile(r"[kmuµnp]?W|dB[mW]?|[mun]s|[ij]", re.IGNORECASE)
+_POWERS = {unit.casefold(): unit for unit in ("dBm", "dBW", "dB", "mW", "uW", "µW", "W")}
+_ERROR = r"#(?:N/A|[A-Z/0]+[!?]|##+[,;\t])"  # as spreadsheets write them
 _ASK = "add --decimal comma or --decimal point"
 
 
@@ -67,15 +69,34 @@ def from_text(text: str, decimal: str | None) -> Variables:
     if not above:  # numpy.savetxt writes its header as a remark
         headers = [(at, line.lstrip("#%/ ")) for at, line in remarks if at < rows[0].line]
         above = _split(headers[-1:], separator)
-    named = [row for row in above if len(row.cells) > 1 and any(map(axis_of, row.cells))]
-    named = [row for row in named if len(row.cells) >= len(rows[0].cells) - 1]  # units may follow
-    header, table, gap = _table(rows, (named or above)[-1].cells if above else [], mark, notes)
+    header, table, gap = _table(rows, _header(above, len(rows[0].cells)), mark, notes)
     variables = arrays_of(table, header, [row.line for row in rows], notes)
     variables.notes = notes
-    words = " ".join(cell for row in above for cell in row.cells)
-    units = set(re.findall(r"(?<![A-Za-z])(?:dBm|dBW|dB|[muµ]W|W)(?![A-Za-z])", words))
-    unit = units.pop() if len(units) == 1 and len(variables) == 1 else ""
-    return variables.mapped(lambda _, array: dataclasses.replace(array, units=unit, gap=gap))
+    unit = next(filter(None, (_unit(" ".join(row.cells)) for row in reversed(above))), "")
+
+    def described(name: str, array: Stored) -> Stored:
+        own = unit if name == "array" or len(variables) == 1 else _unit(name)
+        return dataclasses.replace(array, units=own, gap=gap * bool(np.isnan(array.whole()).any()))
+
+    return variables.mapped(described)
+
+
+def _header(above: list[_Row], width: int) -> list[str]:
+    """The row that names the columns. Titles and groups may come before it, and units after."""
+    wide = [row.cells for row in above if len(row.cells) >= max(2, width - 1)]
+    named = [cells for cells in wide if any(axis_of(cell.rstrip("0123456789")) for cell in cells)]
+    distinct = [
+        cells for cells in wide if len(set(cells)) == len(cells) and cells[-1][:1] not in "(["
+    ]
+    return (named or distinct or [row.cells for row in above] or [[]])[-1]
+
+
+def _unit(text: str) -> str:
+    """The one unit of power in a text, in any case. A lone w is more likely a name."""
+    text = re.sub(r"(?<![(\[])\bw\b|(?<=\b[dD]) (?=B)", "", text)  # "D Bm" is a tool's title case
+    words = re.findall(r"[^\W\d_]+", text)
+    units = {_POWERS[word.casefold()] for word in words if word.casefold() in _POWERS}
+    return units.pop() if len(units) == 1 else ""
 
 
 def _too_many() -> ValueError:
@@ -83,8 +104,7 @@ def _too_many() -> ValueError:
 
 
 def _is_remark(line: str) -> bool:
-    # Spreadsheets write their errors as #N/A or #DIV/0!, and those rows must not vanish.
-    return bool(re.match(r"\s*(%|//|```|#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]))", line))
+    return bool(re.match(rf"\s*(%|//|```|(?!{_ERROR})#)", line))
 
 
 def _split(lines: list[tuple[int, str]], separator: str) -> list[_Row]:
@@ -136,7 +156,7 @@ def _first_of_data(rows: list[_Row]) -> int:
     for at, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
         numbers = sum(map(_is_number, filled))
-        numeric = sum(bool(re.match(r"[-+(]?[.,]?\d", cell)) for cell in filled)
+        numeric = sum(bool(re.match(rf"[-+(]?[.,]?\d|{_ERROR}", cell)) for cell in filled)
         full = len(row.cells) == width and len(filled) >= width - 1
         if numbers == len(filled) or (full and 2 * max(numbers, numeric) >= len(filled)):
             return at
@@ -198,6 +218,7 @@ def _table(
     header = [""] * (len(header) == width - 1) + header  # R gives its row names no heading
     header = header[:width] if len(header) >= width and not any(header[width:]) else [""] * width
     places: list[int] = []
+    labels: list[str] = []
     columns: list[np.ndarray] = []
     for at in range(width):
         cells = [row.cells[at] for row in rows]
@@ -214,6 +235,7 @@ def _table(
                     "header, as in 'power (dBm)'"
                 )
             notes.append(f"column {at + 1} holds labels, and is left out")
+            labels = labels or cells
         elif None in values:
             row = rows[values.index(None)]
             mixed = f" with a decimal {'comma' if mark == ',' else 'point'}, as others have"
@@ -229,6 +251,10 @@ def _table(
     table, gap = np.stack(columns, 1), ""
     for line, at in np.argwhere(np.isnan(table))[:1]:
         gap = f" (line {rows[line].line}, column {places[at] + 1} has no value)"
+    stems = [label.rstrip("0123456789") for label in labels]
+    if len(set(stems)) == 1 and stems[0] not in labels:  # as in AP1, AP10, AP2
+        numbers = np.array([float(label.removeprefix(stems[0])) for label in labels])
+        table = in_order(table, numbers, notes)
     return [header[at] for at in places], table, gap
 
 

@@ -181,6 +181,7 @@ def test_columns_beside_the_gains(header, apart, cli, tmp_path):
         ("-80.5,-90\n-100,-110\n", "linear", 1, "try --gains dB"),
         ("1e-8,2e-9\n3e-10,0\n", "dB", 0, "give --gains linear"),
         ("site,a,b\n\nA,-80.5,-90\nB,-100,\n", "dB", 1, "line 4, column 3"),
+        ("AP1,AP2\n-80.5,-90\n-100,-110\n", "dB", 0, "calls an axis ap, but it is read as user"),
         ("-80.5,-inf\n-100,-110\n", "dB", 0, None),
         ("25.5,-3\n10,-20\n", "dB", 0, None),
     ],
@@ -192,7 +193,7 @@ def test_what_speaks_against_a_table_of_gains(text, kind, status, said, cli, tmp
     assert said in errors if said else not errors
 
 
-def test_a_gap_in_any_table_is_located(cli, tmp_path):
+def test_gaps_and_headers_of_other_tables(cli, tmp_path):
     (tmp_path / "h.csv").write_text("1+2i,3i\n2-1i,NA\n")
     with pytest.raises(ValueError, match="line 2, column 2"):
         read("h.csv", "user ap")
@@ -201,3 +202,6 @@ def test_a_gap_in_any_table_is_located(cli, tmp_path):
     levels = ("--budget", 8, "--power", 1, "--noise", 1)
     errors = cli("design", "h.npy", "--axes", "user ap", "--mask", "d.csv", *levels)[2]
     assert "line 2, column 1" in errors
+    (tmp_path / "d.csv").write_text("AP1,AP2\n1,1\n0,1\n")
+    errors = cli("design", "h.npy", "--axes", "user ap", "--mask", "d.csv", *levels)[2]
+    assert "--mask: the file calls an axis ap" in errors

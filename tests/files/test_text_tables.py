@@ -43,6 +43,9 @@ def table(tmp_path):
         "user,a,b,c\n7,-101.5,0.25,1200.75\n9,3e-07,-2,8.125\n",
         '"a","b","c"\n"u1",-101.5,0.25,"1,200.75"\n"u2",3D-07,-2,8.125\n',
         '"-101,5","0,25","1.200,75"\n"3E-07","-2","8,125"\n',
+        "a,b,c,user\n3e-07,-2,8.125,2\n-101.5,0.25,1200.75,1\n",
+        "UE1,3e-07,-2,8.125\nUE0,-101.5,0.25,1200.75\n",
+        "c3,c1,c2\n(dB),(dB),(dB)\n1200.75,-101.5,0.25\n8.125,3e-07,-2\n",
         "AP3,AP1,AP2\n1200.75,-101.5,0.25\n8.125,3e-07,-2\n",
     ],
 )
@@ -63,6 +66,7 @@ def test_real_tables(content, table):
         "1.5+j2\t-3e-7-j0.25\n4.5\tj2.5",
         "1.5 + 2.0im\t-3.0e-7 - 0.25im\n4.5 + 0.0im\t0.0 + 2.5im",
         "h1_re,h1_im,h2_re,h2_im\n1.5,2,-3e-7,-0.25\n4.5,0,0,2.5",
+        "h2_im,h2_re,h1_im,h1_re\n[V],[V],[V],[V]\n-0.25,-3e-7,2,1.5\n2.5,0,0,4.5",
         "ap,user,h\n1,1,1.5+2i\n1,2,-3e-7-0.25i\n2,2,2.5i\n2,1,4.5".replace(",h", ",array"),
     ],
 )
@@ -76,6 +80,7 @@ def test_complex_tables(content, table):
         ("1.5,2\n3,4,5\n6,7\n", "line 1 has 2 cells, but line 2 has 3"),
         ("1.5,2x,3\n4,5,6\n", "line 1, column 2 holds '2x'"),
         ("1.5,2,3\n#DIV/0!,5,6\n", "line 2, column 1 holds '#DIV/0!'"),
+        ("#REF!\n5.5\n6\n", "line 1, column 1 holds '#REF!'"),
         ("1.5,(2.5),3\n4,5,6\n", r"'\(2.5\)'"),
         ("1.5,1_000,3\n4,5,6\n", "'1_000'"),
         ("2 W\n300 mW\n", "the unit 'W'"),
@@ -91,6 +96,21 @@ def test_complex_tables(content, table):
 def test_a_doubtful_table_is_refused(content, cause, table):
     with pytest.raises(ValueError, match=cause):
         table(content)
+
+
+@pytest.mark.parametrize(
+    ("above", "unit"),
+    [
+        ("AP,POWER (DBM)", "dBm"),
+        ("Powers of 1 to 2 W\nap,p_dbm", "dBm"),
+        ("AP,power\n,[w]", "W"),
+        ("AP,w", ""),
+        ("AP,Power (D Bm)", "dBm"),
+        ("x,power in mW", "mW"),
+    ],
+)
+def test_the_unit_of_a_column(above, unit):
+    assert text_files.from_text(f"{above}\n1,30.5\n2,20\n", None)["array"].units == unit
 
 
 def test_the_decimal_mark_can_be_told(table):
