@@ -15,7 +15,7 @@ from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
 from cfquant.core.atomic import check_output
 from cfquant.files import results
-from cfquant.studies.capabilities import objection
+from cfquant.studies.capabilities import objection, withheld
 from cfquant.studies.methods import Method
 from cfquant.studies.oran_files import weight_arrays, weight_settings
 from cfquant.studies.packet_files import BAND_SCHEME, packet_arrays, packet_settings
@@ -40,6 +40,7 @@ def run(options: argparse.Namespace) -> None:
         if refusal := objection(method, source.names, in_bytes, is_band=bands):
             raise ValueError(refusal)
         exports.check(source, method)
+        _warn_of_idle_options(options, method, source, packed)
         places = source.file.places if source.file else source.samples
         if (options.plot_sample or 0) >= places:
             raise ValueError(f"--plot-sample must be below {places}, the number of samples")
@@ -149,6 +150,23 @@ def _check_outputs(options: argparse.Namespace, method: Method, packed: bool) ->
         raise ValueError(
             f"the method {method.kind} is not quantized, so it has no bytes or packets"
         )
+
+
+def _warn_of_idle_options(
+    options: argparse.Namespace, method: Method, source: Source, packed: bool
+) -> None:
+    hidden, who = withheld(method, source.names), f"the method {method.kind}"
+    for is_idle, message in (
+        (options.packets and method.entry.has_width, f"--packets adds nothing to {who}'s weights"),
+        (options.per_prb and not packed, "--per-prb changes nothing, since no bytes are counted"),
+        (options.known_gain and "known_gain" in hidden, f"--known-gain is not told to {who}"),
+        (
+            "phase_error" in hidden and not options.trusting,
+            f"{who} does not design for --phase-error, and only suffers it",
+        ),
+    ):
+        if is_idle:
+            common.warn(message)
 
 
 def _settings(options: argparse.Namespace, source: Source, method: Method) -> dict[str, object]:

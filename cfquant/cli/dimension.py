@@ -17,6 +17,7 @@ from cfquant.studies.dimensioning import Carrier, Row, Study, update_rates
 from cfquant.studies.methods import Method
 
 _USUAL_SETUPS, _USUAL_HISTORY = 40, 8
+_LEAST_SPACING = 15e3  # Hz; those of 5G are this times a power of two
 
 
 def run(options: argparse.Namespace) -> None:
@@ -29,11 +30,12 @@ def run(options: argparse.Namespace) -> None:
     ).within_budget()
     if options.bundle and not method.entry.has_width:
         raise ValueError(f"--bundle is for the format oran, and {options.format} takes none")
-    spacing = options.spacing and checked_spacing(options.spacing)
+    spacing = _spacing(options)
     if options.file is None:
         options.samples = options.samples or _USUAL_SETUPS
-    elif not options.subcarriers:
-        options.spacing = None  # it only sets the rate of the data
+    # A band that is made here gets its entries as far apart as --per-prb says that they are.
+    is_made = options.file is None or options.subcarriers
+    options.spacing = spacing * PER_PRB / (options.per_prb or PER_PRB) if is_made else None
     rates, ours, others = _update_rates(options), dict[str, Row](), dict[str, Row]()
     for rate in rates:
         if options.history and options.file is None:
@@ -53,6 +55,20 @@ def run(options: argparse.Namespace) -> None:
     publish(options, source, study, ours, others)
 
 
+def _spacing(options: argparse.Namespace) -> float:
+    """That of the carrier's subcarriers, in Hz, which sets the rate of the users' data."""
+    if options.file is None:
+        spacing = scenario_of(options).spacing
+    else:
+        spacing = checked_spacing(options.spacing or Scenario().spacing)
+    if (options.per_prb or PER_PRB) != PER_PRB and math.log2(spacing / _LEAST_SPACING) % 1:
+        common.warn(
+            f"the spacing of {spacing / 1e3:g} kHz is taken for that of the carrier's subcarriers, "
+            "and not for that of the band's entries, which follows from it and --per-prb"
+        )
+    return spacing
+
+
 def _update_rates(options: argparse.Namespace) -> list[float]:
     """Those to try. Where they decide the channel's age, this also asks for a history."""
     rates = options.update_rate or []
@@ -68,7 +84,7 @@ def _update_rates(options: argparse.Namespace) -> list[float]:
 
 
 def _study(
-    options: argparse.Namespace, method: Method, rate: float, spacing: float | None
+    options: argparse.Namespace, method: Method, rate: float, spacing: float
 ) -> tuple[Source, Study, Carrier]:
     with open_source(options, method.entry.whole_band) as source:
         names, is_band = source.names | {"ap_bytes"}, method.entry.whole_band
@@ -83,17 +99,13 @@ def _study(
         return source, Study(chunks, options.share / 100, data_share), carrier
 
 
-def _carrier(
-    options: argparse.Namespace, source: Source, rate: float, spacing: float | None
-) -> Carrier:
+def _carrier(options: argparse.Namespace, source: Source, rate: float, spacing: float) -> Carrier:
     scenario = source.origin if isinstance(source.origin, Scenario) else None
     if scenario and scenario.speed and scenario.lag < 1 / rate:
         common.warn(
             f"weights are used for {1000 / rate:g} ms, but the scenario ages the "
             f"channel by only {1000 * scenario.lag:g} ms; raise its lag, or give --speed"
         )
-    between_entries = scenario.spacing if scenario else spacing
-    spacing = between_entries * source.per_prb / PER_PRB if between_entries else Scenario().spacing
     return Carrier(options.blocks, spacing, rate, options.data_width)
 
 

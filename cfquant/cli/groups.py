@@ -67,8 +67,10 @@ def add_problem(parser: argparse.ArgumentParser, required: bool, caps: bool = Tr
     return group
 
 
-def add_reading(parser: argparse.ArgumentParser) -> None:
-    """The fields of `Reading`."""
+def add_reading(
+    parser: argparse.ArgumentParser, spacing: str = "between those subcarriers, such as 30kHz"
+) -> None:
+    """The fields of `Reading`, with this help for `--spacing`."""
     group = parser.add_argument_group("reading the file")
     add = group.add_argument
     name: dict[str, Any] = {"metavar": "NAME", "type": as_typed}
@@ -92,7 +94,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add("--user-antennas", type=USERS, metavar="M", help="each user combines M consecutive rows")
     add("--select", metavar="RANGES", help="as in sample=0:100,ap=2:6; from 0, without the end")
     add("--subcarriers", type=SAMPLES, metavar="F", help="make a band from paths or taps")
-    add("--spacing", metavar="HZ", help="between those subcarriers, such as 30kHz")
+    add("--spacing", metavar="HZ", help=spacing)
     add("--carrier", metavar="HZ", help="for paths without its phase, such as Sionna's Paths.a")
     add("--delays", **name, help="in seconds (default: tau or delay), or a tap's length: 50ns")
     add("--delay-axes", metavar="PATTERN", help="default: those of --axes that fit, in that order")

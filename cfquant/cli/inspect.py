@@ -94,6 +94,8 @@ def _advice(ranked: list[Guess], settled: bool) -> list[str]:
         found.append("Sionna's cir() has the carrier's phase in it. For Paths.a, give --carrier.")
     if not settled and "antenna" in axes and "ap" not in axes:
         found.append('If one axis holds several APs, write "(ap antenna)" and add --antennas N.')
+    if not settled and axes and not any("rx_antenna" in name for name in axes):
+        found.append('For users with M rows each, write "(user rx_antenna)" and --user-antennas M.')
     if any(one.preset == "deepmimo" for one in readings):
         found.append("The preset deepmimo multiplies by √512, which is right only for DeepMIMO.")
     if any(one.preset == "book" for one in readings):

@@ -81,6 +81,11 @@ def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str,
         found["phase_error"] = degrees
     if options.known_gain or options.history:
         found["known_gain"] = True
+    has_estimates = isinstance(origin, Scenario) and origin.has_estimates
+    if options.known_gain and not (
+        options.error_cov or options.history or degrees or has_estimates
+    ):
+        warn("--known-gain changes nothing without --error-cov")
     if len(has_unit) > 1:
         warn("only some powers have a unit, so the plain numbers are taken to be in watts")
     for name in (*_CAPS, "priority"):
@@ -152,6 +157,8 @@ def _values(
             if array.size not in (1, count) or array.is_complex:
                 raise ValueError(f"expected {count} real values, got shape {array.shape}")
             values = array.whole().astype(float).ravel()
+            if array.units == "dB":
+                raise ValueError("its header says dB; give linear values, or a power in dBm or dBW")
             if parse is not float and array.units.endswith(("W", "dBm")):  # as its header says
                 values = np.array([parse(f"{value}{array.units}") for value in values])
     else:

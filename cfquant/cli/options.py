@@ -150,7 +150,7 @@ def _dimension(parser: argparse.ArgumentParser) -> None:
     add("--trusting", action="store_true", help="design from the estimate, with no covariance")
     add("--out", type=path, default="results/dimension", metavar="DIR", help="default: %(default)s")
     groups.add_drawn(parser, "40")
-    groups.add_reading(parser)
+    groups.add_reading(parser, "between the carrier's subcarriers, whatever --per-prb is (30kHz)")
     groups.add_problem(parser, required=False, caps=False)
     groups.add_conventions(parser, hardening=False)
     groups.add_computing(parser, precision="single")

@@ -112,7 +112,7 @@ def judged(facts: Facts, names: tuple[str, ...], antennas: int) -> Arrangement:
     for name, size in zip(names, facts.shape, strict=True):
         pairs = {"ap": size // antennas, "antenna": antennas} if name in _MERGED else {}
         if name == ROWS:
-            own = _own_antennas(facts, names.index(ROWS))
+            own = facts.evidence[names.index(ROWS)].block
             pairs = {"user": size // own, "rx_antenna": own}
         for role, count in (pairs or {ROLE_OF[name]: size}).items():
             if count > 1:
@@ -161,16 +161,13 @@ def _all(facts: Facts) -> Iterator[tuple[tuple[str, ...], int]]:
                     splits = _splits(facts, names.index(merged[0])) if merged else [0]
                     yield from ((tuple(names), antennas) for antennas in splits)
                     at = names.index("user")
-                    if at in free and "rx_antenna" not in names and _own_antennas(facts, at):
-                        names[at] = ROWS
+                    if (
+                        at in free
+                        and "rx_antenna" not in names
+                        and 0 < facts.evidence[at].block <= 8
+                    ):
+                        names[at] = ROWS  # a few rows at a time share a gain
                         yield from ((tuple(names), antennas) for antennas in splits)
-
-
-def _own_antennas(facts: Facts, at: int) -> int:
-    """How many rows of this axis would make one user, if anything shows that several do."""
-    size, users = facts.shape[at], facts.sizes.get("user")
-    own = size // users if users and users not in facts.shape else facts.evidence[at].block
-    return own if 1 < own <= 8 and size % own == 0 and not facts.gains else 0
 
 
 def _splits(facts: Facts, at: int) -> list[int]:

@@ -174,7 +174,8 @@ class ChannelFile:
                 "the time between taps, such as 50ns"
             )
         if name not in self.variables and (interval := quantity(name, "s")):
-            return delays.spread(delays.of_taps(self.layout, interval), self.layout, None)
+            taps = delays.of_taps(self.layout, interval)
+            return delays.spread(taps, self.layout, self.reading.delay_axes)
         return delays.spread(self._beside("--delays", name), self.layout, self.reading.delay_axes)
 
     @property

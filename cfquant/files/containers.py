@@ -1,6 +1,7 @@
 """Opening a file of any supported kind, which is told by its content and not by its name."""
 
 import contextlib
+import dataclasses
 import errno
 import gzip
 import os
@@ -139,7 +140,7 @@ def _blamed(array: Stored, path: Path) -> Stored:
         with _blame(path):
             return array.read(window)
 
-    return Stored(**vars(array) | {"read": read})  # a file may have 10⁵, and `replace` is slow
+    return dataclasses.replace(array, read=read)
 
 
 @contextlib.contextmanager

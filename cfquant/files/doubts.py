@@ -27,6 +27,8 @@ def of_reading(file: ChannelFile) -> list[str]:
         found.append(f"{file.name} is taken for its name, but {others} cannot be read")
     if file.phase is not None and (widest := np.nanmax(abs(probe(file.phase)), initial=0)) > 7:
         found.append(f"a phase is {widest:.0f} radians; add --degrees if they are degrees")
+    if file.reading.real and (file.layout.array.is_complex or file.layout.size("part") == 2):
+        found.append(f"--real changes nothing: {file.name} is complex, and is used as it is")
     if file.reading.real and not file.layout.array.is_complex and file.layout.size("part") == 1:
         values = probe(file.layout.array)
         if values.size > 20 and not ((values < 0).any() and (values > 0).any()):

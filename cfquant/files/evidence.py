@@ -125,9 +125,9 @@ def _decay(levels: np.ma.MaskedArray, axis: int) -> tuple[bool, bool]:
     profile = np.asarray((rows - rows.max(0)).clip(-12).mean(1))
     third, peak = max(1, len(profile) // 3), int(profile.argmax())
     sinks, tail = bool(profile[:third].mean() - profile[-third:].mean() > 0.5), profile[peak:]
-    # Filtered taps peak late, but then they rise as steeply as they fall.
-    lows = [tail[-third:]] + [profile[:third]] * (3 * peak > len(profile))
-    if len(tail) < 4 or any(tail[0] - low.mean() < 1.5 for low in lows):
+    # Filtered taps peak late, but then they rise steeply.
+    rises = 3 * peak <= len(profile) or tail[0] - profile[:third].mean() > 3
+    if not rises or len(tail) < 4 or tail[0] - tail[-third:].mean() < 1.5:
         return False, sinks
     falls = np.sign(tail[:, None] - tail[None, :])[np.triu_indices(len(tail), 1)]
     decays = bool(falls.mean() > (0.99 if len(tail) < 6 else 0.75 if len(tail) < 12 else 0.5))

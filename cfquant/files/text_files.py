@@ -63,7 +63,8 @@ def from_text(text: str, decimal: str | None) -> Variables:
     notes = [f"line {row.line} is taken for a header or title" for row in above[-3:]]
     while _is_prose(rows[-1], len(rows[0].cells)):
         notes.append(f"line {rows.pop().line} is taken for a footnote")
-    mark = _MARKS[decimal] if decimal else _mark(rows, separator, bool(told))
+    is_split = told or any(len(row.cells) == 2 and axis_of(row.cells[0]) for row in above)
+    mark = _MARKS[decimal] if decimal else _mark(rows, separator, bool(is_split))
     if mark == ",":
         notes.append("commas are read as decimal marks")
     if not above:  # numpy.savetxt writes its header as a remark

@@ -152,7 +152,7 @@ def _with_vectors(section: Section, body: bytes, antennas: int, has_ids: bool) -
     values = 2 ** np.arange(width - 1, -1, -1)
     values[0] *= -1  # two's complement
     return section._replace(
-        beams=heads[:, method:] @ [256, 1] & MOST_BEAM if has_ids else section.beams,
+        beams=(heads[:, -2] << 8 | heads[:, -1]) & MOST_BEAM if has_ids else section.beams,
         width=width,
         exponent=exponent,
         mantissa=bits[:, :used].reshape(count, -1, width) @ values,

@@ -103,6 +103,28 @@ def test_a_full_disk_names_the_file(output, run, tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@pytest.mark.parametrize(
+    ("words", "idle"),
+    [
+        ("--method practice", "--packets"),
+        ("--method practice", "--known-gain"),
+        ("--method practice", "--phase-error 10"),
+        ("--method practice", "--real"),
+        ("--budget 72 --bundle 12", "--per-prb 6"),
+    ],
+)
+def test_an_option_that_changes_nothing_is_named(words, idle, run):
+    assert "warning" not in run(f"design {FILE} {words}")[2]
+    status, _, errors = run(f"design {FILE} {words} {idle}")
+    assert (status, idle.split()[0] in errors) == (0, True)
+
+
+def test_a_level_in_plain_decibels_is_refused(run, tmp_path):
+    (tmp_path / "p.csv").write_text("AP,power (dB)\n1,30\n2,20\n3,33\n")
+    line = f"design {FILE} --method practice".replace("--power 2.0", "--ap-power p.csv")
+    assert "--ap-power: its header says dB" in run(line)[2]
+
+
 def test_band_packets(run):
     assert run(f"design {FILE} --block-bytes 24 --ap-bytes 24 --out r.npz")[0] == 0
     saved = np.load("r.npz")

@@ -215,6 +215,8 @@ def test_taps_become_their_fourier_transform(at_once, tmp_path, monkeypatch):
     axes, band = "setup tap user ap antenna", {"subcarriers": 4, "spacing": 250e3}
     np.testing.assert_allclose(read(path, axes, delays="1us", **band), expected)
     np.testing.assert_allclose(read(path, axes, delays="t", delay_axes="ap tap", **band), expected)
+    with pytest.raises(ValueError, match="--delay-axes must name"):
+        read(path, axes, delays="1us", delay_axes="ap tap", **band)
     with pytest.raises(ValueError, match="add --delay-axes"):
         read(path, "setup tap user ap antenna", delays="t", select="setup=0", **band)
 

@@ -10,7 +10,7 @@ import torch
 
 import cfquant
 from cfquant import oran
-from cfquant.studies.dimensioning import Carrier, Study, level_of
+from cfquant.studies.dimensioning import Answer, Carrier, Study, level_of
 from cfquant.studies.methods import Method
 from cfquant.studies.problems import Chunk
 from tests.bands import plain_se
@@ -97,6 +97,35 @@ def test_a_file_with_no_band(ask):
     trials, text = ask(f"h.npy {reading} --target 2 --update-rate 1000 --format codec --layers 1")
     assert "as if the channel were flat" in text
     assert trials[-1]["data_most_mbps"] == pytest.approx(273 * 28 * 8 * 14 * 1000 / 1e6)
+
+
+@pytest.mark.parametrize("source", ["drawn", "band", "paths"])
+def test_the_spacing_is_the_carriers_whatever_the_entries(source, cli, monkeypatch):
+    seen = []
+
+    def stop(options, source, study, ours, others):
+        seen.append((study.chunks[0].channel, next(iter(ours.values())).carrier.spacing))
+
+    monkeypatch.setattr("cfquant.cli.dimension.publish", stop)
+    monkeypatch.setattr(Study, "answers", lambda *_: [("any", Answer([], None, None, None))])
+    monkeypatch.setattr(Study, "yardsticks", lambda *_: {})
+    band = cfquant.Scenario(**SIZES, spacing=360e3).draw_band(5, 1, 4, dtype=torch.complex128)[:, 0]
+    np.save("h.npy", band.numpy())
+    file = "h.npy --power 2W --noise -92dBm --update-rate 2kHz --precision double --axes"
+    words = {
+        "drawn": f"{DRAWN} --subcarriers 4",
+        "band": f'{file} "sample subcarrier user ap antenna"',
+        "paths": f'{file} "sample tap user ap antenna" --subcarriers 4 --delays 50ns',
+    }[source]
+    if source == "paths":
+        delays = 50e-9 * torch.arange(4.0, dtype=torch.float64).expand(1, 1, 1, 4)
+        band = cfquant.band_from_paths(band.movedim(1, -1), delays, subcarriers=4, spacing=360e3)
+    for spacing in ("", "--spacing 30kHz", "--spacing 360kHz"):
+        errors = cli("dimension", *shlex.split(f"{words} --target 2 --per-prb 1 {spacing}"))[2]
+        assert ("the carrier's subcarriers" in errors) == ("360" in spacing)
+    assert [spacing for _, spacing in seen] == [30e3, 30e3, 360e3]
+    for channel, _ in seen[:2]:
+        torch.testing.assert_close(channel, band, rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize(
