@@ -9,6 +9,13 @@ import numpy as np
 from cfquant.files.names import axis_of, other_part
 from cfquant.files.stored import Variables, check_fits_memory, in_memory
 
+_COORDINATE = re.compile(
+    r"(?:(?:ap|ue|user|pos(?:ition)?)[ _]?)?"
+    r"(?:[xyz]|lat(?:itude)?|lon(?:g|gitude)?|height|alt(?:itude)?|azimuth|easting|northing)"
+    r"(?:[ _]?(?:pos|coord|k?m|deg|[(\[].*))?",
+    re.IGNORECASE,
+)
+
 
 def arrays_of(
     table: np.ndarray, header: list[str], lines: list[int], notes: list[str]
@@ -18,18 +25,28 @@ def arrays_of(
     rest = [at for at in range(len(header)) if at not in indices]
     if len(indices) > 1 and rest and len({header[at] for at in rest}) == len(rest):
         return _pivoted(table, header, lines, indices, rest)
-    rows = header[0] if indices[:1] == [0] and rest else ""
+    # A later column of whole numbers may be data, unless it counts.
+    index = next((at for at in indices[:1] if not at or _counts(np.sort(table[:, at]))), None)
+    rows = header[index] if index is not None and rest else ""
     if not any(header) and (skip := _numbered_header(table)) is not None:
         notes.append(f"line {lines[0]} numbers the columns, and is left out")
         table, header = table[1:, skip:], header[skip:]
         notes.extend(["column 1 numbers the rows, and is left out"] * skip)
     elif rows or _numbers_the_rows(table, header):
-        notes.append("column 1 numbers the rows, and is left out")
-        table, header = table[:, 1:], header[1:]
+        at = (index or 0) * bool(rows)
+        notes.append(f"column {at + 1} numbers the rows, and is left out")
+        table = np.delete(in_order(table, table[:, at].real, notes), at, 1)
+        header = header[:at] + header[at + 1 :]
+    variables = Variables()
+    if aside := _beside_the_table(header):
+        variables |= {header[at]: in_memory(table[:, [at]], matlab=True) for at in aside}
+        notes.append(f"the columns {', '.join(variables)} are kept apart from `array`")
+        table = np.delete(table, aside, 1)
+        header = [name for at, name in enumerate(header) if at not in aside]
     if (parts := _parts(header)) and not np.iscomplexobj(table):
         notes.append("the header pairs the columns as real and imaginary parts")
         table = table[:, parts[0]] + 1j * table[:, parts[1]]
-        header = [""] * len(parts[0])
+        header = [re.sub(r"\D+$", "", header[at]) for at in parts[0]]  # h1_re is h1
     stems = {name.rstrip("0123456789 _-") for name in header}
     columns = stems.pop() if len(stems) == 1 and len(header) > 1 else ""
     numbers = [int(found[0]) for name in header if (found := re.search(r"\d{1,9}$", name))]
@@ -39,7 +56,25 @@ def arrays_of(
     dims = tuple(name if axis_of(name) else "" for name in (rows, columns))
     # As in MATLAB, a lone column is also a vector.
     array = dataclasses.replace(in_memory(table, matlab=True), dims=dims if any(dims) else ())
-    return Variables({"array": array})
+    return Variables({**variables, "array": array})
+
+
+def in_order(table: np.ndarray, numbers: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The rows by their numbers, if those count from 0 or 1 in another order."""
+    if _counts(numbers) or not _counts(np.sort(numbers)):
+        return table
+    notes.append("the rows are put in the order of their numbers")
+    return table[np.argsort(numbers)]
+
+
+def _beside_the_table(header: list[str]) -> list[int]:
+    """The columns that are not of a kind with the others: positions, or any beside UE1, UE2, …"""
+    stems = [re.sub(r"[ _-]?\d+$", "", name) for name in header]
+    series = {stem for stem in stems if stems.count(stem) > 1}
+    if len(series) == 1 and axis_of(stem := series.pop()):
+        return [at for at, other in enumerate(stems) if other and other != stem]
+    found = [at for at, name in enumerate(header) if _COORDINATE.fullmatch(name)]
+    return found if len(found) < len(header) else []
 
 
 def _whole(values: np.ndarray) -> bool:
