@@ -10,7 +10,6 @@ from cfquant import oran
 from cfquant.cli import common
 from cfquant.cli.sources import Source
 from cfquant.core.atomic import check_output
-from cfquant.files.results import naming
 from cfquant.files.stored import check_fits_memory
 from cfquant.oran import tables
 from cfquant.oran.captures import check_capture
@@ -76,7 +75,7 @@ class Exports:
         }
         weights = dataclasses.replace(self._parts[0], **joined)  # type: ignore[arg-type]
         for path in self._paths:
-            with naming(path), common.printing_warnings():
+            with common.printing_warnings():
                 if is_capture(path):
                     oran.write_pcap(weights, path, **self._capture)
                 else:

@@ -14,9 +14,10 @@ def atomic(path: Path) -> Iterator[Path]:
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{secrets.token_hex(4)}.partial{target.suffix}")
     try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
+        with naming(path):
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
         try:
             draft.replace(target)
         except PermissionError as error:  # Windows does not replace a file that is open
@@ -27,6 +28,17 @@ def atomic(path: Path) -> Iterator[Path]:
             ) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Say which output could not be written. The system names no file, or only the draft."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:  # NumPy's short write, or a message of ours
+            raise OSError(f"cannot write {path}: {error}") from error
+        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
 def check_output(option: str, path: Path, suffixes: tuple[str, ...], *inputs: Path | None) -> None:

@@ -60,7 +60,7 @@ def on_subcarriers(values: Tensor, subcarriers: int, bundle: int) -> Tensor:
 
 def _runs(subcarriers: int, bundle: int) -> list[tuple[int, int, int]]:
     """The first subcarrier, number and size of the full bundles, and of a short one."""
-    count, rest = divmod(subcarriers, bundle)
+    count, rest = divmod(subcarriers, int(bundle))
     return [(0, count, bundle)] * (count > 0) + [(count * bundle, 1, rest)] * (rest > 0)
 
 

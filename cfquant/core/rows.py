@@ -127,8 +127,9 @@ def for_whole_bands(band: Any, keywords: Mapping[str, Any]) -> tuple[Inputs, Row
     `channel` is then the band, and `error_cov` as `band_covariance` gives it.
     """
     band, errors = arguments.as_complex("band", band, BAND_AXES), keywords.get("error_cov")
-    inputs, rows = as_rows(band.select(-4, 0), 0, {**keywords, "bundle": None, "error_cov": None})
     errors = None if errors is None else band_covariance(errors, band)
+    first = {"bundle": None, "error_cov": None if errors is None else errors.select(-5, 0)}
+    inputs, rows = as_rows(band.select(-4, 0), 0, {**keywords, **first})
     return inputs._replace(channel=band, error_cov=errors), rows
 
 

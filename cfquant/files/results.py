@@ -13,7 +13,7 @@ import scipy.io
 from numpy.lib import format as npy
 
 from cfquant import __version__
-from cfquant.core.atomic import atomic, existing_parent
+from cfquant.core.atomic import atomic, existing_parent, naming
 
 VERSIONS = FORMAT_VERSION, BAND_VERSION = 1, 2  # a file has the lowest that can describe it
 _NEW_AXES = {"subcarriers", "user_antennas"}  # settings that change what the arrays' axes mean
@@ -100,17 +100,6 @@ def _discard(file: IO[bytes]) -> None:
 
 
 @contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Say which output could not be written. The system names no file, or only the draft."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno is None:  # NumPy's short write, or a message of ours
-            raise OSError(f"cannot write {path}: {error}") from error
-        raise OSError(error.errno, error.strerror, str(path)) from error
-
-
-@contextlib.contextmanager
 def write_results(
     path: Path, samples: int, settings: Mapping[str, object]
 ) -> Iterator[ResultWriter]:
@@ -119,5 +108,5 @@ def write_results(
         writer = ResultWriter(path, samples, stack)
         writer.settings |= settings
         yield writer
-        with naming(path), atomic(path) as draft:
+        with atomic(path) as draft:
             writer.save(draft)

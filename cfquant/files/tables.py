@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from cfquant.core.atomic import atomic
-from cfquant.files.results import naming
 
 FORMAT_VERSION = 1
 
@@ -21,7 +20,7 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     """One line for each row, with the format's version in the last column."""
-    with naming(path), atomic(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    with atomic(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*rows[0], "format_version"])
         writer.writerows([*map(_cell, row.values()), FORMAT_VERSION] for row in rows)

@@ -18,7 +18,6 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from cfquant.core.atomic import atomic
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.tweaks import STEP_TWEAKS
-from cfquant.files.results import naming
 from cfquant.studies.statistics import Estimate
 
 Curve = Mapping[float, Estimate]
@@ -195,7 +194,7 @@ def draw_bits(axes: Axes, bits: np.ndarray, title: str) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     """Write a figure atomically, with fonts that publishers accept."""
-    with naming(path), atomic(path) as draft, matplotlib.rc_context({"pdf.fonttype": 42}):
+    with atomic(path) as draft, matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(draft, dpi=200, format=path.suffix[1:].lower())
 
 

@@ -8,6 +8,7 @@ import torch
 import cfquant
 from cfquant import BCD, steps
 from cfquant.channels.oscillators import drifted
+from cfquant.core.drift import mean_and_error
 from cfquant.training import Channels
 from tests.support import (
     PAPER,
@@ -98,3 +99,19 @@ def test_the_tools_draw_the_errors_and_hide_them(cli):
         for more in ((), ("--phase-error", 40))
     )
     assert turned < 0.7 * plain
+
+
+@pytest.mark.parametrize("name", ["oran", "compress", "compress_band"])
+def test_the_formats_hear_of_a_known_gain(name):
+    band = cfquant.Scenario(users=4, aps=4).draw_band(6, 1, 12, seed=0)[:, 0]
+    errors = mean_and_error(band, torch.full((4,), 30.0), None)[1]
+    if name == "compress":
+        band, errors = band[:, 0], errors[:, 0]
+
+    def sent(known):
+        given = {"error_cov": errors, "known_gain": known, **PAPER}
+        if name == "oran":
+            return cfquant.oran.design(band, width=6, bundle=12, **given).mantissa.tolist()
+        return getattr(cfquant, name)(band, 64, **given)
+
+    assert sent(True) != sent(False)
