@@ -12,6 +12,7 @@ __all__ = [
     "BCD",
     "Design",
     "Estimates",
+    "GraphNetwork",
     "Quantizer",
     "Scenario",
     "Setups",
@@ -78,4 +79,5 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.quantizer.grid import Quantizer
     from cfquant.record import Design
     from cfquant.studies.api import compare
+    from cfquant.studies.graph_network import GraphNetwork
     from cfquant.unrolled import Unrolled
