@@ -1,0 +1,5 @@
+"""The benchmark: frozen tracks, their evaluator, and the stored entries in `entries/`.
+
+Read `tracks`, `entrants` and `judging` first. `figures` turns SE into an `entry`, and `standings`
+sets entries side by side.
+"""

@@ -1,0 +1,124 @@
+"""`cfquant.benchmark`."""
+
+import os
+import shlex
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cfquant.benchmarking import entry, figures
+from cfquant.benchmarking.entrants import Entrant
+from cfquant.benchmarking.judging import judge
+from cfquant.benchmarking.resuming import Progress
+from cfquant.benchmarking.standings import Standings
+from cfquant.benchmarking.tracks import Track, track_named
+from cfquant.core.arguments import check_count
+from cfquant.core.atomic import check_folder
+from cfquant.studies import ranks
+from cfquant.studies.progress import progress_bar
+from cfquant.studies.seeds import seeds_by_name
+
+
+def benchmark(
+    methods: Mapping[str, Any],
+    track: str = "paper",
+    *,
+    quick: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    device: str | torch.device = "cpu",
+    seeds: Sequence[int] | None = None,
+    parameters: int | None = None,
+    command: str | None = None,
+) -> Standings:
+    """Judge methods on a frozen track, and set them beside the stored entries.
+
+    Methods run in `.eval()` mode with no gradients. Their designs are quantized here, and judged on
+    the true channel. Under `torchrun`, every rank must make this call, and each gets the result.
+
+    Args:
+        methods: by name, as for `compare`: a callable like `BCD`, a text such as "shaped" or
+            "saved:FILE", or a list of those that differ in their training seed. A callable with a
+            parameter `quantizer` is told each problem's. One that raises NotImplementedError is
+            shown as unable to solve that problem.
+        track: "paper", "sizes", "deployment", "uncertain" or "band".
+        quick: use only the first block of each case. The result is marked as such.
+        out: a folder for the entries. A run that was killed resumes from there.
+        device: for the channels. A module must be there already.
+        seeds: those that the methods were trained with, one for each in a list.
+        parameters: their number, where it cannot be counted, as for a function or saved files.
+        command: that makes the entries again. By default it is this program's.
+
+    Returns:
+        The standings, with `rows`, `se`, `to_csv`, `to_latex` and `save`.
+
+    Raises:
+        ValueError: if a method breaks a budget, a cap, a mask or a power limit, or if it can solve
+            none of the track's problems.
+    """
+    chosen, given, place = track_named(track), seeds_by_name(methods), torch.device(device)
+    labels = [check_count("seeds", seed, 0) for seed in seeds or ()]
+    for name, runs in given.items():
+        if len(runs) > 1 and labels and len(labels) != len(runs):
+            raise ValueError(f"the method {name} has {len(runs)} runs, but seeds has {len(labels)}")
+    stated = None if parameters is None else check_count("parameters", parameters, 0)
+    if folder := None if out is None else Path(out).expanduser():
+        check_folder("out", folder)
+    stored = [] if quick else entry.stored_entries(chosen)
+    entrants = {name: [Entrant(name, x, place) for x in runs] for name, runs in given.items()}
+
+    progress, is_first = Progress(None if quick else folder, chosen), ranks.joined()[0] == 0
+    total = len(given) * sum(case.size * (1 if quick else case.blocks) for case in chosen.cases)
+    with progress_bar(total, " bands" if chosen.in_bytes else " channels", not is_first) as bar:
+        parts = judge(entrants, chosen, quick, progress, place, bar.update)
+
+    entries, se = [], {}
+    for name, runs in given.items():
+        results = {
+            one: [part[str(one)] for part in parts[name][one.case]] for one in chosen.problems
+        }
+        rows = [figures.row_of(*item, paired=not chosen.in_bytes) for item in results.items()]
+        solved = [one for one, row in zip(results, rows, strict=True) if "cannot" not in row]
+        if not solved:
+            reasons = "; ".join(list(dict.fromkeys(row["cannot"] for row in rows))[:2])
+            raise ValueError(f"the method {name} can solve nothing on the track {track}: {reasons}")
+        se[name] = {one: torch.from_numpy(figures.users_se(results[one])) for one in solved}
+        counts = [results[one][0]["parameters"] for one in solved]
+        entries.append(
+            entry.Entry(
+                name=name,
+                quick=bool(quick),
+                command=command or _this_program(),
+                seeds=labels if len(labels) == len(runs) else _numbered(runs),
+                parameters=stated if None in counts else max(counts),
+                rows=rows,
+                **_setting(chosen, place),
+            )
+        )
+    standings = Standings(chosen, entries, stored, se)
+    if folder and is_first:
+        standings.save(folder)
+        for name in given:
+            progress.clear(name)
+    return standings
+
+
+def _setting(track: Track, device: torch.device) -> dict[str, Any]:
+    return {
+        "track": track.name,
+        "track_version": track.version,
+        "channel_seeds": [case.seed for case in track.cases],
+        "versions": entry.versions(),
+        "hardware": entry.hardware(device),
+    }
+
+
+def _numbered(runs: Sequence[object]) -> list[int | None]:
+    """Several runs still count, though nobody has said what their seeds were."""
+    return [None] * len(runs) if len(runs) > 1 else []
+
+
+def _this_program() -> str:
+    return shlex.join(["python", Path(sys.argv[0]).name, *sys.argv[1:]])

@@ -1,0 +1,70 @@
+"""`cfquant benchmark`: methods on a frozen track, beside the stored entries."""
+
+import argparse
+import shlex
+
+from cfquant.benchmarking.api import benchmark
+from cfquant.benchmarking.entry import stored_entries
+from cfquant.benchmarking.export import export
+from cfquant.benchmarking.standings import Standings
+from cfquant.benchmarking.tracks import track_named
+from cfquant.cli import common
+from cfquant.core.atomic import atomic, check_folder
+from cfquant.files.selection import printable
+from cfquant.studies import ranks
+from cfquant.studies.registry import METHODS
+from cfquant.studies.seeds import for_each_seed
+
+
+def run(options: argparse.Namespace) -> None:
+    """Export, or judge, print and save."""
+    track = track_named(options.track)
+    if options.export:
+        if options.methods:
+            raise ValueError("--export only writes the track, so it takes no method")
+        for path in export(track, options.export, options.quick):
+            print(f"Wrote {path}")
+        return
+    if options.name is not None and len(options.methods) != 1:
+        raise ValueError("--name is for a single method")
+    if not options.methods:
+        print(Standings(track, [], stored_entries(track)))
+        return
+    check_folder("--out", options.out)
+    seeds = options.training_seeds
+    methods = {
+        printable(options.name or text): runs
+        for text, runs in for_each_seed(options.methods, seeds).items()
+    }
+    kinds = {text.partition("+")[0].partition(":")[0] for text in options.methods}
+    with common.blaming(not kinds <= METHODS.keys()):
+        result = benchmark(
+            methods,
+            track.name,
+            quick=options.quick,
+            out=options.out,
+            device=common.device_of(options),
+            seeds=seeds,
+            parameters=options.parameters,
+            command=_command(options),
+        )
+    if ranks.joined()[0] == 0:
+        print(result)
+        stem = track.name + ".quick" * options.quick
+        result.to_csv(options.out / f"{stem}.csv")
+        with atomic(options.out / f"{stem}.tex") as draft:
+            draft.write_text(result.to_latex(), encoding="utf-8")
+        entries = ", ".join(f"{track.name}/{entry.file_name}" for entry in result.own)
+        print(f"\nWrote {stem}.csv, {stem}.tex and {entries} to {options.out}")
+
+
+def _command(options: argparse.Namespace) -> str:
+    """With only the options that decide the entry."""
+    words = ["cfquant", "benchmark", *options.methods, "--track", options.track]
+    words += ["--quick"] * options.quick
+    if options.training_seeds:
+        words += ["--training-seeds", *map(str, options.training_seeds)]
+    for name in ("name", "parameters"):
+        if (value := getattr(options, name)) is not None:
+            words.append(f"--{name}={value}")
+    return shlex.join(words)
