@@ -18,6 +18,7 @@ __all__ = [
     "Setups",
     "Unrolled",
     "band_from_paths",
+    "benchmark",
     "charge_pilots",
     "compare",
     "compress",
@@ -62,6 +63,7 @@ if "_cfquant_command" not in sys.modules:
         uniform_rzf,
         wmmse,
     )
+    from cfquant.benchmarking.api import benchmark
     from cfquant.channels.clusters import user_centric_mask
     from cfquant.channels.paths import band_from_paths
     from cfquant.channels.records import Estimates, Setups

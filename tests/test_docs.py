@@ -40,6 +40,7 @@ def test_notebook(name, tmp_path, monkeypatch):
         "docs/oran.md",
         "docs/commands.md",
         "docs/bands.md",
+        "docs/benchmark.md",
         "docs/uncertainty.md",
     ],
 )

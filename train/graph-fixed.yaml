@@ -17,6 +17,6 @@ data:
   validation_size: 96
   seed: 1
 trainer:
-  max_steps: 3500
+  max_steps: 2000
   limit_train_batches: 500
   gradient_clip_val: 0.25

@@ -12,13 +12,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from cfquant.core.limits import NO_MPS
 from cfquant.files.folders import files_in
 from cfquant.files.reading import Reading
 from cfquant.files.side_arrays import file_of
 from cfquant.studies.devices import default_device
+from cfquant.studies.progress import progress_bar as progress  # noqa: F401
 
 ON_THE_ESTIMATE = "SE is on the estimate, which flatters it; name it --estimate beside the truth"
 
@@ -47,20 +47,6 @@ def reading_of(options: argparse.Namespace) -> Reading:
     """The options that say how to read a channel file."""
     return Reading(
         **{field.name: getattr(options, field.name) for field in dataclasses.fields(Reading)}
-    )
-
-
-def progress(total: int | None, unit: str = " channels", hidden: bool = False) -> Any:
-    """A progress bar on the standard error stream, which stays sparse in a log file."""
-    interval = 0.1 if sys.stderr.isatty() else 10
-    return tqdm(
-        total=total,
-        unit=unit,
-        leave=False,
-        delay=0.2,
-        mininterval=interval,
-        miniters=1,
-        disable=hidden,
     )
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cfquant.channels.samplers import draw_fading, draw_groups
 from cfquant.channels.samples import draw_samples
+from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
 from cfquant.cli.sources import SAMPLES_PER_SETUP, scenario_of
 from cfquant.core.atomic import check_output
@@ -19,6 +20,7 @@ from cfquant.files.folders import files_in, open_files
 from cfquant.files.layout import FileLayout
 from cfquant.files.selection import printable, select
 from cfquant.files.stored import check_fits_memory
+from cfquant.studies.drawn_files import scenario_settings
 
 _NOT_FOR_GAINS = (
     "setups",
@@ -42,6 +44,7 @@ class Drawn(NamedTuple):
     each: int  # samples in a setup
     chunks: Iterator[dict[str, Tensor]]
     user_antennas: int = 1
+    scenario: Scenario | None = None
 
 
 def run(options: argparse.Namespace) -> None:
@@ -56,9 +59,10 @@ def run(options: argparse.Namespace) -> None:
                 f"--{name.replace('_', '-')} does not apply to this source of channels"
             )
     source = _gains if options.gains else _groups if options.group else _scenario
-    setups, each, chunks, user_antennas = source(options)
+    setups, each, chunks, user_antennas, scenario = source(options)
     check_samples(samples := setups * each)
     settings = {"seed": options.seed, "split": options.split, SAMPLES_PER_SETUP: each}
+    settings |= scenario_settings(scenario) if scenario else {}
     with results.write_results(options.out, samples, settings) as output:
         for arrays in chunks:
             output.append({name: values.numpy() for name, values in arrays.items()})
@@ -84,9 +88,9 @@ def _scenario(options: argparse.Namespace) -> Drawn:
     check_network(*scenario.shape)
     check_band(subcarriers or 1, *scenario.shape)
     check_fits_memory("one setup", (each, subcarriers or 1, *scenario.shape), 16)
-    print(f"Levels    --power {scenario.power:g} --noise {scenario.noise:.6g} (watts)")
+    print(f"Levels    --power {scenario.power:g} --noise {scenario.noise:.6g} (watts), as saved")
     if scenario.phase_error:
-        print(f"Phases    are left exact; add --phase-error {scenario.phase_error:g} when reading")
+        print(f"Phases    are left exact; other commands add errors of {scenario.phase_error:g}°")
 
     def setup(number: int) -> dict[str, Tensor]:
         settings = {"seed": options.seed, "split": options.split, "first_setup": number}
@@ -100,7 +104,7 @@ def _scenario(options: argparse.Namespace) -> Drawn:
             "error_cov": errors.squeeze(1) if subcarriers else errors,
         }
 
-    return Drawn(setups, each, map(setup, range(setups)), scenario.user_antennas)
+    return Drawn(setups, each, map(setup, range(setups)), scenario.user_antennas, scenario)
 
 
 def _gains(options: argparse.Namespace) -> Drawn:

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from cfquant import __version__
 from cfquant.cli import groups
+from cfquant.cli.benchmark_options import add_benchmark, add_pooling
 from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAMPLES, SEED, USERS
 from cfquant.cli.values import amount, factor, path, power, rates, whole
 from cfquant.core import limits
@@ -41,6 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("inspect", _inspect, "list what a file holds, and suggest a command that reads it"),
         ("decode", _decode, "rebuild the radiated precoders from packets or O-RAN weights"),
         ("compare", _compare, "run methods side by side, on a scenario or a file"),
+        ("benchmark", add_benchmark, "judge a method on a frozen track, beside the leaderboard"),
         ("dimension", _dimension, "find the link rate at which enough users reach a target SE"),
         ("draw", _draw, "make a channel file from a scenario, a table of gains or a pool"),
         ("train", lambda _: None, "train or fine-tune the unrolled network, or one of your own"),
@@ -53,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _design(parser: argparse.ArgumentParser) -> None:
     groups.add_files(parser, "+", CONTAINERS)
     groups.add_reading(parser)
-    add = groups.add_problem(parser, required=True).add_mutually_exclusive_group().add_argument
+    add = groups.add_problem(parser, required=False).add_mutually_exclusive_group().add_argument
     add("--budget", type=amount, help="Btot = N·Σ bits; the wire carries twice that, and a bit map")
     add("--budget-bytes", type=BYTES, metavar="BYTES", help="real bytes for all APs together")
     add("--block-bytes", type=amount, metavar="BYTES", help=_IN_BLOCKS)
@@ -109,6 +111,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     add("--bytes", type=BYTES, nargs="+", help="real bytes, which every method's packets must fit")
     add("--block-bytes", type=amount, nargs="+", metavar="BYTES", help=_IN_BLOCKS)
+    add_pooling(group)
     group.add_argument("--quantizer", choices=QUANTIZERS, help="for all methods (fixed)")
     group.add_argument("--passes", type=_PASSES, help="of shaped rounding, for bcd and shaped")
     group.add_argument(

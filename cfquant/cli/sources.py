@@ -15,11 +15,13 @@ from cfquant.channels.scenario import USUAL_SUBCARRIERS, Scenario
 from cfquant.cli import common, keywords
 from cfquant.cli.describe import describe_file, describe_samples
 from cfquant.core.limits import check_band, check_network, check_samples
+from cfquant.core.powers import Power
 from cfquant.files.channels import ChannelFile, Piece, open_channels
 from cfquant.files.reading import Reading, checked_spacing, flag, stored_count
 from cfquant.files.stored import check_fits_memory
 from cfquant.oran.weights import PER_PRB
 from cfquant.studies.conventions import ENOUGH_REALIZATIONS, Conventions
+from cfquant.studies.drawn_files import stored_scenario
 from cfquant.studies.problems import Chunk, checked_counts, chunk_size
 
 SAMPLES_PER_SETUP = "samples_per_setup"  # in the files of `cfquant draw`
@@ -37,6 +39,7 @@ class Source:
         subcarriers: F, if each sample is a band.
         setups: how many there are, if intervals are to be over setups and not over samples.
         counts: the keywords that are whole numbers.
+        scenario: the one that is drawn, or that a file was drawn from, if it says.
     """
 
     def __init__(
@@ -65,6 +68,11 @@ class Source:
         each = origin.user_antennas if combines else 1
         self.counts = checked_counts(self.shape, options.bundle, each, options.streams)
         self.users = self.shape[0] // each
+        self.scenario = (
+            stored_scenario(origin.variables) if isinstance(origin, ChannelFile) else origin
+        )
+        if self.file and self.scenario:
+            _fill_in(options, self.scenario)
         self.shared = keywords.shared(options, origin, self.users)
         self.by_setup = keywords.by_setup(options, origin, self.users)
         self._estimated = isinstance(origin, Scenario) and origin.has_estimates
@@ -96,8 +104,8 @@ class Source:
     def conventions(self) -> Conventions:
         """How the options say to count SE. A scenario's own pilots are charged by default."""
         options, pilots = self.options, self.options.pilots
-        if pilots is None and options.coherence and isinstance(self.origin, Scenario):
-            pilots = self.origin.pilots
+        if pilots is None and options.coherence and self.scenario:
+            pilots = self.scenario.pilots
         if (pilots is None) != (options.coherence is None):
             raise ValueError("a charge for pilots needs both --pilots and --coherence")
         if options.hardening and self.file and not self.setups:
@@ -188,6 +196,18 @@ class Source:
         for place, (size, is_setup) in zip(places, self._sample_axes, strict=True):
             setups = setups * size + place if is_setup else setups
         return setups
+
+
+def _fill_in(options: argparse.Namespace, scenario: Scenario) -> None:
+    """Give the options that were left out the values of a file's own scenario."""
+    if options.phase_error is None and scenario.phase_error:
+        options.phase_error = scenario.phase_error
+        print(f"Phases    get errors of {scenario.phase_error:g}°, as the file's scenario says")
+    if options.scale:  # the stored levels are for the channel as it is
+        return
+    for one, each in (("power", "ap_power"), ("noise", "user_noise")):
+        if not (getattr(options, one) or getattr(options, each)):
+            setattr(options, one, Power(getattr(scenario, one), has_unit=True))
 
 
 def _sample_axes(file: ChannelFile) -> list[tuple[int, bool]]:

@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,11 @@ from cfquant.studies.outputs import AnyQuantizer
 from cfquant.studies.problems import AXES, COUNTS, Chunk, checked_counts, chunk_size, varies
 from cfquant.studies.runner import measure
 from cfquant.studies.scores import Score
+from cfquant.studies.seeds import seeds_by_name
 
 
 def compare(
-    methods: Mapping[str, Callable[..., Any] | str],
+    methods: Mapping[str, Callable[..., Any] | str | Sequence[Callable[..., Any] | str]],
     channel: Array,
     budgets: Iterable[float] | None = None,
     *,
@@ -49,6 +50,7 @@ def compare(
     pilots: int | None = None,
     coherence: int | None = None,
     metrics: Mapping[str, Score] | None = None,
+    repeats: int = 1,
     **problem: Any,
 ) -> Comparison:
     """Run methods on the same channels, and judge each by the precoder that it really radiates.
@@ -62,7 +64,8 @@ def compare(
             (S, L, N, K) and its bits (S, L, K). Whole bits are taken as they are, and a pair with
             fractional ones goes through `Design.from_precoder`. A precoder alone is radiated as it
             is, and is labelled as unquantized.
-            A text, such as "bcd:5+matched", is read as by the command.
+            A text, such as "bcd:5+matched", is read as by the command. A list holds the runs of
+            one method from several training seeds, and gets one row with their mean and spread.
         channel: the true H, (..., K, L, N) complex. Of several sample axes, the first runs over
             setups, as from `Scenario.draw`, and intervals take only those to be independent.
             With `bundle` or `block_bytes`, each sample is a band: (..., F, K, L, N).
@@ -87,24 +90,27 @@ def compare(
         pilots, coherence: charge every SE for pilots, as `charge_pilots` does.
         metrics: further columns, by name. Each is `function(se, design)`, from the users' real SE
             (S, K) to one value for each sample. `design` is None for a method with no bit map.
+        repeats: how often each call is timed, for the spread of the times.
         problem: `power` and `noise`, linear, and any other keyword of `BCD.forward` but `bits`,
             or the formats' `ap_bytes` and `full_scale`.
             Methods get exactly these. The errors of `phase_error` are drawn here, for the true
             channel alone, so `channel` must not hold them already.
 
     Returns:
-        The result, with `se`, `sum_se`, `ratio`, `metrics` and `plot`.
+        The result, with `se`, `sum_se`, `ratio`, `metrics`, `plot`, `to_csv` and `to_latex`.
     """
     units = {"budgets": budgets, "budget_bytes": budget_bytes, "block_bytes": block_bytes}
     given = [name for name, values in units.items() if values is not None]
-    ready = _methods(methods, quantizer)
+    runs = seeds_by_name(methods)
+    ready = {name: [_method(name, one, quantizer) for one in own] for name, own in runs.items()}
+    every = [method for seeds in ready.values() for method in seeds]
     if not (
         metrics is None or (isinstance(metrics, Mapping) and all(map(callable, metrics.values())))
     ):
         raise TypeError('metrics must map names to functions, as in {"least": function}')
     is_band = block_bytes is not None or problem.get("bundle") is not None
-    is_band |= any(method.entry.whole_band for method in ready.values())
-    needs_budgets = not is_band or any(method.entry.budgeted for method in ready.values())
+    is_band |= any(method.entry.whole_band for method in every)
+    needs_budgets = not is_band or any(method.entry.budgeted for method in every)
     if len(given) > 1 or (needs_budgets and not given):
         raise TypeError("give exactly one of budgets and budget_bytes, or for bands block_bytes")
     amounts, in_bytes = _amounts(given[0], units[given[0]]) if given else [0.0], budgets is None
@@ -141,7 +147,7 @@ def compare(
     if doubt := conventions.check(keywords, is_band, each):
         warnings.warn(doubt, stacklevel=2)
     names = {*keywords, *["error_cov"] * predicting}
-    for method in ready.values():
+    for method in every:
         if refusal := objection(method, names, in_bytes, is_band=is_band, flags=False):
             raise ValueError(refusal)
 
@@ -159,25 +165,19 @@ def compare(
         keep=True,
         conventions=conventions,
         metrics=metrics,
+        repeats=check_count("repeats", repeats),
     )
-    used = {result.schemes[name] for name, one in methods.items() if not isinstance(one, str)}
+    used = {result.schemes[name] for name, own in runs.items() if not isinstance(own[0], str)}
     if len({scheme for scheme in used if scheme.endswith(QUANTIZERS)}) > 1:
         warnings.warn("the methods use different quantizers; give quantizer= for all", stacklevel=2)
     return result
 
 
-def _methods(methods: object, quantizer: AnyQuantizer | None) -> dict[str, Method]:
-    if not (isinstance(methods, Mapping) and methods and all(type(n) is str for n in methods)):
-        raise TypeError('methods must map names to callables, as in {"exact": cfquant.BCD()}')
+def _method(name: str, given: Any, quantizer: AnyQuantizer | None) -> Method:
     if callable(quantizer):
-        return {name: one.through(quantizer) for name, one in _methods(methods, None).items()}
-    quantizer = None if quantizer is None else plain_or_own(quantizer)
-    return {
-        name: Method.parse(one, quantizer)
-        if isinstance(one, str)
-        else Method.of(name, one, quantizer)
-        for name, one in methods.items()
-    }
+        return _method(name, given, None).through(quantizer)
+    grid = None if quantizer is None else plain_or_own(quantizer)
+    return Method.parse(given, grid) if isinstance(given, str) else Method.of(name, given, grid)
 
 
 def _amounts(name: str, values: Any) -> list[float]:

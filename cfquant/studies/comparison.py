@@ -1,13 +1,16 @@
 """What `cfquant.compare` returns: the results, with their table and plots."""
 
 import math
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 
-from cfquant.files.tables import markdown
-from cfquant.studies.findings import Findings, Series
+from cfquant.files.tables import markdown, write_csv
+from cfquant.studies.findings import Findings, Series, columns
 from cfquant.studies.statistics import Column, Estimate
+from cfquant.studies.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +25,7 @@ class Comparison(Findings):
         budgets: in the order given, as Btot or in bytes.
         se: for each method's name, every user's SE in bit/s/Hz, (budgets, samples, K) on the CPU.
             Several sample axes are flattened into one. A band is one sample, with its mean SE.
+            With several seeds it is their mean, but percentiles are over all seeds' users.
         metrics: for each metric's name and then each method's, an `Estimate` at each budget.
     """
 
@@ -36,6 +40,7 @@ class Comparison(Findings):
         other = Comparison(whole, self.budgets, self.in_bytes, None, self.simple, self.conventions)
         for name in ("schemes", "shape", "shows_worst", "unbudgeted"):
             setattr(other, name, getattr(self, name))
+        other.parameters = dict(self.parameters)
         other.is_bound, other.se = True, dict(zip(self.whole, bound.unbind(1), strict=True))
         for ours, theirs, tables in zip(self.tallies, other.tallies, bound, strict=True):
             costs = {one: torch.full((setups,), ours.mean_cost(one)) for one in whole}
@@ -63,7 +68,24 @@ class Comparison(Findings):
 
         return comparison_plots.draw([self], against, ax, budget)
 
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a line for each budget and method, with the columns of `cfquant compare`."""
+        rows = list(self.rows())
+        for row in rows:
+            for metric, estimate in row.pop("metrics", {}).items():
+                row |= columns(f"metric_{metric}", estimate)
+        write_csv(Path(path), rows)
+
+    def to_latex(self) -> str:
+        """The printed table as a `tabular`, which needs the package booktabs."""
+        return self._table().latex()
+
     def __repr__(self) -> str:
+        table = self._table()
+        bound = "" if self.moments is None else f"\n\n{self.hardening}"
+        return f"{table.title}\n\n{markdown(table.header, table.rows)}{bound}"
+
+    def _table(self) -> Table:
         reference = next(iter(self.whole))
         lines = [self._line(row) for row in self.rows()]
         notes = f"SE is in bit/s/Hz. Ratio and wins are against {reference}, paired."
@@ -71,16 +93,16 @@ class Comparison(Findings):
             notes += "\nThe rival is the best simple method here"
             notes += "." if self.in_bytes else " that has the same quantizer."
         optional = {"over rival": has_rival, "worst user": self.shows_worst}
-        optional[self.unit] = self.has_budgets
-        optional["unserved"] = any(line["unserved"] for line in lines)
+        optional |= {self.unit: self.has_budgets, "parameters": any(self.parameters.values())}
+        optional |= {x: any(line[x] for line in lines) for x in ("unserved", "spread over seeds")}
         header = [name for name in lines[0] if optional.get(name, True)]
-        table = markdown(header, [[line[name] for name in header] for line in lines])
-        bound = "" if self.moments is None else f"\n\n{self.hardening}"
-        return f"{self.title}. {notes}\n\n{table}{bound}"
+        rows = [[line[name] for name in header] for line in lines]
+        return Table(f"{self.title}. {notes}", header, rows)
 
     def _line(self, row: dict[str, Any]) -> dict[str, str]:
         def shown(column: str, digits: int, factor: float = 1) -> str:
-            estimate = Estimate(factor * row[column], row.get(f"{column}_margin", math.nan))
+            width = row.get(f"{column}_margin", row.get(f"{column}_spread", math.nan))
+            estimate = Estimate(factor * row[column], factor * width)
             return "" if math.isnan(estimate.value) else estimate.text(digits)
 
         name = row["method"]
@@ -90,6 +112,7 @@ class Comparison(Findings):
             self.unit: f"{row['budget']:g}",
             "used": shown("used", 0),
             "sum SE": shown("sum_se", 1),
+            "spread over seeds": shown("seed_spread", 2),
             "ratio": "" if is_reference else shown("ratio", 3),
             "wins": "" if is_reference else f"{row['share_won']:.1%}",
             "over rival": "" if name == row["rival"] else shown("over_rival", 3),
@@ -98,5 +121,6 @@ class Comparison(Findings):
             "5% user SE": shown("user_se_p5", 2),
             "worst user": shown("user_se_worst", 2),
             "unserved": str(row["unserved"] or ""),
+            "parameters": "" if math.isnan(row["parameters"]) else f"{row['parameters']:,}",
             "µs/band" if is_band else "µs/channel": shown("seconds", 0, 1e6),
         }

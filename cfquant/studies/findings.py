@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -33,6 +34,9 @@ class Findings:
     """What methods achieved on the same samples. `Comparison` adds its table and plots."""
 
     figures: Mapping[str, list[Means]] = MappingProxyType({})  # of each metric, at each budget
+    pools: Mapping[str, list[Means]] = MappingProxyType({})  # likewise, of each method's seeds
+    seeds: Mapping[str, int] = MappingProxyType({})  # how many, for a method with several
+    parameters: Mapping[str, int | None] = MappingProxyType({})  # None if they cannot be counted
 
     def __init__(
         self,
@@ -77,6 +81,13 @@ class Findings:
         """At each budget, one method's mean sum SE over another's, with a paired 95% `margin`."""
         return [tally.ratio(self._series(name), self._series(over)) for tally in self.tallies]
 
+    def seed_spread(self, name: str) -> list[float]:
+        """At each budget, the standard deviation of the seeds' mean sum SE; NaN for one seed."""
+        if self._series(name).name not in self.pools:
+            return [math.nan] * len(self.budgets)
+        seeds = range(self.seeds[name])
+        return [statistics.stdev(pool.mean(x).value for x in seeds) for pool in self.pools[name]]
+
     def note_sizes(self, chunk: Chunk) -> None:
         """Take them from a chunk."""
         self.shape = (chunk.users, *chunk.channel.shape[-2:])
@@ -91,7 +102,7 @@ class Findings:
 
     def add_up(self, summed: Callable[[Tensor], Any]) -> None:
         """Take in the samples of other processes. `summed` adds a tensor up over all of them."""
-        for tally in itertools.chain(self.tallies, *self.figures.values()):
+        for tally in itertools.chain(self.tallies, *self.figures.values(), *self.pools.values()):
             for sums in map(torch.from_numpy, tally.sums.values()):
                 sums.copy_(summed(sums))
         if self.moments is not None:
@@ -188,6 +199,12 @@ class Findings:
                     "user_se_worst": tally.mean_worst(series),
                     "unserved": tally.unserved(series),
                     "data_share": self.conventions.data_share,
+                    "seconds_spread": tally.seconds_spread(series),
+                    "seeds": self.seeds.get(name, 1),
+                    "seed_spread": self.seed_spread(name)[at],
+                    "parameters": math.nan
+                    if (count := self.parameters.get(name)) is None
+                    else count,
                     **self.counts,
                     **({"metrics": {x: metrics[x][name][at] for x in metrics}} if metrics else {}),
                 }

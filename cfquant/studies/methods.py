@@ -196,6 +196,14 @@ class Method:
         count = getattr(self.call, "iterations", keyword and keyword.default)
         return count if type(count) is int and count > 0 else None
 
+    @property
+    def parameters(self) -> int | None:
+        """How many real numbers its module holds. None for a function that may hide some."""
+        call = self.call.func if isinstance(self.call, functools.partial) else self.call
+        if isinstance(call, nn.Module):
+            return sum(part.numel() * (1 + part.is_complex()) for part in call.parameters())
+        return 0 if self.entry.target else None
+
     def through(self, function: Grid) -> "Method":
         """The method, with its designs quantized by a user's function."""
         if self.passes or getattr(self.call, "passes", 0):

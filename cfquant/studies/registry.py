@@ -80,6 +80,14 @@ METHODS = {
         weights=True,
         tuned=True,
     ),
+    "graph": Entry(
+        "graph network",
+        "cfquant.studies.graph_network:GraphNetwork.pretrained",
+        factory=True,
+        keywords=_LINKS - {"priority"} | {"ap_budget"},
+        objectives=("sum-rate",),
+        tuned=True,
+    ),
     "codec": Entry(
         "codec",
         "cfquant.codec.api:compress",

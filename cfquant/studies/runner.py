@@ -1,8 +1,10 @@
 """Every method at every budget, on the same channels."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,14 +15,14 @@ from cfquant.studies.methods import Method
 from cfquant.studies.networks import evaluating
 from cfquant.studies.problems import Chunk
 from cfquant.studies.scores import Score, scored
-from cfquant.studies.solving import solve
+from cfquant.studies.solving import Outcome, solve
 from cfquant.studies.statistics import Column, Means
 
 _EARLY_STOPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500)
 
 
 def measure(
-    methods: Mapping[str, Method],
+    methods: Mapping[str, Method | Sequence[Method]],
     chunks: Iterable[Chunk],
     budgets: Sequence[float],
     *,
@@ -30,60 +32,132 @@ def measure(
     keep: bool = False,
     conventions: Conventions = Conventions(),  # noqa: B008 (frozen)
     metrics: Mapping[str, Score] | None = None,
+    repeats: int = 1,
     advance: Callable[[int], object] = lambda _: None,
 ) -> Comparison:
     """Solve and count.
 
     Args:
+        methods: by name. Several under one name are its seeds, and are pooled.
         setups: how many there are, if the chunks say which sample belongs to which.
         by_iteration: whether methods that iterate are also stopped early.
         keep: whether each user's SE is kept. Otherwise memory does not grow with the samples.
         conventions: those that are asked for beside the plain SE.
         metrics: further figures of each sample, by name.
+        repeats: how often each call is timed. The methods take turns.
         advance: hears how many samples have been done at one budget.
     """
-    runs = {Series(name, method.depth): method for name, method in methods.items()}
+    pools = {name: [one] if isinstance(one, Method) else one for name, one in methods.items()}
+    runs = {Series(name, seeds[0].depth): seeds for name, seeds in pools.items()}
     full = list(runs)
-    for (name, depth), method in list(runs.items()) if by_iteration else ():
+    for (name, depth), seeds in list(runs.items()) if by_iteration else ():
         stops = [stop for stop in _EARLY_STOPS if stop < (depth or 0)]
-        runs |= {Series(name, stop): method.stopped_after(stop) for stop in stops}
-    simple = [name for name, one in methods.items() if one.entry.simple and not one.feedback]
-    result = Comparison(list(runs), budgets, in_bytes, setups, simple, conventions)
-    result.shows_worst = any(rate_objective(method.objective).worst for method in methods.values())
-    result.unbudgeted = [name for name, one in methods.items() if not one.entry.budgeted]
+        runs |= {Series(name, stop): [one.stopped_after(stop) for one in seeds] for stop in stops}
+    result = _empty(pools, list(runs), budgets, in_bytes, setups, conventions)
     result.figures = {name: [Means(full, setups) for _ in budgets] for name in metrics or {}}
     kept: dict[str, list[list[Tensor]]] = {name: [[] for _ in budgets] for name in methods}
 
-    with evaluating(method.call for method in runs.values()):
+    with evaluating(method.call for seeds in runs.values() for method in seeds):
         for done, chunk in enumerate(chunks):
             result.note_sizes(chunk)
-            for series in full if done == 0 else ():  # compiling must not be timed
-                solve(runs[series], chunk.part(slice(1)), budgets[0], in_bytes)
-            unlimited: dict[object, Any] = {}
+            for seeds in pools.values() if done == 0 else ():  # compiling must not be timed
+                for method in seeds:
+                    solve(method, chunk.part(slice(1)), budgets[0], in_bytes)
+            unlimited: list[dict[object, Any]] = [{} for _ in range(repeats)]
             for index, (budget, tally) in enumerate(zip(budgets, result.tallies, strict=True)):
                 columns: dict[Series, Column] = {}
                 figures: dict[str, dict[Series, Any]] = {name: {} for name in result.figures}
-                made: dict[object, Any] = {}
-                for series, method in runs.items():
-                    memo = made if method.entry.budgeted else unlimited
-                    outcome = solve(method, chunk, budget, in_bytes, memo=memo)
-                    cost = outcome.bits_spent()
-                    if in_bytes and outcome.link_bytes is not None:
-                        cost = outcome.link_bytes.sum(-1).double() / chunk.blocks
-                    se = outcome.se * conventions.data_share
-                    columns[series] = Column(se, cost, outcome.seconds, len(chunk.unserved(se)))
-                    result.schemes[series.name] = outcome.scheme
-                    if result.moments is not None and series in full:
-                        result.moments.add(index, full.index(series), chunk, outcome.radiated)
-                    for name, function in (metrics or {}).items() if series in full else ():
+                for series, outcomes, timings in _solved(runs, chunk, budget, in_bytes, unlimited):
+                    columns[series] = _column(outcomes, timings, chunk, in_bytes, conventions)
+                    _note_scheme(result, series.name, outcomes)
+                    if series not in full:
+                        continue
+                    tables = columns[series].se
+                    if result.moments is not None:
+                        result.moments.add(index, full.index(series), chunk, outcomes[0].radiated)
+                    if series.name in result.pools:
+                        sums = tables.double().sum(-1).numpy(force=True)
+                        result.pools[series.name][index].count(dict(enumerate(sums)), chunk.setups)
+                    for name, function in (metrics or {}).items():
                         who = f"the metric {name!r}, for the method {series.name}"
-                        figures[name][series] = scored(who, function, se, outcome.design).cpu()
+                        pairs = zip(tables, outcomes, strict=True)
+                        each = [scored(who, function, se, one.design) for se, one in pairs]
+                        figures[name][series] = torch.stack(each).double().mean(0).cpu()
+                    if keep:
+                        kept[series.name][index].append(tables.mean(0).cpu())
                 tally.add(columns, chunk.setups)
                 for name, values in figures.items():
                     result.figures[name][index].count(values, chunk.setups)
-                for series in full if keep else ():
-                    kept[series.name][index].append(columns[series].se.cpu())
                 advance(len(chunk.channel))
     if keep and result.samples:
         result.se = {name: torch.stack(list(map(torch.cat, parts))) for name, parts in kept.items()}
     return result
+
+
+def _empty(
+    pools: Mapping[str, Sequence[Method]],
+    series: Sequence[Series],
+    budgets: Sequence[float],
+    in_bytes: bool,
+    setups: int | None,
+    conventions: Conventions,
+) -> Comparison:
+    """With all that is known of the methods before they run."""
+    methods = {name: seeds[0] for name, seeds in pools.items()}
+    simple = [name for name, one in methods.items() if one.entry.simple and not one.feedback]
+    result = Comparison(series, budgets, in_bytes, setups, simple, conventions)
+    result.shows_worst = any(rate_objective(method.objective).worst for method in methods.values())
+    result.unbudgeted = [name for name, one in methods.items() if not one.entry.budgeted]
+    result.parameters = {name: one.parameters for name, one in methods.items()}
+    result.seeds = {name: len(seeds) for name, seeds in pools.items() if len(seeds) > 1}
+    result.pools = {
+        name: [Means(range(count), setups) for _ in budgets] for name, count in result.seeds.items()
+    }
+    if result.seeds and conventions.hardening:
+        raise ValueError("the hardening bound cannot pool seeds; give each a name of its own")
+    return result
+
+
+def _solved(
+    runs: Mapping[Series, Sequence[Method]],
+    chunk: Chunk,
+    budget: float,
+    in_bytes: bool,
+    unlimited: Sequence[dict[object, Any]],
+) -> Iterator[tuple[Series, list[Outcome], list[float]]]:
+    """Each one's outcomes by seed, and all its times. `unlimited` has a memo for each repeat."""
+    timings: dict[Series, list[float]] = {series: [] for series in runs}
+    for shared in unlimited:
+        made: dict[object, Any] = {}
+        for series, seeds in runs.items():
+            outcomes = [
+                solve(one, chunk, budget, in_bytes, memo=made if one.entry.budgeted else shared)
+                for one in seeds
+            ]
+            timings[series] += [outcome.seconds for outcome in outcomes]
+            if shared is unlimited[-1]:
+                yield series, outcomes, timings[series]
+
+
+def _column(
+    outcomes: Sequence[Outcome],
+    timings: Sequence[float],
+    chunk: Chunk,
+    in_bytes: bool,
+    conventions: Conventions,
+) -> Column:
+    costs = [
+        one.link_bytes.sum(-1).double() / chunk.blocks
+        if in_bytes and one.link_bytes is not None
+        else one.bits_spent()
+        for one in outcomes
+    ]
+    se = torch.stack([one.se for one in outcomes]) * conventions.data_share
+    unserved = math.ceil(np.mean([len(chunk.unserved(one)) for one in se]))
+    return Column(se, torch.stack(costs).mean(0), float(np.mean(timings)), unserved, timings)
+
+
+def _note_scheme(result: Comparison, name: str, outcomes: Sequence[Outcome]) -> None:
+    if len(schemes := sorted({one.scheme or "no quantizer" for one in outcomes})) > 1:
+        raise ValueError(f"the seeds of the method {name} differ in their scheme: {schemes}")
+    result.schemes[name] = outcomes[0].scheme

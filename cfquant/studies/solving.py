@@ -57,13 +57,15 @@ def solve(
     in_bytes: bool,
     packed: bool = False,
     memo: dict[object, Any] | None = None,
+    clock: Callable[[], float] = time.perf_counter,
 ) -> Outcome:
     """For a Btot, or for real bytes: a sample's, or in a band those of each resource block.
 
     Methods that share a `memo` share equal work.
     """
     try:
-        return _solve(method, chunk, budget, in_bytes, packed, {} if memo is None else memo)
+        shared, now = {} if memo is None else memo, functools.partial(_now, clock, chunk.channel)
+        return _solve(method, chunk, budget, in_bytes, packed, shared, now)
     except ValueError as error:
         raise ValueError(f"the method {method.kind}: {error}") from error
     except Exception as error:
@@ -72,7 +74,13 @@ def solve(
 
 
 def _solve(
-    method: Method, chunk: Chunk, budget: float, in_bytes: bool, packed: bool, memo: dict[Any, Any]
+    method: Method,
+    chunk: Chunk,
+    budget: float,
+    in_bytes: bool,
+    packed: bool,
+    memo: dict[Any, Any],
+    now: Callable[[], float],
 ) -> Outcome:
     chunk, bundle = chunk.last_measured() if method.last else chunk, chunk.keywords.get("bundle")
     limits, seen = Limits(chunk, bundle), chunk.middles() if method.middle else chunk
@@ -88,18 +96,18 @@ def _solve(
         total = most_bytes // channel.shape[1] if method.middle else most_bytes
     key = (method.identity, method.quantizer if searching else None)
     if key not in memo:
-        began = _clock(channel)
-        memo[key] = make(total), _clock(channel) - began
+        began = now()
+        memo[key] = make(total), now() - began
     made, seconds = memo[key]
 
     design = made if isinstance(made, Design) else None
     if design is not None:
         design = dataclasses.replace(design, quantizer=method.quantizer or design.quantizer)
         limits.check_design(design, None if in_bytes else budget)
-        began = _clock(channel)
+        began = now()
         made = design = _with_feedback(method, design, seen) if method.feedback else design
         made = outputs.packed(design, limits, method.function) if in_bytes or packed else made
-        seconds += _clock(channel) - began
+        seconds += now() - began
     elif method.feedback:
         raise ValueError("error feedback needs a precoder with its bits")
 
@@ -187,7 +195,7 @@ def _copied(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) else value
 
 
-def _clock(channel: Tensor) -> float:
+def _now(clock: Callable[[], float], channel: Tensor) -> float:
     if channel.is_cuda:
         torch.cuda.synchronize(channel.device)
-    return time.perf_counter()
+    return clock()

@@ -43,10 +43,11 @@ def mean(values: np.ndarray) -> Estimate:
 class Column(NamedTuple):
     """One method's results on some samples."""
 
-    se: Tensor  # (S, K)
+    se: Tensor  # (S, K), or with several seeds (seeds, S, K)
     cost: Tensor  # (S,), in bits or bytes
     seconds: float = 0.0  # for all of them
     unserved: int = 0  # how many have a channel, and yet no SE
+    timings: Sequence[float] = ()  # of each call that `seconds` is the mean of
 
 
 class Means:
@@ -126,6 +127,7 @@ class Tally(Means):
             "worst": np.zeros(count),
             "unserved": np.zeros(count),
             "seconds": np.zeros(count),
+            "timed": np.zeros((count, 4)),  # calls, samples, seconds, and seconds² over samples
             "histogram": np.zeros((count, _BINS)),
         }
 
@@ -134,13 +136,16 @@ class Tally(Means):
         sums, totals = self.sums, {}
         for key, at in self._places.items():
             users = columns[key].se.double().numpy(force=True)
-            totals[key] = users.sum(-1)
+            users = users.reshape(-1, *users.shape[-2:])
+            totals[key], size = users.sum(-1).mean(0), users.shape[1]
             counts = np.bincount(np.rint(users / _BIN).clip(max=_BINS - 1).astype(int).ravel())
             sums["histogram"][at, : len(counts)] += counts
             sums["cost"][at] += float(columns[key].cost.double().sum())
-            sums["worst"][at] += users.min(-1).sum()
+            sums["worst"][at] += users.min(-1).mean(0).sum()
             sums["unserved"][at] += columns[key].unserved
             sums["seconds"][at] += columns[key].seconds
+            for seconds in columns[key].timings:
+                sums["timed"][at] += 1, size, seconds, seconds**2 / size
         rows = self.count(totals, setups)
         sums["wins"] += (rows[:, :, None] > rows[:, None, :]).sum(0)
 
@@ -159,6 +164,14 @@ class Tally(Means):
     def seconds(self, key: Hashable) -> float:
         """For each sample."""
         return float(self.sums["seconds"][self._places[key]]) / self.samples
+
+    def seconds_spread(self, key: Hashable) -> float:
+        """The standard deviation of `seconds` between calls; NaN for a single call."""
+        timed = self.sums.get("timed")  # an older pickle has none
+        if timed is None or timed[self._places[key], 0] < 2:
+            return math.nan
+        calls, samples, seconds, squares = timed[self._places[key]]
+        return math.sqrt(abs(squares / samples - (seconds / samples) ** 2) * calls / (calls - 1))
 
     def share_won(self, key: Hashable, other: Hashable) -> float:
         """Of samples, with a higher sum SE than the other's."""
