@@ -12,11 +12,13 @@ __all__ = [
     "BCD",
     "Design",
     "Estimates",
+    "GraphNetwork",
     "Quantizer",
     "Scenario",
     "Setups",
     "Unrolled",
     "band_from_paths",
+    "benchmark",
     "charge_pilots",
     "compare",
     "compress",
@@ -61,6 +63,7 @@ if "_cfquant_command" not in sys.modules:
         uniform_rzf,
         wmmse,
     )
+    from cfquant.benchmarking.api import benchmark
     from cfquant.channels.clusters import user_centric_mask
     from cfquant.channels.paths import band_from_paths
     from cfquant.channels.records import Estimates, Setups
@@ -78,4 +81,5 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.quantizer.grid import Quantizer
     from cfquant.record import Design
     from cfquant.studies.api import compare
+    from cfquant.studies.graph_network import GraphNetwork
     from cfquant.unrolled import Unrolled
