@@ -6,19 +6,20 @@ import dataclasses
 import math
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from cfquant.core.limits import NO_MPS
 from cfquant.files.folders import files_in
 from cfquant.files.reading import Reading
 from cfquant.files.side_arrays import file_of
 from cfquant.studies.devices import default_device
+from cfquant.studies.progress import progress_bar as progress  # noqa: F401
 
 ON_THE_ESTIMATE = "SE is on the estimate, which flatters it; name it --estimate beside the truth"
 
@@ -50,23 +51,18 @@ def reading_of(options: argparse.Namespace) -> Reading:
     )
 
 
-def progress(total: int | None, unit: str = " channels", hidden: bool = False) -> Any:
-    """A progress bar on the standard error stream, which stays sparse in a log file."""
-    interval = 0.1 if sys.stderr.isatty() else 10
-    return tqdm(
-        total=total,
-        unit=unit,
-        leave=False,
-        delay=0.2,
-        mininterval=interval,
-        miniters=1,
-        disable=hidden,
-    )
-
-
 def warn(message: str) -> None:
     """Print a warning."""
     print(f"cfquant: warning: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def printing_warnings() -> Iterator[None]:
+    """Print the library's warnings as the command's own."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for one in caught or ():
+        warn(str(one.message))
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cfquant.channels.samplers import draw_fading, draw_groups
 from cfquant.channels.samples import draw_samples
+from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
 from cfquant.cli.sources import SAMPLES_PER_SETUP, scenario_of
 from cfquant.core.atomic import check_output
@@ -16,9 +17,11 @@ from cfquant.core.limits import check_band, check_network, check_samples
 from cfquant.files import results
 from cfquant.files.channels import open_channels
 from cfquant.files.folders import files_in, open_files
+from cfquant.files.gain_tables import linear_gains
 from cfquant.files.layout import FileLayout
 from cfquant.files.selection import printable, select
 from cfquant.files.stored import check_fits_memory
+from cfquant.studies.drawn_files import scenario_settings
 
 _NOT_FOR_GAINS = (
     "setups",
@@ -31,6 +34,7 @@ _NOT_FOR_GAINS = (
     "phase",
     "subcarriers",
     "bands",
+    "carrier",
 )
 _NOT_FOR_POOLS = ("realizations", "estimate", "skip_zero")
 
@@ -42,6 +46,7 @@ class Drawn(NamedTuple):
     each: int  # samples in a setup
     chunks: Iterator[dict[str, Tensor]]
     user_antennas: int = 1
+    scenario: Scenario | None = None
 
 
 def run(options: argparse.Namespace) -> None:
@@ -56,9 +61,10 @@ def run(options: argparse.Namespace) -> None:
                 f"--{name.replace('_', '-')} does not apply to this source of channels"
             )
     source = _gains if options.gains else _groups if options.group else _scenario
-    setups, each, chunks, user_antennas = source(options)
+    setups, each, chunks, user_antennas, scenario = source(options)
     check_samples(samples := setups * each)
     settings = {"seed": options.seed, "split": options.split, SAMPLES_PER_SETUP: each}
+    settings |= scenario_settings(scenario) if scenario else {}
     with results.write_results(options.out, samples, settings) as output:
         for arrays in chunks:
             output.append({name: values.numpy() for name, values in arrays.items()})
@@ -84,9 +90,9 @@ def _scenario(options: argparse.Namespace) -> Drawn:
     check_network(*scenario.shape)
     check_band(subcarriers or 1, *scenario.shape)
     check_fits_memory("one setup", (each, subcarriers or 1, *scenario.shape), 16)
-    print(f"Levels    --power {scenario.power:g} --noise {scenario.noise:.6g} (watts)")
+    print(f"Levels    --power {scenario.power:g} --noise {scenario.noise:.6g} (watts), as saved")
     if scenario.phase_error:
-        print(f"Phases    are left exact; add --phase-error {scenario.phase_error:g} when reading")
+        print(f"Phases    are left exact; other commands add errors of {scenario.phase_error:g}°")
 
     def setup(number: int) -> dict[str, Tensor]:
         settings = {"seed": options.seed, "split": options.split, "first_setup": number}
@@ -100,7 +106,7 @@ def _scenario(options: argparse.Namespace) -> Drawn:
             "error_cov": errors.squeeze(1) if subcarriers else errors,
         }
 
-    return Drawn(setups, each, map(setup, range(setups)), scenario.user_antennas)
+    return Drawn(setups, each, map(setup, range(setups)), scenario.user_antennas, scenario)
 
 
 def _gains(options: argparse.Namespace) -> Drawn:
@@ -126,11 +132,11 @@ def _gains(options: argparse.Namespace) -> Drawn:
         )
         check_network(*shape[2:])
         check_fits_memory("the result", shape, 16)
-        table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float).repeat(each, 1)
-    decibels = -table if options.gains == "loss-dB" else table
-    gains = (table if options.gains == "linear" else 10 ** (decibels / 10)) * (
-        options.scale or 1
-    ) ** 2
+        table = np.concatenate(list(layout.pieces(shape[0])))[..., 0].astype(float)
+    gains, doubts = linear_gains(table, options.gains, layout)
+    for doubt in doubts:
+        common.warn(doubt)
+    gains = gains.repeat(each, 1) * (options.scale or 1) ** 2
     channels = draw_fading(
         gains, options.antennas, shape[1], seed=options.seed, split=options.split
     )

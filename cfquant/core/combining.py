@@ -1,6 +1,6 @@
 """Users with several antennas. A combiner turns them into one row for each stream.
 
-Combiners have norm 1 or 0, so a stream's noise is its user's, and the APs' side sees ordinary users.
+Combiners have norm 1 or 0, so a stream's noise is its user's. The APs' side sees ordinary users.
 Errors of a channel estimate are taken to be independent between a user's antennas.
 """
 

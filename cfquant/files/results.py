@@ -13,7 +13,7 @@ import scipy.io
 from numpy.lib import format as npy
 
 from cfquant import __version__
-from cfquant.core.atomic import atomic, existing_parent
+from cfquant.core.atomic import atomic, existing_parent, naming
 
 VERSIONS = FORMAT_VERSION, BAND_VERSION = 1, 2  # a file has the lowest that can describe it
 _NEW_AXES = {"subcarriers", "user_antennas"}  # settings that change what the arrays' axes mean
@@ -41,11 +41,16 @@ class ResultWriter:
 
     def append(self, arrays: Mapping[str, np.ndarray]) -> None:
         """Add samples to each array."""
+        with naming(self._path):
+            self._spool(arrays)
+
+    def _spool(self, arrays: Mapping[str, np.ndarray]) -> None:
         if not self._spools:
             folder = existing_parent(self._path.parent)
             self._check_room(arrays, folder)
             for name, array in arrays.items():
-                file = self._stack.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+                file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                self._stack.callback(_discard, file)
                 self._spools[name] = _Spool(file, array.dtype, array.shape[1:])
         for name, array in arrays.items():
             self._spools[name].file.write(np.ascontiguousarray(array).data)
@@ -84,9 +89,14 @@ class ResultWriter:
             )
         if 2 * sum(sizes) > shutil.disk_usage(folder).free:
             raise ValueError(
-                f"writing {self._samples:,} samples needs {2 * sum(sizes) / 2**30:,.1f} GiB, "
-                f"more than is free in {folder}"
+                f"writing {self._samples:,} samples to {self._path} needs "
+                f"{2 * sum(sizes) / 2**20:,.1f} MiB, more than is free in {folder}"
             )
+
+
+def _discard(file: IO[bytes]) -> None:
+    with contextlib.suppress(OSError):  # on a full disk, closing fails again and hides the message
+        file.close()
 
 
 @contextlib.contextmanager

@@ -71,6 +71,14 @@ METHODS = {
         simple=True,
         usual=True,
     ),
+    "learned-3": Entry(
+        "learned, third generation",
+        "cfquant.studies.networks:load_third",
+        factory=True,
+        keywords=None,
+        objectives=SUMS,
+        tuned=True,
+    ),
     "learned": Entry(
         "learned",
         "cfquant.studies.networks:load_unrolled",
@@ -78,6 +86,14 @@ METHODS = {
         keywords=_LINKS | _ERRORS | {"ap_budget"},
         objectives=SUMS,
         weights=True,
+        tuned=True,
+    ),
+    "graph": Entry(
+        "graph network",
+        "cfquant.studies.graph_network:GraphNetwork.pretrained",
+        factory=True,
+        keywords=_LINKS - {"priority"} | {"ap_budget"},
+        objectives=("sum-rate",),
         tuned=True,
     ),
     "codec": Entry(
