@@ -140,7 +140,7 @@ def _compared(case: Case, channel: Tensor, device: torch.device) -> tuple[str, b
         expected = case(channel)
         again, on_cpu = (_timed(case, where)[1] for where in (moved, channel))
     errors = [float((se.mean().cpu() / expected[0].mean() - 1).abs())]
-    if gradient is not None:  # of the median sample
+    if gradient is not None and expected[1] is not None:  # of the median sample
         apart, size = (
             x.flatten(1).norm(dim=1) for x in (gradient.cpu() - expected[1], expected[1])
         )
