@@ -10,10 +10,12 @@ from cfquant.oran.weights import (
     check_grid,
     check_width,
 )
+from cfquant.simd.threads import for_kernels_only
 
 ROUNDINGS = ("search", "nearest")
 
 
+@for_kernels_only()
 def design(
     band: Array,
     *,

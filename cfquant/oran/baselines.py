@@ -12,8 +12,10 @@ from cfquant.oran.weights import (
     check_width,
     round_to_nearest,
 )
+from cfquant.simd.threads import for_kernels_only
 
 
+@for_kernels_only()
 def practice(
     band: Array,
     *,

@@ -18,7 +18,6 @@ from cfquant.oran.weights import (
     vector_bytes,
 )
 from cfquant.oran.widths import Allowance, first_widths
-from cfquant.simd.threads import for_kernels_only
 
 _TRIAL_EFFORT = 0.4
 _TRIED_SAMPLES = 5
@@ -43,7 +42,6 @@ class Request:
         return dataclasses.replace(self, budget=budget, caps=caps)
 
 
-@for_kernels_only()
 def design(problem: Bands, request: Request, bundle: int) -> tuple[Tensor, Tensor, Tensor]:
     """The mantissas, exponents and widths of `Weights`."""
     check_size(problem)
@@ -61,7 +59,6 @@ def design(problem: Bands, request: Request, bundle: int) -> tuple[Tensor, Tenso
     return mantissa, exponent, width
 
 
-@for_kernels_only()
 def choose_bundle(problem: Bands, request: Request, per_prb: int) -> int:
     """The median of the best bundles for a few samples."""
     check_size(problem)

@@ -13,8 +13,10 @@ from cfquant.codec.links import check_block, check_link, nested
 from cfquant.codec.reading import read_bundles
 from cfquant.core.arguments import Array, PerSample, check_count
 from cfquant.core.bundles import count_bundles
+from cfquant.simd.threads import for_kernels_only
 
 
+@for_kernels_only()
 def compress_band(
     band: Array,
     budget_bytes: PerSample,

@@ -13,7 +13,6 @@ from cfquant.bands.sharing import LinkLimits
 from cfquant.codec.band.encoder import Attempt, BandEncoder
 from cfquant.codec.costs import FEW_BRANCHES, LEAST_BITS
 from cfquant.codec.links import longest_packet
-from cfquant.simd.threads import for_kernels_only
 
 # These were tuned on validation draws.
 _TRIAL_EFFORT = 0.5
@@ -26,7 +25,6 @@ _FEW_ON_A_LINK, _CRAMPED = 8.0, 2.0  # times those of one
 _SINGLE_RATE, _SINGLE_AMPLITUDES = 4.0, (1e-3, 1e5)  # within which single precision serves
 
 
-@for_kernels_only()
 def compress(
     problem: Bands, budget: Tensor, caps: Tensor, count: int | None, effort: float
 ) -> list[bytes]:
