@@ -7,6 +7,7 @@ python -m benchmarks.leaderboard --enter                    # every stored built
 """
 
 import argparse
+import dataclasses
 import json
 import re
 import shlex
@@ -53,8 +54,8 @@ def enter(names: Sequence[str], track: Track) -> None:
     """Judge these methods in one run, which resumes, and store their entries."""
     methods = {name: name for name in names}
     for entry in cfquant.benchmark(methods, track.name, out=ROOT / "results" / "benchmark").own:
-        own = {"command": _command(entry.name, track.name)}
-        print(f"Wrote {Entry(**vars(entry) | own).write(STORED).relative_to(ROOT)}")
+        alone = dataclasses.replace(entry, command=_command(entry.name, track.name))
+        print(f"Wrote {alone.write(STORED)}")
 
 
 def pages() -> dict[str, str]:

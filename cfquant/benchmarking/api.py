@@ -60,9 +60,9 @@ def benchmark(
     """
     chosen, given, place = track_named(track), seeds_by_name(methods), torch.device(device)
     labels = [check_count("seeds", seed, 0) for seed in seeds or ()]
-    for name, runs in given.items():
-        if len(runs) > 1 and labels and len(labels) != len(runs):
-            raise ValueError(f"the method {name} has {len(runs)} runs, but seeds has {len(labels)}")
+    lengths = {len(runs) for runs in given.values() if len(runs) > 1} or {1}
+    if labels and lengths != {len(labels)}:
+        raise ValueError(f"seeds has {len(labels)} numbers, so each list of runs needs as many")
     stated = None if parameters is None else check_count("parameters", parameters, 0)
     if folder := None if out is None else Path(out).expanduser():
         check_folder("out", folder)
@@ -79,7 +79,7 @@ def benchmark(
         results = {
             one: [part[str(one)] for part in parts[name][one.case]] for one in chosen.problems
         }
-        rows = [figures.row_of(*item, paired=not chosen.in_bytes) for item in results.items()]
+        rows = [figures.row_of(*item, not chosen.in_bytes, stated) for item in results.items()]
         solved = [one for one, row in zip(results, rows, strict=True) if "cannot" not in row]
         if not solved:
             reasons = "; ".join(list(dict.fromkeys(row["cannot"] for row in rows))[:2])

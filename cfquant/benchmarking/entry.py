@@ -24,7 +24,8 @@ STORED = Path(__file__).with_name("entries")
 ESTIMATES = ("sum_se", "ratio", "geometric_mean", "user_se_p5", "unserved")
 FIGURES = (
     *(name + suffix for name in ESTIMATES for suffix in ("", "_margin")),
-    *("seed_spread", "time", "time_spread", "seconds", "bytes", "samples", "first_block"),
+    *("seed_spread", "time", "time_spread", "seconds", "bytes"),
+    *("parameters", "samples", "first_block"),
 )
 _MOST_BYTES = 2**20
 
@@ -96,7 +97,8 @@ class Entry:
             raise ValueError(f"there is no track {fields['track']!r} of that version")
         if [isinstance(row, dict) and _problem_of(row) for row in rows] != track.problems:
             raise ValueError(f"its rows are not the problems of the track {track.name}")
-        return cls(**{name: fields[name] for name in known} | {"rows": list(map(_checked, rows))})
+        fields["rows"] = list(map(_checked, rows))
+        return cls(**{name: fields[name] for name in known})
 
 
 def stored_entries(track: Track) -> list[Entry]:

@@ -18,12 +18,14 @@ def users_se(results: Sequence[dict[str, Any]]) -> np.ndarray:
     return np.concatenate([np.array(result["se"]) for result in results], 1)
 
 
-def row_of(problem: Problem, results: Sequence[Any], paired: bool) -> dict[str, Any]:
+def row_of(
+    problem: Problem, results: Sequence[Any], paired: bool, stated: int | None
+) -> dict[str, Any]:
     """The figures of one problem, given each block's results.
 
     Intervals are over the samples, each of which is first averaged over the seeds. A method that
     cannot solve one block gets no figures, so it cannot pick its channels. `paired` says whether
-    the reference solved the same problem.
+    the reference solved the same problem, and `stated` stands for parameters that were not counted.
     """
     if refusals := [result for result in results if isinstance(result, str)]:
         return {**problem._asdict(), "cannot": refusals[0]}
@@ -50,6 +52,9 @@ def row_of(problem: Problem, results: Sequence[Any], paired: bool) -> dict[str, 
         "bytes": float(np.mean([result["bytes"] for result in results])),
         "quantized": all(result["quantized"] for result in results),
         "budgeted": results[0]["budgeted"],
+        "parameters": next(
+            x for x in (results[0]["parameters"], stated, math.nan) if x is not None
+        ),
         "samples": se.shape[1],
         "first_block": float(users_se(results[:1]).sum(-1).mean()),
     }

@@ -50,7 +50,6 @@ class Standings:
                     **{name: row.get(name, math.nan) for name in FIGURES},
                     **{name: row.get(name, "") for name in ("quantized", "budgeted", "cannot")},
                     "seeds": len(entry.seeds) or 1,
-                    "parameters": math.nan if entry.parameters is None else entry.parameters,
                 }
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -89,7 +88,7 @@ class Standings:
                     self._label(entry, problems),
                     *(_shown(entry.row(one), "sum_se", 1) or "cannot" for one in problems),
                     _span(entry.row(one).get("time", math.nan) for one in problems),
-                    _count(entry.parameters),
+                    _count(_solved(entry, problems)),
                 ]
                 for entry in self.ranked(problems)
             ]
@@ -187,7 +186,7 @@ def _details(entry: Entry, problem: Problem) -> list[str]:
         _shown(row, "user_se_p5", 2),
         _shown(row, "unserved", 1, 100),
         " ± ".join(filter(None, map(significant, (row["time"], row["time_spread"])))),
-        _count(entry.parameters),
+        _count([row]),
     ]
 
 
@@ -205,5 +204,6 @@ def _span(values: Iterable[float]) -> str:
     return " to ".join(dict.fromkeys(map(significant, (min(known), max(known))))) if known else ""
 
 
-def _count(parameters: int | None) -> str:
-    return "not stated" if parameters is None else f"{parameters:,}"
+def _count(rows: Sequence[Mapping[str, Any]]) -> str:
+    counts = [row["parameters"] for row in rows]
+    return "not stated" if any(map(math.isnan, counts)) else f"{max(counts):,.0f}"

@@ -72,6 +72,8 @@ class Comparison(Findings):
         """Write a line for each budget and method, with the columns of `cfquant compare`."""
         rows = list(self.rows())
         for row in rows:
+            if self.repeats == 1:  # scripts rely on two plain runs differing in `seconds` alone
+                row["seconds_spread"] = math.nan
             for metric, estimate in row.pop("metrics", {}).items():
                 row |= columns(f"metric_{metric}", estimate)
         write_csv(Path(path), rows)

@@ -37,6 +37,7 @@ class Findings:
     pools: Mapping[str, list[Means]] = MappingProxyType({})  # likewise, of each method's seeds
     seeds: Mapping[str, int] = MappingProxyType({})  # how many, for a method with several
     parameters: Mapping[str, int | None] = MappingProxyType({})  # None if they cannot be counted
+    repeats = 1  # how often each call was timed
 
     def __init__(
         self,

@@ -54,6 +54,7 @@ def measure(
         stops = [stop for stop in _EARLY_STOPS if stop < (depth or 0)]
         runs |= {Series(name, stop): [one.stopped_after(stop) for one in seeds] for stop in stops}
     result = _empty(pools, list(runs), budgets, in_bytes, setups, conventions)
+    result.repeats = repeats
     result.figures = {name: [Means(full, setups) for _ in budgets] for name in metrics or {}}
     kept: dict[str, list[list[Tensor]]] = {name: [[] for _ in budgets] for name in methods}
 

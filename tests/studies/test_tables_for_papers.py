@@ -61,7 +61,7 @@ def test_the_spread_of_times():
     assert tally.seconds_spread("one") == pytest.approx(np.std([2, 3, 7], ddof=1))
 
 
-def test_repeats_take_turns_and_change_no_se():
+def test_repeats_take_turns_and_change_no_se(tmp_path):
     calls = []
 
     def named(name):
@@ -71,7 +71,8 @@ def test_repeats_take_turns_and_change_no_se():
     result = cfquant.compare(methods, H, [48], repeats=3, **UNIT)
     assert "".join(calls) == "ab" * 4  # after one call that is not timed
     assert result.sum_se("a") == cfquant.compare(methods, H, [48], **UNIT).sum_se("a")
-    assert next(result.rows())["seconds_spread"] >= 0
+    result.to_csv(tmp_path / "table.csv")
+    assert rows_of(tmp_path / "table.csv")[0]["seconds_spread"] != "nan"
 
 
 def test_the_csv_counts_parameters_and_keeps_names_as_text(tmp_path):
