@@ -47,6 +47,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("draw", _draw, "make a channel file from a scenario, a table of gains or a pool"),
         ("train", lambda _: None, "train or fine-tune the unrolled network, or one of your own"),
         ("paper", _paper, "run the paper's experiment and draw its two figures"),
+        ("compile", _compile, "compile all CPU code ahead, for an image or a cluster's nodes"),
+        ("check", _check, "check a GPU against the CPU, time both, and write a report"),
     ):
         add_options(commands.add_parser(name, help=summary, description=summary))
     return parser
@@ -63,7 +65,8 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=METHODS,
-        help="bcd, or by the budget: codec (bytes), band-codec (--block-bytes) or oran (--width)",
+        help="bcd, or by the budget: codec (bytes), band-codec (--block-bytes) or oran (--width). "
+        "For a Btot, learned-3 gives the most SE",
     )
     add("--objective", choices=OBJECTIVES, help="default: mse, the paper's; for bytes, sum-rate")
     add("--quantizer", choices=QUANTIZERS, help="default: fixed, the paper's")
@@ -153,7 +156,7 @@ def _dimension(parser: argparse.ArgumentParser) -> None:
     add("--trusting", action="store_true", help="design from the estimate, with no covariance")
     add("--out", type=path, default="results/dimension", metavar="DIR", help="default: %(default)s")
     groups.add_drawn(parser, "40")
-    groups.add_reading(parser)
+    groups.add_reading(parser, "between the carrier's subcarriers, whatever --per-prb is (30kHz)")
     groups.add_problem(parser, required=False, caps=False)
     groups.add_conventions(parser, hardening=False)
     groups.add_computing(parser, precision="single")
@@ -187,6 +190,20 @@ def _draw(parser: argparse.ArgumentParser) -> None:
     add("--split", choices=("test", "validation", "train"), default="test", help="default: test")
     add("--out", type=path, required=True, metavar="FILE", help=".npz or .mat")
     groups.add_reading(parser)
+
+
+def _compile(parser: argparse.ArgumentParser) -> None:
+    names = ("single", "double", "codec")
+    parser.add_argument(
+        "--only", choices=names, nargs="+", default=names, help="a precision, or the codecs (all)"
+    )
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--device", default="cuda", help="default: %(default)s")
+    add("--minutes", type=factor, default=8, help="after which no further case begins (8)")
+    add("--out", type=path, default="gpu_report.md", metavar="FILE", help="default: %(default)s")
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:

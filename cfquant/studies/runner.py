@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cfquant.core.objectives import rate_objective
+from cfquant.record import Design
 from cfquant.studies.comparison import Comparison, Series
 from cfquant.studies.conventions import Conventions
 from cfquant.studies.methods import Method
@@ -55,6 +56,8 @@ def measure(
         runs |= {Series(name, stop): [one.stopped_after(stop) for one in seeds] for stop in stops}
     result = _empty(pools, list(runs), budgets, in_bytes, setups, conventions)
     result.repeats = repeats
+    if any(getattr(seeds[0].call, "safeguard", False) for seeds in pools.values()):
+        metrics = {"safeguard kept": _safeguarded, **(metrics or {})}
     result.figures = {name: [Means(full, setups) for _ in budgets] for name in metrics or {}}
     kept: dict[str, list[list[Tensor]]] = {name: [[] for _ in budgets] for name in methods}
 
@@ -162,3 +165,9 @@ def _note_scheme(result: Comparison, name: str, outcomes: Sequence[Outcome]) -> 
     if len(schemes := sorted({one.scheme or "no quantizer" for one in outcomes})) > 1:
         raise ValueError(f"the seeds of the method {name} differ in their scheme: {schemes}")
     result.schemes[name] = outcomes[0].scheme
+
+
+def _safeguarded(se: Tensor, design: Design | None) -> Tensor:
+    """1 for each sample whose design is the exact algorithm's, in place of its network's."""
+    kept = None if design is None else design.safeguarded
+    return 0 * se[:, 0] if kept is None else kept.reshape(len(se), -1).to(se).mean(-1)

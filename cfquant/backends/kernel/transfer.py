@@ -3,7 +3,7 @@
 from cfquant.backends.kernel.workspace import Snapshot
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, Table, inlined, step
+from cfquant.simd.jit import Buffer, Table, apart, inlined, step
 from cfquant.simd.lanes import abs2, mul_add, where
 from cfquant.simd.tables import filled, flat, tiles
 
@@ -34,6 +34,7 @@ def load_iterate(iterate: Snapshot, tensors: Buffer) -> bool:
     finite &= load(iterate.gain, tensors.gain)
     finite &= load(iterate.rate, tensors.rate)
     finite &= load(iterate.emphasis, tensors.emphasis)
+    finite &= load(iterate.aim, tensors.aim)
     finite &= load(iterate.loading, tensors.loading)
     finite &= load(iterate.weight, tensors.weight)
     finite &= load(iterate.target, tensors.target)
@@ -58,6 +59,7 @@ def store_iterate(tensors: Buffer, iterate: Snapshot, valid: bool, blank: float)
     store(tensors.gain, iterate.gain, valid, blank)
     store(tensors.rate, iterate.rate, valid, blank)
     store(tensors.emphasis, iterate.emphasis, valid, blank)
+    store(tensors.aim, iterate.aim, valid, blank)
     store(tensors.loading, iterate.loading, valid, blank)
     store(tensors.weight, iterate.weight, valid, blank)
     store(tensors.target, iterate.target, valid, blank)
@@ -69,7 +71,7 @@ def store_iterate(tensors: Buffer, iterate: Snapshot, valid: bool, blank: float)
     store(tensors.best_cost, iterate.best_cost, valid, blank)
 
 
-@step
+@apart
 def _load(table: Table, buffer: Buffer) -> bool:
     poison = filled(table, 0j)
     for k in tiles(table):
@@ -79,7 +81,7 @@ def _load(table: Table, buffer: Buffer) -> bool:
     return total(abs2(poison)) == 0
 
 
-@step
+@apart
 def _store(buffer: Buffer, table: Table, valid: bool, blank: float) -> None:
     kept = filled(table, valid) > 0
     for k in tiles(table):
