@@ -87,7 +87,7 @@ def timing(options: argparse.Namespace) -> None:
     for axes, quantizer in zip(picture.subplots(1, 2, sharey=True), QUANTIZERS, strict=True):
         exact = functools.partial(BCD, quantizer=quantizer)
         joint = functools.partial(exact, 6, objective="sum-rate", update="joint")
-        families = {
+        families: dict[str, list[Any]] = {
             "third network": [Unrolled.pretrained(quantizer, generation=3)],
             "15 iterations, 1 to 20 passes": [exact(passes=n) for n in (1, 3, 8, 20)],
             "6 joint iterations, 1 to 20 passes": [joint(passes=n) for n in (1, 3, 8, 20)],

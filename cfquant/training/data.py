@@ -164,12 +164,8 @@ class Channels(lightning.LightningDataModule):
         drawn, own = variation.with_options(self.scenario, random), copy.copy(self)
         own.scenario, own.bundle, own.cluster = drawn.scenario, drawn.bundle, drawn.cluster
         own._user_antennas, own.wide, own.estimated = drawn.scenario.user_antennas, 0.0, 0.0
-        own.counts = checked_counts(
-            (1, *[drawn.bundle] * bool(drawn.bundle), *drawn.scenario.shape),
-            drawn.bundle,
-            own._user_antennas,
-            drawn.streams,
-        )
+        shape = (drawn.bundle or 1, *drawn.scenario.shape)
+        own.counts = checked_counts(shape, drawn.bundle, own._user_antennas, drawn.streams)
         own.noise = self.noise / 10 ** (drawn.boost / 10)
         own.batch_size = math.ceil(self.batch_size / drawn.cost)
         batch, more = own._usual(random), dict[str, Any]()

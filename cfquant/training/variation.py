@@ -81,8 +81,8 @@ class Options(NamedTuple):
 
 def with_options(scenario: Scenario, random: np.random.Generator) -> Options:
     """One option of `BCD` or two, each of a random strength, and perhaps shadowing."""
-    shadowed = {"shadowing": random.uniform(0, 12)} if random.random() < 0.5 else {}
-    found = Options(dataclasses.replace(scenario, **shadowed))
+    shadowing = random.uniform(0, 12) if random.random() < 0.5 else scenario.shadowing
+    found = Options(dataclasses.replace(scenario, shadowing=shadowing))
     for kind in random.choice(len(_OPTIONS), 1 + (random.random() < 0.25), replace=False):
         found = _OPTIONS[kind](found, random)
     return found
