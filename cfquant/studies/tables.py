@@ -33,7 +33,7 @@ class Table(NamedTuple):
 
     def without_blanks(self) -> "Table":
         """The table less the columns that are empty."""
-        kept = [at for at in range(len(self.header)) if any(row[at] for row in self.rows)]
+        kept = [0, *(at for at in range(1, len(self.header)) if any(row[at] for row in self.rows))]
         header, *rows = ([row[at] for at in kept] for row in (self.header, *self.rows))
         return Table(self.title, header, rows)
 

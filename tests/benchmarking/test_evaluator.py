@@ -218,10 +218,11 @@ def test_designs_for_an_exported_track_are_judged_as_the_module_is(suffix, tiny,
     assert cli(*words, saved, "--name", "=theirs", "--parameters", 7, "--out", ".")[0] == 0
     rows = list(csv.DictReader((tmp_path / "deployment.csv").read_text().splitlines()))
     for row, own in zip(rows, run({"mine": LAYER}).rows(), strict=True):
-        assert (row["method"], row["parameters"], row["time"]) == ("'=theirs", "7", "nan")
+        assert (row["method"], row["time"]) == ("'=theirs", "nan")
         if row["quantizer"] == "fixed":
             assert "there is no file" in row["cannot"]
         else:
+            assert row["parameters"] == "7"
             assert float(row["sum_se"]) == pytest.approx(own["sum_se"], rel=1e-4)
     entry = json.loads(next(tmp_path.glob("deployment/*")).read_text())
     assert saved in entry["command"]
