@@ -19,6 +19,9 @@ from cfquant.studies.seeds import for_each_seed
 def run(options: argparse.Namespace) -> None:
     """Export, or judge, print and save."""
     track = track_named(options.track)
+    if not options.methods:
+        idle = ["device", "training_seeds", "parameters", "name" if options.export else "quick"]
+        common.warn_of_idle(options, idle, "since no method is given")
     if options.export:
         if options.methods:
             raise ValueError("--export only writes the track, so it takes no method")

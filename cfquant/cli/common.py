@@ -7,7 +7,7 @@ import math
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from cfquant.core.limits import NO_MPS
 from cfquant.files.folders import files_in
-from cfquant.files.reading import Reading
+from cfquant.files.reading import Reading, flag
 from cfquant.files.side_arrays import file_of
 from cfquant.studies.devices import default_device
 from cfquant.studies.progress import progress_bar as progress  # noqa: F401
@@ -54,6 +54,13 @@ def reading_of(options: argparse.Namespace) -> Reading:
 def warn(message: str) -> None:
     """Print a warning."""
     print(f"cfquant: warning: {message}", file=sys.stderr)
+
+
+def warn_of_idle(options: argparse.Namespace, names: Iterable[str], why: str) -> None:
+    """Name each of these that was given. Released commands took them, so none is refused."""
+    for name in names:
+        if getattr(options, name) not in (None, False):
+            warn(f"{flag(name)} changes nothing, {why}")
 
 
 @contextlib.contextmanager

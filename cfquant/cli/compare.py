@@ -63,6 +63,7 @@ def run(options: argparse.Namespace) -> None:
     rank, count = ranks.joined()
     with open_source(options, bands) as source:
         conventions = source.conventions()
+        _warn_of_idle_options(options, every, source)
         if YARDSTICK in methods and "error_cov" in source.names and not options.methods:
             methods[YARDSTICK] = [Method.named(YARDSTICK, trusting=True)]  # as basebands are
         for name, seeds in list(methods.items()):
@@ -105,6 +106,19 @@ def _usual_methods(options: argparse.Namespace) -> tuple[str, ...]:
     if options.bundle:
         return _FOR_BUNDLES
     return _FOR_BYTES if options.bytes else _FOR_BITS
+
+
+def _warn_of_idle_options(
+    options: argparse.Namespace, methods: list[Method], source: Source
+) -> None:
+    drawn = None if source.file else source.scenario
+    for name, is_idle, why in (
+        ("passes", all(one.entry.passes is None for one in methods), "no method is bcd or shaped"),
+        ("quantizer", not any(one.has_bit_map for one in methods), "no method has a bit map"),
+        ("lag", drawn and not (drawn.speed or options.history), "nobody moves; give --speed"),
+        ("spacing", drawn and not source.subcarriers, "no band is drawn"),
+    ):
+        common.warn_of_idle(options, [name] if is_idle else [], f"since {why}")
 
 
 def _publish(options: argparse.Namespace, source: Source, result: Comparison) -> None:

@@ -36,6 +36,7 @@ _NOT_FOR_GAINS = (
     "bands",
     "carrier",
 )
+_IDLE_FOR_GAINS = ("real", "spacing", "delays", "delay_axes", "degrees", "decibels")
 _NOT_FOR_POOLS = ("realizations", "estimate", "skip_zero")
 
 
@@ -114,6 +115,7 @@ def _gains(options: argparse.Namespace) -> Drawn:
         raise ValueError(
             '--gains needs --antennas N, and --axes such as "user ap" or "ap user setup"'
         )
+    common.warn_of_idle(options, _IDLE_FOR_GAINS, "since --gains says what the table holds")
     each = options.user_antennas or 1
     with open_files(options.files, options.decimal) as variables:
         array = select(variables, options.variable)[1]

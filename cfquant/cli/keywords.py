@@ -15,6 +15,7 @@ from cfquant.core.powers import parse_power
 from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
 from cfquant.files.reading import flag
+from cfquant.files.stored import Variables
 from cfquant.studies.problems import AXES
 
 Origin = ChannelFile | Scenario
@@ -115,9 +116,7 @@ def by_setup(options: argparse.Namespace, origin: Origin, users: int) -> dict[st
             if axes:
                 raise ValueError(f"{option}-axes needs {option}")
             continue
-        with side_arrays.find(
-            option, getattr(options, name), file.variables if file else None
-        ) as array:
+        with side_arrays.find(option, getattr(options, name), _beside(options, origin)) as array:
             extra = "setup " * (len(array.shape) - len(usual.split()))
             axes = axes or (f"{usual} {extra}" if book else extra + usual)
             shape = rows, origin.aps, entries
@@ -137,6 +136,15 @@ def by_setup(options: argparse.Namespace, origin: Origin, users: int) -> dict[st
     return found
 
 
+def _beside(options: argparse.Namespace, origin: Origin) -> Variables:
+    """The channel file's arrays, or for drawn channels just the decimal mark of other files."""
+    if isinstance(origin, ChannelFile):
+        return origin.variables
+    variables = Variables()
+    variables.decimal = options.decimal
+    return variables
+
+
 def _values(
     options: argparse.Namespace,
     origin: Origin,
@@ -152,8 +160,7 @@ def _values(
         and (side_arrays.file_of(words[0]) or words[0][:1].isalpha())
         and words[0] != "inf"
     ):
-        variables = origin.variables if isinstance(origin, ChannelFile) else None
-        with side_arrays.find(option, words[0], variables) as array:
+        with side_arrays.find(option, words[0], _beside(options, origin)) as array:
             if array.size not in (1, count) or array.is_complex:
                 raise ValueError(f"expected {count} real values, got shape {array.shape}")
             values = array.whole().astype(float).ravel()

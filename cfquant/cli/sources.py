@@ -27,6 +27,8 @@ from cfquant.studies.problems import Chunk, checked_counts, chunk_size
 SAMPLES_PER_SETUP = "samples_per_setup"  # in the files of `cfquant draw`
 
 _SIZES = ("users", "aps", "antennas", "user_antennas")
+_WITHOUT_A_FILE = (*_SIZES, "subcarriers", "spacing", "decimal")
+_NARROWEST_BLOCK = 180e3  # Hz: twelve subcarriers of 15 kHz
 _MOTION = ("speed", "lag")
 _USUAL_CHANNELS, _USUAL_BANDS, _FEWEST_SETUPS = 1000, 100, 10
 
@@ -52,6 +54,7 @@ class Source:
             raise ValueError("--per-prb is for bands, so it needs --bundle or --block-bytes")
         self.per_prb: int = options.per_prb or PER_PRB
         self.file = origin if isinstance(origin, ChannelFile) else None
+        _check_block_width(options, origin)
         if self.file:
             self.subcarriers, self.samples = self.file.subcarriers, self.file.samples
             self._sample_axes = _sample_axes(self.file)
@@ -198,6 +201,20 @@ class Source:
         return setups
 
 
+def _check_block_width(options: argparse.Namespace, origin: ChannelFile | Scenario) -> None:
+    """Entries that lie too close for --per-prb make a band flatter than the one that is counted."""
+    spacing = origin.spacing if isinstance(origin, Scenario) else options.spacing
+    if not (spacing and options.per_prb):
+        return
+    spacing = checked_spacing(spacing)
+    if spacing * options.per_prb < _NARROWEST_BLOCK:
+        common.warn(
+            f"with --per-prb {options.per_prb}, entries {spacing / 1e3:g} kHz apart make a "
+            "resource block narrower than any in 5G, which flatters wide bundles; give "
+            f"--spacing {spacing * PER_PRB / options.per_prb / 1e3:g}kHz"
+        )
+
+
 def _fill_in(options: argparse.Namespace, scenario: Scenario) -> None:
     """Give the options that were left out the values of a file's own scenario."""
     if options.phase_error is None and scenario.phase_error:
@@ -242,7 +259,7 @@ def open_source(options: argparse.Namespace, bands: bool) -> Iterator[Source]:
 def scenario_of(options: argparse.Namespace) -> Scenario:
     """The paper's or that of `--scenario`, with the sizes and the spacing that were given."""
     for field in dataclasses.fields(Reading):
-        if field.name not in (*_SIZES, "subcarriers", "spacing") and getattr(options, field.name):
+        if field.name not in _WITHOUT_A_FILE and getattr(options, field.name):
             raise ValueError(f"{flag(field.name)} is for reading a file, but none is given")
     scenario = Scenario.from_yaml(options.scenario) if options.scenario else Scenario()
     given = {name: getattr(options, name) for name in _SIZES if getattr(options, name)}

@@ -52,11 +52,12 @@ def _array(
 ) -> Stored:
     folder = Path(os.path.expanduser(name))
     path = file_of(name) or (folder if name and os.path.isdir(folder) else None)
-    if variables is not None and (name in variables or name in variables.others or path is None):
+    if variables and (name in variables or name in variables.others or path is None):
         return lookup(variables, name, ragged, ragged)
     if path is None:
         raise ValueError(f"there is no file {name!r}")
-    others = stack.enter_context(open_files([path], variables.decimal if variables else None))
+    decimal = None if variables is None else variables.decimal
+    others = stack.enter_context(open_files([path], decimal))
     if variables is not None:
         variables.notes += [f"{path.name}: {note}" for note in others.notes]
     if path != folder:

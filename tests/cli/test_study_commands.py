@@ -302,3 +302,41 @@ def test_default_methods_leave_out_what_cannot_honour_the_problem(cli):
     )
     assert (status, "left out" in errors) == (0, True)
     assert "uniform-rzf" not in [row["method"] for row in rows()]
+
+
+FEW = "compare --samples 2 --users 2 --aps 2 --antennas 2"
+GAINS = "draw gains.csv --gains dB --axes 'ap user' --antennas 2 --out drawn.npz"
+
+
+@pytest.mark.parametrize(
+    ("line", "idle"),
+    [
+        (f"{FEW} --budgets 16 --methods uniform-rzf", "--passes 3"),
+        (f"{FEW} --budgets 16 --methods wmmse", "--quantizer matched"),
+        (f"{FEW} --budgets 16 --methods bcd", "--lag 0.01"),
+        (f"{FEW} --budgets 16 --methods bcd", "--spacing 60kHz"),
+        (GAINS, "--real"),
+        (GAINS, "--decibels"),
+        (GAINS, "--spacing 30kHz"),
+        ("benchmark", "--quick"),
+        ("benchmark", "--parameters 5"),
+    ],
+)
+def test_an_option_that_changes_nothing_is_named(run, line, idle):
+    np.savetxt("gains.csv", [[-90, -100], [-95, -85]], delimiter=",")
+    assert "changes nothing" not in run(line)[2]
+    status, _, errors = run(f"{line} {idle}")
+    assert status == 0
+    assert f"{idle.split()[0]} changes nothing" in errors
+
+
+def test_entries_too_close_for_their_resource_blocks_are_warned_of(run):
+    line = f"{FEW} --subcarriers 4 --per-prb 1 --methods practice"
+    assert "give --spacing 360kHz" in run(line)[2]
+    assert "--spacing" not in run(f"{line} --spacing 360kHz")[2]
+
+
+def test_drawn_channels_take_the_decimal_mark_of_a_side_file(run):
+    Path("powers.txt").write_text("0,125\n0,250\n")
+    line = f"{FEW} --budgets 16 --methods bcd --ap-power powers.txt --decimal comma"
+    assert "Power     0.125 to 0.25 for each AP" in run(line)[1]
