@@ -77,7 +77,7 @@ def test_wheel_and_git_url(tmp_path):
         assert str(site) in where
         output = installed(site / "bin" / "cfquant", *DESIGN, "--precision", "single")
         assert "Sum SE" in output
-        assert ("Compiling" in output) == (number == 0)
+        assert ("is compiling" in output) == (number == 0)
         if number == 0:
             assert "joint BCD" in installed(site / "bin" / "cfquant", *PAPER)
         weights = "import cfquant; print(cfquant.Unrolled.pretrained('matched'))"

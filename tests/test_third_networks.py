@@ -206,8 +206,7 @@ def test_se_rises_with_the_layers_and_compare_counts_the_safeguard():
     methods = {"third": "learned-3+matched", "second": "learned+joint+matched"}
     result = cfquant.compare(methods, channel, [1024], by_iteration=True, **PAPER)
     curve = result.plot("iteration").lines[0].get_ydata()
-    assert curve[-1] == max(curve)
-    assert min(curve) > 0.9 * max(curve)
+    assert list(curve) == sorted(set(curve))
     assert result.metrics["safeguard kept"]["second"][0].value == 0
 
     second, odd = Unrolled.pretrained(update="joint"), paper_channels(40, users=3, aps=2)

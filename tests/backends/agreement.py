@@ -2,6 +2,7 @@
 
 import torch
 
+from cfquant.core.drift import with_drift
 from cfquant.core.fields import present
 from cfquant.core.normalization import normalize
 from cfquant.core.options import OPTIONS as INPUTS
@@ -50,7 +51,7 @@ def problem(regime, option):
         channel = channel[:, None] + drift
         channel[-1] += rayleigh(bundle, *shape, seed=13)
         keywords["bundle"], plan = bundle, plan._replace(bundle=bundle)
-    given = present(as_rows(channel, budget, keywords)[0])
+    given = present(with_drift(as_rows(channel, budget, keywords)[0]))
     return {name: part[:, 0] for name, part in given.items()} if bundle else given, plan
 
 

@@ -31,6 +31,7 @@ STEPS = {
     "learned gains": (GAINS, 0, "tweaks"),
     "sweep": (PRECODER, 0, None),
     "learned sweep": (PRECODER, 0, "tweaks"),
+    "loaded sweep": (PRECODER, 0, "loading"),
     "joint": (PRECODER, 0, None),
     "loaded joint": (PRECODER, 0, "loading"),
     "learned joint": (PRECODER, 0, "heads"),
@@ -66,13 +67,13 @@ def step_inputs(step, regime, option):
             iterate["precoder"][..., 1] = iterate["received"][..., 1] = 0
         for earlier in (GAINS, PRECODER):
             if earlier < stage:
-                held = {name: iterate[name] for name in READS[earlier]}
+                held = {name: iterate[name] for name in READS[earlier] if name in iterate}
                 iterate |= backends.run(given | held, plan._replace(stages=earlier))
         reads = (
             *READS[stage],
             *{"learned bits": ["rate"], "graph bits": ["rate", "prices"]}.get(step, []),
         )
-        given |= {name: iterate[name] for name in reads}
+        given |= {name: iterate[name] for name in reads if name in iterate}
     elif regime == "no gain":
         given["channel"][:, 1] = 0
     extras = {

@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
 from cfquant import backends, steps
+from cfquant.core.drift import with_drift
 from cfquant.core.fields import present
 from cfquant.core.options import as_inputs
 from cfquant.core.plan import WHOLE, Plan
@@ -39,7 +40,8 @@ class StaysOnDevice(TorchDispatchMode):
 def on_meta(samples, option):
     channel, budget, keywords = with_options(rayleigh(samples, 3, 2, 2), 40, option)
     objective = keywords.pop("objective", "mse")
-    keywords = {name: torch.as_tensor(value).to("meta") for name, value in keywords.items()}
+    switches = {"known_gain": keywords.pop("known_gain", False)}
+    keywords = switches | {name: torch.as_tensor(x).to("meta") for name, x in keywords.items()}
     return channel.to("meta").requires_grad_(), budget, objective, keywords
 
 
@@ -58,7 +60,7 @@ def test_no_host_sync_and_the_same_operators_for_every_batch(option):
         channel, budget, objective, keywords = on_meta(samples, option)
         plan = Plan(WHOLE, 1, "torch", objective)
         with StaysOnDevice() as watch:
-            given = present(as_inputs(channel.detach(), budget, keywords))
+            given = present(with_drift(as_inputs(channel.detach(), budget, keywords)))
             outputs = backends.run(given, plan)
             found = backends.gradients(given, {"eta": outputs["eta"]}, ["channel"], plan)
         assert found["channel"].shape == channel.shape

@@ -18,6 +18,7 @@ from cfquant.backends.kernel.reception import pack_overlaps
 from cfquant.backends.kernel.systems import (
     add_own_part,
     factorize,
+    is_steered,
     odds_factor,
     open_block,
     state_systems,
@@ -176,7 +177,7 @@ def _loading_adjoint(
             bar.odds[l, k] = mul_add(own, by_loading, bar.odds[l, k])
             if has(work.given.tweaks):
                 work.by.tweaks[LOADING, 0] += math.log(2) * loading * by_loading
-            if has(work.given.heads):
+            if is_steered(work):
                 bar.loading[l, k] += math.log(2) * loading * by_loading
         bar.diagonals.each[l * antennas + n] -= total(by_diagonal)
 

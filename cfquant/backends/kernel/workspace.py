@@ -285,7 +285,9 @@ def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
 
 
 def _tensors(fields: dict[str, Field]) -> dict[str, Tensor]:
-    return {name: _tensor(name, field.kind, field.axes) for name, field in fields.items()}
+    """Without `phase_error`, which `core.drift` has turned into an `error_cov` by now."""
+    kept = {name: field for name, field in fields.items() if name != "phase_error"}
+    return {name: _tensor(name, field.kind, field.axes) for name, field in kept.items()}
 
 
 _OWN_INPUTS = {

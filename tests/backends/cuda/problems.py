@@ -95,7 +95,7 @@ def with_gradients(solve, backend, inputs):
     leaves = {
         name: torch.as_tensor(value, device=inputs["channel"].device).detach().requires_grad_()
         for name, value in inputs.items()
-        if name not in ("bits", "mask", "objective") and value is not None
+        if name not in ("bits", "mask", "objective", "known_gain") and value is not None
     }
     found, loss = fields(solve(backend, **inputs | leaves)), 0
     for seed, name in enumerate(("precoder", "gain", "eta", "objective")):
