@@ -100,16 +100,16 @@ def test_a_sample_with_whole_bits_keeps_them_whatever_its_neighbours_hold():
 
     def judged(bits):
         def pair(channel, budget, **problem):
-            return 0.2 * RAW[: len(channel)], bits[: len(channel)]
+            return limited.precoder[: len(channel)], bits[: len(channel)]
 
         return cfquant.compare({"pair": pair}, H, [90], metrics={"spent": spent}, **UNIT)
 
     whole = torch.ones_like(shares())
+    limited = Design.from_precoder(RAW, whole, budget=None, power=1)
     mixed = whole.clone()
     mixed[-1, 0, 0] += 1e-3
     alone, beside = (judged(bits) for bits in (whole, mixed))
     assert alone.metrics["spent"]["pair"][0][0] == 1 < beside.metrics["spent"]["pair"][0][0]
-    limited = Design.from_precoder(0.2 * RAW, whole, budget=None, power=1)
     assert_near(beside.se["pair"][0][:-1], user_se(H, limited, 0.1)[:-1])
 
 
