@@ -44,6 +44,10 @@ class Generation:
         """All of them, (..., layers, width)."""
         return torch.cat([adapted, mixing.to(adapted).expand(*adapted.shape[:-1], -1)], -1)
 
+    def sweeping(self, figures: Tensor) -> Tensor | None:
+        """Which samples (...) sweep in the joint layers too."""
+        return None
+
     def learned(self, part: str, layers: int, device: torch.device) -> Tensor:
         """Which values (layers, width) belong to one of the `parts` other than "both"."""
         is_step = torch.arange(self.width, device=device) < self.first_of_head
@@ -95,6 +99,11 @@ class Third(Second):
     def values(self, adapted: Tensor, mixing: Tensor, figures: Tensor) -> Tensor:
         # A small network says anything where it has seen nothing, so there it is not asked.
         return adapted * per_sample(situation.familiarity(figures), 2)
+
+    def sweeping(self, figures: Tensor) -> Tensor | None:
+        # Joint updates find the APs' prices slowly. Where noise or few bits rule, the allocation
+        # has dropped good branches by then. A sweep finds them at once, so it needs no tweaks.
+        return situation.familiarity(figures) == 0
 
     def learned(self, part: str, layers: int, device: torch.device) -> Tensor:
         outputs = torch.full((self.width,), -1, device=device)  # the one that each value moves

@@ -57,9 +57,10 @@ class Unrolled(Designer):
     weights.
 
     Use `generation=3`. Its layers update jointly, and their heads see across APs and users. Passes
-    of shaped rounding follow, which the last head steers. The second generation has no passes. The
-    first sweeps, and its heads see one branch at a time; it is trained for the sum SE, while the
-    record's `objective` stays the sum MSE.
+    of shaped rounding follow, which the last head steers. Far from the problems of its training its
+    weights do not act, and its layers sweep. The second generation has no passes. The first sweeps,
+    and its heads see one branch at a time; it is trained for the sum SE, while the record's
+    `objective` stays the sum MSE.
 
     Args:
         layers: the number of iterations.
@@ -226,11 +227,12 @@ class Unrolled(Designer):
             "streams": streams,
         }
         inputs, rows = self._inputs(channel, budget, problem)
+        figures = self._kind.describe(inputs, rows)
         if tweaks is None:
-            values = self._values(self._kind.describe(inputs, rows))
+            values = self._values(figures)
         else:
             values = self._restricted(_as_values(tweaks, inputs, self.layers, self._kind.width))
-        steered = self._steered(inputs, values)
+        steered = self._steered(inputs, values)._replace(sweeping=self._kind.sweeping(figures))
         is_soft = check_softness(softness) > 0 and inputs.bits is None
         if self._needs_steps(problem):
             if is_soft:
@@ -285,9 +287,8 @@ class Unrolled(Designer):
     def _layer_for(self, steered: Inputs) -> Callable[[steps.State, int, bool], steps.State]:
         def layer(state: steps.State, t: int, joint: bool) -> steps.State:
             tweaks, heads = (present(steered)[x][..., t : t + 1, :] for x in ("tweaks", "heads"))
-            return steps.State(
-                with_layer(state._descent, tweaks, heads, joint, t == self.layers - 1)
-            )
+            own = {"tweaks": tweaks, "heads": heads, "sweeping": steered.sweeping}
+            return steps.State(with_layer(state._descent, own, joint, t == self.layers - 1))
 
         return layer
 

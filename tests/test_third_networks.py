@@ -106,6 +106,43 @@ def test_far_from_its_training_it_is_untrained():
     assert not network.tweaks(CHANNEL, 400, **UNIT).any()
 
 
+@pytest.mark.parametrize("backend", ["kernel", "torch"])
+@pytest.mark.parametrize("case", ["plain", "bundle"])
+def test_there_it_sweeps_whatever_the_other_samples_do(case, backend):
+    (channel, _, keywords), budgets = problem(case), torch.tensor([90, 400, 90])
+    network, budgets = shaken(backend), budgets if case == "plain" else budgets.view(3, 1)
+    sweeps = BCD(3, objective="sum-rate", quantizer="matched", passes=2)
+    with torch.no_grad():
+        mixed = network(channel, budgets, **keywords)
+        assert_same_design(mixed[1], sweeps(channel, 400, **keywords)[1], 1e-7)
+        assert_same_design(mixed[::2], network(channel, 90, **keywords)[::2], 1e-7)
+
+
+def test_back_ends_agree_on_the_gradients_of_samples_that_sweep():
+    gradients = []
+    for backend in ("kernel", "torch"):
+        channel = CHANNEL.clone().requires_grad_()
+        design = shaken(backend)(channel, torch.tensor([90, 400, 10]), **UNIT)
+        loss = (design.precoder * rayleigh(*design.precoder.shape, seed=5)).real.sum()
+        gradients += torch.autograd.grad(loss, channel)
+    assert_near(*gradients, 1e-5)
+
+
+@pytest.mark.parametrize("objective", ["sum-rate", "fair"])
+def test_it_keeps_up_with_the_exact_iterations_where_noise_rules(objective):
+    channel = paper_channels(32, users=1)
+    levels = {"power": PAPER["power"], "noise": 1e5 * PAPER["noise"]}
+    with torch.no_grad():
+        ours, exact = (
+            sum_se(channel, one(channel, 64, **levels), levels["noise"]).mean()
+            for one in (
+                Unrolled.pretrained("matched", generation=3, objective=objective),
+                BCD(quantizer="matched"),
+            )
+        )
+    assert ours > 0.99 * exact
+
+
 @pytest.mark.parametrize("generation", [2, 3])
 def test_its_values_do_not_depend_on_how_the_problem_is_stated(generation):
     network = Unrolled.pretrained(generation=generation)

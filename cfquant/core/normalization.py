@@ -78,6 +78,7 @@ class Problem(NamedTuple):
     antenna_limits: Tensor | None  # (..., L, N): `antenna_power` over its AP's power
     tweaks: Tensor | None  # (..., rounds, TWEAKS)
     heads: Tensor | None  # (..., rounds, HEAD)
+    sweeping: Tensor | None  # (...): the samples that sweep in a plan's joint rounds too
     weights: Tensor | None  # (..., R)
     scores: Tensor | None  # (..., L, K)
     scales: Scales
@@ -129,6 +130,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         antenna_limits=optional(inputs.antenna_power, in_shares),
         tweaks=optional(inputs.tweaks),
         heads=optional(inputs.heads),
+        sweeping=inputs.sweeping,
         weights=optional(inputs.weights),
         scores=optional(inputs.scores),
         scales=scales,

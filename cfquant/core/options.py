@@ -68,6 +68,7 @@ class Inputs(NamedTuple):
     # What a network adds: `Unrolled` for all rounds, and a caller of the steps for one.
     tweaks: Annotated[Optional, Field(("rounds", "tweaks"))] = None
     heads: Annotated[Optional, Field(("rounds", "head"), sound=None)] = None
+    sweeping: Annotated[Optional, Field((), "mask", None, False)] = None  # in the joint rounds too
     weights: Annotated[Optional, Field(("rows",), "real", _amount)] = None
     scores: Annotated[Optional, Field(BRANCHES, "real", lambda scores: ~scores.isnan())] = None
     # Only in a bundle: how many of its subcarriers count. See `core.bundles`.

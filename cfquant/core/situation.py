@@ -23,6 +23,7 @@ _TRAINED = (
     (-1.0, 0.5, 0.5),  # K from 4 to 32
     (-1.0, 1.0, 0.5),  # L from 4
 )
+_LEAST_FAMILIAR = 0.4  # about where the faded network and unlearned sweeps are equally good
 
 
 def narrow_situation(inputs: Inputs) -> Tensor:
@@ -82,10 +83,11 @@ def full_situation(inputs: Inputs, rows: Rows) -> Tensor:
 
 
 def familiarity(figures: Tensor) -> Tensor:
-    """From `full_situation` to a share (...): 1 within `_TRAINED`, and 0 a margin beyond it."""
+    """From `full_situation` to a share (...): 1 within `_TRAINED`, and 0 well into its margin."""
     low, high, margin = figures.new_tensor(_TRAINED).unbind(-1)
     beyond = torch.maximum(low - figures[..., :WIDE], figures[..., :WIDE] - high) / margin
-    return (1 - beyond).clamp(0, 1).amin(-1)
+    share = (1 - beyond).clamp(0, 1).amin(-1)
+    return share * (share >= _LEAST_FAMILIAR)
 
 
 def mean_snr(inputs: Inputs) -> Tensor:

@@ -1,6 +1,6 @@
 """A network's layer one stage at a time, for the problems that the fused loop does not take."""
 
-from torch import Tensor
+from typing import Any
 
 from cfquant.backends.reference.heads import apply_head
 from cfquant.backends.reference.learned import Tweaks
@@ -12,23 +12,22 @@ from cfquant.ops.descent import Descent, updated, with_update, with_weights
 from cfquant.ops.endings import with_bits
 
 
-def with_layer(state: Descent, tweaks: Tensor, heads: Tensor, joint: bool, last: bool) -> Descent:
-    """One round with these `tweaks` (..., 1, TWEAKS) and `heads` (..., 1, HEAD)."""
+def with_layer(state: Descent, steering: dict[str, Any], joint: bool, last: bool) -> Descent:
+    """One round with the `tweaks` (..., 1, TWEAKS), `heads` (..., 1, HEAD) and `sweeping` given."""
     state = with_weights(state, None)
     inputs, loading = state.inputs, state.iterate.loading
-    state = with_update(state.but(inputs=inputs._replace(tweaks=tweaks)), joint, loading)
+    steered = inputs._replace(**steering)
+    state = with_update(state.but(inputs=steered._replace(heads=None)), joint, loading)
     iterate, valid = state.iterate, finite_samples(state.iterate.precoder, 3)
 
-    steered = inputs._replace(
-        channel=inputs.channel.to(iterate.precoder.dtype), tweaks=tweaks, heads=heads
-    )
+    steered = steered._replace(channel=inputs.channel.to(iterate.precoder.dtype))
     problem = normalize(steered, valid, state.plan)
     own = Tweaks.of(problem, 0)
     assert own is not None
     sound = Iterate(**{name: only_valid(valid, x, 0.0) for name, x in present(iterate).items()})
-    scores, steering = apply_head(problem, sound, own)
+    scores, next_round = apply_head(problem, sound, own)
     state = updated(
-        state, {name: getattr(steering, name) for name in ("loading", "emphasis", "aim")}
+        state, {name: getattr(next_round, name) for name in ("loading", "emphasis", "aim")}
     )
 
     budget = None if last or inputs.budget is None else inputs.budget * own.spending[..., 0].exp2()

@@ -60,7 +60,7 @@ def backward(whole: Work) -> None:
         if valid and stages & BITS:
             _end_round_adjoint(work, t)
         if valid and stages & PRECODER:
-            if work.jointly and t < work.joints:
+            if _is_joint(work, t):
                 update_jointly_adjoint(work, t)
             else:
                 update_precoder_adjoint(work, t)
@@ -95,7 +95,7 @@ def _descend(work: Work) -> bool:
             update_gains(work, t)
         record_iterate(work.tape[2 * t], work)
         if stages & PRECODER:
-            if work.jointly and t < work.joints:
+            if _is_joint(work, t):
                 update_jointly(work, t)
             else:
                 update_precoder(work, t)
@@ -112,6 +112,13 @@ def _descend(work: Work) -> bool:
         if stages & FINISH:
             copy(work.iterate.precoder, work.iterate.best)
     return True
+
+
+@inlined
+def _is_joint(work: Work, t: int) -> bool:
+    """Whether round t of this sample updates all APs at once."""
+    sweeps = work.given.sweeping.each[0] > 0 if has(work.given.sweeping) else False
+    return work.jointly and t < work.joints and not sweeps
 
 
 @inlined

@@ -118,6 +118,8 @@ def _small_call(
     given |= {name: given[name] * scales[name] for name in given if name in scales}
     if "error_cov" in given:
         given["error_cov"] = 0.01 * given["error_cov"].mH @ given["error_cov"]
+    if "sweeping" in given:
+        given["sweeping"] = given["sweeping"].new_tensor([False, True, False])
     if "entries" in given:
         given["entries"] = given["entries"].new_tensor([plan.bundle, 1, plan.bundle])
     given |= _iterate(given, plan)

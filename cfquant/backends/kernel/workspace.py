@@ -297,6 +297,9 @@ _OWN_INPUTS = {
     "slices": Tensor("real", (SLICES, 2)),
     "curve": Tensor("real", (CURVE_POINTS, 2)),
 }
+# A GPU's kernel takes at most 4096 bytes of arguments, so what has no adjoint is left out.
+_APPRAISALS = ("exposure", "saliency", "slants", "pivots", "advantage", "appeal")
+_SEEDED = {name: field for name, field in (ITERATE | RESULTS).items() if name not in _APPRAISALS}
 _DIFFERENTIABLE = {name: field for name, field in OPTIONS.items() if field.differentiable}
 
 
@@ -304,7 +307,7 @@ class Work(Record):
     """All of a call, for one sample."""
 
     given = buffers(_tensors(GIVEN) | _OWN_INPUTS)
-    seeds = buffers(_tensors(ITERATE | RESULTS))  # the outputs' adjoints
+    seeds = buffers(_tensors(_SEEDED))  # the outputs' adjoints
     results = buffers(_tensors(ITERATE | RESULTS | _DIFFERENTIABLE))  # outputs, or gradients
 
     stages = setting(int)

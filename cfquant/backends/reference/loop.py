@@ -38,7 +38,7 @@ from cfquant.core.plan import (
     Tensors,
     outputs_of,
 )
-from cfquant.core.tensors import finite_samples, only_valid
+from cfquant.core.tensors import finite_samples, only_valid, per_sample
 from cfquant.quantizer.distortion import eta_of_odds
 
 
@@ -129,7 +129,7 @@ def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
     if plan.stages & GAINS:
         iterate = update_gains(problem, iterate, plan.objective, tweaks)
     if plan.stages & PRECODER:
-        iterate = (update_jointly if t < plan.joints else update_precoder)(problem, iterate, tweaks)
+        iterate = (_jointly if t < plan.joints else update_precoder)(problem, iterate, tweaks)
     if plan.stages & BITS:
         if tweaks is not None:
             scores, iterate = apply_head(problem, iterate, tweaks)
@@ -139,3 +139,18 @@ def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
             iterate = balance(problem, iterate)
         objective = cost(problem, iterate, plan.objective)
     return present(iterate) | {"objective": objective}
+
+
+def _jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None) -> Iterate:
+    """The joint update, but for the samples that sweep. Picking those out would wait for a GPU."""
+    joint = update_jointly(problem, iterate, tweaks)
+    if (chosen := problem.sweeping) is None:
+        return joint
+    swept = present(update_precoder(problem, iterate, tweaks))
+    return joint._replace(
+        **{
+            name: swept[name].where(per_sample(chosen, part.ndim - chosen.ndim), part)
+            for name, part in present(joint).items()
+            if part is not swept[name]
+        }
+    )
