@@ -15,7 +15,7 @@ from cfquant.core.options import Inputs
 from cfquant.core.plan import ROUND, WHOLE, Plan
 from cfquant.core.rows import Rows, as_rows
 from cfquant.core.shaping import USUAL_BREADTH, check_breadth
-from cfquant.ops import bcd, plans
+from cfquant.ops import bcd, endings, plans
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
 
@@ -137,7 +137,7 @@ class Designer(nn.Module):
         return as_design(results, inputs, rows, self.quantizer)
 
     def _needs_steps(self, problem: dict[str, Any]) -> bool:
-        """The fused loop lacks combiners, antennas' prices, and a whole bundle's SE."""
+        """One call lacks the first combiners, antennas' prices, and a whole bundle's SE."""
         rounds_bundles = self.passes > 0 and problem["bundle"] is not None
         return (
             rounds_bundles or problem["user_antennas"] != 1 or problem["antenna_power"] is not None
@@ -153,8 +153,11 @@ class Designer(nn.Module):
         """`layer(state, t, joint)` stands in for the exact round t."""
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
         state, joints = steps.start(channel, budget, **own, **problem), self._plan(Rows()).joints
-        for t in range(self.iterations):
-            state = (layer or _exact_round)(state, t, t < joints)
+        if layer is None and endings.can_fuse(state._descent):
+            state = steps.State(endings.with_rounds(state._descent, self.iterations, joints))
+        else:
+            for t in range(self.iterations):
+                state = (layer or _exact_round)(state, t, t < joints)
         loading = state._descent.iterate.loading
         for _ in range(self.passes):
             state = steps.round_precoder(state, loading, self.breadth)

@@ -31,38 +31,48 @@ def combined(inputs: Inputs, rows: Rows, iterate: Iterate | None = None) -> Inpu
     """Behind the MMSE combiners for an iterate, or without one the channels' strongest modes."""
     if rows.antennas == 1:
         return with_drift(inputs)
+    problem, errors = at_ports(inputs, rows, torch.complex128), inputs.error_cov
+    if iterate is None:
+        found = _modes(problem.channel, rows)
+    else:
+        found = mmse(problem.channel, problem.error_cov, rows, iterate)
+    # A bad sample must not spoil the gradient of what samples share.
+    found = found.where(per_sample(problem.valid, 3), found.detach())
+    if errors is not None:
+        errors = _through(abs2(found.mH.to(errors.dtype)).to(errors.dtype), errors, 3)
+    # A user's antennas share their phase errors, so those follow the combined channel.
+    return with_drift(inputs._replace(channel=behind(found, inputs.channel), error_cov=errors))
+
+
+def at_ports(inputs: Inputs, rows: Rows, dtype: torch.dtype) -> Problem:
+    """The channel and the errors of each user's antennas, its *ports*, at power = noise = 1."""
     noises = inputs.user_noise
     if noises is not None:
         noises = noises[..., :: rows.streams].repeat_interleave(rows.antennas, -1)
-    links = Inputs(inputs.channel.to(torch.complex128), None, inputs.power, inputs.noise)
-    errors = inputs.error_cov
-    problem = normalize(
-        links._replace(ap_power=inputs.ap_power, user_noise=noises, error_cov=errors)
-    )
-    found = _modes(problem.channel, rows) if iterate is None else _mmse(problem, rows, iterate)
-    combiners = found.mH.to(inputs.channel.dtype)  # (..., users, streams, antennas)
-
-    def through(factors: Tensor, values: Tensor, axes: int) -> Tensor:
-        by_user = values.flatten(-axes).unflatten(-2, (-1, rows.antennas))
-        return (factors @ by_user).flatten(-3, -2).unflatten(-1, values.shape[-axes:])
-
-    if errors is not None:
-        errors = through(abs2(combiners).to(errors.dtype), errors, 3)
-    # A user's antennas share their phase errors, so those follow the combined channel.
-    return with_drift(
-        inputs._replace(channel=through(combiners, inputs.channel, 2), error_cov=errors)
+    links = Inputs(inputs.channel.to(dtype), None, inputs.power, inputs.noise)
+    return normalize(
+        links._replace(ap_power=inputs.ap_power, user_noise=noises, error_cov=inputs.error_cov)
     )
 
 
-def _mmse(problem: Problem, rows: Rows, iterate: Iterate) -> Tensor:
+def behind(combiners: Tensor, channel: Tensor) -> Tensor:
+    """The channel with a row for each stream, for combiners (..., users, antennas, streams)."""
+    return _through(combiners.mH.to(channel.dtype), channel, 2)
+
+
+def _through(factors: Tensor, values: Tensor, axes: int) -> Tensor:
+    by_user = values.flatten(-axes).unflatten(-2, (-1, factors.shape[-1]))
+    return (factors @ by_user).flatten(-3, -2).unflatten(-1, values.shape[-axes:])
+
+
+def mmse(ports: Tensor, error_cov: Tensor | None, rows: Rows, iterate: Iterate) -> Tensor:
+    """The combiners for an iterate, in double precision like the `ports`."""
     valid = finite_samples(iterate.precoder, 3) & finite_samples(iterate.odds, 2)
     precoder = only_valid(valid, iterate.precoder, 0.0).to(torch.complex128)
     variances = only_valid(valid, iterate.odds, 0.0).unsqueeze(-2) * abs2(precoder)
-    own, disturbance = at_antennas(
-        problem.channel, precoder, variances, rows.antennas, rows.streams
-    )
-    if problem.error_cov is not None:
-        heard = heard_through_errors(problem.error_cov, precoder, variances)
+    own, disturbance = at_antennas(ports, precoder, variances, rows.antennas, rows.streams)
+    if error_cov is not None:
+        heard = heard_through_errors(error_cov, precoder, variances)
         disturbance = disturbance + torch.diag_embed(heard.unflatten(-1, (-1, rows.antennas)))
     factor = torch.linalg.cholesky_ex(disturbance + own @ own.mH).L
     return unit(cholesky_solve(factor, own), (-2,))

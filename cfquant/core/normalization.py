@@ -81,6 +81,7 @@ class Problem(NamedTuple):
     sweeping: Tensor | None  # (...): the samples that sweep in a plan's joint rounds too
     weights: Tensor | None  # (..., R)
     scores: Tensor | None  # (..., L, K)
+    ports: Tensor | None  # (..., R/streams·M, L, N): the channel at each of a user's M antennas
     scales: Scales
     valid: Tensor  # (...)
 
@@ -133,6 +134,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         sweeping=inputs.sweeping,
         weights=optional(inputs.weights),
         scores=optional(inputs.scores),
+        ports=optional(inputs.ports, lambda ports: ports),
         scales=scales,
         valid=sound,
     )

@@ -71,6 +71,8 @@ class Inputs(NamedTuple):
     sweeping: Annotated[Optional, Field((), "mask", None, False)] = None  # in the joint rounds too
     weights: Annotated[Optional, Field(("rows",), "real", _amount)] = None
     scores: Annotated[Optional, Field(BRANCHES, "real", lambda scores: ~scores.isnan())] = None
+    # Only for rounds that set the users' combiners: their antennas' channel, at power = noise = 1.
+    ports: Annotated[Optional, Field(("ports", "aps", "antennas"), "complex", None)] = None
     # Only in a bundle: how many of its subcarriers count. See `core.bundles`.
     entries: Annotated[Optional, Field((), "level", None, False)] = None
 

@@ -23,7 +23,8 @@ from cfquant.core.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
 from cfquant.core.shaping import FINEST_DEVIATION
 
 START, GAINS, PRECODER, BITS, FINISH, ROUND, APPRAISE, PROPOSE = (1 << at for at in range(8))
-WHOLE = START | GAINS | PRECODER | BITS | FINISH  # the paper's algorithm
+ROUNDS = GAINS | PRECODER | BITS
+WHOLE = START | ROUNDS | FINISH  # the paper's algorithm
 
 Tensors = dict[str, Tensor]
 
@@ -47,6 +48,12 @@ class Plan(NamedTuple):
     grid: str = "fixed"  # one of `core.shaping.GRIDS`
     finest: float = FINEST_DEVIATION  # the unit at the foot of its ladder
     levels: str = ""  # those of a `Quantizer`, in place of Lloyd–Max's; see `quantizer.codebooks`
+    user_antennas: int = 1  # of a user, where the call has `ports`
+
+    def sizes(self, channel: Tensor) -> dict[str, int]:
+        """The length of each named axis. Without several antennas for a user, no call has ports."""
+        ports = channel.shape[-3] // self.streams * self.user_antennas * (self.user_antennas > 1)
+        return {**sizes_of(channel, self.rounds, self.bundle), "ports": ports}
 
     @property
     def rate_objective(self) -> str:
@@ -129,6 +136,7 @@ READS = {
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),
 }
 READS[ROUND | APPRAISE] = READS[ROUND]
+READS[ROUNDS] = (*_SENT, *_ALLOCATION, "emphasis", "multipliers", "prices")
 READS[GAINS | PRECODER] = (*READS[GAINS], "multipliers", "prices")
 _WRITES = {
     START: (*_SENT, *_ALLOCATION, "multipliers", "prices", "emphasis"),
@@ -166,7 +174,7 @@ def output_dtype(given: Tensors, stages: int) -> torch.dtype:
 def empty_outputs(given: Tensors, plan: Plan, dtype: torch.dtype) -> Tensors:
     """Contiguous outputs in the precision of the complex `dtype`. See `unwritten`."""
     channel = given["channel"]
-    samples, sizes = channel.shape[:-3], sizes_of(channel, plan.rounds, plan.bundle)
+    samples, sizes = channel.shape[:-3], plan.sizes(channel)
     return {
         name: unwritten(given, (*samples, *field.shape(sizes)), field.dtype(dtype))
         for name, field in outputs_of(plan.stages).items()

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.core.combining import at_ports
 from cfquant.core.constants import C_Q
-from cfquant.core.plan import BITS, FINISH, Iterate, Tensors
+from cfquant.core.plan import BITS, FINISH, ROUNDS, Iterate, Tensors
 from cfquant.core.tensors import finite_samples, only_valid, per_sample
 from cfquant.ops.descent import (
     Descent,
@@ -36,6 +37,22 @@ def with_bits(
     state = with_gains(off_grid(state)).but(plan=plan, scores=scores, budget=budget)
     found = run_stage(state, BITS, scores=scores, budget=budget)
     return updated(state.but(costs=(*state.costs, found.pop("objective"))), found)
+
+
+def can_fuse(state: Descent) -> bool:
+    """Whether one call can run the rounds. It lacks antennas' prices, and combiners for errors."""
+    plain_users = state.rows.antennas == 1 or state.inputs.error_cov is None
+    return plain_users and state.inputs.antenna_power is None
+
+
+def with_rounds(state: Descent, rounds: int, joints: int) -> Descent:
+    """After the exact rounds that follow the start, of which the first `joints` update jointly."""
+    settings, ports = {"rounds": rounds, "joints": joints}, None
+    if state.rows.antennas > 1:  # `inputs` then stays behind, until `recombined` is asked
+        settings["user_antennas"] = state.rows.antennas
+        ports = at_ports(state.given, state.rows, state.given.channel.dtype).channel
+    found = run_stage(state, ROUNDS, settings, ports=ports)
+    return updated(state.but(costs=(found.pop("objective"),), swept=True), found)
 
 
 def ready_to_send(state: Descent) -> Descent:

@@ -11,7 +11,7 @@ from cfquant.backends.kernel.workspace import LAYOUT
 from cfquant.core import shaping
 from cfquant.core.guards import guards_for, rounding_ridge, uses_woodbury
 from cfquant.core.objectives import OBJECTIVES, rate_objective
-from cfquant.core.options import OPTIONS, sizes_of, sound_samples
+from cfquant.core.options import OPTIONS, sound_samples
 from cfquant.core.plan import START, Plan, Tensors, empty_outputs, unwritten
 from cfquant.core.tensors import real_dtype
 from cfquant.quantizer.tables import table_of
@@ -37,29 +37,33 @@ class Form(NamedTuple):
         woodbury = uses_woodbury(rows, antennas, "error_cov" in given)
         links, order = aps * antennas, min(rows, aps * antennas)
         few_pairs = rows <= links and rows * rows * links <= _MOST_PAIRS
+        # On the tape, a pass or a round's combiners take one more each, and one for their end.
+        more = plan.passes or plan.rounds * ("ports" in given)
         return {
             **sizes,
             **guards_for(self.dtype, antennas)._asdict(),
             **self._shaping(rows, aps, links),
             "summands": max(aps + links, antennas**2 * ("error_cov" in given), rows, 32),
-            "snapshots": (2 * plan.rounds + 1 + plan.passes + bool(plan.passes)) * backward,
+            "snapshots": (2 * plan.rounds + 1 + more + bool(more)) * backward,
             "balances": plan.rounds * backward * rate_objective(plan.objective).worst,
             "triangle": order * (order + 1) // 2,
             "block_triangle": antennas * (antennas + 1) // 2,
+            "user_antennas": plan.user_antennas,
+            "port_triangle": plan.user_antennas * (plan.user_antennas + 1) // 2,
             "stages": plan.stages,
             "joints": plan.joints,
             "streams": plan.streams,
             "floored": plan.floored,
             "jointly": plan.joints > 0,
             "over_antennas": rows > links,
-            "paired": few_pairs and "error_cov" not in given,
+            "paired": few_pairs and {"error_cov", "ports"}.isdisjoint(given),
             "loaded": plan.joints > 0 or plan.passes > 0 or "heads" in given or "loading" in given,
             "ridge": rounding_ridge(self.dtype, rows, links),
             "objective": OBJECTIVES.index(plan.objective),
             "softness": max(plan.softness, torch.finfo(self.dtype).tiny ** 0.5),
             "soft": plan.softness > 0,
             "backward": backward,
-            "through_channel": not _THROUGH_CHANNEL.isdisjoint(self.wanted),
+            "through_channel": "ports" in given or not _THROUGH_CHANNEL.isdisjoint(self.wanted),
             "direct": not woodbury,
             "woodbury": woodbury,
             "with_errors": "error_cov" in given,
@@ -97,7 +101,7 @@ class Call:
 
     def __init__(self, given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> None:
         channel = given["channel"]
-        sizes = tuple(sizes_of(channel, plan.rounds, plan.bundle).items())
+        sizes = tuple(plan.sizes(channel).items())
         self.form = Form(plan, sizes, channel.dtype, tuple(given), tuple(wanted))
         self.device, self.samples = channel.device, math.prod(channel.shape[:-3])
         self.coefficients = math.prod(channel.shape[-3:])

@@ -4,6 +4,13 @@ import numpy as np
 
 from cfquant.backends.kernel.balance import balance, balance_adjoint
 from cfquant.backends.kernel.bits import update_bits, update_bits_adjoint
+from cfquant.backends.kernel.combining import (
+    combine,
+    recombine,
+    recombine_adjoint,
+    store_by_ports,
+    take_ports,
+)
 from cfquant.backends.kernel.costs import cost, cost_adjoint
 from cfquant.backends.kernel.finish import finish, finish_adjoint
 from cfquant.backends.kernel.graph_head import steer
@@ -18,7 +25,7 @@ from cfquant.backends.kernel.start import start, start_adjoint
 from cfquant.backends.kernel.sweep import update_precoder, update_precoder_adjoint
 from cfquant.backends.kernel.transfer import load, load_iterate, store, store_iterate
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
-from cfquant.backends.kernel.workspace import Work, record_iterate, with_counted_rows
+from cfquant.backends.kernel.workspace import Snapshot, Work, record_iterate, with_counted_rows
 from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, START
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Table, inlined, step
@@ -56,7 +63,11 @@ def backward(whole: Work) -> None:
             copy(work.bar.best, work.bar.precoder)
             fill(work.bar.precoder, 0.0)
         passes_adjoint(work)
+    if has(work.given.ports):
+        fill(work.combining.by_ports, 0.0)
     for t in range(work.rounds - 1, -1, -1):
+        if valid and has(work.given.ports):
+            combine(work, _before(work, t))
         if valid and stages & BITS:
             _end_round_adjoint(work, t)
         if valid and stages & PRECODER:
@@ -66,6 +77,9 @@ def backward(whole: Work) -> None:
                 update_precoder_adjoint(work, t)
         if valid and stages & GAINS:
             update_gains_adjoint(work, tape[2 * t], t)
+        if valid and has(work.given.ports):
+            receive_adjoint(work, tape[2 * t])
+            recombine_adjoint(work, _before(work, t))
         if has(work.given.tweaks):
             _store_lanes(work.results.tweaks, work.by.tweaks, t)
         if has(work.given.heads):
@@ -77,6 +91,8 @@ def backward(whole: Work) -> None:
     store(work.results.init, work.bar.precoder, valid, 0.0)
     store_iterate(work.results, work.bar, valid, 0.0)
     normalize_adjoint(work, valid)
+    if has(work.results.ports):
+        store_by_ports(work, valid)
 
 
 @on_demand
@@ -90,7 +106,13 @@ def _descend(work: Work) -> bool:
         return False
     if stages & GAINS:
         receive(work, 0)
+    if has(work.given.ports):
+        take_ports(work)
     for t in range(work.rounds):
+        if has(work.given.ports):
+            record_iterate(_before(work, t), work)
+            recombine(work)
+            receive(work, t)
         if stages & GAINS:
             update_gains(work, t)
         record_iterate(work.tape[2 * t], work)
@@ -106,12 +128,20 @@ def _descend(work: Work) -> bool:
             if not absolute(value) < np.inf:
                 return False
     record_iterate(work.tape[2 * work.rounds], work)
+    if has(work.given.ports):
+        record_iterate(_before(work, work.rounds), work)
     if stages & ROUND:
         if not run_passes(work):
             return False
         if stages & FINISH:
             copy(work.iterate.precoder, work.iterate.best)
     return True
+
+
+@inlined
+def _before(work: Work, t: int) -> Snapshot:
+    """What the rounds before t left. With `ports`, new combiners change it before the gains do."""
+    return work.tape[2 * work.rounds + 1 + t if has(work.given.ports) else 2 * t]
 
 
 @inlined
@@ -156,7 +186,7 @@ def _end_round(work: Work, t: int) -> None:
 
 @step
 def _end_round_adjoint(work: Work, t: int) -> None:
-    swept, after = work.tape[2 * t + 1], work.tape[2 * t + 2]
+    swept, after = work.tape[2 * t + 1], _before(work, t + 1)
     if has(work.seeds.objective):
         cost_adjoint(work, after, swept.gain, work.seeds.objective.each[t])
     receive_adjoint(work, after)

@@ -9,7 +9,7 @@ from cfquant.backends.kernel import cpu
 from cfquant.backends.kernel.calls import Call, Form
 from cfquant.core.fields import Field
 from cfquant.core.guards import LEAST_WOODBURY
-from cfquant.core.options import OPTIONS, sizes_of
+from cfquant.core.options import OPTIONS
 from cfquant.core.plan import (
     BITS,
     FINISH,
@@ -78,7 +78,7 @@ def _difference(found: Call, expected: Call) -> str | None:
 def _small_plan(plan: Plan) -> Plan:
     """A loop gets two rounds, of which the second sweeps."""
     return plan._replace(
-        rounds=2 if plan.stages & START and plan.stages & BITS else plan.rounds,
+        rounds=2 if plan.stages & START and plan.stages & BITS else min(plan.rounds, 2),
         softness=0.5 * (plan.softness > 0),
         passes=min(plan.passes, 2),
         passed=min(plan.passed, STRICT_PASSES),
@@ -86,6 +86,7 @@ def _small_plan(plan: Plan) -> Plan:
         joints=min(plan.joints, 1),
         bundle=min(plan.bundle, 2),
         streams=min(plan.streams, 2),
+        user_antennas=min(plan.user_antennas, 3),
     )
 
 
@@ -103,7 +104,7 @@ def _small_call(
     """What is given, the seeds, and the names of the gradients."""
     generator, host = torch.Generator().manual_seed(0), torch.device("cpu")
     channel = torch.empty(users * plan.bundle, aps, antennas, device=host)
-    sizes = sizes_of(channel, plan.rounds, plan.bundle)
+    sizes = plan.sizes(channel)
 
     def draw(field: Field) -> Tensor:
         shape, dtype = (_SAMPLES, *field.shape(sizes), 2), field.dtype(form.dtype)

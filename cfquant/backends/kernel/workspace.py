@@ -278,15 +278,27 @@ class Start(Record):
     overlaps = table("complex", "users", "users", double=True, when="backward")
 
 
+class Combining(Record):
+    """Users with several antennas. See `combining`."""
+
+    ports = table("complex", "user_antennas", _LINKS, "rows")
+    by_ports = table("complex", "user_antennas", _LINKS, "rows", when="backward")
+    # For one tile of rows.
+    system = table("complex", "port_triangle", 1, double=True)
+    heard = table("complex", "user_antennas", 1, double=True)
+    combiner = table("complex", "user_antennas", 1, double=True)  # before it gets norm 1
+    dual = table("complex", "user_antennas", 1, double=True)
+
+
 def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
     if name in ("diagonals", "rents", "slants"):
         return Tensor(kind, (_LINKS,))
     return Tensor(kind, axes or (1,), -len(axes) if axes[:2] == ("rows", "aps") else -1)
 
 
-def _tensors(fields: dict[str, Field]) -> dict[str, Tensor]:
-    """Without `phase_error`, which `core.drift` has turned into an `error_cov` by now."""
-    kept = {name: field for name, field in fields.items() if name != "phase_error"}
+def _tensors(fields: dict[str, Field], without: tuple[str, ...] = ()) -> dict[str, Tensor]:
+    """`phase_error` never gets here: `core.drift` has turned it into an `error_cov`."""
+    kept = {name: field for name, field in fields.items() if name not in (*without, "phase_error")}
     return {name: _tensor(name, field.kind, field.axes) for name, field in kept.items()}
 
 
@@ -297,17 +309,16 @@ _OWN_INPUTS = {
     "slices": Tensor("real", (SLICES, 2)),
     "curve": Tensor("real", (CURVE_POINTS, 2)),
 }
-# A GPU's kernel takes at most 4096 bytes of arguments, so what has no adjoint is left out.
-_APPRAISALS = ("exposure", "saliency", "slants", "pivots", "advantage", "appeal")
-_SEEDED = {name: field for name, field in (ITERATE | RESULTS).items() if name not in _APPRAISALS}
+# A GPU's kernel takes at most 4096 bytes of arguments, so what is only ever returned is left out.
+_RETURNED = ("exposure", "saliency", "pivots", "advantage", "appeal")
 _DIFFERENTIABLE = {name: field for name, field in OPTIONS.items() if field.differentiable}
 
 
 class Work(Record):
     """All of a call, for one sample."""
 
-    given = buffers(_tensors(GIVEN) | _OWN_INPUTS)
-    seeds = buffers(_tensors(_SEEDED))  # the outputs' adjoints
+    given = buffers(_tensors(GIVEN, _RETURNED) | _OWN_INPUTS)
+    seeds = buffers(_tensors(ITERATE | RESULTS, (*_RETURNED, "slants")))  # the outputs' adjoints
     results = buffers(_tensors(ITERATE | RESULTS | _DIFFERENTIABLE))  # outputs, or gradients
 
     stages = setting(int)
@@ -361,8 +372,11 @@ class Work(Record):
     joint = record(Joint, when="jointly")
     start = record(Start, when="zero_forcing")
     shaping = record(Shaping, when="passes")
+    combining = record(Combining, when="ports")
 
-    tape = record(Snapshot, "snapshots")  # around each sweep and at the end; then for the passes
+    tape = record(
+        Snapshot, "snapshots"
+    )  # around each sweep and at the end; then passes or combiners
     unbalanced = record(Snapshot, "balances")  # before each `balance`
     bar = record(Snapshot, when="backward")
     by = record(ByProblem, when="backward")

@@ -18,6 +18,7 @@ from cfquant.backends.reference.rounding import whole_bits_of
 from cfquant.backends.reference.start import start
 from cfquant.backends.reference.sweep import update_precoder
 from cfquant.backends.reference.users import cost, update_gains
+from cfquant.core.combining import behind, mmse
 from cfquant.core.fields import present
 from cfquant.core.machine import exact_products
 from cfquant.core.normalization import Problem, normalize, restore
@@ -38,6 +39,8 @@ from cfquant.core.plan import (
     Tensors,
     outputs_of,
 )
+from cfquant.core.rows import Rows
+from cfquant.core.sinr import radiate
 from cfquant.core.tensors import finite_samples, only_valid, per_sample
 from cfquant.quantizer.distortion import eta_of_odds
 
@@ -125,6 +128,8 @@ def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
     if tweaks is not None and problem.most_bits is not None and t < plan.rounds - 1:
         problem = problem._replace(most_bits=problem.most_bits * tweaks.spending[..., 0].exp2())
 
+    if problem.ports is not None:
+        problem, iterate = _recombined(problem, problem.ports, iterate, plan)
     objective = torch.zeros_like(iterate.odds[..., 0, 0])
     if plan.stages & GAINS:
         iterate = update_gains(problem, iterate, plan.objective, tweaks)
@@ -154,3 +159,14 @@ def _jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None) -> Itera
             if part is not swept[name]
         }
     )
+
+
+def _recombined(
+    problem: Problem, ports: Tensor, iterate: Iterate, plan: Plan
+) -> tuple[Problem, Iterate]:
+    """Both, behind the MMSE combiners for the iterate."""
+    rows = Rows(antennas=plan.user_antennas, streams=plan.streams)
+    channel = behind(mmse(ports.to(torch.complex128), None, rows, iterate), ports)
+    channel = channel if problem.counted is None else channel * per_sample(problem.counted, 2)
+    received = radiate(channel, iterate.precoder)
+    return problem._replace(channel=channel), iterate._replace(received=received)
