@@ -1,8 +1,8 @@
 """SE against fronthaul bytes over a band: O-RAN weights and the band codec, beside practice.
 
 `python -m benchmarks.bands table` draws unseen bands of 96 subcarriers. Give `--pilots` to design
-from estimates, or `--pool FILE` for groups of ray-traced users. `figure` draws the picture of the
-README, and `time` times one band of 273 resource blocks.
+from estimates, or `--pool FILE` for groups of ray-traced users. `figure` draws the picture of
+docs/oran.md, and `time` times one band of 273 resource blocks.
 """
 
 import argparse

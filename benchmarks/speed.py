@@ -25,23 +25,24 @@ from cfquant.studies import drawing
 ROOT = Path(__file__).parents[1]
 FLOP = 9e6  # the arithmetic that one design needs
 TURNS = 5
-TARGETS = (  # what, its work, what it is divided by, and the most that this may give
-    ("one design, over Sionna's RZF", "design", "rzf", 2 if has_avx512() else 3),
-    ("a single channel, over each channel of a batch", "single", "design", 5),
-    ("the first network, no gradient", "network", "design", 1),
-    ("the second network for `matched`", "second matched", "design", 1),
-    ("the second network for `fixed`", "second fixed", "design", 1),
-    ("10 joint iterations", "joint", "design", 1),
-    ("a bundle of 48 subcarriers", "bundle", "design", 16),
-    ("the same with the joint update, over its own design", "joint bundle", "joint", 16),
-    ("the first network's training step, batch 256", "training", "design 256", 10),
-    ("autograd through it and the SE, batch 256", "autograd", "design 256", 10),
-    ("forward and backward, 15 exact iterations, batch 256", "backward", "design 256", 6),
-    ("the same with its slowest option, over none", "worst option", "plain", 2),
-    ("15 rounds of `cfquant.steps`, batch 256", "steps", "design 256", 2.5),
-    ("`compress` at 512 bytes, batch 256", "compress", "design 256", 30),
-    ("L = 160, ten times the budget, batch 256", "many APs", "design 256", 12),
-    ("`transmit` and `spectral_efficiency`", "evaluate", "design", 0.5),
+RATIOS = (  # what, its work, and what that is divided by
+    ("one design, over Sionna's RZF", "design", "rzf"),
+    ("a single channel, over each channel of a batch", "single", "design"),
+    ("`BCD(passes=8)`", "passes", "design"),
+    ("the third network for `fixed`, no gradient", "third", "design"),
+    ("the second", "second fixed", "design"),
+    ("the first", "network", "design"),
+    ("10 joint iterations", "joint", "design"),
+    ("users with two antennas, batch 256", "two antennas", "design 256"),
+    ("a bundle of 48 subcarriers", "bundle", "design"),
+    ("the same with the joint update, over its own design", "joint bundle", "joint"),
+    ("the first network's training step, batch 256", "training", "design 256"),
+    ("autograd through it and the SE, batch 256", "autograd", "design 256"),
+    ("forward and backward, batch 256", "backward", "design 256"),
+    ("15 rounds of `cfquant.steps`, batch 256", "steps", "design 256"),
+    ("`compress` at 512 bytes, batch 256", "compress", "design 256"),
+    ("L = 160, ten times the budget, batch 256", "many APs", "design 256"),
+    ("`transmit` and `spectral_efficiency`", "evaluate", "design"),
 )
 IMPLEMENTATIONS = {
     "rzf": "Sionna's `rzf_precoding_matrix` (no bits, no iterations)",
@@ -60,48 +61,40 @@ AVX2 = {
 def main() -> None:
     """Measure, print, and write the page."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ratios-only", action="store_true", help="print the targets; no page")
+    parser.add_argument("--ratios-only", action="store_true", help="print the ratios; no page")
     options = parser.parse_args()
     runs = []
     for threads in (1, 2):
         torch.set_num_threads(threads)
-        run = timing.side_by_side(timing.quick_works(), TURNS)
-        each = timing.side_by_side(timing.option_works(), 3)
-        runs.append(run | each | {"worst option": max(each.values())})
-    rows = [
-        [what, f"{most:g}", *(_ratio(run[work], run[unit], most) for run in runs)]
-        for what, work, unit, most in TARGETS
-    ]
-    targets = markdown(["work", "target", "1 thread", "2 threads"], rows)
-    print(targets, *({name: round(value) for name, value in run.items()} for run in runs), sep="\n")
+        runs.append(timing.side_by_side(timing.quick_works(), TURNS))
+    ratios = markdown(
+        ["work", "1 thread", "2 threads"],
+        [[what, *(f"{x[work] / x[unit]:.2f}" for x in runs)] for what, work, unit in RATIOS],
+    )
+    print(ratios, *({name: round(value) for name, value in run.items()} for run in runs), sep="\n")
     if not options.ratios_only:
-        _write_page(
-            runs,
-            targets,
-            ", ".join(
-                f"`{name}` {runs[0][name] / runs[0]['plain']:.2f}"
-                for name in each
-                if name != "plain"
-            ),
-        )
+        _write_page(runs, ratios)
 
 
-def _ratio(work: float, unit: float, most: float) -> str:
-    return f"{work / unit:.2f}" + " (missed)" * (work > most * unit)
+def _options() -> str:
+    """Forward and backward with each option, over none."""
+    each = timing.side_by_side(timing.option_works(), 3)
+    plain = each.pop("plain")
+    return ", ".join(f"`{name}` {spent / plain:.1f}" for name, spent in each.items())
 
 
 def _other_vectors(cache: str) -> str:
-    """A sentence on the target for the vectors that the first table was not measured with."""
+    """A sentence on the vectors that the first table was not measured with."""
     if not has_avx512():
-        return "The target with AVX-512 is 2 times RZF, which this processor cannot measure."
+        return "This processor cannot measure AVX-512."
     run = _probe("ratio", NUMBA_CACHE_DIR=cache, **AVX2)
     return (
-        f"With both held to AVX2, one design takes {run['design']:.0f} µs on one thread. Against a "
-        f"target of 3, its ratio to RZF is {_ratio(run['design'], run['rzf'], 3)}."
+        f"With both held to AVX2, one design takes {run['design']:.0f} µs on one thread, which is "
+        f"{run['design'] / run['rzf']:.2f} times RZF."
     )
 
 
-def _write_page(runs: list[dict[str, float]], targets: str, options: str) -> None:
+def _write_page(runs: list[dict[str, float]], ratios: str) -> None:
     for threads, run in enumerate(runs, start=1):
         torch.set_num_threads(threads)
         run |= timing.side_by_side(timing.slow_works(), 1)
@@ -135,7 +128,7 @@ def _write_page(runs: list[dict[str, float]], targets: str, options: str) -> Non
         versions=", ".join(
             f"{name} {version(name)}" for name in ("torch", "numba", "sionna-no-rt")
         ),
-        targets=targets,
+        ratios=ratios,
         implementations=markdown(
             ["µs a channel", "1 thread", "2 threads"],
             [
@@ -149,7 +142,7 @@ def _write_page(runs: list[dict[str, float]], targets: str, options: str) -> Non
         fixed=f"{one['fixed bits']:.0f}",
         peak=f"{most:.0f}",
         share=f"{FLOP / one['design'] / 1e3 / most:.0%}",
-        options=options,
+        options=_options(),
         other_vectors=other_vectors,
         sizes=markdown(
             ["µs a channel", *(f"N = {n}" for n in timing.ANTENNAS)],

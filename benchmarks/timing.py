@@ -49,7 +49,7 @@ def design_and_rzf() -> dict[str, Work]:
 
 
 def quick_works() -> dict[str, Work]:
-    """Everything that has a target."""
+    """The works of the speed page's first table."""
     channel, many_aps = channels(1024), channels(256, aps=160)
     layer, network = _method("bcd"), _method("learned")
     design, few, bits = (
@@ -63,14 +63,17 @@ def quick_works() -> dict[str, Work]:
     def se(channel: torch.Tensor, design: cfquant.Design) -> torch.Tensor:
         return cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=SCENARIO.noise)
 
-    def second(quantizer: str) -> Work:
-        released = cfquant.Unrolled.pretrained(quantizer, update="joint")
-        return torch.no_grad()(lambda: released(channel, BUDGET, **LEVELS)), 1024
+    def released(generation: int) -> Work:
+        own = cfquant.Unrolled.pretrained(generation=generation)
+        return torch.no_grad()(lambda: own(channel, BUDGET, **LEVELS)), 1024
 
     band, joint = SCENARIO.draw_band(32, seed=0), cfquant.BCD(10, update="joint")
+    pairs = channels(256, user_antennas=2)
     return design_and_rzf() | {
-        "second matched": second("matched"),
-        "second fixed": second("fixed"),
+        "passes": (lambda: cfquant.BCD(passes=8)(channel, BUDGET, **LEVELS), 1024),
+        "third": released(3),
+        "second fixed": released(2),
+        "two antennas": (lambda: layer(pairs, BUDGET, user_antennas=2, **LEVELS), 256),
         "joint": (lambda: joint(channel, BUDGET, **LEVELS), 1024),
         "bundle": (lambda: layer(band, BUDGET, bundle=48, **LEVELS), 64),
         "joint bundle": (lambda: joint(band, BUDGET, bundle=48, **LEVELS), 64),
