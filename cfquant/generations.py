@@ -14,6 +14,10 @@ from cfquant.core.options import Inputs
 from cfquant.core.rows import Rows
 from cfquant.core.tensors import per_sample
 
+# With fewer bits a pass takes less time and gains more, so there are more of them. The bits are in
+# octaves from two a coefficient, and each octave takes this many from the number of passes.
+_FEWEST_BITS, _MOST_BITS, _THINNING = -2, 1, 1 / 3
+
 
 class Generation:
     """The first: sweeps, with heads that see one branch at a time.
@@ -44,9 +48,13 @@ class Generation:
         """All of them, (..., layers, width)."""
         return torch.cat([adapted, mixing.to(adapted).expand(*adapted.shape[:-1], -1)], -1)
 
-    def sweeping(self, figures: Tensor) -> Tensor | None:
-        """Which samples (...) sweep in the joint layers too."""
-        return None
+    def course(self, figures: Tensor, passes: int) -> dict[str, Any]:
+        """Those of `Inputs` (...) that set each sample's kind of layers and number of passes."""
+        return {}
+
+    def most_passes(self, passes: int) -> int:
+        """The most that `course` gives."""
+        return round(passes * 2 ** (_FEWEST_BITS * -_THINNING))
 
     def learned(self, part: str, layers: int, device: torch.device) -> Tensor:
         """Which values (layers, width) belong to one of the `parts` other than "both"."""
@@ -100,10 +108,12 @@ class Third(Second):
         # A small network says anything where it has seen nothing, so there it is not asked.
         return adapted * per_sample(situation.familiarity(figures), 2)
 
-    def sweeping(self, figures: Tensor) -> Tensor | None:
+    def course(self, figures: Tensor, passes: int) -> dict[str, Any]:
         # Joint updates find the APs' prices slowly. Where noise or few bits rule, the allocation
         # has dropped good branches by then. A sweep finds them at once, so it needs no tweaks.
-        return situation.familiarity(figures) == 0
+        sweeping = situation.familiarity(figures) == 0
+        octaves = figures[..., 0].detach().clamp(_FEWEST_BITS, _MOST_BITS).where(~sweeping, 0)
+        return {"sweeping": sweeping, "passes": (passes * (octaves * -_THINNING).exp2()).round()}
 
     def learned(self, part: str, layers: int, device: torch.device) -> Tensor:
         outputs = torch.full((self.width,), -1, device=device)  # the one that each value moves

@@ -26,7 +26,7 @@ from cfquant.core.constants import QUANTIZERS
 from cfquant.core.fields import present
 from cfquant.core.objectives import SUMS
 from cfquant.core.options import KEYWORDS, Inputs, as_option
-from cfquant.core.plan import FINISH, WHOLE, Iterate
+from cfquant.core.plan import FINISH, WHOLE, Iterate, Plan
 from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.core.shaping import check_breadth
 from cfquant.core.tensors import real_dtype
@@ -75,6 +75,8 @@ class Unrolled(Designer):
             15 exact iterations and keep each sample's better design. That takes over twice as long.
         generation: 1, 2 or 3.
         passes, breadth: of the third, as for `BCD`; by default six passes of breadth four.
+            That is at two bits a coefficient. It takes up to 1.6 times as many at fewer bits, and
+            0.8 times at more, unless it has bundles, users' antennas or `antenna_power`.
         seed: of the inner weights, which do not act until it is trained.
     """
 
@@ -232,7 +234,7 @@ class Unrolled(Designer):
             values = self._values(figures)
         else:
             values = self._restricted(_as_values(tweaks, inputs, self.layers, self._kind.width))
-        steered = self._steered(inputs, values)._replace(sweeping=self._kind.sweeping(figures))
+        steered = self._steered(inputs, values)._replace(**self._kind.course(figures, self.passes))
         is_soft = check_softness(softness) > 0 and inputs.bits is None
         if self._needs_steps(problem):
             if is_soft:
@@ -283,6 +285,9 @@ class Unrolled(Designer):
                 None if value is None else as_option(name, value, inputs.channel, self.layers)
             )
         return inputs._replace(tweaks=own["tweaks"], heads=own["heads"])
+
+    def _plan(self, rows: Rows) -> Plan:
+        return super()._plan(rows)._replace(passes=self._kind.most_passes(self.passes))
 
     def _layer_for(self, steered: Inputs) -> Callable[[steps.State, int, bool], steps.State]:
         def layer(state: steps.State, t: int, joint: bool) -> steps.State:

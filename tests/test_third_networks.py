@@ -85,6 +85,22 @@ def test_its_layers_are_the_same_one_stage_at_a_time(quantizer, monkeypatch):
     assert_near(*(sum_se(CHANNEL, one, 0.1) for one in (fused, stepwise)), 1e-6)
 
 
+@pytest.mark.parametrize("backend", ["kernel", "torch"])
+def test_each_sample_takes_more_passes_the_fewer_bits_it_has(backend):
+    def gradient(precoder):
+        loss = (precoder * rayleigh(5, 2, 4, seed=5)).real.sum()
+        return torch.autograd.grad(loss, channel, retain_graph=True)[0]
+
+    channel, budgets = CHANNEL.clone().requires_grad_(), [20, 80, 160]
+    network = Unrolled(2, generation=3, passes=3, backend=backend)
+    found = network(channel, torch.tensor(budgets), **UNIT).precoder
+    for at, passes in enumerate([5, 3, 2]):
+        exact = BCD(2, objective="sum-rate", update="joint", passes=passes)
+        expected = exact(channel, budgets[at], **UNIT).precoder[at]
+        assert_near(found[at], expected, 1e-7)
+        assert_near(gradient(found[at]), gradient(expected), 1e-5)
+
+
 def test_any_weights_keep_the_limits_and_keep_the_best_pass():
     network = shaken(size=3.0)
     with torch.no_grad():

@@ -69,6 +69,7 @@ class Inputs(NamedTuple):
     tweaks: Annotated[Optional, Field(("rounds", "tweaks"))] = None
     heads: Annotated[Optional, Field(("rounds", "head"), sound=None)] = None
     sweeping: Annotated[Optional, Field((), "mask", None, False)] = None  # in the joint rounds too
+    passes: Annotated[Optional, Field((), "level", None, False)] = None  # from 1 to the plan's
     weights: Annotated[Optional, Field(("rows",), "real", _amount)] = None
     scores: Annotated[Optional, Field(BRANCHES, "real", lambda scores: ~scores.isnan())] = None
     # Only for rounds that set the users' combiners: their antennas' channel, at power = noise = 1.

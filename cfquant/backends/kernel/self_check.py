@@ -121,6 +121,8 @@ def _small_call(
         given["error_cov"] = 0.01 * given["error_cov"].mH @ given["error_cov"]
     if "sweeping" in given:
         given["sweeping"] = given["sweeping"].new_tensor([False, True, False])
+    if "passes" in given:
+        given["passes"] = given["passes"].new_tensor([2, 1, 2])
     if "entries" in given:
         given["entries"] = given["entries"].new_tensor([plan.bundle, 1, plan.bundle])
     given |= _iterate(given, plan)

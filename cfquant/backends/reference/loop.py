@@ -64,7 +64,10 @@ def run(given: Tensors, plan: Plan) -> Tensors:
         iterate = Iterate(**after)
     for t in range(plan.passes):
         step = functools.partial(_pass, plan._replace(passed=plan.passed + t))
-        iterate = Iterate(**_apply(step, problem, iterate, plan.passes > 1))
+        after = Iterate(**_apply(step, problem, iterate, plan.passes > 1))
+        iterate = (
+            _chosen(given["passes"] <= t, iterate, after) if t and "passes" in given else after
+        )
     objective = (
         torch.stack(costs, -1) if costs else iterate.odds.new_zeros((*problem.valid.shape, 0))
     )
@@ -149,14 +152,19 @@ def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
 def _jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None) -> Iterate:
     """The joint update, but for the samples that sweep. Picking those out would wait for a GPU."""
     joint = update_jointly(problem, iterate, tweaks)
-    if (chosen := problem.sweeping) is None:
+    if problem.sweeping is None:
         return joint
-    swept = present(update_precoder(problem, iterate, tweaks))
-    return joint._replace(
+    return _chosen(problem.sweeping, update_precoder(problem, iterate, tweaks), joint)
+
+
+def _chosen(samples: Tensor, theirs: Iterate, others: Iterate) -> Iterate:
+    """One iterate for these samples, and one for the others."""
+    own = present(theirs)
+    return others._replace(
         **{
-            name: swept[name].where(per_sample(chosen, part.ndim - chosen.ndim), part)
-            for name, part in present(joint).items()
-            if part is not swept[name]
+            name: own[name].where(per_sample(samples, part.ndim - samples.ndim), part)
+            for name, part in present(others).items()
+            if part is not own[name]
         }
     )
 
