@@ -124,24 +124,30 @@ def add_own_part(out: Table, work: Work, columns: Table) -> None:
 @inlined
 def factorize(block: Block, work: Work, multiplier: Number) -> None:
     """For this λ. An inverse pivot of 0 takes what is not active out of a system."""
-    matrix, factors, inverse_pivots = block.matrix, block.factors, block.inverse_pivots
-    antennas = inverse_pivots.shape[0]
     if not _is_direct(work):
-        woodbury.factorize(work.woodbury, block.added, inverse_pivots, multiplier)
+        woodbury.factorize(work.woodbury, block.added, block.inverse_pivots, multiplier)
         return
     # Each row waits for the one before. With the tiles innermost, a CPU has other work meanwhile.
-    for n in unrolled(antennas):
-        for k in tiles(inverse_pivots):
-            added = block.added[n, k] + multiplier  # no exact pivot is smaller
-            pivot = added + matrix[n * antennas + n, k]
-            for m in unrolled(n):
-                # The unused upper triangle keeps L·pivot for the row at hand.
-                entry = join(matrix[n * antennas + m, k], matrix[m * antennas + n, k])
-                for j in unrolled(m):
-                    entry = mul_add(conj(factors[m, j, k]), factors[j, n, k], entry)
-                factors[m, n, k], factors[n, m, k] = entry, entry * -inverse_pivots[m, k]
-                pivot = mul_add(abs2(entry), -inverse_pivots[m, k], pivot)
-            inverse_pivots[n, k] = 1 / maximum(pivot, added)
+    for n in unrolled(block.rhs.shape[0]):
+        _eliminate_row(block, n, multiplier)
+
+
+@inlined
+def _eliminate_row(block: Block, n: int, multiplier: Number) -> None:
+    """Written within the loop over the rows, this keeps LLVM from unrolling it."""
+    matrix, factors, inverse_pivots = block.matrix, block.factors, block.inverse_pivots
+    antennas = inverse_pivots.shape[0]
+    for k in tiles(inverse_pivots):
+        added = block.added[n, k] + multiplier  # no exact pivot is smaller
+        pivot = added + matrix[n * antennas + n, k]
+        for m in unrolled(n):
+            # The unused upper triangle keeps L·pivot for the row at hand.
+            entry = join(matrix[n * antennas + m, k], matrix[m * antennas + n, k])
+            for j in unrolled(m):
+                entry = mul_add(conj(factors[m, j, k]), factors[j, n, k], entry)
+            factors[m, n, k], factors[n, m, k] = entry, entry * -inverse_pivots[m, k]
+            pivot = mul_add(abs2(entry), -inverse_pivots[m, k], pivot)
+        inverse_pivots[n, k] = 1 / maximum(pivot, added)
 
 
 @inlined
