@@ -64,9 +64,9 @@ def run(given: Tensors, plan: Plan) -> Tensors:
         iterate = Iterate(**after)
     for t in range(plan.passes):
         step = functools.partial(_pass, plan._replace(passed=plan.passed + t))
-        after = Iterate(**_apply(step, problem, iterate, plan.passes > 1))
+        moved = Iterate(**_apply(step, problem, iterate, plan.passes > 1))
         iterate = (
-            _chosen(given["passes"] <= t, iterate, after) if t and "passes" in given else after
+            _chosen(given["passes"] <= t, iterate, moved) if t and "passes" in given else moved
         )
     objective = (
         torch.stack(costs, -1) if costs else iterate.odds.new_zeros((*problem.valid.shape, 0))
