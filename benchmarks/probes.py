@@ -81,7 +81,7 @@ def launch_counts() -> dict[str, list[int]]:
     design, noise = cfquant.BCD(quantizer="matched")(channel, 2048, **levels), scenario.noise
     return {
         "`BCD`": both(cfquant.BCD()),
-        "the released network": both(network),
+        "the first network": both(network),
         "`transmit` and `spectral_efficiency`": [
             launches(
                 lambda: cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=noise)
