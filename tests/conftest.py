@@ -1,6 +1,9 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from cfquant.cli.main import main
 
@@ -14,6 +17,16 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests themselves run side by side
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection goes through all that was imported
+
+
+@pytest.fixture(autouse=True)
+def _plain_margins(monkeypatch):
+    """Fitting the margins is most of a figure's time. Tests in other processes still do it."""
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
 
 
 @pytest.fixture(params=["kernel", "torch"])

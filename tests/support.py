@@ -104,3 +104,8 @@ def paris_bands(count):
 
 def practice_se(band):
     return band_se(band, cfquant.oran.practice(band, **PAPER).radiated, PAPER["noise"], 24)
+
+
+def mostly_exhaustive(quick, *others):
+    """Parameters of which `make test` runs the first, and `make test-cuda` all."""
+    return [quick, *(pytest.param(other, marks=pytest.mark.exhaustive) for other in others)]

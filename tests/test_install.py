@@ -79,7 +79,7 @@ def test_wheel_and_git_url(tmp_path):
         assert "Sum SE" in output
         assert ("is compiling" in output) == (number == 0)
         if number == 0:
-            assert "joint BCD" in installed(site / "bin" / "cfquant", *PAPER)
+            assert "joint BCD" in installed(site / "bin" / "cfquant", *PAPER, "--passes", 0)
         weights = "import cfquant; print(cfquant.Unrolled.pretrained('matched'))"
         assert "matched" in installed(sys.executable, "-c", weights)
     assert list(cache.rglob("*.nbc"))

@@ -15,7 +15,17 @@ from cfquant.core.options import as_inputs
 from cfquant.core.plan import WHOLE, Plan
 from cfquant.quantizer.rounding import nearest_outputs
 from tests.options import OPTIONS, with_options
-from tests.support import GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh, sum_se
+from tests.support import (
+    GOLDEN,
+    PAPER,
+    UNIT,
+    assert_near,
+    golden,
+    mostly_exhaustive,
+    paper_channels,
+    rayleigh,
+    sum_se,
+)
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -52,7 +62,7 @@ def test_the_watch_notices_what_it_should():
             offence()
 
 
-@pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.parametrize("option", mostly_exhaustive("all", *sorted(set(OPTIONS) - {"all"})))
 def test_no_host_sync_and_the_same_operators_for_every_batch(option):
     # The operator itself would only run its shape function on the meta device.
     traces = []

@@ -7,6 +7,7 @@ from cfquant.backends.kernel import cpu, gpu, self_check
 from cfquant.backends.kernel.calls import Call
 from cfquant.core import shaping
 from tests.backends.cuda.problems import SOLVERS, problem, with_gradients
+from tests.support import mostly_exhaustive
 
 
 def forms_of(solve, inputs, monkeypatch):
@@ -15,10 +16,6 @@ def forms_of(solve, inputs, monkeypatch):
         patch.setattr(cpu, "launch", lambda call: (forms.setdefault(call.form, call), launch(call)))
         with_gradients(solve, "kernel", inputs)
     return forms.values()
-
-
-def mostly_exhaustive(quick, *others):
-    return [quick, *(pytest.param(other, marks=pytest.mark.exhaustive) for other in others)]
 
 
 @pytest.mark.parametrize("shape", mostly_exhaustive((4, 3, 1), (6, 20, 4), (18, 4, 5), (2, 2, 40)))
