@@ -23,6 +23,7 @@ class Keeper(lightning.Callback):
 
     def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
         self.folder, self.recipe, self.best = folder, recipe, -math.inf
+        self.start: float | None = None  # the score before any step; a resumed run has none
 
     def on_fit_start(self, trainer: lightning.Trainer, _learner: Any) -> None:
         if isinstance(trainer.logger, TensorBoardLogger):
@@ -30,6 +31,8 @@ class Keeper(lightning.Callback):
             trainer.logger.log_hyperparams(flat(self.recipe), {"val/se_ratio": math.nan})
 
     def on_validation_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        if trainer.global_step == 0:
+            self.start = learner.score
         if learner.score > self.best or self.best == -math.inf:
             self.best = learner.score if math.isfinite(learner.score) else 0.0
             if trainer.is_global_zero:

@@ -184,9 +184,10 @@ def _fit(command: _Command) -> None:
     if trainer.is_global_zero:
         row = RATE_OBJECTIVES.get(command.model.objective)
         measure = f"{row.measure} over 15 exact iterations" if row else "objective"
+        start = "" if command.keeper.start is None else f", from {command.keeper.start:.3f}"
         print(
             f"Best held-out {measure}, mean over budgets: "
-            f"{command.keeper.best:.3f}\n"
+            f"{command.keeper.best:.3f}{start}\n"
             f"Steps skipped for a gradient that was not finite: {command.model.skipped_steps}\n"
             f"Weights: {folder / BEST_WEIGHTS}"
         )
