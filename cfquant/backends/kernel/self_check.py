@@ -62,17 +62,25 @@ def disagreement(
 
 def _difference(found: Call, expected: Call) -> str | None:
     backward = bool(expected.form.wanted)
-    for name, truth in expected.results.items():
-        if truth.numel():
-            errors = (found.results[name].cpu() - truth).abs().view(_SAMPLES, -1).amax(-1)
-            # A last bit can move a value to the next grid point, so passes may spoil one sample.
-            error = float(errors.sort().values[-2 if expected.form.plan.passes else -1])
-            largest = float((truth * (truth != _UNWRITTEN)).abs().max())  # a bundle skips rows
-            # Every seed is of order one, so a gradient far below that is rounding error.
-            if not error <= _TOLERANCE[expected.form.dtype] * max(largest, 0.1 * backward):
-                what = f"the gradient of {name}" if backward else name
-                return f"{what} is off by {error:.2g} of {largest:.2g}"
+    truths = {name: part for name, part in expected.results.items() if part.numel()}
+    # A sample's gradients come from the same sums, so each may have the last bit of the largest.
+    peaks = torch.stack([_peaks(truth) for truth in truths.values()]).amax(0)
+    rounding = backward * torch.finfo(expected.form.dtype).eps * peaks
+    for name, truth in truths.items():
+        errors = _peaks(found.results[name].cpu() - truth) - rounding
+        # A last bit can move a value to the next grid point, so passes may spoil one sample.
+        error = float(errors.sort().values[-2 if expected.form.plan.passes else -1])
+        largest = float((truth * (truth != _UNWRITTEN)).abs().max())  # a bundle skips rows
+        # Every seed is of order one, so a gradient far below that is rounding error.
+        if not error <= _TOLERANCE[expected.form.dtype] * max(largest, 0.1 * backward):
+            what = f"the gradient of {name}" if backward else name
+            return f"{what} is off by {error:.2g} of {largest:.2g}"
     return None
+
+
+def _peaks(values: Tensor) -> Tensor:
+    """Each sample's largest magnitude."""
+    return values.abs().view(_SAMPLES, -1).amax(-1).double()
 
 
 def _small_plan(plan: Plan) -> Plan:
