@@ -164,6 +164,8 @@ def _price(
     allocation: Allocation, first: int, last: int, level: Number, least: Number, curve: Buffer
 ) -> tuple[float, Number, Lanes]:
     """Σ bits and Σ slope at this level, for the branches with ψ ≥ least; and each lane's next ψ."""
+    if has(curve):  # as a branch within the loop below, this would keep that from unrolling
+        return _price_on_curve(allocation, first, last, level, least, curve)
     psi, ceiling = allocation.key, allocation.ceiling
     slopes, above = filled(psi, 0.0), filled(psi, np.inf)
     product, octaves = filled(psi, 1.0), filled(psi, 0.0)  # of 4^bits, so one logarithm serves all
@@ -175,16 +177,28 @@ def _price(
                     break
                 live, ratio = psi[l, k] >= least, minimum(psi[l, k] * level, ceiling[l, k])
                 doubled, slope = _root(ratio)
-                factor = mul_add(doubled, C_Q / 2, C_Q)
-                if has(curve):
-                    found = _on_curve(ratio, curve)
-                    factor, slope = exp2(2 * found.bits), 2 * found.bits_slope
-                product = where(live, product * factor, product)
+                product = where(live, product * mul_add(doubled, C_Q / 2, C_Q), product)
                 slopes = where(live & (ratio < ceiling[l, k]), slopes + slope, slopes)
                 above = where((psi[l, k] > least) & (psi[l, k] < above), psi[l, k], above)
             product, octaves = mantissa(product), octaves + exponent(product)
     spent = double(octaves) + double(log2(product))  # so that it is accurate at any size
     return 0.5 * total(spent), total(slopes), above
+
+
+@step
+def _price_on_curve(
+    allocation: Allocation, first: int, last: int, level: Number, least: Number, curve: Buffer
+) -> tuple[float, Number, Lanes]:
+    psi, ceiling = allocation.key, allocation.ceiling
+    spent, slopes, above = double(filled(psi, 0.0)), filled(psi, 0.0), filled(psi, np.inf)
+    for k in tiles(psi):
+        for l in range(first, last):
+            ratio = where(psi[l, k] >= least, minimum(psi[l, k] * level, ceiling[l, k]), 0)
+            found = _on_curve(ratio, curve)
+            spent += double(found.bits)
+            slopes = where(ratio < ceiling[l, k], mul_add(2, found.bits_slope, slopes), slopes)
+            above = where((psi[l, k] > least) & (psi[l, k] < above), psi[l, k], above)
+    return total(spent), total(slopes), above
 
 
 @inlined
