@@ -101,7 +101,7 @@ def test_a_recipe_names_the_objective_and_the_grid(cli, monkeypatch):
     design = network(channel, 48, **PAPER)
     best = energy_efficiency(user_se(channel, design, PAPER["noise"]), design).mean()
     assert design.quantizer == Quantizer.uniform()
-    assert f"objective, mean over budgets: {best:.3f}" in output
+    assert f"objective, mean over budgets: {best:.3f}, from " in output
     assert cli("train", "--ckpt_path", "run/last.ckpt", "--trainer.max_steps", 6)[0] == 0
 
 
