@@ -10,7 +10,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 # With no bytecode, each of the many processes that tests start would compile PyTorch's sources.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install paper test test-cuda lint format bench
+.PHONY: install paper test test-slow test-cuda lint format bench
 
 install: .venv/installed
 
@@ -20,6 +20,10 @@ paper: .venv/installed
 test: .venv/installed-dev
 	$(MAKE) --no-print-directory --jobs 2 lint compile-single compile-double compile-codec
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: .venv/installed-dev
+	$(MAKE) --no-print-directory --jobs 2 compile-single compile-double compile-codec
+	$(BIN)/pytest -n 2 --dist worksteal -m "slow or leaderboard"
 
 test-cuda: .venv/installed-dev
 	$(MAKE) --no-print-directory --jobs 2 compile-single compile-double

@@ -18,7 +18,12 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "name", ["1_paper", "2_your_network", "3_training", "4_graph_head", "5_predictor"]
+    "name",
+    ["1_paper", "2_your_network"]
+    + [
+        pytest.param(x, marks=pytest.mark.slow)
+        for x in ("3_training", "4_graph_head", "5_predictor")
+    ],
 )
 def test_notebook(name, tmp_path, monkeypatch):
     monkeypatch.setenv("CFQUANT_SMALL", "1")

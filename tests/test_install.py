@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pytest
@@ -32,6 +33,17 @@ def run(*words, **settings):
     return done.stdout + done.stderr
 
 
+def test_the_wheel_holds_the_package_and_its_weights(tmp_path):
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        held = set(wheel.namelist())
+    own = [path for suffix in ("py", "json") for path in (ROOT / "cfquant").rglob(f"*.{suffix}")]
+    assert {"_cfquant_command.py", *(path.relative_to(ROOT).as_posix() for path in own)} <= held
+    weights = {path.name for path in (ROOT / "checkpoints").glob("*.safetensors")}
+    assert weights == {name.split("/")[-1] for name in held if name.endswith(".safetensors")}
+
+
+@pytest.mark.slow
 def test_wheel_and_git_url(tmp_path):
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
     unwanted = shutil.ignore_patterns(".*", "__pycache__", "results", "runs", "tests", "dist")
@@ -79,7 +91,7 @@ def test_wheel_and_git_url(tmp_path):
         assert "Sum SE" in output
         assert ("is compiling" in output) == (number == 0)
         if number == 0:
-            assert "joint BCD" in installed(site / "bin" / "cfquant", *PAPER, "--passes", 0)
+            assert "joint BCD" in installed(site / "bin" / "cfquant", *PAPER)
         weights = "import cfquant; print(cfquant.Unrolled.pretrained('matched'))"
         assert "matched" in installed(sys.executable, "-c", weights)
     assert list(cache.rglob("*.nbc"))

@@ -19,7 +19,15 @@ def floats(design):
 
 # ν is set by the budget, by a branch that dropped out, and by nothing (all branches at 12 bits).
 @pytest.mark.parametrize("budget", [70.0, 17.0, 21.0, 500.0])
-@pytest.mark.parametrize("noise", [0.5, 0.002])
+@pytest.mark.parametrize(
+    ("noise", "backend"),
+    [
+        (0.5, "kernel"),
+        (0.002, "kernel"),
+        (0.5, "torch"),
+        pytest.param(0.002, "torch", marks=pytest.mark.slow),
+    ],
+)
 def test_against_finite_differences(budget, noise, backend):
     layer = cfquant.BCD(3, backend=backend)
 

@@ -100,6 +100,7 @@ def test_passes_write_packets_that_decode_to_the_printed_se(quantizer, design, c
     assert np.array_equal(np.load("d.npz")["radiated"], saved["radiated"])
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(cli):
     words = ["compare", *SMALL, "--samples", 1200, "--budgets", 60, "--methods", "bcd", "bcd:2"]
     cli(*words, "--out", "one")

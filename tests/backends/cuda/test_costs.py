@@ -54,6 +54,7 @@ def test_the_launcher_adds_no_operator(driver):
     assert on_gpu == 4  # three numbers become tensors, and the kernel runs
 
 
+@pytest.mark.exhaustive
 def test_passes_add_no_launch(driver):
     channel, layer = rayleigh(2, 3, 2, 4), cfquant.BCD(2, passes=8)
     layer(channel, 40, **UNIT)
