@@ -23,7 +23,7 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(MAKE) --no-print-directory --jobs 2 compile-single compile-double compile-codec
-	$(BIN)/pytest -n 2 --dist worksteal -m "slow or leaderboard"
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-cuda: .venv/installed-dev
 	$(MAKE) --no-print-directory --jobs 2 compile-single compile-double

@@ -107,5 +107,5 @@ def practice_se(band):
 
 
 def mostly_exhaustive(quick, *others):
-    """Parameters of which `make test` runs the first, and `make test-cuda` all."""
-    return [quick, *(pytest.param(other, marks=pytest.mark.exhaustive) for other in others)]
+    """Parameters of which `make test` runs `quick`, and `make test-cuda` all. Each comes once."""
+    return [quick, *(pytest.param(x, marks=pytest.mark.exhaustive) for x in others if x != quick)]

@@ -62,7 +62,7 @@ def test_the_watch_notices_what_it_should():
             offence()
 
 
-@pytest.mark.parametrize("option", mostly_exhaustive("all", *sorted(set(OPTIONS) - {"all"})))
+@pytest.mark.parametrize("option", mostly_exhaustive("all", *OPTIONS))
 def test_no_host_sync_and_the_same_operators_for_every_batch(option):
     # The operator itself would only run its shape function on the meta device.
     traces = []

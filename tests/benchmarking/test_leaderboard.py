@@ -97,7 +97,7 @@ def test_a_part_of_the_entries_is_made_again(track):
         rerun(entry, [track.problems[3 * at % len(track.problems)]])
 
 
-@pytest.mark.leaderboard
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", BUILT_IN, ids=lambda entry: f"{entry.track}-{entry.name}")
 def test_the_first_block_of_every_problem_is_made_again(entry):
     rerun(entry, TRACKS[entry.track].problems)

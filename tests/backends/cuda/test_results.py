@@ -12,7 +12,17 @@ import torch
 
 import cfquant
 from tests.backends.cuda.problems import SOLVERS, exact, fields, problem, with_gradients
-from tests.support import FIELDS, GOLDEN, PAPER, UNIT, assert_near, golden, paper_channels, rayleigh
+from tests.support import (
+    FIELDS,
+    GOLDEN,
+    PAPER,
+    UNIT,
+    assert_near,
+    golden,
+    mostly_exhaustive,
+    paper_channels,
+    rayleigh,
+)
 
 exhaustive = pytest.mark.exhaustive
 
@@ -34,9 +44,7 @@ def assert_agrees_with_pytorch(on_gpu, solve, inputs, tolerance=1e-7):
         )
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "paper" else pytest.param(name, marks=exhaustive) for name in GOLDEN]
-)
+@pytest.mark.parametrize("name", mostly_exhaustive("paper", *GOLDEN))
 def test_the_golden_files(name, on_gpu):
     case = golden(name)
     levels = {"power": case["power"], "noise": case["noise"]}
