@@ -55,7 +55,7 @@ class Designer(nn.Module):
         bundle: int | None = None,
         user_antennas: int = 1,
         streams: int = 1,
-        known_gain: bool = False,
+        known_gain: bool = True,
         phase_error: PerSample | None = None,
     ) -> Design:
         """Design a precoder and a bit map for each sample.
@@ -87,10 +87,10 @@ class Designer(nn.Module):
             streams: for each user, up to `user_antennas`. K of `init`, `bits` and the design
                 counts streams.
             known_gain: whether users know their own complex gain, as `spectral_efficiency` takes
-                them to. `error_cov` then does not count against a user's own stream. Leave it
+                them to. `error_cov` then does not count against a user's own stream. Make it
                 False for the hardening bound.
             phase_error: the standard deviation of each AP's phase in degrees, a number or (..., L).
-                It adds to any `error_cov`, and implies `known_gain`.
+                It adds to any `error_cov`.
 
         Returns:
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample

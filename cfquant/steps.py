@@ -130,7 +130,7 @@ def start(
     bundle: int | None = None,
     user_antennas: int = 1,
     streams: int = 1,
-    known_gain: bool = False,
+    known_gain: bool = True,
     phase_error: PerSample | None = None,
 ) -> State:
     """Regularized zero forcing with the same bits everywhere, and the gains that suit it.

@@ -200,7 +200,7 @@ class Unrolled(Designer):
         bundle: int | None = None,
         user_antennas: int = 1,
         streams: int = 1,
-        known_gain: bool = False,
+        known_gain: bool = True,
         phase_error: PerSample | None = None,
         tweaks: Array | None = None,
         softness: float = 0.0,

@@ -49,7 +49,7 @@ def compress(
     mask: Array | None = None,
     ap_bytes: PerSample | None = None,
     error_cov: Array | None = None,
-    known_gain: bool = False,
+    known_gain: bool = True,
     phase_error: PerSample | None = None,
 ) -> list[Any]:
     """Design a precoder and encode it as one packet for each AP.

@@ -120,9 +120,9 @@ def as_inputs(
     """The arguments of `BCD.forward`, converted and checked. Only `KEYWORDS` are looked up."""
     channel = arguments.as_complex("channel", channel, arguments.CHANNEL_AXES)
     given = {name: keywords[name] for name in KEYWORDS if keywords.get(name) is not None}
-    if not isinstance(known := given.pop("known_gain", False), (bool, np.bool_)):
+    if not isinstance(known := given.pop("known_gain", True), (bool, np.bool_)):
         raise TypeError(f"known_gain must be True or False, got {known!r:.60}")
-    if "phase_error" in given or (known and "error_cov" in given):
+    if known and ("error_cov" in given or "phase_error" in given):
         given["known_gain"] = torch.ones((), dtype=torch.bool, device=channel.device)
     for one, each in (("power", "ap_power"), ("noise", "user_noise")):
         arguments.check_one_of(one, given.get(one), each, given.get(each))

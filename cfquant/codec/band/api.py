@@ -32,7 +32,7 @@ def compress_band(
     priority: Array | None = None,
     mask: Array | None = None,
     error_cov: Array | None = None,
-    known_gain: bool = False,
+    known_gain: bool = True,
     phase_error: PerSample | None = None,
     user_antennas: int = 1,
     streams: int = 1,
