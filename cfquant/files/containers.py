@@ -27,6 +27,7 @@ _LEGACY_TORCH = b"\x8a\nl\xfc\x9cF\xf9 j\xa8P\x19"
 _AS_CSV = "save the sheet as CSV"
 _REFUSED = {
     (b"version https://git-lfs",): "a Git LFS pointer; fetch the data with `git lfs pull`",
+    (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff"): "text in UTF-16 or UTF-32; save it as UTF-8",
     (b"Octave-1-",): "in Octave's binary format; save it with `save -v7`",
     (b"\x80",): "a pickle, which is never loaded; save it with numpy.save",
     (b"\xd0\xcf\x11\xe0",): f"an Excel workbook or another Office file; {_AS_CSV}",

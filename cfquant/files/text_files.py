@@ -5,7 +5,6 @@ The `csv` module splits the lines. What it is told, and which lines hold data, i
 
 import csv
 import dataclasses
-import json
 import re
 from typing import NamedTuple
 
@@ -34,14 +33,8 @@ class _Row(NamedTuple):
 
 
 def decoded(raw: bytes) -> str | None:
-    """The text, or None if this is no text."""
-    try:
-        text = raw.decode(encoding := str(json.detect_encoding(raw)))
-    except UnicodeDecodeError:  # as Excel saves it
-        text = raw.decode(encoding := "cp1252", errors="replace")
-    if encoding.endswith(("-le", "-be")) and not text[:32].isascii():  # zeros of a binary file
-        return None
-    text = text.rstrip("\x1a")
+    """The text, or None if this is no text. Bytes that are not UTF-8 do no harm in a title."""
+    text = raw.decode("utf-8-sig", errors="replace").rstrip("\x1a")
     return None if re.search(r"[\x00-\x08\x0e-\x1f]", text[:4096]) else text
 
 
@@ -94,6 +87,8 @@ def _header(above: list[_Row], width: int) -> list[str]:
 
 def _unit(text: str) -> str:
     """The one unit of power in a text, in any case. A lone w is more likely a name."""
+    if re.search(r"\ufffdW\b", text, re.IGNORECASE):  # µW in another encoding would pass for W
+        raise ValueError("the unit in its header is not UTF-8; save the table as UTF-8")
     text = re.sub(r"(?<![(\[])\bw\b|(?<=\b[dD]) (?=B)", "", text)  # "D Bm" is a tool's title case
     words = re.findall(r"[^\W\d_]+", text)
     units = {_POWERS[word.casefold()] for word in words if word.casefold() in _POWERS}
@@ -157,7 +152,7 @@ def _first_of_data(rows: list[_Row]) -> int:
     for at, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
         numbers = sum(map(_is_number, filled))
-        numeric = sum(bool(re.match(rf"[-+(]?[.,]?\d|{_ERROR}", cell)) for cell in filled)
+        numeric = sum(bool(re.match(rf"[-+(\ufffd]?[.,]?\d|{_ERROR}", cell)) for cell in filled)
         full = len(row.cells) == width and len(filled) >= width - 1
         if numbers == len(filled) or (full and 2 * max(numbers, numeric) >= len(filled)):
             return at
