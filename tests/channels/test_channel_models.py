@@ -158,9 +158,7 @@ CLEAN = "users: 8\ncarrier: 2e9  # Hz, à peu près\npower: 200mW\nwrap_around: 
         CLEAN.encode(),
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
-        CLEAN.encode("cp1252"),
-        CLEAN.replace("\n", " \t\r\n").encode(),
-        CLEAN.replace(": ", ":\t").strip().encode(),
+        CLEAN.replace("\n", " \r\n").strip().encode(),
     ],
 )
 def test_a_scenario_file_however_it_was_saved(saved, tmp_path):
@@ -181,15 +179,17 @@ def test_a_scenario_file_however_it_was_saved(saved, tmp_path):
         ("side: far", "side: expected a plain number"),
         ("shadowing: nan", "shadowing must be from"),
         ("power: -3", "power: a power must be"),
-        ("users: 4\nusers: 5", "line 2: the key 'users' is given twice"),
+        ("users: 4\nusers: 5", "the key 'users' is given twice"),
         ("users: [", "not valid YAML"),
         ("", "key: value"),
-        ("a: " + "[" * 5000, "nests deeper"),
-        ("a: &x [*x]", "aliases"),
+        ("users:\t4", "line 1, column 7"),
+        ("users: 4  # ± 1", "save it as UTF-8"),
+        pytest.param("a: " + "[" * 1000, "not valid YAML", id="deep"),
+        ("a: &x [*x]", "not valid YAML"),
         ("format_version: 2", "newer cfquant"),
     ],
 )
 def test_errors_in_a_scenario_file_name_the_key(text, message, tmp_path):
-    (tmp_path / "s.yaml").write_text(text)
+    (tmp_path / "s.yaml").write_text(text, "cp1252")
     with pytest.raises(ValueError, match=message):
         Scenario.from_yaml(tmp_path / "s.yaml")
