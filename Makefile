@@ -6,6 +6,12 @@ else
 PYTHON ?= python3
 BIN := .venv/bin
 endif
+# To try other versions, as in `make test TORCH=torch==2.7.0`, remove .venv first.
+TORCH ?= torch==2.13.0
+# If set, this Numba is installed last, whatever the ceiling in pyproject.toml.
+NUMBA ?=
+# Sionna needs PyTorch 2.9.1. With an older one set `SIONNA=`, and its tests are skipped.
+SIONNA ?= sionna-no-rt>=2.0
 INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 # With no bytecode, each of the many processes that tests start would compile PyTorch's sources.
 unexport PYTHONDONTWRITEBYTECODE
@@ -47,10 +53,11 @@ bench: .venv/installed-dev
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(INSTALL) torch==2.13.0
+	$(INSTALL) "$(TORCH)"
 	$(INSTALL) --editable .
 	touch $@
 
 .venv/installed-dev: .venv/installed requirements-dev.txt
-	$(INSTALL) --requirement requirements-dev.txt
+	$(INSTALL) "$(TORCH)" $(if $(SIONNA),"$(SIONNA)") --requirement requirements-dev.txt
+	$(if $(NUMBA),$(INSTALL) --upgrade "$(NUMBA)")
 	touch $@
