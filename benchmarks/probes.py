@@ -68,7 +68,7 @@ def scaling() -> dict[str, Any]:
 def launch_counts() -> dict[str, list[int]]:
     """What calls at the paper's size would launch on a GPU, without and with a backward pass."""
     scenario = cfquant.Scenario()
-    channel, network = scenario.draw(2, seed=0)[:, 0], cfquant.Unrolled.pretrained()
+    channel, network = scenario.draw(2, seed=0)[:, 0], cfquant.Unrolled.pretrained(generation=1)
     levels: dict[str, Any] = {"power": scenario.power, "noise": scenario.noise}
 
     def both(layer: Any) -> list[int]:

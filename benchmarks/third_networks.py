@@ -91,7 +91,7 @@ def timing(options: argparse.Namespace) -> None:
             "third network": [Unrolled.pretrained(quantizer, generation=3)],
             "15 iterations, 1 to 20 passes": [exact(passes=n) for n in (1, 3, 8, 20)],
             "6 joint iterations, 1 to 20 passes": [joint(passes=n) for n in (1, 3, 8, 20)],
-            "second network": [Unrolled.pretrained(quantizer, update="joint")],
+            "second network": [Unrolled.pretrained(quantizer, generation=2)],
             "5 to 100 iterations": [exact(n) for n in (5, 15, 40, 100)],
         }
         layers = {f"{name} {at}": x for name, own in families.items() for at, x in enumerate(own)}

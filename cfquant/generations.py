@@ -8,8 +8,6 @@ from torch import Tensor
 
 from cfquant.core import situation
 from cfquant.core import tweaks as layout
-from cfquant.core.arguments import check_choice
-from cfquant.core.constants import UPDATES
 from cfquant.core.options import Inputs
 from cfquant.core.rows import Rows
 from cfquant.core.tensors import per_sample
@@ -27,6 +25,7 @@ class Generation:
     """
 
     number, update = 1, "sweep"
+    layers = 5  # unless told otherwise
     settings: tuple[str, ...] = ()  # those of its own, which a file of weights keeps
     parts: tuple[str, ...] = ("both", "tweaks", "heads")  # that can be learned
     figures = situation.NARROW  # how many numbers describe a problem
@@ -70,7 +69,7 @@ class Second(Generation):
     """Joint updates, with heads that see across APs and users."""
 
     number, update = 2, "joint"
-    settings: tuple[str, ...] = ("update", "objective", "sweeps", "safeguard")
+    settings: tuple[str, ...] = ("objective", "sweeps", "safeguard")
     figures, adapted, mixed = situation.WIDE, layout.TWEAKS, layout.HEAD
     first_of_head = layout.GRAPH_BIAS
 
@@ -95,8 +94,8 @@ class Third(Second):
     zero give the exact iterations.
     """
 
-    number = 3
-    settings = ("generation", "objective", "sweeps", "passes", "breadth")
+    number, layers = 3, 6
+    settings = ("objective", "sweeps", "passes", "breadth")
     parts = (*Second.parts, "bits", "rounding")
     figures, mixed, most = situation.FULL, layout.READOUT, 3.0
     adapted = width = layout.OWN_VALUES
@@ -137,22 +136,17 @@ class Third(Second):
 
 
 GENERATIONS = {one.number: one for one in (Generation(), Second(), Third())}
+NEWEST = max(GENERATIONS)
 
 
-def generation_of(number: int | None, update: str | None, **settings: Any) -> Generation:
-    """That of this number, or else the first with this update. Settings that it lacks are None."""
-    if update is not None:
-        check_choice("update", update, UPDATES)
-    if number is None:
-        number = 2 if update == "joint" else 1
+def generation_of(number: int, **settings: Any) -> Generation:
+    """That of this number. Settings that it lacks must be None."""
     if type(number) is not int or number not in GENERATIONS:
         raise ValueError(f"generation must be 1, 2 or 3, got {number!r:.60}")
-    generation = GENERATIONS[number]
-    if update not in (None, generation.update):
-        raise ValueError(f"generation {number} has update={generation.update!r}, not {update!r}")
     for name, value in settings.items():
-        if value is not None and name not in generation.settings:
-            ways = {2: 'the second generation: update="joint"', 3: "generation=3"}
-            having = [way for one, way in ways.items() if name in GENERATIONS[one].settings]
-            raise ValueError(f"{name} is for {', or '.join(having)}")
-    return generation
+        if value is not None and name not in GENERATIONS[number].settings:
+            having = [f"generation={n}" for n, one in GENERATIONS.items() if name in one.settings]
+            raise ValueError(
+                f"{name} is for {' or '.join(having)}, and not for generation {number}"
+            )
+    return GENERATIONS[number]

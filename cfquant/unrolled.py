@@ -28,9 +28,9 @@ from cfquant.core.objectives import SUMS
 from cfquant.core.options import KEYWORDS, Inputs, as_option
 from cfquant.core.plan import FINISH, WHOLE, Iterate, Plan
 from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
-from cfquant.core.shaping import check_breadth
+from cfquant.core.shaping import USUAL_BREADTH, check_breadth
 from cfquant.core.tensors import real_dtype
-from cfquant.generations import GENERATIONS, Generation, generation_of
+from cfquant.generations import GENERATIONS, NEWEST, Generation, generation_of
 from cfquant.layer import Designer
 from cfquant.ops import plans
 from cfquant.ops.descent import Descent
@@ -49,67 +49,67 @@ _NARROW = [None, 1, 1]  # the values of `ROW_KEYWORDS` that ask for nothing
 
 
 class Unrolled(Designer):
-    """A network that is called like `BCD` and returns the same record. Untrained, it equals it.
+    """A network that is called like `BCD` and returns the same record.
 
     A layer is one iteration, with tweaks of its steps and a head that rescores the branches before
     the bits are allocated. Both adapt to the budget, the sizes and the SNR through one small
-    network, so one set of weights serves every problem. Budget and power limits hold whatever the
-    weights.
+    network. Passes of shaped rounding follow, which the last head steers. Untrained, it is `BCD`
+    with joint updates and passes. Budget and power limits hold whatever the weights.
 
-    Use `generation=3`. Its layers update jointly, and their heads see across APs and users. Passes
-    of shaped rounding follow, which the last head steers. Far from the problems of its training its
-    weights do not act, and its layers sweep. The second generation has no passes. The first sweeps,
-    and its heads see one branch at a time; it is trained for the sum SE, while the record's
-    `objective` stays the sum MSE.
+    The weights act for 4 to 32 users, at least 4 APs of up to 8 antennas, at least one antenna a
+    user, 0.42 to 4.8 bits a coefficient and a mean SNR of 20 to 65 dB. A little beyond, they fade
+    out, and the network is `BCD(6, passes=6)` for its objective. There it has been up to 13% behind
+    `BCD(objective="sum-rate", passes=8)`.
 
     Args:
-        layers: the number of iterations.
+        layers: the number of iterations; by default six, or five before the third generation.
         quantizer: the one that the weights are for, which `transmit` then uses by default.
-        learn: "both", or for ablations only the step "tweaks" or only the "heads". The third also
-            takes only the heads' outputs for the "bits", or only those for the "rounding".
+        learn: "both", or for ablations only the step "tweaks" or only the "heads". The third
+            generation also takes only the heads' outputs for the "bits", or for the "rounding".
         backend: as for `BCD`.
-        update: without `generation`, "sweep" (the default) gives the first and "joint" the second.
-        objective: after the first: "sum-rate", the default, or any other sum over the users.
-        sweeps: after the first: how many of the last layers sweep; by default one.
+        objective: "sum-rate", the default, or any other sum over the users. The first generation
+            takes none.
+        sweeps: how many of the last layers sweep; by default one. In the first generation all do.
         safeguard: of the second, as in the released ones: on problems unlike the paper's, also run
             15 exact iterations and keep each sample's better design. That takes over twice as long.
-        generation: 1, 2 or 3.
+        generation: 3, or one of the earlier networks, which give less SE. The second has no
+            passes. The first also sweeps, and its heads see one branch at a time; it is trained
+            for the sum SE, while the record's `objective` stays the sum MSE.
         passes, breadth: of the third, as for `BCD`; by default six passes of breadth four.
             That is at two bits a coefficient. It takes up to 1.6 times as many at fewer bits, and
             0.8 times at more, unless it has bundles, users' antennas or `antenna_power`.
         seed: of the inner weights, which do not act until it is trained.
     """
 
-    safeguard = False  # for a module that was pickled without it
-
     def __init__(
         self,
-        layers: int = 5,
+        layers: int | None = None,
         *,
         quantizer: str | Quantizer = "fixed",
         learn: str = "both",
         backend: str = "auto",
-        update: str | None = None,
         objective: str | None = None,
         sweeps: int | None = None,
         safeguard: bool = False,
-        generation: int | None = None,
+        generation: int = NEWEST,
         passes: int | None = None,
         breadth: int | None = None,
         seed: int = 0,
     ) -> None:
-        if check_count("layers", layers) > MOST_LAYERS:
-            raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
         own = {"objective": objective, "sweeps": sweeps, "passes": passes, "breadth": breadth}
-        kind = generation_of(generation, update, **own, safeguard=safeguard or None)
+        kind = generation_of(generation, **own, safeguard=safeguard or None)
+        layers = check_count("layers", kind.layers if layers is None else layers)
+        if layers > MOST_LAYERS:
+            raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
         objective = check_choice("objective", objective or "sum-rate", SUMS)
         objective = objective if "objective" in kind.settings else "mse"
-        super().__init__(int(layers), objective, quantizer, backend, kind.update)
-        self.safeguard = bool(safeguard)
+        super().__init__(layers, objective, quantizer, backend, kind.update)
+        self.generation, self.safeguard = kind.number, bool(safeguard)
         self.learn = check_choice("learn", learn, kind.parts)
         self.sweeps = check_count("sweeps", 1 if sweeps is None else sweeps)
         if self.sweeps > layers:
             raise ValueError(f"sweeps must be at most layers = {layers}, got {sweeps}")
+        self.passes, self.breadth = 0, USUAL_BREADTH
         if "passes" in kind.settings:
             self.passes = check_count("passes", _USUAL_PASSES if passes is None else passes)
             self.breadth = check_breadth(self.breadth if breadth is None else breadth)
@@ -133,13 +133,6 @@ class Unrolled(Designer):
         return self.iterations
 
     @property
-    def generation(self) -> int:
-        """1, 2 or 3."""
-        return next(
-            kind.number for kind in GENERATIONS.values() if kind.adapted == self.constant.shape[-1]
-        )
-
-    @property
     def _kind(self) -> Generation:
         return GENERATIONS[self.generation]
 
@@ -149,23 +142,23 @@ class Unrolled(Designer):
         quantizer: str = "fixed",
         *,
         backend: str = "auto",
-        update: str | None = None,
         objective: str | None = None,
-        generation: int | None = None,
+        generation: int = NEWEST,
+        update: str | None = None,
     ) -> "Unrolled":
-        """A released network for the "fixed" or the "matched" quantizer.
+        """The best released network for the "fixed" or the "matched" quantizer.
 
-        The best are those of `generation=3`, for the `objective` "sum-rate" (default) or "fair".
-        Without a generation, an objective or `update="joint"` gives the second, and otherwise it is
-        the first. Each has a card in `checkpoints/`.
+        The `objective` is "sum-rate", the default, or "fair". `generation` 1 or 2 gives the weights
+        of an earlier release; the first is for the sum rate alone. Each has a card in
+        `checkpoints/`.
         """
+        generation = {None: generation, "sweep": 1, "joint": 2}[update]
         name = check_choice("quantizer", quantizer, QUANTIZERS)
-        update = update or ("joint" if objective and generation is None else None)
-        kind = generation_of(generation, update, objective=objective)
-        if "objective" in kind.settings:
-            goal = objective or "sum-rate"
-            name += "-" + check_choice("a released network's objective", goal, _RELEASED_FOR)
-        name += f"-{kind.number}" * ("generation" in kind.settings)
+        goal = check_choice(
+            "a released network's objective", objective or "sum-rate", _RELEASED_FOR
+        )
+        kind = generation_of(generation, objective=None if goal == "sum-rate" else goal)
+        name += {1: "", 2: f"-{goal}", 3: f"-{goal}-3"}[kind.number]
         return cls.load(weight_files.released(name), backend=backend)
 
     @classmethod
@@ -205,7 +198,7 @@ class Unrolled(Designer):
         tweaks: Array | None = None,
         softness: float = 0.0,
     ) -> Design:
-        """As `BCD.forward`. Bundles, users' antennas and `antenna_power` need `generation=3`.
+        """As `BCD.forward`. Bundles, users' antennas and `antenna_power` need the third generation.
 
         `tweaks` replaces what `tweaks()` gives. `softness` is that of `steps.update_bits`, for
         training the layers by backprop, and leaves out the passes. Either bypasses the safeguard.
@@ -298,7 +291,7 @@ class Unrolled(Designer):
         return layer
 
     def _settings(self) -> dict[str, Any]:
-        names = ("layers", "quantizer", "learn", *self._kind.settings)
+        names = ("layers", "quantizer", "learn", "generation", *self._kind.settings)
         return {name: getattr(self, name) for name in names}
 
     def _values(self, figures: Tensor) -> Tensor:

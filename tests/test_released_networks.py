@@ -5,6 +5,7 @@ import torch
 
 import cfquant
 from cfquant import BCD, Unrolled
+from cfquant.training import Learner
 from tests.support import PAPER, ROOT, paper_channels, sum_se, user_se
 
 BUDGETS = torch.tensor([[512], [1024], [2048], [4096]])
@@ -24,18 +25,20 @@ def over(channel, ours, theirs):
 
 def test_matched_beats_a_hundred_exact_iterations(channel):
     exact = BCD(100, objective="sum-rate", quantizer="matched")
-    ratios = over(channel, Unrolled.pretrained("matched", update="joint"), exact)
+    ratios = over(channel, Unrolled.pretrained("matched", generation=2), exact)
     assert (ratios > torch.tensor([1.015, 1.015, 0.998, 0.998])).all()
 
 
 def test_fixed_beats_the_first_generation(channel):
-    assert (over(channel, Unrolled.pretrained(update="joint"), Unrolled.pretrained()) > 1.01).all()
+    assert (
+        over(channel, Unrolled.pretrained(generation=2), Unrolled.pretrained(generation=1)) > 1.01
+    ).all()
 
 
 @pytest.mark.parametrize("quantizer", ["fixed", "matched"])
 def test_fair_keeps_the_weak_users(channel, quantizer):
     layers = (
-        Unrolled.pretrained(quantizer, objective="fair"),
+        Unrolled.pretrained(quantizer, objective="fair", generation=2),
         BCD(100, objective="fair", quantizer=quantizer),
     )
     ours, theirs = (
@@ -53,7 +56,7 @@ def test_matched_beats_exact_iterations_on_estimated_channels():
     ours, theirs = (
         sum_se(drawn.channel, one(drawn.estimate, 2048, **problem), scenario.noise).mean()
         for one in (
-            Unrolled.pretrained("matched", update="joint"),
+            Unrolled.pretrained("matched", generation=2),
             BCD(objective="sum-rate", quantizer="matched"),
         )
     )
@@ -74,14 +77,14 @@ def test_where_the_first_generation_fails_the_second_holds(shape, bits, side):
     channel = scenario.draw(32, seed=0)[:, 0]
     ours, theirs = (
         sum_se(channel, one(channel, bits * channel[0].numel(), **PAPER), PAPER["noise"]).mean()
-        for one in (Unrolled.pretrained(update="joint"), BCD())
+        for one in (Unrolled.pretrained(generation=2), BCD())
     )
     assert ours > 0.95 * theirs
 
 
 @pytest.mark.parametrize("objective", ["sum-rate", "fair"])
 def test_the_safeguard_keeps_each_samples_better_design(objective):
-    guarded, alone = (Unrolled.pretrained(objective=objective) for _ in range(2))
+    guarded, alone = (Unrolled.pretrained(objective=objective, generation=2) for _ in range(2))
     alone.safeguard = False
     exact = BCD(objective="fair" if objective == "fair" else "mse")
     channel = paper_channels(64, users=2, aps=4).requires_grad_()
@@ -101,12 +104,23 @@ def test_the_safeguard_keeps_each_samples_better_design(objective):
 def test_on_the_papers_problems_the_network_runs_alone(monkeypatch):
     monkeypatch.setattr(cfquant.safeguard, "real_se", None)
     budgets = torch.tensor([512, 4096]).repeat(250)
-    assert Unrolled.pretrained(update="joint")(paper_channels(500), budgets, **PAPER).bits.any()
+    assert Unrolled.pretrained(generation=2)(paper_channels(500), budgets, **PAPER).bits.any()
 
 
-def test_the_keywords_choose_the_generation():
-    assert Unrolled.pretrained("matched").update == "sweep"
-    assert Unrolled.pretrained("matched", update="joint").objective == "sum-rate"
-    assert Unrolled.pretrained(objective="fair").update == "joint"
-    with pytest.raises(ValueError, match="second generation"):
-        Unrolled.pretrained(update="sweep", objective="fair")
+@pytest.mark.parametrize("quantizer", ["fixed", "matched"])
+@pytest.mark.parametrize("objective", [None, "sum-rate", "fair"])
+def test_only_generation_picks_an_earlier_network(quantizer, objective):
+    given = {"quantizer": quantizer, "objective": objective}
+    for network in (
+        Unrolled.pretrained(**given),
+        Unrolled(**given),
+        Learner(quantizer=quantizer, objective=objective or "sum-rate").network,
+    ):
+        assert (network.generation, network.layers) == (3, 6)
+        assert (network.quantizer, network.objective) == (quantizer, objective or "sum-rate")
+    assert Unrolled.pretrained(**given, generation=2).generation == 2
+    if objective == "fair":
+        with pytest.raises(ValueError, match="not for generation 1"):
+            Unrolled.pretrained(**given, generation=1)
+    else:
+        assert Unrolled.pretrained(**given, generation=1).generation == 1

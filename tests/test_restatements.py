@@ -40,8 +40,8 @@ def weights(channel, budget, **levels):
     return found.radiated.squeeze(-4)
 
 
-def network(update):
-    return lambda *problem, **levels: Unrolled.pretrained("matched", update=update)(
+def network(generation):
+    return lambda *problem, **levels: Unrolled.pretrained("matched", generation=generation)(
         *problem, **levels
     ).detach()
 
@@ -59,8 +59,8 @@ DESIGNS = {
     **{name: sent(getattr(cfquant, name)) for name in CLOSED_FORMS},
     "uniform_iterative": sent(cfquant.uniform_iterative),
     "strongest_aps": sent(cfquant.strongest_aps),
-    "first network": sent(network("sweep")),
-    "second network": sent(network("joint")),
+    "first network": sent(network(1)),
+    "second network": sent(network(2)),
     "codec": codec,
     "band codec": band_codec,
     "O-RAN": weights,

@@ -272,7 +272,7 @@ def test_the_steps_work_under_transforms():
 def test_the_smooth_se_is_near_the_real_one(quantizer, budget, tolerance):
     channel = paper_channels(64)
     with torch.no_grad():
-        design = cfquant.Unrolled.pretrained(quantizer)(channel, budget, **PAPER)
+        design = cfquant.Unrolled.pretrained(quantizer, generation=1)(channel, budget, **PAPER)
     smooth = cfquant.expected_se(channel, design, noise=PAPER["noise"]).sum(-1).mean()
     assert_near(smooth, sum_se(channel, design, PAPER["noise"]).mean(), tolerance)
 

@@ -202,10 +202,9 @@ def test_a_bad_sample_spoils_no_other_and_no_gradient():
     ("settings", "words"),
     [
         ({"generation": 4}, "1, 2 or 3"),
-        ({"generation": 3, "update": "sweep"}, "has update='joint'"),
-        ({"generation": 3, "safeguard": True}, "second generation"),
-        ({"update": "joint", "passes": 3}, "generation=3"),
-        ({"update": "joint", "learn": "bits"}, "learn"),
+        ({"safeguard": True}, "generation=2"),
+        ({"generation": 2, "passes": 3}, "generation=3"),
+        ({"generation": 2, "learn": "bits"}, "learn"),
     ],
 )
 def test_settings_of_another_generation_are_refused(settings, words):
@@ -217,7 +216,7 @@ def test_it_takes_over_the_layers_of_the_second():
     third = Learner(start="matched-fair", generation=3, objective="fair").network
     channel, second = (
         paper_channels(4, dtype=torch.complex128),
-        Unrolled.pretrained("matched", objective="fair"),
+        Unrolled.pretrained("matched", objective="fair", generation=2),
     )
     with torch.no_grad():
         assert torch.equal(*(one(channel, 1024, **PAPER).bits for one in (third, second)))
@@ -262,7 +261,7 @@ def test_se_rises_with_the_layers_and_compare_counts_the_safeguard():
     assert list(curve) == sorted(set(curve))
     assert result.metrics["safeguard kept"]["second"][0].value == 0
 
-    second, odd = Unrolled.pretrained(update="joint"), paper_channels(40, users=3, aps=2)
+    second, odd = Unrolled.pretrained(generation=2), paper_channels(40, users=3, aps=2)
     kept = cfquant.compare({"second": second}, odd, [8], **PAPER).metrics["safeguard kept"]
     with torch.no_grad():
         guarded = second(odd, 8, **PAPER)

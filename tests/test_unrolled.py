@@ -10,13 +10,14 @@ import cfquant
 from cfquant import Unrolled, steps
 from tests.support import UNIT, assert_feasible, assert_near, assert_same_design, rayleigh, sum_se
 
-GENERATIONS = {"first": {}, "second": {"update": "joint", "sweeps": 2}}
+GENERATIONS = {"first": {"generation": 1}, "second": {"generation": 2, "sweeps": 2}}
 both_generations = pytest.mark.parametrize("generation", GENERATIONS.values(), ids=GENERATIONS)
 
 
-def shaken(size=0.2, seed=0, layers=3, **settings):
+def shaken(size=0.2, seed=0, layers=3, generation=1, **settings):
     """A network whose every weight matters."""
-    network, generator = Unrolled(layers, **settings).double(), torch.Generator().manual_seed(seed)
+    network = Unrolled(layers, generation=generation, **settings).double()
+    generator = torch.Generator().manual_seed(seed)
     with torch.no_grad():
         for part in network.parameters():
             part += size * torch.randn(part.shape, generator=generator)
@@ -27,7 +28,7 @@ def shaken(size=0.2, seed=0, layers=3, **settings):
 def test_untrained_it_is_the_exact_algorithm(dtype, backend):
     channel = rayleigh(4, 4, 5, 2, dtype=dtype)
     with torch.no_grad():
-        learned = Unrolled(5, backend=backend)(channel, 90, **UNIT)
+        learned = Unrolled(generation=1, backend=backend)(channel, 90, **UNIT)
     assert_same_design(learned, cfquant.BCD(5, backend=backend)(channel, 90, **UNIT), 1e-6)
 
 
@@ -35,7 +36,9 @@ def test_untrained_it_is_the_exact_algorithm(dtype, backend):
 def test_untrained_the_second_generation_is_the_joint_algorithm(objective, backend):
     channel, settings = rayleigh(4, 4, 5, 2), {"update": "joint", "objective": objective}
     with torch.no_grad():
-        learned = Unrolled(4, backend=backend, **settings)(channel, 90, **UNIT)
+        learned = Unrolled(4, backend=backend, generation=2, objective=objective)(
+            channel, 90, **UNIT
+        )
     assert_same_design(learned, cfquant.BCD(4, **settings)(channel, 90, **UNIT), 1e-8)
 
 
@@ -44,7 +47,7 @@ def test_softness_is_that_of_the_steps():
     state = steps.start(channel, 40, objective="sum-rate", **UNIT)
     for update in (steps.update_jointly, steps.update_precoder):
         state = steps.update_bits(update(steps.update_gains(state)), softness=0.7)
-    soft = Unrolled(2, update="joint")(channel, 40, softness=0.7, **UNIT)
+    soft = Unrolled(2, generation=2)(channel, 40, softness=0.7, **UNIT)
     assert_near(soft.gate, steps.finish(state).gate, 1e-8)
     assert_near(soft.objective, steps.finish(state).objective, 1e-8)
 

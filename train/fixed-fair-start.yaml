@@ -1,8 +1,8 @@
 # The first stage of fixed-fair.yaml, by backprop.
 #   cfquant train --config train/fixed-fair-start.yaml --out runs/fixed-fair-start
-format_version: 1
+format_version: 2
 model:
-  update: joint
+  generation: 2
   layers: 7
   sweeps: 5
   quantizer: fixed

@@ -1,7 +1,7 @@
 # The released second-generation weights for the fixed quantizer and the objective fair.
 # It goes on from fixed-fair-start.yaml by evolution, since backprop stalls on this quantizer.
 #   cfquant train --config train/fixed-fair.yaml --out runs/fixed-fair
-format_version: 1
+format_version: 2
 model:
   start: runs/fixed-fair-start/best.safetensors
   objective: fair

@@ -1,7 +1,7 @@
 # The released second-generation weights for the fixed quantizer and the objective sum-rate.
 # It goes on from fixed-sum-rate-start.yaml by evolution, since backprop stalls on this quantizer.
 #   cfquant train --config train/fixed-sum-rate.yaml --out runs/fixed-sum-rate
-format_version: 1
+format_version: 2
 model:
   start: runs/fixed-sum-rate-start/best.safetensors
   objective: sum-rate

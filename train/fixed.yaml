@@ -1,7 +1,8 @@
 # The released weights for the fixed quantizer.
 #   cfquant train --config train/fixed.yaml --out runs/fixed
-format_version: 1
+format_version: 2
 model:
+  generation: 1
   layers: 5
   quantizer: fixed
   learn: both

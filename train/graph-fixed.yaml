@@ -1,6 +1,6 @@
 # The released GraphNetwork for the fixed quantizer. It starts from the one for matched.
 #   cfquant train --config train/graph-fixed.yaml --out runs/graph-fixed
-format_version: 1
+format_version: 2
 model:
   network:
     class_path: cfquant.GraphNetwork

@@ -2,7 +2,7 @@
 # After 4,000 steps, a second command brings the learning rate to 0 at step 5,500.
 #   cfquant train --config train/graph-matched.yaml --out runs/graph-matched --trainer.max_epochs 4
 #   cfquant train --ckpt_path runs/graph-matched/last.ckpt --trainer.max_steps 5500
-format_version: 1
+format_version: 2
 model:
   network:
     class_path: cfquant.GraphNetwork

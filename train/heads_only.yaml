@@ -1,7 +1,8 @@
 # An ablation: fixed.yaml with no step tweaks.
 #   cfquant train --config train/heads_only.yaml --out runs/heads_only
-format_version: 1
+format_version: 2
 model:
+  generation: 1
   layers: 5
   quantizer: fixed
   learn: heads

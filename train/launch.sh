@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Trains on several GPUs or nodes. Running it again with the same folder resumes the run.
 #
-#   train/launch.sh train/fixed.yaml runs/fixed              one node, every GPU, by torchrun
-#   sbatch --nodes 2 --ntasks-per-node 4 --gpus-per-node 4 train/launch.sh train/fixed.yaml runs/fixed
+#   train/launch.sh train/short.yaml runs/short              one node, every GPU, by torchrun
+#   sbatch --nodes 2 --ntasks-per-node 4 --gpus-per-node 4 train/launch.sh train/short.yaml runs/short
 #
 # PROCESSES=2 sets the number of processes on one node. Further arguments go to `cfquant train`.
 # The batch size is for each process, so more processes give a less noisy gradient.

@@ -1,7 +1,7 @@
 # The released third-generation weights for the matched quantizer and the objective fair.
 # They begin with the second generation's layers, and learn through the rounding by evolution.
 #   cfquant train --config train/matched-fair-3.yaml --out runs/matched-fair-3
-format_version: 1
+format_version: 2
 model:
   generation: 3
   start: matched-fair

@@ -1,7 +1,7 @@
 # The released third-generation weights for the matched quantizer and the objective sum-rate.
 # They begin with the second generation's layers, and learn through the rounding by evolution.
 #   cfquant train --config train/matched-sum-rate-3.yaml --out runs/matched-sum-rate-3
-format_version: 1
+format_version: 2
 model:
   generation: 3
   start: matched-sum-rate

@@ -1,8 +1,8 @@
 # The released second-generation weights for the matched quantizer and the objective sum-rate.
 #   cfquant train --config train/matched-sum-rate.yaml --out runs/matched-sum-rate
-format_version: 1
+format_version: 2
 model:
-  update: joint
+  generation: 2
   layers: 6
   sweeps: 1
   quantizer: matched

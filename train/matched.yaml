@@ -1,7 +1,8 @@
 # The released weights for the matched quantizer.
 #   cfquant train --config train/matched.yaml --out runs/matched
-format_version: 1
+format_version: 2
 model:
+  generation: 1
   layers: 5
   quantizer: matched
   learn: both

@@ -1,8 +1,7 @@
-# The third generation from scratch, for the paper's size alone, in about two minutes.
+# The network from scratch, for the paper's size alone, in about two minutes.
 #   cfquant train --config train/short.yaml
-format_version: 1
+format_version: 2
 model:
-  generation: 3
   learning_rate: 0.012
   pairs: 1
   nudge: 0.04

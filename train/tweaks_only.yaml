@@ -1,7 +1,8 @@
 # An ablation: fixed.yaml with no bit-allocation heads.
 #   cfquant train --config train/tweaks_only.yaml --out runs/tweaks_only
-format_version: 1
+format_version: 2
 model:
+  generation: 1
   layers: 5
   quantizer: fixed
   learn: tweaks

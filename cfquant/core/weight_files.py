@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from cfquant.core.atomic import atomic
 
 FORMAT = "cfquant.Unrolled"
-VERSIONS = ("1", "2", "3")  # one for each generation
+# A file's version is the network's generation. Each says so in its settings in a way of its own.
+VERSIONS: dict[str, dict[str, object]] = {"1": {}, "2": {"update": "joint"}, "3": {"generation": 3}}
 _MOST_BYTES = 2**26
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -32,10 +33,12 @@ def write(path: Path, network: nn.Module, settings: Mapping[str, object], recipe
     tensors = {
         name: tensor.detach().cpu().contiguous() for name, tensor in network.state_dict().items()
     }
+    stored = dict(settings)
+    version = str(stored.pop("generation"))
     metadata = {
         "format": FORMAT,
-        "format_version": str(settings.get("generation", 1 + ("update" in settings))),
-        "settings": json.dumps(settings),
+        "format_version": version,
+        "settings": json.dumps(stored | VERSIONS[version]),
         "recipe": recipe,
         "sha256": digest(tensors),
     }
@@ -61,14 +64,16 @@ def read(path: Path, build: Callable[[dict[str, Any]], Network]) -> Network:
 
     if metadata.get("format") != FORMAT:
         raise ValueError(f"{path} does not hold the weights of a {FORMAT}")
-    if (version := metadata.get("format_version")) not in VERSIONS:
+    if (version := metadata.get("format_version", "")) not in VERSIONS:
         raise ValueError(f"{path} has format version {version!r}, which needs a newer cfquant")
     if metadata.get("sha256") != digest(tensors):
         raise ValueError(f"{path} is damaged: its weights do not match their checksum")
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path} holds weights that are not finite")
     try:
-        network = build(json.loads(metadata["settings"]))
+        stored = json.loads(metadata["settings"])
+        settings = {name: stored[name] for name in stored if name not in VERSIONS[version]}
+        network = build(settings | {"generation": int(version)})
         network.load_state_dict(tensors, assign=True)  # in the precision that was saved
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]

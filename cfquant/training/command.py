@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 import yaml
+from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
@@ -23,6 +24,7 @@ from cfquant.training.callbacks import BEST_WEIGHTS, LAST_CHECKPOINT, AtomicChec
 from cfquant.training.data import Channels
 from cfquant.training.learner import Learner
 from cfquant.training.recipes import RECIPE_VERSION, flat, for_the_parser, recipe_in
+from cfquant.training.starts import as_of_version_1
 
 _FOLDER = "CFQUANT_RUN_FOLDER"  # how the ranks that Lightning starts learn of it
 _TRAINER = {
@@ -51,8 +53,9 @@ class _Command(LightningCLI):
         )
 
     def before_instantiate_classes(self) -> None:
-        if self.config.format_version != RECIPE_VERSION:
+        if self.config.format_version not in (1, RECIPE_VERSION):
             raise ValueError(f"recipe format {self.config.format_version} needs a newer cfquant")
+        self._upgrade()
         if self.config.seed_everything is not False:
             self._take_seed(self.config.seed_everything)
         if self.config.ckpt_path:
@@ -67,6 +70,7 @@ class _Command(LightningCLI):
 
     def instantiate_trainer(self, **settings: Any) -> Any:
         given = self.config_init.trainer
+        self.config.model.update(Namespace(self.model.described))
         self.keeper = Keeper(self.folder, self.recipe())
         settings["callbacks"] = [*_listed(given.callbacks), self.keeper]
         settings["plugins"] = plugins = _listed(given.plugins)
@@ -99,6 +103,9 @@ class _Command(LightningCLI):
     def _take_up(self, path: Path) -> None:
         """Go on with the checkpoint's recipe, and say where that overrides an option."""
         saved = recipe_in(path)
+        if saved["format_version"] == 1:
+            saved["model"] |= as_of_version_1(saved["model"])
+        saved["format_version"] = RECIPE_VERSION
         typed = " ".join(self.words)
         if "--trainer.max_steps" in typed:  # a run may be made longer
             del saved["trainer"]["max_steps"]
@@ -114,6 +121,12 @@ class _Command(LightningCLI):
                 message = f"the checkpoint overrides {name} = {own!r} with {value!r}"
                 print(f"cfquant: warning: {message}", file=sys.stderr)
         self.config = self.parser.parse_object(saved, self.config)
+
+    def _upgrade(self) -> None:
+        """Spell out what a recipe of version 1 left to the defaults of its time."""
+        if self.config.format_version == 1:
+            self.config.model.update(Namespace(as_of_version_1(self.config.model)))
+        self.config.format_version = RECIPE_VERSION
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.words = args

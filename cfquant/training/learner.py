@@ -1,5 +1,6 @@
 """The LightningModule."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,10 +19,11 @@ from cfquant.training import board
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task, backpropagate, estimate, has_tweaks
 from cfquant.training.goals import Goal
-from cfquant.training.starts import first_network
+from cfquant.training.starts import as_of_version_1, first_network
 from cfquant.training.validation import Verdict, judge
+from cfquant.unrolled import Unrolled
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 
 class Learner(lightning.LightningModule):
@@ -33,12 +35,12 @@ class Learner(lightning.LightningModule):
     A `TensorBoardLogger` also gets the plots.
 
     Args:
-        layers: as for `Unrolled`; 5 unless `start` says otherwise.
+        layers: as for `Unrolled`, unless `start` says otherwise.
         quantizer: likewise; "fixed" unless `start` or the designs of `network` say otherwise.
             It may be a `Quantizer`, or MODULE:NAME of one or of a function that makes one.
         learn: likewise; "both" unless `start` says otherwise.
-        start: weights to fine-tune: a file, or the name of released ones, such as "fixed" or
-            "matched-sum-rate".
+        start: weights to fine-tune: a file, or the name of released ones, such as
+            "fixed-sum-rate-3". They keep their generation.
         learning_rate: Adam's at the start. It falls along a cosine to 0 at the trainer's last step.
         pairs: for evolution, how many opposite pairs of nudges each channel is solved with.
         nudge: their standard deviation.
@@ -51,8 +53,7 @@ class Learner(lightning.LightningModule):
             "max-min" for the log of the worst user's SE. Or your own `function(se, design)`, or
             MODULE:FUNCTION, from the users' SE (S, K) to a figure (S,) to maximize. In training,
             its `design.bits` have the slope of the fractional bits.
-        update: as for `Unrolled`. With "joint" it iterates on `objective` too.
-        sweeps: likewise.
+        sweeps: as for `Unrolled`.
         softness: for backprop, a keyword that the network is called with if it is above 0. It
             falls along a cosine to a quarter of this.
         generation, passes: as for `Unrolled`. The third may `start` from weights of the second,
@@ -78,7 +79,6 @@ class Learner(lightning.LightningModule):
         network: nn.Module | None = None,
         gradient: str | None = None,
         objective: str | Callable[..., Any] = "sum-rate",
-        update: str | None = None,
         sweeps: int | None = None,
         softness: float = 0.0,
         generation: int | None = None,
@@ -95,17 +95,21 @@ class Learner(lightning.LightningModule):
         self.learning_rate, self.nudge = learning_rate, nudge
         self.pairs, self.quantizer = check_count("pairs", pairs), quantizer
         self.objective, self._task = objective, Task(Goal.of(objective), quantizer or "fixed")
+        self.described: dict[str, Any] = {}
         if network is None:
             named = {"layers": layers, "quantizer": quantizer, "learn": learn, "sweeps": sweeps}
-            named |= {"update": update, "generation": generation, "passes": passes}
-            self.network: Any = first_network(start, self._task.goal.name, seed, **named)
-        elif (layers, learn, update, sweeps, generation, passes) != (None,) * 6:
+            named |= {"generation": generation, "passes": passes}
+            self._first_network = functools.partial(
+                first_network, start, self._task.goal.name, seed, **named
+            )
+            self._take(self._first_network())
+        elif (layers, learn, sweeps, generation, passes) != (None,) * 5:
             raise ValueError(
-                "layers and learn describe an Unrolled, as update, sweeps, generation and passes "
-                "do, so they cannot go with network"
+                "layers, learn, sweeps, generation and passes describe an Unrolled, so they cannot "
+                "go with network"
             )
         else:
-            self.network = _checked(network, start)
+            self.network: Any = _checked(network, start)
         usual = "evolution" if has_tweaks(self.network) else "backprop"
         self.gradient = check_choice("gradient", gradient or usual, ("backprop", "evolution"))
         self.softness, self.skipped_steps = check_softness(softness), 0
@@ -188,8 +192,20 @@ class Learner(lightning.LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Take up the count of skipped steps."""
+        """Take up the count of skipped steps, and the network of an earlier release's run."""
+        if (version := checkpoint["cfquant"]["format_version"]) > CHECKPOINT_VERSION:
+            raise ValueError(f"a checkpoint of format version {version} needs a newer cfquant")
+        if version == 1 and "generation" in self.described:
+            meant = as_of_version_1(checkpoint["hyper_parameters"])
+            if not meant.items() <= self.described.items():
+                self._take(self._first_network(**meant))
         self.skipped_steps = checkpoint["cfquant"]["skipped_steps"]
+
+    def _take(self, network: Unrolled) -> None:
+        """What is stored names the network, so that it means the same under other defaults."""
+        self.network = network
+        self.described = {"generation": network.generation, "layers": network.layers}
+        self.hparams.update(self.described)
 
     def _decay(self, step: int) -> float:
         last = self.trainer.max_steps

@@ -17,10 +17,12 @@ import yaml
 
 from cfquant.channels.scenario import Scenario
 from cfquant.channels.yaml_files import TRUTH, read_mapping
+from cfquant.core.constants import UPDATES
 from cfquant.core.powers import parse_power
 from cfquant.training.learner import CHECKPOINT_VERSION
+from cfquant.training.starts import as_of_version_1
 
-RECIPE_VERSION = 1
+RECIPE_VERSION = 2
 
 
 def for_the_parser(words: Sequence[str]) -> Iterator[str]:
@@ -34,7 +36,10 @@ def for_the_parser(words: Sequence[str]) -> Iterator[str]:
             continue
         value = value if joined else rest.pop(0)
         if flag in ("--config", "-c"):
-            flag, plain = "--config", _plain("", read_mapping(_path(value), _typed))
+            flag, plain = (
+                "--config",
+                _plain("", _without_update(read_mapping(_path(value), _typed))),
+            )
         else:
             plain = _plain(flag[2:], value)
         yield f"{flag}={plain if isinstance(plain, str) else json.dumps(plain)}"
@@ -48,9 +53,9 @@ def recipe_in(path: Path) -> dict[str, Any]:
             if member := archive.testzip():
                 raise ValueError(f"{path} is damaged: {member} does not match its checksum")
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        if (version := checkpoint["cfquant"]["format_version"]) != CHECKPOINT_VERSION:
+        if (version := checkpoint["cfquant"]["format_version"]) > CHECKPOINT_VERSION:
             raise ValueError(f"{path} has format version {version}, which needs a newer cfquant")
-        return yaml.safe_load(checkpoint["callbacks"]["Keeper"]["recipe"])
+        return _without_update(yaml.safe_load(checkpoint["callbacks"]["Keeper"]["recipe"]))
     raise ValueError(f"{path} is damaged, or is not a checkpoint of `cfquant train`")
 
 
@@ -61,6 +66,22 @@ def flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         key = prefix + name
         found |= flat(value, f"{key}.") if isinstance(value, dict) else {key: value}
     return found
+
+
+def _without_update(recipe: dict[str, Any]) -> dict[str, Any]:
+    """Only version 1 had `model.update`, with which it chose a generation."""
+    model = recipe.get("model")
+    if (
+        isinstance(model, dict)
+        and "update" in model
+        and recipe.setdefault("format_version", 1) == 1
+    ):
+        if model["update"] not in (None, *UPDATES):
+            raise ValueError(f"model.update must be one of {UPDATES}, got {model['update']!r:.60}")
+        if model["update"]:
+            model |= as_of_version_1(model)
+        del model["update"]
+    return recipe
 
 
 def _plain(key: str, value: Any) -> Any:

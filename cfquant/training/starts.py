@@ -1,23 +1,33 @@
 """The `Unrolled` that a run begins with."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 
 from cfquant.core import tweaks as layout
 from cfquant.core import weight_files
-from cfquant.generations import generation_of
+from cfquant.core.objectives import SUMS
+from cfquant.generations import NEWEST, generation_of
 from cfquant.unrolled import RELEASED, Unrolled
+
+
+def as_of_version_1(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The generation and layers that a `Learner`'s options meant in files of that version."""
+    if options.get("start") or options.get("network"):
+        return {}
+    generation = options.get("generation") or (2 if options.get("update") == "joint" else 1)
+    return {"generation": generation, "layers": options.get("layers") or 5}
 
 
 def first_network(start: str | None, objective: str, seed: int, **named: Any) -> Unrolled:
     """An untrained one with the settings that are not None, or the one that `start` names."""
     given = {name: value for name, value in named.items() if value is not None}
     if start is None:
-        iterates = (
-            "objective" in generation_of(given.get("generation"), given.get("update")).settings
-        )
-        return Unrolled(**given, objective=objective if iterates else None, seed=seed)
+        if "objective" in generation_of(given.get("generation", NEWEST)).settings:
+            # Layers iterate on a sum over the users, and the fair one is nearest to the worst user.
+            given["objective"] = objective if objective in SUMS else "fair"
+        return Unrolled(**given, seed=seed)
     network = Unrolled.load(weight_files.released(start) if start in RELEASED else start)
     if (network.generation, given.get("generation")) == (2, 3):
         network = _with_passes(network, given)
@@ -36,7 +46,6 @@ def _with_passes(second: Unrolled, given: dict[str, Any]) -> Unrolled:
         learn=given.get("learn", second.learn),
         objective=second.objective,
         sweeps=second.sweeps,
-        generation=3,
         passes=given.get("passes"),
     )
     third.embedding_weight[: len(second.embedding_weight)] = second.embedding_weight

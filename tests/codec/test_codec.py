@@ -262,7 +262,7 @@ def test_error_feedback_gains_in_the_papers_format(quantizer, budget, gain):
 
 
 @pytest.mark.parametrize(
-    "method", [cfquant.uniform_rzf, cfquant.maximum_ratio, cfquant.Unrolled(2)]
+    "method", [cfquant.uniform_rzf, cfquant.maximum_ratio, cfquant.Unrolled(2, generation=1)]
 )
 def test_error_feedback_takes_any_design(method):
     channel = rayleigh(2, 3, 3, 4, 2)

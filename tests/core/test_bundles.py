@@ -166,7 +166,7 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="bundle must be at least 1"):
         BCD()(rayleigh(2, 2, 2, 2), 10, bundle=0, **UNIT)
     with pytest.raises(ValueError, match="cannot honour bundle"):
-        cfquant.Unrolled()(rayleigh(2, 2, 2, 2), 10, bundle=2, **UNIT)
+        cfquant.Unrolled(generation=1)(rayleigh(2, 2, 2, 2), 10, bundle=2, **UNIT)
     with pytest.raises(TypeError, match="unexpected keyword argument 'mask'"):
         cfquant.uniform_rzf(rayleigh(2, 2, 2), 10, mask=True, **UNIT)
 

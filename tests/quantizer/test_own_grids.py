@@ -159,7 +159,7 @@ def test_a_grid_is_stored_traced_and_exported(tmp_path):
     design, file = BCD(2, quantizer=CROWDED)(H, 80, **UNIT), io.BytesIO()
     torch.save(design, file)
     assert torch.load(io.BytesIO(file.getvalue()), weights_only=True).quantizer == CROWDED
-    cfquant.Unrolled(2, quantizer=CROWDED).save(tmp_path / "w.safetensors")
+    cfquant.Unrolled(2, generation=1, quantizer=CROWDED).save(tmp_path / "w.safetensors")
     network = cfquant.Unrolled.load(tmp_path / "w.safetensors")
     assert_same_design(network(H, 80, **UNIT), design, 1e-9)
 

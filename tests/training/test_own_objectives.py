@@ -86,7 +86,7 @@ def test_the_black_box_of_the_example_learns():
 def test_a_recipe_names_the_objective_and_the_grid(cli, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     Path("mine.yaml").write_text(
-        "model: {objective: 'own_objective:energy_efficiency', layers: 2, pairs: 1,"
+        "model: {objective: 'own_objective:energy_efficiency', layers: 2, generation: 1, pairs: 1,"
         " quantizer: 'cfquant:Quantizer.uniform'}\n"
         "data: {scenario: {users: 3, aps: 4, antennas: 2}, varied: 0, budgets: [48],"
         " batch_size: 8, validation_size: 8}\n"

@@ -18,6 +18,7 @@ from cfquant.core.tweaks import DIRECT
 from cfquant.files.reading import Reading
 from cfquant.training import Channels, Learner, board
 from cfquant.training.estimator import estimate
+from cfquant.training.starts import as_of_version_1
 from cfquant.unrolled import RELEASED
 from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
 from tests.training.ddp_probe import Recorder, small_data, trainer
@@ -38,6 +39,8 @@ SMALL = (
     *QUICK,
     "--model.layers",
     2,
+    "--model.generation",
+    1,
     "--data.scenario.users",
     3,
     "--data.scenario.aps",
@@ -55,7 +58,7 @@ def state(path):
 
 def test_the_estimate_points_uphill_for_every_head_and_every_layers_tweaks():
     network, batch = (
-        Unrolled(3),
+        Unrolled(3, generation=1),
         Channels(varied=0, budgets=[2048], batch_size=128, validation_size=1).batch(0, 0),
     )
     estimate(network, batch, pairs=12, nudge=0.04)[0].backward()
@@ -79,6 +82,8 @@ def test_a_short_run_gains_and_fills_tensorboard(cli):
     status, output, _ = cli(
         "train",
         *QUICK,
+        "--model.generation",
+        1,
         "--data.varied",
         0,
         "--trainer.max_steps",
@@ -175,7 +180,7 @@ def test_fine_tuning_on_a_file_and_designing_with_the_result(cli):
         (("--data.file", "none.npy"), "--data.power"),
         (("--ckpt_path", __file__), "not a checkpoint"),
         (("--config", "none.yaml"), "none.yaml"),
-        (("--format_version", 2), "newer cfquant"),
+        (("--format_version", 3), "newer cfquant"),
         (("--trainer.devices", "5x"), "trainer.devices must be"),
         (("--data.scenario.power", "2 volts"), "data.scenario.power"),
         (("--data.scenario.height", 1e300), "too large"),
@@ -197,7 +202,7 @@ def test_a_gradient_that_is_not_finite_is_skipped_and_counted():
             if trainer.global_step == 1:
                 learner.network.mixing.grad[0, 0] = math.nan
 
-    learner = Learner(layers=2)
+    learner = Learner(layers=2, generation=1)
     trainer(callbacks=[Poison()], gradient_clip_val=1.0).fit(learner, small_data())
     assert learner.skipped_steps == 1
     assert all(part.isfinite().all() for part in learner.parameters())
@@ -206,7 +211,7 @@ def test_a_gradient_that_is_not_finite_is_skipped_and_counted():
 def test_workers_and_mixed_precision_change_nothing():
     results = []
     for workers, precision in ((0, "32-true"), (2, "bf16-mixed")):
-        learner, recorder, data = Learner(layers=2), Recorder(), small_data()
+        learner, recorder, data = Learner(layers=2, generation=1), Recorder(), small_data()
         data.workers = workers
         trainer(callbacks=[recorder], precision=precision).fit(learner, data)
         results.append((torch.cat(recorder.seen), learner.state_dict()))
@@ -229,7 +234,10 @@ def test_two_processes_draw_apart_agree_on_weights_and_reduce_metrics(tmp_path):
     first, second = (torch.load(tmp_path / f"rank{rank}.pt", weights_only=True) for rank in (0, 1))
     assert not torch.isin(first[0].real, second[0].real).any()
     torch.testing.assert_close(first[1:], second[1:], rtol=0, atol=0)
-    learner, channel = Learner(layers=2), small_data().validation  # seven, so the shares differ
+    learner, channel = (
+        Learner(layers=2, generation=1),
+        small_data().validation,
+    )  # seven, so the shares differ
     assert not torch.equal(learner.network.constant, first[1]["network.constant"])
     learner.load_state_dict(first[1])
     with torch.no_grad():
@@ -245,7 +253,7 @@ def test_two_processes_draw_apart_agree_on_weights_and_reduce_metrics(tmp_path):
 
 @torch.no_grad()
 def released_ratio(channel, budget, quantizer="fixed"):
-    methods = Unrolled.pretrained(quantizer), cfquant.BCD(quantizer=quantizer)
+    methods = Unrolled.pretrained(quantizer, generation=1), cfquant.BCD(quantizer=quantizer)
     learned, exact = (
         sum_se(channel, method(channel, budget, **PAPER), PAPER["noise"]).mean()
         for method in methods
@@ -278,6 +286,7 @@ def test_released_weights_elsewhere(sizes, bits):
 def test_the_recipes_are_those_of_the_released_weights(name):
     with safetensors.safe_open(weight_files.released(name), "pt") as file:
         used = yaml.safe_load(file.metadata()["recipe"])
+    used["model"] |= as_of_version_1(used["model"])
     recipe = yaml.safe_load(Path(ROOT, "train", f"{name}.yaml").read_text())
     assert all(recipe[part].items() <= used[part].items() for part in ("model", "data", "trainer"))
 
