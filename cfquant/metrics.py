@@ -18,14 +18,28 @@ from cfquant.core.arguments import (
     user_noises,
 )
 from cfquant.core.bundles import count_bundles, on_subcarriers
+from cfquant.core.constants import MAX_BITS
 from cfquant.core.normalization import Scales
 from cfquant.core.rows import Rows
 from cfquant.core.sinr import at_antennas, heard_distortion, log_det_rate, radiate, split
-from cfquant.core.tensors import abs2, finite_samples, only_valid, per_sample, positive, real_dtype
+from cfquant.core.tensors import (
+    abs2,
+    finite_samples,
+    nonzero,
+    only_valid,
+    per_sample,
+    positive,
+    real_dtype,
+)
 from cfquant.ops.dispatch import is_unobserved, needs_gradient
-from cfquant.quantizer.grid import as_quantizer
+from cfquant.ops.rounding import round_to_levels
+from cfquant.quantization import transmit
+from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.quantizer.moments import eta_between, fractional_bits, moments
+from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
+
+_ON_GRID = 1e-5  # σ: above the error of single precision, and far below a step at 12 bits
 
 
 def spectral_efficiency(
@@ -89,6 +103,9 @@ def expected_se(
     bits that `design.eta` stands for. So gradients reach the last allocation too, and a soft
     design is welcome. docs/steps.md has the model, and how far it is from the real SE.
 
+    A precoder that lies on its grid already, as after shaped rounding, gets no further error. Its
+    SE is that of `transmit`, and so are its gradients, which do not reach the bits.
+
     Args:
         channel: the true H, (..., K, L, N) complex.
         design: any method's record. Its sample axes broadcast against the channel's.
@@ -138,7 +155,32 @@ def _radiated(design: Design, precoder: Tensor) -> tuple[Tensor, Tensor, Tensor]
         shares = only_valid(valid, shares, 1.0).clamp(max=1e300) / amplitude[..., 0].square()
     load = demand((abs2(mean) + variance).sum(-1), shares).amax(-1).clamp(min=1)
     load = per_sample(load, 2).to(variance.dtype)
-    return mean / load.sqrt(), variance / load, only_valid(valid, amplitude, math.nan)
+    mean, variance = mean / load.sqrt(), variance / load
+    if design.gate is None:
+        exact = valid & _is_on_grid(design, precoder.detach() / amplitude.detach(), grid)
+        if not (exact.is_cpu and is_unobserved(exact)) or exact.any():
+            sent = only_valid(exact, transmit(design).expand_as(mean), 0.0) / amplitude.to(real)
+            mean, variance = sent.where(per_sample(exact, 3), mean), only_valid(~exact, variance, 0)
+    return mean, variance, only_valid(valid, amplitude, math.nan)
+
+
+def _is_on_grid(design: Design, precoder: Tensor, grid: Quantizer) -> Tensor:
+    """Which samples the quantizer leaves as they are, for the design's precoder at power 1.
+
+    The numbers tell, so this holds for a design from any source, and for one that was edited.
+    """
+    limits = design.power.unsqueeze(-1) if design.ap_power is None else design.ap_power
+    variance = design.variance
+    variance = None if variance is None else (variance / limits.unsqueeze(-1)).detach().double()
+    deviation = nonzero(deviations(precoder, grid.scale, variance))[..., None, :, None]
+    parts = torch.stack([precoder.real, precoder.imag], -1) / deviation
+    bits = design.bits.detach().long().clamp(0, MAX_BITS)
+    outputs, _ = round_to_levels(parts, bits[..., None, :, None].expand_as(parts), grid.text)
+    kept = ((outputs - parts).abs() <= _ON_GRID).all(-1) | (precoder == 0)
+    exact = kept.flatten(-3).all(-1) & (precoder != 0).flatten(-3).any(-1)
+    if design.fractional_bits is None:
+        return exact
+    return exact & ((design.fractional_bits - bits).abs() < 1e-3).flatten(-2).all(-1)
 
 
 def _rates(channel: Tensor, precoder: Tensor, variances: Tensor | None, rows: Rows) -> Tensor:

@@ -105,7 +105,7 @@ class Design:
         """Some samples. The index is over the sample axes alone."""
         samples = self.precoder.shape[:-3]
         places = torch.arange(samples.numel(), device=self.precoder.device).view(samples)[index]
-        return self._map(lambda part: part.reshape(-1, *part.shape[len(samples) :])[places])
+        return self._map(lambda x: x.reshape(samples.numel(), *x.shape[len(samples) :])[places])
 
     def to(self, device: torch.device | str) -> "Design":
         """This design on another device. Each field keeps its dtype."""

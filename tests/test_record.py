@@ -1,5 +1,7 @@
 """`Design.from_precoder`: a network's raw outputs as a design."""
 
+import dataclasses
+
 import pytest
 import torch
 from hypothesis import given
@@ -124,3 +126,45 @@ def test_compare_warns_if_it_rounds_a_design_afresh_on_another_grid():
 def test_levels_in_another_unit_than_sigma_are_refused():
     with pytest.raises(ValueError, match="units of σ"):
         cfquant.Quantizer([[-127, 127], [-127, -42, 42, 127]])
+
+
+def test_a_design_with_an_empty_objective_can_be_indexed():
+    for design in (
+        Design.from_precoder(RAW, shares(), budget=60, power=1),
+        cfquant.GraphNetwork.pretrained()(H, 60, **UNIT),
+    ):
+        for index in (slice(2), 0, slice(0), torch.tensor([True, False, True])):
+            assert torch.equal(cfquant.transmit(design[index]), cfquant.transmit(design)[index])
+        assert design[:0][:].objective.shape == (0, 0)
+
+
+def test_levels_that_require_a_gradient_are_refused():
+    levels = torch.nn.Parameter(torch.tensor([-0.8, 0.8]))
+    with pytest.raises(ValueError, match=r"levels\[0\] requires a gradient"):
+        Quantizer([2 * levels])
+    assert Quantizer([levels.detach()]).levels[0] == pytest.approx([-0.8, 0.8])
+
+
+@pytest.mark.parametrize("quantizer", QUANTIZERS, ids=str)
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_the_smooth_se_adds_no_error_to_points_on_the_grid(quantizer, dtype):
+    channel, limits = H.to(dtype).clone().requires_grad_(), {"ap_power": torch.linspace(1, 3, 5)}
+    plain, shaped = (
+        cfquant.BCD(3, passes=passes, quantizer=quantizer, backend="torch")(
+            channel, 60, noise=0.1, **limits
+        )
+        for passes in (0, 2)
+    )
+    smooth, real = cfquant.expected_se(H, shaped, noise=0.1), user_se(H, shaped, 0.1)
+    assert_near(smooth, real, 1e-6)
+    slopes = (torch.autograd.grad(se.sum(), channel, retain_graph=True)[0] for se in (smooth, real))
+    assert_near(*slopes, 1e-4)
+    fed = cfquant.error_feedback(channel, plain, noise=0.1, passes=1)
+    assert_near(cfquant.expected_se(H, fed, noise=0.1), user_se(H, fed, 0.1), 1e-6)
+
+    # Each sample is taken for what it is, and a bad one spoils only itself.
+    precoder = shaped.precoder * torch.tensor([1, 0.9, torch.nan]).view(3, 1, 1, 1)
+    edited = dataclasses.replace(shaped, precoder=precoder)
+    smooth, real = cfquant.expected_se(H, edited, noise=0.1), user_se(H, edited, 0.1)
+    assert torch.isclose(smooth, real, rtol=1e-4).all(-1).tolist() == [True, False, False]
+    assert smooth.isfinite().all(-1).tolist() == [True, True, False]

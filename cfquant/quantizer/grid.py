@@ -25,7 +25,8 @@ class Quantizer:
 
     Args:
         levels: for b = 1, 2, … up to at most 12, the 2^b outputs in σ, in rising order. A branch
-            that is given more bits than the last width uses that one.
+            that is given more bits than the last width uses that one. They are constants, so a
+            tensor that requires a gradient is refused.
         scale: the σ. "matched" is each branch's root mean square, which Btot does not count.
             "fixed" is √(power/(2·K·N)) for all.
 
@@ -101,7 +102,12 @@ def _checked(levels: Iterable[Any]) -> str:
         name = f"levels[{bits - 1}]"
         if bits > MAX_BITS:
             raise ValueError(f"levels may hold at most {MAX_BITS} widths, for 1 to {MAX_BITS} bits")
-        one = np.squeeze(as_real(name, given).double().numpy(force=True))
+        if (tensor := as_real(name, given)).requires_grad and torch.is_grad_enabled():
+            raise ValueError(
+                f"{name} requires a gradient, but a Quantizer's levels are constants and would get "
+                "none. Give them with .detach(), or learn them in a function for transmit"
+            )
+        one = np.squeeze(tensor.double().numpy(force=True))
         if one.shape != (2**bits,):
             raise ValueError(
                 f"{name} is for {bits} bits and must hold {2**bits} levels, got shape {one.shape}"
