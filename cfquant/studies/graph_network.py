@@ -1,5 +1,6 @@
 """The black-box rival: a graph network over the AP–user links that outputs precoder and bits."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from cfquant.core import arguments, weight_files
 from cfquant.core.arguments import Array, PerSample, check_choice, check_count
 from cfquant.core.constants import QUANTIZERS
-from cfquant.core.tensors import abs2
+from cfquant.core.tensors import abs2, finite_samples, only_valid, positive
 from cfquant.record import Design
 from cfquant.studies.networks import load_weights
 
@@ -83,26 +84,30 @@ class GraphNetwork(nn.Module):
             raise ValueError("a GraphNetwork needs a budget")
         limits: dict[str, Any] = {"power": power, "ap_power": ap_power}
         limits.update(ap_budget=ap_budget, mask=mask)
-        amplitude = arguments.ap_powers(power, ap_power, channel, aps).sqrt()[..., None, None]
-        floors = arguments.user_noises(noise, user_noise, channel, users).sqrt()
-        links = channel.movedim(-3, -2) * (amplitude / floors[..., None, :, None])
+        powers = arguments.ap_powers(power, ap_power, channel, aps)
+        floors = arguments.user_noises(noise, user_noise, channel, users)
+        # A bad sample is designed for as an empty one, lest it spoil the weights' gradient.
+        valid = finite_samples(channel, 3) & positive(powers).all(-1) & positive(floors).all(-1)
+        amplitude = only_valid(valid, powers, 1.0).sqrt()[..., None, None]
+        scale = amplitude / only_valid(valid, floors, 1.0).sqrt()[..., None, :, None]
+        links = only_valid(valid, channel, 0.0).movedim(-3, -2) * scale
         graph = _Graph.of(links.to(torch.complex128))
         blank = torch.zeros_like(channel).movedim(-3, -1)
 
         like = next(self.parameters())
-        outputs = like.new_zeros(*graph.gains.shape, _OUTPUTS)
+        outputs = graph.gains.new_zeros(*graph.gains.shape, _OUTPUTS, dtype=like.dtype)
         state: Tensor | float = 0.0
         for block in (*self.blocks, None):
             shares = nn.functional.softplus(2 * outputs[..., 0])
             spread = Design.from_precoder(blank, shares, budget=budget, **limits)
             whole = block is None and not self.training
             bits: Any = spread.bits if whole else spread.fractional_bits
-            beams = _beams(graph, outputs.double(), bits.double(), whole)
+            valid = valid & finite_samples(spread.eta, 2)  # which shows a bad budget, cap or mask
+            beams = _beams(graph, outputs.double(), only_valid(valid, bits.double(), 0.0), whole)
             if block is not None:
                 state, change = block(state, _features(graph, beams).to(like.dtype))
                 outputs = (outputs + change).clamp(-_MOST_OUTPUT, _MOST_OUTPUT)
-        # A bad budget has made the fractional bits NaN, and must spoil its sample here too.
-        precoder = (beams.precoder.mT * amplitude).to(channel.dtype) + spread.precoder.detach()
+        precoder = only_valid(valid, (beams.precoder.mT * amplitude).to(channel.dtype), math.nan)
         return Design.from_precoder(precoder, bits, budget=None, quantizer=self.quantizer, **limits)
 
 

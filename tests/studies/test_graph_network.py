@@ -91,3 +91,26 @@ def test_it_learns_on_the_public_api():
         optimizer.step()
     assert figures[-1] > 1.05 * figures[0]
     assert all(part.grad.any() for name, part in network.named_parameters() if "weight" in name)
+
+
+@pytest.mark.parametrize("spoilt", ["channel", "budget", "power", "noise", "ap_budget"])
+def test_a_bad_sample_leaves_the_gradient_of_the_others(spoilt):
+    network = cfquant.GraphNetwork.pretrained().train()
+    levels = {"budget": 60.0, "ap_budget": 20.0, **UNIT}
+    given = {name: torch.full((4,), value) for name, value in levels.items()}
+    given |= {"channel": H.clone(), "ap_budget": torch.full((4, 5), 20.0)}
+    given[spoilt][0] = math.nan
+
+    def gradient(first):
+        design = network(**{name: value[first:] for name, value in given.items()})
+        se = cfquant.expected_se(H[first:], design, noise=0.1)
+        assert se[0].isnan().all() == (first == 0)
+        found = torch.autograd.grad(se[-3:].sum(), list(network.parameters()))
+        return torch.cat([part.flatten() for part in found])
+
+    assert_near(gradient(0), gradient(1), 1e-4)
+
+
+def test_weights_on_another_device_get_pytorchs_own_message():
+    with pytest.raises(RuntimeError, match="device"):
+        NETWORK(H.to("meta"), 60, **UNIT)
