@@ -6,12 +6,14 @@ command line are public.
 
 import sys
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BCD",
+    "ChannelSeries",
     "Design",
     "Estimates",
+    "Forecast",
     "GraphNetwork",
     "Quantizer",
     "Scenario",
@@ -66,7 +68,7 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.benchmarking.api import benchmark
     from cfquant.channels.clusters import user_centric_mask
     from cfquant.channels.paths import band_from_paths
-    from cfquant.channels.records import Estimates, Setups
+    from cfquant.channels.records import ChannelSeries, Estimates, Setups
     from cfquant.channels.samplers import draw_fading, draw_groups
     from cfquant.channels.scenario import Scenario
     from cfquant.channels.sionna_layout import from_sionna, to_sionna
@@ -76,7 +78,7 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.hardening import charge_pilots, hardening_se
     from cfquant.layer import BCD
     from cfquant.metrics import expected_se, spectral_efficiency
-    from cfquant.prediction import predict
+    from cfquant.prediction import Forecast, predict
     from cfquant.quantization import quantize, transmit
     from cfquant.quantizer.grid import Quantizer
     from cfquant.record import Design

@@ -8,6 +8,7 @@ import nbformat
 import pytest
 import scipy.io
 
+import cfquant
 from tests.support import PAPER, ROOT, paper_channels
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md")]
@@ -70,3 +71,13 @@ def test_the_worked_example(cli, tmp_path):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_and_the_package_have_the_same_names():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    shown = set(re.findall(r"`(?:cfquant\.)?([A-Za-z]\w*)[`.(]", page))
+    leading = "".join(re.findall(r"^\| (`.*?) \|", page, re.M))
+    classes = {name for name in shown if re.fullmatch(r"(?:[A-Z][a-z]+)+", name)} - {"DataLoader"}
+    names = classes | set(re.findall(r"`([A-Za-z]\w*)[`.]", leading))
+    assert {"Forecast", "predict"} <= names <= set(cfquant.__all__) <= shown
+    assert all(hasattr(cfquant, name) for name in cfquant.__all__)
