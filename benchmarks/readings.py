@@ -34,7 +34,7 @@ def judge(source: str, seed: int, folder: Path) -> Verdict:
     """Write a file, and read it in each way that is suggested."""
     made = layouts.make(source, seed, folder / "channels")
     with open_variables(folder / "channels") as variables, contextlib.ExitStack() as stack:
-        ranked, settled, _ = guess(variables)
+        ranked, settled, *_ = guess(variables)
         for rank, one in enumerate(ranked):
             file = None if one.gains else ChannelFile(variables, one.reading, stack)
             if file and _same(file.pool().numpy(), made.channel):

@@ -26,8 +26,12 @@ def draw_fading(
         raise ValueError(
             f"gains must be real, (..., users, APs); got {table.dtype} {tuple(table.shape)}"
         )
-    if not (table.isfinite() & (table >= 0)).all():
-        raise ValueError("gains must be finite and at least 0 (linear, not dB)")
+    if (bad := ~(table.isfinite() & (table >= 0))).any():
+        value = float(table[bad][0])
+        raise ValueError(
+            f"gains must be finite and at least 0{' (linear, not dB)' * (value < 0)}, but "
+            f"gains{bad.nonzero()[0].tolist()} is {value:g}"
+        )
     shape = (
         check_count("realizations", realizations, 0),
         *table.shape[-2:],

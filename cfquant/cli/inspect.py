@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
         print(f"{printable(title)} holds:\n{listing(variables)}")
         for note in variables.notes:
             print(f"  ({printable(note)})")
-        ranked, settled, remarks = guess(variables)
+        ranked, settled, remarks, arrays = guess(variables)
         shown = []
         for one in list(ranked):
             try:
@@ -44,7 +44,8 @@ def run(options: argparse.Namespace) -> None:
                 ranked.remove(one)
                 if not ranked:
                     raise
-        plain = [] if settled else _plain(variables, ranked)
+        arrays = [] if settled else arrays
+        plain = [line for name in arrays for line in _plain(variables, name, ranked)]
     against = [doubt for _, _, some in shown for doubt in some]
     settled &= not against
     if settled:
@@ -64,11 +65,8 @@ def run(options: argparse.Namespace) -> None:
     print("".join(f"\n{printable(remark)}" for remark in remarks))
 
 
-def _plain(variables: Variables, ranked: list[Guess]) -> list[str]:
-    """The other orders for one AP, which no guess may crowd out."""
-    if not ranked or ranked[0].gains or "part" in (ranked[0].reading.axes or ""):
-        return []
-    name = str(ranked[0].reading.variable)
+def _plain(variables: Variables, name: str, ranked: list[Guess]) -> list[str]:
+    """An array's other orders for one AP, which no guess may crowd out."""
     shape = lookup(variables, name, ragged=True).shape
     long = [at for at, size in enumerate(shape) if size > 1]
     if len(long) not in (2, 3):
@@ -79,7 +77,9 @@ def _plain(variables: Variables, ranked: list[Guess]) -> list[str]:
         named = dict(zip(long, order, strict=True))
         if (axes := " ".join(named.get(at, "1") for at in range(len(shape)))) not in guessed:
             users, antennas = (shape[long[order.index(role)]] for role in ("user", "antenna"))
-            found.append(f'  --axes "{axes}" gives K = {users}, N = {antennas}')
+            found.append(
+                f'  --variable {quoted(name)} --axes "{axes}" gives K = {users}, N = {antennas}'
+            )
     return [f"Other plain readings of {name}, with one AP:", *found] if found else []
 
 

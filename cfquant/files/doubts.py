@@ -99,7 +99,12 @@ def _of_direction(file: ChannelFile) -> list[str]:
 
 def _of_statements(file: ChannelFile) -> list[str]:
     found, layout = [], file.layout
-    for role, (name, size) in stored_sizes(file.variables, layout.array.shape).items():
+    stated = stored_sizes(file.variables, layout.array.shape)
+    # L or N alone may count anything. Both together, or an axis that is split, make it a size.
+    is_split = any({"ap", "antenna"} <= {axis.role for axis in group} for group in layout.groups)
+    for role, (name, size) in stated.items():
+        if leaf(name) in ("L", "N") and not (is_split or {"ap", "antenna"} <= set(stated)):
+            continue
         read = math.prod(axis.size for axis in layout.axes if axis.role == role)
         if role in _COUNTED and size not in (
             read,

@@ -12,13 +12,24 @@ def linear_gains(table: np.ndarray, kind: str, layout: FileLayout) -> tuple[np.n
     """The power gains for a table (setups, K, L) that `layout` gave, and warnings."""
     array, found = layout.array, [f"{one}; check --axes" for one in layout.contradictions()]
     if np.isnan(table).any():
-        raise ValueError(f"a gain is NaN{array.gap}; write {_ABSENT[kind]} for an absent link")
+        where = _first(np.isnan(table))
+        raise ValueError(
+            f"a gain is NaN{array.gap}: {where}; write {_ABSENT[kind]} for an absent link"
+        )
     if kind == "linear" and (table < 0).any():
-        raise ValueError(f"a gain is {table.min():g}, which is not linear; try --gains dB")
+        raise ValueError(
+            f"a gain is {table.min():g}, which is not linear: {_first(table == table.min())}; "
+            "try --gains dB"
+        )
     with np.errstate(divide="ignore", over="ignore"):
         decibels = {"dB": table, "loss-dB": -table}.get(kind)
         decibels = 10 * np.log10(table) if decibels is None else decibels
         gains = table if kind == "linear" else 10 ** (decibels / 10)
+    if (endless := np.isinf(gains)).any():
+        raise ValueError(
+            f"a gain is infinite: {_first(endless)} is {table[endless][0]:g}; with --gains {kind}, "
+            f"write {_ABSENT[kind]} for an absent link"
+        )
     known = decibels[np.isfinite(decibels)]
     if not known.size:
         return gains, found
@@ -39,3 +50,9 @@ def linear_gains(table: np.ndarray, kind: str, layout: FileLayout) -> tuple[np.n
                     f"--select leaves some out, and {_ABSENT[kind]} marks an absent link"
                 )
     return gains, found
+
+
+def _first(cells: np.ndarray) -> str:
+    setup, user, ap = np.argwhere(cells)[0]
+    within = f" in setup {setup}" * (len(cells) > 1)
+    return f"that of user {user} and AP {ap}{within} (counting from 0)"

@@ -42,6 +42,7 @@ class Guesses(NamedTuple):
     ranked: list[Guess]
     settled: bool  # whether the file leaves no doubt; there is then one
     remarks: list[str]
+    arrays: list[str]  # all that may be the channel, and have no axis for the two parts
 
 
 def guess(variables: Variables) -> Guesses:
@@ -59,7 +60,9 @@ def guess(variables: Variables) -> Guesses:
     if found and in_doubt(variables, str(found[0].reading.variable)):
         remarks.append("The channel may be one of the variables that cannot be read.")
         settled = False
-    return Guesses(found[: 1 if settled else _MOST_SHOWN], settled, remarks)
+    whole = [one for one in found if not (one.gains or "part" in (one.reading.axes or ""))]
+    arrays = list(dict.fromkeys(str(one.reading.variable) for one in whole))
+    return Guesses(found[: 1 if settled else _MOST_SHOWN], settled, remarks, arrays)
 
 
 def _of_array(

@@ -37,7 +37,7 @@ _UNIT = r"_?(?:db|deg|degrees|rad|radians|lin|linear)$"
 _KINDS = {
     "estimate": r".*(?:hat|(?<!t)est(?:im.*)?|noisy|err(?:or)?|mmse|_ls)(?:_.*)?",
     "gains": r".*(?:beta|gain|path_?loss|lsf|large_?scale|rsrp).*|pl(?:_?db)?",
-    "channel": r"[hg](?:[a-z]?\d*|_.*|ch.*|mat|all|true|dl|ul|freq|\*)|"
+    "channel": r"[hg](?:[a-z]?\d*(?:_.*)?|ch.*|mat|all|true|dl|ul|freq|\*)|"
     r"(?:.*_)?(?:chan|csi|cfr|cir$|coeff).*",
     "other": r"[wvfpxyrcdn](?:\d*|_.*|\*)|.*(?:precod|beam|pilot|noise|cov|corr|pos|loc|dist|"
     r"symbol|signal|weight|mask|power|delay|steer|sinr|rate).*|tau|se(?:_.*)?",

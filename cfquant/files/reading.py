@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cfquant.files.names import EITHER, axis_counted_by, delays_of, holds_paths, leaf
+from cfquant.files.names import EITHER, axis_counted_by, delays_of, holds_paths, kind_of, leaf
 from cfquant.files.selection import select
 from cfquant.files.stored import Stored, Variables
 
@@ -193,7 +193,8 @@ def stored_sizes(variables: Variables, shape: tuple[int, ...] = ()) -> dict[str,
     """For each axis whose size the file states once, the variable's name and the size.
 
     L and N also count paths, subcarriers or a surface's elements. One that no axis of `shape`
-    could hold says nothing of such an array.
+    could hold says nothing of such an array. Nor does one that another channel has more axes of,
+    as those to and from a surface have.
     """
     found: dict[str, list[tuple[str, int]]] = {}
     for name, array in variables.items():
@@ -202,7 +203,13 @@ def stored_sizes(variables: Variables, shape: tuple[int, ...] = ()) -> dict[str,
     sizes = {axis: said[0] for axis, said in found.items() if len({n for _, n in said}) == 1}
     m = sizes[EITHER][1] if EITHER in sizes and not {"ap", "antenna"} <= set(sizes) else None
 
+    partners = [sizes[axis][1] for axis in ("ap", "antenna", EITHER) if axis in sizes]
+    shapes = [one.shape for name, one in variables.items() if kind_of(name) == "channel"]
+
     def fits(size: int) -> bool:
+        is_shared = len(partners) > 1 and math.prod(partners[:2]) in shape
+        if not is_shared and any(other.count(size) > shape.count(size) for other in shapes):
+            return False
         return any(n % size == 0 and (m is None or n in (size, m, size * m)) for n in shape)
 
     return {

@@ -205,3 +205,36 @@ def test_gaps_and_headers_of_other_tables(cli, tmp_path):
     (tmp_path / "d.csv").write_text("AP1,AP2\n1,1\n0,1\n")
     errors = cli("design", "h.npy", "--axes", "user ap", "--mask", "d.csv", *levels)[2]
     assert "--mask: the file calls an axis ap" in errors
+
+
+@pytest.mark.parametrize(
+    ("sizes", "samples"),
+    [({"M": 4, "N": 24}, 24), ({"N": 24}, 48), ({"N": 4, "L": 24}, 24)],
+    ids=str,
+)
+def test_the_direct_channel_beside_those_of_a_surface(cli, sizes, samples):
+    links = {"G_up": (24, 4, samples), "Hr_dn": (3, 24, samples), "Hd_0": (3, 4, samples)}
+    scipy.io.savemat("surface.mat", {"K": 3, **sizes, **{x: fading(*links[x]) for x in links}})
+    assert '--variable Hd_0 --axes "user antenna sample"' in cli("inspect", "surface.mat")[1]
+    assert read("surface.mat", "user antenna sample", variable="Hd_0").shape == (samples, 3, 1, 4)
+
+
+def test_only_two_letters_together_speak_against_a_reading(cli):
+    scipy.io.savemat("one.mat", {"H": fading(3, 4, 24), "N": 24})
+    read("one.mat", "user antenna sample")
+    scipy.io.savemat("both.mat", {"H": fading(3, 4, 24), "N": 24, "L": 4})
+    with pytest.warns(UserWarning, match="stores [LN] = "):
+        read("both.mat", "user antenna sample")
+
+
+@pytest.mark.parametrize(
+    ("kind", "value"), [("dB", np.inf), ("dB", 4000), ("loss-dB", -np.inf), ("linear", np.inf)]
+)
+def test_an_infinite_gain_is_named_by_its_cell(cli, kind, value):
+    table = np.full((3, 4), 0.5)
+    table[1, 2] = value
+    np.save("gains.npy", table)
+    words = "--axes", "user ap", "--antennas", 2, "--gains", kind, "--out", "drawn.npz"
+    status, _, error = cli("draw", "gains.npy", *words)
+    assert status == 1
+    assert f"user 1 and AP 2 (counting from 0) is {value:g}" in error
