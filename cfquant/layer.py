@@ -1,7 +1,7 @@
 """The algorithm as a layer."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 from torch import nn
 
@@ -10,6 +10,7 @@ from cfquant.core.arguments import Array, PerSample, check_choice, check_count
 from cfquant.core.constants import UPDATES
 from cfquant.core.drift import with_drift
 from cfquant.core.fields import present
+from cfquant.core.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.core.objectives import OBJECTIVES
 from cfquant.core.options import Inputs
 from cfquant.core.plan import ROUND, WHOLE, Plan
@@ -19,44 +20,37 @@ from cfquant.ops import bcd, endings, plans
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
 
+# Far above real use. A slip of a few zeros would otherwise run for days, or fill the memory.
+MOST_ITERATIONS, MOST_PASSES = 100_000, 10_000
+
+
+def check_passes(passes: object, least: int = 0) -> int:
+    """A number of passes of shaped rounding."""
+    return _at_most("passes", check_count("passes", passes, least), MOST_PASSES)
+
+
+def _at_most(name: str, count: int, most: int) -> int:
+    if count > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {count:,}")
+    return count
+
 
 class Designer(nn.Module):
     """What `BCD` and `Unrolled` share, which is everything but the tweaks."""
-
-    # For a module that was pickled without them.
-    update, sweeps, passes, breadth = "sweep", 1, 0, USUAL_BREADTH
 
     def __init__(
         self, iterations: int, objective: str, quantizer: str | Quantizer, backend: str, update: str
     ) -> None:
         super().__init__()
         self.update = check_choice("update", update, UPDATES)
-        self.iterations = iterations
+        self.iterations, self.sweeps, self.passes, self.breadth = iterations, 1, 0, USUAL_BREADTH
         self.objective = check_choice("objective", objective, OBJECTIVES)
         self.quantizer = plain_or_own(quantizer, "the design")
         self.backend = check_choice("backend", backend, backends.CHOICES)
 
+    @lists_keywords
     def forward(
-        self,
-        channel: Array,
-        budget: PerSample | None,
-        *,
-        power: PerSample | None = None,
-        noise: PerSample | None = None,
-        init: Array | None = None,
-        bits: Array | None = None,
-        ap_power: PerSample | None = None,
-        user_noise: PerSample | None = None,
-        ap_budget: PerSample | None = None,
-        priority: Array | None = None,
-        mask: Array | None = None,
-        error_cov: Array | None = None,
-        antenna_power: PerSample | None = None,
-        bundle: int | None = None,
-        user_antennas: int = 1,
-        streams: int = 1,
-        known_gain: bool = True,
-        phase_error: PerSample | None = None,
+        self, channel: Array, budget: PerSample | None, **given: Unpack[Keywords]
     ) -> Design:
         """Design a precoder and a bit map for each sample.
 
@@ -96,24 +90,7 @@ class Designer(nn.Module):
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample
             with a bad value in any tensor gets NaN, and the other samples are not affected.
         """
-        problem = {
-            "power": power,
-            "noise": noise,
-            "init": init,
-            "bits": bits,
-            "ap_power": ap_power,
-            "user_noise": user_noise,
-            "ap_budget": ap_budget,
-            "priority": priority,
-            "mask": mask,
-            "error_cov": error_cov,
-            "known_gain": known_gain,
-            "phase_error": phase_error,
-            "antenna_power": antenna_power,
-            "bundle": bundle,
-            "user_antennas": user_antennas,
-            "streams": streams,
-        }
+        problem = with_defaults("forward", given)
         if self._needs_steps(problem):
             return self._step_by_step(channel, budget, problem)
         return self._design(*as_rows(channel, budget, problem))
@@ -175,7 +152,7 @@ class BCD(Designer):
     The signal model is y = H·P·s + n, with no conjugate. See `forward` for shapes and units.
 
     Args:
-        iterations: how often β, the AP blocks and η are each updated.
+        iterations: how often β, the AP blocks and η are each updated, up to 100,000.
         objective: "mse" (the paper's sum MSE), "sum-rate", "fair" (the sum of log rates), or
             "max-min" (the least rate over its user's priority).
         quantizer: "fixed", "matched" or a `Quantizer`. It is noted in the record for `transmit`.
@@ -184,7 +161,8 @@ class BCD(Designer):
         update: "sweep" for the paper's, one AP after another. With "joint", all iterations but the
             last update all APs at once, which converges in far fewer.
         passes: of shaped rounding after the iterations, as in `steps.round_precoder`. With 0, each
-            coefficient is rounded alone, as in the paper. Eight get most of the gain.
+            coefficient is rounded alone, as in the paper. Eight get most of the gain, and the
+            limit is 10,000.
         breadth: how many phases each pass tries for a stream.
     """
 
@@ -199,10 +177,9 @@ class BCD(Designer):
         passes: int = 0,
         breadth: int = USUAL_BREADTH,
     ) -> None:
-        super().__init__(
-            check_count("iterations", iterations), objective, quantizer, backend, update
-        )
-        self.passes, self.breadth = check_count("passes", passes, 0), check_breadth(breadth)
+        iterations = _at_most("iterations", check_count("iterations", iterations), MOST_ITERATIONS)
+        super().__init__(iterations, objective, quantizer, backend, update)
+        self.passes, self.breadth = check_passes(passes), check_breadth(breadth)
 
     def extra_repr(self) -> str:
         names: tuple[str, ...] = ("iterations", "objective", "quantizer", "backend", "update")

@@ -12,7 +12,7 @@ module may work between two steps, and every step is differentiable once.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from cfquant import backends
 from cfquant.backends.reference.bits import sensitivity
 from cfquant.core import arguments
 from cfquant.core.arguments import Array, PerSample
+from cfquant.core.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.core.objectives import OBJECTIVES
 from cfquant.core.plan import GAINS, GIVEN, START, Plan
 from cfquant.core.rows import Rows, as_rows
@@ -109,54 +110,22 @@ class State:
         )
 
 
+@lists_keywords
 def start(
     channel: Array,
     budget: PerSample | None,
     *,
-    power: PerSample | None = None,
-    noise: PerSample | None = None,
     objective: str = "mse",
     quantizer: str | Quantizer = "fixed",
     backend: str = "auto",
-    init: Array | None = None,
-    bits: Array | None = None,
-    ap_power: PerSample | None = None,
-    user_noise: PerSample | None = None,
-    ap_budget: PerSample | None = None,
-    priority: Array | None = None,
-    mask: Array | None = None,
-    error_cov: Array | None = None,
-    antenna_power: PerSample | None = None,
-    bundle: int | None = None,
-    user_antennas: int = 1,
-    streams: int = 1,
-    known_gain: bool = True,
-    phase_error: PerSample | None = None,
+    **given: Unpack[Keywords],
 ) -> State:
     """Regularized zero forcing with the same bits everywhere, and the gains that suit it.
 
     The arguments are those of `BCD` and of `BCD.forward`, with their shapes and units. They hold
     for every later step.
     """
-    problem = {
-        "power": power,
-        "noise": noise,
-        "init": init,
-        "bits": bits,
-        "ap_power": ap_power,
-        "user_noise": user_noise,
-        "ap_budget": ap_budget,
-        "priority": priority,
-        "mask": mask,
-        "error_cov": error_cov,
-        "known_gain": known_gain,
-        "phase_error": phase_error,
-        "antenna_power": antenna_power,
-        "bundle": bundle,
-        "user_antennas": user_antennas,
-        "streams": streams,
-    }
-    problem = {name: _copied(value) for name, value in problem.items()}
+    problem = {name: _copied(value) for name, value in with_defaults("start", given).items()}
     inputs, rows = as_rows(_copied(channel), _copied(budget), problem)
     arguments.check_choice("objective", objective, OBJECTIVES)
     grid = as_quantizer(quantizer, "the design")
