@@ -6,6 +6,7 @@ import torch
 from scipy.special import j0
 
 import cfquant
+from cfquant import prediction
 from tests.support import assert_near, rayleigh
 
 SMALL = {"users": 2, "aps": 3, "antennas": 4, "side": 100.0}
@@ -115,3 +116,106 @@ def test_a_history_that_will_not_do_is_named():
         cfquant.predict(history, doppler=[0.1] * 3)
     with pytest.warns(UserWarning, match="changes too much"):
         cfquant.predict(history, doppler=0.6)
+
+
+def moving(doppler, subcarriers=None, steps=8, **settings):
+    """Histories of 4 users, and the channels one step later, at power = noise = 1."""
+    speed, sizes = doppler / INTERVAL * 299_792_458 / 3.5e9, {"users": 4, "aps": 4, "antennas": 2}
+    scenario = cfquant.Scenario(**sizes | settings, side=150.0, pilots=4, speed=speed)
+    series = scenario.draw_series(
+        6 if subcarriers else 30,
+        steps=steps + 1,
+        interval=INTERVAL,
+        seed=0,
+        subcarriers=subcarriers,
+        split="validation",
+    )
+    unit = (scenario.power / scenario.noise) ** 0.5
+    return unit * series.measured[:, 0, :-1], unit * series.channel[:, 0, -1]
+
+
+def with_phases(history, kind):
+    samples, steps, users = *history.shape[:2], history.shape[-3]
+    angles = 2 * np.pi * np.random.default_rng(0).random((samples, steps, users))
+    angles = angles[:, :1] * np.arange(steps)[:, None] if "offset" in kind else angles
+    angles = angles[..., :1] if "shared" in kind else angles
+    angles = angles * (np.arange(users) == 1) if "one user" in kind else angles
+    turns = torch.from_numpy(np.exp(1j * angles)).to(history.dtype)[..., None, None]
+    return history * (turns.unsqueeze(2) if history.ndim == 6 else turns)
+
+
+def zero_forcing_se(estimate, true):
+    precoder = torch.linalg.pinv(estimate.flatten(-2))
+    precoder = (precoder / precoder.norm(dim=-2, keepdim=True)).unflatten(-2, true.shape[-2:])
+    return cfquant.spectral_efficiency(true, precoder, noise=1).sum(-1).mean()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["jumps", "shared jumps", "one user's jumps", "offset"])
+@pytest.mark.parametrize(
+    ("doppler", "sizes"),
+    [(0, {}), (0.03, {}), (0.12, {}), (0.05, {"subcarriers": 12}), (0.05, {"steps": 20})],
+    ids=str,
+)
+def test_a_phase_in_each_measurement_costs_next_to_nothing(kind, doppler, sizes):
+    history, true = moving(doppler, **sizes)
+    clean, turned = (
+        zero_forcing_se(cfquant.predict(one, bands=true.ndim == 5).estimate, true)
+        for one in (history, with_phases(history, kind))
+    )
+    assert turned > max(0.92 * clean, 1.1 * zero_forcing_se(history[:, -1], true))
+
+
+@pytest.mark.filterwarnings("ignore:for .* of the users")
+@pytest.mark.parametrize(("kind", "share"), [("jumps", 0.5), ("shared offset", 0.9)])
+def test_fast_users_with_phases_still_gain_over_holding(kind, share):
+    history, true = moving(0.27)
+    clean, turned = (
+        zero_forcing_se(cfquant.predict(one).estimate, true)
+        for one in (history, with_phases(history, kind))
+    )
+    assert turned > max(share * clean, 1.3 * zero_forcing_se(history[:, -1], true))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("known", [{}, {"doppler": 0, "noise": 0}], ids=str)
+def test_a_still_channel_keeps_its_last_phase_and_an_offset_runs_on(known):
+    still = rayleigh(5, 1, 3, 4, 2).expand(-1, 10, -1, -1, -1)
+    jumping, drifting = with_phases(still, "jumps"), with_phases(still, "offset")
+    assert_near(cfquant.predict(jumping, **known).estimate, jumping[:, -1], 1e-4)
+    assert_near(cfquant.predict(drifting[:, :8], 2, **known).estimate, drifting[:, -1], 1e-4)
+
+
+@pytest.mark.parametrize("doppler", [0, 0.1, 0.3])
+@pytest.mark.parametrize("settings", [{}, {"angular_spread": 10.0, "antennas": 4}], ids=str)
+def test_a_series_without_phases_loses_nothing(doppler, settings):
+    history, true = moving(doppler, **settings)
+    searched, trusted = (cfquant.predict(history, coherent=x).estimate for x in (False, True))
+    assert (searched == trusted).flatten(2).all(-1).double().mean() > 0.95
+    assert zero_forcing_se(searched, true) > 0.995 * zero_forcing_se(trusted, true)
+
+
+def test_the_gradient_follows_the_phases():
+    history = with_phases(moving(0.05, steps=5)[0][:1], "jumps").to(torch.complex128)
+    history = (history / history.abs().mean()).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda one: cfquant.predict(one, 1, 0.05, 1e-3).estimate, history, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("bands", [False, True])
+def test_pieces_empty_batches_and_a_whole_graph(bands, monkeypatch):
+    history = with_phases(moving(0.05, 3 if bands else None, steps=4)[0][:4], "jumps")
+    history = history.unflatten(0, (2, 2))
+    whole, empty = (cfquant.predict(one, bands=bands) for one in (history, history[:, :0]))
+    for name, part in vars(whole).items():
+        assert (getattr(empty, name).shape, getattr(empty, name).dtype) == (
+            part[:, :0].shape,
+            part.dtype,
+        )
+    if bands:
+        traced = torch.compile(cfquant.predict, fullgraph=True, backend="eager")
+        assert_near(traced(history, bands=True).estimate, whole.estimate, 1e-6)
+    monkeypatch.setattr(prediction, "_AT_ONCE", 1)
+    for name, part in vars(cfquant.predict(history, bands=bands)).items():
+        assert_near(part, getattr(whole, name), 1e-6)

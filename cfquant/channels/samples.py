@@ -38,7 +38,8 @@ def draw_samples(
             **settings,
         )
         true, measured = series.channel.flatten(0, 1), series.measured.flatten(0, 1)
-        return from_series(true, measured, doppler=series.doppler, noise=series.noise)
+        known = {"doppler": series.doppler, "noise": series.noise, "coherent": True}
+        return from_series(true, measured, **known)
     if scenario.has_estimates:
         drawn = vars(scenario.draw_estimates(setups, each, subcarriers, **settings))
     elif subcarriers:

@@ -4,13 +4,13 @@ A link's strongest delay is turned away. What is left is smooth, and is expanded
 rising degree. The basis is complete, so a channel with long echoes only takes more components.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cfquant.core.copies import from_host
 from cfquant.core.tensors import abs2
 
 _LONGEST = 128  # subcarriers in a piece of the band, whose cost grows with the square of this
@@ -25,6 +25,7 @@ class DelayBasis(NamedTuple):
     pieces: list[Tensor]  # for each piece of the band, its polynomials in columns
     groups: Tensor  # (F,): each component's, from 0 to G − 1
     sizes: Tensor  # (G,)
+    counts: list[int]  # the same on the host
 
     @staticmethod
     def of(links: Tensor) -> "DelayBasis":
@@ -40,9 +41,10 @@ class DelayBasis(NamedTuple):
         sizes = [groups.count(group) for group in range(max(groups) + 1)]
         return DelayBasis(
             turns,
-            [_polynomials(length).to(links) for length in lengths],
-            torch.tensor(groups).to(links.device),
-            torch.tensor(sizes).to(places),
+            [from_host(_polynomials(length), links.device).to(links.dtype) for length in lengths],
+            from_host(torch.tensor(groups), links.device),
+            from_host(torch.tensor(sizes), links.device).double(),
+            sizes,
         )
 
     def split(self, links: Tensor) -> Tensor:
@@ -56,17 +58,20 @@ class DelayBasis(NamedTuple):
         pairs = zip(self.pieces, components.split(self._lengths, -2), strict=True)
         return torch.cat([piece @ part for piece, part in pairs], -2) * self.turns.conj()[..., None]
 
-    def means(self, matrices: Tensor) -> Tensor:
-        """From one for each component, (..., F, T, T), to each group's mean, (..., G, T, T)."""
-        sums = matrices.new_zeros(*matrices.shape[:-3], len(self.sizes), *matrices.shape[-2:])
-        return sums.index_add(-3, self.groups, matrices) / self.sizes[:, None, None]
+    def means(self, values: Tensor) -> Tensor:
+        """From one for each component, (..., F), to each group's mean, (..., G)."""
+        sums = values.new_zeros(*values.shape[:-1], len(self.counts))
+        return sums.index_add(-1, self.groups, values) / self.sizes
+
+    def grouped(self, components: Tensor) -> tuple[Tensor, ...]:
+        """Each group's components."""
+        return components.index_select(-3, self.groups.argsort(stable=True)).split(self.counts, -3)
 
     @property
     def _lengths(self) -> list[int]:
         return [len(piece) for piece in self.pieces]
 
 
-@functools.cache
 def _group(degree: int) -> int:
     group, end = 0, 1
     while end <= degree:
