@@ -18,12 +18,14 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+def write_csv(
+    path: Path, rows: Sequence[Mapping[str, object]], version: int = FORMAT_VERSION
+) -> None:
     """One line for each row, with the format's version in the last column."""
     with atomic(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*rows[0], "format_version"])
-        writer.writerows([*map(_cell, row.values()), FORMAT_VERSION] for row in rows)
+        writer.writerows([*map(_cell, row.values()), version] for row in rows)
 
 
 def _cell(value: object) -> object:
