@@ -29,7 +29,7 @@ TWELVE_BITS, STEPS, SUBCARRIERS = 12 * 1024, 8, 96
 DEGREES, SPEEDS = (0, 5, 10, 20, 40), (0, 3, 10, 20, 30, 45)  # km/h, measured every 2.5 ms
 MOTIONS = ((3, 5), (10, 5), (30, 2.5))  # km/h and ms
 EXACT, SHAPED = "bcd:40+sum-rate+joint", "shaped+sum-rate+joint"
-OURS, TRUSTING, PLAIN_COV, BLIND = "known gain", "trusting", "`error_cov` alone", "blind"
+OURS, TRUSTING, UNKNOWN_GAIN, BLIND = "known gain", "trusting", "`known_gain=False`", "blind"
 RZF, LAST = "RZF", "RZF, last measurement"
 
 Sums = dict[str, np.ndarray]  # each method's sum SE in each sample
@@ -67,19 +67,18 @@ class Case(NamedTuple):
                 **which,
             )
             history = series.measured[:, 0, :-1]
-            forecast = cfquant.predict(history, 1, series.doppler, series.noise, bands=bands)
+            forecast = cfquant.predict(
+                history, 1, series.doppler, series.noise, bands=bands, coherent=True
+            )
             known |= {"estimate": forecast.estimate, "error_cov": forecast.error_cov}
             yield {"channel": series.channel[:, 0, -1], "history": history, **known}
 
 
 def without_known_gain(method: str, quantizer: str) -> Callable[..., Any]:
-    """The method with all errors as a plain `error_cov`, which counts against a user's stream."""
+    """The method with all errors counted against a user's own stream too."""
     layer = Method.parse(method, quantizer).call
 
     def design(channel: Tensor, budget: float, **problem: Any) -> Any:
-        if (degrees := problem.pop("phase_error", None)) is not None:
-            each = torch.full(channel.shape[-2:-1], float(degrees))
-            channel, problem["error_cov"] = mean_and_error(channel, each, problem.get("error_cov"))
         return layer(channel, budget, **problem | {"known_gain": False})
 
     return design
@@ -99,7 +98,7 @@ def joined(parts: list[Sums]) -> Sums:
 def narrowband(case: Case, method: str, budget: int, options: argparse.Namespace) -> Sums:
     """One design as it is told more or less, beside RZF."""
     methods: dict[str, Any] = {OURS: method, TRUSTING: f"{method}+trusting", RZF: "uniform-rzf"}
-    methods[PLAIN_COV] = without_known_gain(method, options.quantizer)
+    methods[UNKNOWN_GAIN] = without_known_gain(method, options.quantizer)
     settings, parts = {"budgets": [budget], "quantizer": options.quantizer}, []
     for problem in case.problems(options.samples, options.seed):
         if "history" not in problem:
@@ -130,7 +129,9 @@ def designs(options: argparse.Namespace) -> None:
     speeds = {speed: Case(0, speed) for speed in SPEEDS}
     cases = [*phases.values(), *speeds.values(), *(Case(0, *x) for x in MOTIONS), Case(20, 10)]
     results = {x: narrowband(x, EXACT, TWELVE_BITS, options) for x in dict.fromkeys(cases)}
-    _table({str(case): x for case, x in results.items()}, [TRUSTING, PLAIN_COV, RZF, LAST, BLIND])
+    _table(
+        {str(case): x for case, x in results.items()}, [TRUSTING, UNKNOWN_GAIN, RZF, LAST, BLIND]
+    )
 
     picture = Figure(figsize=(10, 4), layout="constrained")
     labels = "Speed (km/h), measured every 2.5 ms", "Deviation of each AP's phase (degrees)"
@@ -157,7 +158,30 @@ def passes(options: argparse.Namespace) -> None:
         for budget in (1024, 2048)
         for case in cases
     }
-    _table(results, [TRUSTING, PLAIN_COV, RZF, LAST, BLIND])
+    _table(results, [TRUSTING, UNKNOWN_GAIN, RZF, LAST, BLIND])
+
+
+def receivers(options: argparse.Namespace) -> None:
+    """Blind prediction from measurements with phases of their own, beside holding the last."""
+    methods, rows = {"predicted": EXACT, "held": f"{EXACT}+last"}, []
+    random, steps = np.random.default_rng(options.seed), np.arange(STEPS)[:, None]
+    for case in (Case(0, speed) for speed in SPEEDS):
+        found: dict[str, list[Sums]] = {"none": [], "frequency offset": [], "random phases": []}
+        for problem in case.problems(options.samples, options.seed):
+            history = problem["history"]
+            turns = random.random(history.shape[:3])
+            for parts, own in zip(
+                found.values(), (0 * turns, turns[:, :1] * steps, turns), strict=True
+            ):
+                factors = torch.from_numpy(np.exp(2j * np.pi * own)).to(history)[..., None, None]
+                given = {"channel": problem["channel"], "history": history * factors}
+                parts.append(
+                    sums(methods, given, budgets=[TWELVE_BITS], quantizer=options.quantizer)
+                )
+        each = [joined(parts) for parts in found.values()]
+        cells = [each[-1]["held"], *(one["predicted"] for one in each)]
+        rows.append([str(case), *(mean(one).text(1) for one in cells)])
+    print(markdown(["", "last measurement", *found], rows))
 
 
 def formats(options: argparse.Namespace) -> None:
@@ -180,13 +204,13 @@ def formats(options: argparse.Namespace) -> None:
 
 
 def timing(options: argparse.Namespace) -> None:
-    """Each option's time over that with `error_cov`, on one thread."""
+    """Each option's time over that with `error_cov` and `known_gain=False`, on one thread."""
     torch.set_num_threads(1)
     channel = channels(256)
     errors = mean_and_error(channel, torch.full((16,), 20.0), None)[1]
     keywords: dict[str, dict[str, Any]] = {
+        "unknown gain": {"error_cov": errors, "known_gain": False},
         "error_cov": {"error_cov": errors},
-        "known_gain": {"error_cov": errors, "known_gain": True},
         "phase_error": {"phase_error": 20},
     }
     layers = {
@@ -203,12 +227,18 @@ def timing(options: argparse.Namespace) -> None:
         works = {x: (functools.partial(call, **own, **LEVELS), 256) for x, own in keywords.items()}
         usual, *others = side_by_side(works, 7).values()
         rows.append([f"`{name}`", f"{usual:,.0f}", *(f"{one / usual:.2f}" for one in others)])
-    print(markdown(["", "µs with `error_cov`", "`known_gain`", "`phase_error`"], rows))
+    print(markdown(["", "µs with `known_gain=False`", "`error_cov`", "`phase_error`"], rows))
 
 
 def main() -> None:
     """Run some of the parts."""
-    parts = {"designs": designs, "passes": passes, "formats": formats, "time": timing}
+    parts = {
+        "designs": designs,
+        "passes": passes,
+        "receivers": receivers,
+        "formats": formats,
+        "time": timing,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--samples", type=int, default=500)

@@ -26,7 +26,7 @@ def _values(channel, budget):
         "priority": {"priority": 0.2 + 2 * uniform(*samples, users, seed=6)},
         "mask": {"mask": uniform(*samples, aps, users, seed=7) < 0.7},
         "antenna_power": {"antenna_power": (0.5 + uniform(*samples, aps, antennas)) / antennas},
-        "error_cov": {"error_cov": 0.002 * root.mH @ root},
+        "error_cov": {"error_cov": 0.002 * root.mH @ root, "known_gain": False},
         "known_gain": {"error_cov": 0.002 * root.mH @ root, "known_gain": True},
         "phase_error": {"phase_error": 3 + 9 * uniform(*samples, aps, seed=8)},
     }

@@ -19,7 +19,8 @@ _SCHEMA = (
     "(Tensor channel, Tensor? budget, Tensor power, Tensor noise, SymInt iterations=15, "
     'Tensor? init=None, Tensor? bits=None, str backend="auto", str objective="mse", '
     "Tensor? priority=None, Tensor? ap_budget=None, Tensor? mask=None, Tensor? error_cov=None, "
-    "Tensor? tweaks=None, Tensor? ap_power=None, Tensor? user_noise=None"
+    "Tensor? tweaks=None, Tensor? ap_power=None, Tensor? user_noise=None, "
+    "bool known_gain=False"  # as it was before this argument, since exported programs hold calls
     ") -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
 )
 
@@ -37,7 +38,7 @@ _DEFAULTS = dispatch.schema_defaults(torch.ops.cfquant.bcd)
 def call(given: Tensors, plan: Plan) -> Sequence[Tensor]:
     """The operator, for `plans.run`."""
     named = {**given, "iterations": plan.rounds, "backend": plan.backend}
-    named["objective"] = plan.objective
+    named.update(objective=plan.objective, known_gain="known_gain" in given)
     return bcd(*[named.get(name) for name in _DEFAULTS])
 
 
@@ -45,6 +46,8 @@ def _split(arguments: Sequence[Any]) -> tuple[Inputs, Plan]:
     """The operator's arguments, of which PyTorch leaves out those at the end that are defaults."""
     named = _DEFAULTS | dict(zip(_DEFAULTS, arguments, strict=False))
     plan = Plan(WHOLE, named["iterations"], named["backend"], named["objective"])
+    is_known = named["known_gain"] and named["error_cov"] is not None
+    named["known_gain"] = named["channel"].new_ones((), dtype=torch.bool) if is_known else None
     return Inputs._make(map(named.get, OPTIONS)), plan
 
 
@@ -92,5 +95,6 @@ def _mapped(info: Any, axes: tuple[int | None, ...], *arguments: Any) -> Any:
     aligned = {  # a tensor may leave out leading axes
         name: tensor[(slice(None), *[None] * (sample_axes + len(OPTIONS[name].axes) - tensor.ndim))]
         for name, tensor in present(inputs).items()
+        if name != "known_gain"
     }
-    return call(aligned, plan), (0,) * len(RESULTS)
+    return call(present(inputs) | aligned, plan), (0,) * len(RESULTS)

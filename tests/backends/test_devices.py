@@ -50,7 +50,7 @@ class StaysOnDevice(TorchDispatchMode):
 def on_meta(samples, option):
     channel, budget, keywords = with_options(rayleigh(samples, 3, 2, 2), 40, option)
     objective = keywords.pop("objective", "mse")
-    switches = {"known_gain": keywords.pop("known_gain", False)}
+    switches = {"known_gain": keywords.pop("known_gain", True)}
     keywords = switches | {name: torch.as_tensor(x).to("meta") for name, x in keywords.items()}
     return channel.to("meta").requires_grad_(), budget, objective, keywords
 

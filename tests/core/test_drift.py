@@ -40,10 +40,10 @@ def test_the_models_sinr_against_monte_carlo(backend):
 
 def test_a_phase_error_is_a_covariance_of_rank_one():
     kept, errors = math.exp(-(math.radians(20) ** 2) / 2), H.conj().unsqueeze(-1) * H.unsqueeze(-2)
-    stated = BCD()(kept * H, 60, error_cov=(1 - kept**2) * errors, known_gain=True, **UNIT)
+    stated = BCD()(kept * H, 60, error_cov=(1 - kept**2) * errors, **UNIT)
     assert_same_design(BCD()(H, 60, phase_error=20, **UNIT), stated, 1e-9)
     assert_same_design(BCD()(H, 60, phase_error=0, **UNIT), BCD()(H, 60, **UNIT), 1e-9)
-    assert_same_design(BCD()(H, 60, known_gain=True, **UNIT), BCD()(H, 60, **UNIT))
+    assert_same_design(BCD()(H, 60, known_gain=False, **UNIT), BCD()(H, 60, **UNIT))
     with pytest.raises(ValueError, match="phase_error must be finite and at least 0"):
         BCD()(H, 60, phase_error=-1, **UNIT)
     with pytest.raises(TypeError, match="True or False"):
@@ -115,3 +115,59 @@ def test_the_formats_hear_of_a_known_gain(name):
         return getattr(cfquant, name)(band, 64, **given)
 
     assert sent(True) != sent(False)
+
+
+def _finished(channel, budget, **problem):
+    return steps.finish(steps.update_precoder(steps.start(channel, budget, **problem)))
+
+
+@pytest.mark.parametrize("unknown", ["error_cov", "phase_error"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda **given: BCD(3)(H, 60, **given).precoder,
+        lambda **given: _finished(H, 60, **given).precoder,
+        lambda **given: cfquant.uniform_iterative(H, 60, iterations=3, **given).precoder,
+        lambda **given: cfquant.strongest_aps(H, 60, iterations=3, **given).precoder,
+        lambda **given: cfquant.wmmse(H, iterations=3, **given),
+        lambda **given: cfquant.oran.design(H[None], width=9, per_prb=1, **given).radiated,
+    ],
+    ids=["layer", "steps", "uniform", "strongest", "wmmse", "oran"],
+)
+def test_users_know_their_gain_unless_told_otherwise(method, unknown):
+    errors = mean_and_error(H, torch.full((4,), 30.0), None)[1]
+    given = {unknown: errors if unknown == "error_cov" else 30, **UNIT}
+    usual, known, other = (
+        method(**given, **x) for x in ({}, *({"known_gain": y} for y in (True, False)))
+    )
+    assert torch.equal(usual, known)
+    assert not torch.allclose(usual, other, atol=1e-3)
+
+
+def test_the_default_suits_the_default_se():
+    channel, degrees = paper_channels(8, users=8, aps=8), torch.full((8,), 30.0)
+    mean, errors = mean_and_error(channel, degrees, None)
+    true, layer = (
+        drifted(channel, degrees, range(8)),
+        BCD(objective="sum-rate", quantizer="matched"),
+    )
+    usual, careful = (
+        user_se(true, layer(mean, 3072, error_cov=errors, **known, **PAPER), PAPER["noise"]).sum()
+        for known in ({}, {"known_gain": False})
+    )
+    assert usual > 1.05 * careful
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_the_operator_is_the_layer_if_both_are_told_of_the_gain(known):
+    errors = mean_and_error(H, torch.full((4,), 30.0), None)[1].requires_grad_()
+    levels = [torch.tensor(x, dtype=torch.float64) for x in (60, *UNIT.values())]
+
+    def bare(given):
+        told = {"known_gain": True} if known else {}
+        return torch.ops.cfquant.bcd(H, *levels, 3, error_cov=given, **told)[0]
+
+    both = bare(errors), BCD(3)(H, 60, error_cov=errors, known_gain=known, **UNIT).precoder
+    assert_near(*both)
+    assert_near(*(torch.autograd.grad(one.real.sum(), errors)[0] for one in both))
+    assert_near(torch.vmap(bare)(errors.detach().expand(2, *errors.shape))[1], both[1])
