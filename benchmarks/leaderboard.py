@@ -23,8 +23,7 @@ from cfquant.core.atomic import atomic
 from cfquant.core.constants import QUANTIZERS
 from cfquant.files.selection import printable
 from cfquant.files.tables import markdown
-from cfquant.studies import drawing
-from cfquant.studies.registry import METHODS
+from cfquant.studies import drawing, texts
 from cfquant.studies.statistics import Estimate
 from cfquant.studies.tables import Table
 
@@ -33,10 +32,12 @@ EXACT = "bcd"
 
 _INTRODUCTION = """# Leaderboard
 
-A cell is the mean sum spectral efficiency (SE) in bit/s/Hz, with its 95% interval. *Time* is
-processor time over that of `BCD(15)`, from the problem where that is least to where it is most.
+A cell is the mean sum spectral efficiency (SE) in bit/s/Hz, with its 95% interval. *Unserved* is
+the share of users below 0.01 bit/s/Hz, and *time* is over that of `BCD(15)`. Both run from the
+problem where they are least to where they are most.
 A method that is marked as unquantized, or with bytes of its own, is not held to the budget.
-[The benchmark](benchmark.md) says what the methods are, and how to enter.
+[The methods](methods.md#naming-a-method) have a page, and
+[the benchmark](benchmark.md) says how to enter.
 `python -m benchmarks.leaderboard` writes this page and its picture from the stored entries.
 
 ![Sum SE against the bit budget on the paper track](images/leaderboard.png)
@@ -45,9 +46,7 @@ A method that is marked as unquantized, or with bytes of its own, is not held to
 
 def is_built_in(entry: Entry) -> bool:
     """Whether its name is a text that makes it again."""
-    return re.split("[:+]", entry.name)[0] in METHODS and entry.command == _command(
-        entry.name, entry.track
-    )
+    return texts.is_built_in(entry.name) and entry.command == _command(entry.name, entry.track)
 
 
 def enter(names: Sequence[str], track: Track) -> None:

@@ -18,6 +18,7 @@ from cfquant.benchmarking.tracks import Track, track_named
 from cfquant.core.arguments import check_count
 from cfquant.core.atomic import check_folder
 from cfquant.studies import ranks
+from cfquant.studies.networks import modules_in
 from cfquant.studies.progress import progress_bar
 from cfquant.studies.seeds import seeds_by_name
 
@@ -41,14 +42,15 @@ def benchmark(
     Args:
         methods: by name, as for `compare`: a callable like `BCD`, a text such as "shaped" or
             "saved:FILE", or a list of those that differ in their training seed. A callable with a
-            parameter `quantizer` is told each problem's. One that raises NotImplementedError is
-            shown as unable to solve that problem.
+            parameter `quantizer` is told each problem's. One that raises NotImplementedError, or
+            that designs for the other quantizer, is shown as unable to solve that problem.
         track: "paper", "sizes", "deployment", "uncertain" or "band".
         quick: use only the first block of each case. The result is marked as such.
         out: a folder for the entries. A run that was killed resumes from there.
         device: for the channels. A module must be there already.
         seeds: those that the methods were trained with, one for each in a list.
-        parameters: their number, where it cannot be counted, as for a function or saved files.
+        parameters: their number, in place of a count, which a function or saved files lack. Of
+            several methods, it is for those whose weights `.parameters()` does not list.
         command: that makes the entries again. By default it is this program's.
 
     Returns:
@@ -67,7 +69,13 @@ def benchmark(
     if folder := None if out is None else Path(out).expanduser():
         check_folder("out", folder)
     stored = [] if quick else entry.stored_entries(chosen)
-    entrants = {name: [Entrant(name, x, place) for x in runs] for name, runs in given.items()}
+    entrants = {
+        name: [
+            Entrant(name, x, place, None if len(given) > 1 and _is_plain(x) else stated)
+            for x in runs
+        ]
+        for name, runs in given.items()
+    }
 
     progress, is_first = Progress(None if quick else folder, chosen), ranks.joined()[0] == 0
     total = len(given) * sum(case.size * (1 if quick else case.blocks) for case in chosen.cases)
@@ -79,7 +87,7 @@ def benchmark(
         results = {
             one: [part[str(one)] for part in parts[name][one.case]] for one in chosen.problems
         }
-        rows = [figures.row_of(*item, not chosen.in_bytes, stated) for item in results.items()]
+        rows = [figures.row_of(*item, not chosen.in_bytes) for item in results.items()]
         solved = [one for one, row in zip(results, rows, strict=True) if "cannot" not in row]
         if not solved:
             reasons = "; ".join(list(dict.fromkeys(row["cannot"] for row in rows))[:2])
@@ -92,7 +100,7 @@ def benchmark(
                 quick=bool(quick),
                 command=command or _this_program(),
                 seeds=labels if len(labels) == len(runs) else _numbered(runs),
-                parameters=stated if None in counts else max(counts),
+                parameters=None if None in counts else max(counts),
                 rows=rows,
                 **_setting(chosen, place),
             )
@@ -103,6 +111,13 @@ def benchmark(
         for name in given:
             progress.clear(name)
     return standings
+
+
+def _is_plain(method: object) -> bool:
+    """Whether it is a module that has weights, and keeps them all where PyTorch lists them."""
+    if not isinstance(method, torch.nn.Module) or next(method.parameters(), None) is None:
+        return False
+    return set(modules_in(method)) == set(method.modules())
 
 
 def _setting(track: Track, device: torch.device) -> dict[str, Any]:

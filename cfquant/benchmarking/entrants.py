@@ -7,24 +7,27 @@ import torch
 from torch import nn
 
 from cfquant.benchmarking.tracks import BUNDLE, Problem
+from cfquant.layer import BCD
 from cfquant.studies.capabilities import objection
+from cfquant.studies.graph_network import GraphNetwork
 from cfquant.studies.methods import Method, parameters_of
+from cfquant.studies.outputs import Unable, other_quantizer
 from cfquant.studies.problems import Chunk
 from cfquant.studies.saved import Saved
-
-
-class Unable(NotImplementedError):
-    """The method cannot solve this problem. The message says why."""
+from cfquant.unrolled import Unrolled
 
 
 class Entrant:
     """One seed of a method: a callable, or a text as the commands read it.
 
-    In a text, {case} and {quantizer} stand for those of each problem.
+    In a text, {case} and {quantizer} stand for those of each problem. `stated` is the number of
+    its parameters, if the user has said.
     """
 
-    def __init__(self, name: str, given: Any, device: torch.device) -> None:
-        self.name, self.given, self.device = name, given, device
+    def __init__(
+        self, name: str, given: Any, device: torch.device, stated: int | None = None
+    ) -> None:
+        self.name, self.given, self.device, self.stated = name, given, device, stated
         self._methods: dict[tuple[Any, str], Method] = {}
 
     def method(self, problem: Problem) -> Method:
@@ -42,16 +45,20 @@ class Entrant:
                     made.call.to(self.device)
         return self._methods[key]
 
+    def parameters(self, problem: Problem) -> int | None:
+        """The stated number, since a callable can hide weights from any count. Else the count."""
+        method = self.method(problem)
+        is_ours = method.entry.target or type(method.call) in (BCD, Unrolled, GraphNetwork)
+        return method.parameters if is_ours or self.stated is None else self.stated
+
     def prepared(self, problem: Problem, chunk: Chunk) -> tuple[Method, Chunk]:
         """The method, and the samples with all that it may be told. Raises `Unable`."""
         method, is_band = self.method(problem), chunk.subcarriers is not None
         named, is_saved = parameters_of(method.call), isinstance(method.call, Saved)
         if isinstance(method.call, Saved) and not method.call.path(problem.budget).exists():
             raise Unable(f"there is no file {method.call.path(problem.budget)}")
-        if problem.quantizer and (own := _quantizer_of(method)) not in (None, problem.quantizer):
-            raise Unable(f"it is for the {own} quantizer alone")
-        if problem.quantizer and not method.entry.target and "quantizer" in named:
-            chunk = chunk.with_keywords(quantizer=problem.quantizer)
+        if problem.quantizer and method.quantizer not in (None, problem.quantizer):
+            raise other_quantizer(str(method.quantizer), problem.quantizer)  # as its text says
         in_bundles = method.entry.target or method.middle or is_saved or "bundle" in named
         if is_band and in_bundles and not method.entry.whole_band:
             chunk = chunk.with_keywords(bundle=BUNDLE)
@@ -68,9 +75,3 @@ class Entrant:
         if refusal:
             raise Unable(refusal.replace(f"the method {method.kind}", "it"))
         return fitted, chunk
-
-
-def _quantizer_of(method: Method) -> object:
-    """The one that its text names, or that a network says its weights are for."""
-    trained = getattr(method.call, "quantizer", None) if method.parameters else None
-    return trained if isinstance(trained, str) else method.quantizer

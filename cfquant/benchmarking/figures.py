@@ -18,14 +18,12 @@ def users_se(results: Sequence[dict[str, Any]]) -> np.ndarray:
     return np.concatenate([np.array(result["se"]) for result in results], 1)
 
 
-def row_of(
-    problem: Problem, results: Sequence[Any], paired: bool, stated: int | None
-) -> dict[str, Any]:
+def row_of(problem: Problem, results: Sequence[Any], paired: bool) -> dict[str, Any]:
     """The figures of one problem, given each block's results.
 
     Intervals are over the samples, each of which is first averaged over the seeds. A method that
     cannot solve one block gets no figures, so it cannot pick its channels. `paired` says whether
-    the reference solved the same problem, and `stated` stands for parameters that were not counted.
+    the reference solved the same problem.
     """
     if refusals := [result for result in results if isinstance(result, str)]:
         return {**problem._asdict(), "cannot": refusals[0]}
@@ -44,7 +42,7 @@ def row_of(
         **columns("ratio", means.ratio("own", "reference") if paired else _UNKNOWN),
         **columns("geometric_mean", statistics.mean(geometric.mean(0))),
         **columns("user_se_p5", percentile(se, 5)),
-        **columns("unserved", statistics.mean((se < RATE_FLOOR).mean((0, 2)))),
+        **columns("unserved", statistics.mean(statistics.unserved_share(se).mean(0))),
         "seed_spread": _spread(sums.mean(1)),
         "time": float(seconds.sum() / theirs.sum()) if theirs.any() else math.nan,
         "time_spread": _spread(seconds / theirs) if theirs.all() else math.nan,
@@ -52,9 +50,7 @@ def row_of(
         "bytes": float(np.mean([result["bytes"] for result in results])),
         "quantized": all(result["quantized"] for result in results),
         "budgeted": results[0]["budgeted"],
-        "parameters": next(
-            x for x in (results[0]["parameters"], stated, math.nan) if x is not None
-        ),
+        "parameters": math.nan if (count := results[0]["parameters"]) is None else count,
         "samples": se.shape[1],
         "first_block": float(users_se(results[:1]).sum(-1).mean()),
     }

@@ -1,8 +1,8 @@
-"""The evaluator: every method on every block of a track, resumed and shared among ranks."""
+"""Every method on every block of a track, resumed and shared among ranks."""
 
 import logging
 import math
-import time
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,10 +14,10 @@ from cfquant.benchmarking.resuming import Part, Progress
 from cfquant.benchmarking.tracks import BUNDLE, Case, Problem, Track
 from cfquant.studies import ranks
 from cfquant.studies.methods import Method
-from cfquant.studies.networks import evaluating
+from cfquant.studies.outputs import Unable
 from cfquant.studies.problems import Chunk
 from cfquant.studies.saved import Saved
-from cfquant.studies.solving import Outcome, solve
+from cfquant.studies.solving import Outcome, rehearse, solve
 
 _BAND_BTOT = 4096  # of each bundle, for the BCD that a band's times are set against
 
@@ -34,7 +34,7 @@ class Block:
         self.chunk = Chunk(
             chunk.channel.to(device), chunk.estimate.to(device), keywords, chunk.numbers
         )
-        self.case, self.seed, self.in_bytes = case, number, track.in_bytes
+        self.case, self.in_bytes = case, track.in_bytes
         self._memos: dict[float | None, dict[object, Any]] = {}
         self._references: dict[Problem, Outcome] = {}
         self._alive: list[Method] = []  # a memo knows a user's method by its id
@@ -47,52 +47,55 @@ class Block:
         """Plain values for one problem, or why the method cannot solve it."""
         try:
             runs = [self._solved(one, problem, warm) for one in seeds]
+        except Unable as error:
+            return str(error).removeprefix(f"the method {seeds[0].method(problem).kind}: ")
         except NotImplementedError as error:
             return str(error) or "it raises NotImplementedError"
         reference, method = self._reference(problem, warm), seeds[0].method(problem)
         lengths = [run.link_bytes.sum(-1).tolist() for run in runs if run.link_bytes is not None]
+        # Other programs lengthen the wall time, but not the processor's. That misses work in
+        # another process, though, which only the built-in methods are known not to have.
+        is_local = method.own and self.chunk.channel.is_cpu
+        clock = operator.attrgetter("processor_seconds" if is_local else "seconds")
         return {
             "se": [run.se.tolist() for run in runs],
-            "seconds": sum(run.seconds for run in runs) / len(runs),
+            "seconds": sum(map(clock, runs)) / len(runs),
             "reference_se": reference.se.sum(-1).tolist(),
-            "reference_seconds": reference.seconds,
+            "reference_seconds": clock(reference),
             "bytes": float(np.mean(lengths)) / self.chunk.blocks if lengths else math.nan,
             "quantized": all(run.scheme for run in runs),
             "budgeted": method.entry.budgeted,
-            "parameters": method.parameters,
+            "parameters": seeds[0].parameters(problem),
         }
 
     def _solved(self, who: Entrant, problem: Problem, warm: set[object]) -> Outcome:
         method, chunk = who.prepared(problem, self.chunk)
-        is_warm = _noted(warm, who, problem)
-        return self._timed(method, chunk, problem.budget, self.in_bytes, is_warm)
+        return self._timed(method, chunk, problem, problem.budget, self.in_bytes, warm, who)
 
     def _reference(self, problem: Problem, warm: set[object]) -> Outcome:
         if problem not in self._references:
-            method, chunk, budget = (
-                Method.named("bcd", problem.quantizer),
-                self.chunk,
-                problem.budget,
-            )
-            if self.in_bytes:
-                chunk, budget = chunk.with_keywords(bundle=BUNDLE), _BAND_BTOT
-            is_warm = _noted(warm, None, problem)
-            self._references[problem] = self._timed(method, chunk, budget, False, is_warm)
+            method, chunk = Method.named("bcd", problem.quantizer), self.chunk
+            budget = _BAND_BTOT if self.in_bytes else problem.budget
+            chunk = chunk.with_keywords(bundle=BUNDLE) if self.in_bytes else chunk
+            self._references[problem] = self._timed(method, chunk, problem, budget, False, warm)
         return self._references[problem]
 
     def _timed(
-        self, method: Method, chunk: Chunk, budget: float, in_bytes: bool, is_warm: bool
+        self,
+        method: Method,
+        chunk: Chunk,
+        problem: Problem,
+        budget: float,
+        in_bytes: bool,
+        warm: set[object],
+        who: Entrant | None = None,
     ) -> Outcome:
-        memo = self._memos.setdefault(budget if method.entry.budgeted else None, {})
-        # Other programs lengthen the wall time, but not the processor's.
-        clock = time.process_time if chunk.channel.is_cpu else time.perf_counter
+        if (key := (who, problem.case, problem.quantizer)) not in warm:
+            rehearse(method, chunk, budget, in_bytes)
+            warm.add(key)  # only now, so that a refusal holds for every budget
         self._alive.append(method)
-        devices = [] if chunk.channel.is_cpu else [chunk.channel.device]
-        with evaluating([method.call]), torch.random.fork_rng(devices):
-            if not is_warm:
-                solve(method, chunk.part(slice(2)), budget, in_bytes)
-            torch.manual_seed(self.seed)  # so a method that draws gives the same in every run
-            return solve(method, chunk, budget, in_bytes, memo=memo, clock=clock)
+        memo = self._memos.setdefault(budget if method.entry.budgeted else None, {})
+        return solve(method, chunk, budget, in_bytes, memo=memo)
 
 
 def judge(
@@ -142,13 +145,6 @@ def judge(
         }
         for name in methods
     }
-
-
-def _noted(warm: set[object], who: Entrant | None, problem: Problem) -> bool:
-    """Whether it has run on such a problem before. From now on it has."""
-    before = (key := (who, problem.case, problem.quantizer)) in warm
-    warm.add(key)
-    return before
 
 
 def _same(old: Part, new: Part) -> bool:

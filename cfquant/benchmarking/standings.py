@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +79,7 @@ class Standings:
         return "\n\n".join(filter(None, [QUICK * self.quick, *parts, refusals]))
 
     def overviews(self) -> Iterator[Table]:
-        """For each quantizer, every entry's sum SE on each problem, with its time and size."""
+        """For each quantizer, every entry's sum SE on each problem, and its time and size."""
         track = self.track
         for quantizer in dict.fromkeys(problem.quantizer for problem in track.problems):
             problems = [one for one in track.problems if one.quantizer == quantizer]
@@ -87,6 +87,9 @@ class Standings:
                 [
                     self._label(entry, problems),
                     *(_shown(entry.row(one), "sum_se", 1) or "cannot" for one in problems),
+                    _span(
+                        (100 * entry.row(x).get("unserved", math.nan) for x in problems), _tenths
+                    ),
                     _span(entry.row(one).get("time", math.nan) for one in problems),
                     _count(_solved(entry, problems)),
                 ]
@@ -95,7 +98,7 @@ class Standings:
             title = f"Track {track.name}" + f", {quantizer} quantizer" * bool(quantizer)
             title += ": mean sum SE in bit/s/Hz with its 95% interval, and time over BCD(15)"
             if rows:
-                yield Table(title, ["method", *map(self._heading, problems), *_DETAILS[-2:]], rows)
+                yield Table(title, ["method", *map(self._heading, problems), *_DETAILS[-3:]], rows)
 
     def details(self, problem: Problem) -> Table:
         """Every figure of one problem."""
@@ -199,9 +202,13 @@ def _shown(row: Mapping[str, Any], name: str, digits: int, factor: float = 1) ->
     return "" if math.isnan(value) else Estimate(value, margin).text(digits)
 
 
-def _span(values: Iterable[float]) -> str:
+def _tenths(value: float) -> str:
+    return f"{value:.1f}"
+
+
+def _span(values: Iterable[float], text: Callable[[float], str] = significant) -> str:
     known = [value for value in values if not math.isnan(value)]
-    return " to ".join(dict.fromkeys(map(significant, (min(known), max(known))))) if known else ""
+    return " to ".join(dict.fromkeys(map(text, (min(known), max(known))))) if known else ""
 
 
 def _count(rows: Sequence[Mapping[str, Any]]) -> str:

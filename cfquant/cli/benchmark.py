@@ -11,8 +11,7 @@ from cfquant.benchmarking.tracks import track_named
 from cfquant.cli import common
 from cfquant.core.atomic import atomic, check_folder
 from cfquant.files.selection import printable
-from cfquant.studies import ranks
-from cfquant.studies.registry import METHODS
+from cfquant.studies import ranks, texts
 from cfquant.studies.seeds import for_each_seed
 
 
@@ -39,8 +38,7 @@ def run(options: argparse.Namespace) -> None:
         printable(options.name or text): runs
         for text, runs in for_each_seed(options.methods, seeds).items()
     }
-    kinds = {text.partition("+")[0].partition(":")[0] for text in options.methods}
-    with common.blaming(not kinds <= METHODS.keys()):
+    with common.blaming(not all(map(texts.is_built_in, options.methods))):
         result = benchmark(
             methods,
             track.name,

@@ -46,7 +46,7 @@ def add_benchmark(parser: argparse.ArgumentParser) -> None:
     _add_training_seeds(group)
     add = group.add_argument
     add("--name", help="of a single method (default: its text)")
-    add("--parameters", type=whole(0, 10**15), help="their number, where it cannot be counted")
+    add("--parameters", type=whole(0, 10**15), help="their number, in place of a count")
     add(
         "--out",
         type=path,

@@ -14,32 +14,14 @@ from cfquant.studies import comparison_plots, drawing, ranks
 from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison
 from cfquant.studies.methods import Method
-from cfquant.studies.registry import RIVALS, YARDSTICK
+from cfquant.studies.registry import YARDSTICK
 from cfquant.studies.runner import measure
 from cfquant.studies.seeds import for_each_seed
 
-_FOR_BITS = ("bcd", "bcd:5", "learned", *RIVALS)
-_FOR_BYTES = (
-    "bcd",
-    "bcd+matched",
-    "bcd+sum-rate",
-    "learned",
-    "shaped",
-    "shaped+matched",
-    "bcd+feedback",
-    "codec",
-    "strongest-aps+sum-rate+matched",
-    "wmmse",
-)
-_FOR_BUNDLES = (
-    "bcd",
-    "bcd+middle",
-    "bcd+sum-rate+joint",
-    "shaped+joint",
-    "uniform-rzf",
-    "wmmse",
-    YARDSTICK,
-)
+# The paper's method comes first, and then the best unlearned one and the best network.
+_FOR_BITS = ("bcd", "shaped+sum-rate", "learned")
+_FOR_BYTES = (*_FOR_BITS, "shaped+sum-rate+matched", "learned+matched", "codec", "wmmse")
+_FOR_BUNDLES = ("bcd", "shaped+sum-rate+joint", "learned", "wmmse", YARDSTICK)
 _FOR_BLOCKS = (YARDSTICK, "oran", "band-codec")
 
 
@@ -130,9 +112,9 @@ def _publish(options: argparse.Namespace, source: Source, result: Comparison) ->
     rows = list(result.rows())
     for name in result.whole:
         if counts := [
-            f"{row['unserved']} at {row['budget']:g}"
+            f"{row['silent_samples']} at {row['budget']:g}"
             for row in rows
-            if row["method"] == name and row["unserved"]
+            if row["method"] == name and row["silent_samples"]
         ]:
             common.warn(f"{name} serves no user in some samples: {', '.join(counts)} {result.unit}")
     result.to_csv(options.out / "compare.csv")

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -14,23 +15,28 @@ from cfquant.cli.design_report import Findings
 from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
 from cfquant.core.atomic import check_output
+from cfquant.core.constants import QUANTIZERS
+from cfquant.core.tensors import abs2
 from cfquant.files import results
+from cfquant.studies import texts
 from cfquant.studies.capabilities import objection, withheld
 from cfquant.studies.methods import Method
 from cfquant.studies.oran_files import weight_arrays, weight_settings
 from cfquant.studies.packet_files import BAND_SCHEME, packet_arrays, packet_settings
-from cfquant.studies.registry import METHODS, YARDSTICK
-from cfquant.studies.solving import Outcome, solve
+from cfquant.studies.registry import METHODS, SWITCHES, YARDSTICK
+from cfquant.studies.solving import Outcome, rehearse, solve
 
 _PICTURES = (".png", ".pdf", ".svg")
+_SETTINGS = ("quantizer", "objective", "iterations", "update", "width", "passes")
 
 
 def run(options: argparse.Namespace) -> None:
     """Design, report and save."""
     method = _method(options)
     in_bytes = options.budget is None and method.entry.output != "precoder"
-    packed = in_bytes or options.packets or bool(options.plot_summary or method.passes)
-    _check_outputs(options, method, packed)
+    packed = in_bytes or options.packets or bool(options.passes)
+    counts_bytes = packed or bool(options.plot_summary)
+    _check_outputs(options, method, counts_bytes)
     exports = Exports(options, method, common.input_files(options))
     bands = bool(options.bundle) or options.block_bytes is not None or method.entry.whole_band
     if bands and options.budget_bytes is not None:
@@ -40,7 +46,7 @@ def run(options: argparse.Namespace) -> None:
         if refusal := objection(method, source.names, in_bytes, is_band=bands):
             raise ValueError(refusal)
         exports.check(source, method)
-        _warn_of_idle_options(options, method, source, packed)
+        _warn_of_idle_options(options, method, source, counts_bytes)
         places = source.file.places if source.file else source.samples
         if (options.plot_sample or 0) >= places:
             raise ValueError(f"--plot-sample must be below {places}, the number of samples")
@@ -50,17 +56,20 @@ def run(options: argparse.Namespace) -> None:
             output = stack.enter_context(
                 results.write_results(options.out, source.samples, settings)
             )
-        with common.progress(source.samples) as bar:
-            for chunk in source.chunks():
+        if isinstance(method.call, torch.nn.Module):
+            method.call.to(source.device)
+        with common.progress(source.samples) as bar, common.blaming(not method.own):
+            for done, chunk in enumerate(source.chunks()):
+                if done == 0 and not method.own:
+                    rehearse(method, chunk, budget, in_bytes)
                 outcome = solve(method, chunk, budget, in_bytes, packed)
-                outcome = outcome._replace(se=outcome.se * findings.conventions.data_share)
-                findings.add(chunk, outcome)
+                outcome = outcome._replace(se=findings.add(chunk, outcome))
                 exports.add(outcome.weights, source.samples)
-                if outcome.weights:  # one file has one size of bundle
+                if outcome.weights and method.own:  # one file has one size of bundle
                     same = functools.partial(method.call, own_bundle=outcome.weights.bundle)
                     method = dataclasses.replace(method, call=same)
                 if options.out:
-                    output.append(_arrays(chunk.numbers, outcome))
+                    output.append(_arrays(chunk.numbers, outcome, method.own))
                     output.settings |= _wire_settings(outcome)
                 bar.update(len(chunk.numbers))
         if options.out and options.coherence:
@@ -79,22 +88,17 @@ def run(options: argparse.Namespace) -> None:
 
 def _method(options: argparse.Namespace) -> Method:
     amounts = options.budget, options.budget_bytes, options.block_bytes
-    has_budget = any(amount is not None for amount in amounts)
-    kind = options.method or ("learned" if options.weights else _usual_kind(options))
-    method = Method.named(
-        kind,
-        options.quantizer,
-        options.objective,
-        options.iterations,
-        options.weights and str(options.weights),
-        options.feedback,
-        options.trusting,
-        options.update,
-        options.middle,
-        options.width,
-        options.bundle if METHODS[kind].has_width else None,
-        options.passes,
-    )
+    given = [amount for amount in amounts if amount is not None]
+    if len(given) > 1:
+        raise ValueError("give only one of --budget, --budget-bytes and --block-bytes")
+    text = options.method or ("learned" if options.weights else _usual_kind(options))
+    has_budget, kind = bool(given), texts.parse(text)[0]
+    settings = {x: value for x in _SETTINGS if (value := getattr(options, x)) is not None}
+    settings |= {name: True for name in SWITCHES if getattr(options, name, False)}
+    settings |= {"weights": str(options.weights)} if options.weights else {}
+    if options.bundle and kind in METHODS and METHODS[kind].has_width:
+        settings["own_bundle"] = options.bundle
+    method = Method.parse(text, options=settings)
     if options.bundle and method.entry.output == "band packets":
         raise ValueError(f"the method {kind} chooses its own bundles, so it takes no --bundle")
     if has_budget and method.width and kind != YARDSTICK:
@@ -159,9 +163,12 @@ def _warn_of_idle_options(
     for is_idle, message in (
         (options.packets and method.entry.has_width, f"--packets adds nothing to {who}'s weights"),
         (options.per_prb and not packed, "--per-prb changes nothing, since no bytes are counted"),
-        (options.known_gain and "known_gain" in hidden, f"--known-gain is not told to {who}"),
         (
-            "phase_error" in hidden and not options.trusting,
+            options.known_gain is not None and "known_gain" in hidden,
+            f"--known-gain is not told to {who}",
+        ),
+        (
+            "phase_error" in hidden and not method.trusting,
             f"{who} does not design for --phase-error, and only suffers it",
         ),
     ):
@@ -178,10 +185,10 @@ def _settings(options: argparse.Namespace, source: Source, method: Method) -> di
         "update": method.update,
         "passes": method.passes or None,
         "phase_error": options.phase_error,
-        "known_gain": options.known_gain or None,
         "feedback": method.feedback,
         "trusting": method.trusting,
         "middle": method.middle or None,
+        "last": method.last or None,
         **{f"{name}_from": getattr(options, name) for name in ("estimate", "error_cov", "mask")},
         "weights_from": method.weights,
         **{name: getattr(options, name) for name in ("budget", "budget_bytes", "block_bytes")},
@@ -198,13 +205,14 @@ def _settings(options: argparse.Namespace, source: Source, method: Method) -> di
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def _wire_settings(outcome: Outcome) -> dict[str, int]:
+def _wire_settings(outcome: Outcome) -> Mapping[str, object]:
     if weights := outcome.weights:
         return weight_settings(weights)
-    return {} if outcome.packets is None else packet_settings(outcome.scheme)
+    quantizer = {"quantizer": outcome.scheme} if outcome.scheme in QUANTIZERS else {}
+    return {**quantizer, **({} if outcome.packets is None else packet_settings(outcome.scheme))}
 
 
-def _arrays(numbers: np.ndarray, outcome: Outcome) -> dict[str, np.ndarray]:
+def _arrays(numbers: np.ndarray, outcome: Outcome, is_built_in: bool) -> dict[str, np.ndarray]:
     """The arrays of the result file."""
     arrays = {
         "sample": torch.from_numpy(numbers),
@@ -216,7 +224,13 @@ def _arrays(numbers: np.ndarray, outcome: Outcome) -> dict[str, np.ndarray]:
         arrays |= {
             name: getattr(outcome.design, name)
             for name in ("precoder", "bits", "gain", "eta", "objective")
+            if getattr(outcome.design, name).numel()  # a raw precoder has no iterations
         }
+        # All chunks need the same arrays, and an outsider may choose scales in only some.
+        if outcome.design.variance is not None:
+            arrays["variance"] = outcome.design.variance.double()
+        elif outcome.scheme == "matched" and not is_built_in:
+            arrays["variance"] = abs2(outcome.design.precoder).mean(-2).double()
     if outcome.packets is not None:
         bundled = outcome.radiated.ndim == 5 and outcome.scheme != BAND_SCHEME
         arrays |= packet_arrays(outcome.packets, len(numbers), bundled)

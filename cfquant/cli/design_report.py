@@ -5,18 +5,23 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source
-from cfquant.core.objectives import rate_objective
+from cfquant.core.constants import QUANTIZERS, RATE_FLOOR
+from cfquant.core.objectives import SUMS, rate_objective
+from cfquant.studies import outputs
 from cfquant.studies.conventions import Moments
+from cfquant.studies.limits import Limits
 from cfquant.studies.methods import Method
 from cfquant.studies.problems import Chunk
+from cfquant.studies.runner import column_of
 from cfquant.studies.solving import Outcome
-from cfquant.studies.statistics import Column, Tally, mean
+from cfquant.studies.statistics import Tally, mean
 
 _KEY = "design"  # of the one method in the tally
-_NAMED = 5  # unserved samples
+_NAMED = 5  # samples in which no user is served
 
 
 class Findings:
@@ -29,21 +34,27 @@ class Findings:
             Moments(1, 1, source.setups or 1, source.users) if options.hardening else None
         )
         self.total_bytes, self.most_bytes = np.zeros(1), np.zeros(1)  # (L,), by block in a band
-        self.unserved: list[int] = []  # the first few
+        self.silent: list[int] = []  # the first few
         self.shown: tuple[int, np.ndarray, np.ndarray] | None = None  # a number, bits and SNRs
-        self.grid = ""  # of O-RAN weights
+        self.grid = self.scheme = ""  # of O-RAN weights, and as in `Outcome`
+        self.is_decoded = False  # whether the SE is that of packets
 
-    def add(self, chunk: Chunk, outcome: Outcome) -> None:
-        """Count a chunk, whose SE is already charged for any pilots."""
+    def add(self, chunk: Chunk, outcome: Outcome) -> Tensor:
+        """Count a chunk. Returns its SE (S, K) as it is reported, after any charge for pilots."""
         numbers, wanted = chunk.numbers, self.options.plot_sample
-        unserved = chunk.unserved(outcome.se).tolist()
-        self.unserved = [*self.unserved, *unserved][:_NAMED]
-        column = Column(outcome.se, outcome.bits_spent(), unserved=len(unserved))
+        self.silent = [*self.silent, *chunk.silent(outcome.se).tolist()][:_NAMED]
+        column = column_of([outcome], [outcome.seconds], chunk, False, self.conventions)
         self.tally.add({_KEY: column}, chunk.setups)
+        self.scheme, self.is_decoded = outcome.scheme, outcome.packets is not None
         if self.moments:
             self.moments.add(0, 0, chunk, outcome.radiated)
-        if outcome.link_bytes is not None:
-            lengths = outcome.link_bytes.numpy() / chunk.blocks
+        link_bytes = outcome.link_bytes
+        if link_bytes is None and outcome.design and self.options.plot_summary:
+            # Packed only to be counted: packets round the scales, and a plot must change no SE.
+            limits = Limits(chunk, chunk.keywords.get("bundle"))
+            link_bytes = outputs.lengths(outputs.packed(outcome.design, limits).packets, limits)
+        if link_bytes is not None:
+            lengths = link_bytes.numpy() / chunk.blocks
             self.total_bytes = self.total_bytes + lengths.sum(0)
             self.most_bytes = np.maximum(self.most_bytes, lengths.max(0))
         if weights := outcome.weights:
@@ -52,6 +63,7 @@ class Findings:
             row = 0 if wanted is None else numbers.tolist().index(wanted)
             bits = outcome.design.bits[row].flatten(0, -2)[: chunk.channel.shape[-2]]
             self.shown = numbers[row], bits.numpy(force=True), _link_snr(chunk, row)
+        return column.se[0]
 
     def hardening_se(self) -> np.ndarray | None:
         """(setups, K), if it was asked for."""
@@ -63,13 +75,15 @@ class Findings:
         """Print the means, and the warnings."""
         options, tally = self.options, self.tally
         print(f"Method    {self._method}")
-        if self.method.has_bit_map:
+        if not math.isnan(tally.mean_cost(_KEY)):
             limit = "" if options.budget is None else f" of Btot = {options.budget:g}"
             where = " in each bundle" * bool(self.noun)
             print(f"Bits      {tally.mean_cost(_KEY):.0f}{limit} used{where} on average")
         if len(self.total_bytes) > 1 or self.total_bytes.any() or options.packets:
             amount = f"{self.total_bytes.sum() / tally.samples:.1f}"
-            print(f"Bytes     {amount}{' a block' * bool(self.noun)} on average, for all APs")
+            amount += " a block" * bool(self.noun)
+            decoded = "; the SE is that of the decoded packets" * self.is_decoded
+            print(f"Bytes     {amount} on average, for all APs{decoded}")
         if options.coherence:
             print(f"Pilots    every SE is charged by the factor {self.conventions.data_share:.4g}")
         value, margin = tally.mean(_KEY)
@@ -82,16 +96,21 @@ class Findings:
             f"User SE   {median:.2f} median, {weak:.2f} 5th percentile"
             + worst * rate_objective(self.method.objective).worst
         )
+        print(
+            f"Unserved  {tally.unserved(_KEY):.1%} of users, who get under {RATE_FLOOR:g} bit/s/Hz"
+        )
         if (bound := self.hardening_se()) is not None and len(bound):
             print(
                 f"Bound     {mean(bound.sum(-1)).text(2)} bit/s/Hz, if users know only mean gains"
             )
+        if advice := self._advice:
+            print(f"Tip       for more SE from the same bits, try {advice}")
         if options.error_cov and not options.estimate:
             common.warn(common.ON_THE_ESTIMATE)
         if value == 0:
             common.warn("nothing is sent: the channel is zero, or the budget is too small")
-        elif count := tally.unserved(_KEY):
-            named = ", ".join(map(str, self.unserved)) + ", …" * (count > _NAMED)
+        elif count := tally.silent(_KEY):
+            named = ", ".join(map(str, self.silent)) + ", …" * (count > _NAMED)
             common.warn(
                 f"no user is served in {count} of {tally.samples} samples, although they have a "
                 f"channel: {named} (counting from 0)"
@@ -122,6 +141,18 @@ class Findings:
             print(f"Wrote     {options.plot}")
 
     @property
+    def _advice(self) -> str:
+        """For one who has chosen neither a method nor better rounding."""
+        method = self.method
+        if self.options.method or method.kind != "bcd" or method.passes or method.feedback:
+            return ""
+        if method.objective in SUMS:
+            return "--method learned or --method shaped"
+        if method.objective == "mse":
+            return "--method learned or --method shaped+sum-rate"
+        return "--method shaped"
+
+    @property
     def _budget(self) -> str:
         options = self.options
         for amount, form in (
@@ -139,7 +170,7 @@ class Findings:
         parts = (
             method.kind + (f" for {method.objective}" if method.objective else ""),
             method.update and f"{method.update} update",
-            method.quantizer and f"{method.quantizer} quantizer",
+            self.scheme in QUANTIZERS and f"{self.scheme} quantizer",
             method.passes and f"{method.passes} passes of shaped rounding",
             method.feedback and f"error feedback for {method.feedback_objective}",
             method.width and f"{method.width} bits",

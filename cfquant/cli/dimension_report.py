@@ -87,6 +87,7 @@ def _line(name: str, answer: Answer, carrier: Carrier, share: float) -> dict[str
         "each link": name,
         "target": "met" if answer.needed else "not met",
         f"SE of {share:g}%": _level(trial.level),
+        "unserved": f"{trial.unserved:.1%}",
         "weights": _weights(answer, carrier) if is_searched else weights,
         "data, mean": _rate(carrier.data(trial.mean_layers)),
         "data, busiest": _rate(carrier.data(trial.most_layers)),
@@ -107,6 +108,7 @@ def _row(name: str, answer: Answer, carrier: Carrier, trial: Trial) -> dict[str,
         "total_mbps": carrier.total(trial),
         "is_answer": int(trial is answer.needed and not name.startswith(CENTRAL)),
         "update_rate": carrier.update_rate,
+        "unserved": trial.unserved,
     }
 
 

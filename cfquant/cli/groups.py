@@ -22,21 +22,20 @@ def add_decimal(group: Any) -> None:
     group.add_argument("--decimal", choices=("point", "comma"), help="a text table's decimal mark")
 
 
-def add_problem(parser: argparse.ArgumentParser, required: bool, caps: bool = True) -> Any:
-    """Returns their group, for the budget to join."""
+def add_problem(parser: argparse.ArgumentParser, caps: bool = True, usual: Any = None) -> None:
+    """--power and --noise go into the group `usual`, if there is one."""
     group = parser.add_argument_group(
-        "the problem",
+        "limits and weights",
         "VALUES are one for all, one for each, or an ARRAY. An ARRAY is a NAME in the channel "
         "file, another FILE, or FILE:NAME.",
     )
     each: dict[str, Any] = {"nargs": "+", "metavar": "VALUES", "type": as_typed}
-    add = group.add_mutually_exclusive_group(required=required).add_argument
+    add = (usual or group).add_argument
     add("--power", type=power, help="each AP's limit: 2W, 200mW, 33dBm or a plain number")
-    add("--ap-power", **each, help="a limit for each AP")
-    add = group.add_mutually_exclusive_group(required=required).add_argument
     add("--noise", type=power, help="at each user: -92dBm, or a number in --power's unit")
-    add("--user-noise", **each, help="a noise level for each user")
     add = group.add_argument
+    add("--ap-power", **each, help="a limit for each AP, in place of --power")
+    add("--user-noise", **each, help="a noise level for each user, in place of --noise")
     parser.set_defaults(ap_budget=None, ap_bytes=None, full_scale=None)
     if caps:
         add("--ap-budget", **each, help="a cap on N·Σ bits for each AP's link")
@@ -45,9 +44,14 @@ def add_problem(parser: argparse.ArgumentParser, required: bool, caps: bool = Tr
     add("--priority", **each, help="each user's weight in the objective")
     add("--mask", type=as_typed, metavar="ARRAY", help="not 0 where an AP may serve a user")
     add("--mask-axes", metavar="PATTERN", help='default: "ap user", after any sample axes')
+    add = parser.add_argument_group("channels that are not known exactly").add_argument
     add("--error-cov", type=as_typed, metavar="ARRAY", help="the error covariances of the estimate")
     add("--error-cov-axes", metavar="PATTERN", help='default: "user ap antenna antenna", likewise')
-    add("--known-gain", action="store_true", help="design for users who know their own gain")
+    add(
+        "--known-gain",
+        action=argparse.BooleanOptionalAction,
+        help="design for users who know their own gain (default: yes, but no with --hardening)",
+    )
     add("--phase-error", type=amount, metavar="DEGREES", help="the deviation of each AP's phase")
     add(
         "--history",
@@ -56,6 +60,7 @@ def add_problem(parser: argparse.ArgumentParser, required: bool, caps: bool = Tr
         help="design from a prediction out of this many past measurements: along a file's axis "
         "`time`, or drawn the scenario's lag apart",
     )
+    add = parser.add_argument_group("bands and users' antennas").add_argument
     add("--streams", type=USERS, help="for each user that has --user-antennas (1)")
     add(
         "--bundle",
@@ -64,23 +69,30 @@ def add_problem(parser: argparse.ArgumentParser, required: bool, caps: bool = Tr
         help="that share a precoder. A sample is then a band, and not one subcarrier",
     )
     add("--per-prb", type=SAMPLES, metavar="N", help="a band's entries in a resource block (12)")
-    return group
 
 
-def add_reading(
-    parser: argparse.ArgumentParser, spacing: str = "between those subcarriers, such as 30kHz"
-) -> None:
-    """The fields of `Reading`, with this help for `--spacing`."""
-    group = parser.add_argument_group("reading the file")
-    add = group.add_argument
-    name: dict[str, Any] = {"metavar": "NAME", "type": as_typed}
-    add(
+def add_axes(group: Any) -> None:
+    """The one field of `Reading` that nearly every file needs."""
+    group.add_argument(
         "--axes",
         metavar="PATTERN",
         help='a name for each axis, as in "sample user ap antenna" or "(ap antenna) sample user"; '
         "1 is an axis of size one, `part` holds the real and imaginary parts, `rx_antenna` a "
         "user's antennas, and `path` or `tap` is summed",
     )
+
+
+def add_reading(
+    parser: argparse.ArgumentParser,
+    spacing: str = "between those subcarriers, such as 30kHz",
+    axes: bool = True,
+) -> None:
+    """The fields of `Reading`, with this help for `--spacing`."""
+    group = parser.add_argument_group("reading the file")
+    add = group.add_argument
+    name: dict[str, Any] = {"metavar": "NAME", "type": as_typed}
+    if axes:
+        add_axes(group)
     add("--preset", choices=("book", "sionna", "deepmimo"), help="the options for such a source")
     add("--variable", **name, help="which array: H, data.H, or 'H{*}' to stack a cell")
     add("--imag", **name, help="the imaginary part, if it is an array or a file of its own")
@@ -136,7 +148,8 @@ def add_conventions(parser: argparse.ArgumentParser, hardening: bool = True) -> 
         add(
             "--hardening",
             action="store_true",
-            help="also give the hardening bound, over each setup's realizations (100 if drawn)",
+            help="also give the hardening bound, over each setup's realizations (100 if drawn). "
+            "Designs from an estimate are then made for that bound",
         )
     add("--coherence", type=SAMPLES, metavar="SYMBOLS", help="charge SE by 1 − pilots/coherence")
     add("--pilots", type=whole(0, limits.MOST_SAMPLES), help="for that charge (the scenario's)")

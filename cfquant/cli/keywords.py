@@ -16,6 +16,7 @@ from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
 from cfquant.files.reading import flag
 from cfquant.files.stored import Variables
+from cfquant.studies.conventions import Conventions
 from cfquant.studies.problems import AXES
 
 Origin = ChannelFile | Scenario
@@ -63,6 +64,8 @@ def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str,
         return parsed.value
 
     for one, each in (("power", "ap_power"), ("noise", "user_noise")):
+        if getattr(options, each) and getattr(options, one):
+            raise ValueError(f"{flag(each)} is not allowed with {flag(one)}, whose place it takes")
         if getattr(options, each):
             found[each] = _values(options, origin, users, each, power)
         elif level := getattr(options, one):
@@ -80,13 +83,14 @@ def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str,
     usual = origin.phase_error if isinstance(origin, Scenario) else None
     if degrees := usual if options.phase_error is None else options.phase_error:
         found["phase_error"] = degrees
-    if options.known_gain or options.history:
-        found["known_gain"] = True
     has_estimates = isinstance(origin, Scenario) and origin.has_estimates
-    if options.known_gain and not (
-        options.error_cov or options.history or degrees or has_estimates
-    ):
-        warn("--known-gain changes nothing without --error-cov")
+    if options.error_cov or options.history or has_estimates:
+        usual_gain = Conventions(options.hardening).known_gain
+        found["known_gain"] = usual_gain if options.known_gain is None else options.known_gain
+    elif options.known_gain is not None:
+        warn(
+            f"--{'' if options.known_gain else 'no-'}known-gain changes nothing without --error-cov"
+        )
     if len(has_unit) > 1:
         warn("only some powers have a unit, so the plain numbers are taken to be in watts")
     for name in (*_CAPS, "priority"):

@@ -17,6 +17,11 @@ from cfquant.studies.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
 _WIDTH, _FULL_SCALE = whole(2, 16), whole(1, 2**15)
 _PASSES = whole(0, 100_000)
 _IN_BLOCKS = "for a band: real bytes for each resource block, all APs together"
+_METHOD_TEXT = (
+    f"A method is one of {', '.join(METHODS)}; then :ITERATIONS; for learned, :WEIGHTS; or for "
+    "O-RAN weights, :WIDTH[@BUNDLE]. Your own is MODULE:NAME[:WEIGHTS], or saved:FILE for its "
+    f"precoders. Then any of {', '.join(f'+{word}' for word in MODIFIERS)}"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,21 +60,37 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _design(parser: argparse.ArgumentParser) -> None:
+    parser.usage = (
+        "%(prog)s FILE --axes PATTERN --budget BTOT --power POWER --noise NOISE\n"
+        "                      [--method METHOD] [--out FILE] [other options]"
+    )
     groups.add_files(parser, "+", CONTAINERS)
-    groups.add_reading(parser)
-    add = groups.add_problem(parser, required=False).add_mutually_exclusive_group().add_argument
-    add("--budget", type=amount, help="Btot = N·Σ bits; the wire carries twice that, and a bit map")
-    add("--budget-bytes", type=BYTES, metavar="BYTES", help="real bytes for all APs together")
-    add("--block-bytes", type=amount, metavar="BYTES", help=_IN_BLOCKS)
-    add = parser.add_argument_group("the method").add_argument
+    usual = parser.add_argument_group("the usual options")
+    method = parser.add_argument_group("more on the method")
+    real_bytes = parser.add_argument_group("real bytes, in place of --budget")
+    groups.add_axes(usual)
+    usual.add_argument(
+        "--budget",
+        type=amount,
+        metavar="BTOT",
+        help="Btot = N·Σ bits; the wire carries twice that, and a bit map",
+    )
+    groups.add_problem(parser, usual=usual)
+    add = usual.add_argument
     add(
         "--method",
-        choices=METHODS,
-        help="bcd, or by the budget: codec (bytes), band-codec (--block-bytes) or oran (--width). "
-        "For a Btot, learned-3 gives the most SE",
+        help="default: bcd, the paper's algorithm; for real bytes, the codec or oran. More SE "
+        "comes from learned, the best network, or from shaped+sum-rate, which is the better one "
+        f"far from the sizes and SNRs of that network's training. {_METHOD_TEXT}",
     )
-    add("--objective", choices=OBJECTIVES, help="default: mse, the paper's; for bytes, sum-rate")
+    add(
+        "--objective",
+        choices=OBJECTIVES,
+        help="default: mse for bcd; sum-rate for learned or bytes",
+    )
     add("--quantizer", choices=QUANTIZERS, help="default: fixed, the paper's")
+    add("--out", type=path, metavar="FILE", help="the results, as .npz or .mat")
+    add = method.add_argument
     add("--update", choices=UPDATES, help="of the precoder (default: sweep, the paper's)")
     add("--iterations", type=ITERATIONS, help="default: 15; for wmmse, 100")
     add("--weights", type=path, metavar="FILE", help="a network from `cfquant train`")
@@ -77,11 +98,14 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--feedback", action="store_true", help="a longer search of that kind, after any method")
     add("--trusting", action="store_true", help="design from the estimate, as if it had no errors")
     add("--middle", action="store_true", help="design from each bundle's middle subcarrier alone")
-    add("--width", type=_WIDTH, metavar="BITS", help="of O-RAN's mantissas, from 2 to 16")
+    add = real_bytes.add_argument
+    add("--budget-bytes", type=BYTES, metavar="BYTES", help="for all APs together (method: codec)")
+    add("--block-bytes", type=amount, metavar="BYTES", help=f"{_IN_BLOCKS} (method: band-codec)")
+    add("--width", type=_WIDTH, metavar="BITS", help="of O-RAN's mantissas, 2 to 16 (method: oran)")
     add("--full-scale", type=_FULL_SCALE, help="O-RAN's integer for 1.0 (32768)")
+    groups.add_reading(parser, axes=False)
     groups.add_conventions(parser)
-    add = parser.add_argument_group("output").add_argument
-    add("--out", type=path, metavar="FILE", help="the results, as .npz or .mat")
+    add = parser.add_argument_group("more output").add_argument
     add("--export", type=path, nargs="+", metavar="FILE", help="O-RAN's .pcap, .csv, .npz or .mat")
     add("--mtu", type=SAMPLES, metavar="BYTES", help="the longest message of a .pcap (1500)")
     add("--first-beam", type=SAMPLES, metavar="ID", help="each radio's first beam id there (1)")
@@ -99,10 +123,8 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         metavar="METHOD",
-        help=f"the first is the reference. Each is one of {', '.join(METHODS)}; then "
-        ":ITERATIONS; for learned, :WEIGHTS; or for O-RAN weights, :WIDTH[@BUNDLE]. Your own is "
-        "MODULE:NAME[:WEIGHTS], or saved:FILE for its precoders. Then any of "
-        + ", ".join(f"+{word}" for word in MODIFIERS),
+        help="the first is the reference (default: the paper's bcd, the best unlearned method "
+        f"shaped+sum-rate, and the best network learned). {_METHOD_TEXT}",
     )
     add = group.add_mutually_exclusive_group().add_argument
     add(
@@ -131,7 +153,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     groups.add_conventions(parser)
     groups.add_reading(parser)
-    groups.add_problem(parser, required=False)
+    groups.add_problem(parser)
     groups.add_computing(parser, precision="single")
 
 
@@ -157,7 +179,7 @@ def _dimension(parser: argparse.ArgumentParser) -> None:
     add("--out", type=path, default="results/dimension", metavar="DIR", help="default: %(default)s")
     groups.add_drawn(parser, "40")
     groups.add_reading(parser, "between the carrier's subcarriers, whatever --per-prb is (30kHz)")
-    groups.add_problem(parser, required=False, caps=False)
+    groups.add_problem(parser, caps=False)
     groups.add_conventions(parser, hardening=False)
     groups.add_computing(parser, precision="single")
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
 from cfquant.core.atomic import check_folder
-from cfquant.core.constants import QUANTIZERS
+from cfquant.core.constants import QUANTIZERS, RATE_FLOOR
 from cfquant.core.limits import check_network, check_samples
 from cfquant.files.tables import markdown, write_csv
 from cfquant.studies import boards, drawing, paper
@@ -54,17 +54,23 @@ def run(options: argparse.Namespace) -> None:
             drawing.save(figure, options.out / f"se_vs_{axis}.{suffix}")
         boards.write_sweep(options.logdir / "paper", f"se_vs_{axis}", figure, panels)
         print(f"Mean sum SE in bit/s/Hz at {title}, ± 95% interval over setups\n")
-        print(_table("Btot" if axis == "budget" else "L", panels), end="\n\n")
+        header = ["Btot" if axis == "budget" else "L", *(f"{getattr(x, axis):g}" for x in sweep)]
+        means = {
+            name: {method: [x.text(1) for x in curve.values()] for method, curve in curves.items()}
+            for name, curves in panels.items()
+        }
+        print(_table(header, means), end="\n\n")
+        print(f"The share of users below {RATE_FLOOR:g} bit/s/Hz, who count as unserved\n")
+        print(_table(header, {x: measured.unserved(sweep, x) for x in QUANTIZERS}), end="\n\n")
         rows += [{"sweep": axis, **row} for row in experiment.rows(measured, sweep)]
     write_csv(options.out / "paper.csv", rows)
     print(f"Wrote figures and paper.csv to {options.out}, and events to {options.logdir}")
 
 
-def _table(axis: str, panels: Mapping[str, Mapping[str, drawing.Curve]]) -> str:
+def _table(header: list[str], cells: Mapping[str, Mapping[str, list[str]]]) -> str:
     rows = [
-        [f"{method}, {quantizer}", *(value.text(1) for value in curve.values())]
-        for quantizer, curves in panels.items()
-        for method, curve in curves.items()
+        [f"{method}, {quantizer}", *row]
+        for quantizer, methods in cells.items()
+        for method, row in methods.items()
     ]
-    places = next(iter(panels["fixed"].values()))
-    return markdown([axis, *(f"{place:g}" for place in places)], rows)
+    return markdown(header, rows)

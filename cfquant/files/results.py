@@ -4,7 +4,7 @@ import contextlib
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -15,7 +15,8 @@ from numpy.lib import format as npy
 from cfquant import __version__
 from cfquant.core.atomic import atomic, existing_parent, naming
 
-VERSIONS = FORMAT_VERSION, BAND_VERSION = 1, 2  # a file has the lowest that can describe it
+# A file has the lowest that can describe it.
+VERSIONS = FORMAT_VERSION, BAND_VERSION, SCALES_VERSION = 1, 2, 3
 _NEW_AXES = {"subcarriers", "user_antennas"}  # settings that change what the arrays' axes mean
 SUFFIXES = (".npz", ".mat")
 _MOST_MAT_BYTES = 2**31 - 2**10  # for one variable
@@ -58,6 +59,7 @@ class ResultWriter:
     def save(self, draft: Path) -> None:
         """Write the file."""
         version = BAND_VERSION if _NEW_AXES & set(self.settings) else FORMAT_VERSION
+        version = SCALES_VERSION if "variance" in self._spools else version
         small = {"format_version": version, "cfquant_version": __version__, **self.settings}
         shapes = {}
         for name, (file, dtype, shape) in self._spools.items():
@@ -92,6 +94,20 @@ class ResultWriter:
                 f"writing {self._samples:,} samples to {self._path} needs "
                 f"{2 * sum(sizes) / 2**20:,.1f} MiB, more than is free in {folder}"
             )
+
+
+def read_texts(path: Path, names: Sequence[str]) -> dict[str, str]:
+    """Those of these settings that a result file holds as text."""
+    if zipfile.is_zipfile(path) and path.suffix.lower() != ".mat":
+        with np.load(path, allow_pickle=False) as archive:
+            found = {name: archive[name] for name in names if name in archive}
+    else:
+        try:
+            found = scipy.io.loadmat(path, variable_names=names)
+        except (ValueError, NotImplementedError, scipy.io.matlab.MatReadError):
+            return {}  # another program has saved it again, in a container of its own
+    texts = {name: np.asarray(found[name]) for name in names if name in found}
+    return {name: x.item() for name, x in texts.items() if x.dtype.kind == "U" and x.size == 1}
 
 
 def _discard(file: IO[bytes]) -> None:

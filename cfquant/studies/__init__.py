@@ -1,6 +1,6 @@
 """Running methods on many channels, and the statistics and figures of their results.
 
-`registry` lists the methods, `methods` sets one up, `solving` runs and checks one, `runner` runs
-them all, `statistics` counts what they gave, and `comparison` shows it. Every command and the
-training's validation go this one way.
+`registry` lists the methods, `texts` parses their names, and `methods` sets one up. `solving` is
+the one evaluator, of every command, the benchmark and training's validation. `runner` runs many
+methods, `statistics` counts what they gave, and `comparison` shows it.
 """

@@ -55,14 +55,16 @@ def compare(
 ) -> Comparison:
     """Run methods on the same channels, and judge each by the precoder that it really radiates.
 
-    A method that breaks its budget, a cap, the mask or the power raises a ValueError. Modules run
-    in `.eval()` mode with no gradients, and are left as they were.
+    A method that breaks its budget, a cap, the mask or the power raises a ValueError. So does one
+    that is for another quantizer than `quantizer`. Modules run in `.eval()` mode with no gradients,
+    and are left as they were.
 
     Args:
         methods: by name; the first is the reference. Each is called on chunks (S, K, L, N) as
             `method(channel, budget, **problem)`. It returns a `Design`, or a pair of a precoder
             (S, L, N, K) and its bits (S, L, K). Whole bits are taken as they are, and a pair with
-            fractional ones goes through `Design.from_precoder`. A precoder alone is radiated as it
+            fractional ones goes through `Design.from_precoder`. A third part, like
+            `Design.variance`, gives the scales of "matched". A precoder alone is radiated as it
             is, and is labelled as unquantized.
             A text, such as "bcd:5+matched", is read as by the command. A list holds the runs of
             one method from several training seeds, and gets one row with their mean and spread.
@@ -80,13 +82,15 @@ def compare(
         history: measurements (..., T, K, L, N), or of bands (..., T, F, K, L, N), oldest first. A
             method with a parameter `history` gets them. Unless an `estimate` is given, all methods
             design from what `predict` expects one interval later. Those that take an `error_cov`
-            get that too, with `known_gain`. A text with "+last" gets the last measurement.
+            get that too. A text with "+last" gets the last measurement.
         quantizer: for all methods: "fixed", "matched", a `Quantizer`, or any function that
-            `transmit` takes. By default each design names its own.
+            `transmit` takes. By default each design names its own. Texts and `BCD` modules design
+            for it, and a callable with a parameter `quantizer` is told it.
         by_iteration: also stop each method early, for `plot("iteration")`. This sets the attribute
             `iterations` on a copy of it, or passes the keyword of that name.
         hardening: also compare by `hardening_se` over each setup's realizations, which gives the
-            result's `hardening`.
+            result's `hardening`. Designs from an estimate then have `known_gain=False`, unless
+            you give that keyword.
         pilots, coherence: charge every SE for pilots, as `charge_pilots` does.
         metrics: further columns, by name. Each is `function(se, design)`, from the users' real SE
             (S, K) to one value for each sample. `design` is None for a method with no bit map.
@@ -128,7 +132,10 @@ def compare(
         channel, known, samples = channel[None], known[None], torch.Size([1])
     keywords = _keywords(problem, channel, is_band)
     if history is not None:
-        keywords = {"known_gain": True} | keywords | {"history": _history(history, channel, axes)}
+        keywords["history"] = _history(history, channel, axes)
+    conventions, each = Conventions(hardening, pilots, coherence), math.prod(samples[1:])
+    if history is not None or (hardening and "error_cov" in keywords):
+        keywords.setdefault("known_gain", conventions.known_gain)
     predicting = history is not None and estimate is None
     if predicting and "error_cov" in keywords:
         raise ValueError("a prediction has an error_cov of its own; give yours with its estimate=")
@@ -143,7 +150,6 @@ def compare(
             "SE is on the estimate, which flatters it; pass that as estimate=, beside the truth",
             stacklevel=2,
         )
-    conventions, each = Conventions(hardening, pilots, coherence), math.prod(samples[1:])
     if doubt := conventions.check(keywords, is_band, each):
         warnings.warn(doubt, stacklevel=2)
     names = {*keywords, *["error_cov"] * predicting}

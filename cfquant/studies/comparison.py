@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from cfquant.core.constants import RATE_FLOOR
 from cfquant.files.tables import markdown, write_csv
-from cfquant.studies.findings import Findings, Series, columns
+from cfquant.studies.findings import Findings, columns
 from cfquant.studies.statistics import Column, Estimate
 from cfquant.studies.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["Comparison", "Series"]  # pickles of a comparison name both here
 
 
 class Comparison(Findings):
@@ -91,12 +90,13 @@ class Comparison(Findings):
         reference = next(iter(self.whole))
         lines = [self._line(row) for row in self.rows()]
         notes = f"SE is in bit/s/Hz. Ratio and wins are against {reference}, paired."
+        notes += f"\nUnserved is the share of users below {RATE_FLOOR:g} bit/s/Hz."
         if has_rival := any(line["over rival"] for line in lines):
             notes += "\nThe rival is the best simple method here"
             notes += "." if self.in_bytes else " that has the same quantizer."
         optional = {"over rival": has_rival, "worst user": self.shows_worst}
         optional |= {self.unit: self.has_budgets, "parameters": any(self.parameters.values())}
-        optional |= {x: any(line[x] for line in lines) for x in ("unserved", "spread over seeds")}
+        optional |= {"spread over seeds": bool(self.seeds)}
         header = [name for name in lines[0] if optional.get(name, True)]
         rows = [[line[name] for name in header] for line in lines]
         return Table(f"{self.title}. {notes}", header, rows)
@@ -122,7 +122,7 @@ class Comparison(Findings):
             **{f"{metric} ": one.text() for metric, one in row.get("metrics", {}).items()},
             "5% user SE": shown("user_se_p5", 2),
             "worst user": shown("user_se_worst", 2),
-            "unserved": str(row["unserved"] or ""),
+            "unserved": f"{row['unserved']:.1%}",
             "parameters": "" if math.isnan(row["parameters"]) else f"{row['parameters']:,}",
             "µs/band" if is_band else "µs/channel": shown("seconds", 0, 1e6),
         }

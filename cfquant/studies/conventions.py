@@ -28,6 +28,11 @@ class Conventions(NamedTuple):
             return 1.0
         return data_share(self.pilots, self.coherence)
 
+    @property
+    def known_gain(self) -> bool:
+        """What suits designs from an estimate: under the bound, users know only mean gains."""
+        return not self.hardening
+
     def check(self, keywords: Collection[str], is_band: bool, realizations: int) -> str | None:
         """Refuse what cannot be counted in this way, and return any warning."""
         if (self.pilots is None) != (self.coherence is None):

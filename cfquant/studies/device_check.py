@@ -48,8 +48,9 @@ def _layer(rows: dict[str, int] | None = None, **settings: Any) -> Case:
     return _designing(lambda h: layer(h, _BUDGET, **_LEVELS, **own), not layer.passes, **own)
 
 
-def _network(channel: Tensor, update: str) -> Unrolled:
-    return Unrolled.pretrained("matched", update=update, backend="kernel").to(channel.device)
+def _network(channel: Tensor, generation: int) -> Unrolled:
+    network = Unrolled.pretrained("matched", generation=generation, backend="kernel")
+    return network.to(channel.device)
 
 
 def _with_options(channel: Tensor) -> Design:
@@ -66,7 +67,7 @@ def _by_steps(channel: Tensor) -> Design:
 
 
 def _training(channel: Tensor) -> tuple[Tensor, None]:
-    network = _network(channel, "sweep")
+    network = _network(channel, 1)
     optimizer = torch.optim.SGD(network.parameters(), 1e-3)
     for _ in range(3):
         optimizer.zero_grad()
@@ -88,9 +89,9 @@ CASES: dict[str, Case] = {
     "the paper's sweep": _layer(),
     "the joint update": _layer(update="joint"),
     "shaped rounding": _layer(passes=2, quantizer="matched"),
-    "the first network": _designing(lambda h: _network(h, "sweep")(h, _BUDGET, **_LEVELS)),
+    "the first network": _designing(lambda h: _network(h, 1)(h, _BUDGET, **_LEVELS)),
     "three steps of training it": _training,
-    "the second network": _designing(lambda h: _network(h, "joint")(h, _BUDGET, **_LEVELS)),
+    "the second network": _designing(lambda h: _network(h, 2)(h, _BUDGET, **_LEVELS)),
     "caps, priorities and phase errors": _designing(_with_options),
     "max-min": _layer(objective="max-min"),
     "bundles": lambda channel: _layer({"bundle": 2})(channel.unflatten(0, (-1, 2))),

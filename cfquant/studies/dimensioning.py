@@ -15,6 +15,7 @@ from cfquant.studies.methods import Method
 from cfquant.studies.problems import Chunk
 from cfquant.studies.registry import YARDSTICK
 from cfquant.studies.solving import solve
+from cfquant.studies.statistics import unserved_share
 
 CENTRAL = "central precoding"
 
@@ -41,6 +42,7 @@ class Trial(NamedTuple):
     level: Level
     mean_layers: float  # on a link
     most_layers: float  # on the busiest link of any sample
+    unserved: float  # the share of users
 
 
 class Answer(NamedTuple):
@@ -114,8 +116,10 @@ class Study(NamedTuple):
             layers.append(_layers_sent(outcome.radiated))
             self.advance(len(chunk.numbers))
         level = level_of(np.concatenate(rates), np.concatenate(setups), self.share)
-        sent = torch.cat(layers)
-        return Trial((cap or used) / chunk.blocks, level, float(sent.mean()), float(sent.max()))
+        sent, unserved = torch.cat(layers), float(unserved_share(np.concatenate(rates)).mean())
+        return Trial(
+            (cap or used) / chunk.blocks, level, float(sent.mean()), float(sent.max()), unserved
+        )
 
     def answers(
         self, method: Method, target: float, layers: int, asked: list[int] | None
@@ -148,7 +152,8 @@ class Study(NamedTuple):
         if not objection(practice, first.keywords, True, is_band=bool(first.subcarriers)):
             trials[YARDSTICK] = self.trial(practice)
         antennas = first.channel.shape[-1]
-        trials[CENTRAL] = Trial(0, self.trial(method, _ladder(first)[-1]).level, antennas, antennas)
+        finest = self.trial(method, _ladder(first)[-1])
+        trials[CENTRAL] = Trial(0, finest.level, antennas, antennas, finest.unserved)
         return {
             name: Answer([trial], *[trial if trial.level.value >= target else None] * 3)
             for name, trial in trials.items()

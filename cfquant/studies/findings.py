@@ -199,6 +199,7 @@ class Findings:
                     ),
                     "user_se_worst": tally.mean_worst(series),
                     "unserved": tally.unserved(series),
+                    "silent_samples": tally.silent(series),
                     "data_share": self.conventions.data_share,
                     "seconds_spread": tally.seconds_spread(series),
                     "seeds": self.seeds.get(name, 1),

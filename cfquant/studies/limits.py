@@ -17,6 +17,12 @@ _OVERSHOOT = 0.25  # stored designs of error feedback leave about 0.1 to the AP'
 _ON_GRID = 1e-6
 
 
+def blocks_on_grid(design: Design) -> Tensor:
+    """(..., L): whether the design's quantizer leaves an AP's block as it is, but for its power."""
+    sent, wanted = (unit(one, (-2, -1)) for one in (transmit(design), design.precoder))
+    return ((sent - wanted).abs() < _ON_GRID).flatten(-2).all(-1)
+
+
 class Limits:
     """Those of one chunk of samples. A breach raises a ValueError that names the sample."""
 
@@ -42,9 +48,9 @@ class Limits:
             found["mask"] = found["mask"].repeat_interleave(self.streams, -1)
         return found
 
-    def check_design(self, design: Design, budget: float | Tensor | None) -> None:
-        """Shapes, whole bits, the budget if there is one, the caps and the power."""
-        *samples, aps, antennas, users = self.shape
+    def check_form(self, design: Design) -> None:
+        """Shapes, whole bits and any scales."""
+        *samples, aps, _, users = self.shape
         self.check_shape("a precoder", design.precoder, self.shape)
         self.check_shape("bits", design.bits, (*samples, aps, users))
         bits = design.bits.double()
@@ -52,7 +58,14 @@ class Limits:
             (bits != bits.round()) | (bits < 0) | (bits > MAX_BITS),
             f"has bits that are not whole numbers from 0 to {MAX_BITS}",
         )
-        spent = antennas * bits.sum(-1)
+        if (variance := design.variance) is not None:
+            self.check_shape("variances", variance, (*samples, aps, users))
+            wrong = ~((variance >= 0) & variance.isfinite()) & (bits > 0)
+            self._refuse(wrong, "has a variance that is negative or not finite")
+
+    def check_design(self, design: Design, budget: float | Tensor | None) -> None:
+        """The budget if there is one, the caps and the power."""
+        spent = self.shape[-2] * design.bits.double().sum(-1)
         if budget is not None:
             self._at_most(spent.sum(-1), budget, "spends {:g} bits of a budget of {:g}")
         if "ap_budget" in self.keywords:
@@ -64,9 +77,7 @@ class Limits:
             "has a design for another power than it was given",
         )
         # A block on the grid is what is sent, and the AP's own scaling is then part of the method.
-        sent = transmit(design)
-        on_grid = (unit(sent, (-2, -1)) - unit(design.precoder, (-2, -1))).abs() < _ON_GRID
-        on_grid = on_grid.all(-1, keepdim=True).all(-2, keepdim=True)
+        sent, on_grid = transmit(design), blocks_on_grid(design)[..., None, None]
         self._check_power(sent.where(on_grid, design.precoder), _OVERSHOOT)
 
     def check_bytes(self, lengths: Tensor, budget: float) -> None:

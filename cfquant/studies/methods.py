@@ -5,25 +5,22 @@ import dataclasses
 import functools
 import inspect
 import pkgutil
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import nn
 
-from cfquant.core.constants import QUANTIZERS, UPDATES
-from cfquant.core.objectives import OBJECTIVES, SUMS, rate_objective
+from cfquant.core.constants import QUANTIZERS
+from cfquant.core.objectives import SUMS
 from cfquant.layer import BCD
 from cfquant.quantization import Grid
 from cfquant.quantizer.grid import Quantizer
-from cfquant.studies import networks
-from cfquant.studies.registry import METHODS, SWITCHES, USUAL_PASSES, Entry
+from cfquant.studies import networks, texts
+from cfquant.studies.registry import METHODS, SWITCHES, WITHOUT_PASSES, Entry
 from cfquant.studies.saved import Saved
 from cfquant.unrolled import Unrolled
 
 _OUTSIDE = Entry("", "", keywords=None)
-_FIELDS = dict.fromkeys(QUANTIZERS, "quantizer") | dict.fromkeys(OBJECTIVES, "objective")
-_FIELDS |= dict.fromkeys(UPDATES, "update")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,11 +64,6 @@ class Method:
         last: bool = False,
     ) -> "Method":
         """A method of the registry."""
-        if kind not in METHODS:
-            raise ValueError(
-                f"unknown method {kind!r}; choose from {', '.join(METHODS)}, "
-                "or give MODULE:NAME or saved:FILE"
-            )
         entry = METHODS[kind]
         has_bit_map, target = entry.output == "design", pkgutil.resolve_name(entry.target)
         for what, unfit in (
@@ -98,13 +90,14 @@ class Method:
         } | ({"update": update} if update else {})
         if settings["width"]:
             entry = entry._replace(budgeted=False)
-        taken = {name: settings[name] for name in settings.keys() & parameters_of(target)}
+        offered = settings | {"generation": entry.generation}
+        taken = {name: offered[name] for name in offered.keys() & parameters_of(target)}
         call = target(**taken) if entry.factory else functools.partial(target, **taken)
         settings["quantizer"] = settings["quantizer"] or getattr(call, "quantizer", None)
         if isinstance(call, Unrolled):
             settings["objective"] = networks.trained_for(call)
             settings["update"] = "joint" if call.update == "joint" else None
-            entry = entry._replace(keywords=None) if call.passes else entry
+            entry = entry if call.passes else entry._replace(keywords=WITHOUT_PASSES)
         settings |= {"feedback": feedback, "trusting": trusting, "middle": middle, "last": last}
         return cls(kind, entry, call, **settings, own=True)
 
@@ -112,62 +105,51 @@ class Method:
     def of(
         cls, name: str, call: Callable[..., Any], quantizer: str | Quantizer | None = None
     ) -> "Method":
-        """Any callable. A function of the registry is known for what it is, even in a `partial`."""
+        """Any callable. A function of the registry is known for what it is, even in a `partial`.
+
+        A `BCD` is made to design for the `quantizer`, as its name would.
+        """
         if not callable(call) or inspect.isclass(call):
             hint = f"; make one, as in {call.__name__}()" if inspect.isclass(call) else ""
             raise TypeError(f"the method {name} must be called like a BCD, got {call!r:.60}{hint}")
         inner = call.func if isinstance(call, functools.partial) else call
         target = f"{getattr(inner, '__module__', '')}:{getattr(inner, '__name__', '')}"
         entry = next((one for one in METHODS.values() if one.target == target), _OUTSIDE)
-        if entry.tuned and quantizer:
-            call = functools.partial(call, quantizer=quantizer)
-        elif (
-            quantizer
-            and isinstance(call, BCD)
-            and _is_tuned(call.passes, quantizer, call.quantizer)
-        ):
+        if quantizer and isinstance(call, BCD) and not trained_quantizer(call):
             call = copy.copy(call)
             call.quantizer = quantizer
         return cls(name, entry, call, quantizer if entry.output == "design" else None)
 
     @classmethod
     def parse(
-        cls, text: str, quantizer: str | Quantizer | None = None, passes: int | None = None
+        cls,
+        text: str,
+        quantizer: str | Quantizer | None = None,
+        passes: int | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> "Method":
-        """From KIND[:DETAIL], MODULE:NAME[:WEIGHTS] or saved:FILE, and then any +MODIFIERS.
+        """From a text, as `texts.parse` reads it.
 
-        The detail is ITERATIONS, WEIGHTS or WIDTH[@BUNDLE], whichever the kind has. `quantizer`
-        and `passes` are for those that can take them, and do not name their own.
+        `quantizer` and `passes` are for those that can take them, and do not name their own.
+        `options` are further settings, which the text must not contradict.
         """
-        settings: dict[str, Any] = {}
-        while "+" in text and (modifier := _modifier(text.rpartition("+")[2])):
-            if modifier[0] in settings and modifier[0] not in SWITCHES:
-                raise ValueError(f"{text!r} names its {modifier[0]} twice")
-            settings[modifier[0]] = modifier[1]
-            text = text.rpartition("+")[0]
-        kind, _, detail = text.partition(":")
+        kind, settings = texts.parse(text)
+        for name, value in (options or {}).items():
+            if settings.setdefault(name, value) != value:
+                raise ValueError(f"{text!r} names its {name}, and an option names another")
         entry = METHODS.get(kind, _OUTSIDE)
         if entry.output == "design":
             settings.setdefault("quantizer", quantizer)
         if entry.passes is not None:
             settings.setdefault("passes", passes)
-        if entry is _OUTSIDE and (kind == "saved" or networks.is_import(text)):
-            if unfit := settings.keys() & {"objective", "update", "passes"}:
-                what = "passes" if min(unfit) == "passes" else f"an {min(unfit)}"
-                raise ValueError(f"the method {text} does not take {what}")
-            call = Saved(detail) if kind == "saved" else networks.imported(text)
-            return dataclasses.replace(cls.of(text, call, settings.pop("quantizer")), **settings)
-        if detail and entry.weights:
-            settings["weights"] = detail
-        elif detail and entry.has_width:
-            if not (grid := re.fullmatch(r"([1-9]\d?)?(?:@([1-9]\d{0,5}))?", detail)):
-                raise ValueError(f"expected WIDTH or WIDTH@BUNDLE after the colon in {text!r}")
-            settings["width"], settings["own_bundle"] = (x and int(x) for x in grid.groups())
-        elif detail and entry is not _OUTSIDE:
-            if not (detail.isdecimal() and 1 <= int(detail) <= 100_000):
-                raise ValueError(f"expected 1 to 100,000 iterations after the colon in {text!r}")
-            settings["iterations"] = int(detail)
-        return cls.named(kind, **settings)
+        if entry is not _OUTSIDE:
+            return cls.named(kind, **settings)
+        if unfit := settings.keys() - {"quantizer", *SWITCHES}:
+            what = min(unfit).replace("objective", "an objective").replace("update", "an update")
+            raise ValueError(f"the method {kind} does not take {what}")
+        is_saved = kind.startswith(texts.SAVED)
+        call = Saved(kind.removeprefix(texts.SAVED)) if is_saved else networks.imported(kind)
+        return dataclasses.replace(cls.of(kind, call, settings.pop("quantizer")), **settings)
 
     @property
     def has_bit_map(self) -> bool:
@@ -180,12 +162,16 @@ class Method:
         return str(self.objective) if self.objective in SUMS else "sum-rate"
 
     @property
+    def is_told(self) -> bool:
+        """Whether each call says which quantizer will follow."""
+        return "quantizer" in parameters_of(self.call)
+
+    @property
     def identity(self) -> object:
         """Equal for two methods only if they make the same design, whatever then quantizes it."""
         if not self.own:
             return id(self)
-        tuned = self.entry.tuned or _is_tuned(self.passes, self.quantizer)
-        quantizer = self.quantizer if tuned or rate_objective(self.objective).worst else None
+        quantizer = self.quantizer if self.entry.factory or self.is_told else None
         settings = self.objective, self.iterations, self.weights, self.update, self.passes
         grid = self.width, self.own_bundle
         return self.kind, quantizer, *settings, *grid, self.trusting, self.middle, self.last
@@ -199,10 +185,9 @@ class Method:
 
     @property
     def parameters(self) -> int | None:
-        """How many real numbers its module holds. None for a function that may hide some."""
-        call = self.call.func if isinstance(self.call, functools.partial) else self.call
-        if isinstance(call, nn.Module):
-            return sum(part.numel() * (1 + part.is_complex()) for part in call.parameters())
+        """How many real numbers its modules hold. None for a function that may hide some."""
+        if modules := networks.modules_in(self.call):
+            return networks.count_parameters(x for one in modules for x in one.parameters(False))
         return 0 if self.entry.target else None
 
     def through(self, function: Grid) -> "Method":
@@ -236,21 +221,12 @@ class Method:
         return dataclasses.replace(self, call=call, iterations=iterations)
 
 
-def _is_tuned(passes: int | None, *quantizers: object) -> bool:
-    """Whether the BCD's design depends on which of these quantizers it is for."""
-    return bool(passes) or any(isinstance(one, Quantizer) for one in quantizers)
-
-
-def _modifier(word: str) -> tuple[str, Any] | None:
-    """The setting that a word behind a plus stands for, and its value."""
-    name, colon, count = word.partition(":")
-    if name == "passes":
-        if colon and not (count.isdecimal() and int(count) <= 100_000):
-            raise ValueError(f"expected 0 to 100,000 passes after the colon in +{word}")
-        return name, int(count) if colon else USUAL_PASSES
-    if word in SWITCHES:
-        return word, True
-    return (_FIELDS[word], word) if word in _FIELDS else None
+def trained_quantizer(call: object) -> str | Quantizer | None:
+    """The quantizer that a network says its weights are for."""
+    named = getattr(call, "quantizer", None)
+    is_named = isinstance(named, Quantizer) or (isinstance(named, str) and named in QUANTIZERS)
+    has_weights = isinstance(call, nn.Module) and next(call.parameters(), None) is not None
+    return named if is_named and has_weights else None
 
 
 def parameters_of(call: Callable[..., Any]) -> dict[str, inspect.Parameter]:

@@ -8,7 +8,6 @@ import inspect
 import json
 import os
 import pkgutil
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -28,28 +27,45 @@ FORMAT, FORMAT_VERSION = "cfquant.state_dict", 1
 
 
 def load_unrolled(
-    weights: str | None, quantizer: str | None, objective: str | None, update: str | None = None
+    weights: str | None,
+    generation: int,
+    quantizer: str | None,
+    objective: str | None,
+    update: str | None = None,
 ) -> Unrolled:
-    """The network in a file, or a released one. The first generation is for the sum rate."""
-    if not weights:
-        is_first = update != "joint" and objective == "sum-rate"
-        named = None if is_first else objective
-        return Unrolled.pretrained(quantizer or "fixed", update=update, objective=named)
-    network = Unrolled.load(weights)
-    for asked, own in ((update, network.update), (objective, trained_for(network))):
-        if asked not in (None, own):
-            raise ValueError(f"the network in {weights} is for {own}, and not for {asked}")
+    """The network in a file, or a released one. No other setting chooses the generation."""
+    if weights:
+        network, who = Unrolled.load(weights), f"the network in {weights}"
+    else:
+        goal = None if generation == 1 else objective
+        network = Unrolled.pretrained(quantizer or "fixed", objective=goal, generation=generation)
+        who = f"the network of generation {generation}"
+    if objective not in (None, trained_for(network)):
+        raise ValueError(f"{who} is for {trained_for(network)}, and not for {objective}")
+    if update not in (None, network.update):
+        raise ValueError(
+            f"{who} is for {network.update}, and not for {update} updates; "
+            "learned-1 sweeps, and learned-2 and learned-3 update jointly"
+        )
     return network
-
-
-def load_third(quantizer: str, objective: str) -> Unrolled:
-    """A released network of the third generation."""
-    return Unrolled.pretrained(quantizer, generation=3, objective=objective)
 
 
 def trained_for(network: Unrolled) -> str:
     """The first generation's own `objective` is that of its steps."""
-    return network.objective if network.update == "joint" else "sum-rate"
+    return network.objective if network.generation > 1 else "sum-rate"
+
+
+def untrained(network: Unrolled, layers: int | None = None) -> Unrolled:
+    """A new network with the same settings. With fewer `layers`, the first ones are left out."""
+    layers, own = layers or network.layers, dict[str, Any](generation=network.generation)
+    if network.generation > 1:
+        sweeps = max(network.sweeps - (network.layers - layers), 1)
+        own |= {"objective": network.objective, "sweeps": sweeps}
+    if network.passes:
+        own |= {"passes": network.passes, "breadth": network.breadth}
+    return Unrolled(
+        layers, quantizer=network.quantizer, learn=network.learn, backend=network.backend, **own
+    )
 
 
 def first_layers(
@@ -60,28 +76,47 @@ def first_layers(
     After the first generation, inner layers are not trained to end a design: they may overspend,
     and hand on what only the next one can use. So the last layer stays, and those before it go.
     """
-    kept, own = list(range(layers)), dict[str, Any]()
+    short, kept = untrained(network, layers), list(range(layers))
     if network.generation > 1:
-        kept[-1], sweeps = network.layers - 1, max(network.sweeps - (network.layers - layers), 1)
-        own = {"generation": network.generation, "objective": network.objective, "sweeps": sweeps}
-    if network.passes:
-        own |= {"passes": network.passes, "breadth": network.breadth}
-    short = Unrolled(
-        layers, quantizer=network.quantizer, learn=network.learn, backend=network.backend, **own
-    )
+        kept[-1] = network.layers - 1
     short.mixing = nn.Parameter(network.mixing[kept])
     tweaks = network.tweaks(channel, budget, **problem)[..., kept, :]
     return short(channel, budget, tweaks=tweaks, **problem)
 
 
+def modules_in(holder: object) -> list[nn.Module]:
+    """Every module that a callable holds, also in plain lists and dictionaries."""
+    found, seen, waiting = [], {}, [holder]
+    while waiting:
+        if id(one := waiting.pop()) in seen:
+            continue
+        seen[id(one)] = one
+        if isinstance(one, nn.Module):
+            found.append(one)
+        if isinstance(one, functools.partial):
+            waiting += [one.func, *one.args, *one.keywords.values()]
+        elif inspect.ismethod(one):
+            waiting.append(one.__self__)
+        elif isinstance(one, dict | list | tuple | set):
+            parts = one.values() if isinstance(one, dict) else one
+            waiting += [x for x in parts if callable(x) or isinstance(x, dict | list | tuple | set)]
+        elif callable(one) and not inspect.isclass(one):
+            waiting.append(getattr(one, "__dict__", None))
+    return found
+
+
+def count_parameters(parameters: Iterable[Tensor]) -> int:
+    """How many real numbers they are. One that is shared counts once."""
+    return sum(part.numel() * (1 + part.is_complex()) for part in set(parameters))
+
+
 @contextlib.contextmanager
 def evaluating(callables: Iterable[object]) -> Iterator[None]:
-    """No gradients, and the modules among these in `.eval()` mode, which is then undone."""
-    inner = (one.func if isinstance(one, functools.partial) else one for one in callables)
-    modules = [one for one in inner if isinstance(one, nn.Module)]
-    modes = {part: part.training for module in modules for part in module.modules()}
+    """No gradients, and the modules that these hold in `.eval()` mode, which is then undone."""
+    modules = modules_in(list(callables))
+    modes = {module: module.training for module in modules}
     try:
-        for module in modules:
+        for module in reversed(modules):  # an owner's own `train` has the last word
             module.eval()
         with torch.no_grad():
             yield
@@ -96,11 +131,6 @@ def prepare_imports() -> None:
         importlib.reload(sys.modules["cfquant"])
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
-
-
-def is_import(text: str) -> bool:
-    """Whether `text` has the form MODULE:NAME or MODULE:NAME:WEIGHTS."""
-    return re.fullmatch(r"(?!\d)[\w.]+:(?!\d)[\w.]+(:.+)?", text) is not None
 
 
 def imported(text: str) -> Callable[..., Any]:

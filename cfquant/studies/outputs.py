@@ -1,5 +1,6 @@
 """The kinds of output that a method may return, and how each comes to be radiated."""
 
+import dataclasses
 import functools
 import itertools
 import zlib
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec.api import pack
+from cfquant.codec.api import _on_grids, pack
 from cfquant.codec.batches import Packets, link_bytes
 from cfquant.core.antenna_limits import within_antenna_power
 from cfquant.core.arguments import PRECODER_AXES, as_complex, as_real
@@ -21,10 +22,29 @@ from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
 from cfquant.studies.limits import Limits
 from cfquant.studies.packet_files import BAND_SCHEME, Agreement
-from cfquant.studies.saved import Coded
+
+
+class Coded(NamedTuple):
+    """Packets, and what their decoder must know."""
+
+    packets: Packets
+    scheme: str
+
 
 Made = Design | Coded | Weights | Tensor
 AnyQuantizer = str | Quantizer | Grid
+
+
+class Unable(ValueError):
+    """The method cannot solve this problem, though it may solve others. The message says why."""
+
+
+def other_quantizer(own: AnyQuantizer, asked: AnyQuantizer) -> Unable:
+    """The refusal to judge, by one quantizer, what was made for another."""
+    return Unable(
+        f"it is for the {scheme_of(own)} quantizer alone, and cannot be judged by "
+        f"{scheme_of(asked)}"
+    )
 
 
 class Sent(NamedTuple):
@@ -47,14 +67,25 @@ def as_output(
     A pair of a precoder and whole bits is taken as it is, on this `quantizer`. If `raw` outputs
     are welcome, a pair with fractional bits or a slope goes through `Design.from_precoder`. Its
     samples with whole bits still keep them, so that none depends on the others or on the mode.
+    A triple also has the variances (..., L, K) that a "matched" scale is to keep.
     """
     if isinstance(made, Design | Coded | Weights):
         return made
+    if isinstance(made, tuple) and len(made) == 3:
+        if made[2] is not None and as_quantizer(quantizer).scale != "matched":
+            raise other_quantizer("matched", quantizer)
+        design = as_output(made[:2], budget, limits, quantizer, raw)
+        assert isinstance(design, Design)
+        if made[2] is None:  # as `Design.variance` is where no scales were chosen
+            return design
+        variance = as_real("its variances", made[2]).to(limits.device)
+        limits.check_shape("variances", variance, tuple(design.bits.shape))
+        return dataclasses.replace(design, variance=variance.where(design.bits > 0, 0))
     is_pair = isinstance(made, tuple) and len(made) == 2
     if not (is_pair or isinstance(made, Tensor | np.ndarray)):
         raise ValueError(
-            f"it returned a {type(made).__name__}, where a Design, a pair (precoder, bits) "
-            "or an unquantized precoder is expected"
+            f"it returned a {type(made).__name__}, where a Design, a pair (precoder, bits), "
+            "a triple (precoder, bits, variance) or an unquantized precoder is expected"
         )
     precoder = as_complex("its precoder", made[0] if is_pair else made, PRECODER_AXES)
     limits.check_shape("a precoder", precoder := precoder.to(limits.device), limits.shape)
@@ -121,6 +152,15 @@ def packed(design: Design, limits: Limits, function: Grid | None = None) -> Code
     """A design in the paper's packets, which can carry no grid of a user's."""
     grid: Any = function or design.quantizer
     return Coded(in_rows(pack(design, grid), limits), scheme_of(grid))
+
+
+def with_packed_scales(design: Design) -> Design:
+    """The design with the scales that its packets carry, which are rounded to their codes."""
+    if (grid := as_quantizer(design.quantizer)).scale != "matched":
+        return design
+    _, _, deviation, _, powers = _on_grids(design, grid)
+    variance = 2 * deviation.square() * powers.unsqueeze(-1)
+    return dataclasses.replace(design, variance=variance.to(design.precoder.device))
 
 
 def in_rows(nested: list[Any], limits: Limits) -> Packets:

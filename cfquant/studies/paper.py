@@ -50,6 +50,15 @@ class Measured(NamedTuple):
             for kind in _KINDS
         }
 
+    def unserved(self, points: Sequence[Point], quantizer: str) -> dict[str, list[str]]:
+        """Each method's share of unserved users at these points, in percent."""
+        return {
+            METHODS[kind].label: [
+                f"{self.tallies[point].unserved(self.key(kind, quantizer)):.1%}" for point in points
+            ]
+            for kind in _KINDS
+        }
+
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
@@ -103,6 +112,7 @@ class Experiment:
                 "budget": point.budget,
                 **columns("sum_se", tally.mean(key)),
                 **columns("joint_lead", tally.lead(measured.key(_KINDS[0], quantizer), key)),
+                "unserved": tally.unserved(key),
                 "setups": self.setups,
                 "realizations": self.realizations,
                 "iterations": self.iterations,

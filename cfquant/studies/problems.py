@@ -76,7 +76,7 @@ class Chunk(NamedTuple):
             return self
         return self._replace(channel=drifted(self.channel, degrees, self.numbers, seed, split))
 
-    def unserved(self, se: Tensor) -> np.ndarray:
+    def silent(self, se: Tensor) -> np.ndarray:
         """The numbers of the samples that have a channel, and yet no `se` (S, users)."""
         has_channel = (self.channel != 0).flatten(1).any(1)
         return self.numbers[(has_channel & (se.sum(-1) == 0)).numpy(force=True)]

@@ -14,6 +14,7 @@ _ERRORS = frozenset({"error_cov", "known_gain", "phase_error"})
 _UNCAPPED = _LINKS | _CLOSED_FORM | _ERRORS | {"antenna_power"}
 _ORAN = _UNCAPPED | {"ap_bytes", "full_scale"}
 _IN_BYTES = _ORAN - {"antenna_power", "full_scale"}
+WITHOUT_PASSES = _LINKS | _ERRORS | {"ap_budget"}  # what the first two generations honour
 _RATES = tuple(RATE_OBJECTIVES)
 
 
@@ -35,9 +36,10 @@ class Entry(NamedTuple):
     width: int | None = None  # the default, for O-RAN weights that take no budget
     budgeted: bool = True  # whether it is given a budget, and held to it
     weights: bool = False  # whether it can load a file of weights
-    tuned: bool = False  # whether its design depends on the quantizer
+    tuned: bool = False  # whether its design always depends on the quantizer
+    generation: int | None = None  # of a released network
     simple: bool = False  # an unlearned rival that every gain is also measured against
-    usual: bool = False  # a rival in `cfquant paper`, in TensorBoard and in `compare` by default
+    usual: bool = False  # a rival in `cfquant paper` and in TensorBoard
 
     @property
     def has_width(self) -> bool:
@@ -48,6 +50,21 @@ class Entry(NamedTuple):
     def whole_band(self) -> bool:
         """Whether it makes a band's real bytes, which say for themselves what the bundles are."""
         return self.output in ("oran", "band packets")
+
+
+def _network(
+    label: str, generation: int, objectives: tuple[str, ...] = SUMS, weights: bool = False
+) -> Entry:
+    return Entry(
+        label,
+        "cfquant.studies.networks:load_unrolled",
+        factory=True,
+        keywords=None,
+        objectives=objectives,
+        weights=weights,
+        tuned=True,
+        generation=generation,
+    )
 
 
 METHODS = {
@@ -71,23 +88,10 @@ METHODS = {
         simple=True,
         usual=True,
     ),
-    "learned-3": Entry(
-        "learned, third generation",
-        "cfquant.studies.networks:load_third",
-        factory=True,
-        keywords=None,
-        objectives=SUMS,
-        tuned=True,
-    ),
-    "learned": Entry(
-        "learned",
-        "cfquant.studies.networks:load_unrolled",
-        factory=True,
-        keywords=_LINKS | _ERRORS | {"ap_budget"},
-        objectives=SUMS,
-        weights=True,
-        tuned=True,
-    ),
+    "learned": _network("learned", 3, weights=True),
+    "learned-1": _network("learned, first generation", 1, objectives=("sum-rate",)),
+    "learned-2": _network("learned, second generation", 2),
+    "learned-3": _network("learned, third generation", 3),
     "graph": Entry(
         "graph network",
         "cfquant.studies.graph_network:GraphNetwork.pretrained",

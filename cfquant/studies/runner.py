@@ -10,13 +10,13 @@ from torch import Tensor
 
 from cfquant.core.objectives import rate_objective
 from cfquant.record import Design
-from cfquant.studies.comparison import Comparison, Series
+from cfquant.studies.comparison import Comparison
 from cfquant.studies.conventions import Conventions
+from cfquant.studies.findings import Series
 from cfquant.studies.methods import Method
-from cfquant.studies.networks import evaluating
 from cfquant.studies.problems import Chunk
 from cfquant.studies.scores import Score, scored
-from cfquant.studies.solving import Outcome, solve
+from cfquant.studies.solving import Outcome, rehearse, solve
 from cfquant.studies.statistics import Column, Means
 
 _EARLY_STOPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500)
@@ -61,38 +61,37 @@ def measure(
     result.figures = {name: [Means(full, setups) for _ in budgets] for name in metrics or {}}
     kept: dict[str, list[list[Tensor]]] = {name: [[] for _ in budgets] for name in methods}
 
-    with evaluating(method.call for seeds in runs.values() for method in seeds):
-        for done, chunk in enumerate(chunks):
-            result.note_sizes(chunk)
-            for seeds in pools.values() if done == 0 else ():  # compiling must not be timed
-                for method in seeds:
-                    solve(method, chunk.part(slice(1)), budgets[0], in_bytes)
-            unlimited: list[dict[object, Any]] = [{} for _ in range(repeats)]
-            for index, (budget, tally) in enumerate(zip(budgets, result.tallies, strict=True)):
-                columns: dict[Series, Column] = {}
-                figures: dict[str, dict[Series, Any]] = {name: {} for name in result.figures}
-                for series, outcomes, timings in _solved(runs, chunk, budget, in_bytes, unlimited):
-                    columns[series] = _column(outcomes, timings, chunk, in_bytes, conventions)
-                    _note_scheme(result, series.name, outcomes)
-                    if series not in full:
-                        continue
-                    tables = columns[series].se
-                    if result.moments is not None:
-                        result.moments.add(index, full.index(series), chunk, outcomes[0].radiated)
-                    if series.name in result.pools:
-                        sums = tables.double().sum(-1).numpy(force=True)
-                        result.pools[series.name][index].count(dict(enumerate(sums)), chunk.setups)
-                    for name, function in (metrics or {}).items():
-                        who = f"the metric {name!r}, for the method {series.name}"
-                        pairs = zip(tables, outcomes, strict=True)
-                        each = [scored(who, function, se, one.design) for se, one in pairs]
-                        figures[name][series] = torch.stack(each).double().mean(0).cpu()
-                    if keep:
-                        kept[series.name][index].append(tables.mean(0).cpu())
-                tally.add(columns, chunk.setups)
-                for name, values in figures.items():
-                    result.figures[name][index].count(values, chunk.setups)
-                advance(len(chunk.channel))
+    for done, chunk in enumerate(chunks):
+        result.note_sizes(chunk)
+        for seeds in pools.values() if done == 0 else ():
+            for method in seeds:
+                rehearse(method, chunk, budgets[0], in_bytes)
+        unlimited: list[dict[object, Any]] = [{} for _ in range(repeats)]
+        for index, (budget, tally) in enumerate(zip(budgets, result.tallies, strict=True)):
+            columns: dict[Series, Column] = {}
+            figures: dict[str, dict[Series, Any]] = {name: {} for name in result.figures}
+            for series, outcomes, timings in _solved(runs, chunk, budget, in_bytes, unlimited):
+                columns[series] = column_of(outcomes, timings, chunk, in_bytes, conventions)
+                _note_scheme(result, series.name, outcomes)
+                if series not in full:
+                    continue
+                tables = columns[series].se
+                if result.moments is not None:
+                    result.moments.add(index, full.index(series), chunk, outcomes[0].radiated)
+                if series.name in result.pools:
+                    sums = tables.double().sum(-1).numpy(force=True)
+                    result.pools[series.name][index].count(dict(enumerate(sums)), chunk.setups)
+                for name, function in (metrics or {}).items():
+                    who = f"the metric {name!r}, for the method {series.name}"
+                    pairs = zip(tables, outcomes, strict=True)
+                    each = [scored(who, function, se, one.design) for se, one in pairs]
+                    figures[name][series] = torch.stack(each).double().mean(0).cpu()
+                if keep:
+                    kept[series.name][index].append(tables.mean(0).cpu())
+            tally.add(columns, chunk.setups)
+            for name, values in figures.items():
+                result.figures[name][index].count(values, chunk.setups)
+            advance(len(chunk.channel))
     if keep and result.samples:
         result.se = {name: torch.stack(list(map(torch.cat, parts))) for name, parts in kept.items()}
     return result
@@ -143,13 +142,14 @@ def _solved(
                 yield series, outcomes, timings[series]
 
 
-def _column(
+def column_of(
     outcomes: Sequence[Outcome],
     timings: Sequence[float],
     chunk: Chunk,
     in_bytes: bool,
     conventions: Conventions,
 ) -> Column:
+    """What is counted of one method's outcomes, which has one for each seed."""
     costs = [
         one.link_bytes.sum(-1).double() / chunk.blocks
         if in_bytes and one.link_bytes is not None
@@ -157,8 +157,8 @@ def _column(
         for one in outcomes
     ]
     se = torch.stack([one.se for one in outcomes]) * conventions.data_share
-    unserved = math.ceil(np.mean([len(chunk.unserved(one)) for one in se]))
-    return Column(se, torch.stack(costs).mean(0), float(np.mean(timings)), unserved, timings)
+    silent = math.ceil(np.mean([len(chunk.silent(one)) for one in se]))
+    return Column(se, torch.stack(costs).mean(0), float(np.mean(timings)), silent, timings)
 
 
 def _note_scheme(result: Comparison, name: str, outcomes: Sequence[Outcome]) -> None:

@@ -4,30 +4,32 @@ import dataclasses
 import logging
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec.batches import Packets
+from cfquant.core.constants import QUANTIZERS
+from cfquant.core.objectives import rate_objective
+from cfquant.files import results
+from cfquant.files.reading import stored_count
 from cfquant.files.selection import select
 from cfquant.files.stored import Stored, Variables, in_memory
 from cfquant.oran.weights import Weights
 from cfquant.studies.oran_files import read_weights, weight_shape
+from cfquant.studies.outputs import Coded, other_quantizer
 from cfquant.studies.packet_files import BAND_SCHEME, agreement, packet_shape, read_packets
+from cfquant.studies.registry import METHODS
 
-
-class Coded(NamedTuple):
-    """Packets, and what their decoder must know."""
-
-    packets: Packets
-    scheme: str
+_TEXTS = ("quantizer", "method", "design_objective")
+_BY_BRANCH = ("bits", "variance")
 
 
 class Saved:
     """A file with `precoder` (S, L, N, K) and `bits` (S, L, K), or with packets or O-RAN weights.
 
+    An array `variance` (S, L, K) holds the scales that were chosen for "matched".
     Row i belongs to channel i, or to the channel that the array `sample` names. "{budget}" in the
     file's name stands for each budget. For bands, the bundles are an axis behind S.
     """
@@ -37,6 +39,7 @@ class Saved:
             raise ValueError("saved needs a file, as in saved:result.npz")
         self.pattern = os.path.expanduser(pattern)
         self._files: dict[Path, Variables] = {}
+        self._texts: dict[Path, dict[str, str]] = {}
         self._doubted = False
 
     def path(self, budget: float) -> Path:
@@ -51,7 +54,7 @@ class Saved:
         in_bytes: bool,
         shape: tuple[int, ...],
         **_problem: Any,
-    ) -> Coded | Weights | tuple[Tensor, Tensor] | Tensor:
+    ) -> Coded | Weights | tuple[Tensor, ...] | Tensor:
         """For the channels with these numbers: packets, a precoder with bits, or one without.
 
         `shape` is that of one sample's precoder.
@@ -59,6 +62,8 @@ class Saved:
         path = self.path(budget)
         if path not in self._files:
             self._files[path] = _load(path)
+            is_ours = "cfquant_version" in self._files[path].others
+            self._texts[path] = results.read_texts(path, _TEXTS) if is_ours else {}
         variables = self._files[path]
         try:
             if "mantissa" in variables:
@@ -70,10 +75,26 @@ class Saved:
             sent = torch.from_numpy(precoder.astype(complex)).to(channel)
             if "bits" not in variables:
                 return sent
-            bits = _take("bits", variables["bits"], variables, numbers, (*shape[:-2], shape[-1]))
-            return sent, torch.from_numpy(bits.real.astype(float)).to(channel.device)
+            branches = [
+                _take(name, variables[name], variables, numbers, (*shape[:-2], shape[-1])).real
+                for name in _BY_BRANCH
+                if name in variables
+            ]
+            return sent, *(torch.from_numpy(x.astype(float)).to(channel.device) for x in branches)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
+
+    def quantizer(self, budget: float, asked: object) -> str | None:
+        """The one that `cfquant design` has noted in a file that was read. Raises `Unable`."""
+        texts = self._texts[self.path(budget)]
+        if (own := texts.get("quantizer")) not in QUANTIZERS:
+            return None
+        entry = METHODS.get(texts.get("method", ""))
+        is_tuned = entry is not None and entry.tuned
+        is_tuned |= rate_objective(texts.get("design_objective")).worst
+        if is_tuned and asked in QUANTIZERS and asked != own:
+            raise other_quantizer(own, str(asked))
+        return own
 
     def doubt(self, budget: float, numbers: np.ndarray, sent: Tensor, scheme: str) -> None:
         """Warn, once, if the file says that something else was radiated than is judged."""
@@ -95,6 +116,10 @@ def _load(path: Path) -> Variables:
     with open_variables(path) as variables:
         if len(variables) > 1 and not {"precoder", "packets", "mantissa"} & set(variables):
             raise ValueError(f"{path} holds several arrays, but none that is named `precoder`")
+        if "cfquant_version" in variables.others and (
+            (stored_count(variables, "format_version") or 0) > max(results.VERSIONS)
+        ):
+            raise ValueError(f"{path} has a format version that needs a newer cfquant")
         return variables.mapped(lambda _, x: in_memory(np.array(x.whole()), matlab=x.matlab))
 
 
@@ -114,7 +139,7 @@ def _take(
 ) -> np.ndarray:
     shape = array.shape + (1,) * (array.matlab * (len(own) + 1 - len(array.shape)))
     if shape[1:] != own:
-        axes = "APs, users" if name == "bits" else "APs, antennas, users"
+        axes = "APs, users" if name in _BY_BRANCH else "APs, antennas, users"
         axes = "bundles, " * (len(own) > axes.count(",") + 1) + axes
         raise ValueError(f"{name} must be (samples, {axes}) with {own}, but has shape {shape}")
     return array.whole().reshape(shape)[_rows(variables, shape[0], numbers)]

@@ -1,36 +1,44 @@
-"""Running any method on a chunk, checking it, and evaluating what is really radiated."""
+"""The one evaluator: it runs any method on a chunk, checks it, and takes the SE of what is sent.
 
+`compare`, `benchmark`, `design`, `dimension`, `paper` and training's validation all call `solve`.
+"""
+
+import contextlib
 import dataclasses
 import functools
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from cfquant.codec.api import error_feedback
 from cfquant.codec.batches import Packets
 from cfquant.core.constants import MAX_BITS
+from cfquant.core.objectives import rate_objective
+from cfquant.layer import BCD
 from cfquant.oran.weights import Weights
-from cfquant.quantizer.grid import Quantizer
+from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
-from cfquant.studies import outputs
+from cfquant.studies import grids, outputs
 from cfquant.studies.capabilities import withheld
 from cfquant.studies.limits import Limits
-from cfquant.studies.methods import Method
-from cfquant.studies.outputs import Made
+from cfquant.studies.methods import Method, parameters_of, trained_quantizer
+from cfquant.studies.networks import evaluating
+from cfquant.studies.outputs import Coded, Made, Unable, other_quantizer
 from cfquant.studies.packet_files import BAND_SCHEME
 from cfquant.studies.problems import Chunk
-from cfquant.studies.saved import Coded, Saved
+from cfquant.studies.saved import Saved
 
 _HALVINGS = 11  # of the search for the Btot that fits a number of bytes
 
 
 class Outcome(NamedTuple):
-    """What a method made of a chunk. All but the last two fields are those of `outputs.Sent`."""
+    """What a method made of a chunk. All but the last three fields are those of `outputs.Sent`."""
 
     radiated: Tensor
     scheme: str
@@ -39,7 +47,8 @@ class Outcome(NamedTuple):
     weights: Weights | None
     link_bytes: Tensor | None
     se: Tensor  # (S, users), on the true channel
-    seconds: float  # for designing and encoding, without the search for a Btot
+    seconds: float  # on the wall, for designing and encoding, without the search for a Btot
+    processor_seconds: float  # likewise, of this process alone
 
     def bits_spent(self) -> Tensor:
         """N·Σ bits (S,), as a mean over any bundles; NaN with no bit map."""
@@ -49,7 +58,6 @@ class Outcome(NamedTuple):
         return totals.reshape(len(self.se), -1).mean(-1)
 
 
-@torch.no_grad()
 def solve(
     method: Method,
     chunk: Chunk,
@@ -57,20 +65,47 @@ def solve(
     in_bytes: bool,
     packed: bool = False,
     memo: dict[object, Any] | None = None,
-    clock: Callable[[], float] = time.perf_counter,
 ) -> Outcome:
     """For a Btot, or for real bytes: a sample's, or in a band those of each resource block.
 
-    Methods that share a `memo` share equal work.
+    Modules run in `.eval()` mode with no gradients. Methods that share a `memo` share equal work.
+    Raises `Unable` for a method that is for another quantizer.
     """
     try:
-        shared, now = {} if memo is None else memo, functools.partial(_now, clock, chunk.channel)
-        return _solve(method, chunk, budget, in_bytes, packed, shared, now)
+        with evaluating([method.call]):
+            return _solve(method, chunk, budget, in_bytes, packed, {} if memo is None else memo)
     except ValueError as error:
-        raise ValueError(f"the method {method.kind}: {error}") from error
+        kind = Unable if isinstance(error, Unable) else ValueError
+        raise kind(f"the method {method.kind}: {error}") from error
     except Exception as error:
         error.add_note(f"This happened in the method {method.kind}.")
         raise
+
+
+def rehearse(method: Method, chunk: Chunk, budget: float, in_bytes: bool) -> Outcome:
+    """A first call on few samples, which compiles what must not be timed.
+
+    A function may hand on the design of a layer that is for another quantizer. Unless that has
+    passes, its values do not show it. So the layers that run are watched, and `Unable` is raised.
+    """
+    if method.own:
+        return solve(method, chunk.part(slice(1)), budget, in_bytes)
+    made: list[Design] = []
+
+    def note(layer: nn.Module, _arguments: object, output: object) -> None:
+        if not torch.compiler.is_compiling() and isinstance(output, Design):
+            is_max_min = isinstance(layer, BCD) and rate_objective(layer.objective).worst
+            made.extend([output] if is_max_min or trained_quantizer(layer) else [])
+
+    with nn.modules.module.register_module_forward_hook(note), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*global hooks")  # of a compiled module
+        outcome = solve(method, chunk.part(slice(2)), budget, in_bytes)
+    if (design := outcome.design) and isinstance(design.quantizer, str) and not method.function:
+        sources = {one.quantizer for one in made if one.precoder.equal(design.precoder)}
+        if sources and design.quantizer not in sources:
+            refusal = other_quantizer(sources.pop(), design.quantizer)
+            raise Unable(f"the method {method.kind}: {refusal}")
+    return outcome
 
 
 def _solve(
@@ -80,7 +115,6 @@ def _solve(
     in_bytes: bool,
     packed: bool,
     memo: dict[Any, Any],
-    now: Callable[[], float],
 ) -> Outcome:
     chunk, bundle = chunk.last_measured() if method.last else chunk, chunk.keywords.get("bundle")
     limits, seen = Limits(chunk, bundle), chunk.middles() if method.middle else chunk
@@ -91,23 +125,23 @@ def _solve(
     make = functools.partial(_make, method, seen, limits, in_bytes)
     total: float | Tensor = budget
     if most_bytes is not None and searching:
-        total = _fitting_budget(make, limits, most_bytes)
+        total = _fitting_budget(lambda btot: make(btot)[0], limits, most_bytes)
     elif most_bytes is not None and not is_saved:
         total = most_bytes // channel.shape[1] if method.middle else most_bytes
     key = (method.identity, method.quantizer if searching else None)
     if key not in memo:
-        began = now()
-        memo[key] = make(total), now() - began
+        memo[key] = make(total)
     made, seconds = memo[key]
 
     design = made if isinstance(made, Design) else None
     if design is not None:
         design = dataclasses.replace(design, quantizer=method.quantizer or design.quantizer)
         limits.check_design(design, None if in_bytes else budget)
-        began = now()
+        began = _now(channel)
         made = design = _with_feedback(method, design, seen) if method.feedback else design
         made = outputs.packed(design, limits, method.function) if in_bytes or packed else made
-        seconds += now() - began
+        seconds = seconds + _now(channel) - began
+        design = outputs.with_packed_scales(design) if in_bytes or packed else design
     elif method.feedback:
         raise ValueError("error feedback needs a precoder with its bits")
 
@@ -119,8 +153,8 @@ def _solve(
     limits.check_finite(se)
     if isinstance(method.call, Saved) and not method.feedback:
         method.call.doubt(budget, chunk.numbers, radiated, scheme)
-    seconds = math.nan if is_saved else seconds
-    return Outcome._make([radiated, scheme, design, *coded, lengths, se, seconds])
+    times = [math.nan] * 2 if is_saved else seconds.tolist()
+    return Outcome._make([radiated, scheme, design, *coded, lengths, se, *times])
 
 
 def _with_feedback(method: Method, design: Design, chunk: Chunk) -> Design:
@@ -134,8 +168,11 @@ def _with_feedback(method: Method, design: Design, chunk: Chunk) -> Design:
 
 def _make(
     method: Method, chunk: Chunk, limits: Limits, in_bytes: bool, budget: float | Tensor
-) -> Made:
-    """Call the method, and put whatever it returns in one of four forms."""
+) -> tuple[Made, np.ndarray]:
+    """What the method returns, in one of four forms and on its grid, and both of its times."""
+    trained = None if method.is_told else trained_quantizer(method.call)
+    if isinstance(method.quantizer, str) and trained not in (None, method.quantizer):
+        raise other_quantizer(trained, method.quantizer)
     channel, hidden = chunk.estimate, withheld(method, chunk.keywords)
     keywords = {name: value for name, value in chunk.keywords.items() if name not in hidden}
     if method.middle and isinstance(budget, Tensor):
@@ -145,11 +182,51 @@ def _make(
         keywords = {name: _copied(value) for name, value in keywords.items()}
     if method.entry.has_width:
         keywords["per_prb"] = chunk.per_prb
+    told = parameters_of(method.call).get("quantizer")
+    if told and (method.quantizer or told.default is told.empty):
+        keywords["quantizer"] = method.quantizer or method.for_pairs
     if isinstance(method.call, Saved):
         keywords |= {"numbers": chunk.numbers, "in_bytes": in_bytes, "shape": limits.shape[1:]}
     arguments = (channel, budget) if method.entry.budgeted else (channel,)
-    made = method.call(*arguments, **keywords)
+    with contextlib.nullcontext() if method.own else _seeded(chunk):
+        began = _now(channel)
+        returned = method.call(*arguments, **keywords)
+        named = _named_quantizer(method, returned, budget)
+        quantizer = named or method.quantizer or method.for_pairs
+        made = _as_made(method, returned, chunk, limits, in_bytes, budget, quantizer)
+        seconds = _now(channel) - began
+    if not isinstance(made, Design):
+        return made, seconds
+    limits.check_form(made)
+    if not method.own or trained:
+        asked = method.function or method.quantizer or made.quantizer
+        made = grids.settled(made, asked, named is not None, isinstance(returned, Design))
+    return dataclasses.replace(made, quantizer=method.quantizer or made.quantizer), seconds
 
+
+def _named_quantizer(method: Method, returned: Any, budget: Any) -> str | Quantizer | None:
+    """The one that an output says it is for."""
+    if isinstance(returned, Design):
+        return returned.quantizer
+    if not isinstance(returned, tuple) or isinstance(returned, Coded):
+        return None
+    if isinstance(method.call, Saved) and (own := method.call.quantizer(budget, method.quantizer)):
+        return own
+    if len(returned) != 3 or returned[2] is None:
+        return None
+    usual = method.quantizer or method.for_pairs
+    return usual if as_quantizer(usual).scale == "matched" else "matched"
+
+
+def _as_made(
+    method: Method,
+    made: Any,
+    chunk: Chunk,
+    limits: Limits,
+    in_bytes: bool,
+    budget: float | Tensor,
+    quantizer: str | Quantizer,
+) -> Made:
     if method.entry.output == "packets":
         return Coded(outputs.in_rows(made, limits), "codec")
     if method.entry.output == "band packets":
@@ -160,19 +237,20 @@ def _make(
         if method.entry.budgeted and not (in_bytes and chunk.subcarriers):
             raise ValueError("it returned O-RAN weights, which need a budget in bytes a block")
         return made
-    if chunk.subcarriers and not (method.middle or "bundle" in keywords):
+    if chunk.subcarriers and not (method.middle or "bundle" in chunk.keywords):
         raise ValueError("it returned no O-RAN weights, so a band needs the size of its bundles")
-    is_saved, quantizer = isinstance(method.call, Saved), method.quantizer or method.for_pairs
-    made = outputs.as_output(made, budget, limits, quantizer, raw=not is_saved)
-    if isinstance(made, Design):
-        if isinstance(quantizer, Quantizer) and not method.own and made.quantizer != quantizer:
-            warnings.warn(
-                f"a method made its design for {made.quantizer!r}, and it is rounded afresh on "
-                "your grid, which undoes any shaped rounding; give that method the grid too",
-                stacklevel=1,
-            )
-        return dataclasses.replace(made, quantizer=method.quantizer or made.quantizer)
-    return made
+    return outputs.as_output(made, budget, limits, quantizer, not isinstance(method.call, Saved))
+
+
+@contextlib.contextmanager
+def _seeded(chunk: Chunk) -> Iterator[None]:
+    """So a method that draws gives the same in every run, and leaves the caller's draws alone."""
+    device, seed = chunk.channel.device, int(chunk.numbers[0]) if len(chunk.numbers) else 0
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield
 
 
 def _fitting_budget(make: Callable[[Tensor], Made], limits: Limits, most_bytes: int) -> Tensor:
@@ -185,7 +263,6 @@ def _fitting_budget(make: Callable[[Tensor], Made], limits: Limits, most_bytes: 
         width /= 2
         if not isinstance(made := make(low + width), Design):
             return low + width
-        limits.check_shape("a precoder", made.precoder, limits.shape)
         lengths = outputs.lengths(outputs.packed(made, limits).packets, limits)
         low += width * (lengths.sum(-1) <= most_bytes).to(low)
     return low
@@ -195,7 +272,8 @@ def _copied(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) else value
 
 
-def _now(clock: Callable[[], float], channel: Tensor) -> float:
+def _now(channel: Tensor) -> np.ndarray:
+    """By the wall's clock, and by the processor's."""
     if channel.is_cuda:
         torch.cuda.synchronize(channel.device)
-    return clock()
+    return np.array([time.perf_counter(), time.process_time()])

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from cfquant.core.constants import RATE_FLOOR
+
 _BIN = 1e-3  # bit/s/Hz: the resolution of percentiles
 _BINS = 2**16
 
@@ -40,13 +42,18 @@ def mean(values: np.ndarray) -> Estimate:
     return Estimate(center, margin(float(np.square(values - center).sum()), len(values)))
 
 
+def unserved_share(se: np.ndarray) -> np.ndarray:
+    """(...): the share of the users (..., K) who get next to nothing."""
+    return (se < RATE_FLOOR).mean(-1)
+
+
 class Column(NamedTuple):
     """One method's results on some samples."""
 
     se: Tensor  # (S, K), or with several seeds (seeds, S, K)
     cost: Tensor  # (S,), in bits or bytes
     seconds: float = 0.0  # for all of them
-    unserved: int = 0  # how many have a channel, and yet no SE
+    silent: int = 0  # how many have a channel, and yet no SE at all
     timings: Sequence[float] = ()  # of each call that `seconds` is the mean of
 
 
@@ -126,6 +133,7 @@ class Tally(Means):
             "cost": np.zeros(count),
             "worst": np.zeros(count),
             "unserved": np.zeros(count),
+            "silent": np.zeros(count),
             "seconds": np.zeros(count),
             "timed": np.zeros((count, 4)),  # calls, samples, seconds, and seconds² over samples
             "histogram": np.zeros((count, _BINS)),
@@ -142,7 +150,8 @@ class Tally(Means):
             sums["histogram"][at, : len(counts)] += counts
             sums["cost"][at] += float(columns[key].cost.double().sum())
             sums["worst"][at] += users.min(-1).mean(0).sum()
-            sums["unserved"][at] += columns[key].unserved
+            sums["unserved"][at] += unserved_share(users).mean(0).sum()
+            sums["silent"][at] += columns[key].silent
             sums["seconds"][at] += columns[key].seconds
             for seconds in columns[key].timings:
                 sums["timed"][at] += 1, size, seconds, seconds**2 / size
@@ -157,9 +166,13 @@ class Tally(Means):
         """The SE of each sample's worst user."""
         return float(self.sums["worst"][self._places[key]]) / self.samples
 
-    def unserved(self, key: Hashable) -> int:
-        """How many samples have a channel, and yet no SE."""
-        return int(self.sums["unserved"][self._places[key]])
+    def unserved(self, key: Hashable) -> float:
+        """The share of all users who get next to nothing."""
+        return float(self.sums["unserved"][self._places[key]]) / self.samples
+
+    def silent(self, key: Hashable) -> int:
+        """How many samples have a channel, and yet no SE at all."""
+        return int(self.sums["silent"][self._places[key]])
 
     def seconds(self, key: Hashable) -> float:
         """For each sample."""
@@ -167,10 +180,9 @@ class Tally(Means):
 
     def seconds_spread(self, key: Hashable) -> float:
         """The standard deviation of `seconds` between calls; NaN for a single call."""
-        timed = self.sums.get("timed")  # an older pickle has none
-        if timed is None or timed[self._places[key], 0] < 2:
+        calls, samples, seconds, squares = self.sums["timed"][self._places[key]]
+        if calls < 2:
             return math.nan
-        calls, samples, seconds, squares = timed[self._places[key]]
         return math.sqrt(abs(squares / samples - (seconds / samples) ** 2) * calls / (calls - 1))
 
     def share_won(self, key: Hashable, other: Hashable) -> float:

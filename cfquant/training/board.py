@@ -29,10 +29,15 @@ def show(writer: SummaryWriter, network: nn.Module, verdict: Verdict, step: int)
     if verdict.goal.function is not None:
         writer.add_scalar("val/objective", verdict.own_objective(), step)
         writer.add_scalar("val/objective_of_exact", verdict.own_objective(EXACT), step)
-    for name, ratios in (("exact", verdict.over_exact()), ("rival", verdict.over_rival())):
-        for budget, ratio in zip(budgets, ratios.tolist(), strict=True):
-            if not math.isnan(ratio):
-                writer.add_scalar(f"gain_over_{name}/Btot_{budget:05.0f}", ratio, step)
+    for name, values in {
+        "gain_over_exact": verdict.over_exact().tolist(),
+        "gain_over_rival": verdict.over_rival().tolist(),
+        "gain_over_untrained": verdict.over_untrained().tolist(),
+        "unserved_users": [row["unserved"] for row in verdict.own.rows()],
+    }.items():
+        for budget, value in zip(budgets, values, strict=True):
+            if not math.isnan(value):
+                writer.add_scalar(f"{name}/Btot_{budget:05.0f}", value, step)
 
     results = [verdict.own, verdict.others]
     title = f"Step {step}; {verdict.own.schemes[LEARNED]} quantizer; "

@@ -1,7 +1,9 @@
 """A network beside the exact iterations and the simple rivals, on held-out channels."""
 
+import copy
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,16 +17,18 @@ from cfquant.quantizer.grid import Quantizer
 from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison
 from cfquant.studies.methods import Method
-from cfquant.studies.networks import evaluating
+from cfquant.studies.networks import untrained
 from cfquant.studies.problems import Chunk, chunk_size
 from cfquant.studies.registry import METHODS, RIVALS
 from cfquant.studies.runner import measure
-from cfquant.studies.solving import solve
+from cfquant.studies.solving import rehearse
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task
 from cfquant.training.goals import Goal
+from cfquant.unrolled import Unrolled
 
-LEARNED, EXACT = "learned", "exact, 15 iterations"
+LEARNED, EXACT, UNTRAINED = "learned", "exact, 15 iterations", "untrained"
+_STARTED = "before this run"  # in place of UNTRAINED, for a user's network that had weights
 _COST, _OWN = "cost", "objective"
 
 
@@ -68,6 +72,11 @@ class Verdict:
         """The network's merit over that of the best simple rival at each budget."""
         return self._over(np.max([self._merit(self.others, one) for one in self.others.simple], 0))
 
+    def over_untrained(self) -> np.ndarray:
+        """The network's merit over its own before training. NaN if a resumed run lacks that."""
+        known = [self._merit(self.others, x) for x in (UNTRAINED, _STARTED) if x in self.methods]
+        return self._over(known[0] if known else np.zeros(len(self.own.budgets)))
+
     def _over(self, theirs: np.ndarray) -> np.ndarray:
         return self._merit(self.own, LEARNED) / np.where(theirs > 0, theirs, math.nan)
 
@@ -86,12 +95,12 @@ def judge(
     )
     if refusal := objection(learned, chunk.keywords, in_bytes=False, flags=False):
         raise ValueError(f"{refusal}; its forward should be (self, channel, budget, **problem)")
-    with evaluating([network]):
-        first = solve(learned, chunk.part(slice(1)), budgets[0], False)
+    first = rehearse(learned, chunk, budgets[0], False)
     if first.design is None:
         raise ValueError("the network must return a cfquant.Design, or a pair (precoder, bits)")
     goal, quantizer = task.goal, first.design.quantizer
     others = _others(quantizer, goal.name, learned.depth, chunk)
+    others |= _before_training(learned, strategy, last)
     metrics = {_COST: goal.cost} | ({_OWN: goal.function} if goal.function else {})
     share = chunk.part(slice(strategy.global_rank, None, strategy.world_size))  # type: ignore[attr-defined]
 
@@ -111,15 +120,41 @@ def judge(
 def _others(
     quantizer: str | Quantizer, objective: str, depth: int | None, chunk: Chunk
 ) -> dict[str, Method]:
-    """Those that can honour the problem. For the sum rate, they are the paper's."""
+    """Those that can honour the problem.
+
+    Rivals have the run's objective. So have the exact iterations, but for the sum rate they are the
+    paper's.
+    """
 
     def named(kind: str, iterations: int | None = None) -> Method:
-        shared = objective != "sum-rate" and objective in METHODS[kind].objectives
+        is_paper = kind == "bcd" and objective == "sum-rate"
+        shared = objective in METHODS[kind].objectives and not is_paper
         return Method.named(kind, quantizer, objective if shared else None, iterations)
 
     methods = {f"exact, {count} iterations": named("bcd", count) for count in (depth or 15, 15)}
     methods |= {METHODS[kind].label: named(kind) for kind in RIVALS}
     return {name: one for name, one in methods.items() if not objection(one, chunk.keywords, False)}
+
+
+def _before_training(
+    learned: Method, strategy: Strategy, last: Verdict | None
+) -> dict[str, Method]:
+    """The same network without what it has learned, unless a resumed run no longer has that."""
+    if last:
+        return {name: last.methods[name] for name in (UNTRAINED, _STARTED) if name in last.methods}
+    network, learner = learned.call, strategy.lightning_module
+    if type(network) is Unrolled:
+        fresh = untrained(network).to(strategy.root_device)
+        return {UNTRAINED: dataclasses.replace(learned, call=fresh)}
+    if learner is None or learner.global_step:
+        return {}
+    try:
+        frozen = copy.deepcopy(network)
+    except Exception as error:  # the user's module may hold anything, and this is only a curve
+        warnings.warn(f"the untrained network is not drawn: {error}", stacklevel=1)
+        return {}
+    name = _STARTED if learner.hparams.get("start") else UNTRAINED
+    return {name: dataclasses.replace(learned, call=frozen)}
 
 
 def _fingerprint(batch: Batch) -> Any:

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import math
-import re
 
 import numpy as np
 import pytest
@@ -17,6 +16,7 @@ from cfquant.benchmarking.entry import Entry, stored_entries
 from cfquant.benchmarking.judging import Block
 from cfquant.benchmarking.tracks import TRACKS
 from cfquant.cli.benchmark_options import TRACK_NAMES
+from cfquant.studies import texts
 from cfquant.studies.registry import METHODS
 from tests.support import FORMATS, ROOT
 
@@ -55,7 +55,8 @@ def test_a_fingerprint_notices_changes_but_not_rounding():
 
 
 def test_every_built_in_method_is_entered():
-    assert {re.split("[:+]", entry.name)[0] for entry in BUILT_IN} == set(METHODS)
+    """`learned` is entered under the name of its generation, which will not change."""
+    assert {texts.parse(entry.name)[0] for entry in BUILT_IN} == set(METHODS) - {"learned"}
 
 
 def test_the_pages_are_those_of_the_entries():

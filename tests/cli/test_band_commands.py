@@ -73,7 +73,7 @@ def test_values_for_each_user_are_not_for_each_antenna(run):
 
 
 def test_a_second_generation_network_from_a_file(run):
-    network = cfquant.Unrolled(3, update="joint", objective="fair")
+    network = cfquant.Unrolled(3, generation=2, objective="fair")
     network.save("n.safetensors")
     output = run(f"design {FILE} --budget 72 --weights n.safetensors --out r.npz")[1]
     assert "learned for fair, joint update" in output
@@ -157,10 +157,13 @@ def test_an_unserved_sample_is_named(run):
     ("line", "message"),
     [
         (
-            f"design {FILE} --bundle 12 --budget 72 --method learned",
-            "learned cannot honour --bundle",
+            f"design {FILE} --bundle 12 --budget 72 --method learned-1",
+            "learned-1 cannot honour --bundle",
         ),
-        (f"design {FILE} --user-antennas 2 --budget 72 --method learned", "honour --user-antennas"),
+        (
+            f"design {FILE} --user-antennas 2 --budget 72 --method learned-2",
+            "honour --user-antennas",
+        ),
         (f"design {FILE} --budget 72 --method learned --objective max-min", "objective max-min"),
         (f"design {FILE} --bundle 12 --budget 72 --feedback", "feedback cannot honour --bundle"),
         (f"design {FILE} --budget 72 --middle", "needs --bundle"),

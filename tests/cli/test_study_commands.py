@@ -297,12 +297,10 @@ def test_each_setup_gets_its_own_mask(order, cli):
 
 
 def test_default_methods_leave_out_what_cannot_honour_the_problem(cli):
-    scenario = ROOT / "examples" / "deployment.yaml"
-    status, _, errors = cli(
-        "compare", "--scenario", scenario, *SMALL, "--samples", 4, "--budgets", 60
-    )
-    assert (status, "left out" in errors) == (0, True)
-    assert "uniform-rzf" not in [row["method"] for row in rows()]
+    words = "--samples", 4, "--bytes", 30, "--ap-budget", 16
+    status, _, errors = cli("compare", *SMALL, *words)
+    assert (status, "codec is left out" in errors) == (0, True)
+    assert "codec" not in [row["method"] for row in rows()]
 
 
 FEW = "compare --samples 2 --users 2 --aps 2 --antennas 2"

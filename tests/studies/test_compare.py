@@ -119,7 +119,7 @@ def test_plots_hold_the_results_on_the_callers_axes_with_names_as_text():
     assert_near(curve("budget"), result.se[name].sum(-1).mean(-1).flip(0), 1e-9)
     early = [sum_se(H, cfquant.BCD(n)(H, 30, **UNIT), 0.1).mean() for n in (1, 2, 3)]
     assert_near(curve("iteration"), torch.stack(early), 1e-9)
-    assert len(set(curve("iteration", 1))) == 5
+    assert len(set(curve("iteration", 1))) == network.layers
     levels = panels["cdf"].get_lines()[0].get_xdata()
     assert levels[-1] == pytest.approx(float(result.se[name][1].max()), abs=1e-3)
     with pytest.raises(ValueError, match="budget_bytes"):

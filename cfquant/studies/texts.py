@@ -1,0 +1,80 @@
+"""The one parser of a method's text, as docs/methods.md describes it."""
+
+import re
+from typing import Any
+
+from cfquant.core.constants import QUANTIZERS, UPDATES
+from cfquant.core.objectives import OBJECTIVES
+from cfquant.studies.registry import METHODS, MODIFIERS, SWITCHES, USUAL_PASSES
+
+SAVED = "saved:"
+
+_FIELDS = dict.fromkeys(QUANTIZERS, "quantizer") | dict.fromkeys(OBJECTIVES, "objective")
+_FIELDS |= dict.fromkeys(UPDATES, "update")
+_IMPORT = r"(?!\d)[\w.]+:(?!\d)[\w.]+(:.+)?"
+_MOST = 100_000
+
+
+def parse(text: str) -> tuple[str, dict[str, Any]]:
+    """The kind and the settings in KIND[:DETAIL], MODULE:NAME[:WEIGHTS] or saved:FILE, +MODIFIERS.
+
+    The kind is a key of `METHODS`, or for the other two all that comes before the modifiers. The
+    detail is ITERATIONS, WEIGHTS or WIDTH[@BUNDLE], whichever the kind has.
+    """
+    settings: dict[str, Any] = {}
+    head = text
+    while "+" in head and (modifier := _modifier(head.rpartition("+")[2])):
+        name, value = modifier
+        if name in settings and name not in SWITCHES:
+            raise ValueError(f"{text!r} names its {name} twice")
+        settings[name], head = value, head.rpartition("+")[0]
+    kind, _, detail = head.partition(":")
+    if kind in METHODS:
+        return kind, settings | (_detail(kind, detail, text) if detail else {})
+    if kind == "saved" or re.fullmatch(_IMPORT, head):
+        return (SAVED if head == "saved" else head), settings
+    if kind.partition("+")[0] in METHODS:
+        raise ValueError(
+            f"unknown modifier +{head.rpartition('+')[2]} in {text!r}; "
+            f"choose from {', '.join(MODIFIERS)}"
+        )
+    raise ValueError(
+        f"unknown method {kind!r}; choose from {', '.join(METHODS)}, "
+        "or give MODULE:NAME or saved:FILE"
+    )
+
+
+def is_built_in(text: str) -> bool:
+    """Whether it names a method of the registry. Places such as {seed} may still be open."""
+    return re.split("[:+]", text)[0] in METHODS
+
+
+def _modifier(word: str) -> tuple[str, Any] | None:
+    """The setting that a word behind a plus stands for, and its value."""
+    name, colon, count = word.partition(":")
+    if name == "passes":
+        if colon and not (count.isdecimal() and int(count) <= _MOST):
+            raise ValueError(f"expected 0 to {_MOST:,} passes after the colon in +{word}")
+        return name, int(count) if colon else USUAL_PASSES
+    if word in SWITCHES:
+        return word, True
+    return (_FIELDS[word], word) if word in _FIELDS else None
+
+
+def _detail(kind: str, detail: str, text: str) -> dict[str, Any]:
+    entry = METHODS[kind]
+    if entry.weights:
+        return {"weights": detail}
+    if entry.has_width:
+        if not (grid := re.fullmatch(r"([1-9]\d?)?(?:@([1-9]\d{0,5}))?", detail)):
+            raise ValueError(f"expected WIDTH or WIDTH@BUNDLE after the colon in {text!r}")
+        sizes = zip(("width", "own_bundle"), grid.groups(), strict=True)
+        return {name: int(size) for name, size in sizes if size}
+    if not entry.iterations:
+        raise ValueError(
+            f"the method {kind} does not take iterations, or anything after a colon; "
+            "a file of weights is learned:FILE"
+        )
+    if not (detail.isdecimal() and 1 <= int(detail) <= _MOST):
+        raise ValueError(f"expected 1 to {_MOST:,} iterations after the colon in {text!r}")
+    return {"iterations": int(detail)}
