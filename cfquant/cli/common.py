@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import math
+import re
 import sys
 import traceback
 import warnings
@@ -64,12 +65,16 @@ def warn_of_idle(options: argparse.Namespace, names: Iterable[str], why: str) ->
 
 
 @contextlib.contextmanager
-def printing_warnings() -> Iterator[None]:
-    """Print the library's warnings as the command's own."""
+def printing_warnings(seen: set[object] | None = None) -> Iterator[None]:
+    """Print the library's warnings as the command's own. With `seen`, each kind shows once."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield
     for one in caught or ():
-        warn(str(one.message))
+        kind = re.sub(r"\d+", "", str(one.message))  # its figures may differ from chunk to chunk
+        if seen is None or kind not in seen:
+            warn(str(one.message))
+        if seen is not None:
+            seen.add(kind)
 
 
 @contextlib.contextmanager

@@ -49,6 +49,7 @@ class Source:
     ) -> None:
         self.options, self.origin, self.shape = options, origin, origin.shape
         self.device, self.dtype = common.device_of(options), common.dtype_of(options)
+        self._warned: set[object] = set()
         check_network(*self.shape)
         if options.per_prb and not bands:
             raise ValueError("--per-prb is for bands, so it needs --bundle or --block-bytes")
@@ -172,11 +173,15 @@ class Source:
         numbers = np.arange(first * each, (first + count) * each)
         settings: dict[str, Any] = {"seed": self.options.seed or 0, "dtype": self.dtype}
         sizes = count, each, self.subcarriers, self.options.history
-        return self._chunk(numbers, draw_samples(scenario, *sizes, first_setup=first, **settings))
+        with common.printing_warnings(self._warned):
+            samples = draw_samples(scenario, *sizes, first_setup=first, **settings)
+        return self._chunk(numbers, samples)
 
     def _read(self, piece: Piece) -> Chunk:
         if self.options.history:
-            return self._chunk(piece.numbers, from_series(piece.channel, piece.estimate))
+            with common.printing_warnings(self._warned):
+                samples = from_series(piece.channel, piece.estimate)
+            return self._chunk(piece.numbers, samples)
         known = {} if piece.estimate is None else {"estimate": piece.estimate}
         return self._chunk(piece.numbers, {"channel": piece.channel, **known})
 

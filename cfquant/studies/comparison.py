@@ -16,6 +16,8 @@ from cfquant.studies.tables import Table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CSV_VERSION = 2  # in the first, `unserved` counted samples
+
 
 class Comparison(Findings):
     """What `cfquant.compare` returns. Printed, it is a table.
@@ -75,7 +77,7 @@ class Comparison(Findings):
                 row["seconds_spread"] = math.nan
             for metric, estimate in row.pop("metrics", {}).items():
                 row |= columns(f"metric_{metric}", estimate)
-        write_csv(Path(path), rows)
+        write_csv(Path(path), rows, _CSV_VERSION)
 
     def to_latex(self) -> str:
         """The printed table as a `tabular`, which needs the package booktabs."""

@@ -313,6 +313,9 @@ def test_the_commands_defaults(cli, monkeypatch):
     assert cli("compare", *FILE, "--budgets", 48)[0] == 0
     rows = list(csv.DictReader(Path("results/compare/compare.csv").read_text().splitlines()))
     assert [row["method"] for row in rows] == ["bcd", "shaped+sum-rate", "learned"]
+    stored = next(csv.DictReader((FORMATS / "compare_v2.csv").read_text().splitlines()))
+    assert set(stored) <= set(rows[0])
+    assert stored["format_version"] == rows[0]["format_version"] == "2"
     words = "design", *FILE, "--budget", 48
     assert "try --method learned" in cli(*words)[1]
     assert "try --method" not in cli(*words, "--method", "bcd")[1]
