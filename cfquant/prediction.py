@@ -16,7 +16,7 @@ from cfquant.core.arguments import CHANNEL_AXES, Array, PerSample, as_complex, a
 from cfquant.core.copies import from_host
 from cfquant.core.delay_basis import DelayBasis
 from cfquant.core.jakes import CANDIDATES, Spectra, between, correlation
-from cfquant.core.receiver_phases import receiver_phases
+from cfquant.core.receiver_phases import receiver_phases, subcarrier_turns
 from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.ops.dispatch import is_unobserved
 
@@ -61,9 +61,9 @@ def predict(
     antennas are taken to fade independently. Gradients reach the history and any given figure.
 
     Each measurement may have a phase of its own that is common to a user's links, as from a
-    receiver's free-running oscillator. Where the history shows such phases, they are taken out. The
-    estimate then has the last measurement's phase, carried on if it is a steady frequency offset,
-    and `error_cov` leaves out the error in that phase, which changes no SE.
+    receiver's free-running oscillator, and in a band a timing offset. Where the history shows such
+    phases, they are taken out. The estimate then has the last measurement's, carried on if they are
+    a steady frequency offset. `error_cov` leaves out the error in them, which changes no SE.
 
     Args:
         history: (..., T, K, L, N) complex: evenly spaced measurements, oldest first.
@@ -125,10 +125,13 @@ def _forecast(
     """For bands (S, T, F, K, L, N): the estimate, its error's variance, shifts and noise."""
     _, steps, subcarriers, _, _, antennas = history.shape
     links = history.to(torch.complex128).movedim((-4, -5), (-3, -2))  # (S, K, L, F, T, N)
+    is_turned = not coherent and steps > 1
+    if is_turned and subcarriers > 1:
+        links = links * subcarrier_turns(links)[..., None, :, :, None]
     basis = DelayBasis.of(links)
     parts = basis.split(links)
     seen = _Seen(basis.means(abs2(parts).mean((-2, -1))), basis.sizes, steps * antennas)
-    if not coherent and steps > 1:
+    if is_turned:
         powers = seen.powers[..., basis.groups].flatten(-2).repeat_interleave(antennas, -1)
         turns, pace = receiver_phases(parts.movedim(-2, 2).flatten(3), powers)
         turns = turns * (1j * lag * pace.unsqueeze(-1)).exp()

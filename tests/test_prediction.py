@@ -219,3 +219,16 @@ def test_pieces_empty_batches_and_a_whole_graph(bands, monkeypatch):
     monkeypatch.setattr(prediction, "_AT_ONCE", 1)
     for name, part in vars(cfquant.predict(history, bands=bands)).items():
         assert_near(part, getattr(whole, name), 1e-6)
+
+
+@pytest.mark.parametrize("doppler", [0, 0.08])
+@pytest.mark.parametrize("reach", [1, 20])
+def test_a_timing_offset_in_each_measurement_of_a_band(doppler, reach):
+    history, true = moving(doppler, subcarriers=12)
+    clean = cfquant.predict(history, bands=True).estimate
+    assert torch.equal(clean, cfquant.predict(history, bands=True, coherent=True).estimate)
+    slopes = np.random.default_rng(1).uniform(-reach, reach, (6, 8, 1, 4, 1, 1))
+    ramps = np.exp(1j * slopes * np.linspace(-1, 1, 12)[:, None, None, None])
+    history = with_phases(history * torch.from_numpy(ramps).to(history), "jumps")
+    turned = zero_forcing_se(cfquant.predict(history, bands=True).estimate, true)
+    assert turned > 1.15 * zero_forcing_se(history[:, -1], true)

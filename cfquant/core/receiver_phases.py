@@ -21,6 +21,7 @@ _SHIFTS = 32  # the first of Jakes's candidates. Faster fading is all but white.
 _RATIOS = (-28.0, 4.0, 17)  # of noise to fading: the lowest and highest octave, and how many
 _ROUNDS = 6
 _DAMPING = 0.02  # which holds the phases that the data say nothing of
+_EXACT = 1e-9  # of the power: a change below this is rounding
 _WEAK = 0.4  # of the mean power: a series below this is likely to be mostly noise
 # Gains in log-likelihood. Chance gives some for the choice among starts and models, and for each
 # free phase from half a unit in a strong series to over one in noise. Proof is what lies beyond.
@@ -49,8 +50,11 @@ def receiver_phases(series: Tensor, powers: Tensor) -> Phases:
     near, far = (moments.diagonal(gap, -2, -1) for gap in (1, 2))
     chain = torch.nn.functional.pad(_angle(near).cumsum(-1), (1, 0))
     paces = torch.stack([_angle(near.sum(-1)), _angle(-far.sum(-1)) / 2]).unsqueeze(-1)
-    ramps = torch.cat([paces, paces + torch.pi]) * times
-    steady, of_steady = windows.refined(moments, ramps, times.to(chain).unsqueeze(-1))
+    # A frequency offset looks the same in every window, so their mean serves for it.
+    ramp = times[: windows.width].to(chain)
+    ramps, single = torch.cat([paces, paces + torch.pi]) * ramp, _Windows.of(len(ramp), series)
+    steady, of_steady = single.refined(windows.mean(moments), ramps, ramp.unsqueeze(-1))
+    steady = steady[..., 1:2] * times
     each = torch.eye(steps, dtype=chain.dtype, device=chain.device)
     starts = torch.stack([chain, chain + torch.pi * times, steady])
     free, of_free = windows.refined(moments, starts, each)
@@ -63,8 +67,33 @@ def receiver_phases(series: Tensor, powers: Tensor) -> Phases:
     is_steady = _is_shown(count * (of_none - of_steady), 1)
     is_free = _is_shown(count * (of_steady.where(is_steady, of_none) - of_free), steps - 1)
     angles = free.where(is_free.unsqueeze(-1), steady * is_steady.unsqueeze(-1))
-    pace = _angle(_unit(steady[..., 0] - steady[..., 1])) * (is_steady & ~is_free)
+    pace = _angle(_unit(-steady[..., 1])) * (is_steady & ~is_free)
     return Phases(_unit(angles - angles[..., -1:]), pace)
+
+
+def subcarrier_turns(links: Tensor) -> Tensor:
+    """Factors (..., K, F, T) that undo each measurement's timing, in bands (..., K, L, F, T, N).
+
+    A timing offset gives each subcarrier another phase. Where that makes up clearly more of a
+    user's change than fading would, each subcarrier is turned to its last measurement's phase.
+    """
+    powers = abs2(links).mean((-3, -2, -1))
+    weights = 1 / nonzero(powers + powers.mean(-1, keepdim=True))
+    links = links * per_sample(weights.sqrt(), 3)
+    near = (links[..., :-1, :] * links[..., 1:, :].conj()).sum((-4, -1))
+    energy = abs2(links.detach()).sum((-4, -3, -1))
+    most = nonzero(energy[..., :-1] * energy[..., 1:])
+    together, apart = (
+        (1 - abs2(one) / most).clamp(min=0).mean(-1) + _EXACT
+        for one in (near.detach().sum(-2), near.detach().abs().sum(-2))
+    )
+    # By chance, a phase explains under one part of the change, of as many as fade independently.
+    rows = links.detach().flatten(-3, -2)
+    count = energy.sum(-1).square() / nonzero(abs2(rows.mH @ rows).sum((-3, -2, -1)))
+    parts = count * (together / apart).log()
+    is_shown = (parts > 1.5) | ((parts.mean(-1, keepdim=True) > 0.9) & (parts > 0.5))
+    angles = torch.nn.functional.pad(_angle(near).cumsum(-1), (1, 0))
+    return _unit((angles - angles[..., -1:]) * per_sample(is_shown, 2))
 
 
 def _is_shown(evidence: Tensor, freedom: int) -> Tensor:
@@ -104,9 +133,13 @@ class _Windows(NamedTuple):
         ratios = torch.linspace(*_RATIOS, dtype=values.dtype, device=like.device).exp2()
         return _Windows(places, values[:_SHIFTS, None] + ratios[:, None], vectors[:_SHIFTS], width)
 
+    def mean(self, moments: Tensor) -> Tensor:
+        """(..., W, W), over the windows."""
+        return moments.flatten(-2)[..., self.places].mean(-2).unflatten(-1, (self.width, -1))
+
     def fit(self, moments: Tensor) -> _Fit:
         """The best shift and noise on a grid, each with its best scale."""
-        mean = moments.detach().real.flatten(-2)[..., self.places].mean(-2)
+        mean = self.mean(moments.detach().real).flatten(-2)
         pairs = (self.vectors.unsqueeze(-2) * self.vectors.unsqueeze(-3)).flatten(1, 2)
         powers = torch.einsum("...p,cpw->...cw", mean, pairs).clamp(min=0)
         scales = torch.einsum("...cw,crw->...cr", powers, 1 / (self.width * self.values))
