@@ -5,13 +5,13 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
 from cfquant import steps
-from cfquant.core import weight_files
+from cfquant.core import situation, weight_files
 from cfquant.core.arguments import (
     Array,
     PerSample,
@@ -24,14 +24,15 @@ from cfquant.core.arguments import (
 from cfquant.core.combining import combined
 from cfquant.core.constants import QUANTIZERS
 from cfquant.core.fields import present
+from cfquant.core.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.core.objectives import SUMS
-from cfquant.core.options import KEYWORDS, Inputs, as_option
+from cfquant.core.options import Inputs, as_option
 from cfquant.core.plan import FINISH, WHOLE, Iterate, Plan
 from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.core.shaping import USUAL_BREADTH, check_breadth
 from cfquant.core.tensors import real_dtype
 from cfquant.generations import GENERATIONS, NEWEST, Generation, generation_of
-from cfquant.layer import Designer
+from cfquant.layer import Designer, check_passes
 from cfquant.ops import plans
 from cfquant.ops.descent import Descent
 from cfquant.ops.steered import with_layer
@@ -111,7 +112,7 @@ class Unrolled(Designer):
             raise ValueError(f"sweeps must be at most layers = {layers}, got {sweeps}")
         self.passes, self.breadth = 0, USUAL_BREADTH
         if "passes" in kind.settings:
-            self.passes = check_count("passes", _USUAL_PASSES if passes is None else passes)
+            self.passes = check_passes(_USUAL_PASSES if passes is None else passes, least=1)
             self.breadth = check_breadth(self.breadth if breadth is None else breadth)
         # Its own, to leave the global one alone.
         generator = torch.Generator().manual_seed(check_count("seed", seed, 0) % 2**63)
@@ -174,53 +175,22 @@ class Unrolled(Designer):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
 
+    @lists_keywords
     def forward(
         self,
         channel: Array,
         budget: PerSample | None,
         *,
-        power: PerSample | None = None,
-        noise: PerSample | None = None,
-        init: Array | None = None,
-        bits: Array | None = None,
-        ap_power: PerSample | None = None,
-        user_noise: PerSample | None = None,
-        ap_budget: PerSample | None = None,
-        priority: Array | None = None,
-        mask: Array | None = None,
-        error_cov: Array | None = None,
-        antenna_power: PerSample | None = None,
-        bundle: int | None = None,
-        user_antennas: int = 1,
-        streams: int = 1,
-        known_gain: bool = True,
-        phase_error: PerSample | None = None,
         tweaks: Array | None = None,
         softness: float = 0.0,
+        **given: Unpack[Keywords],
     ) -> Design:
         """As `BCD.forward`. Bundles, users' antennas and `antenna_power` need the third generation.
 
         `tweaks` replaces what `tweaks()` gives. `softness` is that of `steps.update_bits`, for
         training the layers by backprop, and leaves out the passes. Either bypasses the safeguard.
         """
-        problem = {
-            "power": power,
-            "noise": noise,
-            "init": init,
-            "bits": bits,
-            "ap_power": ap_power,
-            "user_noise": user_noise,
-            "ap_budget": ap_budget,
-            "priority": priority,
-            "mask": mask,
-            "error_cov": error_cov,
-            "known_gain": known_gain,
-            "phase_error": phase_error,
-            "antenna_power": antenna_power,
-            "bundle": bundle,
-            "user_antennas": user_antennas,
-            "streams": streams,
-        }
+        problem = with_defaults("forward", given)
         inputs, rows = self._inputs(channel, budget, problem)
         figures = self._kind.describe(inputs, rows)
         if tweaks is None:
@@ -246,15 +216,14 @@ class Unrolled(Designer):
         soft = Descent(inputs, Rows(), inputs, plan, self.quantizer, iterate, costs, swept=True)
         return steps.finish(steps.State(soft))
 
-    def tweaks(self, channel: Array, budget: PerSample | None, **keywords: Any) -> Tensor:
+    def tweaks(self, channel: Array, budget: PerSample | None, **given: Unpack[Keywords]) -> Tensor:
         """The values (..., layers, 77 or 141) that steer each layer, for `forward`'s arguments.
 
         The first tweak the steps, in the order of docs/learning.md. The rest are the head's. In a
         band, the last sample axis runs over the bundles.
         """
-        if unknown := keywords.keys() - {*KEYWORDS, *ROW_KEYWORDS}:
-            raise TypeError(f"tweaks() got an unexpected keyword argument {min(unknown)!r}")
-        return self._values(self._kind.describe(*self._inputs(channel, budget, keywords)))
+        problem = with_defaults("tweaks", given)
+        return self._values(self._kind.describe(*self._inputs(channel, budget, problem)))
 
     def _inputs(self, channel: Array, budget: Any, problem: dict[str, Any]) -> tuple[Inputs, Rows]:
         """With a row for each stream, and phase errors as an `error_cov`."""
@@ -310,6 +279,14 @@ class Unrolled(Designer):
         if self.learn == "both":
             return values
         return values * self._kind.learned(self.learn, self.layers, values.device)
+
+
+def out_of_reach(network: Unrolled, channel: Tensor, budgets: Tensor, **problem: Any) -> list[str]:
+    """What these problems lack for the weights to act at any of the budgets (B,), if anything."""
+    if network.generation < 3:
+        return []
+    described = (network._kind.describe(*network._inputs(channel, x, problem)) for x in budgets)
+    return situation.unmet(torch.stack(list(described)))
 
 
 def _as_values(given: Array, inputs: Inputs, layers: int, width: int) -> Tensor:

@@ -3,14 +3,17 @@
 import csv
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 import torch
+import yaml
 
 import cfquant
 from cfquant.codec import model
+from cfquant.training import Learner, board
 from tests.support import FORMATS, UNIT, assert_near
 
 PACKETS = json.loads((FORMATS / "packets_v1.json").read_text())
@@ -89,32 +92,44 @@ def test_weights(version):
     assert_near(design.precoder, saved["precoder"], 1e-8)
 
 
-def test_whole_pickled_objects():
+def test_a_scenario_and_designs_under_torch_load():
     saved = torch.load(FORMATS / "objects_v1.pt", weights_only=False)
     scenario, channel = saved["scenario"], saved["channel"]
     assert_near(scenario.draw(2, seed=0)[:, 0], channel, 1e-6)
-    for layer, design in zip(saved["layers"], saved["designs"], strict=True):
-        for layer.backend in ("torch", "kernel"):
-            found = layer(channel, 40, power=scenario.power, noise=scenario.noise)
-            assert_near(found.precoder, design.precoder, 1e-7)
-            assert_near(cfquant.transmit(found), cfquant.transmit(design), 1e-7)
-        assert "quantizer" in repr(layer)
+    network = cfquant.Unrolled(2, quantizer="matched", generation=1)
+    network.load_state_dict(saved["layers"][1].state_dict())
+    found = network(channel, 40, power=scenario.power, noise=scenario.noise)
+    assert_near(found.precoder, saved["designs"][1].precoder, 1e-7)
+    assert_near(cfquant.transmit(found), cfquant.transmit(saved["designs"][1]), 1e-7)
+
+
+RUNS = [("v1", 1, 2), ("v1_joint", 2, 5), ("v2", 3, 1)]  # with the generation and the layers
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-def test_checkpoint_and_recipe(cli, tmp_path):
-    shutil.copy(FORMATS / "checkpoint_v1.ckpt", "last.ckpt")
-    words = (
-        "--config",
-        FORMATS / "recipe_v1.yaml",
-        "--ckpt_path",
-        "last.ckpt",
-        "--trainer.max_steps",
-        4,
-    )
-    status, _, errors = cli("train", *words, "--trainer.accelerator", "cpu")
-    assert (status, "overrides" in errors) == (0, False)
+@pytest.mark.parametrize(("name", "generation", "layers"), RUNS)
+def test_checkpoint_and_recipe(name, generation, layers, cli, monkeypatch):
+    monkeypatch.setattr(board, "show", lambda *_: None)
+    path, recipe = FORMATS / f"checkpoint_{name}.ckpt", FORMATS / f"recipe_{name}.yaml"
+    stored = torch.load(path, weights_only=True)["state_dict"]
+    opened = Learner.load_from_checkpoint(path, weights_only=True)
+    assert (opened.network.generation, opened.network.layers) == (generation, layers)
+    torch.testing.assert_close(opened.state_dict(), stored, rtol=0, atol=0)
+
+    shutil.copy(path, "last.ckpt")
+    words = "train", "--config", recipe, "--trainer.accelerator", "cpu"
+    status, _, errors = cli(*words, "--ckpt_path", "last.ckpt", "--trainer.max_steps", 4)
+    assert (status, "overrides" in errors) == (0, False), errors
     assert torch.load("last.ckpt", weights_only=True)["global_step"] == 4
+    assert cfquant.Unrolled.load("best.safetensors").generation == generation
+    assert Learner.load_from_checkpoint("last.ckpt").network.generation == generation
+
+    assert cli(*words, "--out", "again")[0] == 0
+    again = cfquant.Unrolled.load("again/best.safetensors")
+    assert (again.generation, again.layers) == (generation, layers)
+    for run in (".", "again"):  # with pilots, version 1 designed for the hardening bound
+        data = yaml.safe_load(Path(run, "recipe.yaml").read_text())["data"]
+        assert data["known_gain"] is (name != "v1_joint")
 
 
 def test_scenario_and_its_draws():

@@ -114,7 +114,7 @@ def test_only_generation_picks_an_earlier_network(quantizer, objective):
     for network in (
         Unrolled.pretrained(**given),
         Unrolled(**given),
-        Learner(quantizer=quantizer, objective=objective or "sum-rate").network,
+        Learner(**given).network,
     ):
         assert (network.generation, network.layers) == (3, 6)
         assert (network.quantizer, network.objective) == (quantizer, objective or "sum-rate")

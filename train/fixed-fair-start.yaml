@@ -15,6 +15,7 @@ data:
   wide: 0.25
   wide_weight: 0.2
   estimated: 0.05
+  known_gain: false
   budgets: [512, 1024, 2048, 4096]
   batch_size: 64
   validation_size: 256

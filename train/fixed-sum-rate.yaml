@@ -14,6 +14,7 @@ data:
   wide: 0.06
   wide_weight: 0.2
   estimated: 0.02
+  known_gain: false
   budgets: [512, 1024, 2048, 4096]
   batch_size: 128
   validation_size: 256

@@ -14,6 +14,7 @@ data:
   varied: 0.08
   wide: 0.25
   estimated: 0.08
+  known_gain: false
   budgets: [512, 1024, 2048, 4096, 8192]
   batch_size: 48
   validation_size: 256

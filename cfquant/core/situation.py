@@ -1,5 +1,6 @@
 """What an unrolled network is told of a whole problem. Each figure is held to a range."""
 
+import itertools
 import math
 
 import torch
@@ -14,15 +15,15 @@ from cfquant.core.tensors import finite_samples, nonzero, only_valid, positive
 NARROW, WIDE, FULL = 5, 7, 13  # how many figures each gives
 
 # The range of each of the first figures that `Channels(varied=)` covers, and a margin.
-_TRAINED = (
-    (-2.25, 1.25, 0.75),  # 0.42 to 4.8 bits a coefficient
-    (-4 / 3, 5 / 3, 2 / 3),  # 20 to 65 dB
-    (0.0, 4.0, 1.0),  # any error of an estimate
-    (-1.0, 3.0, 0.5),  # at least one antenna a user
-    (-1.0, 0.5, 0.5),  # N from 1 to 8
-    (-1.0, 0.5, 0.5),  # K from 4 to 32
-    (-1.0, 1.0, 0.5),  # L from 4
-)
+_TRAINED = {
+    "0.42 to 4.8 bits a coefficient": (-2.25, 1.25, 0.75),
+    "a mean SNR of 20 to 65 dB": (-4 / 3, 5 / 3, 2 / 3),
+    "any error of an estimate": (0.0, 4.0, 1.0),
+    "1 to 256 antennas a user": (-1.0, 3.0, 0.5),
+    "1 to 8 antennas an AP": (-1.0, 0.5, 0.5),
+    "4 to 32 users": (-1.0, 0.5, 0.5),
+    "at least 4 APs": (-1.0, 1.0, 0.5),
+}
 _LEAST_FAMILIAR = 0.4  # about where the faded network and unlearned sweeps are equally good
 
 
@@ -84,9 +85,23 @@ def full_situation(inputs: Inputs, rows: Rows) -> Tensor:
 
 def familiarity(figures: Tensor) -> Tensor:
     """From `full_situation` to a share (...): 1 within `_TRAINED`, and 0 well into its margin."""
-    low, high, margin = figures.new_tensor(_TRAINED).unbind(-1)
+    return _shares(figures).amin(-1)
+
+
+def unmet(figures: Tensor) -> list[str]:
+    """The ranges of training that are missed, if no sample (..., 13) is familiar at all."""
+    if familiarity(figures).any():
+        return []
+    misses = (_shares(figures) == 0).reshape(-1, WIDE)
+    # A range that all samples miss is the cause, whatever else some of them miss.
+    missed = misses.all(0) if misses.all(0).any() else misses.any(0)
+    return list(itertools.compress(_TRAINED, missed.tolist()))
+
+
+def _shares(figures: Tensor) -> Tensor:
+    low, high, margin = figures.new_tensor(tuple(_TRAINED.values())).unbind(-1)
     beyond = torch.maximum(low - figures[..., :WIDE], figures[..., :WIDE] - high) / margin
-    share = (1 - beyond).clamp(0, 1).amin(-1)
+    share = (1 - beyond).clamp(0, 1)
     return share * (share >= _LEAST_FAMILIAR)
 
 

@@ -57,7 +57,7 @@ class Batch(NamedTuple):
 def endless(
     batch: Callable[[int], Batch], first: Callable[[], int], workers: int
 ) -> DataLoader[Batch]:
-    """The batch of each step, from the one that `first` names when an epoch begins."""
+    """The batch of each number, from the one that `first` names when an epoch begins."""
     steps = _Steps(first, 2**31 - 1)  # `limit_train_batches` ends an epoch
     return DataLoader(_Batches(batch), batch_size=None, sampler=steps, num_workers=workers)
 
@@ -72,8 +72,8 @@ def single(batch: Batch) -> DataLoader[Batch]:
 class _Batches(Dataset[Batch]):
     batch: Callable[[int], Batch]
 
-    def __getitem__(self, step: int) -> Batch:
-        return self.batch(step)
+    def __getitem__(self, number: int) -> Batch:
+        return self.batch(number)
 
 
 @dataclasses.dataclass

@@ -1,7 +1,9 @@
 """The LightningCLI behind `cfquant train`."""
 
 import logging
+import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -12,6 +14,7 @@ from typing import Any
 import torch
 import yaml
 from jsonargparse import Namespace
+from lightning.pytorch.callbacks import LearningRateFinder, StochasticWeightAveraging
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
@@ -23,21 +26,26 @@ from cfquant.studies.networks import prepare_imports
 from cfquant.training.callbacks import BEST_WEIGHTS, LAST_CHECKPOINT, AtomicCheckpoints, Keeper
 from cfquant.training.data import Channels
 from cfquant.training.learner import Learner
-from cfquant.training.recipes import RECIPE_VERSION, flat, for_the_parser, recipe_in
-from cfquant.training.starts import as_of_version_1
+from cfquant.training.recipes import RECIPE_VERSION, flat, run_in, take_our_spellings, upgraded
 
 _FOLDER = "CFQUANT_RUN_FOLDER"  # how the ranks that Lightning starts learn of it
+_NOT_TEXT = "Unable to serialize"  # what the parser writes, and warns of
 _TRAINER = {
     "max_steps": 600,
     "max_epochs": -1,
-    "limit_train_batches": 100,  # steps between validations
+    "devices": 1,  # each has a batch of its own, so more would change the run
+    "limit_train_batches": 100,  # batches between validations
     "num_sanity_val_steps": -1,  # the start is judged too, so fine-tuning can only improve on it
     "log_every_n_steps": 10,
-    "enable_checkpointing": False,  # `Keeper` does it
     "enable_model_summary": False,
     "gradient_clip_val": 1.0,
 }
-_KEPT = ("max_steps", "limit_train_batches", "gradient_clip_val")  # the trainer's part of a recipe
+# The trainer's part of a recipe. On resuming, only those that are free may be typed anew.
+_BOUND = ("limit_train_batches", "gradient_clip_val")
+_FREE = (
+    *("max_steps", "accumulate_grad_batches", "gradient_clip_algorithm", "precision", "callbacks"),
+    *("devices", "num_nodes", "strategy", "val_check_interval", "check_val_every_n_epoch"),
+)
 
 
 class _Command(LightningCLI):
@@ -51,15 +59,15 @@ class _Command(LightningCLI):
         parser.add_argument(
             "--format_version", type=int, default=RECIPE_VERSION, help="Of this recipe."
         )
+        take_our_spellings(parser)
 
     def before_instantiate_classes(self) -> None:
-        if self.config.format_version not in (1, RECIPE_VERSION):
-            raise ValueError(f"recipe format {self.config.format_version} needs a newer cfquant")
-        self._upgrade()
+        self.config = self.parser.parse_object(upgraded(self.recipe()), self.config)
+        if not re.fullmatch(r"auto|[-\d,\[\] ]+", str(devices := self.config.trainer.devices)):
+            raise ValueError(f"trainer.devices must be auto, a number or a list, got {devices!r}")
         if self.config.seed_everything is not False:
             self._take_seed(self.config.seed_everything)
-        if self.config.ckpt_path:
-            self._take_up(Path(self.config.ckpt_path))
+        self.first_step = self._take_up(Path(self.config.ckpt_path)) if self.config.ckpt_path else 0
         self.folder = Path(os.environ.get(_FOLDER) or self._choose_folder())
         check_folder("--out", self.folder)
 
@@ -70,14 +78,28 @@ class _Command(LightningCLI):
 
     def instantiate_trainer(self, **settings: Any) -> Any:
         given = self.config_init.trainer
-        self.config.model.update(Namespace(self.model.described))
+        chosen = {name: self.model.hparams[name] for name in ("learning_rate", "objective")}
+        self.config.model.update(Namespace(self.model.described | chosen))  # defaults may change
         self.keeper = Keeper(self.folder, self.recipe())
-        settings["callbacks"] = [*_listed(given.callbacks), self.keeper]
+        callbacks = _listed(given.callbacks)
+        if self.first_step:  # the rate is in the checkpoint, and a search would discard the rest
+            callbacks = [one for one in callbacks if not isinstance(one, LearningRateFinder)]
+        settings["callbacks"] = [*callbacks, self.keeper]
+        settings["default_root_dir"] = given.default_root_dir or self.folder
+        settings["enable_checkpointing"] = True  # with `Keeper` there, Lightning adds none
+        has_swa = any(isinstance(one, StochasticWeightAveraging) for one in callbacks)
+        if has_swa and given.max_epochs == -1 and given.max_steps > 0:  # it plans by epochs
+            steps = math.ceil(given.limit_train_batches / given.accumulate_grad_batches)
+            settings["max_epochs"] = math.ceil(given.max_steps / steps)
         settings["plugins"] = plugins = _listed(given.plugins)
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins.append(AtomicCheckpoints())
         if given.logger is None:
-            settings["logger"] = TensorBoardLogger(self.folder, "", "", default_hp_metric=False)
+            # What a killed run drew after its checkpoint is drawn again.
+            redrawn = self.first_step + 1 if self.first_step else None
+            settings["logger"] = TensorBoardLogger(
+                self.folder, "", "", default_hp_metric=False, purge_step=redrawn
+            )
         has_gpu = torch.backends.mps.is_available() or torch.cuda.is_available()
         if given.accelerator == "auto" and has_gpu and default_device() == "cpu":
             settings["accelerator"] = "cpu"
@@ -86,9 +108,13 @@ class _Command(LightningCLI):
     def recipe(self) -> dict[str, Any]:
         """The options that decide the result."""
         config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
-        trainer = {name: config["trainer"][name] for name in _KEPT}
+        # A callback's default that is an object, such as a device, is left to be the default again.
+        for callback in _listed(config["trainer"]["callbacks"]):
+            given = callback.get("init_args", {}).items()
+            callback["init_args"] = {n: x for n, x in given if not str(x).startswith(_NOT_TEXT)}
+        trainer = {name: config["trainer"][name] for name in (*_BOUND, *_FREE)}
         return {
-            "format_version": RECIPE_VERSION,
+            "format_version": config["format_version"],
             "model": config["model"],
             "data": config["data"],
             "trainer": trainer,
@@ -100,15 +126,13 @@ class _Command(LightningCLI):
             raise ValueError("--seed_everything sets --data.seed too, so give only one of them")
         self.config.data.seed = self.config.model.seed = seed
 
-    def _take_up(self, path: Path) -> None:
-        """Go on with the checkpoint's recipe, and say where that overrides an option."""
-        saved = recipe_in(path)
-        if saved["format_version"] == 1:
-            saved["model"] |= as_of_version_1(saved["model"])
-        saved["format_version"] = RECIPE_VERSION
+    def _take_up(self, path: Path) -> int:
+        """Go on with the checkpoint's recipe from its step, and say which options it overrides."""
+        saved, step = run_in(path)
         typed = " ".join(self.words)
-        if "--trainer.max_steps" in typed:  # a run may be made longer
-            del saved["trainer"]["max_steps"]
+        for name in _FREE:
+            if f"--trainer.{name}" in typed:
+                saved["trainer"].pop(name, None)
         defaults, recipe = self.parser.get_defaults(), self.recipe()
         for part in ("model", "data"):  # an older checkpoint ran without the newer options
             saved[part] |= {
@@ -121,12 +145,7 @@ class _Command(LightningCLI):
                 message = f"the checkpoint overrides {name} = {own!r} with {value!r}"
                 print(f"cfquant: warning: {message}", file=sys.stderr)
         self.config = self.parser.parse_object(saved, self.config)
-
-    def _upgrade(self) -> None:
-        """Spell out what a recipe of version 1 left to the defaults of its time."""
-        if self.config.format_version == 1:
-            self.config.model.update(Namespace(as_of_version_1(self.config.model)))
-        self.config.format_version = RECIPE_VERSION
+        return step
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.words = args
@@ -162,13 +181,13 @@ def train(words: list[str], blaming: Callable[[bool], AbstractContextManager[Non
     prepare_imports()
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     with warnings.catch_warnings():
-        for harmless in ("args parameter is intended", "does not have many workers", "LeafSpec"):
+        for harmless in ("args parameter is intended", "many workers", "LeafSpec", _NOT_TEXT):
             warnings.filterwarnings("ignore", f".*{harmless}")
         command = _Command(
             Learner,
             Channels,
             # No words at all would mean those of the process.
-            args=[f"--format_version={RECIPE_VERSION}", *for_the_parser(words)],
+            args=[f"--format_version={RECIPE_VERSION}", *words],
             run=False,
             save_config_callback=None,
             trainer_defaults=_TRAINER,
@@ -182,28 +201,43 @@ def train(words: list[str], blaming: Callable[[bool], AbstractContextManager[Non
 
 
 def _fit(command: _Command) -> None:
-    trainer, folder = command.trainer, command.folder
+    trainer, learner, folder = command.trainer, command.model, command.folder
+    if 0 <= trainer.max_steps <= command.first_step > 0:
+        print(
+            f"The run has made its {command.first_step} steps. Raise --trainer.max_steps to go on."
+        )
+        return
     if trainer.is_global_zero:
         with atomic(folder / "recipe.yaml") as draft:
             draft.write_text(yaml.safe_dump(command.recipe()), encoding="utf-8")
-        print(f"Training in {folder}. Resume it by giving its {LAST_CHECKPOINT} as --ckpt_path.")
+        what = type(learner.network).__name__
+        if generation := learner.described.get("generation"):
+            what += f" of generation {generation}"
+        print(f"Training {what} in {folder}. To resume, give its {LAST_CHECKPOINT} as --ckpt_path.")
     os.environ[_FOLDER] = str(folder)
     try:
-        trainer.fit(
-            command.model, datamodule=command.datamodule, ckpt_path=command.config.ckpt_path
-        )
+        trainer.fit(learner, datamodule=command.datamodule, ckpt_path=command.config.ckpt_path)
+        if not learner.has_learned:
+            raise ValueError("the trainer's limits allowed no step, so no weights were saved")
+        # A run may end between validations, or with an average put in the weights' place.
+        if trainer.strategy.broadcast(not command.keeper.has_scored(learner.network)):
+            trainer.limit_val_batches = 1
+            trainer.validate(learner, datamodule=command.datamodule, verbose=False)
     finally:
         del os.environ[_FOLDER]
     if trainer.is_global_zero:
-        row = RATE_OBJECTIVES.get(command.model.objective)
-        measure = f"{row.measure} over 15 exact iterations" if row else "objective"
-        start = "" if command.keeper.start is None else f", from {command.keeper.start:.3f}"
-        print(
-            f"Best held-out {measure}, mean over budgets: "
-            f"{command.keeper.best:.3f}{start}\n"
-            f"Steps skipped for a gradient that was not finite: {command.model.skipped_steps}\n"
-            f"Weights: {folder / BEST_WEIGHTS}"
-        )
+        _report(learner, command.keeper)
+
+
+def _report(learner: Any, keeper: Keeper) -> None:
+    row = RATE_OBJECTIVES.get(learner.objective)
+    measure = f"{row.measure} over 15 exact iterations" if row else "objective"
+    start = "" if keeper.start is None else f", from {keeper.start:.3f}"
+    print(f"Best held-out {measure}, mean over budgets: {keeper.best:.3f}{start}")
+    if keeper.best == keeper.start:
+        print("No validation improved on the start, so the weights below are the start's.")
+    print(f"Steps skipped for a gradient that was not finite: {learner.skipped_steps}")
+    print(f"Weights: {keeper.folder / BEST_WEIGHTS}")
 
 
 def _listed(given: Any) -> list[Any]:

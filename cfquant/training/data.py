@@ -32,7 +32,7 @@ _MARGIN = 1.2  # training reaches this far past the budgets that validation uses
 
 
 class Channels(lightning.LightningDataModule):
-    """Each batch depends only on the seed, the step and the rank.
+    """Each batch depends only on the seed, its number in the run and the rank.
 
     So ranks and workers never share a draw, and a resumed run goes on where it stopped.
 
@@ -70,6 +70,8 @@ class Channels(lightning.LightningDataModule):
             `error_cov`, and one whose `forward` names `history` gets that too.
         optioned: the share of drawn batches that get one or two options of `BCD` at random: caps,
             masks, priorities, bundles, phase errors, estimates, users' antennas, or a high SNR.
+        known_gain: as for `BCD`, where there are estimates or phase errors. The SE that is climbed
+            and reported always takes users to know their gain.
     """
 
     def __init__(
@@ -97,6 +99,7 @@ class Channels(lightning.LightningDataModule):
         estimated: float = 0.0,
         history: int | None = None,
         optioned: float = 0.0,
+        known_gain: bool = True,
     ) -> None:
         super().__init__()
         self.scenario, self.varied, self.seed = scenario, varied, check_count("seed", seed, 0)
@@ -120,7 +123,7 @@ class Channels(lightning.LightningDataModule):
             x is not None for x in (file, history, ap_budget, mask, cluster, bundle)
         ):
             raise ValueError("optioned draws options of its own, for a scenario that has none")
-        self.optioned = optioned
+        self.optioned, self.known_gain = optioned, known_gain
         self.history = None if history is None else check_count("history", history)
         if history and estimated:
             raise ValueError("estimated draws pilots that users share, which a history cannot have")
@@ -153,9 +156,9 @@ class Channels(lightning.LightningDataModule):
         self.mask = None if mask is None else _mask(mask, aps, rows // self._user_antennas)
         self.cluster = None if cluster is None else check_count("cluster", cluster)
 
-    def batch(self, step: int, rank: int) -> Batch:
-        """The training batch of this step and rank."""
-        random = np.random.default_rng([self.seed, step, rank])
+    def batch(self, number: int, rank: int) -> Batch:
+        """The training batch of this number and rank."""
+        random = np.random.default_rng([self.seed, number, rank])
         if self.optioned and random.random() < self.optioned:
             return self._with_options(random)
         return self._usual(random)
@@ -167,6 +170,8 @@ class Channels(lightning.LightningDataModule):
         shape = (drawn.bundle or 1, *drawn.scenario.shape)
         own.counts = checked_counts(shape, drawn.bundle, own._user_antennas, drawn.streams)
         own.noise = self.noise / 10 ** (drawn.boost / 10)
+        if drawn.known_gain is not None:
+            own.known_gain = drawn.known_gain or drawn.scenario.phase_error > 0
         own.batch_size = math.ceil(self.batch_size / drawn.cost)
         batch, more = own._usual(random), dict[str, Any]()
         count, (rows, aps, _) = len(batch.channel), batch.channel.shape[-3:]
@@ -175,7 +180,6 @@ class Channels(lightning.LightningDataModule):
         if drawn.unequal:
             priority = torch.tensor(4 ** random.random((count, rows // own._user_antennas)))
             more["priority"] = priority / priority.sum(-1, keepdim=True)
-        more |= {"known_gain": True} if drawn.known_gain else {}
         return batch._replace(options=(batch.options or {}) | more, weight=drawn.cost**-0.5)
 
     def _usual(self, random: np.random.Generator) -> Batch:
@@ -205,11 +209,15 @@ class Channels(lightning.LightningDataModule):
         return batch._replace(weight=weight)
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        """Batches from the trainer's current step on, or without a trainer from the first."""
+        """Batches from the trainer's next one on, or without a trainer from the first."""
         trainer, alone = self.trainer, copy.copy(self)
         alone.trainer = None  # a spawned worker is sent a pickle, which a trainer does not allow
         batch = functools.partial(alone.batch, rank=trainer.global_rank if trainer else 0)
-        return batches.endless(batch, lambda: trainer.global_step if trainer else 0, self.workers)
+
+        def first() -> int:  # not the step, which may accumulate several batches
+            return trainer.fit_loop.epoch_loop.batch_progress.total.processed if trainer else 0
+
+        return batches.endless(batch, first, self.workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         """One batch with all held-out channels, of which each rank then solves its share."""
@@ -241,8 +249,6 @@ class Channels(lightning.LightningDataModule):
     def _batch(self, samples: Samples, budget: Any, noise: Any, seed: int) -> Batch:
         options: dict[str, Any] = {**samples, **self.counts}
         channel, estimate = options.pop("channel"), options.pop("estimate", None)
-        if self.history:
-            options["known_gain"] = True
         if self.ap_budget is not None:  # a link of another size keeps its bits a coefficient
             link, usual = (x.shape[-3] * x.shape[-1] for x in (channel, self.validation))
             options["ap_budget"] = self.ap_budget * (link / usual)
@@ -258,6 +264,8 @@ class Channels(lightning.LightningDataModule):
             estimate, options["phase_error"] = channel if estimate is None else estimate, degrees
             split = "train" if seed else "validation"
             channel = drifted(channel, degrees, range(len(channel)), seed, split)
+        if self.history or (not self.known_gain and options.keys() & {"error_cov", "phase_error"}):
+            options["known_gain"] = self.known_gain
         levels = (torch.tensor(x, dtype=torch.float64) for x in (budget, self.power, noise))
         return Batch(channel, next(levels), next(levels), next(levels), seed, estimate, options)
 

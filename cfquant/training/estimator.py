@@ -100,48 +100,36 @@ def estimate(
         with evaluating([network]):
             found = [evolve(values, lambda tweaks: task.really(network, batch, tweaks=tweaks))]
     else:
-        weights = _weights(network)
-        values = torch.cat([_real(part).flatten() for part in weights.values()])[None]
+        weights = [_real(part) for part in _weights(network)]
+        values = torch.cat([part.flatten() for part in weights])[None]
+
+        def judged(part: Batch, row: Tensor) -> Any:
+            _write(row[0], weights)
+            return task.really(network, part)
+
         with evaluating([network]):
-            found = [
-                evolve(values, _with_weights(network, weights, part, task))
-                for part in batch.split(_GROUP)
-            ]
+            try:
+                found = [evolve(values, functools.partial(judged, x)) for x in batch.split(_GROUP)]
+            finally:
+                _write(values[0], weights)
     slope, total = (torch.stack(parts).sum(0) for parts in zip(*found, strict=True))
     loss = _zero_of(network) - (slope * values).sum() / len(batch.channel)
     return loss, total / len(batch.channel)
 
 
-def _with_weights(
-    network: nn.Module, weights: dict[str, nn.Parameter], batch: Batch, task: Task
-) -> Callable[[Tensor], Any]:
-    """`Task.really` as a function of all weights, in one row."""
-
-    def judged(row: Tensor) -> Any:
-        pieces = row[0].split([_real(part).numel() for part in weights.values()])
-        nudged = {
-            name: (torch.complex(*piece.view(-1, 2).T) if part.is_complex() else piece)
-            .view(part.shape)
-            .to(part.dtype)
-            for (name, part), piece in zip(weights.items(), pieces, strict=True)
-        }
-
-        @functools.wraps(network.forward)  # whose signature says what it is given
-        def call(*given: Any, **named: Any) -> Any:
-            return torch.func.functional_call(network, nudged, given, named)
-
-        return task.really(call, batch)
-
-    return judged
+def _write(row: Tensor, weights: list[Tensor]) -> None:
+    """In place, since `functional_call` cannot restore a module that is registered twice."""
+    for part, piece in zip(weights, row.split([x.numel() for x in weights]), strict=True):
+        part.detach().copy_(piece.view(part.shape))
 
 
 def _zero_of(network: nn.Module) -> Any:
     """DDP waits for a gradient of every weight, even of one that this step has not used."""
-    return sum(part.real.sum() for part in _weights(network).values()) * 0
+    return sum(part.real.sum() for part in _weights(network)) * 0
 
 
-def _weights(network: nn.Module) -> dict[str, nn.Parameter]:
-    return {name: part for name, part in network.named_parameters() if part.requires_grad}
+def _weights(network: nn.Module) -> list[nn.Parameter]:
+    return [part for part in network.parameters() if part.requires_grad]
 
 
 def _real(values: Tensor) -> Tensor:

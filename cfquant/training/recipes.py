@@ -1,14 +1,16 @@
 """Recipes: from the command's words, from files, and from inside a checkpoint."""
 
+import argparse
 import contextlib
 import dataclasses
+import functools
 import json
 import os
 import pickle
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,36 +19,54 @@ import yaml
 
 from cfquant.channels.scenario import Scenario
 from cfquant.channels.yaml_files import TRUTH, read_mapping
+from cfquant.core.arguments import check_choice
 from cfquant.core.constants import UPDATES
 from cfquant.core.powers import parse_power
-from cfquant.training.learner import CHECKPOINT_VERSION
+from cfquant.studies.methods import parameters_of
+from cfquant.studies.networks import is_import, resolved
+from cfquant.training.learner import CHECKPOINT_VERSION, FRESH_RATE
 from cfquant.training.starts import as_of_version_1
+from cfquant.unrolled import Unrolled
 
 RECIPE_VERSION = 2
 
 
-def for_the_parser(words: Sequence[str]) -> Iterator[str]:
-    """The words, with recipes read as scenarios are, and values as other commands take them."""
-    rest = list(words)
-    while rest:
-        flag, joined, value = (word := rest.pop(0)).partition("=")
-        has_value = joined or (rest and not re.match(r"--|-[a-zA-Z]$", rest[0]))
-        if not (has_value and re.match(r"--\w|-c$", flag)) or flag.endswith("help"):
-            yield word
-            continue
-        value = value if joined else rest.pop(0)
-        if flag in ("--config", "-c"):
-            flag, plain = (
-                "--config",
-                _plain("", _without_update(read_mapping(_path(value), _typed))),
-            )
-        else:
-            plain = _plain(flag[2:], value)
-        yield f"{flag}={plain if isinstance(plain, str) else json.dumps(plain)}"
+def take_our_spellings(parser: argparse.ArgumentParser) -> None:
+    """Let the parser read recipes as scenarios are read, and values as other commands take them."""
+
+    def convert(key: str, text: object) -> object:
+        if not isinstance(text, str):  # the parser checks its own results again
+            return text
+        try:
+            value = _SPELLINGS[key](text) if key in _SPELLINGS else _read(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return value if isinstance(value, str) else json.dumps(value)
+
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # -92dBm is a value, and no flag
+    for action in parser._actions:
+        if action.dest in (*_SPELLINGS, "config"):
+            action.type = functools.partial(convert, action.dest)
 
 
-def recipe_in(path: Path) -> dict[str, Any]:
-    """That of a checkpoint, which is checked first, since PyTorch ignores its checksums."""
+def upgraded(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """The recipe in today's format, with what version 1 left to its defaults spelled out."""
+    if (version := recipe["format_version"]) not in (1, RECIPE_VERSION):
+        raise ValueError(f"recipe format {version} needs a newer cfquant")
+    model, data = dict(recipe["model"]), dict(recipe["data"])
+    if version == 1:
+        model |= as_of_version_1(model)
+        model["learning_rate"] = model.get("learning_rate") or FRESH_RATE
+        model["objective"] = model.get("objective") or "sum-rate"
+        has_estimates = data.get("estimated") or Scenario(**data["scenario"]).has_estimates
+        was_known = data.get("history") or data["scenario"].get("phase_error")
+        if has_estimates and not was_known and _takes_known_gain(model.get("network")):
+            data["known_gain"] = False
+    return {**recipe, "format_version": RECIPE_VERSION, "model": model, "data": data}
+
+
+def run_in(path: Path) -> tuple[dict[str, Any], int]:
+    """A checkpoint's recipe and step. It is checked first, since PyTorch ignores its checksums."""
     damage = zipfile.BadZipFile, zlib.error, pickle.UnpicklingError, yaml.YAMLError
     with contextlib.suppress(*damage, RuntimeError, EOFError, LookupError, TypeError):
         with zipfile.ZipFile(path) as archive:
@@ -55,7 +75,8 @@ def recipe_in(path: Path) -> dict[str, Any]:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         if (version := checkpoint["cfquant"]["format_version"]) > CHECKPOINT_VERSION:
             raise ValueError(f"{path} has format version {version}, which needs a newer cfquant")
-        return _without_update(yaml.safe_load(checkpoint["callbacks"]["Keeper"]["recipe"]))
+        recipe = yaml.safe_load(checkpoint["callbacks"]["Keeper"]["recipe"])
+        return upgraded(_without_update(recipe)), checkpoint["global_step"]
     raise ValueError(f"{path} is damaged, or is not a checkpoint of `cfquant train`")
 
 
@@ -68,40 +89,45 @@ def flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return found
 
 
+def _read(path: str) -> dict[str, Any]:
+    return _spelled("", _without_update(read_mapping(_path(path), _typed)))
+
+
 def _without_update(recipe: dict[str, Any]) -> dict[str, Any]:
     """Only version 1 had `model.update`, with which it chose a generation."""
     model = recipe.get("model")
-    if (
-        isinstance(model, dict)
-        and "update" in model
-        and recipe.setdefault("format_version", 1) == 1
-    ):
-        if model["update"] not in (None, *UPDATES):
-            raise ValueError(f"model.update must be one of {UPDATES}, got {model['update']!r:.60}")
-        if model["update"]:
-            model |= as_of_version_1(model)
-        del model["update"]
+    has_update = isinstance(model, dict) and "update" in model
+    if has_update and recipe.setdefault("format_version", 1) == 1:
+        if recipe["model"]["update"] is not None:
+            check_choice("model.update", recipe["model"]["update"], UPDATES)
+            recipe["model"] |= as_of_version_1(recipe["model"])
+        del recipe["model"]["update"]
     return recipe
 
 
-def _plain(key: str, value: Any) -> Any:
-    """An option's value as the parser takes it."""
+def _takes_known_gain(network: Mapping[str, Any] | None) -> bool:
+    given = parameters_of(resolved(network["class_path"]).forward if network else Unrolled.forward)
+    return "known_gain" in given or any(one.kind is one.VAR_KEYWORD for one in given.values())
+
+
+def _spelled(key: str, value: Any) -> Any:
     if isinstance(value, dict):
-        return {name: _plain(f"{key}.{name}".lstrip("."), part) for name, part in value.items()}
-    if not isinstance(value, str) or value.lstrip().startswith("{"):
-        return value
-    if key in ("model.network", "model.network.class_path"):
-        return value.replace(":", ".")
-    if key == "data.scenario":
-        return dataclasses.asdict(Scenario.from_yaml(_path(value)))
-    if key in ("data.scenario.power", "data.scenario.pilot_power"):
-        try:
-            return parse_power(value).value
-        except ValueError as error:
-            raise ValueError(f"{key}: {error}") from None
-    if key == "trainer.devices" and not re.fullmatch(r"auto|[-\d,\[\] ]+", value):
-        raise ValueError(f"trainer.devices must be auto, a number or a list, got {value!r}")
-    return value
+        return {name: _spelled(f"{key}.{name}".lstrip("."), part) for name, part in value.items()}
+    try:
+        return _SPELLINGS[key](value) if key in _SPELLINGS and isinstance(value, str) else value
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
+
+
+def _class_path(text: str) -> str:
+    """The network's own arguments pass here too, and one may be FILE:NAME."""
+    is_class = is_import(text) and not os.path.isfile(text.partition(":")[0])
+    return text.replace(":", ".") if is_class else text
+
+
+def _scenario(text: str) -> object:
+    is_inline = text.lstrip().startswith("{")
+    return text if is_inline else dataclasses.asdict(Scenario.from_yaml(_path(text)))
 
 
 def _path(text: str) -> Path:
@@ -113,3 +139,12 @@ def _typed(text: str) -> object:
         with contextlib.suppress(ValueError):
             return convert(text.replace("−", "-"))
     return None if text.lower() in ("", "~", "null") else TRUTH.get(text.lower(), text)
+
+
+_SPELLINGS: dict[str, Callable[[str], object]] = {
+    "model.network": _class_path,
+    "model.network.class_path": _class_path,
+    "data.scenario": _scenario,
+    "data.scenario.power": lambda text: parse_power(text).value,
+    "data.scenario.pilot_power": lambda text: parse_power(text).value,
+}

@@ -74,7 +74,7 @@ class Options(NamedTuple):
     bundle: int | None = None
     streams: int = 1
     unequal: bool = False  # whether users have priorities
-    known_gain: bool = False
+    known_gain: bool | None = None  # if it is drawn
     boost: float = 0.0  # dB on the SNR
     cost: int = 1  # about how many plain problems take as long as one of these
 
@@ -90,7 +90,7 @@ def with_options(scenario: Scenario, random: np.random.Generator) -> Options:
 
 def _phase_errors(options: Options, random: np.random.Generator) -> Options:
     scenario = dataclasses.replace(options.scenario, phase_error=40 * 16 ** -random.random())
-    return options._replace(scenario=scenario, cost=max(options.cost, 4))
+    return options._replace(scenario=scenario, known_gain=True, cost=max(options.cost, 4))
 
 
 def _estimates(options: Options, random: np.random.Generator) -> Options:

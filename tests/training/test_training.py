@@ -18,7 +18,7 @@ from cfquant.core.tweaks import DIRECT
 from cfquant.files.reading import Reading
 from cfquant.training import Channels, Learner, board
 from cfquant.training.estimator import estimate
-from cfquant.training.starts import as_of_version_1
+from cfquant.training.recipes import upgraded
 from cfquant.unrolled import RELEASED
 from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
 from tests.training.ddp_probe import Recorder, small_data, trainer
@@ -286,9 +286,10 @@ def test_released_weights_elsewhere(sizes, bits):
 def test_the_recipes_are_those_of_the_released_weights(name):
     with safetensors.safe_open(weight_files.released(name), "pt") as file:
         used = yaml.safe_load(file.metadata()["recipe"])
-    used["model"] |= as_of_version_1(used["model"])
+    used = upgraded(used)
     recipe = yaml.safe_load(Path(ROOT, "train", f"{name}.yaml").read_text())
     assert all(recipe[part].items() <= used[part].items() for part in ("model", "data", "trainer"))
+    assert recipe["data"].get("known_gain") == used["data"].get("known_gain")
 
 
 def test_one_seed_moves_the_start_and_the_draws_but_never_the_validation_set(cli):
