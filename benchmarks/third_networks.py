@@ -50,12 +50,10 @@ def table(options: argparse.Namespace) -> None:
         channel, levels = torch.from_numpy(np.load(options.paris)), {"power": 2, "noise": 10**-12.2}
     rows = []
     for goal, quantizer in itertools.product(("sum-rate", "fair"), QUANTIZERS):
-        network = Unrolled.pretrained(quantizer, generation=3, objective=goal)
+        network = Unrolled.pretrained(quantizer, objective=goal)
         methods = {
             "ours": network,
-            "untrained": Unrolled(
-                network.layers, generation=3, quantizer=quantizer, objective=goal
-            ),
+            "untrained": Unrolled(network.layers, quantizer=quantizer, objective=goal),
             "20 passes": BCD(
                 objective="fair" if goal == "fair" else "mse", quantizer=quantizer, passes=20
             ),
@@ -88,7 +86,7 @@ def timing(options: argparse.Namespace) -> None:
         exact = functools.partial(BCD, quantizer=quantizer)
         joint = functools.partial(exact, 6, objective="sum-rate", update="joint")
         families: dict[str, list[Any]] = {
-            "third network": [Unrolled.pretrained(quantizer, generation=3)],
+            "third network": [Unrolled.pretrained(quantizer)],
             "15 iterations, 1 to 20 passes": [exact(passes=n) for n in (1, 3, 8, 20)],
             "6 joint iterations, 1 to 20 passes": [joint(passes=n) for n in (1, 3, 8, 20)],
             "second network": [Unrolled.pretrained(quantizer, generation=2)],
@@ -108,7 +106,7 @@ def timing(options: argparse.Namespace) -> None:
     drawing.save(picture, options.out)
 
     networks = {
-        f"{quantizer}, {goal}": Unrolled.pretrained(quantizer, generation=3, objective=goal)
+        f"{quantizer}, {goal}": Unrolled.pretrained(quantizer, objective=goal)
         for goal, quantizer in itertools.product(("sum-rate", "fair"), QUANTIZERS)
     }
     each = [times({"": BCD()} | networks, budget) for budget in BUDGETS]
@@ -116,18 +114,19 @@ def timing(options: argparse.Namespace) -> None:
 
 
 def ablations(options: argparse.Namespace) -> None:
-    """Half of the short recipe, with one part learned at a time, over the untrained network."""
+    """Half of the short recipe, on five layers, with one part learned at a time."""
     recipe, channel = yaml.safe_load(RECIPE.read_text()), SCENARIO.draw(500, seed=0)[:, 0]
-    plain, rows = user_se({"": Unrolled(generation=3)}, channel)[""].sum(-1).mean(-1), []
+    plain, rows = user_se({"": Unrolled(5)}, channel)[""].sum(-1).mean(-1), []
     for part in ("tweaks", "bits", "rounding", "both"):
         gains = []
         for seed in range(3):
-            learner = Learner(**recipe["model"], learn=part, seed=seed)
+            learner = Learner(5, **recipe["model"], learn=part, seed=seed)
             lightning.Trainer(
                 max_steps=recipe["trainer"]["max_steps"] // 2,
                 gradient_clip_val=1.0,
                 limit_val_batches=0,
                 barebones=True,
+                devices=1,
             ).fit(learner, Channels(**recipe["data"], seed=seed))
             gains.append(user_se({"": learner.network}, channel)[""].sum(-1).mean(-1) / plain)
         rows.append(

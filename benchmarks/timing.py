@@ -51,7 +51,7 @@ def design_and_rzf() -> dict[str, Work]:
 def quick_works() -> dict[str, Work]:
     """The works of the speed page's first table."""
     channel, many_aps = channels(1024), channels(256, aps=160)
-    layer, network = _method("bcd"), _method("learned")
+    layer, network = _method("bcd"), _method("learned-1")
     design, few, bits = (
         layer(channel, BUDGET, **LEVELS),
         channel[:256],

@@ -145,7 +145,6 @@ class Unrolled(Designer):
         backend: str = "auto",
         objective: str | None = None,
         generation: int = NEWEST,
-        update: str | None = None,
     ) -> "Unrolled":
         """The best released network for the "fixed" or the "matched" quantizer.
 
@@ -153,7 +152,6 @@ class Unrolled(Designer):
         of an earlier release; the first is for the sum rate alone. Each has a card in
         `checkpoints/`.
         """
-        generation = {None: generation, "sweep": 1, "joint": 2}[update]
         name = check_choice("quantizer", quantizer, QUANTIZERS)
         goal = check_choice(
             "a released network's objective", objective or "sum-rate", _RELEASED_FOR

@@ -42,7 +42,7 @@ class Task:
         if isinstance(made, Design):
             return made
         limits = Limits(batch.chunk(), batch.keywords.get("bundle"))
-        if isinstance(made, tuple) and len(made) == 2:
+        if isinstance(made, tuple) and len(made) in (2, 3):
             return cast(Design, as_output(made, batch.budget, limits, self.quantizer))
         raise ValueError(
             f"the network returned a {type(made).__name__}, but training needs a cfquant.Design, "

@@ -23,7 +23,7 @@ from cfquant.core.arguments import check_choice
 from cfquant.core.constants import UPDATES
 from cfquant.core.powers import parse_power
 from cfquant.studies.methods import parameters_of
-from cfquant.studies.networks import is_import, resolved
+from cfquant.studies.networks import resolved
 from cfquant.training.learner import CHECKPOINT_VERSION, FRESH_RATE
 from cfquant.training.starts import as_of_version_1
 from cfquant.unrolled import Unrolled
@@ -121,8 +121,8 @@ def _spelled(key: str, value: Any) -> Any:
 
 def _class_path(text: str) -> str:
     """The network's own arguments pass here too, and one may be FILE:NAME."""
-    is_class = is_import(text) and not os.path.isfile(text.partition(":")[0])
-    return text.replace(":", ".") if is_class else text
+    found = re.fullmatch(r"((?!\d)[\w.]+):((?!\d)[\w.]+)", text)
+    return ".".join(found.groups()) if found and not os.path.isfile(found[1]) else text
 
 
 def _scenario(text: str) -> object:

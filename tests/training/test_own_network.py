@@ -104,7 +104,11 @@ def test_a_plain_trainer_gains_and_fills_tensorboard(tmp_path):
     channel = data.validation
     own, exact, rival = (
         float(sum_se(channel, method(channel, 1024, **PAPER), PAPER["noise"]).detach().mean())
-        for method in (learner.network.eval(), cfquant.BCD(), cfquant.BCD(passes=8))
+        for method in (
+            learner.network.eval(),
+            cfquant.BCD(),
+            cfquant.BCD(objective="sum-rate", passes=8),
+        )
     )
     assert (learner.ratio, after.value) == pytest.approx((own / exact,) * 2, rel=1e-5)
     assert events.Scalars("gain_over_rival/Btot_01024")[-1].value == pytest.approx(own / rival)
