@@ -58,7 +58,7 @@ def warn(message: str) -> None:
 
 
 def warn_of_idle(options: argparse.Namespace, names: Iterable[str], why: str) -> None:
-    """Name each of these that was given. Released commands took them, so none is refused."""
+    """Name each of these that was given. Each has a use beside other options."""
     for name in names:
         if getattr(options, name) not in (None, False):
             warn(f"{flag(name)} changes nothing, {why}")

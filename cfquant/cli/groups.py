@@ -86,8 +86,9 @@ def add_reading(
     parser: argparse.ArgumentParser,
     spacing: str = "between those subcarriers, such as 30kHz",
     axes: bool = True,
+    samples: bool = True,
 ) -> None:
-    """The fields of `Reading`, with this help for `--spacing`."""
+    """The fields of `Reading`, with this help for `--spacing`. A pool or a table has no samples."""
     group = parser.add_argument_group("reading the file")
     add = group.add_argument
     name: dict[str, Any] = {"metavar": "NAME", "type": as_typed}
@@ -99,7 +100,6 @@ def add_reading(
     add("--phase", **name, help="likewise the phase; --variable is then the amplitude")
     add("--degrees", action="store_true", help="that phase is in degrees")
     add("--decibels", action="store_true", help="that amplitude is 20 log10 |h|")
-    add("--estimate", **name, help="an estimate to design from; --variable is the truth")
     add("--antennas", type=ANTENNAS, metavar="N", help="splits a group such as (ap antenna)")
     add("--aps", type=APS, metavar="L", help="likewise")
     add("--users", type=USERS, metavar="K", help="likewise")
@@ -114,7 +114,10 @@ def add_reading(
     add("--conjugate", action="store_true", help="the file is written for y = h^H x, not y = Hx")
     add("--real", action="store_true", help="accept a channel with no imaginary part")
     add("--skip-nan", action="store_true", help="leave out samples that hold NaN or infinity")
-    add("--skip-zero", action="store_true", help="leave out samples that are all zero")
+    parser.set_defaults(skip_zero=False, estimate=None)
+    if samples:
+        add("--skip-zero", action="store_true", help="leave out samples that are all zero")
+        add("--estimate", **name, help="an estimate to design from; --variable is the truth")
     add_decimal(group)
 
 

@@ -211,7 +211,7 @@ def _draw(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=SEED, default=0, help="default: 0")
     add("--split", choices=("test", "validation", "train"), default="test", help="default: test")
     add("--out", type=path, required=True, metavar="FILE", help=".npz or .mat")
-    groups.add_reading(parser)
+    groups.add_reading(parser, samples=False)
 
 
 def _compile(parser: argparse.ArgumentParser) -> None:

@@ -180,7 +180,11 @@ def test_an_unserved_sample_is_named(run):
         ("compare --bundle 12 --hardening", "for one subcarrier"),
         ("compare --pilots 200 --coherence 200", "leave no data"),
         ("compare --methods uniform-rzf+joint", "does not take the joint update"),
-        ("train --data.bundle 12 --data.validation_size 2 --trainer.accelerator cpu", "bundle"),
+        (
+            "train --model.generation 1 --data.bundle 12 --data.validation_size 2 "
+            "--trainer.accelerator cpu",
+            "bundle",
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore")
