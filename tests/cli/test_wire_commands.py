@@ -181,7 +181,7 @@ def test_a_method_of_ones_own_is_held_to_its_bytes():
         (lambda saved: {"width": saved["width"][1:]}, "do not fit together"),
         (lambda _: {"bundle": 12}, "do not fit together"),
         (lambda _: {"power": -1}, "its power"),
-        (lambda _: {"format_version": 3}, "too new"),
+        (lambda _: {"format_version": 4}, "too new"),
     ],
 )
 def test_damaged_weights(changes, message, run):
