@@ -101,7 +101,7 @@ def _method(options: argparse.Namespace) -> Method:
     method = Method.parse(text, options=settings)
     if options.bundle and method.entry.output == "band packets":
         raise ValueError(f"the method {kind} chooses its own bundles, so it takes no --bundle")
-    if has_budget and method.width and kind != YARDSTICK:
+    if has_budget and options.width and kind != YARDSTICK:
         return method.within_budget()
     if has_budget and not method.entry.budgeted:
         cause = "has a fixed size" if method.width else "is not quantized"
