@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from torch import nn
+from torch import Tensor, nn
 
 from cfquant import backends, steps
 from cfquant.core.arguments import Array, PerSample, check_choice, check_count
@@ -16,7 +16,7 @@ from cfquant.core.options import Inputs
 from cfquant.core.plan import ROUND, WHOLE, Plan
 from cfquant.core.rows import Rows, as_rows
 from cfquant.core.shaping import USUAL_BREADTH, check_breadth
-from cfquant.ops import bcd, endings, plans
+from cfquant.ops import bcd, descent, endings, plans
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
 
@@ -63,7 +63,7 @@ class Designer(nn.Module):
             init: a precoder (..., L, N, K) to start from, in √(unit of power). η starts afresh,
                 so this does not continue an earlier call; `cfquant.steps` does.
             bits: a bit map (..., L, K) of whole numbers from 0 to 12, to hold fixed.
-            ap_power: (..., L), in place of `power`.
+            ap_power: (..., L), in place of `power`. An AP at 0 sends nothing.
             user_noise: (..., K), in place of `noise`.
             ap_budget: a cap on N·Σ bits for each AP's own link, a number or (..., L).
             priority: (..., K), each user's weight in the objective. At 0 a user is not served.
@@ -71,7 +71,9 @@ class Designer(nn.Module):
             error_cov: (..., K, L, N, N), E[eᴴe] for the row e = (H − channel)[k, l], if `channel`
                 is an estimate. Errors are taken to be uncorrelated between APs.
             antenna_power: a further limit on each antenna, in the unit of `power`, a number or
-                (..., L, N). It holds for what `transmit` radiates.
+                (..., L, N). It holds for what `transmit` radiates, and an entry of 0 silences its
+                antenna. An AP's real limit is at most the sum of its antennas'. The "fixed" grid
+                follows that, and the design's `ap_power` holds it.
             bundle: how many subcarriers of a band (..., F, K, L, N) share one precoder. The
                 design's last sample axis then runs over the bundles, of which the last may be
                 short. `budget` is each bundle's, and `power` and `noise` each subcarrier's. An
@@ -126,16 +128,25 @@ class Designer(nn.Module):
         budget: PerSample | None,
         problem: Any,
         layer: Callable[[steps.State, int, bool], steps.State] | None = None,
+        counts: Tensor | None = None,
     ) -> Design:
-        """`layer(state, t, joint)` stands in for the exact round t."""
+        """`layer(state, t, joint)` stands in for the exact round t.
+
+        `counts` (...) are the samples' own numbers of passes. Bundles and users' antennas, whose
+        passes are calls of their own, take the usual number.
+        """
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
-        state, joints = steps.start(channel, budget, **own, **problem), self._plan(Rows()).joints
+        state, plan = steps.start(channel, budget, **own, **problem), self._plan(Rows())
         if layer is None and endings.can_fuse(state._descent):
-            state = steps.State(endings.with_rounds(state._descent, self.iterations, joints))
+            state = steps.State(endings.with_rounds(state._descent, self.iterations, plan.joints))
         else:
             for t in range(self.iterations):
-                state = (layer or _exact_round)(state, t, t < joints)
+                state = (layer or _exact_round)(state, t, t < plan.joints)
         loading = state._descent.iterate.loading
+        if self.passes and state._descent.rows == Rows():
+            ready = endings.ready_to_send(state._descent)
+            shaped = descent.with_passes(ready, plan.passes, self.breadth, loading, counts=counts)
+            return steps.finish(steps.State(shaped))
         for _ in range(self.passes):
             state = steps.round_precoder(state, loading, self.breadth)
         return steps.finish(state)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.core.antenna_limits import demand
+from cfquant.core.antenna_limits import excess, over_scales, shares_of, times_scales
 from cfquant.core.arguments import (
     CHANNEL_AXES,
     PRECODER_AXES,
@@ -149,13 +149,14 @@ def _radiated(design: Design, precoder: Tensor) -> tuple[Tensor, Tensor, Tensor]
         bits, gate = bits.clamp(min=1), bits.where(bits < 1, 1.0)
         blocks = (blocks + only_valid(valid, design.withheld, 0.0)) * gate.unsqueeze(-2)
         eta = eta_between(bits, grid.text).where(gate > 0, 1.0)
-    mean, variance = moments(blocks / amplitude.to(real), eta, bits, gate, grid)
-    shares = design.antenna_power
+    shares, scales = design.antenna_power, design.antenna_scale
+    blocks = over_scales(blocks, scales) / amplitude.to(real)
+    mean, variance = moments(blocks, eta, bits, gate, grid)
     if shares is not None:
-        shares = only_valid(valid, shares, 1.0).clamp(max=1e300) / amplitude[..., 0].square()
-    load = demand((abs2(mean) + variance).sum(-1), shares).amax(-1).clamp(min=1)
-    load = per_sample(load, 2).to(variance.dtype)
-    mean, variance = mean / load.sqrt(), variance / load
+        shares = only_valid(valid, shares_of(shares, amplitude[..., 0, 0].square(), scales), 1.0)
+    load = excess((abs2(mean) + variance).sum(-1), shares, scales).to(variance.dtype)
+    factor = times_scales(load.rsqrt().unsqueeze(-1), scales)
+    mean, variance = mean * factor, variance * factor.square()
     if design.gate is None:
         exact = valid & _is_on_grid(design, precoder.detach() / amplitude.detach(), grid)
         if not (exact.is_cpu and is_unobserved(exact)) or exact.any():
@@ -170,6 +171,7 @@ def _is_on_grid(design: Design, precoder: Tensor, grid: Quantizer) -> Tensor:
     The numbers tell, so this holds for a design from any source, and for one that was edited.
     """
     limits = design.power.unsqueeze(-1) if design.ap_power is None else design.ap_power
+    precoder = over_scales(precoder, design.antenna_scale)
     variance = design.variance
     variance = None if variance is None else (variance / limits.unsqueeze(-1)).detach().double()
     deviation = nonzero(deviations(precoder, grid.scale, variance))[..., None, :, None]

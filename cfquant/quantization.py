@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.antenna_limits import within_antenna_power
+from cfquant.core.antenna_limits import over_scales, shares_of, times_scales, within_limits
 from cfquant.core.arguments import (
+    NO_POWER,
     PRECODER_AXES,
     Array,
     PerSample,
@@ -35,14 +36,16 @@ Grid = Callable[[Tensor, Tensor], Tensor]  # from a precoder and its bits to a p
 def transmit(design: Design, quantizer: str | Quantizer | Grid | None = None) -> Tensor:
     """The precoder (..., L, N, K) that is really radiated for a design.
 
-    This is `quantize` with the design's bits and power, and by default its quantizer. An AP
-    is also scaled down if one of its antennas is over `antenna_power`. A soft design is refused.
+    This is `quantize` with the design's bits and power, and by default its quantizer. With
+    `antenna_power`, each antenna's grid has its `antenna_scale`, and an AP is also scaled down if
+    one of its antennas is over its limit. A weak antenna does most of that alone. A soft design is
+    refused.
     """
     check_design(design)
     chosen = design.quantizer if quantizer is None else quantizer
     power = design.power if design.ap_power is None else None
-    sent = _send(design.precoder, design.bits, power, design.ap_power, chosen, design.variance)
-    return within_antenna_power(sent, design.antenna_power)
+    own = (design.variance, design.antenna_power, design.antenna_scale)
+    return _send(design.precoder, design.bits, power, design.ap_power, chosen, *own)
 
 
 def quantize(
@@ -72,7 +75,7 @@ def quantize(
         The radiated precoder (..., L, N, K); NaN for a sample with a bad value. Gradients pass
         the rounding with slope 1 up to its outermost output, and 0 beyond. None reach `bits`.
     """
-    return _send(precoder, bits, power, ap_power, quantizer, None)
+    return _send(precoder, bits, power, ap_power, quantizer)
 
 
 @functools.cache
@@ -87,15 +90,19 @@ def _send(
     power: PerSample | None,
     ap_power: PerSample | None,
     quantizer: str | Quantizer | Grid,
-    variance: Tensor | None,
+    variance: Tensor | None = None,
+    antenna_power: Tensor | None = None,
+    scales: Tensor | None = None,
 ) -> Tensor:
     grid = None if callable(quantizer) else as_quantizer(quantizer)
     precoder = as_complex("precoder", precoder, PRECODER_AXES)
     aps, _, users = precoder.shape[-3:]
     bits = over_samples("bits", as_bit_map(bits, precoder), precoder, (aps, users))
     limits = ap_powers(power, ap_power, precoder, aps)
+    bits = bits if ap_power is None else bits * (limits > NO_POWER).unsqueeze(-1)
     plain = is_unobserved(precoder, bits, limits) and not needs_gradient(precoder, limits)
-    if plain and precoder.is_cpu and variance is None and grid and not grid.text:
+    plain = plain and variance is None and antenna_power is None
+    if plain and precoder.is_cpu and grid and not grid.text:
         try:
             return _compiled().quantize(precoder, bits, limits, grid.scale == "matched")
         except Unavailable as error:
@@ -105,14 +112,21 @@ def _send(
     valid = finite_samples(precoder, 3) & sound.all(-1)
     amplitude = per_sample(only_valid(valid, limits, 1.0).sqrt().to(real_dtype(precoder)), 3)
     precoder, bits = only_valid(valid, precoder, 0.0), only_valid(valid, bits, 0).long()
+    precoder = over_scales(precoder, scales)
     if callable(quantizer):
         sent = torch.view_as_real(_by_function(quantizer, precoder, bits)) / amplitude
     else:
         variance = None if variance is None else variance / per_sample(limits, 1)
         sent = _nearest(torch.view_as_real(precoder) / amplitude, bits, quantizer, variance)
-    load = sent.square().sum((-3, -2, -1), keepdim=True)
-    radiated = sent * (amplitude / load.clamp(min=1).sqrt())
-    return only_valid(valid, torch.complex(*radiated.unbind(-1)), math.nan)
+    if antenna_power is None and scales is None:  # in fewer launches than `within_limits`
+        load = sent.square().sum((-3, -2, -1), keepdim=True)
+        radiated = sent * (amplitude / load.clamp(min=1).sqrt())
+        return only_valid(valid, torch.complex(*radiated.unbind(-1)), math.nan)
+    shares = antenna_power
+    if shares is not None:
+        shares = only_valid(valid, shares_of(shares, only_valid(valid, limits, 1.0), scales), 1.0)
+    sent = within_limits(torch.complex(*sent.unbind(-1)), shares, scales)
+    return only_valid(valid, times_scales(sent, scales) * amplitude[..., 0], math.nan)
 
 
 def _nearest(parts: Tensor, bits: Tensor, quantizer: object, variance: Tensor | None) -> Tensor:

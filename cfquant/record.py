@@ -29,12 +29,16 @@ class Design:
         objective: (..., iterations), what the design minimizes, after each iteration.
         power: (...), each AP's power limit; with `ap_power`, the highest of them.
         quantizer: "fixed", "matched" or a `Quantizer`; what `transmit` uses unless told otherwise.
-        ap_power: (..., L), if the APs have limits of their own.
+        ap_power: (..., L), if the APs or the antennas have limits of their own. It is each AP's
+            real limit, so at most the sum of its antennas'. A limit of 0 is held as 1e-60.
         variance: (..., L, K), if the "matched" quantizer is to keep these variances in place of
             the branches' mean squares, as after shaped rounding. In the unit of power.
         gate: (..., L, K), only in a *soft* design: the probability that each branch is sent.
             `precoder` is then the mean over that chance. It serves `expected_se` alone.
         antenna_power: (..., L, N), if the antennas have limits of their own.
+        antenna_scale: (..., L, N), with `antenna_power`: a factor on the quantizer's grid at each
+            antenna. It is below 1 for one that cannot take an even share of its AP's power.
+            `variance` is for a scale of 1.
         fractional_bits, withheld: (..., L, K) and (..., L, N, K), only from `from_precoder`: the
             bits before they were rounded, and the branches that got none. `expected_se` reads them.
         safeguarded: (...) bool, only from a network with a safeguard: whether that has replaced
@@ -60,6 +64,7 @@ class Design:
     fractional_bits: Tensor | None = None
     withheld: Tensor | None = None
     safeguarded: Tensor | None = None
+    antenna_scale: Tensor | None = None
 
     __iter__ = None  # fields may be added, so it cannot be unpacked
 
@@ -142,6 +147,7 @@ def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str | Qua
         quantizer=quantizer,
         ap_power=inputs.ap_power,
         antenna_power=inputs.antenna_power,
+        antenna_scale=inputs.antenna_scale,
     )
 
 

@@ -20,6 +20,7 @@ from torch import Tensor
 from cfquant import backends
 from cfquant.backends.reference.bits import sensitivity
 from cfquant.core import arguments
+from cfquant.core.antenna_limits import times_scales
 from cfquant.core.arguments import Array, PerSample
 from cfquant.core.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.core.objectives import OBJECTIVES
@@ -44,7 +45,7 @@ __all__ = [
     "update_precoder",
 ]
 
-_IN_A_DESIGN = ("power", "ap_power", "antenna_power")
+_IN_A_DESIGN = ("power", "ap_power", "antenna_power", "antenna_scale")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,11 +64,12 @@ class State:
     def precoder(self) -> Tensor:
         """(..., L, N, K) complex, scaled so that each AP's power limit is 1.
 
-        After `round_precoder` it holds the best points of the grid so far.
+        That is the real limit, which the sum of its `antenna_power` may lower. After
+        `round_precoder` it holds the best points of the grid so far.
         """
         now = self._descent
         held = now.iterate.best if descent.is_on_grid(now) else now.iterate.precoder
-        return held.to(now.inputs.channel.dtype, copy=True)
+        return times_scales(held, now.inputs.antenna_scale).to(now.inputs.channel.dtype, copy=True)
 
     @property
     def bits(self) -> Tensor:
@@ -222,7 +224,9 @@ def finish(state: State) -> Design:
     """
     now = ready_to_send(_opened(state))
     limits = {name: _copied(getattr(now.inputs, name)) for name in _IN_A_DESIGN}
-    design = as_design(results_of(now), now.inputs._replace(**limits), now.rows, now.quantizer)
+    results = results_of(now)
+    results["precoder"] = times_scales(results["precoder"], now.inputs.antenna_scale)
+    design = as_design(results, now.inputs._replace(**limits), now.rows, now.quantizer)
     if now.unrounded is None or now.rows == Rows() or now.inputs.error_cov is not None:
         return design
     # The passes have seen only some of a bundle's subcarriers, and users behind their combiners.

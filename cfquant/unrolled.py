@@ -78,7 +78,7 @@ class Unrolled(Designer):
             for the sum SE, while the record's `objective` stays the sum MSE.
         passes, breadth: of the third, as for `BCD`; by default six passes of breadth four.
             That is at two bits a coefficient. It takes up to 1.6 times as many at fewer bits, and
-            0.8 times at more, unless it has bundles, users' antennas or `antenna_power`.
+            0.8 times at more, unless it has bundles or users' antennas.
         seed: of the inner weights, which do not act until it is trained.
     """
 
@@ -200,7 +200,8 @@ class Unrolled(Designer):
         if self._needs_steps(problem):
             if is_soft:
                 raise ValueError("softness is not for bundles, users' antennas or antenna_power")
-            return self._step_by_step(channel, budget, problem, self._layer_for(steered))
+            layer = self._layer_for(steered)
+            return self._step_by_step(channel, budget, problem, layer, steered.passes)
         if not is_soft:
             design = self._design(steered, rows)
             if tweaks is None and self.safeguard and "safeguard" in self._kind.settings:

@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from cfquant.core.antenna_limits import over_scales
 from cfquant.core.objectives import rate_objective
 from cfquant.core.options import Inputs
 from cfquant.core.rows import Rows
@@ -20,8 +21,9 @@ def real_se(design: Design, inputs: Inputs, rows: Rows) -> Tensor:
     noises = per_sample(inputs.noise, 1).expand(*inputs.noise.shape, users)
     if inputs.user_noise is not None:
         noises = noises * inputs.user_noise[..., :: rows.streams][..., :users]
+    sent = over_scales(transmit(design), inputs.antenna_scale)  # a descent's channel has them
     own = {"user_antennas": rows.antennas, "user_noise": noises.unsqueeze(-2)}
-    se = spectral_efficiency(channel, transmit(design).unsqueeze(-4), **own)  # type: ignore[arg-type]
+    se = spectral_efficiency(channel, sent.unsqueeze(-4), **own)  # type: ignore[arg-type]
     if rows.subcarriers is None:
         return se[..., 0, :]
     places = torch.arange(se.shape[-3] * rows.bundle, device=se.device).view(-1, rows.bundle, 1)
@@ -40,6 +42,7 @@ def no_worse_than(plain: Design, shaped: Design, inputs: Inputs, rows: Rows, nam
         )
     worse, variance = per_sample(after < before, 2), shaped.variance
     if variance is not None:
-        variance = abs2(plain.precoder.detach()).mean(-2).to(variance).where(worse, variance)
+        values = over_scales(plain.precoder, plain.antenna_scale).detach()
+        variance = abs2(values).mean(-2).to(variance).where(worse, variance)
     precoder = plain.precoder.where(worse.unsqueeze(-1), shaped.precoder)
     return dataclasses.replace(shaped, precoder=precoder, variance=variance)

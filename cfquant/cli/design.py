@@ -70,7 +70,7 @@ def run(options: argparse.Namespace) -> None:
                     method = dataclasses.replace(method, call=same)
                 if options.out:
                     output.append(_arrays(chunk.numbers, outcome, method.own))
-                    output.settings |= _wire_settings(outcome)
+                    output.settings |= {**_wire_settings(outcome), **_real_power(outcome, source)}
                 bar.update(len(chunk.numbers))
         if options.out and options.coherence:
             output.settings["data_share"] = findings.conventions.data_share
@@ -203,6 +203,16 @@ def _settings(options: argparse.Namespace, source: Source, method: Method) -> di
         },
     }
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def _real_power(outcome: Outcome, source: Source) -> dict[str, object]:
+    """Each AP's real limit, which the grids follow, if that is below the stated one."""
+    if outcome.design is None or outcome.design.ap_power is None:
+        return {}
+    real = outcome.design.ap_power.reshape(-1, outcome.design.ap_power.shape[-1])[0].cpu()
+    stated = source.shared.get("ap_power", source.shared.get("power"))
+    is_lower = (real < torch.as_tensor(stated, dtype=real.dtype).cpu()).any()
+    return {"real_power": real.numpy(force=True)} if is_lower else {}
 
 
 def _wire_settings(outcome: Outcome) -> Mapping[str, object]:

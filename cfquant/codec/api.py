@@ -11,7 +11,7 @@ from cfquant import steps
 from cfquant.bands.problem import Bands, as_problem, check_effort, refuse_bad_samples
 from cfquant.codec import model, reading
 from cfquant.codec.links import check_block, check_link, nested
-from cfquant.core.antenna_limits import within_antenna_power
+from cfquant.core.antenna_limits import over_scales, shares_of, times_scales, within_limits
 from cfquant.core.arguments import (
     CHANNEL_AXES,
     Array,
@@ -19,13 +19,13 @@ from cfquant.core.arguments import (
     ap_powers,
     as_complex,
     check_choice,
-    check_count,
     each_of,
 )
 from cfquant.core.objectives import SUMS
 from cfquant.core.options import as_option, whole_bits
 from cfquant.core.shaping import STRICT_PASSES
 from cfquant.core.tensors import finite_samples, per_sample
+from cfquant.layer import check_passes
 from cfquant.ops.descent import updated, with_passes, with_precoder
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.rounding import deviations
@@ -98,24 +98,30 @@ def decompress(
     scheme: str = "codec",
     version: int = 1,
     antenna_power: PerSample | None = None,
+    antenna_scale: PerSample | None = None,
 ) -> Tensor:
     """One AP's block (N, K), complex128 and within its `power`, from its packet alone.
 
     A packet has no room to say what it is, so both ends must agree on the arguments beforehand:
     `scheme` is "codec" for `compress`, and "fixed" or "matched" for `pack`. A damaged packet gives
     a ValueError, or some other block within the power limit; there is no checksum. With
-    `antenna_power`, a number or (N,), the AP scales itself down until that limit holds too.
+    `antenna_power`, a number or (N,), the AP scales itself down until that limit holds too. For
+    a design with that limit, `power` and `antenna_scale` (N,) are this AP's part of the design's
+    `ap_power` and `antenna_scale`.
     """
     antennas, users = check_link(packet, antennas, users, power, version)
     check_choice("scheme", scheme, model.SCHEMES)
-    block = torch.from_numpy(
-        reading.read_block(bytes(packet), antennas, users, scheme) * math.sqrt(power)
+    if antenna_power is None and antenna_scale is None:
+        block = reading.read_block(bytes(packet), antennas, users, scheme)
+        return torch.from_numpy(block * math.sqrt(power))
+    points = torch.from_numpy(reading.read_points(bytes(packet), antennas, users, scheme))
+    limits, scales = (
+        None if value is None else each_of(name, value, points[None], antennas)
+        for name, value in (("antenna_power", antenna_power), ("antenna_scale", antenna_scale))
     )
-    if antenna_power is None:
-        return block
-    return within_antenna_power(
-        block, each_of("antenna_power", antenna_power, block[None], antennas)
-    )
+    if limits is not None:
+        limits = shares_of(limits, limits.new_tensor(float(power)), scales)
+    return times_scales(within_limits(points, limits, scales), scales) * math.sqrt(power)
 
 
 def pack(design: Design, quantizer: str | None = None) -> list[Any]:
@@ -191,15 +197,25 @@ def error_feedback(
             priority=weights,
             antenna_power=design.antenna_power,
         )._descent
-        like = state.iterate
-        start = design.precoder.to(like.precoder) / per_sample(limits.sqrt().to(like.odds), 2)
+        like, scales, real = state.iterate, state.inputs.antenna_scale, state.inputs.ap_power
+        assert real is not None  # below `limits` for a design that an earlier release has stored
+        start = over_scales(design.precoder.to(like.precoder), scales)
+        start = start / per_sample(real.sqrt().to(like.odds), 2)
+        if grid.scale == "matched":
+            deviation = deviation * per_sample((limits / real.cpu()).sqrt(), 1)
         state = updated(with_precoder(state, start), {"units": deviation.to(like.odds)})
         state = state.but(plan=state.plan._replace(passed=STRICT_PASSES))
-        found = with_passes(state, 2 * check_count("passes", passes), _FEEDBACK_BREADTH).iterate
-    variance = 2 * found.best_units.square() * per_sample(limits.to(device), 1)
+        found = with_passes(state, 2 * check_passes(passes, 1), _FEEDBACK_BREADTH).iterate
+    variance = 2 * found.best_units.square() * per_sample(real, 1)
+    points = times_scales(found.best, scales) * per_sample(real.sqrt(), 2)
+    if scales is not None:
+        real, scales = real.to(design.power.device), scales.to(design.power.device)
+        design = dataclasses.replace(
+            design, power=real.amax(-1), ap_power=real, antenna_scale=scales
+        )
     return dataclasses.replace(
         design,
-        precoder=(found.best * per_sample(limits.sqrt().to(device), 2)).to(design.precoder),
+        precoder=points.to(design.precoder),
         quantizer=chosen,
         variance=variance.to(design.power) if grid.scale == "matched" else None,
         fractional_bits=None,
@@ -216,7 +232,8 @@ def _on_grids(
     power = design.power if design.ap_power is None else None
     limits = _on_cpu(ap_powers(power, design.ap_power, design.precoder, aps))
     bits = design.bits.cpu().long()
-    blocks = design.precoder.detach().cpu().to(torch.complex128) / per_sample(limits.sqrt(), 2)
+    blocks = over_scales(design.precoder.to(torch.complex128), design.antenna_scale)
+    blocks = blocks.detach().cpu() / per_sample(limits.sqrt(), 2)
     sound = finite_samples(blocks, 3) & whole_bits(design.bits).flatten(-2).all(-1).cpu()
     refuse_bad_samples(sound, "its design holds NaN, infinity or a bad number of bits")
     variance = None if design.variance is None else _on_cpu(design.variance) / per_sample(limits, 1)

@@ -46,9 +46,15 @@ class Reader:
 
 def read_block(packet: bytes, antennas: int, users: int, scheme: str) -> np.ndarray:
     """What an AP of power 1 radiates, (N, K)."""
+    points = read_points(packet, antennas, users, scheme)
+    return points if scheme == "codec" else _within_power(points)
+
+
+def read_points(packet: bytes, antennas: int, users: int, scheme: str) -> np.ndarray:
+    """The same, but in the paper's schemes before the AP has scaled itself to any limit."""
     if scheme == "codec" or not packet:
         return read_bundles(packet, None, antennas, users)[0]
-    return _within_power(_read_paper(packet, antennas, users, scheme == "matched"))
+    return _read_paper(packet, antennas, users, scheme == "matched")
 
 
 def read_bundles(packet: bytes, subcarriers: int | None, antennas: int, users: int) -> np.ndarray:

@@ -17,6 +17,7 @@ Given = TypeVar("Given")
 CHANNEL_AXES = ("users", "APs", "antennas")
 PRECODER_AXES = ("APs", "antennas", "users")
 _MOST_SOFTNESS = 1000.0
+NO_POWER = 1e-60  # stands for an AP's limit of 0, since units are relative to each AP's limit
 
 
 def as_tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
@@ -91,7 +92,13 @@ def ap_powers(
     power: PerSample | None, ap_power: PerSample | None, like: Tensor, aps: int
 ) -> Tensor:
     """Each AP's power limit (..., L), from whichever of the two is given."""
-    return _one_or_each("power", power, "ap_power", ap_power, like, aps)
+    limits = _one_or_each("power", power, "ap_power", ap_power, like, aps)
+    return limits if ap_power is None else never_zero(limits)
+
+
+def never_zero(ap_power: Tensor) -> Tensor:
+    """APs' limits with `NO_POWER` in place of 0. Such an AP gets no bits."""
+    return ap_power.masked_fill((ap_power >= 0) & (ap_power < NO_POWER), NO_POWER)
 
 
 def user_noises(

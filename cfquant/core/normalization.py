@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.core.antenna_limits import shares_of
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.fields import present
 from cfquant.core.options import OPTIONS, Inputs, allowed_branches, sound_samples
 from cfquant.core.plan import WHOLE, Plan, Results
 from cfquant.core.tensors import (
     finite_samples,
-    nonzero,
     only_valid,
     per_sample,
     positive,
@@ -75,7 +75,8 @@ class Problem(NamedTuple):
     allowed: Tensor | None  # (..., L, K)
     error_cov: Tensor | None  # (..., R, L, N, N)
     known_gain: bool  # whether a user's own stream is spared that error
-    antenna_limits: Tensor | None  # (..., L, N): `antenna_power` over its AP's power
+    antenna_limits: Tensor | None  # (..., L, N): this and the next as in `core.antenna_limits`
+    antenna_scale: Tensor | None
     tweaks: Tensor | None  # (..., rounds, TWEAKS)
     heads: Tensor | None  # (..., rounds, HEAD)
     sweeping: Tensor | None  # (...): the samples that sweep in a plan's joint rounds too
@@ -107,7 +108,8 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         return (budget / antennas).clamp(max=MAX_BITS * users * aps + 1)
 
     def in_shares(limits: Tensor) -> Tensor:
-        return (nonzero(limits) / per_sample(scales.amplitude, 1).square()).detach().to(real)
+        shares = shares_of(limits, scales.amplitude.square(), inputs.antenna_scale)
+        return only_valid(sound, shares, 1.0).detach().to(real)
 
     def covariance(raw: Tensor) -> Tensor:
         return (raw + raw.mH) * per_sample(links / 2, 1) * per_sample(links, 1)
@@ -129,6 +131,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         error_cov=optional(inputs.error_cov, covariance),
         known_gain=inputs.known_gain is not None,
         antenna_limits=optional(inputs.antenna_power, in_shares),
+        antenna_scale=optional(inputs.antenna_scale, lambda each: each.detach().to(real)),
         tweaks=optional(inputs.tweaks),
         heads=optional(inputs.heads),
         sweeping=inputs.sweeping,

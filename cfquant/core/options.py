@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from cfquant.core import arguments
+from cfquant.core.antenna_limits import real_limits
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.fields import Field, fields_of, present, traceable
-from cfquant.core.tensors import positive, real_dtype
+from cfquant.core.tensors import per_sample, positive, real_dtype
 from cfquant.core.tweaks import HEAD, TWEAKS
 
 _LINKS = ("rows", "aps", "antennas")
@@ -33,7 +34,7 @@ def _amount(values: Tensor) -> Tensor:
 
 
 def _limit(values: Tensor) -> Tensor:
-    return values > 0
+    return values >= 0
 
 
 def _covariance(matrices: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ class Inputs(NamedTuple):
     bits: Annotated[Optional, Field(BRANCHES, "bits", whole_bits, False)] = None
     ap_power: Annotated[Optional, Field(("aps",), "level", positive)] = None  # times `power`
     user_noise: Annotated[Optional, Field(("rows",), "level", positive)] = None  # times `noise`
-    ap_budget: Annotated[Optional, Field(("aps",), "level", lambda caps: caps >= 0)] = None
+    ap_budget: Annotated[Optional, Field(("aps",), "level", _limit)] = None
     priority: Annotated[Optional, Field(("rows",), "level", _amount)] = None
     mask: Annotated[Optional, Field(BRANCHES, "mask", None, False)] = None
     error_cov: Annotated[Optional, Field((*_LINKS, "antennas"), "complex", _covariance)] = None
@@ -76,6 +77,8 @@ class Inputs(NamedTuple):
     ports: Annotated[Optional, Field(("ports", "aps", "antennas"), "complex", None)] = None
     # Only in a bundle: how many of its subcarriers count. See `core.bundles`.
     entries: Annotated[Optional, Field((), "level", None, False)] = None
+    # With `antenna_power`: the factor on each antenna's grid. See `core.antenna_limits`.
+    antenna_scale: Annotated[Optional, Field(("aps", "antennas"), "level", None, False)] = None
 
 
 OPTIONS = fields_of(Inputs)
@@ -135,7 +138,26 @@ def as_inputs(
         **{name: convert(name, value, channel) for name, value in given.items()},
     )
     _check_limits(inputs)
-    return inputs
+    return _with_real_limits(inputs)
+
+
+def _with_real_limits(inputs: Inputs) -> Inputs:
+    """With each AP's power as high as it can really be, however the limits were stated."""
+    if inputs.ap_power is None and inputs.antenna_power is None:
+        return inputs
+    if inputs.ap_power is None:
+        limits = inputs.power.unsqueeze(-1).expand(*inputs.power.shape, inputs.channel.shape[-2])
+    else:
+        limits = arguments.never_zero(inputs.ap_power)
+    if inputs.antenna_power is not None:
+        limits, scales = real_limits(limits, inputs.antenna_power)
+        inputs = inputs._replace(power=torch.ones_like(inputs.power), antenna_scale=scales)
+    sends = limits > arguments.NO_POWER
+    return inputs._replace(
+        ap_power=limits,
+        bits=None if inputs.bits is None else inputs.bits * per_sample(sends, 1),
+        init=None if inputs.init is None else inputs.init * per_sample(sends, 2),
+    )
 
 
 def checked(inputs: Inputs, rounds: int) -> Inputs:

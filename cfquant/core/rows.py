@@ -129,7 +129,10 @@ def for_whole_bands(band: Any, keywords: Mapping[str, Any]) -> tuple[Inputs, Row
     band, errors = arguments.as_complex("band", band, BAND_AXES), keywords.get("error_cov")
     errors = None if errors is None else band_covariance(errors, band)
     first = {"bundle": None, "error_cov": None if errors is None else errors.select(-5, 0)}
-    inputs, rows = as_rows(band.select(-4, 0), 0, {**keywords, **first})
+    inputs, rows = as_rows(band.select(-4, 0), 0, {**keywords, **first, "antenna_power": None})
+    # A band's formats have a level at zero, and their full scale is the power as it was stated.
+    if (each := keywords.get("antenna_power")) is not None:
+        inputs = inputs._replace(antenna_power=rows.option("antenna_power", each, inputs.channel))
     return inputs._replace(channel=band, error_cov=errors), rows
 
 

@@ -18,6 +18,7 @@ from cfquant.core.atomic import atomic, existing_parent, naming
 # A file has the lowest that can describe it.
 VERSIONS = FORMAT_VERSION, BAND_VERSION, SCALES_VERSION = 1, 2, 3
 _NEW_AXES = {"subcarriers", "user_antennas"}  # settings that change what the arrays' axes mean
+_SCALES = {"variance", "real_power"}  # what says which grids a precoder was made for
 SUFFIXES = (".npz", ".mat")
 _MOST_MAT_BYTES = 2**31 - 2**10  # for one variable
 
@@ -59,7 +60,7 @@ class ResultWriter:
     def save(self, draft: Path) -> None:
         """Write the file."""
         version = BAND_VERSION if _NEW_AXES & set(self.settings) else FORMAT_VERSION
-        version = SCALES_VERSION if "variance" in self._spools else version
+        version = SCALES_VERSION if _SCALES & {*self._spools, *self.settings} else version
         small = {"format_version": version, "cfquant_version": __version__, **self.settings}
         shapes = {}
         for name, (file, dtype, shape) in self._spools.items():

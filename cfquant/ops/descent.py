@@ -28,7 +28,7 @@ from cfquant.core.plan import (
 )
 from cfquant.core.rows import Rows
 from cfquant.core.sinr import radiate
-from cfquant.core.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
+from cfquant.core.tensors import abs2, finite_samples, nonzero, only_valid, real_dtype
 from cfquant.ops import plans
 from cfquant.quantizer.grid import Quantizer
 
@@ -66,8 +66,24 @@ def started(
     inputs: Inputs, rows: Rows, plan: Plan, quantizer: str | Quantizer = "fixed"
 ) -> Descent:
     """The first state, by a plan that starts."""
+    inputs = _times_scales(inputs)
     first = combined(inputs, rows)
     return Descent(inputs, rows, first, plan, quantizer, Iterate(**plans.run(present(first), plan)))
+
+
+def _times_scales(inputs: Inputs) -> Inputs:
+    """The problem for the precoder over its antennas' scales. See `core.antenna_limits`."""
+    if (scales := inputs.antenna_scale) is None:
+        return inputs
+    init = None if inputs.init is None else antenna_limits.over_scales(inputs.init, scales)
+    return inputs._replace(**_links_times(inputs, scales), init=init)
+
+
+def _links_times(inputs: Inputs, factors: Tensor) -> dict[str, Any]:
+    """The channel and its errors, with a factor (..., L, N) on each antenna."""
+    links, errors = factors.to(real_dtype(inputs.channel)).unsqueeze(-3), inputs.error_cov
+    errors = None if errors is None else errors * links.unsqueeze(-1) * links.unsqueeze(-2)
+    return {"channel": inputs.channel * links, "error_cov": errors}
 
 
 def run_stage(
@@ -125,24 +141,22 @@ def with_update(state: Descent, joints: int = 0, loading: Tensor | None = None) 
 def _with_priced_antennas(
     state: Descent, limits: Tensor, settings: dict[str, Any], loading: Tensor | None
 ) -> Descent:
-    prices, inputs, sent = state.antenna_prices, state.inputs, without_dropped(state)
-    prices = antenna_limits.first_prices(limits) if prices is None else prices
+    prices, scales, sent = state.antenna_prices, _antenna_scales(state), without_dropped(state)
+    assert scales is not None
+    prices = antenna_limits.first_prices(scales) if prices is None else prices
     scale, iterate = prices.rsqrt(), sent.iterate
-    links = state.real(scale).unsqueeze(-3)
-    errors = inputs.error_cov
     found = run_stage(
         sent,
         PRECODER,
         settings,
         loading=loading,
-        channel=inputs.channel * links,
-        error_cov=None if errors is None else errors * links.unsqueeze(-1) * links.unsqueeze(-2),
+        **_links_times(state.inputs, scale),
         precoder=iterate.precoder / scale.unsqueeze(-1),
-        diagonals=iterate.diagonals / prices,
+        diagonals=antenna_limits.with_shared_distortion(iterate.diagonals, scales) / prices,
     )
     precoder = found["precoder"] * scale.unsqueeze(-1)
     sound = only_valid(finite_samples(precoder, 3), precoder, 0.0)
-    prices = antenna_limits.moved_prices(prices, sound, limits)
+    prices = antenna_limits.moved_prices(prices, sound, limits, scales)
     return updated(state, {**found, "precoder": precoder}).but(antenna_prices=prices)
 
 
@@ -150,19 +164,33 @@ def antenna_shares(state: Descent) -> Tensor | None:
     """Each antenna's limit (..., L, N) over its AP's, if it has one."""
     if (limits := state.inputs.antenna_power) is None:
         return None
-    shares = (
-        nonzero(limits).clamp(max=1e300) / per_sample(Scales.of(state.inputs).amplitude, 1) ** 2
-    )
+    powers, scales = Scales.of(state.inputs).amplitude.square(), state.inputs.antenna_scale
+    shares = nonzero(antenna_limits.shares_of(limits.where(limits >= 0, 1.0), powers, scales))
     return shares.clamp(max=2).to(state.iterate.odds.dtype)  # above 1, none can bind
 
 
+def _antenna_scales(state: Descent) -> Tensor | None:
+    scales = state.inputs.antenna_scale
+    return None if scales is None else scales.to(state.iterate.odds.dtype)
+
+
 def with_passes(
-    state: Descent, passes: int, breadth: int, loading: Tensor | None = None, stages: int = ROUND
+    state: Descent,
+    passes: int,
+    breadth: int,
+    loading: Tensor | None = None,
+    stages: int = ROUND,
+    counts: Tensor | None = None,
 ) -> Descent:
-    """After this many passes of shaped rounding. The users' combiners stay as they are."""
+    """After this many passes of shaped rounding, or each sample's lower `counts` (...).
+
+    The users' combiners stay as they are.
+    """
     options = {"weights": state.weights, "budget": state.budget, "loading": loading}
     settings = {"passes": passes, "breadth": breadth}
-    state = updated(state, run_stage(state, stages, settings, **options))
+    if state.iterate.rents is None and (scales := _antenna_scales(state)) is not None:
+        state = updated(state, {"rents": antenna_limits.first_prices(scales.detach())})
+    state = updated(state, run_stage(state, stages, settings, passes=counts, **options))
     plan = state.plan._replace(passed=state.plan.passed + passes)
     return state.but(plan=plan, gains_due=False)
 
@@ -224,7 +252,7 @@ def with_own_precoder(state: Descent, precoder: Array) -> Descent:
     given = arguments.over_samples("precoder", given, channel, iterate.precoder.shape[-3:])
     allowed = allowed_branches(state.inputs, given.shape[-1])
     allowed = allowed if state.inputs.bits is None else iterate.odds > 0
-    given = given.to(iterate.precoder.dtype)
+    given = antenna_limits.over_scales(given.to(iterate.precoder.dtype), state.inputs.antenna_scale)
     given = given if allowed is None else given * allowed.unsqueeze(-2)
     if is_on_grid(state):
         state = off_grid(updated(state, {"best": given}))
@@ -241,10 +269,10 @@ def within_power(state: Descent) -> Descent:
     if state.swept:
         return state
     precoder, limits = state.iterate.precoder, antenna_shares(state)
-    load = antenna_limits.overload(only_valid(finite_samples(precoder, 3), precoder, 0.0), limits)
-    load = load if limits is None else load.amax(-3, keepdim=True)
+    powers = abs2(only_valid(finite_samples(precoder, 3), precoder, 0.0)).sum(-1)
+    load = antenna_limits.excess(powers, limits, _antenna_scales(state), alike=limits is not None)
     over = load > 1 + 8 * torch.finfo(load.dtype).eps  # more than the sweep's own rounding
-    return with_precoder(state, precoder / load.where(over, 1.0).sqrt())
+    return with_precoder(state, precoder / load.where(over, 1.0).sqrt().unsqueeze(-1))
 
 
 def recombined(state: Descent) -> Descent:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cfquant.backends.reference.rounding import round_bits
 from cfquant.core import arguments
-from cfquant.core.antenna_limits import overload
+from cfquant.core.antenna_limits import over_scales, overload, times_scales
 from cfquant.core.normalization import normalize
 from cfquant.core.options import Inputs, as_inputs
 from cfquant.core.plan import Tensors
@@ -36,6 +36,8 @@ def within_limits(
     assert most is not None
 
     allowed = 1 if problem.allowed is None else problem.allowed
+    if inputs.ap_power is not None:
+        allowed = allowed * per_sample(inputs.ap_power > arguments.NO_POWER, 1)
     bits = only_valid(valid, bits, 0.0).clamp(min=0) * allowed
     ceilings = torch.full_like(bits, top) if caps is None else _spread(bits, top, caps.floor())
     if budget is None:
@@ -50,8 +52,10 @@ def within_limits(
     blocks = (
         only_valid(valid, precoder, 0.0) * (torch.ones_like(bits) * allowed).to(real)[..., None, :]
     )
-    load = overload(blocks.to(torch.complex128) / scale, problem.antenna_limits)
-    blocks, sent = blocks * load.rsqrt().to(real), (whole > 0).unsqueeze(-2)
+    each = None if inputs.antenna_scale is None else only_valid(valid, inputs.antenna_scale, 1.0)
+    values = over_scales(blocks.to(torch.complex128), each)
+    values = values * overload(values / scale, problem.antenna_limits, each).rsqrt()
+    blocks, sent = times_scales(values, each).to(blocks.dtype), (whole > 0).unsqueeze(-2)
     fields = {
         "precoder": blocks * sent,
         "withheld": blocks * ~sent,

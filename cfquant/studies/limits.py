@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.core.antenna_limits import real_limits
+from cfquant.core.arguments import never_zero
 from cfquant.core.constants import MAX_BITS
 from cfquant.core.tensors import unit
 from cfquant.quantization import transmit
@@ -38,6 +40,9 @@ class Limits:
         self.power = self._each_ap(self.keywords.get("power"), self.keywords.get("ap_power"))
         each = self.keywords.get("antenna_power")
         self.antenna_power = None if each is None else self._tensor(each).expand(self.shape[:-1])
+        self.real_power, self.antenna_scale = self.power, None  # what the grids follow
+        if self.antenna_power is not None:
+            self.real_power, self.antenna_scale = real_limits(self.power, self.antenna_power)
 
     @property
     def on_links(self) -> dict[str, Any]:
@@ -72,10 +77,11 @@ class Limits:
             caps = self.keywords["ap_budget"]
             self._at_most(spent, caps, "puts {:g} bits on a link whose cap is {:g}")
         claimed = self._each_ap(design.power, design.ap_power)
-        self._refuse(
-            ~torch.isclose(claimed, self.power, rtol=_ROUNDING, atol=0),
-            "has a design for another power than it was given",
+        stated, real = (
+            torch.isclose(claimed, power, rtol=_ROUNDING, atol=0)
+            for power in (self.power, self.real_power)
         )
+        self._refuse(~(stated | real), "has a design for another power than it was given")
         # A block on the grid is what is sent, and the AP's own scaling is then part of the method.
         sent, on_grid = transmit(design), blocks_on_grid(design)[..., None, None]
         self._check_power(sent.where(on_grid, design.precoder), _OVERSHOOT)
@@ -128,7 +134,7 @@ class Limits:
 
     def _each_ap(self, one: Any, each: Any) -> Tensor:
         levels = self._tensor(one).unsqueeze(-1) if each is None else self._tensor(each)
-        return levels.expand(self.shape[:-2])
+        return never_zero(levels).expand(self.shape[:-2])
 
     def _tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)

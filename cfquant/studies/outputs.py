@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec.api import _on_grids, pack
+from cfquant.codec.api import _on_grids, decompress, pack
 from cfquant.codec.batches import Packets, link_bytes
-from cfquant.core.antenna_limits import within_antenna_power
 from cfquant.core.arguments import PRECODER_AXES, as_complex, as_real
 from cfquant.core.tensors import real_dtype
 from cfquant.oran.weights import Weights
@@ -29,6 +28,15 @@ class Coded(NamedTuple):
 
     packets: Packets
     scheme: str
+    real_power: Tensor | None = None  # (..., L), if the grids follow that and not the stated one
+    antenna_scale: Tensor | None = None  # (..., L, N)
+
+
+class OnStatedGrid(NamedTuple):
+    """A stored pair whose grid follows the power as it was stated, whatever its antennas allow."""
+
+    precoder: Tensor
+    bits: Tensor
 
 
 Made = Design | Coded | Weights | Tensor
@@ -104,14 +112,17 @@ def as_output(
             precoder, bits, budget=budget, quantizer=quantizer, **limits.on_links
         )
     unknown, levels = torch.zeros_like(precoder.real[..., 0, 0, :]), as_quantizer(quantizer).text
+    is_real = limits.antenna_power is not None and not isinstance(made, OnStatedGrid)
+    power = limits.real_power if is_real else limits.power
     return Design(
         precoder=precoder,
         bits=bits,
         eta=eta_of_odds(odds_of_bits(bits, real_dtype(precoder), levels)),
-        power=limits.power.amax(-1),
+        power=power.amax(-1),
         quantizer=quantizer,
-        ap_power=limits.power if "ap_power" in limits.keywords else None,
+        ap_power=power if is_real or "ap_power" in limits.keywords else None,
         antenna_power=limits.antenna_power,
+        antenna_scale=limits.antenna_scale if is_real else None,
         gain=unknown,
         objective=unknown[..., :0],
     )
@@ -137,21 +148,42 @@ def _weights(made: Weights, limits: Limits, function: Grid | None = None) -> Sen
 
 @send.register
 def _packets(made: Coded, limits: Limits, function: Grid | None = None) -> Sent:
-    packets, scheme = made
+    packets, scheme = made.packets, made.scheme
     if scheme == BAND_SCHEME:  # each subcarrier may have a precoder of its own
         limits = Limits(limits.chunk, 1)
     agreed = Agreement(scheme, limits.shape[-2], limits.shape[-1], limits.shape[1])
     powers = limits.power[:, 0] if scheme == BAND_SCHEME else limits.power.flatten(0, -2)
-    blocks = [agreed.decoded([row], own) for row, own in zip(packets, powers.cpu(), strict=True)]
-    decoded = torch.cat(blocks).reshape(limits.shape).to(limits.device)
-    radiated = within_antenna_power(decoded, limits.antenna_power).to(limits.chunk.channel)
+    if limits.antenna_power is None:
+        blocks = [agreed.decoded([x], own) for x, own in zip(packets, powers.cpu(), strict=True)]
+    else:
+        blocks = _within_antenna_power(made, limits, limits.antenna_power)
+    radiated = torch.cat(blocks).reshape(limits.shape).to(limits.chunk.channel)
     return Sent(radiated, limits, scheme, packets=packets, link_bytes=lengths(packets, limits))
+
+
+def _within_antenna_power(made: Coded, limits: Limits, antenna_power: Tensor) -> list[Tensor]:
+    """Each packet's block, from APs that know their antennas' limits and scales."""
+    *aps, antennas, users = limits.shape
+    powers = limits.power if made.real_power is None else made.real_power
+    scales = torch.ones(()) if made.antenna_scale is None else made.antenna_scale
+    each = (x.detach().cpu().expand(*aps, antennas).flatten(0, -2) for x in (antenna_power, scales))
+    read = functools.partial(decompress, antennas=antennas, users=users, scheme=made.scheme)
+    return [
+        read(packet, power=power, antenna_power=most, antenna_scale=scale)
+        for packet, power, most, scale in zip(
+            itertools.chain(*made.packets),
+            powers.expand(aps).flatten().tolist(),
+            *each,
+            strict=True,
+        )
+    ]
 
 
 def packed(design: Design, limits: Limits, function: Grid | None = None) -> Coded:
     """A design in the paper's packets, which can carry no grid of a user's."""
     grid: Any = function or design.quantizer
-    return Coded(in_rows(pack(design, grid), limits), scheme_of(grid))
+    power = design.power.unsqueeze(-1) if design.ap_power is None else design.ap_power
+    return Coded(in_rows(pack(design, grid), limits), scheme_of(grid), power, design.antenna_scale)
 
 
 def with_packed_scales(design: Design) -> Design:

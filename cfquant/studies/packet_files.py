@@ -57,8 +57,8 @@ def packet_settings(scheme: str) -> dict[str, int]:
 
 
 def agreement(variables: Variables) -> tuple[Agreement, Tensor]:
-    """That of a file's packets, and one power or each AP's."""
-    power = variables.get("power") or variables.get("ap_power")
+    """That of a file's packets, and the power that their grids follow: one, or each AP's."""
+    power = variables.get("real_power") or variables.get("power") or variables.get("ap_power")
     if power is None or not {*_COUNTS, "packets", "packet_bytes", "sample"} <= set(variables):
         raise ValueError(
             "the file holds no packets; give `cfquant design` --budget-bytes or --packets"

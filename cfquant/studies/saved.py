@@ -18,7 +18,7 @@ from cfquant.files.selection import select
 from cfquant.files.stored import Stored, Variables, in_memory
 from cfquant.oran.weights import Weights
 from cfquant.studies.oran_files import read_weights, weight_shape
-from cfquant.studies.outputs import Coded, other_quantizer
+from cfquant.studies.outputs import Coded, OnStatedGrid, other_quantizer
 from cfquant.studies.packet_files import BAND_SCHEME, agreement, packet_shape, read_packets
 from cfquant.studies.registry import METHODS
 
@@ -80,7 +80,9 @@ class Saved:
                 for name in _BY_BRANCH
                 if name in variables
             ]
-            return sent, *(torch.from_numpy(x.astype(float)).to(channel.device) for x in branches)
+            parts = [torch.from_numpy(x.astype(float)).to(channel.device) for x in branches]
+            is_stated = self._texts[path] and "real_power" not in variables and len(parts) == 1
+            return OnStatedGrid(sent, parts[0]) if is_stated else (sent, *parts)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
 
@@ -159,7 +161,7 @@ def _packets(
 ) -> Coded:
     if not in_bytes:
         raise ValueError("it holds the codec's packets, which need a budget in bytes")
-    scheme, antennas, users, subcarriers = agreement(variables)[0]
+    (scheme, antennas, users, subcarriers), powers = agreement(variables)
     if scheme == BAND_SCHEME:
         if subcarriers != entries:
             raise ValueError(f"it holds packets for bands of {subcarriers} subcarriers")
@@ -175,4 +177,4 @@ def _packets(
         for row in _rows(variables, len(sizes), numbers)
         for one in read_packets(variables, starts[row], sizes[row])
     ]
-    return Coded(packets, scheme)
+    return Coded(packets, scheme, powers if "real_power" in variables else None)

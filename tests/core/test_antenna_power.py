@@ -29,8 +29,9 @@ def test_it_holds_for_what_is_radiated(passes, quantizer, update, backend):
     layer = cfquant.BCD(4, quantizer=quantizer, passes=passes, update=update, backend=backend)
     design = layer(channel, 50, antenna_power=limits, **UNIT)
     assert (antenna_loads(cfquant.transmit(design)) <= limits * (1 + 1e-12)).all()
-    packet, sizes = cfquant.pack(design)[0][1], {"antennas": 2, "users": 3, "power": 1}
-    block = cfquant.decompress(packet, **sizes, scheme=quantizer, antenna_power=limits[0, 1])
+    packet, agreed = cfquant.pack(design)[0][1], {"antennas": 2, "users": 3, "scheme": quantizer}
+    own = {"antenna_power": limits[0, 1], "antenna_scale": design.antenna_scale[0, 1]}
+    block = cfquant.decompress(packet, power=float(design.ap_power[0, 1]), **agreed, **own)
     assert (antenna_loads(block) <= limits[0, 1] * (1 + 1e-12)).all()
 
 
@@ -92,3 +93,34 @@ def test_the_commands_packets_decode_to_the_se_that_it_printed(more, cli):
         f"{cfquant.spectral_efficiency(channel, radiated, noise=0.1).sum(-1).mean():.2f}" in printed
     )
     assert not more or antenna_loads(radiated).max() <= 0.3 + 1e-12
+
+
+@pytest.mark.parametrize("is_earlier", [False, True])
+def test_a_result_file_is_judged_on_the_grid_that_it_was_made_for(is_earlier, cli):
+    """Earlier releases put the grid at the stated power, as a design without the limit does."""
+    np.save("h.npy", channel := rayleigh(5, 4, 3, 2))
+    problem = ("h.npy", "--axes", "sample user ap antenna", "--power", 1, "--noise", 0.1)
+    more = () if is_earlier else ("--antenna-power", 0.1)
+    assert cli("design", *problem, "--budget", 60, "--passes", 2, *more, "--out", "a.npz")[0] == 0
+    stored = np.load("a.npz")
+    assert ("real_power" in stored, stored["format_version"] == 3) == (not is_earlier,) * 2
+    radiated = torch.from_numpy(stored["radiated"])
+    radiated /= (antenna_loads(radiated).amax(-1) / 0.1).clamp(min=1).sqrt()[..., None, None]
+    expected = float(cfquant.spectral_efficiency(channel, radiated, noise=0.1).sum(-1).mean())
+    for budgets in ({"budgets": [60]}, {"budget_bytes": [100]}):
+        found = cfquant.compare({"a": "saved:a.npz"}, channel, antenna_power=0.1, **budgets, **UNIT)
+        assert next(found.rows())["sum_se"] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("quantizer", ["fixed", "matched"])
+def test_the_back_ends_agree_on_weak_and_silent_antennas(quantizer):
+    channel = rayleigh(4, 3, 3, 3).requires_grad_()
+    limits = torch.tensor([[1, 0.02, 0], [0.3, 0.1, 1e-4], [0, 0, 0]], dtype=torch.float64)
+    found = []
+    for backend in ("kernel", "torch"):
+        layer = cfquant.BCD(3, quantizer=quantizer, passes=3, backend=backend)
+        radiated = cfquant.transmit(layer(channel, 50, antenna_power=limits, **UNIT))
+        se = cfquant.spectral_efficiency(channel, radiated, noise=0.1).sum()
+        found.append((radiated, *torch.autograd.grad(se, channel)))
+    for ours, theirs in zip(*found, strict=True):
+        assert_near(ours, theirs, 1e-6)

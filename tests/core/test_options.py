@@ -140,7 +140,8 @@ def test_bad_options_are_named(options, message):
 
 def test_predicted_mse_with_estimation_error_matches_monte_carlo(backend):
     options = {name: OPTIONS[name] for name in ("ap_power", "user_noise", "priority")}
-    design = solve(H[0], backend=backend, error_cov=OPTIONS["error_cov"][0], **options)
+    errors = {"error_cov": OPTIONS["error_cov"][0], "known_gain": False}  # for the plain MSE
+    design = solve(H[0], backend=backend, **errors, **options)
     generator = torch.Generator().manual_seed(0)
 
     def gaussian(*shape):

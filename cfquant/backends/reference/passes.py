@@ -20,7 +20,7 @@ from cfquant.backends.reference.sequences import (
 )
 from cfquant.backends.reference.users import cost, receive, update_gains, weighted_errors
 from cfquant.core import shaping
-from cfquant.core.antenna_limits import demand, overload
+from cfquant.core.antenna_limits import ap_shares, demand, within_limits
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import APPRAISE, Iterate, Plan
 from cfquant.core.sinr import Reception, at_own_streams, radiate
@@ -56,11 +56,7 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
         precoder=points,
         received=radiate(problem.channel, points),
         units=units,
-        rents=_moved(
-            iterate.rents,
-            foreseen,
-            demand(abs2(points).sum(-1), problem.antenna_limits) > room.unsqueeze(-1),
-        ),
+        rents=_moved(iterate.rents, foreseen, _demand(problem, abs2(points)) > room.unsqueeze(-1)),
         best=points.where(per_sample(better, 3), iterate.best),
         best_units=units.where(per_sample(better, 2), iterate.best_units),
         best_cost=value.where(better, iterate.best_cost),
@@ -91,8 +87,12 @@ def propose(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
 def _foreseen(problem: Problem, streams: Streams, bits: Tensor) -> Tensor:
     """The demand (..., L, N) that the streams will make once they are rounded."""
     headroom = 1 + shaping.HEADROOM * 0.25 ** bits.double().unsqueeze(-2)
-    powers = (abs2(streams.unsorted(streams.unrounded())) * headroom).sum(-1)
-    return demand(powers, problem.antenna_limits)
+    return _demand(problem, abs2(streams.unsorted(streams.unrounded())) * headroom)
+
+
+def _demand(problem: Problem, powers: Tensor) -> Tensor:
+    """That of each antenna (..., L, N), for powers (..., L, N, K)."""
+    return demand(powers.sum(-1), problem.antenna_limits, problem.antenna_scale)
 
 
 def _rounded(streams: Streams, load: Tensor, like: Iterate, plan: Plan) -> tuple[Tensor, Tensor]:
@@ -161,7 +161,8 @@ def _use(problem: Problem, powers: Tensor) -> Tensor:
     if problem.antenna_limits is None:
         return powers.sum(-2)
     each = powers / problem.antenna_limits.unsqueeze(-1)
-    return torch.cat([powers.sum(-2), each.flatten(-3, -2)], -2)
+    whole = ap_shares(powers.movedim(-1, 0), problem.antenna_scale).sum(-1).movedim(0, -1)
+    return torch.cat([whole, each.flatten(-3, -2)], -2)
 
 
 def _gains(problem: Problem, iterate: Iterate, points: Tensor, reception: Reception) -> Tensor:
@@ -198,11 +199,11 @@ def _taken(
 
 def _judged(problem: Problem, iterate: Iterate, points: Tensor, plan: Plan) -> Tensor:
     """The cost (...) of what is radiated for these points."""
-    sent = points * overload(points, problem.antenna_limits).rsqrt()
+    sent = within_limits(points, problem.antenna_limits, problem.antenna_scale)
     radiated = _exact(iterate)._replace(precoder=sent, received=radiate(problem.channel, sent))
     value = cost(problem, radiated, plan.rate_objective)
     if shaping.GRIDS[plan.grid].integers:
-        top = demand(abs2(points).sum(-1), problem.antenna_limits).amax((-2, -1))
+        top = _demand(problem, abs2(points)).amax((-2, -1))
         value = value.where(top <= shaping.LOAD_ROOM, shaping.OVERLOAD_COST * top)
     return value.detach()
 

@@ -20,7 +20,7 @@ def measure(use: Table, work: Work, precoder: Table, foreseen: bool) -> None:
             power, factor = filled(use, 0.0), _headroom(work, l, k, foreseen)
             for n in range(antennas):
                 own = factor * abs2(precoder[l, n, k])
-                power += own
+                power += own * _weight(work, l, n)
                 if has(work.given.antenna_power):
                     use[aps + l * antennas + n, k] = own * _inverse_limit(work, l, n)
             use[l, k] = power
@@ -60,7 +60,7 @@ def top_adjoint(work: Work, top: Number, seed: Number) -> None:
     seed = 2 * seed / maximum(total(ties), 1)
     for l in range(aps):
         for n in range(antennas):
-            factor = seed if room.loads.each[l] == top else 0.0
+            factor = seed * _weight(work, l, n) if room.loads.each[l] == top else 0.0
             if has(work.given.antenna_power) and room.loads.each[aps + l * antennas + n] == top:
                 factor += seed * _inverse_limit(work, l, n)
             for k in tiles(room.bits):
@@ -69,15 +69,27 @@ def top_adjoint(work: Work, top: Number, seed: Number) -> None:
 
 @step
 def scale_down(work: Work, precoder: Table) -> None:
-    """What each AP does that is over a limit, by the `demand`."""
-    aps, antennas, _ = precoder.shape
+    """What each AP does that is over a limit, by the `loads`. See `antenna_limits.excess`."""
+    loads, (aps, antennas, _) = work.shaping.loads, precoder.shape
     for l in range(aps):
-        load = number(precoder, 1.0)
-        for m in range(l * antennas, (l + 1) * antennas):
-            load = maximum(work.shaping.demand.each[m], load)
+        whole, top = loads.each[l], number(precoder, 1.0)
+        for n in range(antennas if has(work.given.antenna_power) else 0):
+            own, alone = loads.each[aps + l * antennas + n], _alone(work, l, n)
+            if alone > 1:
+                whole -= _weight(work, l, n) * (own - own / alone) / _inverse_limit(work, l, n)
+            top = maximum(own / alone, top)
         for n in range(antennas):
+            load = maximum(whole, top) * _alone(work, l, n)
             for k in tiles(precoder):
                 precoder[l, n, k] *= 1 / sqrt(load)
+
+
+@step
+def _alone(work: Work, l: int, n: int) -> Number:
+    """The factor by which a weak antenna comes down before its AP does."""
+    (aps, antennas, _), weight = work.problem.channel.shape, _weight(work, l, n)
+    own = work.shaping.loads.each[aps + l * antennas + n] if weight < 1 else 0.0
+    return maximum(own * (1 - weight * weight), 1)
 
 
 @step
@@ -110,6 +122,16 @@ def _headroom(work: Work, l: int, k: int, foreseen: bool) -> Lanes:
 
 
 @inlined
+def _weight(work: Work, l: int, n: int) -> Number:
+    """That of an antenna's power in its AP's."""
+    scale = work.given.antenna_scale.each[l, n] if has(work.given.antenna_scale) else 1.0
+    return number(work.psi, scale * scale)
+
+
+@inlined
 def _inverse_limit(work: Work, l: int, n: int) -> Number:
-    amplitude = work.problem.amplitude.each[l]
-    return number(work.psi, amplitude * amplitude / work.given.antenna_power.each[l, n])
+    """See `antenna_limits.shares_of`."""
+    scale = work.given.antenna_scale.each[l, n] if has(work.given.antenna_scale) else 1.0
+    amplitude, even = scale * work.problem.amplitude.each[l], 1.0 * work.problem.channel.shape[1]
+    inverse = amplitude * amplitude / work.given.antenna_power.each[l, n] if scale > 0 else even
+    return number(work.psi, inverse)
