@@ -245,8 +245,9 @@ def _checked(
     """Behind one sample axis."""
     if value is None:
         return None
-    is_number, shape = isinstance(value, (int, float)), (*samples, *own)
-    tensor = torch.full((), value, dtype=torch.float64) if is_number else as_real(name, value)
+    if isinstance(value, (int, float)) and 0 <= value < math.inf:
+        return like.new_full((math.prod(samples), *own), value, dtype=torch.float64)
+    tensor, shape = as_real(name, value), (*samples, *own)
     if not broadcasts(tensor.shape, shape):
         raise ValueError(f"{name} must be a number or of shape {shape}, got {tuple(tensor.shape)}")
     sound = tensor.isfinite() & (tensor >= 0)

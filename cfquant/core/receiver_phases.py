@@ -157,7 +157,14 @@ class _Windows(NamedTuple):
 
         They move along the columns of `moves` (T, M), by Fisher's scoring.
         """
-        angles = starts
+        # All at once would take too much memory for a long series.
+        groups = starts.split(1 if len(self.places) > _WINDOW else len(starts))
+        found = [self._descended(moments, group, moves) for group in groups]
+        surprise, best = torch.cat([one for _, one in found]).min(0, keepdim=True)
+        angles = torch.cat([one for one, _ in found])
+        return angles.take_along_dim(best.unsqueeze(-1), 0)[0], surprise[0]
+
+    def _descended(self, moments: Tensor, angles: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
         for _ in range(_ROUNDS):
             turned = _turned(moments, angles)
             _, scale, values, vectors = self.fit(turned)
@@ -168,8 +175,7 @@ class _Windows(NamedTuple):
             system = moves.mT @ self._summed(curvature) @ moves
             step = torch.linalg.solve_ex(system, (slope @ moves).unsqueeze(-1)).result
             angles = angles + step.squeeze(-1).atan() @ moves.mT
-        surprise, best = self.fit(_turned(moments, angles)).surprise.min(0, keepdim=True)
-        return angles.take_along_dim(best.unsqueeze(-1), 0)[0], surprise[0]
+        return angles, self.fit(_turned(moments, angles)).surprise
 
     def independent(self, moments: Tensor) -> Tensor:
         """How many independent series (...) would scatter around the model as these do.
