@@ -7,6 +7,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from cfquant.core.antenna_limits import over_scales
 from cfquant.core.constants import QUANTIZERS
 from cfquant.core.tensors import abs2, nonzero
 from cfquant.quantizer.codebooks import codebooks
@@ -73,7 +74,7 @@ def _is_on_its_grid(design: Design) -> bool:
 
 def _is_on_fixed_levels(design: Design, levels: str) -> Tensor:
     """(...): whether a sample's values are those of the "fixed" scale, with no AP's factor."""
-    blocks, _ = _at_unit_power(design)
+    blocks = _without_silence(_at_unit_power(design)[0], design.antenna_scale)
     parts = torch.view_as_real(blocks / deviations(blocks, "fixed").unsqueeze(-2))
     nearest, _ = nearest_outputs(parts, design.bits.long()[..., None, :, None], levels)
     close = ((nearest - parts).abs() <= _CLOSE * parts.abs().amax((-3, -1), keepdim=True)).all(-1)
@@ -81,16 +82,24 @@ def _is_on_fixed_levels(design: Design, levels: str) -> Tensor:
 
 
 def _at_unit_power(design: Design) -> tuple[Tensor, Tensor]:
-    """The precoder over √power in double precision, and that power (..., L or 1, 1)."""
+    """The precoder over √power and its antennas' scales, and that power (..., L or 1, 1)."""
     power = design.power[..., None] if design.ap_power is None else design.ap_power
     power = power.double()[..., None]
     blocks = design.precoder.detach().resolve_conj().to(torch.complex128)
-    return blocks / nonzero(power).sqrt()[..., None], power
+    return over_scales(blocks, design.antenna_scale) / nonzero(power).sqrt()[..., None], power
+
+
+def _without_silence(blocks: Tensor, scales: Tensor | None) -> Tensor:
+    """A silent antenna sends 0, which is no level, so it repeats its AP's strongest one."""
+    if scales is None:
+        return blocks
+    scales = scales.unsqueeze(-1).expand(blocks.shape)
+    return blocks.where(scales > 0, blocks.gather(-2, scales.argmax(-2, keepdim=True)))
 
 
 def _is_telling(design: Design) -> Tensor:
     """(...): whether a sample has too many values to fit a grid by chance, whatever its scales."""
-    free, bits = 2 * design.precoder.shape[-2] - 1, design.bits.double()
+    free, bits = 2 * (design.precoder != 0).sum(-2) - 1, design.bits.double()
     surprise = (free * (_CHANCE_BITS - bits) - bits).clamp(min=0)
     return (surprise * _live(design)).sum((-2, -1)) >= _CERTAIN_BITS
 
@@ -105,7 +114,8 @@ def _shown_variance(design: Design, levels: str) -> tuple[Tensor, Tensor]:
     In other samples they are the mean squares, which "matched" takes by default.
     """
     blocks, power = _at_unit_power(design)
-    parts = torch.view_as_real(blocks).movedim(-3, -2).flatten(-2)
+    parts = torch.view_as_real(_without_silence(blocks, design.antenna_scale))
+    parts = parts.movedim(-3, -2).flatten(-2)
     live, bits = _live(design), design.bits.long()
     deviation = torch.zeros_like(parts[..., 0])
     # One branch of each sample first, which rules out nearly all that are not rounded.

@@ -184,6 +184,20 @@ def test_bare_arrays_keep_chosen_scales_and_get_no_others(antennas, bits, dtype)
         )
 
 
+@pytest.mark.parametrize("quantizer", ["fixed", "matched"])
+@pytest.mark.parametrize("first", [0.0, 0.05, 0.6])
+def test_pairs_keep_their_grid_under_uneven_limits_on_antennas(first, quantizer):
+    limits = torch.full((4, 2), 0.6)
+    limits[:2, 0] = first
+    layer = cfquant.BCD(3, quantizer=quantizer, passes=2)
+    forms = {"layer": layer, "pair": parts(layer, "precoder", "bits")}
+    forms["triple"] = parts(layer, "precoder", "bits", "variance")
+    truth = user_se(H, layer(H, 48, antenna_power=limits, **PAPER), PAPER["noise"])
+    result = cfquant.compare(forms, H, [48], quantizer=quantizer, antenna_power=limits, **PAPER)
+    for name in forms:
+        assert_near(result.se[name][0], truth, 1e-4)
+
+
 def test_a_rounded_design_is_refused_by_any_other_grid():
     shaped = Wrapper(cfquant.BCD(3, passes=2))
     for quantizer in (cfquant.Quantizer.uniform(), lambda precoder, bits: precoder):
