@@ -21,6 +21,7 @@ from cfquant.core.tensors import nonzero, per_sample
 
 _MOST_EFFORT = 1000
 _MOST_AMPLITUDE = 1e15  # at power = noise = 1: an SNR of 300 dB
+_SILENT_SHARE = 2.0**-32  # below the power of the least O-RAN weight, so as good as a limit of 0
 _ENTRIES_AT_ONCE = 2**20
 _MOST_GRAM_ENTRIES = 2**26  # K·(L·N)², which is a gibibyte for each thread
 
@@ -150,7 +151,8 @@ def as_problem(band: Array, objective: str = "sum-rate", **keywords: Any) -> Ban
         **{name: held[name] for name in ("phase_error", "known_gain") if name in held},
     }
     if inputs.antenna_power is not None:
-        fields["antenna_limits"] = inputs.antenna_power / power.unsqueeze(-1)
+        shares = inputs.antenna_power / power.unsqueeze(-1)
+        fields["antenna_limits"] = shares.clamp(min=_SILENT_SHARE)
     flat = {name: x.reshape(sound.numel(), *x.shape[sound.ndim :]) for name, x in fields.items()}
     objective = check_choice("objective", objective, tuple(RATE_OBJECTIVES))
     return Bands(objective, tuple(sound.shape), given.channel.device, **flat)

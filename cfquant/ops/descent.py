@@ -27,6 +27,7 @@ from cfquant.core.plan import (
     Tensors,
 )
 from cfquant.core.rows import Rows
+from cfquant.core.shaping import MOST_RENT
 from cfquant.core.sinr import radiate
 from cfquant.core.tensors import abs2, finite_samples, nonzero, only_valid, real_dtype
 from cfquant.ops import plans
@@ -188,11 +189,27 @@ def with_passes(
     """
     options = {"weights": state.weights, "budget": state.budget, "loading": loading}
     settings = {"passes": passes, "breadth": breadth}
-    if state.iterate.rents is None and (scales := _antenna_scales(state)) is not None:
-        state = updated(state, {"rents": antenna_limits.first_prices(scales.detach())})
+    if state.iterate.rents is None and (limits := antenna_shares(state)) is not None:
+        state = updated(state, {"rents": _first_rents(state, limits).detach()})
     state = updated(state, run_stage(state, stages, settings, passes=counts, **options))
     plan = state.plan._replace(passed=state.plan.passed + passes)
     return state.but(plan=plan, gains_due=False)
+
+
+def _first_rents(state: Descent, limits: Tensor) -> Tensor:
+    """Where an AP's antennas share one grid, as O-RAN's do, only its rent holds a weak one down."""
+    if (scales := _antenna_scales(state)) is not None:
+        return antenna_limits.first_prices(scales)
+    even = limits.amax(-1, keepdim=True).clamp(max=1 / limits.shape[-1])
+    return (even / limits).clamp(1, MOST_RENT)
+
+
+def at_real_power(state: Descent) -> Descent:
+    """Scaled so that the most loaded AP meets its limit, with each antenna counted at its scale."""
+    precoder = state.iterate.precoder
+    powers = abs2(only_valid(finite_samples(precoder, 3), precoder, 0.0)).sum(-1)
+    top = antenna_limits.demand(powers, None, _antenna_scales(state)).amax((-2, -1), keepdim=True)
+    return with_precoder(state, precoder / nonzero(top).sqrt().unsqueeze(-1))
 
 
 def is_on_grid(state: Descent) -> bool:

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from cfquant.core.combining import at_ports
 from cfquant.core.constants import C_Q
+from cfquant.core.objectives import rate_objective
 from cfquant.core.plan import BITS, FINISH, ROUNDS, Iterate, Tensors
 from cfquant.core.tensors import finite_samples, only_valid, per_sample
 from cfquant.ops.descent import (
     Descent,
+    at_real_power,
     is_on_grid,
     off_grid,
     run_stage,
@@ -36,7 +38,10 @@ def with_bits(
     plan = state.plan._replace(softness=0.0 if fixed else softness)
     state = with_gains(off_grid(state)).but(plan=plan, scores=scores, budget=budget)
     found = run_stage(state, BITS, scores=scores, budget=budget)
-    return updated(state.but(costs=(*state.costs, found.pop("objective"))), found)
+    state = updated(state.but(costs=(*state.costs, found.pop("objective"))), found)
+    if rate_objective(plan.objective).worst and state.inputs.antenna_scale is not None:
+        return at_real_power(state)  # its balance has ended at a full power that knows no scales
+    return state
 
 
 def can_fuse(state: Descent) -> bool:

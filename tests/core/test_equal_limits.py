@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import cfquant
-from cfquant import BCD, Design, Unrolled, steps, transmit
+from cfquant import BCD, Design, Unrolled, oran, steps, transmit
 from tests.options import uniform
 from tests.support import ap_load, assert_near, rayleigh
 
@@ -134,6 +134,29 @@ def test_an_antenna_whose_limit_tends_to_zero_is_as_one_left_out(name, others):
     assert found > 1.01 * left_out  # a tenth of an even share is put to use
 
 
+@pytest.mark.parametrize("limit", [0, 1e-9, 5e-3])
+def test_the_worst_user_loses_nothing_to_a_weak_antenna(limit):
+    def worst(channel, budget, **limits):
+        layer = BCD(objective="max-min", quantizer="matched")
+        sent = transmit(layer(channel, budget, power=POWER, noise=NOISE, **limits))
+        return cfquant.spectral_efficiency(channel, sent, noise=NOISE).amin(-1).mean()
+
+    found = worst(CHANNEL, BUDGET, antenna_power=each((APS, ANTENNAS), POWER, SECOND, limit))
+    assert found > 0.97 * worst(CHANNEL[..., [0, 2, 3]], BUDGET * 3 // 4)
+
+
+@pytest.mark.parametrize("limit", [0, 1e-9, 1e-4, 5e-3])
+def test_o_ran_weights_lose_nothing_to_a_weak_antenna(limit):
+    def sent_and_se(band, **limits):
+        found = oran.design(band, width=6, effort=0.2, power=POWER, noise=NOISE, **limits).radiated
+        return found, cfquant.spectral_efficiency(band, found, noise=NOISE).sum()
+
+    band = CHANNEL[:8].unsqueeze(1)
+    sent, se = sent_and_se(band, antenna_power=each((APS, ANTENNAS), POWER, SECOND, limit))
+    assert (sent[..., 1, :].abs().square().sum(-1) <= limit).all()
+    assert se > 0.97 * sent_and_se(band[..., [0, 2, 3]])[1]
+
+
 @every_method
 def test_an_ap_whose_limit_tends_to_zero_is_as_one_left_out(name):
     left_out = mean_se(name, CHANNEL[:, :, 1:])
@@ -152,6 +175,21 @@ def test_a_user_whose_priority_tends_to_zero_is_as_one_left_out(name):
     for priority in (0, 1e-30, 1e-6):
         found = mean_se(name, users=slice(1, None), priority=each((USERS,), 1, 0, priority))
         assert found > 0.96 * left_out, priority  # it can be more, on the finer "fixed" grid
+
+
+def test_limits_of_zero_leave_every_gradient_finite():
+    channel, limits = CHANNEL[:2].clone(), UNEVEN.index_fill(1, torch.tensor(2), 0)
+    limits[0] = 0
+    given = channel.requires_grad_(), limits.requires_grad_()
+    design = BCD(2, backend="torch")(
+        channel, BUDGET, power=POWER, noise=NOISE, antenna_power=limits
+    )
+    for se in (
+        cfquant.expected_se(channel, design, noise=NOISE),
+        cfquant.spectral_efficiency(channel, transmit(design), noise=NOISE),
+    ):
+        slopes = torch.autograd.grad(se.sum(), given, retain_graph=True)
+        assert all(slope.isfinite().all() and slope.any() for slope in slopes)
 
 
 def test_a_raw_precoder_gives_up_only_its_silent_antenna():
