@@ -255,7 +255,7 @@ def test_the_released_ones_beat_twenty_unlearned_passes(quantizer, objective):
 
 def test_se_rises_with_the_layers_and_compare_counts_the_safeguard():
     channel = paper_channels(24)
-    methods = {"third": "learned-3+matched", "second": "learned+joint+matched"}
+    methods = {"third": "learned-3+matched", "second": "learned-2+matched"}
     result = cfquant.compare(methods, channel, [1024], by_iteration=True, **PAPER)
     curve = result.plot("iteration").lines[0].get_ydata()
     assert list(curve) == sorted(set(curve))

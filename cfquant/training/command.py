@@ -218,7 +218,10 @@ def _fit(command: _Command) -> None:
     try:
         trainer.fit(learner, datamodule=command.datamodule, ckpt_path=command.config.ckpt_path)
         if not learner.has_learned:
-            raise ValueError("the trainer's limits allowed no step, so no weights were saved")
+            if not (folder / BEST_WEIGHTS).exists():
+                raise ValueError("the trainer's limits allowed no step, so no weights were saved")
+            print(f"Weights: {folder / BEST_WEIGHTS}")  # spawned ranks hand back nothing else
+            return
         # A run may end between validations, or with an average put in the weights' place.
         if trainer.strategy.broadcast(not command.keeper.has_scored(learner.network)):
             trainer.limit_val_batches = 1

@@ -215,7 +215,8 @@ class Channels(lightning.LightningDataModule):
         batch = functools.partial(alone.batch, rank=trainer.global_rank if trainer else 0)
 
         def first() -> int:  # not the step, which may accumulate several batches
-            return trainer.fit_loop.epoch_loop.batch_progress.total.processed if trainer else 0
+            counts: Any = trainer and trainer.fit_loop.epoch_loop.batch_progress.total
+            return counts.processed if counts else 0
 
         return batches.endless(batch, first, self.workers)
 

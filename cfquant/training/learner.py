@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -57,7 +58,8 @@ class Learner(lightning.LightningModule):
             bits), in place of an `Unrolled`. It is judged in `.eval()` mode, in which its design
             must not be soft.
         gradient: "backprop" on `expected_se`, or "evolution" on the real SE. The default is
-            evolution for `Unrolled`, and backprop for any other network.
+            evolution for `Unrolled`, and backprop for any other network. The third generation
+            refuses backprop through its passes.
         objective: "sum-rate" for the log of the sum SE, "fair" for the mean log of user SE, or
             "max-min" for the log of the worst user's SE. Or your own `function(se, design)`, or
             MODULE:FUNCTION, from the users' SE (S, K) to a figure (S,) to maximize. In training,
@@ -150,6 +152,7 @@ class Learner(lightning.LightningModule):
         if self.trainer.precision == "64-true":  # Lightning converts after it has loaded weights
             self.double()
         if stage == "fit":  # Lightning's finders take their trial steps before `on_fit_start`
+            _check_gradient(self.network, self.gradient, self.softness)
             self.has_learned, self._idle_steps, self._is_tuning = False, 0, True
 
     def on_fit_start(self) -> None:
@@ -311,6 +314,18 @@ def _close_epoch(loop: dict[str, Any]) -> None:
         batches |= {"current": dict.fromkeys(batches["current"], 0), "is_last_batch": False}
         for counts in epochs.values():
             counts["completed"] = counts["processed"]
+
+
+def _check_gradient(network: nn.Module, gradient: str, softness: float) -> None:
+    """The slope through the passes is blind to the bits, and following it lost up to 23% of SE."""
+    if isinstance(network, Unrolled) and network.passes and gradient == "backprop":
+        advice = 'train it with gradient="evolution", the default'
+        if not softness:
+            raise ValueError(
+                "backprop cannot see what this Unrolled's bits are worth after its passes of "
+                f"rounding, and would lower its SE; {advice}"
+            )
+        warnings.warn(f"softness leaves out the passes, so the SE may fall; {advice}", stacklevel=1)
 
 
 def _check_reach(network: Unrolled, batch: Batch) -> None:

@@ -13,9 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.summary.writer import event_file_writer
 
 import cfquant
-from cfquant import Scenario
+from cfquant import Scenario, steps
 from cfquant.training import Channels, Learner, board
-from cfquant.training.estimator import backpropagate, estimate
+from cfquant.training.estimator import Task, backpropagate, estimate
 from tests.own_network import Rescorer
 from tests.support import PAPER, assert_near, sum_se
 from tests.training.ddp_probe import small_data, trainer
@@ -206,14 +206,28 @@ def test_far_from_its_sizes_the_network_is_not_trained(words, reason, cli):
     assert not Path("run/best.safetensors").exists()
 
 
-def test_backprop_after_passes_climbs_the_real_se():
-    data = Channels(Scenario(users=4, aps=4), varied=0, budgets=[128], batch_size=8)
-    network, batch = cfquant.Unrolled(2, passes=2), data.batch(0, 0)
-    loss, climbed = backpropagate(network, batch, Learner(network=network)._task)
+class Shaped(torch.nn.Module):
+    """Sets the ridge of a pass."""
+
+    def __init__(self):
+        super().__init__()
+        self.loading = torch.nn.Parameter(torch.zeros(3, 3))
+
+    def forward(self, channel, budget, **problem):
+        state = steps.start(channel, budget, **problem)
+        state = steps.update_bits(steps.update_precoder(steps.update_gains(state)))
+        return steps.finish(steps.round_precoder(state, self.loading))
+
+
+def test_backprop_after_passes_climbs_the_real_se_or_is_refused():
+    network, batch = Shaped(), small_data().batch(0, 0)
+    loss, climbed = backpropagate(network, batch, Task())
     design = network(batch.channel, batch.budget, **PAPER)
     assert_near(climbed, sum_se(batch.channel, design, PAPER["noise"]).mean(), 1e-5)
     loss.backward()
-    assert 0 < network.constant.grad.norm() < math.inf
+    assert 0 < network.loading.grad.norm() < math.inf
+    with pytest.raises(ValueError, match="backprop cannot see"):
+        trainer().fit(Learner(gradient="backprop"), small_data())
 
 
 def test_fine_tuning_keeps_the_objective_and_goes_gently():
