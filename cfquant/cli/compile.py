@@ -10,6 +10,7 @@ from cfquant.codec.api import compress, pack
 from cfquant.codec.band.api import compress_band
 from cfquant.layer import BCD
 from cfquant.quantization import transmit
+from cfquant.simd.cache import must_be_stored
 from cfquant.simd.parts import PARTS
 
 _DTYPES = {"single": torch.complex64, "double": torch.complex128}
@@ -19,10 +20,11 @@ def run(options: argparse.Namespace) -> None:
     """Fill the cache on disk. What is there already is only read."""
     for name in options.only:
         began = time.perf_counter()
-        if name == "codec":
-            _codecs()
-        else:
-            _kernel(_DTYPES[name])
+        with must_be_stored():
+            if name == "codec":
+                _codecs()
+            else:
+                _kernel(_DTYPES[name])
         print(f"{name}: ready after {time.perf_counter() - began:.0f} s")
 
 

@@ -6,6 +6,7 @@ import hashlib
 import pickle
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,22 @@ from cfquant.core.atomic import atomic
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rf"^from {_PACKAGE.name}\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 _SEAL = hashlib.sha256().digest_size
+_watchers: list[list[OSError]] = []
+
+
+@contextlib.contextmanager
+def must_be_stored() -> Iterator[None]:
+    """Raise at the end if code that was compiled meanwhile could not be written."""
+    _watchers.append(failures := [])
+    try:
+        yield
+    finally:
+        _watchers.pop()
+    if failures:
+        raise OSError(
+            f"the compiled code could not be stored ({failures[0]}); set NUMBA_CACHE_DIR to a "
+            "folder that can be written to and has room"
+        )
 
 
 @functools.cache
@@ -65,12 +82,16 @@ class Shelf:
 
     def write(self, key: Any, content: bytes) -> None:
         """Store bytes. If that fails, the next process compiles again."""
-        with contextlib.suppress(OSError), atomic(self._path(key)) as draft:
-            draft.write_bytes(self._seal(content) + content)
+        try:
+            with atomic(self._path(key)) as draft:
+                draft.write_bytes(self._seal(content) + content)
+        except OSError as error:
+            for failures in _watchers:
+                failures.append(error)
 
     def _path(self, key: Any) -> Path:
         if self._folder is None:
-            raise PermissionError("no folder for compiled code")
+            raise PermissionError("no cache folder can be written to")
         label = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         return self._folder / f"{self._stem}.{label}.nbc"
 

@@ -6,7 +6,8 @@ import torch
 import cfquant
 from benchmarks.simulator.simulated_gpu import simulated_gpu
 from cfquant.backends.kernel import gpu
-from cfquant.simd import jit, parts
+from cfquant.cli import compile as compile_command
+from cfquant.simd import cache, jit, parts
 from cfquant.studies import device_check
 from tests.support import UNIT, assert_same_design, rayleigh
 
@@ -37,6 +38,20 @@ def test_after_the_command_nothing_is_left_to_compile(cli, loaded, monkeypatch):
     channel = rayleigh(2, 9, 3, 8, dtype=torch.complex64).requires_grad_()
     layer = cfquant.BCD(2, objective="max-min", update="joint", passes=1, backend="kernel")
     cfquant.transmit(layer(channel, 400, phase_error=5, **UNIT)).abs().sum().backward()
+
+
+@pytest.mark.parametrize("folder", ["usable", "file/below", None])
+def test_code_that_cannot_be_stored_is_an_error_of_the_command(folder, cli, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    shelf = cache.Shelf(rayleigh)
+    shelf._folder = folder and tmp_path / folder
+    monkeypatch.setattr(compile_command, "_codecs", lambda: shelf.write("key", b"code"))
+    status, printed, error = cli("compile", "--only", "codec")
+    if folder == "usable":
+        assert (status, "ready" in printed, shelf.read("key")) == (0, True, b"code")
+    else:
+        assert (status, "ready" in printed, "could not be stored" in error) == (1, False, True)
+        shelf.write("key", b"code")  # any other call goes on without a cache
 
 
 @pytest.fixture
