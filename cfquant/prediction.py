@@ -89,21 +89,20 @@ def predict(
     if _is_readable(history) and not history.isfinite().all():
         raise ValueError("history holds NaN or infinity; leave those samples out")
     count = math.prod(samples)
+    wide = wide.reshape(count, *wide.shape[-5:])
     given = (
-        wide.reshape(count, *wide.shape[-5:]),
         _checked("doppler", doppler, samples, (users,), wide),
         _checked("noise", noise, samples, (), wide),
     )
     if count:
-        each = steps * users * aps * max(CANDIDATES, subcarriers * antennas)
-        size = _share(count, each, wide)
-        pieces = [
-            _forecast(*[x if x is None else x[at : at + size] for x in given], lag, coherent)
-            for at in range(0, count, size)
-        ]
+        size = _share(count, steps * users * aps * max(CANDIDATES, subcarriers * antennas), wide)
+        pieces = []
+        for at in range(0, count, size):
+            known = [one if one is None else one[at : at + size] for one in given]
+            pieces.append(_forecast(lag, coherent, wide[at : at + size], *known))
         estimate, error, shifts, floor = [torch.cat(part) for part in zip(*pieces, strict=True)]
     else:
-        estimate = given[0][:, -1]
+        estimate = wide[:, -1]
         error = estimate.real[:, :1, ..., :1].double()
         shifts, floor = error[:, 0, :, 0, 0], error[:, 0, 0, 0, 0]
     if _is_readable(history) and lag > 0:
@@ -120,7 +119,7 @@ def predict(
 
 
 def _forecast(
-    history: Tensor, doppler: Any, noise: Any, lag: float, coherent: bool
+    lag: float, coherent: bool, history: Tensor, doppler: Tensor | None, noise: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For bands (S, T, F, K, L, N): the estimate, its error's variance, shifts and noise."""
     _, steps, subcarriers, _, _, antennas = history.shape

@@ -119,7 +119,7 @@ def test_compare_warns_if_it_rounds_a_design_afresh_on_another_grid():
     def wrapped(channel, budget, **problem):
         return cfquant.BCD(2)(channel, budget, **problem)
 
-    with pytest.warns(UserWarning, match="rounded afresh"):
+    with pytest.warns(UserWarning, match="give that method the grid too"):
         cfquant.compare({"mine": wrapped}, H, [60], quantizer=cfquant.Quantizer.uniform(), **UNIT)
 
 

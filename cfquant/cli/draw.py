@@ -27,17 +27,15 @@ _NOT_FOR_GAINS = (
     "setups",
     "preset",
     "imag",
-    "estimate",
     "conjugate",
     "skip_nan",
-    "skip_zero",
     "phase",
     "subcarriers",
     "bands",
     "carrier",
 )
 _IDLE_FOR_GAINS = ("real", "spacing", "delays", "delay_axes", "degrees", "decibels")
-_NOT_FOR_POOLS = ("realizations", "estimate", "skip_zero")
+_NOT_FOR_POOLS = ("realizations",)
 
 
 class Drawn(NamedTuple):

@@ -26,7 +26,8 @@ _watchers: list[list[OSError]] = []
 @contextlib.contextmanager
 def must_be_stored() -> Iterator[None]:
     """Raise at the end if code that was compiled meanwhile could not be written."""
-    _watchers.append(failures := [])
+    failures: list[OSError] = []
+    _watchers.append(failures)
     try:
         yield
     finally:

@@ -1,6 +1,7 @@
 """Designs for users who know their gain, and for APs whose phases are off."""
 
 import math
+import re
 
 import pytest
 import torch
@@ -95,7 +96,7 @@ def test_the_tools_draw_the_errors_and_hide_them(cli):
 
     words = "compare", "--samples", 8, "--budgets", 8192, "--methods", "uniform-rzf"
     plain, turned = (
-        float(cli(*words, *more)[1].split("|")[-6].split("±")[0])
+        float(re.search(r"\| uniform-rzf .*?([\d.]+) ±", cli(*words, *more)[1])[1])
         for more in ((), ("--phase-error", 40))
     )
     assert turned < 0.7 * plain
