@@ -7,7 +7,7 @@ own. One subcarrier is a band with one component.
 import dataclasses
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
