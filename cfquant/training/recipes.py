@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import dataclasses
-import functools
 import json
 import os
 import pickle
@@ -33,20 +32,10 @@ RECIPE_VERSION = 2
 
 def take_our_spellings(parser: argparse.ArgumentParser) -> None:
     """Let the parser read recipes as scenarios are read, and values as other commands take them."""
-
-    def convert(key: str, text: object) -> object:
-        if not isinstance(text, str):  # the parser checks its own results again
-            return text
-        try:
-            value = _SPELLINGS[key](text) if key in _SPELLINGS else _read(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-        return value if isinstance(value, str) else json.dumps(value)
-
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # -92dBm is a value, and no flag
     for action in parser._actions:
         if action.dest in (*_SPELLINGS, "config"):
-            action.type = functools.partial(convert, action.dest)
+            action.type = _Spelling(action.dest)
 
 
 def upgraded(recipe: Mapping[str, Any]) -> dict[str, Any]:
@@ -87,6 +76,25 @@ def flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         key = prefix + name
         found |= flat(value, f"{key}.") if isinstance(value, dict) else {key: value}
     return found
+
+
+@dataclasses.dataclass(frozen=True)
+class _Spelling:
+    """The `type` of the option with this key."""
+
+    key: str
+
+    def __call__(self, text: object) -> object:
+        if not isinstance(text, str):  # the parser checks its own results again
+            return text
+        try:
+            value = _SPELLINGS.get(self.key, _read)(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return value if isinstance(value, str) else json.dumps(value)
+
+    def __str__(self) -> str:  # for the help
+        return "a power such as 200mW" if self.key.endswith("power") else "text"
 
 
 def _read(path: str) -> dict[str, Any]:
