@@ -31,6 +31,7 @@ def uniform_iterative(
     channel: Array,
     budget: PerSample,
     *,
+    quantizer: str | Quantizer = "fixed",
     iterations: int = 15,
     objective: str = "mse",
     update: str = "sweep",
@@ -40,10 +41,12 @@ def uniform_iterative(
 
     Every branch gets min(floor(Btot/(K·L·N)), 12) bits; with none, nothing is sent. Where `mask`
     or a `priority` of 0 rules branches out, the others share the whole budget. `problem` is
-    `power`, `noise` and any other keyword of `BCD.forward` but `bits` and `ap_budget`.
+    `power`, `noise` and any other keyword of `BCD.forward` but `bits` and `ap_budget`. The other
+    keywords are `BCD`'s.
     """
     bits = _uniform_bits(*as_rows(channel, budget, problem))
-    return BCD(iterations, objective=objective, update=update)(channel, None, bits=bits, **problem)
+    layer = BCD(iterations, objective=objective, quantizer=quantizer, update=update)
+    return layer(channel, None, bits=bits, **problem)
 
 
 def strongest_aps(

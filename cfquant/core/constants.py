@@ -22,12 +22,24 @@ MOST_SCORE = 40.0  # how many octaves a caller may move ψ
 PRICE_STEP = 0.7
 MOST_PRICE_MOVE = 10.0  # that ratio is held within this factor of 1
 LEAST_PRICE = 1e-4  # of the mean
+# At a low SINR the weights of "fair" and the prices drive each other into a swing. So after the
+# rounds that bring the prices close, they move by this power. A network has its own steps.
+BOLD_ROUNDS, CALM_PRICE_STEP = 5, 0.25
 MOST_LOADING = 20.0  # how many octaves a caller may move Λ
 
 # "max-min" takes these shares of a user's lead, in octaves, from its weight and its power.
 BALANCE_WEIGHT, BALANCE_POWER = 0.5, 0.5
 LEAD_GROWTH = 0.6  # for each bit/s/Hz: the higher a rate, the less an octave of power moves it
-MOST_LEAD = 4.0
+MOST_LEAD, MOST_CUT = 16.0, 4.0  # for the power and the weight: a weight that outruns it overshoots
+# The start is balanced too, or the first allocation would drop the weak users' branches. Unless
+# some user's disturbance is within this factor of the noise, its rates say too little for that.
+FIRST_BALANCES, QUIET = 4, 2.0
+LEAST_SHARE = 0.1  # of the users' mean: the floor under a user's weight; see `reference.balance`
+LEAST_BALANCED_PRICE = 0.1  # in place of LEAST_PRICE, from which a price would come back too late
+# A sweep raises a signal by about 1/SINR, so the first ones aim this many octaves higher.
+HASTE, HASTE_DECAY, HASTY_SWEEPS = 0.3, 0.92, 128
+# With "fixed", between these bits a coefficient, ψ counts this share of that quantizer's variance.
+FINE_BITS, AMPLE_BITS, FINE_SHARE = 3.0, 7.0, 0.4
 
 UPDATES = ("sweep", "joint")
 QUANTIZERS = ("fixed", "matched")

@@ -26,6 +26,7 @@ class Objective(NamedTuple):
         worst: whether only the worst user counts, by its cost over its priority. Otherwise the
             costs are added up, each times its priority.
         linear: whether the slope is the same at every rate.
+        serves_all: whether the allocation keeps a branch for each user.
     """
 
     cost: Formula
@@ -34,6 +35,7 @@ class Objective(NamedTuple):
     measure: str
     worst: bool = False
     linear: bool = False
+    serves_all: bool = False
 
     def merit(self, rates: "Tensor", priority: "Tensor | None" = None) -> "Tensor":
         """Minus the cost (...) of all users, for rates and priorities (..., users)."""
@@ -62,6 +64,7 @@ RATE_OBJECTIVES = {
         log_slope=lambda rate: -(rate + RATE_FLOOR).log2(),
         rate=lambda cost: (-cost).exp() - RATE_FLOOR,
         measure="geometric-mean SE",
+        serves_all=True,
     ),
     "max-min": Objective(
         cost=lambda rate: -rate,
@@ -69,6 +72,7 @@ RATE_OBJECTIVES = {
         rate=lambda cost: -cost,
         measure="worst-user SE",
         worst=True,
+        serves_all=True,
     ),
 }
 OBJECTIVES = ("mse", *RATE_OBJECTIVES)  # the paper's sum MSE is no function of the rates

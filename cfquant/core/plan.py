@@ -16,6 +16,7 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.core.constants import BOLD_ROUNDS, HASTY_SWEEPS
 from cfquant.core.fields import Field, fields_of, traceable
 from cfquant.core.guards import uses_woodbury
 from cfquant.core.objectives import rate_name, rate_objective
@@ -49,6 +50,7 @@ class Plan(NamedTuple):
     finest: float = FINEST_DEVIATION  # the unit at the foot of its ladder
     levels: str = ""  # those of a `Quantizer`, in place of Lloyd–Max's; see `quantizer.codebooks`
     user_antennas: int = 1  # of a user, where the call has `ports`
+    done: int = 0  # how many rounds came before these; see `after`
 
     def sizes(self, channel: Tensor) -> dict[str, int]:
         """The length of each named axis. Without several antennas for a user, no call has ports."""
@@ -59,6 +61,19 @@ class Plan(NamedTuple):
     def rate_objective(self) -> str:
         """That of the passes. They turn the streams' phases, which the paper's MSE forbids."""
         return rate_name(self.objective)
+
+    def after(self, rounds: int, jointly: bool = False) -> "Plan":
+        """The plan for what follows these rounds. It counts them only as far as they matter."""
+        goal = rate_objective(self.objective)
+        most = HASTY_SWEEPS if goal.worst else 0 if goal.linear else BOLD_ROUNDS
+        if goal.worst and jointly:  # that leaves the sweeps nothing to hurry for
+            return self._replace(done=most)
+        return self._replace(done=min(self.done + rounds, most))
+
+    def bold_rounds(self, learned: bool) -> int:
+        """How many of the rounds move the prices by the full step."""
+        goal = rate_objective(self.objective)
+        return self.rounds if learned or goal.linear or goal.worst else BOLD_ROUNDS - self.done
 
     def on(self, scale: str, levels: str) -> "Plan":
         """The plan for a quantizer.

@@ -128,6 +128,7 @@ def with_gains(state: Descent) -> Descent:
 def with_update(state: Descent, joints: int = 0, loading: Tensor | None = None) -> Descent:
     """Update the precoder by a sweep, or with `joints` jointly."""
     state, settings = off_grid(state), {"joints": joints}
+    state = state.but(plan=state.plan.after(0, joints > 0))
     if (limits := antenna_shares(state)) is not None:
         state = _with_priced_antennas(with_gains(state), limits, settings, loading)
     else:

@@ -38,7 +38,8 @@ def with_bits(
     plan = state.plan._replace(softness=0.0 if fixed else softness)
     state = with_gains(off_grid(state)).but(plan=plan, scores=scores, budget=budget)
     found = run_stage(state, BITS, scores=scores, budget=budget)
-    state = updated(state.but(costs=(*state.costs, found.pop("objective"))), found)
+    costs = (*state.costs, found.pop("objective"))
+    state = updated(state.but(costs=costs, plan=plan.after(1)), found)
     if rate_objective(plan.objective).worst and state.inputs.antenna_scale is not None:
         return at_real_power(state)  # its balance has ended at a full power that knows no scales
     return state
@@ -57,7 +58,8 @@ def with_rounds(state: Descent, rounds: int, joints: int) -> Descent:
         settings["user_antennas"] = state.rows.antennas
         ports = at_ports(state.given, state.rows, state.given.channel.dtype).channel
     found = run_stage(state, ROUNDS, settings, ports=ports)
-    return updated(state.but(costs=(found.pop("objective"),), swept=True), found)
+    plan = state.plan.after(rounds, joints > 0)
+    return updated(state.but(costs=(found.pop("objective"),), swept=True, plan=plan), found)
 
 
 def ready_to_send(state: Descent) -> Descent:

@@ -92,7 +92,7 @@ _PLAN = (
     "int stages, SymInt rounds, str backend, str objective, float softness, SymInt joints, "
     "SymInt bundle, int streams, bool floored, SymInt passes=0, SymInt passed=0, SymInt breadth=1, "
     f'str grid="fixed", float finest={FINEST_DEVIATION:.16f}, str levels="", '
-    "SymInt user_antennas=1"
+    "SymInt user_antennas=1, SymInt done=0"
 )
 
 

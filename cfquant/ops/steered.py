@@ -6,10 +6,12 @@ from cfquant.backends.reference.heads import apply_head
 from cfquant.backends.reference.learned import Tweaks
 from cfquant.core.fields import present
 from cfquant.core.normalization import normalize
+from cfquant.core.objectives import rate_objective
 from cfquant.core.plan import Iterate
 from cfquant.core.tensors import finite_samples, only_valid
 from cfquant.ops.descent import Descent, updated, with_update, with_weights
 from cfquant.ops.endings import with_bits
+from cfquant.quantizer.codebooks import hull
 
 
 def with_layer(state: Descent, steering: dict[str, Any], joint: bool, last: bool) -> Descent:
@@ -31,4 +33,9 @@ def with_layer(state: Descent, steering: dict[str, Any], joint: bool, last: bool
     )
 
     budget = None if last or inputs.budget is None else inputs.budget * own.spending[..., 0].exp2()
+    if budget is not None and rate_objective(state.plan.objective).serves_all:
+        # As in the fused loop, a layer does not save on the users' reserved branches.
+        _, antennas, streams = iterate.precoder.shape[-3:]
+        reserved = antennas * (streams // state.plan.streams) * hull(state.plan.levels)[0][0]
+        budget = budget.maximum(present(inputs)["budget"].clamp(max=reserved))
     return with_bits(state.but(inputs=inputs), state.real(scores), budget=budget)

@@ -7,7 +7,8 @@ import torch
 
 import cfquant
 from cfquant import BCD
-from tests.support import rayleigh
+from cfquant.core.constants import UPDATES
+from tests.support import rayleigh, user_se
 
 
 def optimum(channel, noise):
@@ -44,6 +45,27 @@ def test_with_ample_bits_it_is_within_three_percent_of_the_optimum(shape, noise)
         worst = cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=noise).min()
         assert 0.97 * best <= worst <= best + 0.01
         assert -design.objective[-1].item() == pytest.approx(worst.item(), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_it_stays_at_the_optimum_where_some_users_power_is_free(seed):
+    channel = far_apart(4, 16, 1, seed=seed)
+    best = optimum(channel, 1.0)
+    for update in UPDATES:
+        for iterations in (50, 200, 400, 1000):
+            layer = BCD(iterations, objective="max-min", quantizer="matched", update=update)
+            worst = user_se(channel, layer(channel, 768, power=1, noise=1), 1).min()
+            # The floor under the weights costs up to 1% as a rule, and 2.2% for the first seed.
+            assert (0.98 if seed else 0.975) * best <= worst <= best + 0.01
+
+
+def far_apart(*shape, seed):
+    """Users of whom some are next to an AP, and one is far from all."""
+    generator = torch.Generator().manual_seed(seed)
+    users, aps = (torch.rand(n, dtype=torch.complex128, generator=generator) for n in shape[:2])
+    gains = ((users[:, None] - aps).abs().square() + 1e-4) ** -0.92
+    return 0.08 * gains[..., None] * torch.randn(shape, dtype=users.dtype, generator=generator)
 
 
 @pytest.mark.parametrize("capped", [False, True])

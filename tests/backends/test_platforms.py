@@ -55,7 +55,7 @@ def test_products_keep_their_digits_under_tf32(switch):
 
 def test_another_default_device_changes_nothing():
     def results():
-        design = Unrolled(2, update="joint")(CHANNEL, 30, **UNIT)
+        design = Unrolled(2, generation=2)(CHANNEL, 30, **UNIT)
         band = BCD(2)(CHANNEL[None, :, :2], 30, bundle=3, user_antennas=2, **UNIT)
         return cfquant.pack(design), cfquant.transmit(design).tolist(), band.bits.tolist()
 
@@ -87,7 +87,7 @@ def test_a_design_is_saved_moved_and_indexed(tmp_path):
 
 
 def test_weights_keep_their_precision(tmp_path):
-    network = Unrolled(2).double()
+    network = Unrolled(2, generation=1).double()
     with torch.no_grad():
         network.constant += 1 / 3
     network.save(tmp_path / "double.safetensors")

@@ -96,9 +96,19 @@ def cost_slope(found: Branches) -> Lanes:
 
 @step
 def settle(
-    allocation: Allocation, first: int, last: int, budget: float, epsilon: Number, curve: Buffer
+    allocation: Allocation,
+    first: int,
+    last: int,
+    budget: float,
+    epsilon: Number,
+    curve: Buffer,
+    held: Table,
+    holding: bool,
 ) -> None:
-    """Set the places at the highest level whose bits add up to no more than the budget."""
+    """Set the places at the highest level whose bits add up to no more than the budget.
+
+    While `holding`, a branch that drops out still costs the bits that are `held` for it.
+    """
     psi, users = allocation.key, allocation.key.shape[1]
     kept, kept_spent = number(psi, np.inf), 0.0  # the ψ whose edge fits the budget, and the total
     lost, lost_spent = number(psi, 0.0), np.inf  # the same for an edge beyond it
@@ -106,6 +116,8 @@ def settle(
     nearest = trial  # the ψ next above `lost`
     for attempt in range(1, (last - first) * users + 1):  # each rules out one edge or more
         spent, slope, above = _price(allocation, first, last, RATIO_LIVE / trial, trial, curve)
+        if holding:
+            spent += _held_below(held, psi, first, last, trial)
         if spent <= budget:
             kept, kept_spent = trial, spent
         else:
@@ -121,6 +133,9 @@ def settle(
         aim = minimum(lost * exp2(octaves), kept)
         trial = maximum(_next_below(psi, first, last, aim), nearest)
 
+    if holding:
+        settled = _held_below(held, psi, first, last, kept)
+        budget, spent = budget - settled, spent - settled
     low = level = RATIO_LIVE / kept
     high, room = 4 * RATIO_CAPPED / kept, -1.0
     if lost > 0:  # otherwise nobody drops out
@@ -149,7 +164,17 @@ def settle(
             allocation.place[l, k] = where(psi[l, k] >= kept, ratio, 0)
     if room >= 0:
         entry = double(curve.each[0, 0]) if has(curve) else ENTRY_BITS
-        _admit_ties(allocation, first, last, lost, room, entry)
+        _admit_ties(allocation, first, last, lost, room, entry, held, holding)
+
+
+@step
+def _held_below(held: Table, psi: Table, first: int, last: int, least: Number) -> float:
+    """The bits that are held for the branches with ψ < least."""
+    bits = filled(psi, 0.0)
+    for k in tiles(psi):
+        for l in range(first, last):
+            bits += where(psi[l, k] < least, held[l, k], 0)
+    return double(total(bits))
 
 
 @inlined
@@ -203,7 +228,14 @@ def _price_on_curve(
 
 @inlined
 def _admit_ties(
-    allocation: Allocation, first: int, last: int, tied: Number, room: float, entry: float
+    allocation: Allocation,
+    first: int,
+    last: int,
+    tied: Number,
+    room: float,
+    entry: float,
+    held: Table,
+    holding: bool,
 ) -> None:
     """Let the branches with ψ = tied enter in order while they fit, and mark the first left out."""
     psi, ties = allocation.key, filled(allocation.key, 0.0)
@@ -219,11 +251,12 @@ def _admit_ties(
     for l in range(first, last):
         for k in range(psi.shape[1]):
             if psi.each[l, k] == tied:
-                if room < entry or waiting == 1:
+                cost = entry - double(held.each[l, k]) if holding else entry
+                if room < cost or waiting == 1:
                     allocation.place.each[l, k] = EDGE
                     return
                 allocation.place.each[l, k] = RATIO_LIVE
-                room, waiting = room - entry, waiting - 1
+                room, waiting = room - cost, waiting - 1
 
 
 @inlined

@@ -8,10 +8,26 @@ from cfquant.backends.kernel import allocation as hard
 from cfquant.backends.kernel import gates
 from cfquant.backends.kernel.allocation import EDGE, Branches
 from cfquant.backends.kernel.normalization import most_bits
-from cfquant.backends.kernel.products import add_received_tile, inside, radiated_adjoint, sum_rows
+from cfquant.backends.kernel.products import (
+    add_received_tile,
+    fill,
+    inside,
+    radiated_adjoint,
+    sum_rows,
+)
+from cfquant.backends.kernel.reservation import reserve
+from cfquant.backends.kernel.start import even_bits
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Allocation, Snapshot, Work, copied_for
-from cfquant.core.constants import GATE_TOP, MOST_SCORE, RATIO_CAPPED, RATIO_LIVE
+from cfquant.core.constants import (
+    AMPLE_BITS,
+    FINE_BITS,
+    FINE_SHARE,
+    GATE_TOP,
+    MOST_SCORE,
+    RATIO_CAPPED,
+    RATIO_LIVE,
+)
 from cfquant.core.guards import FAINT
 from cfquant.core.plan import PRECODER
 from cfquant.core.tweaks import SPENDING
@@ -33,7 +49,7 @@ from cfquant.simd.lanes import (
 )
 from cfquant.simd.loops import unrolled
 from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, local, tiles
+from cfquant.simd.tables import barrier, filled, local, number, tiles
 
 _LN2 = math.log(2)
 
@@ -45,14 +61,21 @@ def update_bits(work: Work, t: int) -> None:
     precoder, received, gate = iterate.precoder, iterate.received, iterate.gate
     aps, antennas, _ = precoder.shape
     sensitivity(work, iterate)
+    if work.floored:
+        _add_floors(work, iterate)
     _allocate(work, t)
     for k in tiles(gate):
         # Listed first, so that a GPU's samples work in step, each on its own APs.
         gated, count = work.totals.each, 0
         for l in range(aps):
             found, gated[count] = _branches(work, work.allocation.place[l, k]), l
-            count += _gates_anything(work, found.gate, iterate.odds[l, k])
-            iterate.odds[l, k], iterate.fractional_bits[l, k], gate[l, k] = found[:3]
+            odds, bits, sent = found[:3]
+            if work.reserves:
+                kept = (work.held[l, k] > 0) & (sent == 0)
+                odds, bits = where(kept, work.least_odds, odds), where(kept, work.held[l, k], bits)
+                sent = where(kept, 1, sent)
+            count += _gates_anything(work, sent, iterate.odds[l, k])
+            iterate.odds[l, k], iterate.fractional_bits[l, k], gate[l, k] = odds, bits, sent
         for place in range(count):
             l = int(double(gated[place]))
             for n in unrolled(antennas):
@@ -67,6 +90,8 @@ def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table, t: int) -> N
     """At the iterate that `update_bits` took, and the gate that it gave."""
     bar, by, seeds, aps = work.bar, work.by, work.by_key, gate.shape[0]
     sensitivity(work, iterate)
+    if work.floored:
+        _add_floors(work, iterate)
     _allocate(work, t)
     _gating_adjoint(work, iterate, gate)
     for k in tiles(gate):
@@ -89,6 +114,8 @@ def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table, t: int) -> N
                 held = absolute(work.scores[l, k]) > MOST_SCORE
                 by.scores[l, k] += where(held, 0, seeds[l, k])
     sensitivity_adjoint(work, iterate)
+    if work.floored:
+        _floors_adjoint(work, iterate)
 
 
 @inlined
@@ -128,6 +155,38 @@ def sensitivity_adjoint(work: Work, iterate: Snapshot) -> None:
         bar.diagonals[m] += work.totals[m]
 
 
+@on_demand
+def _add_floors(work: Work, iterate: Snapshot) -> None:
+    """To ψ, the cost of the error that the `fixed` quantizer adds to any input."""
+    psi, (aps, antennas, _) = work.psi, iterate.precoder.shape
+    for l in range(aps):
+        cost = number(psi, 0.0)
+        for m in range(l * antennas, (l + 1) * antennas):
+            cost += iterate.diagonals.each[m]
+        for k in tiles(psi):
+            psi[l, k] += where(psi[l, k] > 0, cost * _floor_variance(work, l), 0)
+
+
+@on_demand
+def _floors_adjoint(work: Work, iterate: Snapshot) -> None:
+    """This takes the floors out of ψ again, since a head reads it next."""
+    psi, (aps, antennas, _) = work.psi, work.bar.precoder.shape
+    for l in range(aps):
+        seeds = filled(psi, 0.0)
+        for k in tiles(psi):
+            seeds += quotient(work.by_key[l, k], _LN2 * psi[l, k])
+        for m in range(l * antennas, (l + 1) * antennas):
+            work.bar.diagonals.each[m] += total(seeds) * _floor_variance(work, l)
+    sensitivity(work, iterate)
+
+
+@inlined
+def _floor_variance(work: Work, l: int) -> Number:
+    _, antennas, users = work.iterate.precoder.shape
+    fine = FINE_BITS <= even_bits(work, l)[0] < AMPLE_BITS
+    return number(work.psi, FINE_SHARE / (antennas * users) if fine else 0.0)
+
+
 @inlined
 def _is_scored(work: Work) -> bool:
     """Whether the caller or a head has set `work.scores`."""
@@ -147,11 +206,15 @@ def _branches(work: Work, place: Lanes) -> Branches:
 
 
 @inlined
-def _settle(work: Work, allocation: Allocation, first: int, last: int, budget: float) -> None:
+def _settle(
+    work: Work, allocation: Allocation, first: int, last: int, budget: float, holding: bool
+) -> None:
     if work.soft:
         _settle_softly(work, allocation, first, last, budget)
     else:
-        hard.settle(allocation, first, last, budget, work.epsilon, work.given.curve)
+        hard.settle(
+            allocation, first, last, budget, work.epsilon, work.given.curve, work.held, holding
+        )
 
 
 @on_demand
@@ -163,7 +226,7 @@ def _settle_softly(
 
 @on_demand
 def _allocate(work: Work, t: int) -> None:
-    """Set the places from ψ. What a branch would get from its AP's cap alone is its ceiling."""
+    """Set the places from ψ, and again with `held` if that has left a user out."""
     given, whole, psi, aps = work.given, work.allocation, work.psi, work.psi.shape[0]
     first = work.each_ap if has(given.ap_budget) else whole
     for k in tiles(psi):
@@ -176,13 +239,31 @@ def _allocate(work: Work, t: int) -> None:
             else:
                 first.key[l, k] = where(key > work.negligible, key, 0)
             first.ceiling[l, k] = GATE_TOP if work.soft else RATIO_CAPPED
-    for l in range(aps if has(given.ap_budget) else 0):
-        _settle(work, first, l, l + 1, most_bits(work, given.ap_budget, l))
+    budget = most_bits(work, given.budget, 0) * double(_spending(work, t))
+    _settle_all(work, budget, False)
+    if work.reserves:
+        fill(work.held, 0.0)
+        held = reserve(work, first)
+        if held > 0:
+            _settle_again(work, maximum(budget, held))
+
+
+@on_demand
+def _settle_again(work: Work, budget: float) -> None:
+    _settle_all(work, budget, True)
+
+
+@inlined
+def _settle_all(work: Work, budget: float, holding: bool) -> None:
+    """What a branch would get from its AP's cap alone is its ceiling."""
+    given, whole, first, psi = work.given, work.allocation, work.each_ap, work.psi
+    for l in range(psi.shape[0] if has(given.ap_budget) else 0):
+        _settle(work, first, l, l + 1, most_bits(work, given.ap_budget, l), holding)
         for k in tiles(psi):
             key, place = first.key[l, k], first.place[l, k]
             whole.key[l, k] = key if work.soft else where(place > 0, key, 0)
             whole.ceiling[l, k] = place if work.soft else maximum(place, RATIO_LIVE)
-    _settle(work, whole, 0, aps, most_bits(work, given.budget, 0) * double(_spending(work, t)))
+    _settle(work, whole, 0, psi.shape[0], budget, holding)
 
 
 @step

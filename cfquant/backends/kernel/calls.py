@@ -9,11 +9,13 @@ from torch import Tensor
 
 from cfquant.backends.kernel.workspace import LAYOUT
 from cfquant.core import shaping
+from cfquant.core.constants import FIRST_BALANCES
 from cfquant.core.guards import guards_for, rounding_ridge, uses_woodbury
 from cfquant.core.objectives import OBJECTIVES, rate_objective
 from cfquant.core.options import OPTIONS, sound_samples
 from cfquant.core.plan import START, Plan, Tensors, empty_outputs, unwritten
 from cfquant.core.tensors import real_dtype
+from cfquant.quantizer.codebooks import hull
 from cfquant.quantizer.tables import table_of
 
 _CHECKED_INSIDE = ("channel", "budget", "power", "noise", "init")
@@ -39,13 +41,15 @@ class Form(NamedTuple):
         few_pairs = rows <= links and rows * rows * links <= _MOST_PAIRS
         # On the tape, a pass or a round's combiners take one more each, and one for their end.
         more = plan.passes or plan.rounds * ("ports" in given)
+        balances = plan.rounds + (FIRST_BALANCES + 1) * bool(plan.stages & START)
+        goal, (widths, odds) = rate_objective(plan.objective), hull(plan.levels)
         return {
             **sizes,
             **guards_for(self.dtype, antennas)._asdict(),
             **self._shaping(rows, aps, links),
             "summands": max(aps + links, antennas**2 * ("error_cov" in given), rows, 32),
             "snapshots": (2 * plan.rounds + 1 + more + bool(more)) * backward,
-            "balances": plan.rounds * backward * rate_objective(plan.objective).worst,
+            "balances": balances * backward * goal.worst,
             "triangle": order * (order + 1) // 2,
             "block_triangle": antennas * (antennas + 1) // 2,
             "user_antennas": plan.user_antennas,
@@ -54,6 +58,11 @@ class Form(NamedTuple):
             "joints": plan.joints,
             "streams": plan.streams,
             "floored": plan.floored,
+            "bold_rounds": plan.bold_rounds("tweaks" in given),
+            "done": plan.done,
+            "reserves": goal.serves_all and not plan.softness > 0,
+            "least_bits": widths[0],
+            "least_odds": odds[0],
             "jointly": plan.joints > 0,
             "over_antennas": rows > links,
             "paired": few_pairs and {"error_cov", "ports"}.isdisjoint(given),

@@ -25,7 +25,7 @@ MOST_WORKSPACE = 2**29  # bytes, unless one sample needs more
 _USUAL_ANTENNAS, _FEW_APS = (1, 2, 3, 4, 8), 16
 _KNOWN_SETTINGS = (
     *("given", "stages", "soft", "backward", "direct", "jointly", "floored", "loaded"),
-    *("objective", "passing", "epsilon", "negligible"),
+    *("objective", "reserves", "passing", "epsilon", "negligible"),
 )
 _BOUNDED = ("users", "rows", "aps", "antennas", "summands")
 

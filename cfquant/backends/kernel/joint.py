@@ -3,12 +3,20 @@
 import math
 
 from cfquant.backends.kernel import joint_systems
+from cfquant.backends.kernel.objectives import MAX_MIN
 from cfquant.backends.kernel.power import fill_power, fill_power_adjoint, top_load
 from cfquant.backends.kernel.products import add_outer, copy, fill, inside, sum_rows
 from cfquant.backends.kernel.sweep import errors_adjoint
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core.constants import LEAST_PRICE, MOST_LOADING, MOST_PRICE_MOVE, PRICE_STEP
+from cfquant.core.constants import (
+    CALM_PRICE_STEP,
+    LEAST_BALANCED_PRICE,
+    LEAST_PRICE,
+    MOST_LOADING,
+    MOST_PRICE_MOVE,
+    PRICE_STEP,
+)
 from cfquant.core.tweaks import DAMPING, LOADING, PRICING
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
@@ -48,9 +56,9 @@ def update_jointly(work: Work, t: int) -> None:
     fill_power(work)
 
     prices, moved = iterate.prices, work.totals
-    scale = _move_prices(moved, prices, iterate.loads, PRICE_STEP * tweak_factor(tweaks, PRICING))
+    scale = _move_prices(moved, prices, iterate.loads, _price_step(work, t))
     for l in tiles(prices):
-        prices[l] = where(inside(prices, l), maximum(moved[l] * scale, LEAST_PRICE), 0)
+        prices[l] = where(inside(prices, l), maximum(moved[l] * scale, _least_price(work)), 0)
         iterate.multipliers[l] = prices[l] * mean
 
 
@@ -164,11 +172,11 @@ def _move_prices(moved: Table, prices: Table, loads: Table, exponent: Number) ->
 def _prices_adjoint(work: Work, prices: Table, loads: Table, t: int) -> None:
     """From the adjoint of the new prices to those of the old ones and of the loads."""
     seeds, moved, tweaks = work.bar.prices, work.totals, work.given.tweaks[t]
-    exponent = PRICE_STEP * tweak_factor(tweaks, PRICING)
+    exponent = _price_step(work, t)
     scale, (mean, spent) = _move_prices(moved, prices, loads, exponent), _mean_load(prices, loads)
     along = by_log_mean = filled(prices, 0.0)
     for l in tiles(prices):
-        seeds[l] = where(moved[l] * scale >= LEAST_PRICE, seeds[l] * moved[l] * scale, 0)
+        seeds[l] = where(moved[l] * scale >= _least_price(work), seeds[l] * moved[l] * scale, 0)
         along += seeds[l]
     for l in tiles(prices):  # `seeds` becomes the adjoint of the logarithm of `moved`
         seeds[l] -= total(along) / prices.shape[0] * moved[l] * scale
@@ -183,6 +191,17 @@ def _prices_adjoint(work: Work, prices: Table, loads: Table, t: int) -> None:
         work.bar.loads[l] += by_spent * prices[l]
         by_price = quotient(seeds[l], prices[l]) + by_spent * (loads[l] - mean)
         seeds[l] = where(inside(prices, l), by_price, 0)
+
+
+@inlined
+def _price_step(work: Work, t: int) -> Number:
+    step = number(work.psi, PRICE_STEP if t < work.bold_rounds else CALM_PRICE_STEP)
+    return step * tweak_factor(work.given.tweaks[t], PRICING)
+
+
+@inlined
+def _least_price(work: Work) -> Number:
+    return number(work.psi, LEAST_BALANCED_PRICE if work.objective == MAX_MIN else LEAST_PRICE)
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfquant.backends.kernel.balance import balance, balance_adjoint
+from cfquant.backends.kernel.balance import balance, balance_adjoint, has_quiet_user
 from cfquant.backends.kernel.bits import update_bits, update_bits_adjoint
 from cfquant.backends.kernel.combining import (
     combine,
@@ -23,9 +23,16 @@ from cfquant.backends.kernel.reception import receive, receive_adjoint
 from cfquant.backends.kernel.shaping.passes import passes_adjoint, propose, run_passes
 from cfquant.backends.kernel.start import start, start_adjoint
 from cfquant.backends.kernel.sweep import update_precoder, update_precoder_adjoint
-from cfquant.backends.kernel.transfer import load, load_iterate, store, store_iterate
+from cfquant.backends.kernel.transfer import (
+    load,
+    load_differentiable,
+    load_iterate,
+    store,
+    store_iterate,
+)
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
 from cfquant.backends.kernel.workspace import Snapshot, Work, record_iterate, with_counted_rows
+from cfquant.core.constants import FIRST_BALANCES
 from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, START
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Table, inlined, step
@@ -55,7 +62,7 @@ def backward(whole: Work) -> None:
     stages, tape, valid = work.stages, work.tape, _descend(work)
     fill(as_table(work.bar), 0.0)
     fill(as_table(work.by), 0.0)
-    load_iterate(work.bar, work.seeds)
+    load_differentiable(work.bar, work.seeds)
     if valid and stages & FINISH:
         finish_adjoint(work)
     if valid and stages & ROUND:
@@ -87,7 +94,10 @@ def backward(whole: Work) -> None:
     if valid and stages & GAINS:
         receive_adjoint(work, tape[0])
     if valid and stages & START:
-        start_adjoint(work)
+        balanced = work.objective == MAX_MIN
+        if balanced:
+            _balance_start_adjoint(work)
+        start_adjoint(work, work.unbalanced[work.rounds] if balanced else tape[0])
     store(work.results.init, work.bar.precoder, valid, 0.0)
     store_iterate(work.results, work.bar, valid, 0.0)
     normalize_adjoint(work, valid)
@@ -104,6 +114,8 @@ def _descend(work: Work) -> bool:
         return False
     if stages & START and not start(work):
         return False
+    if stages & START and work.objective == MAX_MIN:
+        _balance_start(work)
     if stages & GAINS:
         receive(work, 0)
     if has(work.given.ports):
@@ -136,6 +148,24 @@ def _descend(work: Work) -> bool:
         if stages & FINISH:
             copy(work.iterate.precoder, work.iterate.best)
     return True
+
+
+@on_demand
+def _balance_start(work: Work) -> None:
+    receive(work, 0)
+    record_iterate(work.unbalanced[work.rounds], work)
+    for done in range(FIRST_BALANCES if has_quiet_user(work, work.iterate) else 0):
+        balance(work)
+        receive(work, 0)
+        record_iterate(work.unbalanced[work.rounds + done + 1], work)
+
+
+@on_demand
+def _balance_start_adjoint(work: Work) -> None:
+    count = FIRST_BALANCES if has_quiet_user(work, work.unbalanced[work.rounds]) else 0
+    for place in range(work.rounds + count - 1, work.rounds - 1, -1):
+        balance_adjoint(work, work.unbalanced[place], work.unbalanced[place + 1])
+        receive_adjoint(work, work.unbalanced[place])
 
 
 @inlined

@@ -144,7 +144,8 @@ def _iterate(given: Tensors, plan: Plan) -> Tensors:
     if ITERATE.keys().isdisjoint(given):
         return {}
     problem = {name: given[name] for name in OPTIONS.keys() & given.keys() - {"tweaks", "heads"}}
-    passes = int(not {"units", "rents"}.isdisjoint(given))
+    # A first pass must not start on the grid, whose outermost points lie on the edge of clipping.
+    passes = int("units" in given)
     plan = plan._replace(stages=WHOLE & ~FINISH | ROUND * passes, rounds=1, passes=passes)
     first = Call(problem, {}, [], plan._replace(softness=0.0))
     cpu.launch(first)

@@ -40,9 +40,9 @@ def start(work: Work) -> bool:
 
 
 @step
-def start_adjoint(work: Work) -> None:
-    """At the first iterate on the tape. This leaves the gradient of `init` in `bar`."""
-    first, bar, by, pulled = work.tape[0], work.bar, work.by, work.block.change
+def start_adjoint(work: Work, first: Snapshot) -> None:
+    """At the iterate that `start` left. This leaves the gradient of `init` in `bar`."""
+    bar, by, pulled = work.bar, work.by, work.block.change
     aps, antennas, users = first.precoder.shape
     for l in range(aps):
         channel, block = work.problem.channel[l], first.precoder[l]
@@ -57,7 +57,7 @@ def start_adjoint(work: Work) -> None:
                 along -= dot(bar.precoder[l, n, k], block[n, k])
         work.totals.each[l] = total(along)
         if has(work.given.budget):
-            bits, capped = _even_bits(work, l)
+            bits, capped = even_bits(work, l)
             seed = total(by_bits) / users if ENTRY_BITS <= bits <= MAX_BITS else 0.0
             if capped:
                 by.most_ap_bits.each[l] += seed
@@ -88,7 +88,7 @@ def _scale_init(iterate: Snapshot, work: Work) -> None:
 
 
 @inlined
-def _even_bits(work: Work, l: int) -> tuple[float, bool]:
+def even_bits(work: Work, l: int) -> tuple[float, bool]:
     """What each of an AP's branches would get of the budget, and whether its cap decides that."""
     given, (aps, users) = work.given, work.psi.shape
     bits = most_bits(work, given.budget, 0) / (users * aps)
@@ -109,7 +109,7 @@ def _first_allocation(work: Work, l: int) -> None:
             bits = given.bits[l, k]
             odds = picked(given.widths, bits, ODDS)
         else:
-            bits = clamp(filled(iterate.odds, _even_bits(work, l)[0]), ENTRY_BITS, MAX_BITS)
+            bits = clamp(filled(iterate.odds, even_bits(work, l)[0]), ENTRY_BITS, MAX_BITS)
             eta = minimum(C_Q * exp2(-2 * bits), ETA_MAX)
             odds = eta / (1 - eta)
         iterate.odds[l, k] = where(allowed, odds, 0)

@@ -24,9 +24,19 @@ def store(buffer: Buffer, table: Table, valid: bool, blank: float) -> None:
 @step
 def load_iterate(iterate: Snapshot, tensors: Buffer) -> bool:
     """`load` for each field of `core.plan.Iterate` that a caller can hold."""
+    finite = load_differentiable(iterate, tensors)
+    finite &= load(iterate.multipliers, tensors.multipliers)
+    finite &= load(iterate.units, tensors.units)
+    finite &= load(iterate.rents, tensors.rents)
+    finite &= load(iterate.best_units, tensors.best_units)
+    return finite & load(iterate.best_cost, tensors.best_cost)
+
+
+@step
+def load_differentiable(iterate: Snapshot, tensors: Buffer) -> bool:
+    """`load` for those of them that have an adjoint."""
     finite = load(iterate.precoder, tensors.precoder)
     finite &= load(iterate.received, tensors.received)
-    finite &= load(iterate.multipliers, tensors.multipliers)
     finite &= load(iterate.prices, tensors.prices)
     finite &= load(iterate.odds, tensors.odds)
     finite &= load(iterate.fractional_bits, tensors.fractional_bits)
@@ -38,11 +48,7 @@ def load_iterate(iterate: Snapshot, tensors: Buffer) -> bool:
     finite &= load(iterate.loading, tensors.loading)
     finite &= load(iterate.weight, tensors.weight)
     finite &= load(iterate.target, tensors.target)
-    finite &= load(iterate.units, tensors.units)
-    finite &= load(iterate.rents, tensors.rents)
     finite &= load(iterate.best, tensors.best)
-    finite &= load(iterate.best_units, tensors.best_units)
-    finite &= load(iterate.best_cost, tensors.best_cost)
     return finite & load(iterate.diagonals, tensors.diagonals)
 
 

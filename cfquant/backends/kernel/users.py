@@ -11,10 +11,11 @@ from cfquant.backends.kernel.costs import (
     user_rates,
     user_rates_adjoint,
 )
-from cfquant.backends.kernel.objectives import MSE, log_slope, row_rate
+from cfquant.backends.kernel.objectives import MAX_MIN, MSE, log_slope, row_rate
 from cfquant.backends.kernel.products import fill, inside
 from cfquant.backends.kernel.reception import weigh_strengths
 from cfquant.backends.kernel.workspace import Snapshot, Work
+from cfquant.core.constants import HASTE, HASTE_DECAY, HASTY_SWEEPS
 from cfquant.core.tweaks import GAIN, WEIGHTING
 from cfquant.simd.across import highest, total
 from cfquant.simd.buffers import has
@@ -23,7 +24,7 @@ from cfquant.simd.lanes import abs2, dot, exp2, maximum, mul_add, quotient, wher
 from cfquant.simd.parts import on_demand
 from cfquant.simd.tables import filled, number, tiles
 
-_LN2 = math.log(2)
+_LN2, _LOG_DECAY = math.log(2), math.log2(HASTE_DECAY)
 
 
 @inlined
@@ -42,7 +43,7 @@ def update_gains(work: Work, t: int) -> None:
     pool(work.rates, work)
     _set_shares(work, _rate_exponent(work, tweaks))
     for i in tiles(iterate.gain):
-        scaled = _gain_factor(work, iterate, tweaks, i) * _gain(iterate, i)
+        scaled = _gain_factor(work, iterate, t, i) * _gain(iterate, i)
         wanted = iterate.share[i] * _weights(work, i) * work.problem.priority[i] * scaled
         iterate.weight[i], work.wanted[i] = dot(wanted, scaled), wanted
     fill(iterate.target, 0.0)
@@ -68,7 +69,7 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
             seed = bar.diagonals.each[m]
             by_weight = mul_add(seed, strengths[m, i], by_weight)
             by.strengths[m, i] = mul_add(seed, iterate.weight[i], by.strengths[m, i])
-        gain, factor = _gain(iterate, i), _gain_factor(work, iterate, tweaks, i)
+        gain, factor = _gain(iterate, i), _gain_factor(work, iterate, t, i)
         scaled, priority = factor * gain, work.problem.priority[i]
         share = iterate.share[i] * _weights(work, i)
         by_scaled = (share * priority) * mul_add(2 * by_weight, scaled, by_wanted[i])
@@ -79,6 +80,11 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
         if _is_tweaked(work, tweaks):
             bar.aim[i] = _LN2 * dot(by_scaled, scaled)
             by.tweaks[GAIN, 0] += bar.aim[i]
+        if _is_hasty(work, t):
+            by_haste = -_LN2 * dot(by_scaled, scaled)
+            bar.disturbance[i] -= (
+                2 * by_haste * _haste(work, iterate, t, i) / iterate.disturbance[i]
+            )
 
         by_gain = factor * by_scaled + bar.gain[i] * in_line(work, gain)[1]
         inverse, radial = 1 / (abs2(iterate.signal[i]) + iterate.disturbance[i]), dot(by_gain, gain)
@@ -117,10 +123,26 @@ def _is_tweaked(work: Work, tweaks: Buffer) -> bool:
 
 
 @inlined
-def _gain_factor(work: Work, iterate: Snapshot, tweaks: Buffer, i: int) -> Lanes:
+def _gain_factor(work: Work, iterate: Snapshot, t: int, i: int) -> Lanes:
+    tweaks, factor = work.given.tweaks[t], filled(work.psi, 1.0)
     if _is_tweaked(work, tweaks):
-        return exp2(iterate.aim[i] + tweaks.each[GAIN])
-    return filled(work.psi, 1.0)
+        factor = exp2(iterate.aim[i] + tweaks.each[GAIN])
+    if _is_hasty(work, t):
+        factor *= exp2(-_haste(work, iterate, t, i))
+    return factor
+
+
+@inlined
+def _is_hasty(work: Work, t: int) -> bool:
+    sweeping = not (work.jointly or work.passing)
+    return work.objective == MAX_MIN and sweeping and work.done + t < HASTY_SWEEPS
+
+
+@inlined
+def _haste(work: Work, iterate: Snapshot, t: int, i: int) -> Lanes:
+    """The octaves of signal that a row asks for beyond its MSE's."""
+    octaves = HASTE * exp2(_LOG_DECAY * number(work.psi, work.done + t))
+    return octaves / iterate.disturbance[i] / iterate.disturbance[i]
 
 
 @inlined

@@ -249,6 +249,16 @@ class Allocation(Record):
     place = table("real", "aps", "users")  # the result
 
 
+class Reservation(Record):
+    """See `reservation`."""
+
+    claims = table("real", "users")
+    turns = table("real", "users")
+    seats = table("real", "users")  # the AP of the user who has each turn, or −1
+    free = table("real", "aps")  # how many more users an AP's cap has room for
+    distances = table("real", "aps")
+
+
 class Head(Record):
     """A network's head. The first generation's uses the first rows of each table."""
 
@@ -311,6 +321,7 @@ _OWN_INPUTS = {
 }
 # A GPU's kernel takes at most 4096 bytes of arguments, so what is only ever returned is left out.
 _RETURNED = ("exposure", "saliency", "pivots", "advantage", "appeal")
+_UNSEEDED = tuple(name for name, field in (ITERATE | RESULTS).items() if not field.differentiable)
 _DIFFERENTIABLE = {name: field for name, field in OPTIONS.items() if field.differentiable}
 
 
@@ -318,8 +329,10 @@ class Work(Record):
     """All of a call, for one sample."""
 
     given = buffers(_tensors(GIVEN, _RETURNED) | _OWN_INPUTS)
-    seeds = buffers(_tensors(ITERATE | RESULTS, (*_RETURNED, "slants")))  # the outputs' adjoints
-    results = buffers(_tensors(ITERATE | RESULTS | _DIFFERENTIABLE))  # outputs, or gradients
+    seeds = buffers(_tensors(ITERATE | RESULTS, _UNSEEDED))  # the outputs' adjoints
+    results = buffers(
+        _tensors(ITERATE | RESULTS | _DIFFERENTIABLE, ("slants",))
+    )  # outputs, or gradients
 
     stages = setting(int)
     rounds = setting(int)
@@ -346,6 +359,11 @@ class Work(Record):
     paired = setting(bool)
     loaded = setting(bool)  # whether the iterate has a `loading`
     floored = setting(bool)
+    done = setting(int)
+    bold_rounds = setting(int)
+    reserves = setting(bool)  # whether the allocation keeps a branch for each user
+    least_bits = setting(float)  # this and the next are those of the narrowest width
+    least_odds = setting(float)
     ridge = setting(float)
     epsilon = setting(float)  # this and the next three are `core.guards.Guards`
     negligible = setting(float)
@@ -362,10 +380,14 @@ class Work(Record):
     own_errors = table("real", "aps", _PAIRS, "users", when="known_gain")  # see `known_gain`
     own_sums = table("real", 1, 1)
     leads = table("real", "rows")
+    drowned = table("real", "rows")  # the share of a user's disturbance that is not noise
+    powers = table("real", "rows")  # of each row's user
     scores = table("real", "aps", "users")
     psi = table("real", "aps", "users")
     allocation = record(Allocation)
     each_ap = record(Allocation, when="capped")  # under its own cap alone
+    held = table("real", "aps", "users", when="reserves")  # the bits that a dropped branch keeps
+    reservation = record(Reservation, when="reserves")
     head = record(Head, when="learned")
     costs = table("real", "rounds")
     woodbury = record(Woodbury, when="woodbury")
@@ -377,7 +399,9 @@ class Work(Record):
     tape = record(
         Snapshot, "snapshots"
     )  # around each sweep and at the end; then passes or combiners
-    unbalanced = record(Snapshot, "balances")  # before each `balance`
+    unbalanced = record(
+        Snapshot, "balances"
+    )  # before each `balance`: the rounds', then the start's
     bar = record(Snapshot, when="backward")
     by = record(ByProblem, when="backward")
     by_head = record(Head, when="backward")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cfquant.core.constants import ETA_MIN, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
 from cfquant.core.tensors import nonzero
+from cfquant.quantizer.codebooks import hull
 from cfquant.quantizer.distortion import bits_of_odds
 from cfquant.quantizer.tables import table_of
 
@@ -24,21 +25,32 @@ HALVINGS = {torch.float32: 32, torch.float64: 62}  # of a bisection, to reach ro
 
 
 def allocate(
-    psi: Tensor, useful: Tensor, most_bits: Tensor, most_ap_bits: Tensor | None, levels: str = ""
+    psi: Tensor,
+    useful: Tensor,
+    most_bits: Tensor,
+    most_ap_bits: Tensor | None,
+    levels: str = "",
+    reserved: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The odds and fractional bits (..., L, K) that minimize Σ ψ·odds (35).
 
     A cap lowers its AP's level. So what a branch would get from the cap alone is its ceiling.
+    A `reserved` branch keeps the narrowest width where another would drop out.
     """
-    ceiling = torch.full_like(psi, _LOG_CAPPED)
+    ceiling, (widths, their_odds) = torch.full_like(psi, _LOG_CAPPED), hull(levels)
+    held = None if reserved is None else widths[0] * reserved.to(psi.dtype)
     if most_ap_bits is not None:
-        useful, ceiling = _log_ratios(psi, useful, ceiling, most_ap_bits, levels)
+        useful, ceiling = _log_ratios(psi, useful, ceiling, held, most_ap_bits, levels)
         ceiling = ceiling.clamp(min=_LOG_LIVE)
+    held = None if held is None else held.flatten(-2)
     live, log_ratio = _log_ratios(
-        psi.flatten(-2), useful.flatten(-2), ceiling.flatten(-2), most_bits, levels
+        psi.flatten(-2), useful.flatten(-2), ceiling.flatten(-2), held, most_bits, levels
     )
     odds, bits, _ = branches(log_ratio, log_ratio >= _LOG_CAPPED, levels)
-    return (odds * live).view_as(psi), (bits * live).view_as(psi)
+    if held is None:
+        return (odds * live).view_as(psi), (bits * live).view_as(psi)
+    odds = odds.where(live, their_odds[0] * held.sign())
+    return odds.view_as(psi), bits.where(live, held).view_as(psi)
 
 
 def branches(log_ratio: Tensor, capped: Tensor, levels: str) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,7 +74,7 @@ def branches(log_ratio: Tensor, capped: Tensor, levels: str) -> tuple[Tensor, Te
 
 
 def _log_ratios(
-    psi: Tensor, useful: Tensor, top: Tensor, most_bits: Tensor, levels: str
+    psi: Tensor, useful: Tensor, top: Tensor, held: Tensor | None, most_bits: Tensor, levels: str
 ) -> tuple[Tensor, Tensor]:
     """Who is live, and each ln(ψ·level) up to `top`, for one budget along the last axis."""
     score = torch.where(useful, psi, 1.0).log()
@@ -76,11 +88,14 @@ def _log_ratios(
     events, order = events.sort(dim=-1, stable=True)  # in a tie, the lowest index enters first
     enters, caps = order.argsort(-1).chunk(2, -1)
 
+    def total(bits: Tensor, live: Tensor) -> Tensor:
+        return (bits * live if held is None else bits.where(live, held)).sum(-1, keepdim=True)
+
     def spent(passed: Tensor) -> Tensor:
         level = events.detach().gather(-1, passed.clamp(max=events.shape[-1]) - 1)
         log_ratio = torch.where(caps < passed, plain_top, plain_score + level)
         _, bits, _ = branches(log_ratio, log_ratio >= _LOG_CAPPED, levels)
-        return (bits * (enters < passed)).sum(-1, keepdim=True)
+        return total(bits, enters < passed)
 
     # Binary search for how many of the sorted events fit into the budget.
     possible = (events < _NEVER).sum(-1, keepdim=True)
@@ -94,7 +109,7 @@ def _log_ratios(
         log_ratio = torch.where(capped, top, log_ratio)
         _, bits, slopes = branches(log_ratio, log_ratio >= _LOG_CAPPED, levels)
         slope = ((live & ~capped) * slopes).sum(-1, keepdim=True) / math.log(2)
-        return (most_bits - (bits * live).sum(-1, keepdim=True)) / nonzero(slope)
+        return (most_bits - total(bits, live)) / nonzero(slope)
 
     # The level is where the total meets the budget, unless the next branch enters before that.
     next_event = events.gather(-1, passed.clamp(max=events.shape[-1] - 1))

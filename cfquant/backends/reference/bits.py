@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference import allocation, gates
-from cfquant.core.constants import MOST_SCORE
+from cfquant.backends.reference import allocation, gates, reservation
+from cfquant.backends.reference.start import even_bits
+from cfquant.core.constants import AMPLE_BITS, FINE_BITS, FINE_SHARE, MOST_SCORE
 from cfquant.core.guards import FAINT, guards_for
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
 from cfquant.core.sinr import radiate
-from cfquant.core.tensors import abs2
+from cfquant.core.tensors import abs2, per_sample
 
 
 def sensitivity(precoder: Tensor, diagonals: Tensor) -> Tensor:
@@ -24,19 +25,35 @@ def useful_sensitivity(iterate: Iterate) -> Tensor:
     return psi * ((psi > guards_for(psi.dtype, 1).negligible) & (psi >= faint))
 
 
-def update_bits(problem: Problem, iterate: Iterate, softness: float = 0.0) -> Iterate:
-    """Solve (35), and silence the branches that drop out. A fixed bit map stays as it is."""
+def update_bits(
+    problem: Problem, iterate: Iterate, softness: float = 0.0, reservable: Tensor | None = None
+) -> Iterate:
+    """Solve (35), and silence the branches that drop out. A fixed bit map stays as it is.
+
+    If a hard allocation leaves a user out, up to `reservable` bits (...) go to `reservation`.
+    """
     if problem.most_bits is None:
         return iterate
     psi = useful_sensitivity(iterate)
+    if problem.floored:  # with few bits it is better to drop faint branches than to refine them
+        floor = FINE_SHARE / problem.users * iterate.diagonals.mean(-1)
+        even = even_bits(problem)
+        psi = psi + (floor * ((even >= FINE_BITS) & (even < AMPLE_BITS))).unsqueeze(-1) * (psi > 0)
     if problem.scores is not None:
         psi = psi * problem.scores.clamp(-MOST_SCORE, MOST_SCORE).exp2()
 
-    limits = (psi > guards_for(psi.dtype, 1).negligible, problem.most_bits, problem.most_ap_bits)
+    useful = psi > guards_for(psi.dtype, 1).negligible
+    limits = (useful, problem.most_bits, problem.most_ap_bits)
     if softness:
         odds, bits, gate = gates.allocate(psi, *limits, softness, problem.levels)
     else:
         odds, bits = allocation.allocate(psi, *limits, problem.levels)
+        if reservable is not None:
+            needed = reservation.left_out(problem, useful, odds > 0)
+            if not reservation.is_none(needed):
+                reserved = reservation.reserve(problem, psi.detach() * useful, reservable)
+                reserved = reserved & per_sample(needed, 2)
+                odds, bits = allocation.allocate(psi, *limits, problem.levels, reserved)
         gate = torch.ones_like(odds) * (odds > 0)
     precoder = iterate.precoder * gate.unsqueeze(-2)
     return iterate._replace(

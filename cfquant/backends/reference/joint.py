@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cfquant.backends.reference.learned import Tweaks
 from cfquant.backends.reference.users import weighted_errors
-from cfquant.core.constants import LEAST_PRICE, MOST_LOADING, MOST_PRICE_MOVE, PRICE_STEP
+from cfquant.core.constants import MOST_LOADING, MOST_PRICE_MOVE
 from cfquant.core.guards import guards_for, rounding_ridge
 from cfquant.core.normalization import Problem
 from cfquant.core.plan import Iterate
@@ -17,10 +17,15 @@ from cfquant.core.sinr import radiate
 from cfquant.core.tensors import abs2, cholesky_solve, nonzero, per_sample
 
 
-def update_jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None = None) -> Iterate:
+def update_jointly(
+    problem: Problem,
+    iterate: Iterate,
+    tweaks: Tweaks | None,
+    step: Tensor | float,
+    least_price: float,
+) -> Iterate:
     """Solve, scale so that the most loaded AP meets its limit, and move the prices."""
     channel, odds = problem.channel, iterate.odds
-    step: Tensor | float = PRICE_STEP
     rows, aps, antennas = channel.shape[-3:]
     # No common scaling of the precoder and the gains helps if Σλ = Σ weight.
     weights = iterate.weight if problem.counted is None else iterate.weight * problem.counted
@@ -37,7 +42,7 @@ def update_jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None = N
 
     solve = _over_rows if rows <= aps * antennas else _over_antennas
     precoder = solve(channel, iterate, added, errors).movedim(-3, -1)
-    prices = _moved(iterate.prices, abs2(precoder).sum((-2, -1)), step)
+    prices = _moved(iterate.prices, abs2(precoder).sum((-2, -1)), step).clamp(min=least_price)
     iterate = at_full_power(problem, iterate, precoder)
     return iterate._replace(prices=prices, multipliers=(prices * mean).detach())
 
@@ -54,7 +59,7 @@ def _moved(prices: Tensor, load: Tensor, step: Tensor | float) -> Tensor:
     """An AP whose load is above the mean, as the prices weight it, becomes dearer."""
     mean = (prices * load).sum(-1, keepdim=True) / nonzero(prices.sum(-1, keepdim=True))
     prices = prices * (load / nonzero(mean)).clamp(1 / MOST_PRICE_MOVE, MOST_PRICE_MOVE) ** step
-    return (prices / nonzero(prices.mean(-1, keepdim=True))).clamp(min=LEAST_PRICE)
+    return prices / nonzero(prices.mean(-1, keepdim=True))
 
 
 def _over_rows(channel: Tensor, iterate: Iterate, added: Tensor, errors: Tensor | None) -> Tensor:

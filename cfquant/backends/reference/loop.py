@@ -17,8 +17,19 @@ from cfquant.backends.reference.recompute import recomputed
 from cfquant.backends.reference.rounding import whole_bits_of
 from cfquant.backends.reference.start import start
 from cfquant.backends.reference.sweep import update_precoder
-from cfquant.backends.reference.users import cost, update_gains
+from cfquant.backends.reference.users import cost, receive, row_priority, update_gains
 from cfquant.core.combining import behind, mmse
+from cfquant.core.constants import (
+    CALM_PRICE_STEP,
+    FIRST_BALANCES,
+    HASTE,
+    HASTE_DECAY,
+    HASTY_SWEEPS,
+    LEAST_BALANCED_PRICE,
+    LEAST_PRICE,
+    PRICE_STEP,
+    QUIET,
+)
 from cfquant.core.fields import present
 from cfquant.core.machine import exact_products
 from cfquant.core.normalization import Problem, normalize, restore
@@ -56,6 +67,8 @@ def run(given: Tensors, plan: Plan) -> Tensors:
 
     if plan.stages & START:
         iterate = start(problem)
+        if rate_objective(plan.objective).worst:
+            iterate = _balanced_start(problem, iterate)
     costs = []
     for t in range(plan.rounds):
         iterate = iterate._replace(target=None) if plan.stages & GAINS else iterate
@@ -127,7 +140,8 @@ def _pass(plan: Plan, problem: Problem, iterate: Iterate) -> Tensors:
 
 def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
     """Round t. Returns the iterate and its cost."""
-    tweaks = Tweaks.of(problem, t)
+    tweaks, goal = Tweaks.of(problem, t), rate_objective(plan.objective)
+    reservable = problem.most_bits if goal.serves_all else None  # whatever a layer spends
     if tweaks is not None and problem.most_bits is not None and t < plan.rounds - 1:
         problem = problem._replace(most_bits=problem.most_bits * tweaks.spending[..., 0].exp2())
 
@@ -135,23 +149,39 @@ def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
         problem, iterate = _recombined(problem, problem.ports, iterate, plan)
     objective = torch.zeros_like(iterate.odds[..., 0, 0])
     if plan.stages & GAINS:
-        iterate = update_gains(problem, iterate, plan.objective, tweaks)
-    if plan.stages & PRECODER:
-        iterate = (_jointly if t < plan.joints else update_precoder)(problem, iterate, tweaks)
+        hasty = goal.worst and not plan.joints and plan.done + t < HASTY_SWEEPS
+        haste = HASTE * HASTE_DECAY ** (plan.done + t) if hasty else 0.0
+        iterate = update_gains(problem, iterate, plan.objective, tweaks, haste)
+    if plan.stages & PRECODER and t < plan.joints:
+        iterate = _jointly(plan, t, problem, iterate, tweaks)
+    elif plan.stages & PRECODER:
+        iterate = update_precoder(problem, iterate, tweaks)
     if plan.stages & BITS:
         if tweaks is not None:
             scores, iterate = apply_head(problem, iterate, tweaks)
             problem = problem._replace(scores=scores)
-        iterate = update_bits(problem, iterate, plan.softness)
-        if rate_objective(plan.objective).worst:
+        iterate = update_bits(problem, iterate, plan.softness, reservable)
+        if goal.worst:
             iterate = balance(problem, iterate)
         objective = cost(problem, iterate, plan.objective)
     return present(iterate) | {"objective": objective}
 
 
-def _jointly(problem: Problem, iterate: Iterate, tweaks: Tweaks | None) -> Iterate:
+def _balanced_start(problem: Problem, iterate: Iterate) -> Iterate:
+    quiet = (receive(problem, iterate).disturbance < QUIET) & (row_priority(problem) > 0)
+    balanced = iterate
+    for _ in range(FIRST_BALANCES):
+        balanced = balance(problem, balanced)
+    return _chosen(quiet.any(-1), balanced, iterate)
+
+
+def _jointly(
+    plan: Plan, t: int, problem: Problem, iterate: Iterate, tweaks: Tweaks | None
+) -> Iterate:
     """The joint update, but for the samples that sweep. Picking those out would wait for a GPU."""
-    joint = update_jointly(problem, iterate, tweaks)
+    step = PRICE_STEP if t < plan.bold_rounds(tweaks is not None) else CALM_PRICE_STEP
+    least = LEAST_BALANCED_PRICE if rate_objective(plan.objective).worst else LEAST_PRICE
+    joint = update_jointly(problem, iterate, tweaks, step, least)
     if problem.sweeping is None:
         return joint
     return _chosen(problem.sweeping, update_precoder(problem, iterate, tweaks), joint)

@@ -44,6 +44,16 @@ def start(problem: Problem) -> Iterate:
     return first_iterate(problem, precoder)
 
 
+def even_bits(problem: Problem) -> Tensor:
+    """What each of an AP's branches would get of the budget and its cap, (..., L or 1)."""
+    assert problem.most_bits is not None
+    users, caps = problem.users, problem.most_ap_bits
+    bits = per_sample(problem.most_bits / (users * problem.channel.shape[-2]), 1).clamp(
+        max=MAX_BITS
+    )
+    return bits if caps is None else torch.where(caps / users < bits, caps / users, bits)
+
+
 def first_iterate(problem: Problem, precoder: Tensor) -> Iterate:
     """A precoder with the fixed bit map, or with the same bits on every allowed branch."""
     channel = problem.channel
@@ -54,12 +64,7 @@ def first_iterate(problem: Problem, precoder: Tensor) -> Iterate:
         odds = odds_of_bits(problem.bits, real_dtype(channel), problem.levels)
         bits = problem.bits.to(odds.dtype)
     else:
-        bits = per_sample(problem.most_bits / (users * aps), 1).clamp(max=MAX_BITS)
-        if problem.most_ap_bits is not None:
-            bits = torch.where(
-                problem.most_ap_bits / users < bits, problem.most_ap_bits / users, bits
-            )
-        eta = (C_Q * 4.0**-bits).clamp(max=ETA_MAX).to(real_dtype(channel))
+        eta = (C_Q * 4.0 ** -even_bits(problem)).clamp(max=ETA_MAX).to(real_dtype(channel))
         odds = per_sample(eta / (1 - eta), 1).expand(*eta.shape[:-1], aps, users)
         if problem.allowed is not None:
             odds = odds * problem.allowed

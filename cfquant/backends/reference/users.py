@@ -47,14 +47,23 @@ def error_variances(iterate: Iterate, floored: bool) -> Tensor:
 
 
 def update_gains(
-    problem: Problem, iterate: Iterate, objective: str, tweaks: Tweaks | None = None
+    problem: Problem,
+    iterate: Iterate,
+    objective: str,
+    tweaks: Tweaks | None = None,
+    haste: float = 0.0,
 ) -> Iterate:
-    """The β that minimizes each row's MSE (24), and the problem that follows for the APs."""
+    """The β that minimizes each row's MSE (24), and the problem that follows for the APs.
+
+    With `haste`, a row that hears only noise asks for that many more octaves of signal.
+    """
     reception = receive(problem, iterate)
     gain = reception.signal / (abs2(reception.signal) + reception.disturbance)
     rate, scaled = reception.rate(), gain
     for octaves in (iterate.aim, tweaks and tweaks.gain):
         scaled = scaled if octaves is None else scaled * octaves.exp2()
+    if haste:
+        scaled = scaled * (-haste * reception.disturbance**-2).exp2()
     share = _shares(problem, rate, objective, iterate.emphasis, tweaks)
     weight = share * abs2(scaled)
     return iterate._replace(
@@ -79,10 +88,13 @@ def weighted_errors(problem: Problem, weight: Tensor) -> Tensor | None:
 
 def diagonals(channel: Tensor, weight: Tensor, error_cov: Tensor | None = None) -> Tensor:
     """The diagonals of D_l (26), (..., L, N): what distortion on an antenna costs."""
+    return (weight[..., None, None] * strengths(channel, error_cov)).sum(-3)
+
+
+def strengths(channel: Tensor, error_cov: Tensor | None) -> Tensor:
+    """|G|², plus the variance of its error, (..., R, L, N)."""
     gains = abs2(channel)
-    if error_cov is not None:
-        gains = gains + error_cov.diagonal(dim1=-2, dim2=-1).real
-    return (weight[..., None, None] * gains).sum(-3)
+    return gains if error_cov is None else gains + error_cov.diagonal(dim1=-2, dim2=-1).real
 
 
 def cost(problem: Problem, iterate: Iterate, objective: str) -> Tensor:
