@@ -11,7 +11,7 @@ import scipy.io
 import cfquant
 from tests.support import PAPER, ROOT, paper_channels
 
-PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md")]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md")]
 
 
 def blocks(page, language):
