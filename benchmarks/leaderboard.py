@@ -19,13 +19,13 @@ from cfquant.benchmarking import tracks
 from cfquant.benchmarking.entry import STORED, Entry, stored_entries
 from cfquant.benchmarking.standings import Standings, is_held
 from cfquant.benchmarking.tracks import TRACKS, Track
-from cfquant.core.atomic import atomic
-from cfquant.core.constants import QUANTIZERS
 from cfquant.files.selection import printable
 from cfquant.files.tables import markdown
+from cfquant.problem.constants import QUANTIZERS
 from cfquant.studies import drawing, texts
 from cfquant.studies.statistics import Estimate
 from cfquant.studies.tables import Table
+from cfquant.support.atomic import atomic
 
 ROOT = Path(__file__).parents[1]
 EXACT = "bcd"

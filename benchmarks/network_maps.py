@@ -24,8 +24,8 @@ from torch import Tensor
 
 import cfquant
 from cfquant.channels.oscillators import drifted
-from cfquant.core import weight_files
-from cfquant.core.constants import RATE_FLOOR
+from cfquant.networks import weight_files
+from cfquant.problem.constants import RATE_FLOOR
 from cfquant.unrolled import RELEASED
 
 SIZES, BITS, SNRS = (1, 4, 16, 64), (0.25, 1.0, 2.0, 8.0), (-10, 10, 40, 70)

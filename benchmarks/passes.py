@@ -10,7 +10,7 @@ from torch import Tensor
 import cfquant
 from benchmarks.timing import LEVELS, SCENARIO, Work, channels, side_by_side
 from cfquant import steps
-from cfquant.core.constants import QUANTIZERS
+from cfquant.problem.constants import QUANTIZERS
 
 BUDGETS = (512, 1024, 2048, 4096)
 

@@ -14,10 +14,10 @@ import torch
 import cfquant
 from cfquant.backends.kernel import gpu
 from cfquant.backends.kernel.calls import Call
-from cfquant.core.fields import present
-from cfquant.core.options import as_inputs
-from cfquant.core.plan import WHOLE, Plan
 from cfquant.files.tables import markdown
+from cfquant.problem.options import as_inputs
+from cfquant.problem.plan import WHOLE, Plan
+from cfquant.support.fields import present
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120")
 PASSES = ("forward", "backward")

@@ -17,10 +17,10 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks import peak, probes, timing
-from cfquant.core.atomic import atomic
 from cfquant.files.tables import markdown
 from cfquant.simd.targets import has_avx512
 from cfquant.studies import drawing
+from cfquant.support.atomic import atomic
 
 ROOT = Path(__file__).parents[1]
 FLOP = 9e6  # the arithmetic that one design needs

@@ -19,8 +19,8 @@ from torch import Tensor
 import cfquant
 from benchmarks.bands import ratio
 from benchmarks.timing import LEVELS, backward, channels, side_by_side
-from cfquant.core.drift import mean_and_error
 from cfquant.files.tables import markdown
+from cfquant.problem.drift import mean_and_error
 from cfquant.studies import drawing
 from cfquant.studies.methods import Method
 from cfquant.studies.statistics import mean

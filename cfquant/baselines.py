@@ -11,20 +11,20 @@ from cfquant import steps
 from cfquant.backends.reference import loop
 from cfquant.backends.reference.start import equal_power_rzf, first_iterate, rzf_columns
 from cfquant.backends.reference.users import cost, update_gains
-from cfquant.core.arguments import CHANNEL_AXES, Array, PerSample, as_complex, check_count
-from cfquant.core.bundles import middles
-from cfquant.core.combining import combined
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.normalization import normalize
-from cfquant.core.objectives import rate_objective
-from cfquant.core.options import Inputs, allowed_branches
-from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
-from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.layer import BCD
 from cfquant.metrics import expected_se
+from cfquant.problem.arguments import CHANNEL_AXES, Array, PerSample, as_complex, check_count
+from cfquant.problem.bundles import middles
+from cfquant.problem.combining import combined
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.normalization import normalize
+from cfquant.problem.objectives import rate_objective
+from cfquant.problem.options import Inputs, allowed_branches
+from cfquant.problem.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.quantizer.codebooks import codebooks
 from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design, as_design
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 
 def uniform_iterative(

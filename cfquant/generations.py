@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core import situation
-from cfquant.core import tweaks as layout
-from cfquant.core.options import Inputs
-from cfquant.core.rows import Rows
-from cfquant.core.tensors import per_sample
+from cfquant.networks import problem_features
+from cfquant.problem import tweaks as layout
+from cfquant.problem.options import Inputs
+from cfquant.problem.rows import Rows
+from cfquant.support.tensors import per_sample
 
 # With fewer bits a pass takes less time and gains more, so there are more of them. The bits are in
 # octaves from two a coefficient, and each octave takes this many from the number of passes.
@@ -28,7 +28,7 @@ class Generation:
     layers = 5  # unless told otherwise
     settings: tuple[str, ...] = ()  # those of its own, which a file of weights keeps
     parts: tuple[str, ...] = ("both", "tweaks", "heads")  # that can be learned
-    figures = situation.NARROW  # how many numbers describe a problem
+    figures = problem_features.NARROW  # how many numbers describe a problem
     adapted = layout.MIXING  # how many of a layer's values follow the problem
     width = layout.TWEAKS  # how many it has
     mixed = layout.TWEAKS - layout.MIXING  # the length of a layer's mixing
@@ -37,7 +37,7 @@ class Generation:
 
     def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
         """What the network is told of a problem, (..., figures)."""
-        return situation.narrow_situation(inputs)
+        return problem_features.narrow_situation(inputs)
 
     def prepare(self, constant: Tensor, mixing: Tensor, random: Callable[..., Tensor]) -> None:
         """Set the untrained head. Its output weights are zero, so its insides may be anything."""
@@ -70,11 +70,11 @@ class Second(Generation):
 
     number, update = 2, "joint"
     settings: tuple[str, ...] = ("objective", "sweeps", "safeguard")
-    figures, adapted, mixed = situation.WIDE, layout.TWEAKS, layout.HEAD
+    figures, adapted, mixed = problem_features.WIDE, layout.TWEAKS, layout.HEAD
     first_of_head = layout.GRAPH_BIAS
 
     def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
-        return situation.wide_situation(inputs)
+        return problem_features.wide_situation(inputs)
 
     def prepare(self, constant: Tensor, mixing: Tensor, random: Callable[..., Tensor]) -> None:
         mixing[:, : layout.READOUT] /= 2
@@ -97,20 +97,20 @@ class Third(Second):
     number, layers = 3, 6
     settings = ("objective", "sweeps", "passes", "breadth")
     parts = (*Second.parts, "bits", "rounding")
-    figures, mixed, most = situation.FULL, layout.READOUT, 3.0
+    figures, mixed, most = problem_features.FULL, layout.READOUT, 3.0
     adapted = width = layout.OWN_VALUES
 
     def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
-        return situation.full_situation(inputs, rows)
+        return problem_features.full_situation(inputs, rows)
 
     def values(self, adapted: Tensor, mixing: Tensor, figures: Tensor) -> Tensor:
         # A small network says anything where it has seen nothing, so there it is not asked.
-        return adapted * per_sample(situation.familiarity(figures), 2)
+        return adapted * per_sample(problem_features.familiarity(figures), 2)
 
     def course(self, figures: Tensor, passes: int) -> dict[str, Any]:
         # Joint updates find the APs' prices slowly. Where noise or few bits rule, the allocation
         # has dropped good branches by then. A sweep finds them at once, so it needs no tweaks.
-        sweeping = situation.familiarity(figures) == 0
+        sweeping = problem_features.familiarity(figures) == 0
         octaves = figures[..., 0].detach().clamp(_FEWEST_BITS, _MOST_BITS).where(~sweeping, 0)
         return {"sweeping": sweeping, "passes": (passes * (octaves * -_THINNING).exp2()).round()}
 

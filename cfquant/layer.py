@@ -6,19 +6,19 @@ from typing import Any, Unpack
 from torch import Tensor, nn
 
 from cfquant import backends, steps
-from cfquant.core.arguments import Array, PerSample, check_choice, check_count
-from cfquant.core.constants import UPDATES
-from cfquant.core.drift import with_drift
-from cfquant.core.fields import present
-from cfquant.core.keywords import Keywords, lists_keywords, with_defaults
-from cfquant.core.objectives import OBJECTIVES
-from cfquant.core.options import Inputs
-from cfquant.core.plan import ROUND, WHOLE, Plan
-from cfquant.core.rows import Rows, as_rows
-from cfquant.core.shaping import USUAL_BREADTH, check_breadth
 from cfquant.ops import bcd, descent, endings, plans
+from cfquant.problem.arguments import Array, PerSample, check_choice, check_count
+from cfquant.problem.constants import UPDATES
+from cfquant.problem.drift import with_drift
+from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
+from cfquant.problem.objectives import OBJECTIVES
+from cfquant.problem.options import Inputs
+from cfquant.problem.plan import ROUND, WHOLE, Plan
+from cfquant.problem.rows import Rows, as_rows
+from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
+from cfquant.support.fields import present
 
 # Far above real use. A slip of a few zeros would otherwise run for days, or fill the memory.
 MOST_ITERATIONS, MOST_PASSES = 100_000, 10_000

@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.core.antenna_limits import excess, over_scales, shares_of, times_scales
-from cfquant.core.arguments import (
+from cfquant.ops.dispatch import is_unobserved, needs_gradient
+from cfquant.ops.rounding import round_to_levels
+from cfquant.problem.antenna_limits import excess, over_scales, shares_of, times_scales
+from cfquant.problem.arguments import (
     CHANNEL_AXES,
     PRECODER_AXES,
     Array,
@@ -17,12 +19,17 @@ from cfquant.core.arguments import (
     over_samples,
     user_noises,
 )
-from cfquant.core.bundles import count_bundles, on_subcarriers
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.normalization import Scales
-from cfquant.core.rows import Rows
-from cfquant.core.sinr import at_antennas, heard_distortion, log_det_rate, radiate, split
-from cfquant.core.tensors import (
+from cfquant.problem.bundles import count_bundles, on_subcarriers
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.normalization import Scales
+from cfquant.problem.rows import Rows
+from cfquant.problem.sinr import at_antennas, heard_distortion, log_det_rate, radiate, split
+from cfquant.quantization import transmit
+from cfquant.quantizer.grid import Quantizer, as_quantizer
+from cfquant.quantizer.moments import eta_between, fractional_bits, moments
+from cfquant.quantizer.rounding import deviations
+from cfquant.record import Design, check_design
+from cfquant.support.tensors import (
     abs2,
     finite_samples,
     nonzero,
@@ -31,13 +38,6 @@ from cfquant.core.tensors import (
     positive,
     real_dtype,
 )
-from cfquant.ops.dispatch import is_unobserved, needs_gradient
-from cfquant.ops.rounding import round_to_levels
-from cfquant.quantization import transmit
-from cfquant.quantizer.grid import Quantizer, as_quantizer
-from cfquant.quantizer.moments import eta_between, fractional_bits, moments
-from cfquant.quantizer.rounding import deviations
-from cfquant.record import Design, check_design
 
 _ON_GRID = 1e-5  # σ: above the error of single precision, and far below a step at 12 bits
 

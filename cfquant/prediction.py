@@ -12,13 +12,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.arguments import CHANNEL_AXES, Array, PerSample, as_complex, as_real, broadcasts
-from cfquant.core.copies import from_host
-from cfquant.core.delay_basis import DelayBasis
-from cfquant.core.jakes import CANDIDATES, Spectra, between, correlation
-from cfquant.core.receiver_phases import receiver_phases, subcarrier_turns
-from cfquant.core.tensors import abs2, nonzero, per_sample
+from cfquant.channels.delay_basis import DelayBasis
+from cfquant.channels.jakes import CANDIDATES, Spectra, between, correlation
+from cfquant.channels.receiver_phases import receiver_phases, subcarrier_turns
 from cfquant.ops.dispatch import is_unobserved
+from cfquant.problem.arguments import (
+    CHANNEL_AXES,
+    Array,
+    PerSample,
+    as_complex,
+    as_real,
+    broadcasts,
+)
+from cfquant.support.copies import from_host
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 MOST_STEPS, _LEAST_TO_ESTIMATE = 256, 3
 _COARSEST = 0.5  # the Doppler shift times the interval, from which nothing can be predicted

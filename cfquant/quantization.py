@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.antenna_limits import over_scales, shares_of, times_scales, within_limits
-from cfquant.core.arguments import (
+from cfquant.ops.dispatch import is_unobserved, needs_gradient
+from cfquant.ops.rounding import round_to_levels
+from cfquant.problem.antenna_limits import over_scales, shares_of, times_scales, within_limits
+from cfquant.problem.arguments import (
     NO_POWER,
     PRECODER_AXES,
     Array,
@@ -21,14 +23,12 @@ from cfquant.core.arguments import (
     as_tensor,
     over_samples,
 )
-from cfquant.core.machine import Unavailable, announce, loading
-from cfquant.core.options import whole_bits
-from cfquant.core.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
-from cfquant.ops.dispatch import is_unobserved, needs_gradient
-from cfquant.ops.rounding import round_to_levels
+from cfquant.problem.options import whole_bits
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
+from cfquant.support.machine import Unavailable, announce, loading
+from cfquant.support.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
 
 Grid = Callable[[Tensor, Tensor], Tensor]  # from a precoder and its bits to a precoder
 

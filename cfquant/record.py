@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.arguments import Array, PerSample
-from cfquant.core.options import Inputs
-from cfquant.core.plan import Tensors
-from cfquant.core.rows import Rows
 from cfquant.ops.dispatch import register_record
 from cfquant.ops.raw_outputs import within_limits
+from cfquant.problem.arguments import Array, PerSample
+from cfquant.problem.options import Inputs
+from cfquant.problem.plan import Tensors
+from cfquant.problem.rows import Rows
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 
 

@@ -11,16 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.fields import present
-from cfquant.core.objectives import rate_objective
-from cfquant.core.options import Inputs
-from cfquant.core.plan import Plan
-from cfquant.core.rows import Rows
-from cfquant.core.situation import mean_bits, mean_snr
-from cfquant.core.tensors import per_sample
+from cfquant.networks.problem_features import mean_bits, mean_snr
 from cfquant.ops import plans
 from cfquant.ops.dispatch import is_unobserved
+from cfquant.problem.objectives import rate_objective
+from cfquant.problem.options import Inputs
+from cfquant.problem.plan import Plan
+from cfquant.problem.rows import Rows
 from cfquant.record import Design
+from cfquant.support.fields import present
+from cfquant.support.tensors import per_sample
 from cfquant.verdicts import real_se
 
 _ITERATIONS = 15

@@ -19,17 +19,17 @@ from torch import Tensor
 
 from cfquant import backends
 from cfquant.backends.reference.bits import sensitivity
-from cfquant.core import arguments
-from cfquant.core.antenna_limits import times_scales
-from cfquant.core.arguments import Array, PerSample
-from cfquant.core.keywords import Keywords, lists_keywords, with_defaults
-from cfquant.core.objectives import OBJECTIVES
-from cfquant.core.plan import GAINS, GIVEN, START, Plan
-from cfquant.core.rows import Rows, as_rows
-from cfquant.core.shaping import check_breadth
 from cfquant.ops import descent
 from cfquant.ops.descent import Descent
 from cfquant.ops.endings import ready_to_send, results_of, with_bits
+from cfquant.problem import arguments
+from cfquant.problem.antenna_limits import times_scales
+from cfquant.problem.arguments import Array, PerSample
+from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
+from cfquant.problem.objectives import OBJECTIVES
+from cfquant.problem.plan import GAINS, GIVEN, START, Plan
+from cfquant.problem.rows import Rows, as_rows
+from cfquant.problem.shaping import check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
 from cfquant.verdicts import no_worse_than

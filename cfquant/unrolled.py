@@ -11,8 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from cfquant import steps
-from cfquant.core import situation, weight_files
-from cfquant.core.arguments import (
+from cfquant.generations import GENERATIONS, NEWEST, Generation, generation_of
+from cfquant.layer import Designer, check_passes
+from cfquant.networks import problem_features, weight_files
+from cfquant.ops import plans
+from cfquant.ops.descent import Descent
+from cfquant.ops.steered import with_layer
+from cfquant.problem.arguments import (
     Array,
     PerSample,
     as_real,
@@ -21,24 +26,19 @@ from cfquant.core.arguments import (
     check_softness,
     over_samples,
 )
-from cfquant.core.combining import combined
-from cfquant.core.constants import QUANTIZERS
-from cfquant.core.fields import present
-from cfquant.core.keywords import Keywords, lists_keywords, with_defaults
-from cfquant.core.objectives import SUMS
-from cfquant.core.options import Inputs, as_option
-from cfquant.core.plan import FINISH, WHOLE, Iterate, Plan
-from cfquant.core.rows import ROW_KEYWORDS, Rows, as_rows
-from cfquant.core.shaping import USUAL_BREADTH, check_breadth
-from cfquant.core.tensors import real_dtype
-from cfquant.generations import GENERATIONS, NEWEST, Generation, generation_of
-from cfquant.layer import Designer, check_passes
-from cfquant.ops import plans
-from cfquant.ops.descent import Descent
-from cfquant.ops.steered import with_layer
+from cfquant.problem.combining import combined
+from cfquant.problem.constants import QUANTIZERS
+from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
+from cfquant.problem.objectives import SUMS
+from cfquant.problem.options import Inputs, as_option
+from cfquant.problem.plan import FINISH, WHOLE, Iterate, Plan
+from cfquant.problem.rows import ROW_KEYWORDS, Rows, as_rows
+from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
 from cfquant.safeguard import safeguarded
+from cfquant.support.fields import present
+from cfquant.support.tensors import real_dtype
 
 _RELEASED_FOR = ("sum-rate", "fair")  # the objectives of the weights after the first generation
 _SECOND = tuple(map("-".join, itertools.product(QUANTIZERS, _RELEASED_FOR)))
@@ -285,7 +285,7 @@ def out_of_reach(network: Unrolled, channel: Tensor, budgets: Tensor, **problem:
     if network.generation < 3:
         return []
     described = (network._kind.describe(*network._inputs(channel, x, problem)) for x in budgets)
-    return situation.unmet(torch.stack(list(described)))
+    return problem_features.unmet(torch.stack(list(described)))
 
 
 def _as_values(given: Array, inputs: Inputs, layers: int, width: int) -> Tensor:

@@ -5,14 +5,14 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from cfquant.core.antenna_limits import over_scales
-from cfquant.core.objectives import rate_objective
-from cfquant.core.options import Inputs
-from cfquant.core.rows import Rows
-from cfquant.core.tensors import abs2, per_sample
 from cfquant.metrics import spectral_efficiency
+from cfquant.problem.antenna_limits import over_scales
+from cfquant.problem.objectives import rate_objective
+from cfquant.problem.options import Inputs
+from cfquant.problem.rows import Rows
 from cfquant.quantization import transmit
 from cfquant.record import Design
+from cfquant.support.tensors import abs2, per_sample
 
 
 def real_se(design: Design, inputs: Inputs, rows: Rows) -> Tensor:

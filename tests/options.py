@@ -2,7 +2,7 @@
 
 import torch
 
-from cfquant.core.options import KEYWORDS
+from cfquant.problem.options import KEYWORDS
 from tests.support import UNIT, rayleigh
 
 

@@ -78,7 +78,7 @@ def test_what_a_state_shows_is_current_after_every_step():
     for step in [steps.update_gains, steps.update_precoder, steps.update_bits] * 2:
         state = step(state)
         link, precoder = channel / UNIT["noise"] ** 0.5, state.precoder
-        eta = torch.where(state.bits > 0, cfquant.core.constants.C_Q * 4**-state.bits, 0)
+        eta = torch.where(state.bits > 0, cfquant.problem.constants.C_Q * 4**-state.bits, 0)
         received = torch.einsum("skln,slnj->skj", link, precoder)
         noise = (eta / (1 - eta)).unsqueeze(-2) * precoder.abs().square()
         signal = received.diagonal(dim1=-2, dim2=-1).real.square()

@@ -5,7 +5,7 @@ import torch
 
 import cfquant
 from cfquant import BCD, Unrolled
-from cfquant.core import tweaks as layout
+from cfquant.problem import tweaks as layout
 from cfquant.training import Channels, Learner
 from cfquant.training.estimator import estimate
 from tests.options import OPTIONS, with_options

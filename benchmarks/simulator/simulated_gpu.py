@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.simulator.stand_in import StandIn
 from cfquant.backends.kernel import gpu
-from cfquant.core import machine
+from cfquant.support import machine
 
 STREAM = 0x7F12_3456_789A
 

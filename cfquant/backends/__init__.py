@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.machine import Unavailable, announce, loading
-from cfquant.core.plan import GIVEN, Plan, Tensors, output_dtype, outputs_of, working_dtype
+from cfquant.problem.plan import GIVEN, Plan, Tensors, output_dtype, outputs_of, working_dtype
+from cfquant.support.machine import Unavailable, announce, loading
 
 
 class Backend(NamedTuple):

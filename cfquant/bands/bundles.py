@@ -5,15 +5,15 @@ from torch import Tensor
 
 from cfquant.backends.reference.start import equal_power_rzf
 from cfquant.bands.problem import Bands
-from cfquant.core.bundles import counted_entries, in_bundles, middles
-from cfquant.core.combining import within_rank
-from cfquant.core.tensors import abs2, nonzero
+from cfquant.problem.bundles import counted_entries, in_bundles, middles
+from cfquant.problem.combining import within_rank
+from cfquant.support.tensors import abs2, nonzero
 
 _LEAST_AVERAGED = 8  # subcarriers
 
 
 def at_nodes(problem: Bands, bundle: int) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
-    """The subcarriers that count in each bundle, at power = noise = 1. See `core.bundles`.
+    """The subcarriers that count in each bundle, at power = noise = 1. See `problem.bundles`.
 
     Returns the gains (S, B, F, R, L·N), which are zero where they do not count, the covariances
     (S, B or 1, F or 1, R, L, N, N), how many count (S, B), and each one's share of the band (S, B).

@@ -6,12 +6,12 @@ from torch import Tensor
 from cfquant.bands.bundles import at_nodes, middle_rzf
 from cfquant.bands.problem import Bands
 from cfquant.bands.slopes import Slopes
-from cfquant.core.antenna_limits import demand
-from cfquant.core.options import Inputs
-from cfquant.core.plan import GAINS, START, Plan
-from cfquant.core.rows import Rows
-from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.ops.descent import Descent, recombined, started, updated, user_rates, with_precoder
+from cfquant.problem.antenna_limits import demand
+from cfquant.problem.options import Inputs
+from cfquant.problem.plan import GAINS, START, Plan
+from cfquant.problem.rows import Rows
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 
 class Fit:
@@ -20,7 +20,7 @@ class Fit:
     Args:
         problem: the bands.
         bundle: the subcarriers that share a precoder.
-        grid: one of `core.shaping.GRIDS`.
+        grid: one of `problem.shaping.GRIDS`.
         dtype, device: those of the passes. All that goes in and out is on the CPU.
         finest: the unit at the foot of the grid's ladder.
     """

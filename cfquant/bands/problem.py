@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core.arguments import Array, PerSample, as_level, check_choice, over_samples
-from cfquant.core.drift import mean_and_error
-from cfquant.core.fields import present
-from cfquant.core.normalization import Scales
-from cfquant.core.objectives import RATE_OBJECTIVES
-from cfquant.core.options import OPTIONS, allowed_branches, sound_samples
-from cfquant.core.rows import for_whole_bands
-from cfquant.core.tensors import nonzero, per_sample
+from cfquant.problem.arguments import Array, PerSample, as_level, check_choice, over_samples
+from cfquant.problem.drift import mean_and_error
+from cfquant.problem.normalization import Scales
+from cfquant.problem.objectives import RATE_OBJECTIVES
+from cfquant.problem.options import OPTIONS, allowed_branches, sound_samples
+from cfquant.problem.rows import for_whole_bands
+from cfquant.support.fields import present
+from cfquant.support.tensors import nonzero, per_sample
 
 _MOST_EFFORT = 1000
 _MOST_AMPLITUDE = 1e15  # at power = noise = 1: an SNR of 300 dB

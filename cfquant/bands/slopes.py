@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.core.objectives import RATE_OBJECTIVES
-from cfquant.core.tensors import nonzero
+from cfquant.problem.objectives import RATE_OBJECTIVES
+from cfquant.support.tensors import nonzero
 
 _LEVELLING = 0.25  # how fast a user's emphasis moves, for each nat of SINR that it lacks
 _LIFELINE = 1e3  # times the highest worth of any branch

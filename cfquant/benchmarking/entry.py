@@ -16,7 +16,7 @@ import torch
 
 import cfquant
 from cfquant.benchmarking.tracks import TRACKS, Problem, Track
-from cfquant.core.atomic import atomic
+from cfquant.support.atomic import atomic
 
 FORMAT, FORMAT_VERSION = "cfquant.entry", 1
 STORED = Path(__file__).with_name("entries")

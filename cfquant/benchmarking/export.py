@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from cfquant.benchmarking.tracks import Track
-from cfquant.core.atomic import check_output
 from cfquant.files import results
 from cfquant.studies.drawn_files import scenario_settings
+from cfquant.support.atomic import check_output
 
 
 def export(track: Track, pattern: Path, quick: bool) -> Iterator[Path]:

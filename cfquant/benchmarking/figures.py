@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cfquant.benchmarking.tracks import Problem
-from cfquant.core.constants import RATE_FLOOR
+from cfquant.problem.constants import RATE_FLOOR
 from cfquant.studies import statistics
 from cfquant.studies.findings import columns
 from cfquant.studies.statistics import Estimate, Means

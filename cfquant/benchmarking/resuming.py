@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cfquant.benchmarking.tracks import Case, Track
-from cfquant.core.atomic import atomic
+from cfquant.support.atomic import atomic
 
 # What a method made of one block: by problem, a mapping of plain values, or why it cannot.
 Part = dict[str, Any]

@@ -12,7 +12,7 @@ import torch
 from cfquant.channels.clusters import user_centric_mask
 from cfquant.channels.samples import draw_samples
 from cfquant.channels.scenario import Scenario
-from cfquant.core.arguments import check_choice
+from cfquant.problem.arguments import check_choice
 from cfquant.studies.problems import Chunk
 
 FINGERPRINTS = Path(__file__).with_name("fingerprints.json")

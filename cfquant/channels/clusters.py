@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cfquant.core.arguments import Array, as_mask, as_real, check_count
+from cfquant.problem.arguments import Array, as_mask, as_real, check_count
 
 
 def user_centric_mask(gains: Array, aps: int, *, mask: Array | None = None) -> Tensor:

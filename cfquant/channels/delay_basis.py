@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.copies import from_host
-from cfquant.core.tensors import abs2
+from cfquant.support.copies import from_host
+from cfquant.support.tensors import abs2
 
 _LONGEST = 128  # subcarriers in a piece of the band, whose cost grows with the square of this
 _OVERSAMPLING = 4  # of the search for the strongest delay

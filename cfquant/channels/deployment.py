@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from cfquant.core.arguments import check_count
+from cfquant.problem.arguments import check_count
 
 _MOST_DECIBELS = 200.0
 _MOST_PATHS = 1024

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.copies import from_host
-from cfquant.core.tensors import per_sample
+from cfquant.support.copies import from_host
+from cfquant.support.tensors import per_sample
 
 CANDIDATES = 48
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.streams import Purpose, stream
-from cfquant.core.arguments import PerSample
+from cfquant.problem.arguments import PerSample
 
 
 def drifted(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.core.arguments import CHANNEL_AXES, Array, as_complex, as_real, check_count
+from cfquant.problem.arguments import CHANNEL_AXES, Array, as_complex, as_real, check_count
 
 _LONGEST_DELAY = 1.0  # s, which covers a satellite's link
 _PHASES_AT_ONCE = 2**20

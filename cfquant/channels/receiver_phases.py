@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.jakes import Spectra
-from cfquant.core.tensors import abs2, nonzero, per_sample
+from cfquant.channels.jakes import Spectra
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 _WINDOW = 12  # steps
 _SHIFTS = 32  # the first of Jakes's candidates. Faster fading is all but white.

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from cfquant.channels.fading import gaussian
 from cfquant.channels.streams import Purpose, stream
-from cfquant.core.arguments import CHANNEL_AXES, Array, as_complex, as_tensor, check_count
+from cfquant.problem.arguments import CHANNEL_AXES, Array, as_complex, as_tensor, check_count
 
 
 def draw_fading(

@@ -16,7 +16,7 @@ from cfquant.channels.records import ChannelSeries, Estimates, Setups
 from cfquant.channels.setups import Setup
 from cfquant.channels.streams import SPLITS
 from cfquant.channels.wideband import LIGHT
-from cfquant.core.arguments import PerSample, as_real, check_choice, check_count
+from cfquant.problem.arguments import PerSample, as_real, check_choice, check_count
 
 USUAL_SUBCARRIERS = 96
 _MOST_STEPS = 1024

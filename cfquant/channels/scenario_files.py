@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from cfquant.channels.yaml_files import TRUTH, read_mapping
-from cfquant.core.limits import check_network
-from cfquant.core.powers import parse_power
+from cfquant.problem.powers import parse_power
+from cfquant.problem.size_limits import check_network
 
 FORMAT_VERSION = 1
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from cfquant.core.arguments import PRECODER_AXES, Array, as_complex
+from cfquant.problem.arguments import PRECODER_AXES, Array, as_complex
 
 _AXES = ("rx", "rx antenna", "tx", "tx antenna", "symbol", "subcarrier")
 

@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from cfquant.core.arguments import check_choice, check_count
+from cfquant.problem.arguments import check_choice, check_count
 
 # Each split has its own streams, so no choice of seeds makes two of them overlap.
 SPLITS = ("test", "validation", "train")

@@ -9,10 +9,10 @@ from cfquant.benchmarking.export import export
 from cfquant.benchmarking.standings import Standings
 from cfquant.benchmarking.tracks import track_named
 from cfquant.cli import common
-from cfquant.core.atomic import atomic, check_folder
 from cfquant.files.selection import printable
 from cfquant.studies import ranks, texts
 from cfquant.studies.seeds import for_each_seed
+from cfquant.support.atomic import atomic, check_folder
 
 
 def run(options: argparse.Namespace) -> None:

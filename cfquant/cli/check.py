@@ -3,8 +3,8 @@
 import argparse
 
 from cfquant.cli import common
-from cfquant.core.atomic import atomic, check_folder
 from cfquant.studies import device_check
+from cfquant.support.atomic import atomic, check_folder
 
 
 def run(options: argparse.Namespace) -> None:

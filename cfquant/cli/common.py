@@ -15,10 +15,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.limits import NO_MPS
 from cfquant.files.folders import files_in
 from cfquant.files.reading import Reading, flag
 from cfquant.files.side_arrays import file_of
+from cfquant.problem.size_limits import NO_MPS
 from cfquant.studies.devices import default_device
 from cfquant.studies.progress import progress_bar as progress  # noqa: F401
 

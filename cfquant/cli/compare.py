@@ -7,9 +7,8 @@ import torch
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source, open_source
-from cfquant.core.atomic import atomic, check_folder
-from cfquant.core.constants import USUAL_BITS
 from cfquant.files.selection import printable
+from cfquant.problem.constants import USUAL_BITS
 from cfquant.studies import comparison_plots, drawing, ranks
 from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison
@@ -17,6 +16,7 @@ from cfquant.studies.methods import Method
 from cfquant.studies.registry import YARDSTICK
 from cfquant.studies.runner import measure
 from cfquant.studies.seeds import for_each_seed
+from cfquant.support.atomic import atomic, check_folder
 
 # The paper's method comes first, and then the best unlearned one and the best network.
 _FOR_BITS = ("bcd", "shaped+sum-rate", "learned")

@@ -11,13 +11,12 @@ from torch import Tensor
 from cfquant import oran
 from cfquant.cli import common
 from cfquant.cli.exports import is_capture
-from cfquant.core.antenna_limits import within_antenna_power
-from cfquant.core.atomic import check_output
-from cfquant.core.limits import check_band, check_network, check_samples, samples_at_once
 from cfquant.files import results
 from cfquant.files.containers import open_variables
 from cfquant.files.reading import flag, stored_count
 from cfquant.files.stored import Variables
+from cfquant.problem.antenna_limits import within_antenna_power
+from cfquant.problem.size_limits import check_band, check_network, check_samples, samples_at_once
 from cfquant.studies.oran_files import read_weights, weight_arrays, weight_settings, weight_shape
 from cfquant.studies.packet_files import (
     BAND_SCHEME,
@@ -28,6 +27,7 @@ from cfquant.studies.packet_files import (
     rows_of,
 )
 from cfquant.studies.problems import COUNTS
+from cfquant.support.atomic import check_output
 
 _OFF_THE_WIRE = ("antennas", "power", "full_scale", "per_prb")
 

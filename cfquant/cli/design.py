@@ -14,10 +14,8 @@ from cfquant.cli import common
 from cfquant.cli.design_report import Findings
 from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
-from cfquant.core.atomic import check_output
-from cfquant.core.constants import QUANTIZERS
-from cfquant.core.tensors import abs2
 from cfquant.files import results
+from cfquant.problem.constants import QUANTIZERS
 from cfquant.studies import texts
 from cfquant.studies.capabilities import objection, withheld
 from cfquant.studies.methods import Method
@@ -25,6 +23,8 @@ from cfquant.studies.oran_files import weight_arrays, weight_settings
 from cfquant.studies.packet_files import BAND_SCHEME, packet_arrays, packet_settings
 from cfquant.studies.registry import METHODS, SWITCHES, YARDSTICK
 from cfquant.studies.solving import Outcome, rehearse, solve
+from cfquant.support.atomic import check_output
+from cfquant.support.tensors import abs2
 
 _PICTURES = (".png", ".pdf", ".svg")
 _SETTINGS = ("quantizer", "objective", "iterations", "update", "width", "passes")

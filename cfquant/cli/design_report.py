@@ -9,8 +9,8 @@ from torch import Tensor
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source
-from cfquant.core.constants import QUANTIZERS, RATE_FLOOR
-from cfquant.core.objectives import SUMS, rate_objective
+from cfquant.problem.constants import QUANTIZERS, RATE_FLOOR
+from cfquant.problem.objectives import SUMS, rate_objective
 from cfquant.studies import outputs
 from cfquant.studies.conventions import Moments
 from cfquant.studies.limits import Limits

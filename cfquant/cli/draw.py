@@ -12,8 +12,6 @@ from cfquant.channels.samples import draw_samples
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
 from cfquant.cli.sources import SAMPLES_PER_SETUP, scenario_of
-from cfquant.core.atomic import check_output
-from cfquant.core.limits import check_band, check_network, check_samples
 from cfquant.files import results
 from cfquant.files.channels import open_channels
 from cfquant.files.folders import files_in, open_files
@@ -21,7 +19,9 @@ from cfquant.files.gain_tables import linear_gains
 from cfquant.files.layout import FileLayout
 from cfquant.files.selection import printable, select
 from cfquant.files.stored import check_fits_memory
+from cfquant.problem.size_limits import check_band, check_network, check_samples
 from cfquant.studies.drawn_files import scenario_settings
+from cfquant.support.atomic import check_output
 
 _NOT_FOR_GAINS = (
     "setups",

@@ -9,12 +9,12 @@ import torch
 from cfquant import oran
 from cfquant.cli import common
 from cfquant.cli.sources import Source
-from cfquant.core.atomic import check_output
 from cfquant.files.stored import check_fits_memory
 from cfquant.oran import tables
 from cfquant.oran.captures import check_capture
 from cfquant.oran.weights import LEAST_WIDTH
 from cfquant.studies.methods import Method
+from cfquant.support.atomic import check_output
 
 CAPTURE = ".pcap"
 

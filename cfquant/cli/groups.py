@@ -4,10 +4,10 @@ import argparse
 from typing import Any
 
 from cfquant.cli.values import Files, amount, as_typed, factor, path, power, speed, whole
-from cfquant.core import limits
+from cfquant.problem import size_limits
 
-USERS, APS = whole(1, limits.MOST_USERS), whole(1, limits.MOST_APS)
-ANTENNAS, SAMPLES = whole(1, limits.MOST_ANTENNAS), whole(1, limits.MOST_SAMPLES)
+USERS, APS = whole(1, size_limits.MOST_USERS), whole(1, size_limits.MOST_APS)
+ANTENNAS, SAMPLES = whole(1, size_limits.MOST_ANTENNAS), whole(1, size_limits.MOST_SAMPLES)
 BYTES, ITERATIONS, SEED = whole(0, 2**40), whole(1, 100_000), whole(0, 2**63 - 1)
 CONTAINERS = ".npy, .npz, .pt, .h5, .mat, .nc or text; a folder or several files are stacked"
 
@@ -155,4 +155,6 @@ def add_conventions(parser: argparse.ArgumentParser, hardening: bool = True) -> 
             "Designs from an estimate are then made for that bound",
         )
     add("--coherence", type=SAMPLES, metavar="SYMBOLS", help="charge SE by 1 − pilots/coherence")
-    add("--pilots", type=whole(0, limits.MOST_SAMPLES), help="for that charge (the scenario's)")
+    add(
+        "--pilots", type=whole(0, size_limits.MOST_SAMPLES), help="for that charge (the scenario's)"
+    )

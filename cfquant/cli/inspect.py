@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from cfquant.cli.values import quoted
-from cfquant.core.limits import MOST_USERS, check_network
 from cfquant.files import doubts
 from cfquant.files.channels import ChannelFile
 from cfquant.files.folders import open_files
@@ -19,6 +18,7 @@ from cfquant.files.names import leaf
 from cfquant.files.reading import Reading, flag, stored_carrier
 from cfquant.files.selection import listing, lookup, printable
 from cfquant.files.stored import Variables
+from cfquant.problem.size_limits import MOST_USERS, check_network
 
 # The options, and their ratio in dB. The first that gives a plausible SNR is shown.
 _LEVELS = (("--power 2W --noise -92dBm", 125.0), ("--power 1 --noise 1", 0.0))

@@ -9,9 +9,9 @@ from cfquant.cli import groups
 from cfquant.cli.benchmark_options import add_benchmark, add_pooling
 from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAMPLES, SEED, USERS
 from cfquant.cli.values import amount, factor, path, power, rates, whole
-from cfquant.core import limits
-from cfquant.core.constants import QUANTIZERS, UPDATES
-from cfquant.core.objectives import OBJECTIVES
+from cfquant.problem import size_limits
+from cfquant.problem.constants import QUANTIZERS, UPDATES
+from cfquant.problem.objectives import OBJECTIVES
 from cfquant.studies.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
 
 _WIDTH, _FULL_SCALE = whole(2, 16), whole(1, 2**15)
@@ -111,7 +111,12 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--first-beam", type=SAMPLES, metavar="ID", help="each radio's first beam id there (1)")
     add("--packets", action="store_true", help="also make the packets of the paper's scheme")
     add("--plot", type=path, metavar="FILE", help="a sample's bit map, as .png, .pdf or .svg")
-    add("--plot-sample", type=whole(0, limits.MOST_SAMPLES), metavar="I", help="default: the first")
+    add(
+        "--plot-sample",
+        type=whole(0, size_limits.MOST_SAMPLES),
+        metavar="I",
+        help="default: the first",
+    )
     add("--plot-summary", type=path, metavar="FILE", help="the users' SE and each link's bytes")
     groups.add_computing(parser, precision="double")
 

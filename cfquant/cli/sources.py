@@ -14,12 +14,12 @@ from cfquant.channels.samples import Samples, check_history, draw_samples, from_
 from cfquant.channels.scenario import USUAL_SUBCARRIERS, Scenario
 from cfquant.cli import common, keywords
 from cfquant.cli.describe import describe_file, describe_samples
-from cfquant.core.limits import check_band, check_network, check_samples
-from cfquant.core.powers import Power
 from cfquant.files.channels import ChannelFile, Piece, open_channels
 from cfquant.files.reading import Reading, checked_spacing, flag, stored_count
 from cfquant.files.stored import check_fits_memory
 from cfquant.oran.weights import PER_PRB
+from cfquant.problem.powers import Power
+from cfquant.problem.size_limits import check_band, check_network, check_samples
 from cfquant.studies.conventions import ENOUGH_REALIZATIONS, Conventions
 from cfquant.studies.drawn_files import stored_scenario
 from cfquant.studies.problems import Chunk, checked_counts, chunk_size

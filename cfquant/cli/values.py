@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cfquant.core.powers import Power, parse_power
+from cfquant.problem.powers import Power, parse_power
 
 _NEGATIVE = r"-\.?\d.*[a-zA-Z,].*"
 

@@ -11,8 +11,10 @@ from cfquant import steps
 from cfquant.bands.problem import Bands, as_problem, check_effort, refuse_bad_samples
 from cfquant.codec import model, reading
 from cfquant.codec.links import check_block, check_link, nested
-from cfquant.core.antenna_limits import over_scales, shares_of, times_scales, within_limits
-from cfquant.core.arguments import (
+from cfquant.layer import check_passes
+from cfquant.ops.descent import updated, with_passes, with_precoder
+from cfquant.problem.antenna_limits import over_scales, shares_of, times_scales, within_limits
+from cfquant.problem.arguments import (
     CHANNEL_AXES,
     Array,
     PerSample,
@@ -21,15 +23,13 @@ from cfquant.core.arguments import (
     check_choice,
     each_of,
 )
-from cfquant.core.objectives import SUMS
-from cfquant.core.options import as_option, whole_bits
-from cfquant.core.shaping import STRICT_PASSES
-from cfquant.core.tensors import finite_samples, per_sample
-from cfquant.layer import check_passes
-from cfquant.ops.descent import updated, with_passes, with_precoder
+from cfquant.problem.objectives import SUMS
+from cfquant.problem.options import as_option, whole_bits
+from cfquant.problem.shaping import STRICT_PASSES
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
+from cfquant.support.tensors import finite_samples, per_sample
 
 _FEEDBACK_BREADTH = 8
 _LEAST_PRIORITY = 1e-9

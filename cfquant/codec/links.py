@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cfquant.codec import model
-from cfquant.core.arguments import check_count
+from cfquant.problem.arguments import check_count
 
 
 def check_link(

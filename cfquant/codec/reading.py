@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cfquant.codec import model
-from cfquant.core.bundles import count_bundles
-from cfquant.core.constants import MAX_BITS
+from cfquant.problem.bundles import count_bundles
+from cfquant.problem.constants import MAX_BITS
 from cfquant.quantizer import lloyd_max
 
 DAMAGED = "the packet is damaged, cut short, or made for other sizes or another scheme"

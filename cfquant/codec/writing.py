@@ -12,7 +12,7 @@ from torch import Tensor
 from cfquant.codec import model
 from cfquant.codec.links import longest_packet
 from cfquant.codec.model import CLASSES, HALF_ALPHABET, RANGE_BITS, SCALE_CODES, Tables
-from cfquant.core.constants import MAX_BITS
+from cfquant.problem.constants import MAX_BITS
 from cfquant.quantizer.compiled import Codebooks, codebooks, nearest_cell
 from cfquant.simd.jit import Array, entry, inlined, step
 from cfquant.simd.threads import as_rows

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.arguments import check_count
+from cfquant.problem.arguments import check_count
 
 Where = str | os.PathLike[str]
 

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from cfquant.channels.paths import frequencies, response
-from cfquant.core.limits import check_band, check_network, check_samples, samples_at_once
 from cfquant.files import delays, side_arrays
 from cfquant.files.folders import open_files
 from cfquant.files.layout import Axis, FileLayout
@@ -19,6 +18,7 @@ from cfquant.files.patterns import ROLE_OF, parse_axes, stated_axes
 from cfquant.files.reading import Reading, checked, delays_of_array, quantity, with_preset
 from cfquant.files.selection import listing, lookup, printable, select
 from cfquant.files.stored import Stored, Variables, check_fits_memory, from_parts, from_polar
+from cfquant.problem.size_limits import check_band, check_network, check_samples, samples_at_once
 
 
 class Piece(NamedTuple):

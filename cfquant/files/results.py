@@ -13,7 +13,7 @@ import scipy.io
 from numpy.lib import format as npy
 
 from cfquant import __version__
-from cfquant.core.atomic import atomic, existing_parent, naming
+from cfquant.support.atomic import atomic, existing_parent, naming
 
 # A file has the lowest that can describe it.
 VERSIONS = FORMAT_VERSION, BAND_VERSION, SCALES_VERSION = 1, 2, 3

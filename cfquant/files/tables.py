@@ -4,7 +4,7 @@ import csv
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from cfquant.core.atomic import atomic
+from cfquant.support.atomic import atomic
 
 FORMAT_VERSION = 1
 

@@ -6,11 +6,11 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.normalization import Scales
-from cfquant.core.options import Inputs, allowed_branches
-from cfquant.core.rows import Rows
-from cfquant.core.tensors import finite_samples, nonzero, only_valid, positive
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.normalization import Scales
+from cfquant.problem.options import Inputs, allowed_branches
+from cfquant.problem.rows import Rows
+from cfquant.support.tensors import finite_samples, nonzero, only_valid, positive
 
 NARROW, WIDE, FULL = 5, 7, 13  # how many figures each gives
 

@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from cfquant.core.atomic import atomic
+from cfquant.support.atomic import atomic
 
 FORMAT = "cfquant.Unrolled"
 # A file's version is the network's generation. Each says so in its settings in a way of its own.

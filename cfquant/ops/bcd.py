@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from cfquant import backends
-from cfquant.core.arguments import check_choice
-from cfquant.core.fields import present
-from cfquant.core.objectives import OBJECTIVES
-from cfquant.core.options import OPTIONS, Inputs, checked
-from cfquant.core.plan import RESULTS, WHOLE, Plan, Tensors
 from cfquant.ops import dispatch, plans
+from cfquant.problem.arguments import check_choice
+from cfquant.problem.objectives import OBJECTIVES
+from cfquant.problem.options import OPTIONS, Inputs, checked
+from cfquant.problem.plan import RESULTS, WHOLE, Plan, Tensors
+from cfquant.support.fields import present
 
 # It only ever gains optional trailing arguments.
 _SCHEMA = (

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core import antenna_limits, arguments
-from cfquant.core.arguments import Array
-from cfquant.core.combining import combined
-from cfquant.core.fields import present
-from cfquant.core.normalization import Scales, normalize
-from cfquant.core.options import Inputs, allowed_branches
-from cfquant.core.plan import (
+from cfquant.ops import plans
+from cfquant.problem import antenna_limits, arguments
+from cfquant.problem.arguments import Array
+from cfquant.problem.combining import combined
+from cfquant.problem.normalization import Scales, normalize
+from cfquant.problem.options import Inputs, allowed_branches
+from cfquant.problem.plan import (
     BITS,
     FINISH,
     GAINS,
@@ -26,12 +26,12 @@ from cfquant.core.plan import (
     Plan,
     Tensors,
 )
-from cfquant.core.rows import Rows
-from cfquant.core.shaping import MOST_RENT
-from cfquant.core.sinr import radiate
-from cfquant.core.tensors import abs2, finite_samples, nonzero, only_valid, real_dtype
-from cfquant.ops import plans
+from cfquant.problem.rows import Rows
+from cfquant.problem.shaping import MOST_RENT
+from cfquant.problem.sinr import radiate
 from cfquant.quantizer.grid import Quantizer
+from cfquant.support.fields import present
+from cfquant.support.tensors import abs2, finite_samples, nonzero, only_valid, real_dtype
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,7 @@ class Descent:
     gains_due: bool = False  # whether `update_gains` has left its work to the next step
     weights: Tensor | None = None  # of the last `update_gains`
     unrounded: "Descent | None" = None  # before the first of the passes
-    antenna_prices: Tensor | None = None  # see `core.antenna_limits`
+    antenna_prices: Tensor | None = None  # see `problem.antenna_limits`
 
     def but(self, **changes: Any) -> "Descent":
         """A copy with these fields changed."""
@@ -73,7 +73,7 @@ def started(
 
 
 def _times_scales(inputs: Inputs) -> Inputs:
-    """The problem for the precoder over its antennas' scales. See `core.antenna_limits`."""
+    """The problem for the precoder over its antennas' scales. See `problem.antenna_limits`."""
     if (scales := inputs.antenna_scale) is None:
         return inputs
     init = None if inputs.init is None else antenna_limits.over_scales(inputs.init, scales)

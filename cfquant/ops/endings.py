@@ -6,11 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.combining import at_ports
-from cfquant.core.constants import C_Q
-from cfquant.core.objectives import rate_objective
-from cfquant.core.plan import BITS, FINISH, ROUNDS, Iterate, Tensors
-from cfquant.core.tensors import finite_samples, only_valid, per_sample
 from cfquant.ops.descent import (
     Descent,
     at_real_power,
@@ -22,7 +17,12 @@ from cfquant.ops.descent import (
     within_power,
     without_dropped,
 )
+from cfquant.problem.combining import at_ports
+from cfquant.problem.constants import C_Q
+from cfquant.problem.objectives import rate_objective
+from cfquant.problem.plan import BITS, FINISH, ROUNDS, Iterate, Tensors
 from cfquant.quantizer.distortion import allocated_eta
+from cfquant.support.tensors import finite_samples, only_valid, per_sample
 
 
 def with_bits(

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.rounding import round_bits
-from cfquant.core import arguments
-from cfquant.core.antenna_limits import over_scales, overload, times_scales
-from cfquant.core.normalization import normalize
-from cfquant.core.options import Inputs, as_inputs
-from cfquant.core.plan import Tensors
-from cfquant.core.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
+from cfquant.problem import arguments
+from cfquant.problem.antenna_limits import over_scales, overload, times_scales
+from cfquant.problem.normalization import normalize
+from cfquant.problem.options import Inputs, as_inputs
+from cfquant.problem.plan import Tensors
 from cfquant.quantizer.codebooks import Widths, widths
 from cfquant.quantizer.distortion import eta_of_odds, look_up, odds_of_bits
+from cfquant.support.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
 
 _WHOLE = 1e-4  # bits that are this close below a whole number are that number
 

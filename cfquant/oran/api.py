@@ -1,7 +1,6 @@
 """The design of O-RAN weights, as users call it. It has no gradients."""
 
 from cfquant.bands.problem import as_problem, check_effort
-from cfquant.core.arguments import Array, PerSample, check_choice
 from cfquant.oran.weights import (
     FULL_SCALE,
     PER_PRB,
@@ -10,6 +9,7 @@ from cfquant.oran.weights import (
     check_grid,
     check_width,
 )
+from cfquant.problem.arguments import Array, PerSample, check_choice
 from cfquant.simd.threads import for_kernels_only
 
 ROUNDINGS = ("search", "nearest")

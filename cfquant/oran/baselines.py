@@ -2,7 +2,6 @@
 
 from cfquant.bands.bundles import middle_rzf
 from cfquant.bands.problem import as_problem
-from cfquant.core.arguments import Array, PerSample
 from cfquant.oran.weights import (
     FULL_SCALE,
     PER_PRB,
@@ -12,6 +11,7 @@ from cfquant.oran.weights import (
     check_width,
     round_to_nearest,
 )
+from cfquant.problem.arguments import Array, PerSample
 from cfquant.simd.threads import for_kernels_only
 
 

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from cfquant.bands.fitting import Fit
 from cfquant.bands.problem import Bands
-from cfquant.core.plan import APPRAISE, ROUND
-from cfquant.core.tensors import abs2, nonzero, per_sample
 from cfquant.ops.descent import recombined, updated, with_passes, with_precoder
 from cfquant.oran.widths import Allowance, choose_widths, odds_of
+from cfquant.problem.plan import APPRAISE, ROUND
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 # These were tuned on validation draws.
 _NARROWING, _PASSES, _BREADTH = 8, 36, 8  # rounds in which the bytes fall to their limit; and after

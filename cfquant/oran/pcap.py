@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cfquant.core.atomic import atomic
+from cfquant.support.atomic import atomic
 
 MOST_PAYLOAD = 65_000  # so that eCPRI's size field and the snapshot length hold it
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cfquant.core.atomic import atomic, check_output
 from cfquant.oran.weights import Weights, integers_of
+from cfquant.support.atomic import atomic, check_output
 
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".npz", ".mat")

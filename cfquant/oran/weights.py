@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from cfquant.bands.problem import Bands
-from cfquant.core.arguments import check_count
-from cfquant.core.tensors import abs2, per_sample
+from cfquant.problem.arguments import check_count
+from cfquant.support.tensors import abs2, per_sample
 
 LEAST_WIDTH, MOST_WIDTH = 2, 16
 MOST_BUNDLE_PRBS = 255

@@ -16,8 +16,8 @@ which is the plain one for a rescaled channel. The prices then rise for the ante
 import torch
 from torch import Tensor
 
-from cfquant.core.arguments import NO_POWER
-from cfquant.core.tensors import abs2, nonzero, positive
+from cfquant.problem.arguments import NO_POWER
+from cfquant.support.tensors import abs2, nonzero, positive
 
 # A price follows its antenna's demand to this power, within a factor. A load can fall with the
 # square of its price, so a step above a half would overshoot.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core.limits import NO_MPS
+from cfquant.problem.size_limits import NO_MPS
 
 Array = Tensor | np.ndarray
 PerSample = float | Array

@@ -8,7 +8,7 @@ nearly the mean over all. The nodes come first in a bundle, the most central one
 import torch
 from torch import Tensor
 
-from cfquant.core.tensors import finite_samples, nonzero
+from cfquant.support.tensors import finite_samples, nonzero
 
 _LEAST_NODES, _MOST_STRIDE = 8, 4
 # The power of a third difference, over the channel's. One path has this at a delay of an eighth of

@@ -7,13 +7,13 @@ Errors of a channel estimate are taken to be independent between a user's antenn
 import torch
 from torch import Tensor
 
-from cfquant.core.drift import with_drift
-from cfquant.core.normalization import Problem, normalize
-from cfquant.core.options import Inputs
-from cfquant.core.plan import Iterate
-from cfquant.core.rows import Rows
-from cfquant.core.sinr import at_antennas, heard_through_errors
-from cfquant.core.tensors import (
+from cfquant.problem.drift import with_drift
+from cfquant.problem.normalization import Problem, normalize
+from cfquant.problem.options import Inputs
+from cfquant.problem.plan import Iterate
+from cfquant.problem.rows import Rows
+from cfquant.problem.sinr import at_antennas, heard_through_errors
+from cfquant.support.tensors import (
     abs2,
     cholesky_solve,
     finite_samples,

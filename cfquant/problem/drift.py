@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from cfquant.core.options import Inputs
-from cfquant.core.tensors import per_sample, real_dtype
+from cfquant.problem.options import Inputs
+from cfquant.support.tensors import per_sample, real_dtype
 
 
 def mean_and_error(

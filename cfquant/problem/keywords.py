@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypedDict, TypeVar
 
-from cfquant.core.arguments import Array, PerSample
+from cfquant.problem.arguments import Array, PerSample
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -10,18 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.antenna_limits import shares_of
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.fields import present
-from cfquant.core.options import OPTIONS, Inputs, allowed_branches, sound_samples
-from cfquant.core.plan import WHOLE, Plan, Results
-from cfquant.core.tensors import (
-    finite_samples,
-    only_valid,
-    per_sample,
-    positive,
-    real_dtype,
-)
+from cfquant.problem.antenna_limits import shares_of
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.options import OPTIONS, Inputs, allowed_branches, sound_samples
+from cfquant.problem.plan import WHOLE, Plan, Results
+from cfquant.support.fields import present
+from cfquant.support.tensors import finite_samples, only_valid, per_sample, positive, real_dtype
 
 _PLAIN = Plan(WHOLE, 1)
 
@@ -75,7 +69,7 @@ class Problem(NamedTuple):
     allowed: Tensor | None  # (..., L, K)
     error_cov: Tensor | None  # (..., R, L, N, N)
     known_gain: bool  # whether a user's own stream is spared that error
-    antenna_limits: Tensor | None  # (..., L, N): this and the next as in `core.antenna_limits`
+    antenna_limits: Tensor | None  # (..., L, N): this and the next as in `problem.antenna_limits`
     antenna_scale: Tensor | None
     tweaks: Tensor | None  # (..., rounds, TWEAKS)
     heads: Tensor | None  # (..., rounds, HEAD)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from cfquant.core.constants import RATE_FLOOR
+from cfquant.problem.constants import RATE_FLOOR
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core import arguments
-from cfquant.core.antenna_limits import real_limits
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.fields import Field, fields_of, present, traceable
-from cfquant.core.tensors import per_sample, positive, real_dtype
-from cfquant.core.tweaks import HEAD, TWEAKS
+from cfquant.problem import arguments
+from cfquant.problem.antenna_limits import real_limits
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.tweaks import HEAD, TWEAKS
+from cfquant.support.fields import Field, fields_of, present, traceable
+from cfquant.support.tensors import per_sample, positive, real_dtype
 
 _LINKS = ("rows", "aps", "antennas")
 BRANCHES = ("aps", "users")
@@ -64,7 +64,8 @@ class Inputs(NamedTuple):
     mask: Annotated[Optional, Field(BRANCHES, "mask", None, False)] = None
     error_cov: Annotated[Optional, Field((*_LINKS, "antennas"), "complex", _covariance)] = None
     antenna_power: Annotated[Optional, Field(("aps", "antennas"), "level", _limit, False)] = None
-    phase_error: Annotated[Optional, Field(("aps",), "level", _amount)] = None  # see `core.drift`
+    # See `problem.drift`.
+    phase_error: Annotated[Optional, Field(("aps",), "level", _amount)] = None
     known_gain: Annotated[Optional, Field((), "mask", None, False)] = None  # true if it is there
     # What a network adds: `Unrolled` for all rounds, and a caller of the steps for one.
     tweaks: Annotated[Optional, Field(("rounds", "tweaks"))] = None
@@ -75,9 +76,9 @@ class Inputs(NamedTuple):
     scores: Annotated[Optional, Field(BRANCHES, "real", lambda scores: ~scores.isnan())] = None
     # Only for rounds that set the users' combiners: their antennas' channel, at power = noise = 1.
     ports: Annotated[Optional, Field(("ports", "aps", "antennas"), "complex", None)] = None
-    # Only in a bundle: how many of its subcarriers count. See `core.bundles`.
+    # Only in a bundle: how many of its subcarriers count. See `problem.bundles`.
     entries: Annotated[Optional, Field((), "level", None, False)] = None
-    # With `antenna_power`: the factor on each antenna's grid. See `core.antenna_limits`.
+    # With `antenna_power`: the factor on each antenna's grid. See `problem.antenna_limits`.
     antenna_scale: Annotated[Optional, Field(("aps", "antennas"), "level", None, False)] = None
 
 

@@ -16,12 +16,12 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import BOLD_ROUNDS, HASTY_SWEEPS
-from cfquant.core.fields import Field, fields_of, traceable
-from cfquant.core.guards import uses_woodbury
-from cfquant.core.objectives import rate_name, rate_objective
-from cfquant.core.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
-from cfquant.core.shaping import FINEST_DEVIATION
+from cfquant.problem.constants import BOLD_ROUNDS, HASTY_SWEEPS
+from cfquant.problem.guards import uses_woodbury
+from cfquant.problem.objectives import rate_name, rate_objective
+from cfquant.problem.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
+from cfquant.problem.shaping import FINEST_DEVIATION
+from cfquant.support.fields import Field, fields_of, traceable
 
 START, GAINS, PRECODER, BITS, FINISH, ROUND, APPRAISE, PROPOSE = (1 << at for at in range(8))
 ROUNDS = GAINS | PRECODER | BITS
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
     passes: int = 0
     passed: int = 0  # how many came before these
     breadth: int = 1  # how many sequences of roundings a pass tries
-    grid: str = "fixed"  # one of `core.shaping.GRIDS`
+    grid: str = "fixed"  # one of `problem.shaping.GRIDS`
     finest: float = FINEST_DEVIATION  # the unit at the foot of its ladder
     levels: str = ""  # those of a `Quantizer`, in place of Lloyd–Max's; see `quantizer.codebooks`
     user_antennas: int = 1  # of a user, where the call has `ports`
@@ -110,7 +110,8 @@ class Iterate(NamedTuple):
     target: Annotated[Any, Field(("rows", "users"), "complex")] = None
     diagonals: Annotated[Any, Field(("aps", "antennas"))] = None
     # During the passes the precoder is on its grid, and the best one so far is kept beside it.
-    units: Annotated[Any, Field(BRANCHES, differentiable=False)] = None  # see `core.shaping.Grid`
+    # See `problem.shaping.Grid`.
+    units: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
     rents: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None  # λ, relative
     best: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
     best_units: Annotated[Any, Field(BRANCHES, differentiable=False)] = None

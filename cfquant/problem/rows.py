@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core import arguments
-from cfquant.core.bundles import counted_entries, in_bundles
-from cfquant.core.fields import Field, traceable
-from cfquant.core.options import OPTIONS, Inputs, as_inputs, as_option
+from cfquant.problem import arguments
+from cfquant.problem.bundles import counted_entries, in_bundles
+from cfquant.problem.options import OPTIONS, Inputs, as_inputs, as_option
+from cfquant.support.fields import Field, traceable
 
 BAND_AXES = ("subcarriers", *arguments.CHANNEL_AXES)
 ROW_KEYWORDS = ("bundle", "user_antennas", "streams")
@@ -21,7 +21,7 @@ class Rows(NamedTuple):
     """How the rows of `Inputs` came about.
 
     While users have several antennas, the channel and `error_cov` have a row for each of those.
-    `core.combining` turns that into the one for each stream which all else has.
+    `problem.combining` turns that into the one for each stream which all else has.
     """
 
     subcarriers: int | None = None  # of the band, if there is one

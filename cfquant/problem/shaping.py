@@ -5,7 +5,7 @@ The numbers were tuned on validation draws, and on groups from a ray-traced pool
 
 from typing import Any, NamedTuple
 
-from cfquant.core.arguments import check_count
+from cfquant.problem.arguments import check_count
 
 SOFT_SINR = 2.0  # a stream's own rows weigh at most as much as those of a user with 1 + SINR = this
 RESTRAINT = 0.05  # the ridge that keeps values within a grid whose unit is held

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.machine import exact_products
-from cfquant.core.tensors import abs2
+from cfquant.support.machine import exact_products
+from cfquant.support.tensors import abs2
 
 
 class Reception(NamedTuple):

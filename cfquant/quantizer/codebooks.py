@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from cfquant.core.constants import ETA_MAX, GATE_TOP, MAX_BITS
+from cfquant.problem.constants import ETA_MAX, GATE_TOP, MAX_BITS
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.lloyd_max import Codebook
 

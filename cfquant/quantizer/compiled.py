@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.options import whole_bits
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.options import whole_bits
 from cfquant.quantizer import lloyd_max
 from cfquant.simd.jit import Array, entry, inlined
 from cfquant.simd.threads import as_rows, run_in_threads

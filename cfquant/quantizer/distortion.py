@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import C_Q
+from cfquant.problem.constants import C_Q
 from cfquant.quantizer.codebooks import Widths, hull, widths
 
 

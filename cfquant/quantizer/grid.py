@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from cfquant.core.arguments import as_real, check_choice
-from cfquant.core.constants import MAX_BITS, QUANTIZERS
+from cfquant.problem.arguments import as_real, check_choice
+from cfquant.problem.constants import MAX_BITS, QUANTIZERS
 from cfquant.quantizer.codebooks import as_text, codebooks, gaussian_error, levels_in
 
 _MOST_LEVEL = 1e6  # σ

@@ -1,6 +1,6 @@
 """`distortion` and the scale, for kernel code."""
 
-from cfquant.core.constants import C_Q
+from cfquant.problem.constants import C_Q
 from cfquant.simd.jit import Lanes, Number, Table, inlined
 from cfquant.simd.lanes import log2, sqrt, where
 from cfquant.simd.tables import number

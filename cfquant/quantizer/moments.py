@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import GATE_FLOOR, MAX_BITS
-from cfquant.core.tensors import abs2
+from cfquant.problem.constants import GATE_FLOOR, MAX_BITS
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.codebooks import Widths, widths
 from cfquant.quantizer.distortion import allocated_bits, eta_of_odds, interpolate, odds_of_bits
 from cfquant.quantizer.grid import Quantizer
+from cfquant.support.tensors import abs2
 
 _WIDEST_CELL = 0.35  # σ²: about the error at one bit
 _LAST_GROWTH = 2.5  # σ: cells are taken to grow no further beyond this

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from cfquant.core.tensors import abs2
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.tables import table_of
+from cfquant.support.tensors import abs2
 
 
 def deviations(precoder: Tensor, scale: str, variance: Tensor | None = None) -> Tensor:

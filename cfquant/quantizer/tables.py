@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import MAX_BITS
+from cfquant.problem.constants import MAX_BITS
 from cfquant.quantizer.codebooks import Widths, allocation_curve, codebooks, widths
 
 SLICES_A_LEVEL = 4

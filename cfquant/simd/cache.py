@@ -15,7 +15,7 @@ import numba
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler import CompileResult
 
-from cfquant.core.atomic import atomic
+from cfquant.support.atomic import atomic
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rf"^from {_PACKAGE.name}\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)

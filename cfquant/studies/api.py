@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core.arguments import (
+from cfquant.oran.weights import PER_PRB
+from cfquant.prediction import predict
+from cfquant.problem.arguments import (
     CHANNEL_AXES,
     Array,
     as_complex,
@@ -18,10 +20,8 @@ from cfquant.core.arguments import (
     check_count,
     over_samples,
 )
-from cfquant.core.constants import QUANTIZERS
-from cfquant.core.rows import as_rows, for_whole_bands
-from cfquant.oran.weights import PER_PRB
-from cfquant.prediction import predict
+from cfquant.problem.constants import QUANTIZERS
+from cfquant.problem.rows import as_rows, for_whole_bands
 from cfquant.quantizer.grid import plain_or_own
 from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison

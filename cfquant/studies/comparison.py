@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from cfquant.core.constants import RATE_FLOOR
 from cfquant.files.tables import markdown, write_csv
+from cfquant.problem.constants import RATE_FLOOR
 from cfquant.studies.findings import Findings, columns
 from cfquant.studies.statistics import Column, Estimate
 from cfquant.studies.tables import Table

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cfquant.core.arguments import check_choice
+from cfquant.problem.arguments import check_choice
 from cfquant.studies import drawing
 from cfquant.studies.findings import Findings, Series
 from cfquant.studies.statistics import Tally

@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from cfquant.core.atomic import atomic
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.tweaks import STEP_TWEAKS
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.tweaks import STEP_TWEAKS
 from cfquant.studies.statistics import Estimate
+from cfquant.support.atomic import atomic
 
 Curve = Mapping[float, Estimate]
 BUDGET_LABEL = r"Bit budget $B_\mathrm{tot}$"

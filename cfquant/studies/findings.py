@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import QUANTIZERS
+from cfquant.problem.constants import QUANTIZERS
 from cfquant.studies.conventions import Conventions, Moments
 from cfquant.studies.problems import COUNTS, Chunk
 from cfquant.studies.statistics import Estimate, Means, Tally

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cfquant.core import arguments, weight_files
-from cfquant.core.arguments import Array, PerSample, check_choice, check_count
-from cfquant.core.constants import QUANTIZERS
-from cfquant.core.tensors import abs2, finite_samples, only_valid, positive
+from cfquant.networks import weight_files
+from cfquant.problem import arguments
+from cfquant.problem.arguments import Array, PerSample, check_choice, check_count
+from cfquant.problem.constants import QUANTIZERS
 from cfquant.record import Design
 from cfquant.studies.networks import load_weights
+from cfquant.support.tensors import abs2, finite_samples, only_valid, positive
 
 _HEADS = 4
 _FEATURES, _OUTPUTS = 19, 7  # of a link

@@ -7,15 +7,15 @@ import warnings
 import torch
 from torch import Tensor
 
-from cfquant.core.antenna_limits import over_scales
-from cfquant.core.constants import QUANTIZERS
-from cfquant.core.tensors import abs2, nonzero
+from cfquant.problem.antenna_limits import over_scales
+from cfquant.problem.constants import QUANTIZERS
 from cfquant.quantizer.codebooks import codebooks
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.rounding import deviations, nearest_outputs
 from cfquant.record import Design
 from cfquant.studies.limits import blocks_on_grid
 from cfquant.studies.outputs import AnyQuantizer, other_quantizer
+from cfquant.support.tensors import abs2, nonzero
 
 _CLOSE = 2e-6  # to a level, over the branch's largest value; single precision stays within it
 _CHANCE_BITS = 18  # a value is that close to one of 2^b levels with the chance 2^(b − 18)

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.antenna_limits import real_limits
-from cfquant.core.arguments import never_zero
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.tensors import unit
+from cfquant.problem.antenna_limits import real_limits
+from cfquant.problem.arguments import never_zero
+from cfquant.problem.constants import MAX_BITS
 from cfquant.quantization import transmit
 from cfquant.record import Design
 from cfquant.studies.problems import Chunk, for_each_bundle
+from cfquant.support.tensors import unit
 
 _ROUNDING = 1e-4  # relative, of a power in single precision
 _OVERSHOOT = 0.25  # stored designs of error feedback leave about 0.1 to the AP's own scaling

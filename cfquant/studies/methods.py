@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import nn
 
-from cfquant.core.constants import QUANTIZERS
-from cfquant.core.objectives import SUMS
 from cfquant.layer import BCD
+from cfquant.problem.constants import QUANTIZERS
+from cfquant.problem.objectives import SUMS
 from cfquant.quantization import Grid
 from cfquant.quantizer.grid import Quantizer
 from cfquant.studies import networks, texts

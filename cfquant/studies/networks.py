@@ -18,9 +18,9 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from cfquant.core.atomic import atomic
-from cfquant.core.weight_files import digest
+from cfquant.networks.weight_files import digest
 from cfquant.record import Design
+from cfquant.support.atomic import atomic
 from cfquant.unrolled import Unrolled
 
 FORMAT, FORMAT_VERSION = "cfquant.state_dict", 1

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from cfquant.channels.scenario import Scenario
-from cfquant.core.constants import QUANTIZERS
+from cfquant.problem.constants import QUANTIZERS
 from cfquant.studies.findings import Series, columns
 from cfquant.studies.methods import Method
 from cfquant.studies.problems import Chunk, chunk_size

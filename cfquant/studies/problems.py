@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.oscillators import drifted
-from cfquant.core.arguments import check_count
-from cfquant.core.limits import samples_at_once
-from cfquant.core.options import KEYWORDS
-from cfquant.core.rows import ROW_KEYWORDS, Rows
 from cfquant.metrics import spectral_efficiency
 from cfquant.oran.weights import PER_PRB
+from cfquant.problem.arguments import check_count
+from cfquant.problem.options import KEYWORDS
+from cfquant.problem.rows import ROW_KEYWORDS, Rows
+from cfquant.problem.size_limits import samples_at_once
 
 COUNTS = ROW_KEYWORDS  # the keywords that are whole numbers
 # The axes that each other keyword has behind the samples.

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from cfquant.core.constants import QUANTIZERS, UPDATES
-from cfquant.core.objectives import OBJECTIVES, RATE_OBJECTIVES, SUMS
+from cfquant.problem.constants import QUANTIZERS, UPDATES
+from cfquant.problem.objectives import OBJECTIVES, RATE_OBJECTIVES, SUMS
 
 USUAL_PASSES = 8
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core.objectives import rate_objective
+from cfquant.problem.objectives import rate_objective
 from cfquant.record import Design
 from cfquant.studies.comparison import Comparison
 from cfquant.studies.conventions import Conventions

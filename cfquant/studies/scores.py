@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from cfquant.core.arguments import as_tensor
+from cfquant.problem.arguments import as_tensor
 from cfquant.record import Design
 
 Score = Callable[[Tensor, Any], Any]

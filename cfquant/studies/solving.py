@@ -18,10 +18,10 @@ from torch import Tensor, nn
 
 from cfquant.codec.api import error_feedback
 from cfquant.codec.batches import Packets
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.objectives import rate_objective
 from cfquant.layer import BCD
 from cfquant.oran.weights import Weights
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.objectives import rate_objective
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
 from cfquant.studies import grids, outputs

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from cfquant.core.constants import RATE_FLOOR
+from cfquant.problem.constants import RATE_FLOOR
 
 _BIN = 1e-3  # bit/s/Hz: the resolution of percentiles
 _BINS = 2**16

@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from cfquant.core.constants import QUANTIZERS, UPDATES
-from cfquant.core.objectives import OBJECTIVES
+from cfquant.problem.constants import QUANTIZERS, UPDATES
+from cfquant.problem.objectives import OBJECTIVES
 from cfquant.studies.registry import METHODS, MODIFIERS, SWITCHES, USUAL_PASSES
 
 SAVED = "saved:"

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, cast, get_type_hints
 import torch
 from torch import Tensor
 
-from cfquant.core.tensors import real_dtype
+from cfquant.support.tensors import real_dtype
 
 Record = TypeVar("Record")
 

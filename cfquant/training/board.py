@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
-from cfquant.core.tweaks import STEP_TWEAKS
+from cfquant.problem.tweaks import STEP_TWEAKS
 from cfquant.studies import comparison_plots, drawing
 from cfquant.studies.boards import add_figure
 from cfquant.studies.networks import evaluating

@@ -15,8 +15,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
-from cfquant.core.atomic import atomic
 from cfquant.studies.networks import save_weights
+from cfquant.support.atomic import atomic
 from cfquant.training.recipes import flat
 
 BEST_WEIGHTS, LAST_CHECKPOINT = "best.safetensors", "last.ckpt"

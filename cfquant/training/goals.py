@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import RATE_FLOOR
-from cfquant.core.objectives import RATE_OBJECTIVES, rate_objective
+from cfquant.problem.constants import RATE_FLOOR
+from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
 from cfquant.quantizer.grid import as_quantizer
 from cfquant.quantizer.moments import fractional_bits
 from cfquant.record import Design

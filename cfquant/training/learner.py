@@ -11,10 +11,10 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from cfquant.core.arguments import check_choice, check_count, check_softness
-from cfquant.core.constants import QUANTIZERS
-from cfquant.core.limits import NO_MPS
-from cfquant.core.objectives import rate_name
+from cfquant.problem.arguments import check_choice, check_count, check_softness
+from cfquant.problem.constants import QUANTIZERS
+from cfquant.problem.objectives import rate_name
+from cfquant.problem.size_limits import NO_MPS
 from cfquant.quantizer.grid import Quantizer, plain_or_own
 from cfquant.studies.networks import evaluating, load_weights, resolved
 from cfquant.training import board

@@ -18,9 +18,9 @@ import yaml
 
 from cfquant.channels.scenario import Scenario
 from cfquant.channels.yaml_files import TRUTH, read_mapping
-from cfquant.core.arguments import check_choice
-from cfquant.core.constants import UPDATES
-from cfquant.core.powers import parse_power
+from cfquant.problem.arguments import check_choice
+from cfquant.problem.constants import UPDATES
+from cfquant.problem.powers import parse_power
 from cfquant.studies.methods import parameters_of
 from cfquant.studies.networks import resolved
 from cfquant.training.learner import CHECKPOINT_VERSION, FRESH_RATE

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from cfquant.core import tweaks as layout
-from cfquant.core import weight_files
-from cfquant.core.objectives import SUMS
 from cfquant.generations import NEWEST, generation_of
+from cfquant.networks import weight_files
+from cfquant.problem import tweaks as layout
+from cfquant.problem.objectives import SUMS
 from cfquant.unrolled import RELEASED, Unrolled
 
 

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch.strategies import Strategy
 from torch import Tensor, nn
 
-from cfquant.core.weight_files import digest
+from cfquant.networks.weight_files import digest
 from cfquant.quantizer.grid import Quantizer
 from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison

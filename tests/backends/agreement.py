@@ -2,22 +2,16 @@
 
 import torch
 
-from cfquant.core.drift import with_drift
-from cfquant.core.fields import present
-from cfquant.core.normalization import normalize
-from cfquant.core.options import OPTIONS as INPUTS
-from cfquant.core.options import Inputs
-from cfquant.core.plan import (
-    BITS,
-    GIVEN,
-    WHOLE,
-    Plan,
-    outputs_of,
-)
-from cfquant.core.rows import as_rows
-from cfquant.core.sinr import radiate
-from cfquant.core.tensors import per_sample
 from cfquant.ops import plans
+from cfquant.problem.drift import with_drift
+from cfquant.problem.normalization import normalize
+from cfquant.problem.options import OPTIONS as INPUTS
+from cfquant.problem.options import Inputs
+from cfquant.problem.plan import BITS, GIVEN, WHOLE, Plan, outputs_of
+from cfquant.problem.rows import as_rows
+from cfquant.problem.sinr import radiate
+from cfquant.support.fields import present
+from cfquant.support.tensors import per_sample
 from tests.options import uniform, with_options
 from tests.support import assert_near, rayleigh
 

@@ -5,16 +5,8 @@ import torch
 
 from cfquant import backends
 from cfquant.backends.kernel.workspace import LAYOUT
-from cfquant.core.plan import (
-    BITS,
-    FINISH,
-    GAINS,
-    PRECODER,
-    READS,
-    START,
-    WHOLE,
-)
-from cfquant.core.tweaks import HEAD, TWEAKS
+from cfquant.problem.plan import BITS, FINISH, GAINS, PRECODER, READS, START, WHOLE
+from cfquant.problem.tweaks import HEAD, TWEAKS
 from tests.backends.agreement import (
     REGIMES,
     assert_back_ends_agree,

@@ -9,11 +9,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
 from cfquant import backends, steps
-from cfquant.core.drift import with_drift
-from cfquant.core.fields import present
-from cfquant.core.options import as_inputs
-from cfquant.core.plan import WHOLE, Plan
+from cfquant.problem.drift import with_drift
+from cfquant.problem.options import as_inputs
+from cfquant.problem.plan import WHOLE, Plan
 from cfquant.quantizer.rounding import nearest_outputs
+from cfquant.support.fields import present
 from tests.options import OPTIONS, with_options
 from tests.support import (
     GOLDEN,

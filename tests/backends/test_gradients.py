@@ -3,9 +3,9 @@ import torch
 
 import cfquant
 from cfquant.backends.reference import loop
-from cfquant.core.fields import present
-from cfquant.core.options import as_inputs
-from cfquant.core.plan import WHOLE, Plan
+from cfquant.problem.options import as_inputs
+from cfquant.problem.plan import WHOLE, Plan
+from cfquant.support.fields import present
 from tests.support import PAPER, UNIT, assert_near, paper_channels, rayleigh, sum_se
 
 

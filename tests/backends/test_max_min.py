@@ -7,7 +7,7 @@ import torch
 
 import cfquant
 from cfquant import BCD
-from cfquant.core.constants import UPDATES
+from cfquant.problem.constants import UPDATES
 from tests.support import rayleigh, user_se
 
 

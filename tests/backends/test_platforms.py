@@ -37,7 +37,7 @@ def test_products_keep_their_digits_under_tf32(switch):
 
     given = {"channel": CHANNEL.cfloat()}
     given |= {name: torch.ones(4).double() * 20 for name in ("budget", "power", "noise")}
-    plan = cfquant.core.plan.Plan(cfquant.core.plan.WHOLE, 1, "torch")
+    plan = cfquant.problem.plan.Plan(cfquant.problem.plan.WHOLE, 1, "torch")
     try:
         if switch == "older":
             torch.set_float32_matmul_precision("high")

@@ -8,9 +8,9 @@ import scipy.stats
 import torch
 
 import cfquant
-from cfquant.core import limits
-from cfquant.core.powers import parse_power
 from cfquant.files import results
+from cfquant.problem import size_limits
+from cfquant.problem.powers import parse_power
 from cfquant.studies.statistics import Column, Tally
 from tests.support import assert_near, paper_channels, real_data, user_se
 
@@ -89,7 +89,7 @@ def test_published_channels(name, options, fixed, matched, cli):
 
 @pytest.mark.parametrize("out", ["r.npz", "new/folder/r.mat"])
 def test_results_equal_the_librarys_whatever_the_chunks(out, design, monkeypatch):
-    monkeypatch.setattr(limits, "_COEFFICIENTS_AT_ONCE", 48)
+    monkeypatch.setattr(size_limits, "_COEFFICIENTS_AT_ONCE", 48)
     status, output, _ = design("--out", out, "--plot", "bits.png", "--plot-sample", 3)
     saved = np.load(out) if out.endswith("npz") else scipy.io.loadmat(out)
     expected = cfquant.BCD()(H, 80, power=2.0, noise=NOISE)
@@ -137,7 +137,7 @@ def test_skipped_samples_are_counted_and_the_rest_numbered(design):
 
 
 def test_a_late_failure_keeps_the_old_output(design, monkeypatch, tmp_path):
-    monkeypatch.setattr(limits, "_COEFFICIENTS_AT_ONCE", 24)
+    monkeypatch.setattr(size_limits, "_COEFFICIENTS_AT_ONCE", 24)
     np.save("h.npy", H.numpy() * np.array([1, 1, 1, 1, np.nan])[:, None, None, None])
     Path("r.npz").write_text("earlier")
     assert design("--out", "r.npz")[0] == 1

@@ -5,7 +5,7 @@ import torch
 
 import cfquant
 from cfquant import BCD, steps
-from cfquant.core import bundles
+from cfquant.problem import bundles
 from tests.options import OPTIONS, uniform, with_options
 from tests.support import UNIT, assert_near, rayleigh
 

@@ -9,7 +9,7 @@ import torch
 import cfquant
 from cfquant import BCD, steps
 from cfquant.channels.oscillators import drifted
-from cfquant.core.drift import mean_and_error
+from cfquant.problem.drift import mean_and_error
 from cfquant.training import Channels
 from tests.support import (
     PAPER,

@@ -6,9 +6,9 @@ import pydoc
 import pytest
 
 from cfquant import BCD, Unrolled, steps
-from cfquant.core.keywords import Keywords
-from cfquant.core.options import KEYWORDS
-from cfquant.core.rows import ROW_KEYWORDS
+from cfquant.problem.keywords import Keywords
+from cfquant.problem.options import KEYWORDS
+from cfquant.problem.rows import ROW_KEYWORDS
 from tests.support import UNIT, rayleigh
 
 every_caller = pytest.mark.parametrize(

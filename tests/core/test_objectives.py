@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import cfquant
-from cfquant.core.objectives import RATE_OBJECTIVES, SUMS
+from cfquant.problem.objectives import RATE_OBJECTIVES, SUMS
 from tests.support import UNIT, assert_near, assert_same_design, rayleigh
 
 H = rayleigh(4, 4, 3, 2)

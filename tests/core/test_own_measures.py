@@ -7,8 +7,8 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import cfquant
 from cfquant import BCD, baselines, steps
-from cfquant.core.constants import QUANTIZERS, UPDATES
-from cfquant.core.objectives import OBJECTIVES, RATE_OBJECTIVES, rate_objective
+from cfquant.problem.constants import QUANTIZERS, UPDATES
+from cfquant.problem.objectives import OBJECTIVES, RATE_OBJECTIVES, rate_objective
 from tests.options import uniform
 from tests.support import UNIT, assert_feasible, assert_near, assert_same_design, rayleigh, user_se
 

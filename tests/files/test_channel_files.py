@@ -15,8 +15,8 @@ import torch
 
 from benchmarks.apparatus import matlab73
 from cfquant import read_channels
-from cfquant.core import limits
 from cfquant.files.matlab_check import check_tags
+from cfquant.problem import size_limits
 from tests.support import rayleigh
 
 H = rayleigh(6, 3, 4, 2).numpy()
@@ -151,7 +151,7 @@ for version, save, cells in (("v5", mat, cell), ("v7.3", mat73, list)):
 @pytest.mark.parametrize("at_once", [1, 4, 1000])
 @pytest.mark.parametrize("way", WAYS)
 def test_reads_back(way, at_once, tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_COEFFICIENTS_AT_ONCE", 24 * at_once)
+    monkeypatch.setattr(size_limits, "_COEFFICIENTS_AT_ONCE", 24 * at_once)
     write, options = WAYS[way]
     write(path := tmp_path / "my channels ü.dat")
     np.testing.assert_allclose(read(path, **options), H, rtol=1e-14)

@@ -208,7 +208,7 @@ def test_unequal_numbers_of_paths():
 
 @pytest.mark.parametrize("at_once", [1, 1000])
 def test_taps_become_their_fourier_transform(at_once, tmp_path, monkeypatch):
-    monkeypatch.setattr("cfquant.core.limits._COEFFICIENTS_AT_ONCE", 30 * at_once)
+    monkeypatch.setattr("cfquant.problem.size_limits._COEFFICIENTS_AT_ONCE", 30 * at_once)
     taps = TRUTH.reshape(2, 3, 3, 5, 2)
     np.savez(path := tmp_path / "h.npz", h=taps, t=np.tile(np.arange(3) * 1e-6, (5, 1)))
     expected = np.fft.fftshift(np.fft.fft(taps, 4, 1), 1).reshape(8, 3, 5, 2)

@@ -13,7 +13,7 @@ from benchmarks.apparatus import layouts
 from benchmarks.readings import judge
 from cfquant.cli.options import build_parser
 from cfquant.cli.values import quoted, shielded
-from cfquant.core.atomic import atomic
+from cfquant.support.atomic import atomic
 from tests.files.cases import PROBLEM, suggestions
 from tests.support import ROOT
 

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 import cfquant
-from cfquant.core.objectives import OBJECTIVES
+from cfquant.problem.objectives import OBJECTIVES
 from cfquant.studies.methods import Method
 from cfquant.training import validation
 from cfquant.training.batches import Batch

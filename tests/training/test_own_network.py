@@ -17,8 +17,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import cfquant
 from cfquant import Scenario
-from cfquant.core.objectives import RATE_OBJECTIVES
 from cfquant.files.reading import Reading
+from cfquant.problem.objectives import RATE_OBJECTIVES
 from cfquant.training import Channels, Learner, board
 from cfquant.training.estimator import Task, backpropagate, estimate
 from cfquant.training.goals import Goal

@@ -13,9 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import cfquant
 from cfquant import Unrolled
-from cfquant.core import weight_files
-from cfquant.core.tweaks import DIRECT
 from cfquant.files.reading import Reading
+from cfquant.networks import weight_files
+from cfquant.problem.tweaks import DIRECT
 from cfquant.training import Channels, Learner, board
 from cfquant.training.estimator import estimate
 from cfquant.training.recipes import upgraded

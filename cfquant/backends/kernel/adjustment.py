@@ -3,7 +3,7 @@
 import math
 
 from cfquant.backends.kernel.workspace import Work
-from cfquant.core.tweaks import CLIPPING, REACH, REACH_A_BIT, REACH_AT_ZERO, RELAXATION
+from cfquant.problem.tweaks import CLIPPING, REACH, REACH_A_BIT, REACH_AT_ZERO, RELAXATION
 from cfquant.quantizer.lanes import bits_of_odds, fixed_deviation
 from cfquant.simd.across import total
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step

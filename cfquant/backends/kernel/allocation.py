@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.kernel.workspace import Allocation
-from cfquant.core.constants import C_Q, ENTRY_BITS, GATE_TOP, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
+from cfquant.problem.constants import C_Q, ENTRY_BITS, GATE_TOP, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
 from cfquant.quantizer.codebooks import CURVE_POINTS
 from cfquant.simd.across import highest, lowest, total
 from cfquant.simd.buffers import has

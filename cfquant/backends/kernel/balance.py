@@ -9,7 +9,7 @@ from cfquant.backends.kernel.costs import pool, user_rates, user_rates_adjoint
 from cfquant.backends.kernel.power import fill_power, fill_power_adjoint
 from cfquant.backends.kernel.products import fill
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core.constants import (
+from cfquant.problem.constants import (
     BALANCE_POWER,
     BALANCE_WEIGHT,
     LEAD_GROWTH,

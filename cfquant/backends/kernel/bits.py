@@ -19,7 +19,7 @@ from cfquant.backends.kernel.reservation import reserve
 from cfquant.backends.kernel.start import even_bits
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Allocation, Snapshot, Work, copied_for
-from cfquant.core.constants import (
+from cfquant.problem.constants import (
     AMPLE_BITS,
     FINE_BITS,
     FINE_SHARE,
@@ -28,9 +28,9 @@ from cfquant.core.constants import (
     RATIO_CAPPED,
     RATIO_LIVE,
 )
-from cfquant.core.guards import FAINT
-from cfquant.core.plan import PRECODER
-from cfquant.core.tweaks import SPENDING
+from cfquant.problem.guards import FAINT
+from cfquant.problem.plan import PRECODER
+from cfquant.problem.tweaks import SPENDING
 from cfquant.simd.across import anywhere, highest, total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step

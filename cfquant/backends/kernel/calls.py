@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.kernel.workspace import LAYOUT
-from cfquant.core import shaping
-from cfquant.core.constants import FIRST_BALANCES
-from cfquant.core.guards import guards_for, rounding_ridge, uses_woodbury
-from cfquant.core.objectives import OBJECTIVES, rate_objective
-from cfquant.core.options import OPTIONS, sound_samples
-from cfquant.core.plan import START, Plan, Tensors, empty_outputs, unwritten
-from cfquant.core.tensors import real_dtype
+from cfquant.problem import shaping
+from cfquant.problem.constants import FIRST_BALANCES
+from cfquant.problem.guards import guards_for, rounding_ridge, uses_woodbury
+from cfquant.problem.objectives import OBJECTIVES, rate_objective
+from cfquant.problem.options import OPTIONS, sound_samples
+from cfquant.problem.plan import START, Plan, Tensors, empty_outputs, unwritten
 from cfquant.quantizer.codebooks import hull
 from cfquant.quantizer.tables import table_of
+from cfquant.support.tensors import real_dtype
 
 _CHECKED_INSIDE = ("channel", "budget", "power", "noise", "init")
 _MOST_PAIRS = 2**19  # numbers; more would not stay in a cache

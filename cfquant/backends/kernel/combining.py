@@ -1,4 +1,4 @@
-"""Users with several antennas: their MMSE combiners, before each round. See `core.combining`.
+"""Users with several antennas: their MMSE combiners, before each round. See `problem.combining`.
 
 A *port* is one of a user's antennas. Each row of the channel has a lane, with a copy of its user's
 ports. Its combiner is x/‖x‖ with x = C⁻¹·h, where h is its own stream at the ports, and C the

@@ -14,7 +14,7 @@ from cfquant.simd.tables import filled, number, tiles
 
 @inlined
 def objective_of(work: Work) -> int:
-    """Its number. See `core.plan.Plan.rate_objective`."""
+    """Its number. See `problem.plan.Plan.rate_objective`."""
     return SUM_RATE if work.passing and work.objective == MSE else work.objective
 
 

@@ -5,7 +5,7 @@ import math
 from cfquant.backends.kernel.bits import sensitivity, sensitivity_adjoint
 from cfquant.backends.kernel.products import sum_rows
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core.tweaks import FEATURE_FLOOR
+from cfquant.problem.tweaks import FEATURE_FLOOR
 from cfquant.quantizer.lanes import bits_of_odds
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has

@@ -6,7 +6,7 @@ from cfquant.backends.kernel.normalization import add_ap_totals
 from cfquant.backends.kernel.rounding import whole_bits
 from cfquant.backends.kernel.transfer import load, store
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core.constants import C_Q
+from cfquant.problem.constants import C_Q
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import step
 from cfquant.simd.lanes import dot, where

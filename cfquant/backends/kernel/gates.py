@@ -11,7 +11,7 @@ import numpy as np
 from cfquant.backends.kernel import allocation as hard
 from cfquant.backends.kernel.allocation import Branches
 from cfquant.backends.kernel.workspace import Allocation
-from cfquant.core.constants import GATE_FLOOR, GATE_SHUT, GATE_TOP, RATIO_CAPPED, RATIO_LIVE
+from cfquant.problem.constants import GATE_FLOOR, GATE_SHUT, GATE_TOP, RATIO_CAPPED, RATIO_LIVE
 from cfquant.simd.across import highest, lowest, total
 from cfquant.simd.jit import Buffer, Lanes, Number, inlined, step
 from cfquant.simd.lanes import absolute, double, exp2, maximum, minimum, where

@@ -10,8 +10,8 @@ from cfquant.backends.kernel.dense import (
 from cfquant.backends.kernel.joint import stiffen
 from cfquant.backends.kernel.products import fill, sum_rows
 from cfquant.backends.kernel.workspace import Head, Work
-from cfquant.core import tweaks as layout
-from cfquant.core.tweaks import (
+from cfquant.problem import tweaks as layout
+from cfquant.problem.tweaks import (
     GRAPH_BIAS,
     GRAPH_DIRECT,
     GRAPH_FEATURES,

@@ -5,7 +5,7 @@ from cfquant.backends.kernel.dense import add_dense, bias_adjoint, dense_adjoint
 from cfquant.backends.kernel.features import describe, describe_adjoint
 from cfquant.backends.kernel.products import fill
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core.tweaks import BIAS, DIRECT, FEATURES, HIDDEN, MIXING, MOST_BOOST, OUTPUT
+from cfquant.problem.tweaks import BIAS, DIRECT, FEATURES, HIDDEN, MIXING, MOST_BOOST, OUTPUT
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, step
 from cfquant.simd.lanes import absolute, clamp, maximum, mul_add, rsqrt, sqrt, where

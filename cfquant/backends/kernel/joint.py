@@ -9,7 +9,7 @@ from cfquant.backends.kernel.products import add_outer, copy, fill, inside, sum_
 from cfquant.backends.kernel.sweep import errors_adjoint
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core.constants import (
+from cfquant.problem.constants import (
     CALM_PRICE_STEP,
     LEAST_BALANCED_PRICE,
     LEAST_PRICE,
@@ -17,7 +17,7 @@ from cfquant.core.constants import (
     MOST_PRICE_MOVE,
     PRICE_STEP,
 )
-from cfquant.core.tweaks import DAMPING, LOADING, PRICING
+from cfquant.problem.tweaks import DAMPING, LOADING, PRICING
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step

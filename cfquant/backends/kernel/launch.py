@@ -2,7 +2,7 @@
 
 from cfquant.backends.kernel import cpu, gpu
 from cfquant.backends.kernel.calls import Call
-from cfquant.core.plan import Plan, Tensors
+from cfquant.problem.plan import Plan, Tensors
 
 
 def run(given: Tensors, plan: Plan) -> Tensors:

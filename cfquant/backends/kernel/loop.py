@@ -32,8 +32,8 @@ from cfquant.backends.kernel.transfer import (
 )
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
 from cfquant.backends.kernel.workspace import Snapshot, Work, record_iterate, with_counted_rows
-from cfquant.core.constants import FIRST_BALANCES
-from cfquant.core.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, START
+from cfquant.problem.constants import FIRST_BALANCES
+from cfquant.problem.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, START
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Table, inlined, step
 from cfquant.simd.lanes import absolute

@@ -1,11 +1,11 @@
-"""From the caller's units to power = noise = 1, and back. See `core.normalization`."""
+"""From the caller's units to power = noise = 1, and back. See `problem.normalization`."""
 
 import numpy as np
 
 from cfquant.backends.kernel.products import inside, sum_rows
 from cfquant.backends.kernel.transfer import store
 from cfquant.backends.kernel.workspace import Work
-from cfquant.core.constants import MAX_BITS
+from cfquant.problem.constants import MAX_BITS
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Lanes, Table, inlined, step

@@ -1,9 +1,9 @@
-"""Each objective's cost and weight, with their slopes. See `core.objectives`."""
+"""Each objective's cost and weight, with their slopes. See `problem.objectives`."""
 
 import math
 
-from cfquant.core.constants import RATE_FLOOR
-from cfquant.core.objectives import OBJECTIVES
+from cfquant.problem.constants import RATE_FLOOR
+from cfquant.problem.objectives import OBJECTIVES
 from cfquant.simd.jit import Lanes, inlined
 from cfquant.simd.lanes import abs2, log2
 

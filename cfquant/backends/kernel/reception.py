@@ -9,7 +9,7 @@ from cfquant.backends.kernel.products import (
     sum_rows,
 )
 from cfquant.backends.kernel.workspace import Snapshot, Work, copied_for
-from cfquant.core.shaping import LATER_PASS
+from cfquant.problem.shaping import LATER_PASS
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Table, inlined, step
 from cfquant.simd.lanes import abs2, conj, imag, join, mul_add, real, where

@@ -5,7 +5,7 @@ import numpy as np
 from cfquant.backends.kernel.normalization import most_bits
 from cfquant.backends.kernel.products import copy
 from cfquant.backends.kernel.workspace import Work
-from cfquant.core.constants import MAX_BITS
+from cfquant.problem.constants import MAX_BITS
 from cfquant.quantizer.tables import BEST
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from cfquant.backends.kernel import cpu
 from cfquant.backends.kernel.calls import Call, Form
-from cfquant.core.fields import Field
-from cfquant.core.guards import LEAST_WOODBURY
-from cfquant.core.options import OPTIONS
-from cfquant.core.plan import (
+from cfquant.problem.guards import LEAST_WOODBURY
+from cfquant.problem.options import OPTIONS
+from cfquant.problem.plan import (
     BITS,
     FINISH,
     GIVEN,
@@ -22,7 +21,8 @@ from cfquant.core.plan import (
     Tensors,
     outputs_of,
 )
-from cfquant.core.shaping import STRICT_PASSES
+from cfquant.problem.shaping import STRICT_PASSES
+from cfquant.support.fields import Field
 
 _SAMPLES = 3  # odd, so that half a warp stays idle
 _TOLERANCE = {torch.complex64: 2e-3, torch.complex128: 1e-9}  # of a result's largest entry

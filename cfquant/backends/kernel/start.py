@@ -7,7 +7,7 @@ from cfquant.backends.kernel.products import fill, inside, multiply_add, radiate
 from cfquant.backends.kernel.transfer import load
 from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.backends.kernel.zero_forcing import zero_force, zero_force_adjoint
-from cfquant.core.constants import C_Q, ENTRY_BITS, ETA_MAX, MAX_BITS
+from cfquant.problem.constants import C_Q, ENTRY_BITS, ETA_MAX, MAX_BITS
 from cfquant.quantizer.tables import ODDS
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has

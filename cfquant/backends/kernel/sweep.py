@@ -25,7 +25,7 @@ from cfquant.backends.kernel.systems import (
 )
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Snapshot, Work, copied_for
-from cfquant.core.tweaks import LOADING
+from cfquant.problem.tweaks import LOADING
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Number, Table, inlined, step

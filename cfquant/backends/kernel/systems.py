@@ -8,7 +8,7 @@ from cfquant.backends.kernel import woodbury
 from cfquant.backends.kernel.products import add_hermitian, note_entry, sum_rows
 from cfquant.backends.kernel.reception import weigh_errors
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core.guards import LEAST_WOODBURY
+from cfquant.problem.guards import LEAST_WOODBURY
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined
 from cfquant.simd.lanes import (

@@ -23,7 +23,7 @@ def store(buffer: Buffer, table: Table, valid: bool, blank: float) -> None:
 
 @step
 def load_iterate(iterate: Snapshot, tensors: Buffer) -> bool:
-    """`load` for each field of `core.plan.Iterate` that a caller can hold."""
+    """`load` for each field of `problem.plan.Iterate` that a caller can hold."""
     finite = load_differentiable(iterate, tensors)
     finite &= load(iterate.multipliers, tensors.multipliers)
     finite &= load(iterate.units, tensors.units)

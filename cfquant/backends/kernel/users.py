@@ -15,8 +15,8 @@ from cfquant.backends.kernel.objectives import MAX_MIN, MSE, log_slope, row_rate
 from cfquant.backends.kernel.products import fill, inside
 from cfquant.backends.kernel.reception import weigh_strengths
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core.constants import HASTE, HASTE_DECAY, HASTY_SWEEPS
-from cfquant.core.tweaks import GAIN, WEIGHTING
+from cfquant.problem.constants import HASTE, HASTE_DECAY, HASTY_SWEEPS
+from cfquant.problem.tweaks import GAIN, WEIGHTING
 from cfquant.simd.across import highest, total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Buffer, Lanes, Number, inlined

@@ -7,11 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from cfquant.backends.kernel.products import copy
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.fields import Field
-from cfquant.core.options import OPTIONS
-from cfquant.core.plan import GIVEN, ITERATE, RESULTS
-from cfquant.core.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWEAKS
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.options import OPTIONS
+from cfquant.problem.plan import GIVEN, ITERATE, RESULTS
+from cfquant.problem.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWEAKS
 from cfquant.quantizer.codebooks import CURVE_POINTS, Widths
 from cfquant.quantizer.tables import SLICES
 from cfquant.simd.buffers import has
@@ -31,13 +30,14 @@ from cfquant.simd.parts import on_demand
 from cfquant.simd.records import as_table, copies_code, pinned, pins
 from cfquant.simd.tables import width
 from cfquant.simd.targets import native_vector_bytes
+from cfquant.support.fields import Field
 
 _LINKS = ("aps", "antennas")  # as one axis
 _PAIRS = ("antennas", "antennas")  # a packed Hermitian matrix; see `products.entry_of`
 
 
 class ProblemRoom(Record):
-    """`core.normalization.Problem`. Inputs that need no change are read where they are."""
+    """`problem.normalization.Problem`. Inputs that need no change are read where they are."""
 
     channel = table("complex", "aps", "antennas", "rows")  # the transpose of each G_l
     strengths = table("real", _LINKS, "rows")  # |G|², plus the variance of its error
@@ -65,7 +65,7 @@ class ByProblem(Record):
 
 
 class Snapshot(Record):
-    """`core.plan.Iterate`, and what the adjoints need beside it."""
+    """`problem.plan.Iterate`, and what the adjoints need beside it."""
 
     precoder = table("complex", "aps", "antennas", "users")
     received = table("complex", "rows", "users")
@@ -307,7 +307,7 @@ def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
 
 
 def _tensors(fields: dict[str, Field], without: tuple[str, ...] = ()) -> dict[str, Tensor]:
-    """`phase_error` never gets here: `core.drift` has turned it into an `error_cov`."""
+    """`phase_error` never gets here: `problem.drift` has turned it into an `error_cov`."""
     kept = {name: field for name, field in fields.items() if name not in (*without, "phase_error")}
     return {name: _tensor(name, field.kind, field.axes) for name, field in kept.items()}
 
@@ -341,7 +341,7 @@ class Work(Record):
     passed = setting(int)
     breadth = setting(int)
     passing = setting(int)  # see the function of that name
-    integers = setting(bool)  # this and the next two are `core.shaping.Grid`
+    integers = setting(bool)  # this and the next two are `problem.shaping.Grid`
     ladder = setting(float)
     rungs = setting(float)
     finest = setting(float)
@@ -365,7 +365,7 @@ class Work(Record):
     least_bits = setting(float)  # this and the next are those of the narrowest width
     least_odds = setting(float)
     ridge = setting(float)
-    epsilon = setting(float)  # this and the next three are `core.guards.Guards`
+    epsilon = setting(float)  # this and the next three are `problem.guards.Guards`
     negligible = setting(float)
     least_loading = setting(float)
     least_multiplier = setting(float)
@@ -416,7 +416,7 @@ LAYOUT = Layout(Work, _PINS, native_vector_bytes())
 
 @inlined
 def passing(work: Work, stage: int) -> Work:
-    """The work as the users' side sees it in a pass: `core.shaping.FIRST_PASS` or `LATER_PASS`."""
+    """The work as the users' side sees it in a pass: `problem.shaping.FIRST_PASS` or `LATER_PASS`."""
     own = pins(work)
     return pinned(work, (own[0], own[1], own[2], own[3], stage))
 

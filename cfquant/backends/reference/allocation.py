@@ -10,11 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import ETA_MIN, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
-from cfquant.core.tensors import nonzero
+from cfquant.problem.constants import ETA_MIN, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
 from cfquant.quantizer.codebooks import hull
 from cfquant.quantizer.distortion import bits_of_odds
 from cfquant.quantizer.tables import table_of
+from cfquant.support.tensors import nonzero
 
 _LOG_LIVE, _LOG_CAPPED = math.log(RATIO_LIVE), math.log(RATIO_CAPPED)
 _LEAST_ODDS = ETA_MIN / (1 - ETA_MIN)

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from cfquant.backends.reference.joint import at_full_power
 from cfquant.backends.reference.users import receive, row_priority, user_rates
-from cfquant.core.constants import (
+from cfquant.problem.constants import (
     BALANCE_POWER,
     BALANCE_WEIGHT,
     LEAD_GROWTH,
@@ -24,10 +24,10 @@ from cfquant.core.constants import (
     MOST_CUT,
     MOST_LEAD,
 )
-from cfquant.core.guards import guards_for
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import Iterate
-from cfquant.core.tensors import abs2, nonzero
+from cfquant.problem.guards import guards_for
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import Iterate
+from cfquant.support.tensors import abs2, nonzero
 
 
 def balance(problem: Problem, iterate: Iterate) -> Iterate:

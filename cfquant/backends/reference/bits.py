@@ -5,12 +5,12 @@ from torch import Tensor
 
 from cfquant.backends.reference import allocation, gates, reservation
 from cfquant.backends.reference.start import even_bits
-from cfquant.core.constants import AMPLE_BITS, FINE_BITS, FINE_SHARE, MOST_SCORE
-from cfquant.core.guards import FAINT, guards_for
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import Iterate
-from cfquant.core.sinr import radiate
-from cfquant.core.tensors import abs2, per_sample
+from cfquant.problem.constants import AMPLE_BITS, FINE_BITS, FINE_SHARE, MOST_SCORE
+from cfquant.problem.guards import FAINT, guards_for
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import Iterate
+from cfquant.problem.sinr import radiate
+from cfquant.support.tensors import abs2, per_sample
 
 
 def sensitivity(precoder: Tensor, diagonals: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.systems import Systems
-from cfquant.core.guards import guards_for
-from cfquant.core.tensors import nonzero, per_sample
+from cfquant.problem.guards import guards_for
+from cfquant.support.tensors import nonzero, per_sample
 
 # A fixed count, because stopping early would have to ask the device whether it is done.
 SEARCH_STEPS = {torch.complex64: 6, torch.complex128: 9}

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.allocation import HALVINGS, branches
-from cfquant.core.constants import GATE_FLOOR, GATE_SHUT, GATE_TOP, RATIO_LIVE
-from cfquant.core.tensors import nonzero
+from cfquant.problem.constants import GATE_FLOOR, GATE_SHUT, GATE_TOP, RATIO_LIVE
+from cfquant.support.tensors import nonzero
 
 
 def allocate(

@@ -1,15 +1,15 @@
-"""Values on a `core.shaping.Grid`. A branch's values run along the last axis."""
+"""Values on a `problem.shaping.Grid`. A branch's values run along the last axis."""
 
 import torch
 from torch import Tensor
 
-from cfquant.core.plan import Plan
-from cfquant.core.shaping import GRIDS, INTEGER_SLACK
-from cfquant.core.tensors import abs2, nonzero
+from cfquant.problem.plan import Plan
+from cfquant.problem.shaping import GRIDS, INTEGER_SLACK
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.codebooks import Widths, widths
 from cfquant.quantizer.distortion import look_up
 from cfquant.quantizer.rounding import nearest_outputs
+from cfquant.support.tensors import abs2, nonzero
 
 
 def reach_of(plan: Plan, bits: Tensor) -> Tensor:

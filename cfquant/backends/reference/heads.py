@@ -5,12 +5,12 @@ from torch import Tensor
 
 from cfquant.backends.reference.bits import useful_sensitivity
 from cfquant.backends.reference.learned import Tweaks
-from cfquant.core import tweaks as layout
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import Iterate
-from cfquant.core.tensors import abs2, nonzero
-from cfquant.core.tweaks import FEATURES, GRAPH_HIDDEN, HIDDEN, MOST_BOOST, MOST_OUTPUT, OUTPUTS
+from cfquant.problem import tweaks as layout
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import Iterate
+from cfquant.problem.tweaks import FEATURES, GRAPH_HIDDEN, HIDDEN, MOST_BOOST, MOST_OUTPUT, OUTPUTS
 from cfquant.quantizer.distortion import bits_of_odds
+from cfquant.support.tensors import abs2, nonzero
 
 
 def apply_head(problem: Problem, iterate: Iterate, tweaks: Tweaks) -> tuple[Tensor, Iterate]:

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from cfquant.backends.reference.learned import Tweaks
 from cfquant.backends.reference.users import weighted_errors
-from cfquant.core.constants import MOST_LOADING, MOST_PRICE_MOVE
-from cfquant.core.guards import guards_for, rounding_ridge
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import Iterate
-from cfquant.core.sinr import radiate
-from cfquant.core.tensors import abs2, cholesky_solve, nonzero, per_sample
+from cfquant.problem.constants import MOST_LOADING, MOST_PRICE_MOVE
+from cfquant.problem.guards import guards_for, rounding_ridge
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import Iterate
+from cfquant.problem.sinr import radiate
+from cfquant.support.tensors import abs2, cholesky_solve, nonzero, per_sample
 
 
 def update_jointly(

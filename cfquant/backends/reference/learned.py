@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core import tweaks as layout
-from cfquant.core.normalization import Problem
-from cfquant.core.tensors import nonzero
+from cfquant.problem import tweaks as layout
+from cfquant.problem.normalization import Problem
 from cfquant.quantizer.distortion import bits_of_odds
 from cfquant.quantizer.lloyd_max import fixed_deviation
+from cfquant.support.tensors import nonzero
 
 
 class Tweaks(NamedTuple):

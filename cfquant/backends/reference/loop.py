@@ -18,8 +18,8 @@ from cfquant.backends.reference.rounding import whole_bits_of
 from cfquant.backends.reference.start import start
 from cfquant.backends.reference.sweep import update_precoder
 from cfquant.backends.reference.users import cost, receive, row_priority, update_gains
-from cfquant.core.combining import behind, mmse
-from cfquant.core.constants import (
+from cfquant.problem.combining import behind, mmse
+from cfquant.problem.constants import (
     CALM_PRICE_STEP,
     FIRST_BALANCES,
     HASTE,
@@ -30,12 +30,10 @@ from cfquant.core.constants import (
     PRICE_STEP,
     QUIET,
 )
-from cfquant.core.fields import present
-from cfquant.core.machine import exact_products
-from cfquant.core.normalization import Problem, normalize, restore
-from cfquant.core.objectives import rate_objective
-from cfquant.core.options import OPTIONS, Inputs, sound_samples
-from cfquant.core.plan import (
+from cfquant.problem.normalization import Problem, normalize, restore
+from cfquant.problem.objectives import rate_objective
+from cfquant.problem.options import OPTIONS, Inputs, sound_samples
+from cfquant.problem.plan import (
     BITS,
     FINISH,
     GAINS,
@@ -50,10 +48,12 @@ from cfquant.core.plan import (
     Tensors,
     outputs_of,
 )
-from cfquant.core.rows import Rows
-from cfquant.core.sinr import radiate
-from cfquant.core.tensors import finite_samples, only_valid, per_sample
+from cfquant.problem.rows import Rows
+from cfquant.problem.sinr import radiate
 from cfquant.quantizer.distortion import eta_of_odds
+from cfquant.support.fields import present
+from cfquant.support.machine import exact_products
+from cfquant.support.tensors import finite_samples, only_valid, per_sample
 
 
 @exact_products()

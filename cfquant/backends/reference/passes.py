@@ -19,12 +19,12 @@ from cfquant.backends.reference.sequences import (
     state_streams,
 )
 from cfquant.backends.reference.users import cost, receive, update_gains, weighted_errors
-from cfquant.core import shaping
-from cfquant.core.antenna_limits import ap_shares, demand, within_limits
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import APPRAISE, Iterate, Plan
-from cfquant.core.sinr import Reception, at_own_streams, radiate
-from cfquant.core.tensors import abs2, nonzero, per_sample
+from cfquant.problem import shaping
+from cfquant.problem.antenna_limits import ap_shares, demand, within_limits
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import APPRAISE, Iterate, Plan
+from cfquant.problem.sinr import Reception, at_own_streams, radiate
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 
 def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:

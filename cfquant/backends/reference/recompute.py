@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.core.plan import Tensors
+from cfquant.problem.plan import Tensors
 
 
 def recomputed(function: Callable[[Tensors], Tensors], given: Tensors) -> Tensors:

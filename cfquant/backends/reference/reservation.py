@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.users import row_priority, strengths
-from cfquant.core.normalization import Problem
+from cfquant.problem.normalization import Problem
 from cfquant.quantizer.codebooks import hull
 
 

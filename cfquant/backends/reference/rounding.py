@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import Iterate
-from cfquant.core.tensors import per_sample
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import Iterate
 from cfquant.quantizer.codebooks import Widths, widths
 from cfquant.quantizer.distortion import look_up
+from cfquant.support.tensors import per_sample
 
 
 def whole_bits_of(problem: Problem, iterate: Iterate) -> Tensor:

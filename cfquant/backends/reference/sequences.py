@@ -12,12 +12,12 @@ from torch import Tensor
 
 from cfquant.backends.reference import grids
 from cfquant.backends.reference.users import weighted_errors
-from cfquant.core import shaping
-from cfquant.core.constants import MOST_LOADING
-from cfquant.core.guards import guards_for, rounding_ridge
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import Iterate, Plan
-from cfquant.core.tensors import abs2, nonzero, per_sample
+from cfquant.problem import shaping
+from cfquant.problem.constants import MOST_LOADING
+from cfquant.problem.guards import guards_for, rounding_ridge
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import Iterate, Plan
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 
 class Streams(NamedTuple):

@@ -5,12 +5,12 @@ import sys
 import torch
 from torch import Tensor
 
-from cfquant.core.constants import C_Q, ETA_MAX, MAX_BITS
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import Iterate
-from cfquant.core.sinr import radiate
-from cfquant.core.tensors import abs2, cholesky_solve, nonzero, per_sample, real_dtype, unit
+from cfquant.problem.constants import C_Q, ETA_MAX, MAX_BITS
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import Iterate
+from cfquant.problem.sinr import radiate
 from cfquant.quantizer.distortion import bits_of_odds, odds_of_bits
+from cfquant.support.tensors import abs2, cholesky_solve, nonzero, per_sample, real_dtype, unit
 
 
 def rzf_columns(channel: Tensor) -> Tensor:

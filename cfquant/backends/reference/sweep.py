@@ -6,9 +6,9 @@ from cfquant.backends.reference import learned
 from cfquant.backends.reference.block import solve_block
 from cfquant.backends.reference.systems import DirectSystems, Systems, WoodburySystems
 from cfquant.backends.reference.users import weighted_errors
-from cfquant.core.guards import uses_woodbury
-from cfquant.core.normalization import Problem
-from cfquant.core.plan import Iterate
+from cfquant.problem.guards import uses_woodbury
+from cfquant.problem.normalization import Problem
+from cfquant.problem.plan import Iterate
 
 
 def update_precoder(

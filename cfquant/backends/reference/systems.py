@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.core.guards import guards_for
-from cfquant.core.tensors import cholesky_solve, per_sample
+from cfquant.problem.guards import guards_for
+from cfquant.support.tensors import cholesky_solve, per_sample
 
 Inverse = Callable[[Tensor], Tensor]
 

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.learned import Tweaks
-from cfquant.core.guards import guards_for
-from cfquant.core.normalization import Problem
-from cfquant.core.objectives import RATE_OBJECTIVES
-from cfquant.core.plan import Iterate
-from cfquant.core.sinr import (
+from cfquant.problem.guards import guards_for
+from cfquant.problem.normalization import Problem
+from cfquant.problem.objectives import RATE_OBJECTIVES
+from cfquant.problem.plan import Iterate
+from cfquant.problem.sinr import (
     Reception,
     at_own_streams,
     heard_distortion,
     heard_through_errors,
     split,
 )
-from cfquant.core.tensors import abs2, nonzero, per_sample
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 
 def receive(problem: Problem, iterate: Iterate) -> Reception:

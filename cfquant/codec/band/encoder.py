@@ -16,8 +16,8 @@ from cfquant.codec import costs
 from cfquant.codec.band import allocation
 from cfquant.codec.band.contents import new_contents, write
 from cfquant.codec.band.rounds import Rounds
-from cfquant.core.antenna_limits import overload
-from cfquant.core.tensors import abs2
+from cfquant.problem.antenna_limits import overload
+from cfquant.support.tensors import abs2
 
 # These were tuned on validation draws. None is part of the format.
 _SETTLING, _NARROWING = 12, 0.7  # rounds; and the share of them in which the bytes fall

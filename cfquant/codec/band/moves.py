@@ -61,7 +61,7 @@ class Progress(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The core's answer. See `core.plan.Iterate`."""
+    """The core's answer. See `problem.plan.Iterate`."""
 
     precoder: Array
     received: Array

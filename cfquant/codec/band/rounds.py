@@ -10,10 +10,10 @@ from cfquant.codec import model
 from cfquant.codec.band import moves
 from cfquant.codec.band.contents import new_contents, recount
 from cfquant.codec.costs import costs_for
-from cfquant.core.plan import PROPOSE
-from cfquant.core.tensors import abs2
 from cfquant.ops.descent import recombined, run_stage, updated
+from cfquant.problem.plan import PROPOSE
 from cfquant.simd.threads import run_in_threads
+from cfquant.support.tensors import abs2
 
 # These were tuned on validation draws.
 _BREADTH = 6
@@ -33,7 +33,8 @@ class Rounds(Fit):
         self._allowed = self.live.numpy() & open_links[..., None]
         self.contents.classes[:] = 1
         self.keep_only(self._allowed[:, None])
-        self._rents, self._rounds = np.ones((samples, bundles, aps)), 0  # see `core.plan.Iterate`
+        # See `problem.plan.Iterate`.
+        self._rents, self._rounds = np.ones((samples, bundles, aps)), 0
         self._note_prices(iterate.rate, iterate.weight, torch.ones_like(iterate.rate))
         branches, real = self.contents.classes.shape, iterate.rate.numpy().dtype
         self.search = moves.Progress(

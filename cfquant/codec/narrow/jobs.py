@@ -12,10 +12,10 @@ from cfquant.codec.narrow import encoder, search, short_packets
 from cfquant.codec.narrow.contents import new_contents
 from cfquant.codec.narrow.moves import new_draft
 from cfquant.codec.narrow.sharing import new_shares
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.tensors import finite_samples, per_sample
 from cfquant.layer import BCD
+from cfquant.problem.constants import MAX_BITS
 from cfquant.simd.threads import as_rows, run_in_threads
+from cfquant.support.tensors import finite_samples, per_sample
 
 _START_ITERATIONS = 6
 

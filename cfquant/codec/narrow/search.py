@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from cfquant.codec.narrow.downlink import Downlink
-from cfquant.core.objectives import OBJECTIVES
+from cfquant.problem.objectives import OBJECTIVES
 from cfquant.simd.across import best_half, lane_numbers, lowest, take, total
 from cfquant.simd.jit import inlined, step
 from cfquant.simd.lanes import (

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from cfquant.bands.problem import Bands
 from cfquant.codec import reading
-from cfquant.core.objectives import RATE_OBJECTIVES
-from cfquant.core.sinr import heard_through_errors, radiate, split
+from cfquant.problem.objectives import RATE_OBJECTIVES
+from cfquant.problem.sinr import heard_through_errors, radiate, split
 
 _MOST_BLOCK, _MOST_BYTES = 4, 5  # N·K, and the mean for an AP, up to which this can help
 _SECOND_BYTES = (37, 101, 165, 229)  # that are tried behind each first byte

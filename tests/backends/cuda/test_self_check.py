@@ -5,7 +5,7 @@ import torch
 
 from cfquant.backends.kernel import cpu, gpu, self_check
 from cfquant.backends.kernel.calls import Call
-from cfquant.core import shaping
+from cfquant.problem import shaping
 from tests.backends.cuda.problems import SOLVERS, problem, with_gradients
 from tests.support import mostly_exhaustive
 

@@ -18,7 +18,7 @@ from cfquant.backends.kernel.shaping import grids
 from cfquant.backends.kernel.shaping.limits import measure, note_demand, scale_down
 from cfquant.backends.kernel.shaping.statement import multipliers
 from cfquant.backends.kernel.workspace import Snapshot, Work, passing
-from cfquant.core.shaping import LATER_PASS, LOAD_ROOM, OVERLOAD_COST
+from cfquant.problem.shaping import LATER_PASS, LOAD_ROOM, OVERLOAD_COST
 from cfquant.quantizer.lanes import fixed_deviation
 from cfquant.quantizer.tables import GROWTH
 from cfquant.simd.across import anywhere

@@ -1,8 +1,8 @@
-"""Values on a `core.shaping.Grid`. See `reference.grids`."""
+"""Values on a `problem.shaping.Grid`. See `reference.grids`."""
 
 from cfquant.backends.kernel.workspace import Work
-from cfquant.core.constants import MAX_BITS
-from cfquant.core.shaping import INTEGER_SLACK
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.shaping import INTEGER_SLACK
 from cfquant.quantizer.tables import REACH, SLICES_A_LEVEL
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, inlined, step

@@ -2,8 +2,8 @@
 
 from cfquant.backends.kernel.products import sum_rows
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.core import shaping
-from cfquant.core.shaping import HEADROOM, LEAST_RENT, MOST_RENT, MOST_RENT_MOVE
+from cfquant.problem import shaping
+from cfquant.problem.shaping import HEADROOM, LEAST_RENT, MOST_RENT, MOST_RENT_MOVE
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step

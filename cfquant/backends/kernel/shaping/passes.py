@@ -17,9 +17,9 @@ from cfquant.backends.kernel.shaping.sequences import (
 from cfquant.backends.kernel.shaping.statement import own_entries, places_of, tile_of
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
 from cfquant.backends.kernel.workspace import Sequence, Snapshot, Work, passing, record_iterate
-from cfquant.core import shaping
-from cfquant.core.plan import APPRAISE
-from cfquant.core.shaping import FIRST_PASS, LATER_PASS
+from cfquant.problem import shaping
+from cfquant.problem.plan import APPRAISE
+from cfquant.problem.shaping import FIRST_PASS, LATER_PASS
 from cfquant.simd.across import total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Number, inlined, step

@@ -8,9 +8,9 @@ from cfquant.backends.kernel.known_gain import streams_of
 from cfquant.backends.kernel.products import at_column, inside
 from cfquant.backends.kernel.shaping.grids import reach_of
 from cfquant.backends.kernel.workspace import Snapshot, Tile, Work
-from cfquant.core import shaping
-from cfquant.core.constants import MOST_LOADING
-from cfquant.core.shaping import RESTRAINT, SOFT_SINR
+from cfquant.problem import shaping
+from cfquant.problem.constants import MOST_LOADING
+from cfquant.problem.shaping import RESTRAINT, SOFT_SINR
 from cfquant.simd.across import highest, lane_numbers, total
 from cfquant.simd.buffers import has
 from cfquant.simd.jit import Lanes, Number, Table, inlined, step
