@@ -4,13 +4,13 @@ import time
 
 import numpy as np
 
-from cfquant.simd.jit import Array, entry
-from cfquant.simd.lanes import mul_add
-from cfquant.simd.layout import Layout, Record, padded, table
-from cfquant.simd.loops import unrolled
-from cfquant.simd.records import opener
-from cfquant.simd.tables import local
-from cfquant.simd.targets import native_vector_bytes
+from cfquant.backends.simd.jit import Array, entry
+from cfquant.backends.simd.lanes import mul_add
+from cfquant.backends.simd.layout import Layout, Record, padded, table
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.records import opener
+from cfquant.backends.simd.tables import local
+from cfquant.backends.simd.targets import native_vector_bytes
 
 _CHAINS, _TURNS = 12, 10**7  # enough independent chains to hide an instruction's latency
 

@@ -17,8 +17,8 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks import peak, probes, timing
+from cfquant.backends.simd.targets import has_avx512
 from cfquant.files.tables import markdown
-from cfquant.simd.targets import has_avx512
 from cfquant.studies import drawing
 from cfquant.support.atomic import atomic
 

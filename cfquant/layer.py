@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from torch import Tensor, nn
 
 from cfquant import backends, steps
-from cfquant.ops import bcd, descent, endings, plans
+from cfquant.backends.operators import bcd, plans
 from cfquant.problem.arguments import Array, PerSample, check_choice, check_count
 from cfquant.problem.constants import UPDATES
 from cfquant.problem.drift import with_drift
@@ -18,6 +18,7 @@ from cfquant.problem.rows import Rows, as_rows
 from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
+from cfquant.solver import descent, finishing
 from cfquant.support.fields import present
 
 # Far above real use. A slip of a few zeros would otherwise run for days, or fill the memory.
@@ -137,14 +138,14 @@ class Designer(nn.Module):
         """
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
         state, plan = steps.start(channel, budget, **own, **problem), self._plan(Rows())
-        if layer is None and endings.can_fuse(state._descent):
-            state = steps.State(endings.with_rounds(state._descent, self.iterations, plan.joints))
+        if layer is None and finishing.can_fuse(state._descent):
+            state = steps.State(finishing.with_rounds(state._descent, self.iterations, plan.joints))
         else:
             for t in range(self.iterations):
                 state = (layer or _exact_round)(state, t, t < plan.joints)
         loading = state._descent.iterate.loading
         if self.passes and state._descent.rows == Rows():
-            ready = endings.ready_to_send(state._descent)
+            ready = finishing.ready_to_send(state._descent)
             shaped = descent.with_passes(ready, plan.passes, self.breadth, loading, counts=counts)
             return steps.finish(steps.State(shaped))
         for _ in range(self.passes):

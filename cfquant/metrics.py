@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.ops.dispatch import is_unobserved, needs_gradient
-from cfquant.ops.rounding import round_to_levels
+from cfquant.backends.operators.dispatch import is_unobserved, needs_gradient
+from cfquant.backends.operators.nearest_levels import round_to_levels
 from cfquant.problem.antenna_limits import excess, over_scales, shares_of, times_scales
 from cfquant.problem.arguments import (
     CHANNEL_AXES,

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.backends.operators.dispatch import is_unobserved
 from cfquant.channels.delay_basis import DelayBasis
 from cfquant.channels.jakes import CANDIDATES, Spectra, between, correlation
 from cfquant.channels.receiver_phases import receiver_phases, subcarrier_turns
-from cfquant.ops.dispatch import is_unobserved
 from cfquant.problem.arguments import (
     CHANNEL_AXES,
     Array,

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.ops.dispatch import is_unobserved, needs_gradient
-from cfquant.ops.rounding import round_to_levels
+from cfquant.backends.operators.dispatch import is_unobserved, needs_gradient
+from cfquant.backends.operators.nearest_levels import round_to_levels
 from cfquant.problem.antenna_limits import over_scales, shares_of, times_scales, within_limits
 from cfquant.problem.arguments import (
     NO_POWER,
@@ -81,7 +81,7 @@ def quantize(
 @functools.cache
 def _compiled() -> Any:
     with loading("the quantizer"):  # here, since Numba is slow to load
-        return importlib.import_module("cfquant.quantizer.compiled")
+        return importlib.import_module("cfquant.backends.kernel.plain_quantizer")
 
 
 def _send(

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.backends.operators import plans
+from cfquant.backends.operators.dispatch import is_unobserved
 from cfquant.networks.problem_features import mean_bits, mean_snr
-from cfquant.ops import plans
-from cfquant.ops.dispatch import is_unobserved
 from cfquant.problem.objectives import rate_objective
 from cfquant.problem.options import Inputs
 from cfquant.problem.plan import Plan

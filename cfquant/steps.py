@@ -19,9 +19,6 @@ from torch import Tensor
 
 from cfquant import backends
 from cfquant.backends.reference.bits import sensitivity
-from cfquant.ops import descent
-from cfquant.ops.descent import Descent
-from cfquant.ops.endings import ready_to_send, results_of, with_bits
 from cfquant.problem import arguments
 from cfquant.problem.antenna_limits import times_scales
 from cfquant.problem.arguments import Array, PerSample
@@ -32,6 +29,9 @@ from cfquant.problem.rows import Rows, as_rows
 from cfquant.problem.shaping import check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
+from cfquant.solver import descent
+from cfquant.solver.descent import Descent
+from cfquant.solver.finishing import ready_to_send, results_of, with_bits
 from cfquant.verdicts import no_worse_than
 
 __all__ = [

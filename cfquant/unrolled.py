@@ -11,12 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from cfquant import steps
+from cfquant.backends.operators import plans
 from cfquant.generations import GENERATIONS, NEWEST, Generation, generation_of
 from cfquant.layer import Designer, check_passes
 from cfquant.networks import problem_features, weight_files
-from cfquant.ops import plans
-from cfquant.ops.descent import Descent
-from cfquant.ops.steered import with_layer
+from cfquant.networks.stepwise_layer import with_layer
 from cfquant.problem.arguments import (
     Array,
     PerSample,
@@ -37,6 +36,7 @@ from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
 from cfquant.safeguard import safeguarded
+from cfquant.solver.descent import Descent
 from cfquant.support.fields import present
 from cfquant.support.tensors import real_dtype
 

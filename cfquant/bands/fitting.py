@@ -6,11 +6,11 @@ from torch import Tensor
 from cfquant.bands.bundles import at_nodes, middle_rzf
 from cfquant.bands.problem import Bands
 from cfquant.bands.slopes import Slopes
-from cfquant.ops.descent import Descent, recombined, started, updated, user_rates, with_precoder
 from cfquant.problem.antenna_limits import demand
 from cfquant.problem.options import Inputs
 from cfquant.problem.plan import GAINS, START, Plan
 from cfquant.problem.rows import Rows
+from cfquant.solver.descent import Descent, recombined, started, updated, user_rates, with_precoder
 from cfquant.support.tensors import abs2, nonzero, per_sample
 
 

@@ -6,12 +6,12 @@ import time
 import torch
 
 from cfquant.backends.kernel import cpu
+from cfquant.backends.simd.cache import must_be_stored
+from cfquant.backends.simd.parts import PARTS
 from cfquant.codec.api import compress, pack
 from cfquant.codec.band.api import compress_band
 from cfquant.layer import BCD
 from cfquant.quantization import transmit
-from cfquant.simd.cache import must_be_stored
-from cfquant.simd.parts import PARTS
 
 _DTYPES = {"single": torch.complex64, "double": torch.complex128}
 

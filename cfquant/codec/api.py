@@ -12,7 +12,6 @@ from cfquant.bands.problem import Bands, as_problem, check_effort, refuse_bad_sa
 from cfquant.codec import model, reading
 from cfquant.codec.links import check_block, check_link, nested
 from cfquant.layer import check_passes
-from cfquant.ops.descent import updated, with_passes, with_precoder
 from cfquant.problem.antenna_limits import over_scales, shares_of, times_scales, within_limits
 from cfquant.problem.arguments import (
     CHANNEL_AXES,
@@ -29,6 +28,7 @@ from cfquant.problem.shaping import STRICT_PASSES
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
+from cfquant.solver.descent import updated, with_passes, with_precoder
 from cfquant.support.tensors import finite_samples, per_sample
 
 _FEEDBACK_BREADTH = 8

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfquant.simd.jit import Array, inlined
+from cfquant.backends.simd.jit import Array, inlined
 
 
 @inlined

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from cfquant.backends.kernel.plain_quantizer import Codebooks, codebooks, nearest_cell
+from cfquant.backends.simd.jit import Array, entry, inlined, step
+from cfquant.backends.simd.threads import as_rows
 from cfquant.codec import model
 from cfquant.codec.links import longest_packet
 from cfquant.codec.model import CLASSES, HALF_ALPHABET, RANGE_BITS, SCALE_CODES, Tables
 from cfquant.problem.constants import MAX_BITS
-from cfquant.quantizer.compiled import Codebooks, codebooks, nearest_cell
-from cfquant.simd.jit import Array, entry, inlined, step
-from cfquant.simd.threads import as_rows
 
 # The decoder's own functions, compiled.
 density, coarseness = inlined(model.density), inlined(model.coarseness)

@@ -4,12 +4,12 @@ from typing import Any
 
 from cfquant.backends.reference.heads import apply_head
 from cfquant.backends.reference.learned import Tweaks
-from cfquant.ops.descent import Descent, updated, with_update, with_weights
-from cfquant.ops.endings import with_bits
 from cfquant.problem.normalization import normalize
 from cfquant.problem.objectives import rate_objective
 from cfquant.problem.plan import Iterate
 from cfquant.quantizer.codebooks import hull
+from cfquant.solver.descent import Descent, updated, with_update, with_weights
+from cfquant.solver.finishing import with_bits
 from cfquant.support.fields import present
 from cfquant.support.tensors import finite_samples, only_valid
 

@@ -1,5 +1,6 @@
 """The design of O-RAN weights, as users call it. It has no gradients."""
 
+from cfquant.backends.simd.threads import for_kernels_only
 from cfquant.bands.problem import as_problem, check_effort
 from cfquant.oran.weights import (
     FULL_SCALE,
@@ -10,7 +11,6 @@ from cfquant.oran.weights import (
     check_width,
 )
 from cfquant.problem.arguments import Array, PerSample, check_choice
-from cfquant.simd.threads import for_kernels_only
 
 ROUNDINGS = ("search", "nearest")
 

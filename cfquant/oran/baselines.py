@@ -1,5 +1,6 @@
 """What basebands do today."""
 
+from cfquant.backends.simd.threads import for_kernels_only
 from cfquant.bands.bundles import middle_rzf
 from cfquant.bands.problem import as_problem
 from cfquant.oran.weights import (
@@ -12,7 +13,6 @@ from cfquant.oran.weights import (
     round_to_nearest,
 )
 from cfquant.problem.arguments import Array, PerSample
-from cfquant.simd.threads import for_kernels_only
 
 
 @for_kernels_only()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cfquant.quantizer import lloyd_max
-from cfquant.quantizer.tables import table_of
+from cfquant.quantizer.level_tensors import table_of
 from cfquant.support.tensors import abs2
 
 

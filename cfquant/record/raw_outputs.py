@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.rounding import round_bits
+from cfquant.backends.reference.whole_bits import round_bits
 from cfquant.problem import arguments
 from cfquant.problem.antenna_limits import over_scales, overload, times_scales
 from cfquant.problem.normalization import normalize

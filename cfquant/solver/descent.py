@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.ops import plans
+from cfquant.backends.operators import plans
 from cfquant.problem import antenna_limits, arguments
 from cfquant.problem.arguments import Array
 from cfquant.problem.combining import combined

@@ -6,7 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.ops.descent import (
+from cfquant.problem.combining import at_ports
+from cfquant.problem.constants import C_Q
+from cfquant.problem.objectives import rate_objective
+from cfquant.problem.plan import BITS, FINISH, ROUNDS, Iterate, Tensors
+from cfquant.quantizer.distortion import allocated_eta
+from cfquant.solver.descent import (
     Descent,
     at_real_power,
     is_on_grid,
@@ -17,11 +22,6 @@ from cfquant.ops.descent import (
     within_power,
     without_dropped,
 )
-from cfquant.problem.combining import at_ports
-from cfquant.problem.constants import C_Q
-from cfquant.problem.objectives import rate_objective
-from cfquant.problem.plan import BITS, FINISH, ROUNDS, Iterate, Tensors
-from cfquant.quantizer.distortion import allocated_eta
 from cfquant.support.tensors import finite_samples, only_valid, per_sample
 
 

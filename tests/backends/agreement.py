@@ -2,7 +2,7 @@
 
 import torch
 
-from cfquant.ops import plans
+from cfquant.backends.operators import plans
 from cfquant.problem.drift import with_drift
 from cfquant.problem.normalization import normalize
 from cfquant.problem.options import OPTIONS as INPUTS

@@ -6,7 +6,7 @@ import torch
 from benchmarks.launches import launches
 from cfquant import BCD, spectral_efficiency, transmit
 from cfquant.backends.kernel.workspace import LAYOUT
-from cfquant.ops import endings
+from cfquant.solver import finishing
 from tests.support import UNIT, assert_near, rayleigh
 
 CHANNEL = rayleigh(3, 12, 5, 2)
@@ -37,7 +37,7 @@ def outcome(layer, channel, keywords):
 @pytest.mark.parametrize("case", CASES)
 def test_one_call_gives_the_values_and_gradients_of_single_steps(case, settings, monkeypatch):
     fused = [outcome(BCD(3, backend=x, **settings), *CASES[case]) for x in ("kernel", "torch")]
-    monkeypatch.setattr(endings, "can_fuse", lambda _: False)
+    monkeypatch.setattr(finishing, "can_fuse", lambda _: False)
     for *found, expected in zip(*fused, outcome(BCD(3, **settings), *CASES[case]), strict=True):
         for one in found:
             assert_near(one, expected, 1e-8)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import cfquant
 from cfquant.codec.batches import decode
-from cfquant.ops.descent import run_stage
+from cfquant.solver.descent import run_stage
 from tests.support import (
     PAPER,
     UNIT,

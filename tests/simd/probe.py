@@ -5,15 +5,24 @@ import functools
 import numpy as np
 
 from benchmarks.simulator import Kernel
-from cfquant.simd import across, lanes
-from cfquant.simd.buffers import has
-from cfquant.simd.cuda.lowering import THREADS
-from cfquant.simd.cuda.program import SAMPLES_A_BLOCK, Program
-from cfquant.simd.jit import entry, step
-from cfquant.simd.layout import Layout, Record, Tensor, buffers, padded, record, setting, table
-from cfquant.simd.loops import unrolled
-from cfquant.simd.records import at_sample, opener
-from cfquant.simd.tables import barrier, down, filled, row_totals, tiles, width
+from cfquant.backends.simd import across, lanes
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.cuda.lowering import THREADS
+from cfquant.backends.simd.cuda.program import SAMPLES_A_BLOCK, Program
+from cfquant.backends.simd.jit import entry, step
+from cfquant.backends.simd.layout import (
+    Layout,
+    Record,
+    Tensor,
+    buffers,
+    padded,
+    record,
+    setting,
+    table,
+)
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.records import at_sample, opener
+from cfquant.backends.simd.tables import barrier, down, filled, row_totals, tiles, width
 
 MATRIX = ("rows", "columns")
 TENSORS = {

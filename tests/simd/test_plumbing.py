@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-from cfquant.simd import cache, threads
-from cfquant.simd.targets import WIDEST_VECTOR
-from cfquant.simd.threads import for_kernels_only, run_in_threads
+from cfquant.backends.simd import cache, threads
+from cfquant.backends.simd.targets import WIDEST_VECTOR
+from cfquant.backends.simd.threads import for_kernels_only, run_in_threads
 from tests.simd.probe import LAYOUTS, Copy, Work
 
 LAYOUT = LAYOUTS[64]

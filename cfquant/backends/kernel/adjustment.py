@@ -2,13 +2,24 @@
 
 import math
 
+from cfquant.backends.kernel.distortion import bits_of_odds, fixed_deviation
 from cfquant.backends.kernel.workspace import Work
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import (
+    abs2,
+    clamp,
+    dot,
+    exp2,
+    imag,
+    join,
+    mul_add,
+    real,
+    sqrt,
+    where,
+)
+from cfquant.backends.simd.tables import filled, tiles
 from cfquant.problem.tweaks import CLIPPING, REACH, REACH_A_BIT, REACH_AT_ZERO, RELAXATION
-from cfquant.quantizer.lanes import bits_of_odds, fixed_deviation
-from cfquant.simd.across import total
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import abs2, clamp, dot, exp2, imag, join, mul_add, real, sqrt, where
-from cfquant.simd.tables import filled, tiles
 
 _LN2 = math.log(2)
 

@@ -14,12 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.kernel.workspace import Allocation
-from cfquant.problem.constants import C_Q, ENTRY_BITS, GATE_TOP, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
-from cfquant.quantizer.codebooks import CURVE_POINTS
-from cfquant.simd.across import highest, lowest, total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import highest, lowest, total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Buffer, Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import (
     absolute,
     double,
     exp2,
@@ -34,8 +32,10 @@ from cfquant.simd.lanes import (
     sqrt,
     where,
 )
-from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import filled, number, picked_two, tiles
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.tables import filled, number, picked_two, tiles
+from cfquant.problem.constants import C_Q, ENTRY_BITS, GATE_TOP, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
+from cfquant.quantizer.codebooks import CURVE_POINTS
 
 EDGE = -1.0  # the place of the dropped branch whose edge fixes the level, if the budget does not
 _LN2 = math.log(2)

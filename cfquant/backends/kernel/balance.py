@@ -9,6 +9,20 @@ from cfquant.backends.kernel.costs import pool, user_rates, user_rates_adjoint
 from cfquant.backends.kernel.power import fill_power, fill_power_adjoint
 from cfquant.backends.kernel.products import fill
 from cfquant.backends.kernel.workspace import Snapshot, Work
+from cfquant.backends.simd.across import anywhere, highest, total
+from cfquant.backends.simd.jit import Lanes, Number, inlined, step
+from cfquant.backends.simd.lanes import (
+    absolute,
+    add_dot,
+    clamp,
+    exp2,
+    log2,
+    maximum,
+    minimum,
+    where,
+)
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import filled, flat, tiles
 from cfquant.problem.constants import (
     BALANCE_POWER,
     BALANCE_WEIGHT,
@@ -18,11 +32,6 @@ from cfquant.problem.constants import (
     MOST_LEAD,
     QUIET,
 )
-from cfquant.simd.across import anywhere, highest, total
-from cfquant.simd.jit import Lanes, Number, inlined, step
-from cfquant.simd.lanes import absolute, add_dot, clamp, exp2, log2, maximum, minimum, where
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import filled, flat, tiles
 
 _LN2 = math.log(2)
 

@@ -19,22 +19,10 @@ from cfquant.backends.kernel.reservation import reserve
 from cfquant.backends.kernel.start import even_bits
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Allocation, Snapshot, Work, copied_for
-from cfquant.problem.constants import (
-    AMPLE_BITS,
-    FINE_BITS,
-    FINE_SHARE,
-    GATE_TOP,
-    MOST_SCORE,
-    RATIO_CAPPED,
-    RATIO_LIVE,
-)
-from cfquant.problem.guards import FAINT
-from cfquant.problem.plan import PRECODER
-from cfquant.problem.tweaks import SPENDING
-from cfquant.simd.across import anywhere, highest, total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import anywhere, highest, total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import (
     abs2,
     absolute,
     clamp,
@@ -47,9 +35,21 @@ from cfquant.simd.lanes import (
     quotient,
     where,
 )
-from cfquant.simd.loops import unrolled
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, local, number, tiles
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, filled, local, number, tiles
+from cfquant.problem.constants import (
+    AMPLE_BITS,
+    FINE_BITS,
+    FINE_SHARE,
+    GATE_TOP,
+    MOST_SCORE,
+    RATIO_CAPPED,
+    RATIO_LIVE,
+)
+from cfquant.problem.guards import FAINT
+from cfquant.problem.plan import PRECODER
+from cfquant.problem.tweaks import SPENDING
 
 _LN2 = math.log(2)
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from cfquant.backends.kernel.systems import Block, factorize, substitute
 from cfquant.backends.kernel.workspace import Work
-from cfquant.simd.across import total
-from cfquant.simd.jit import Lanes, Number, Table, inlined
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined
+from cfquant.backends.simd.lanes import (
     abs2,
     absolute,
     add_part_products,
@@ -18,8 +18,8 @@ from cfquant.simd.lanes import (
     sqrt,
     where,
 )
-from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import filled, number, tiles
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.tables import filled, number, tiles
 
 _MOST_TRIALS = 30  # two are usual
 _SLACK = 64  # rounding errors allowed in the last, linear step

@@ -15,7 +15,7 @@ from cfquant.problem.objectives import OBJECTIVES, rate_objective
 from cfquant.problem.options import OPTIONS, sound_samples
 from cfquant.problem.plan import START, Plan, Tensors, empty_outputs, unwritten
 from cfquant.quantizer.codebooks import hull
-from cfquant.quantizer.tables import table_of
+from cfquant.quantizer.level_tensors import table_of
 from cfquant.support.tensors import real_dtype
 
 _CHECKED_INSIDE = ("channel", "budget", "power", "noise", "init")

@@ -8,9 +8,9 @@ covariance of all that they hear. That is in double precision, so that the noise
 from cfquant.backends.kernel import triangles
 from cfquant.backends.kernel.products import fill, multiply_add, radiated_adjoint, sum_rows
 from cfquant.backends.kernel.workspace import Combining, Snapshot, Work
-from cfquant.simd.across import lane_numbers, total
-from cfquant.simd.jit import Lanes, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import lane_numbers, total
+from cfquant.backends.simd.jit import Lanes, inlined, step
+from cfquant.backends.simd.lanes import (
     abs2,
     conj,
     dot,
@@ -25,8 +25,8 @@ from cfquant.simd.lanes import (
     sqrt,
     where,
 )
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, flat, number, tiles
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, filled, flat, number, tiles
 
 
 @on_demand

@@ -6,10 +6,10 @@ from cfquant.backends.kernel.objectives import MAX_MIN, MSE, SUM_RATE, row_rate,
 from cfquant.backends.kernel.products import inside
 from cfquant.backends.kernel.reception import is_in_phase
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.simd.across import highest, total
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import abs2, join, maximum, mul_add, quotient, real, sqrt, where
-from cfquant.simd.tables import filled, number, tiles
+from cfquant.backends.simd.across import highest, total
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import abs2, join, maximum, mul_add, quotient, real, sqrt, where
+from cfquant.backends.simd.tables import filled, number, tiles
 
 
 @inlined

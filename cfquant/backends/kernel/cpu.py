@@ -9,10 +9,10 @@ import torch
 from cfquant.backends.kernel import loop
 from cfquant.backends.kernel.calls import Call, Form
 from cfquant.backends.kernel.workspace import LAYOUT
-from cfquant.simd.jit import Array, entry
-from cfquant.simd.parts import with_parts
-from cfquant.simd.records import at_sample, on_cpu, opener
-from cfquant.simd.threads import run_in_threads
+from cfquant.backends.simd.jit import Array, entry
+from cfquant.backends.simd.parts import with_parts
+from cfquant.backends.simd.records import at_sample, on_cpu, opener
+from cfquant.backends.simd.threads import run_in_threads
 
 _WORTH_A_THREAD = 4096  # coefficients
 _REAL = {torch.complex64: np.float32, torch.complex128: np.float64}

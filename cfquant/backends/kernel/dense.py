@@ -1,9 +1,9 @@
 """A head's dense layers. A matrix (outputs, inputs) lies flat in a buffer, from `first` on."""
 
-from cfquant.simd.jit import Buffer, Table, inlined, step
-from cfquant.simd.lanes import mul_add
-from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import filled, local, tiles
+from cfquant.backends.simd.jit import Buffer, Table, inlined, step
+from cfquant.backends.simd.lanes import mul_add
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.tables import filled, local, tiles
 
 
 @inlined

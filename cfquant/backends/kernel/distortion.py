@@ -1,9 +1,9 @@
 """`distortion` and the scale, for kernel code."""
 
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined
+from cfquant.backends.simd.lanes import log2, sqrt, where
+from cfquant.backends.simd.tables import number
 from cfquant.problem.constants import C_Q
-from cfquant.simd.jit import Lanes, Number, Table, inlined
-from cfquant.simd.lanes import log2, sqrt, where
-from cfquant.simd.tables import number
 
 
 @inlined

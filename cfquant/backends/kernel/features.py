@@ -3,15 +3,15 @@
 import math
 
 from cfquant.backends.kernel.bits import sensitivity, sensitivity_adjoint
+from cfquant.backends.kernel.distortion import bits_of_odds
 from cfquant.backends.kernel.products import sum_rows
 from cfquant.backends.kernel.workspace import Snapshot, Work
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Number, inlined, step
+from cfquant.backends.simd.lanes import abs2, add_dot, exp2, imag, join, log2, maximum, real, where
+from cfquant.backends.simd.tables import filled, tiles
 from cfquant.problem.tweaks import FEATURE_FLOOR
-from cfquant.quantizer.lanes import bits_of_odds
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Number, inlined, step
-from cfquant.simd.lanes import abs2, add_dot, exp2, imag, join, log2, maximum, real, where
-from cfquant.simd.tables import filled, tiles
 
 _LN2 = math.log(2)
 

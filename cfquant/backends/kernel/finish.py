@@ -3,14 +3,14 @@
 import numpy as np
 
 from cfquant.backends.kernel.normalization import add_ap_totals
-from cfquant.backends.kernel.rounding import whole_bits
 from cfquant.backends.kernel.transfer import load, store
+from cfquant.backends.kernel.whole_bits import whole_bits
 from cfquant.backends.kernel.workspace import Snapshot, Work
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import step
+from cfquant.backends.simd.lanes import dot, where
+from cfquant.backends.simd.tables import filled, number, tiles
 from cfquant.problem.constants import C_Q
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import step
-from cfquant.simd.lanes import dot, where
-from cfquant.simd.tables import filled, number, tiles
 
 
 @step

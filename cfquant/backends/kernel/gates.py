@@ -11,11 +11,11 @@ import numpy as np
 from cfquant.backends.kernel import allocation as hard
 from cfquant.backends.kernel.allocation import Branches
 from cfquant.backends.kernel.workspace import Allocation
+from cfquant.backends.simd.across import highest, lowest, total
+from cfquant.backends.simd.jit import Buffer, Lanes, Number, inlined, step
+from cfquant.backends.simd.lanes import absolute, double, exp2, maximum, minimum, where
+from cfquant.backends.simd.tables import filled, number, tiles
 from cfquant.problem.constants import GATE_FLOOR, GATE_SHUT, GATE_TOP, RATIO_CAPPED, RATIO_LIVE
-from cfquant.simd.across import highest, lowest, total
-from cfquant.simd.jit import Buffer, Lanes, Number, inlined, step
-from cfquant.simd.lanes import absolute, double, exp2, maximum, minimum, where
-from cfquant.simd.tables import filled, number, tiles
 
 _MOST_STEPS = 200
 

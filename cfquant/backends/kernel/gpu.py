@@ -12,11 +12,11 @@ from cfquant.backends import Unavailable
 from cfquant.backends.kernel import loop, self_check
 from cfquant.backends.kernel.calls import Call, Form
 from cfquant.backends.kernel.workspace import LAYOUT, Joint, Work
-from cfquant.simd.cuda import driver
-from cfquant.simd.cuda.lowering import KERNEL, THREADS
-from cfquant.simd.cuda.program import SAMPLES_A_BLOCK, Program
-from cfquant.simd.cuda.warp import Warp
-from cfquant.simd.layout import padded
+from cfquant.backends.simd.cuda import driver
+from cfquant.backends.simd.cuda.lowering import KERNEL, THREADS
+from cfquant.backends.simd.cuda.program import SAMPLES_A_BLOCK, Program
+from cfquant.backends.simd.cuda.warp import Warp
+from cfquant.backends.simd.layout import padded
 
 SWITCH = "CFQUANT_CUDA_KERNEL"  # 0 turns the kernel off
 MOST_WORKSPACE = 2**29  # bytes, unless one sample needs more

@@ -10,6 +10,12 @@ from cfquant.backends.kernel.dense import (
 from cfquant.backends.kernel.joint import stiffen
 from cfquant.backends.kernel.products import fill, sum_rows
 from cfquant.backends.kernel.workspace import Head, Work
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.jit import Buffer, Lanes, Table, inlined, step
+from cfquant.backends.simd.lanes import absolute, clamp, maximum, mul_add, quotient, where
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, filled, local, tiles
 from cfquant.problem import tweaks as layout
 from cfquant.problem.tweaks import (
     GRAPH_BIAS,
@@ -24,12 +30,6 @@ from cfquant.problem.tweaks import (
     OWN,
     READOUT,
 )
-from cfquant.simd.across import total
-from cfquant.simd.jit import Buffer, Lanes, Table, inlined, step
-from cfquant.simd.lanes import absolute, clamp, maximum, mul_add, quotient, where
-from cfquant.simd.loops import unrolled
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, local, tiles
 
 _SCORE, _LOADING, _EMPHASIS, _AIM = layout.OUTPUT_OCTAVES
 _MIXING = (GRAPH_HIDDEN, GRAPH_FEATURES)

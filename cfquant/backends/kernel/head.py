@@ -5,13 +5,13 @@ from cfquant.backends.kernel.dense import add_dense, bias_adjoint, dense_adjoint
 from cfquant.backends.kernel.features import describe, describe_adjoint
 from cfquant.backends.kernel.products import fill
 from cfquant.backends.kernel.workspace import Snapshot, Work
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Buffer, step
+from cfquant.backends.simd.lanes import absolute, clamp, maximum, mul_add, rsqrt, sqrt, where
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.records import as_table
+from cfquant.backends.simd.tables import tiles
 from cfquant.problem.tweaks import BIAS, DIRECT, FEATURES, HIDDEN, MIXING, MOST_BOOST, OUTPUT
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, step
-from cfquant.simd.lanes import absolute, clamp, maximum, mul_add, rsqrt, sqrt, where
-from cfquant.simd.parts import on_demand
-from cfquant.simd.records import as_table
-from cfquant.simd.tables import tiles
 
 
 @on_demand

@@ -9,19 +9,10 @@ from cfquant.backends.kernel.products import add_outer, copy, fill, inside, sum_
 from cfquant.backends.kernel.sweep import errors_adjoint
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.problem.constants import (
-    CALM_PRICE_STEP,
-    LEAST_BALANCED_PRICE,
-    LEAST_PRICE,
-    MOST_LOADING,
-    MOST_PRICE_MOVE,
-    PRICE_STEP,
-)
-from cfquant.problem.tweaks import DAMPING, LOADING, PRICING
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import (
     absolute,
     clamp,
     dot,
@@ -33,8 +24,17 @@ from cfquant.simd.lanes import (
     sqrt,
     where,
 )
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import filled, flat, number, tiles
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import filled, flat, number, tiles
+from cfquant.problem.constants import (
+    CALM_PRICE_STEP,
+    LEAST_BALANCED_PRICE,
+    LEAST_PRICE,
+    MOST_LOADING,
+    MOST_PRICE_MOVE,
+    PRICE_STEP,
+)
+from cfquant.problem.tweaks import DAMPING, LOADING, PRICING
 
 _LN2 = math.log(2)
 

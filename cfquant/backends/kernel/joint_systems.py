@@ -13,12 +13,22 @@ from cfquant.backends.kernel.products import entry_of, fill, multiply_add
 from cfquant.backends.kernel.reception import weigh_errors
 from cfquant.backends.kernel.triangles import row_start
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.simd.across import lane_numbers
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import conj, imag, join, maximum, mul_add, mul_conj_add, real, sqrt, where
-from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import barrier, down, filled, flat, local, tiles
+from cfquant.backends.simd.across import lane_numbers
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import (
+    conj,
+    imag,
+    join,
+    maximum,
+    mul_add,
+    mul_conj_add,
+    real,
+    sqrt,
+    where,
+)
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.tables import barrier, down, filled, flat, local, tiles
 
 
 @step

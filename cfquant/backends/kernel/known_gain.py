@@ -6,10 +6,10 @@ Each function works on AP l and the tile of streams from k. Hermitian matrices a
 
 from cfquant.backends.kernel.products import note_entry
 from cfquant.backends.kernel.workspace import Work
-from cfquant.simd.across import lane_numbers
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import conj, join, minimum, mul_add
-from cfquant.simd.tables import barrier, filled, flat, number, picked, tiles, width
+from cfquant.backends.simd.across import lane_numbers
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import conj, join, minimum, mul_add
+from cfquant.backends.simd.tables import barrier, filled, flat, number, picked, tiles, width
 
 
 @inlined

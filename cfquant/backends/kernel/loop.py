@@ -32,14 +32,14 @@ from cfquant.backends.kernel.transfer import (
 )
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
 from cfquant.backends.kernel.workspace import Snapshot, Work, record_iterate, with_counted_rows
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Buffer, Table, inlined, step
+from cfquant.backends.simd.lanes import absolute
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.records import as_table
+from cfquant.backends.simd.tables import barrier, row_totals, width
 from cfquant.problem.constants import FIRST_BALANCES
 from cfquant.problem.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, START
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, Table, inlined, step
-from cfquant.simd.lanes import absolute
-from cfquant.simd.parts import on_demand
-from cfquant.simd.records import as_table
-from cfquant.simd.tables import barrier, row_totals, width
 
 
 @step

@@ -5,14 +5,25 @@ import numpy as np
 from cfquant.backends.kernel.products import inside, sum_rows
 from cfquant.backends.kernel.transfer import store
 from cfquant.backends.kernel.workspace import Work
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Buffer, Lanes, Table, inlined, step
+from cfquant.backends.simd.lanes import (
+    abs2,
+    conj,
+    dot,
+    imag,
+    join,
+    minimum,
+    mul_add,
+    real,
+    sqrt,
+    where,
+)
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, filled, tiles
 from cfquant.problem.constants import MAX_BITS
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, Lanes, Table, inlined, step
-from cfquant.simd.lanes import abs2, conj, dot, imag, join, minimum, mul_add, real, sqrt, where
-from cfquant.simd.loops import unrolled
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, tiles
 
 
 @step

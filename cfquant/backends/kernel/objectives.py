@@ -2,10 +2,10 @@
 
 import math
 
+from cfquant.backends.simd.jit import Lanes, inlined
+from cfquant.backends.simd.lanes import abs2, log2
 from cfquant.problem.constants import RATE_FLOOR
 from cfquant.problem.objectives import OBJECTIVES
-from cfquant.simd.jit import Lanes, inlined
-from cfquant.simd.lanes import abs2, log2
 
 MSE, SUM_RATE, FAIR, MAX_MIN = map(OBJECTIVES.index, ("mse", "sum-rate", "fair", "max-min"))
 _LN2 = math.log(2)

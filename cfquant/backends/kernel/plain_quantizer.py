@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.backends.simd.jit import Array, entry, inlined
+from cfquant.backends.simd.threads import as_rows, run_in_threads
 from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.options import whole_bits
 from cfquant.quantizer import lloyd_max
-from cfquant.simd.jit import Array, entry, inlined
-from cfquant.simd.threads import as_rows, run_in_threads
 
 _RANGE = 6.5  # σ; past the last threshold of every quantizer
 _BUCKETS_A_LEVEL = 4  # so that no bucket holds two thresholds

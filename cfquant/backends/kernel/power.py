@@ -8,10 +8,10 @@ from cfquant.backends.kernel.products import (
     sum_rows,
 )
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.simd.across import highest, total
-from cfquant.simd.jit import Number, Table, inlined, step
-from cfquant.simd.lanes import add_dot, maximum, mul_add, sqrt, where
-from cfquant.simd.tables import filled, flat, tiles
+from cfquant.backends.simd.across import highest, total
+from cfquant.backends.simd.jit import Number, Table, inlined, step
+from cfquant.backends.simd.lanes import add_dot, maximum, mul_add, sqrt, where
+from cfquant.backends.simd.tables import filled, flat, tiles
 
 
 @step

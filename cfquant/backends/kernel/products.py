@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from cfquant.simd.across import lane_numbers
-from cfquant.simd.jit import Lanes, Table, inlined, step
-from cfquant.simd.lanes import conj, imag, join, mul_add, mul_conj_add, real, where
-from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import barrier, filled, flat, row_totals, run_length, tiles, width
+from cfquant.backends.simd.across import lane_numbers
+from cfquant.backends.simd.jit import Lanes, Table, inlined, step
+from cfquant.backends.simd.lanes import conj, imag, join, mul_add, mul_conj_add, real, where
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.tables import barrier, filled, flat, row_totals, run_length, tiles, width
 
 # Both products take up to four antennas at a time, which keeps the multipliers busy. They read the
 # channel's `shared` entries, in whole runs as far as those go.

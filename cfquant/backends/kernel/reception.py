@@ -9,13 +9,13 @@ from cfquant.backends.kernel.products import (
     sum_rows,
 )
 from cfquant.backends.kernel.workspace import Snapshot, Work, copied_for
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Table, inlined, step
+from cfquant.backends.simd.lanes import abs2, conj, imag, join, mul_add, real, where
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, filled, number, tiles
 from cfquant.problem.shaping import LATER_PASS
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Table, inlined, step
-from cfquant.simd.lanes import abs2, conj, imag, join, mul_add, real, where
-from cfquant.simd.loops import unrolled
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, number, tiles
 
 
 @copied_for((4, 1), (4, 2), (0, 1))

@@ -8,12 +8,12 @@ import numpy as np
 from cfquant.backends.kernel.normalization import most_bits
 from cfquant.backends.kernel.products import fill
 from cfquant.backends.kernel.workspace import Allocation, Work
-from cfquant.simd.across import anywhere
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Number, Table, inlined, step
-from cfquant.simd.lanes import double, floor, maximum, where
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import filled, number, tiles
+from cfquant.backends.simd.across import anywhere
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Number, Table, inlined, step
+from cfquant.backends.simd.lanes import double, floor, maximum, where
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import filled, number, tiles
 
 
 @on_demand

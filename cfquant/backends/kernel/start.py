@@ -7,14 +7,24 @@ from cfquant.backends.kernel.products import fill, inside, multiply_add, radiate
 from cfquant.backends.kernel.transfer import load
 from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.backends.kernel.zero_forcing import zero_force, zero_force_adjoint
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import inlined, step
+from cfquant.backends.simd.lanes import (
+    absolute,
+    clamp,
+    dot,
+    exp2,
+    imag,
+    maximum,
+    minimum,
+    real,
+    where,
+)
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import filled, flat, number, picked, tiles
 from cfquant.problem.constants import C_Q, ENTRY_BITS, ETA_MAX, MAX_BITS
-from cfquant.quantizer.tables import ODDS
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import inlined, step
-from cfquant.simd.lanes import absolute, clamp, dot, exp2, imag, maximum, minimum, real, where
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import filled, flat, number, picked, tiles
+from cfquant.quantizer.level_tensors import ODDS
 
 
 @step

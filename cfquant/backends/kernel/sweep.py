@@ -25,14 +25,14 @@ from cfquant.backends.kernel.systems import (
 )
 from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Snapshot, Work, copied_for
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Number, Table, inlined, step
+from cfquant.backends.simd.lanes import dot, maximum, mul_add, where
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, filled, tiles
 from cfquant.problem.tweaks import LOADING
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Number, Table, inlined, step
-from cfquant.simd.lanes import dot, maximum, mul_add, where
-from cfquant.simd.loops import unrolled
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, tiles
 
 
 @copied_for((4, 1), (4, 2), (4, 0), (2, 1), (2, 2), (2, 0), (1, 1), (1, 0), (8, 1), (8, 0))

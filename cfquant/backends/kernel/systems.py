@@ -8,10 +8,9 @@ from cfquant.backends.kernel import woodbury
 from cfquant.backends.kernel.products import add_hermitian, note_entry, sum_rows
 from cfquant.backends.kernel.reception import weigh_errors
 from cfquant.backends.kernel.workspace import Snapshot, Work
-from cfquant.problem.guards import LEAST_WOODBURY
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Number, Table, inlined
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined
+from cfquant.backends.simd.lanes import (
     abs2,
     add_part_products,
     conj,
@@ -22,8 +21,9 @@ from cfquant.simd.lanes import (
     real,
     where,
 )
-from cfquant.simd.loops import unrolled
-from cfquant.simd.tables import barrier, filled, local, number, tiles
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.tables import barrier, filled, local, number, tiles
+from cfquant.problem.guards import LEAST_WOODBURY
 
 
 class Block(NamedTuple):

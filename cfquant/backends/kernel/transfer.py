@@ -1,11 +1,11 @@
 """Between the caller's tensors and tables of the same shape."""
 
 from cfquant.backends.kernel.workspace import Snapshot
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, Table, apart, inlined, step
-from cfquant.simd.lanes import abs2, mul_add, where
-from cfquant.simd.tables import filled, flat, tiles
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Buffer, Table, apart, inlined, step
+from cfquant.backends.simd.lanes import abs2, mul_add, where
+from cfquant.backends.simd.tables import filled, flat, tiles
 
 
 @inlined

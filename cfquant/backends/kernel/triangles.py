@@ -3,8 +3,8 @@
 A *triangle* is a table one tile wide, with entry (i, j) for j ≤ i in row `row_start(i) + j`.
 """
 
-from cfquant.simd.jit import Table, inlined, step
-from cfquant.simd.lanes import imag, join, maximum, mul_add, mul_conj_add, real, sqrt
+from cfquant.backends.simd.jit import Table, inlined, step
+from cfquant.backends.simd.lanes import imag, join, maximum, mul_add, mul_conj_add, real, sqrt
 
 
 @inlined

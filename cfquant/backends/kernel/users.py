@@ -15,14 +15,14 @@ from cfquant.backends.kernel.objectives import MAX_MIN, MSE, log_slope, row_rate
 from cfquant.backends.kernel.products import fill, inside
 from cfquant.backends.kernel.reception import weigh_strengths
 from cfquant.backends.kernel.workspace import Snapshot, Work
+from cfquant.backends.simd.across import highest, total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Buffer, Lanes, Number, inlined
+from cfquant.backends.simd.lanes import abs2, dot, exp2, maximum, mul_add, quotient, where
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import filled, number, tiles
 from cfquant.problem.constants import HASTE, HASTE_DECAY, HASTY_SWEEPS
 from cfquant.problem.tweaks import GAIN, WEIGHTING
-from cfquant.simd.across import highest, total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Buffer, Lanes, Number, inlined
-from cfquant.simd.lanes import abs2, dot, exp2, maximum, mul_add, quotient, where
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import filled, number, tiles
 
 _LN2, _LOG_DECAY = math.log(2), math.log2(HASTE_DECAY)
 

@@ -1,17 +1,17 @@
-"""From fractional bits to whole ones. See `reference.rounding`."""
+"""From fractional bits to whole ones. See `reference.whole_bits`."""
 
 import numpy as np
 
 from cfquant.backends.kernel.normalization import most_bits
 from cfquant.backends.kernel.products import copy
 from cfquant.backends.kernel.workspace import Work
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Number, Table, step
+from cfquant.backends.simd.lanes import clamp, double, floor, maximum, where
+from cfquant.backends.simd.tables import filled, number, picked, tiles
 from cfquant.problem.constants import MAX_BITS
-from cfquant.quantizer.tables import BEST
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Number, Table, step
-from cfquant.simd.lanes import clamp, double, floor, maximum, where
-from cfquant.simd.tables import filled, number, picked, tiles
+from cfquant.quantizer.level_tensors import BEST
 
 _MOST_HALVINGS = 64
 

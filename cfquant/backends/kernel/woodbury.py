@@ -2,9 +2,9 @@
 
 from cfquant.backends.kernel.products import fill, multiply_add, multiply_back
 from cfquant.backends.kernel.workspace import Woodbury
-from cfquant.simd.jit import Lanes, Number, Table, step
-from cfquant.simd.lanes import abs2, conj, dot, maximum, mul_add, real, sqrt, where
-from cfquant.simd.tables import barrier, filled, tiles
+from cfquant.backends.simd.jit import Lanes, Number, Table, step
+from cfquant.backends.simd.lanes import abs2, conj, dot, maximum, mul_add, real, sqrt, where
+from cfquant.backends.simd.tables import barrier, filled, tiles
 
 
 @step

@@ -7,15 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from cfquant.backends.kernel.products import copy
-from cfquant.problem.constants import MAX_BITS
-from cfquant.problem.options import OPTIONS
-from cfquant.problem.plan import GIVEN, ITERATE, RESULTS
-from cfquant.problem.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWEAKS
-from cfquant.quantizer.codebooks import CURVE_POINTS, Widths
-from cfquant.quantizer.tables import SLICES
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import inlined
-from cfquant.simd.layout import (
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import inlined
+from cfquant.backends.simd.layout import (
     Layout,
     Record,
     Tensor,
@@ -26,10 +20,16 @@ from cfquant.simd.layout import (
     table,
     tile_count,
 )
-from cfquant.simd.parts import on_demand
-from cfquant.simd.records import as_table, copies_code, pinned, pins
-from cfquant.simd.tables import width
-from cfquant.simd.targets import native_vector_bytes
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.records import as_table, copies_code, pinned, pins
+from cfquant.backends.simd.tables import width
+from cfquant.backends.simd.targets import native_vector_bytes
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.options import OPTIONS
+from cfquant.problem.plan import GIVEN, ITERATE, RESULTS
+from cfquant.problem.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWEAKS
+from cfquant.quantizer.codebooks import CURVE_POINTS, Widths
+from cfquant.quantizer.level_tensors import SLICES
 from cfquant.support.fields import Field
 
 _LINKS = ("aps", "antennas")  # as one axis
@@ -314,7 +314,7 @@ def _tensors(fields: dict[str, Field], without: tuple[str, ...] = ()) -> dict[st
 
 _OWN_INPUTS = {
     "sound": Tensor("mask", (1,)),  # the verdict on the inputs that the kernel does not check
-    # See `quantizer.tables`. Only a quantizer with levels of its own has a curve.
+    # See `quantizer.level_tensors`. Only a quantizer with levels of its own has a curve.
     "widths": Tensor("real", (MAX_BITS + 1, len(Widths._fields))),
     "slices": Tensor("real", (SLICES, 2)),
     "curve": Tensor("real", (CURVE_POINTS, 2)),

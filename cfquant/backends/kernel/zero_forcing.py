@@ -8,9 +8,9 @@ import sys
 
 from cfquant.backends.kernel.products import copy, fill, inside, multiply_add, multiply_back
 from cfquant.backends.kernel.workspace import Start, Work
-from cfquant.simd.across import total
-from cfquant.simd.jit import Number, Table, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.jit import Number, Table, inlined, step
+from cfquant.backends.simd.lanes import (
     abs2,
     conj,
     dot,
@@ -22,8 +22,8 @@ from cfquant.simd.lanes import (
     sqrt,
     where,
 )
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, down, filled, flat, tiles
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, down, filled, flat, tiles
 
 _EPSILON = sys.float_info.epsilon
 

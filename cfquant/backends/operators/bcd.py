@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cfquant import backends
-from cfquant.ops import dispatch, plans
+from cfquant.backends.operators import dispatch, plans
 from cfquant.problem.arguments import check_choice
 from cfquant.problem.objectives import OBJECTIVES
 from cfquant.problem.options import OPTIONS, Inputs, checked

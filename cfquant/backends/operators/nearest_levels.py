@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.ops.dispatch import in_front
+from cfquant.backends.operators.dispatch import in_front
 from cfquant.quantizer.rounding import nearest_outputs
 
 

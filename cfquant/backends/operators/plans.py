@@ -1,7 +1,7 @@
 """Running a plan as an operator, with its gradient and its rules for tracing and `vmap`.
 
-Tensors travel as a list, beside their names joined by spaces. `ops.bcd` is the public face of the
-whole plan, and shares this gradient.
+Tensors travel as a list, beside their names joined by spaces. `operators.bcd` is the public face of
+the whole plan, and shares this gradient.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cfquant import backends
-from cfquant.ops import dispatch
+from cfquant.backends.operators import dispatch
 from cfquant.problem.plan import GIVEN, Plan, Tensors, empty_outputs, output_dtype, outputs_of
 from cfquant.problem.shaping import FINEST_DEVIATION
 

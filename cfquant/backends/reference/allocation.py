@@ -13,7 +13,7 @@ from torch import Tensor
 from cfquant.problem.constants import ETA_MIN, MAX_BITS, RATIO_CAPPED, RATIO_LIVE
 from cfquant.quantizer.codebooks import hull
 from cfquant.quantizer.distortion import bits_of_odds
-from cfquant.quantizer.tables import table_of
+from cfquant.quantizer.level_tensors import table_of
 from cfquant.support.tensors import nonzero
 
 _LOG_LIVE, _LOG_CAPPED = math.log(RATIO_LIVE), math.log(RATIO_CAPPED)

@@ -14,10 +14,10 @@ from cfquant.backends.reference.joint import update_jointly
 from cfquant.backends.reference.learned import Tweaks
 from cfquant.backends.reference.passes import propose, round_precoder
 from cfquant.backends.reference.recompute import recomputed
-from cfquant.backends.reference.rounding import whole_bits_of
 from cfquant.backends.reference.start import start
 from cfquant.backends.reference.sweep import update_precoder
 from cfquant.backends.reference.users import cost, receive, row_priority, update_gains
+from cfquant.backends.reference.whole_bits import whole_bits_of
 from cfquant.problem.combining import behind, mmse
 from cfquant.problem.constants import (
     CALM_PRICE_STEP,

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference import grids
-from cfquant.backends.reference.rounding import whole_bits_of
 from cfquant.backends.reference.sequences import (
     Streams,
     appraise,
@@ -19,6 +18,7 @@ from cfquant.backends.reference.sequences import (
     state_streams,
 )
 from cfquant.backends.reference.users import cost, receive, update_gains, weighted_errors
+from cfquant.backends.reference.whole_bits import whole_bits_of
 from cfquant.problem import shaping
 from cfquant.problem.antenna_limits import ap_shares, demand, within_limits
 from cfquant.problem.normalization import Problem

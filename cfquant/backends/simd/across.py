@@ -4,10 +4,10 @@ import operator
 
 from llvmlite import ir
 
-from cfquant.simd.emit import FLOAT, I32, Real, Value, bits_of, parts
-from cfquant.simd.lane_types import lanewise, partwise
-from cfquant.simd.lanes import maximum, minimum
-from cfquant.simd.targets import WIDEST_VECTOR, has_avx512
+from cfquant.backends.simd.emit import FLOAT, I32, Real, Value, bits_of, parts
+from cfquant.backends.simd.lane_types import lanewise, partwise
+from cfquant.backends.simd.lanes import maximum, minimum
+from cfquant.backends.simd.targets import WIDEST_VECTOR, has_avx512
 
 
 @lanewise("number")

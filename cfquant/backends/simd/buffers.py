@@ -16,8 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from cfquant.simd.emit import I1, I8, I32, I64, Real
-from cfquant.simd.tables import Indexed, flat_index, indices_of
+from cfquant.backends.simd.emit import I1, I8, I32, I64, Real
+from cfquant.backends.simd.tables import Indexed, flat_index, indices_of
 
 _INTEGERS = {"bits": I64, "mask": I8}
 

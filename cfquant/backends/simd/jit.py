@@ -21,10 +21,10 @@ from numba.core.targetconfig import ConfigStack
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from cfquant.simd.cache import EntryCache
-from cfquant.simd.loops import mark_loops
-from cfquant.simd.passes import optimized
-from cfquant.simd.records import RecordType
+from cfquant.backends.simd.cache import EntryCache
+from cfquant.backends.simd.loops import mark_loops
+from cfquant.backends.simd.passes import optimized
+from cfquant.backends.simd.records import RecordType
 from cfquant.support.machine import Unavailable, loading
 
 # Kernel code sees only Numba's types, which a type checker cannot follow. These say what is meant.

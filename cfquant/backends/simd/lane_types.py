@@ -17,8 +17,8 @@ from numba.core.imputils import lower_cast
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
-from cfquant.simd.emit import DOUBLE, FLOAT, I1, Complex, Real, Value, parts
-from cfquant.simd.targets import NUMBER
+from cfquant.backends.simd.emit import DOUBLE, FLOAT, I1, Complex, Real, Value, parts
+from cfquant.backends.simd.targets import NUMBER
 
 
 class Lanes(types.Type):

@@ -9,9 +9,9 @@ from typing import Any
 
 from llvmlite import ir
 
-from cfquant.simd.emit import DOUBLE, FLOAT, I32, Complex, Real, Value, bits_of, parts
-from cfquant.simd.lane_types import lanewise, partwise
-from cfquant.simd.targets import Vectors, has_avx512
+from cfquant.backends.simd.emit import DOUBLE, FLOAT, I32, Complex, Real, Value, bits_of, parts
+from cfquant.backends.simd.lane_types import lanewise, partwise
+from cfquant.backends.simd.targets import Vectors, has_avx512
 
 
 @lanewise()

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfquant.simd.targets import WIDEST_VECTOR
+from cfquant.backends.simd.targets import WIDEST_VECTOR
 
 Axis = str | int | tuple[str, ...]  # a named size, a fixed one, or a product of named ones
 Room = Mapping[str, int]

@@ -11,8 +11,8 @@ from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from cfquant.simd.emit import I64
-from cfquant.simd.passes import UNROLL
+from cfquant.backends.simd.emit import I64
+from cfquant.backends.simd.passes import UNROLL
 
 _HEADER = "unrolled"  # marks the blocks that such loops branch back to
 

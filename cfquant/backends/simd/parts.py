@@ -18,10 +18,10 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from cfquant.simd import layout
-from cfquant.simd.cache import Shelf
-from cfquant.simd.jit import Linked, compiling, lowered, register
-from cfquant.simd.records import RecordType
+from cfquant.backends.simd import layout
+from cfquant.backends.simd.cache import Shelf
+from cfquant.backends.simd.jit import Linked, compiling, lowered, register
+from cfquant.backends.simd.records import RecordType
 
 _PLAIN = {None: types.none, bool: types.boolean, int: types.intp, float: types.float64}
 PARTS: dict[str, "Part"] = {}

@@ -22,13 +22,13 @@ from numba.extending import (
     register_model,
 )
 
-from cfquant.simd import layout as declared
-from cfquant.simd.buffers import Buffer, buffer_value
-from cfquant.simd.emit import DOUBLE, I1, I8, I64, Real
-from cfquant.simd.lane_types import Lanes, lanes_of
-from cfquant.simd.layout import Layout, padded
-from cfquant.simd.tables import Members, Table
-from cfquant.simd.targets import NUMBER, WIDEST_VECTOR, Vectors
+from cfquant.backends.simd import layout as declared
+from cfquant.backends.simd.buffers import Buffer, buffer_value
+from cfquant.backends.simd.emit import DOUBLE, I1, I8, I64, Real
+from cfquant.backends.simd.lane_types import Lanes, lanes_of
+from cfquant.backends.simd.layout import Layout, padded
+from cfquant.backends.simd.tables import Members, Table
+from cfquant.backends.simd.targets import NUMBER, WIDEST_VECTOR, Vectors
 
 
 class RecordType(types.Type):

@@ -32,10 +32,10 @@ from numba.extending import (
     register_model,
 )
 
-from cfquant.simd.emit import I1, I32, I64, Complex, Real, Value, call, parts
-from cfquant.simd.lane_types import Lanes, is_complex, lanes_of, pack, unpack
-from cfquant.simd.loops import SPAN, span
-from cfquant.simd.targets import NUMBER, WIDEST_VECTOR
+from cfquant.backends.simd.emit import I1, I32, I64, Complex, Real, Value, call, parts
+from cfquant.backends.simd.lane_types import Lanes, is_complex, lanes_of, pack, unpack
+from cfquant.backends.simd.loops import SPAN, span
+from cfquant.backends.simd.targets import NUMBER, WIDEST_VECTOR
 
 _VIEWS = ("each", "shared", "in_runs")
 _MOST_LOCAL = 128  # tiles of real numbers

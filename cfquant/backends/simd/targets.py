@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 
-from cfquant.simd.emit import I32, I64, Real, bits_of, call, suffix
+from cfquant.backends.simd.emit import I32, I64, Real, bits_of, call, suffix
 
 WIDEST_VECTOR = 64  # bytes; every table starts at a multiple of this
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.backends.simd.threads import for_kernels_only
 from cfquant.bands.problem import as_problem, check_effort, check_size
 from cfquant.codec import model
 from cfquant.codec.links import check_block, check_link, nested
 from cfquant.codec.reading import read_bundles
 from cfquant.problem.arguments import Array, PerSample, check_count
 from cfquant.problem.bundles import count_bundles
-from cfquant.simd.threads import for_kernels_only
 
 
 @for_kernels_only()

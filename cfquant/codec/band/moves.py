@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfquant.backends.simd.jit import Array, entry, inlined, step
 from cfquant.codec.band.contents import BandContents, measure, row_of
 from cfquant.codec.costs import (
     ADD,
@@ -25,7 +26,6 @@ from cfquant.codec.costs import (
 from cfquant.codec.model import FIRST_SCALE
 from cfquant.codec.orders import uniform
 from cfquant.codec.writing import coarseness
-from cfquant.simd.jit import Array, entry, inlined, step
 
 _REVIVAL = 0.15  # the share of rounds that go to a silent stream, if there is one
 _WIDTH = 21  # bits of the core's grid: more than the last class has

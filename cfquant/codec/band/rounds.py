@@ -4,15 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.backends.simd.threads import run_in_threads
 from cfquant.bands.fitting import Fit
 from cfquant.bands.problem import Bands
 from cfquant.codec import model
 from cfquant.codec.band import moves
 from cfquant.codec.band.contents import new_contents, recount
 from cfquant.codec.costs import costs_for
-from cfquant.ops.descent import recombined, run_stage, updated
 from cfquant.problem.plan import PROPOSE
-from cfquant.simd.threads import run_in_threads
+from cfquant.solver.descent import recombined, run_stage, updated
 from cfquant.support.tensors import abs2
 
 # These were tuned on validation draws.

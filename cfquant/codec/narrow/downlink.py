@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from cfquant.backends.kernel.objectives import user_cost
-from cfquant.simd.across import lane_numbers, total
-from cfquant.simd.jit import Array, apart, inlined, step
-from cfquant.simd.lanes import abs2, log2, maximum, mul_add, real, where
-from cfquant.simd.layout import Record, setting, table
-from cfquant.simd.tables import filled, tiles
+from cfquant.backends.simd.across import lane_numbers, total
+from cfquant.backends.simd.jit import Array, apart, inlined, step
+from cfquant.backends.simd.lanes import abs2, log2, maximum, mul_add, real, where
+from cfquant.backends.simd.layout import Record, setting, table
+from cfquant.backends.simd.tables import filled, tiles
 
 _LN2 = math.log(2)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfquant.backends.simd.jit import Array, apart, entry, step
 from cfquant.codec.costs import FEW_BRANCHES, MOVES
 from cfquant.codec.model import CLASSES, RAMPS
 from cfquant.codec.narrow import moves, settling, sharing
@@ -19,7 +20,6 @@ from cfquant.codec.narrow.sharing import Shares, affordable
 from cfquant.codec.narrow.weighting import adapt_multiplier
 from cfquant.codec.orders import uniform
 from cfquant.codec.writing import Writer, write_codec
-from cfquant.simd.jit import Array, apart, entry, step
 
 # The encoder's numbers were tuned on validation draws. None is part of the format.
 _STRICT_FROM = 0.6  # the share of polishing after which the limits are hard

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.backends.simd.threads import as_rows, run_in_threads
 from cfquant.bands.problem import Bands, refuse_bad_samples
 from cfquant.codec.links import longest_packet
 from cfquant.codec.narrow import encoder, search, short_packets
@@ -14,7 +15,6 @@ from cfquant.codec.narrow.moves import new_draft
 from cfquant.codec.narrow.sharing import new_shares
 from cfquant.layer import BCD
 from cfquant.problem.constants import MAX_BITS
-from cfquant.simd.threads import as_rows, run_in_threads
 from cfquant.support.tensors import finite_samples, per_sample
 
 _START_ITERATIONS = 6

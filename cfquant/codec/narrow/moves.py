@@ -5,6 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfquant.backends.simd.across import lane_numbers, total
+from cfquant.backends.simd.jit import Array, inlined, step
+from cfquant.backends.simd.lanes import abs2, conj, mul_add, where
+from cfquant.backends.simd.tables import filled, tiles
 from cfquant.codec import costs
 from cfquant.codec.costs import ADD, DROP, IMPOSSIBLE, THRIFT
 from cfquant.codec.model import FIRST_SCALE, LEAST_SCALE
@@ -21,10 +25,6 @@ from cfquant.codec.narrow.search import Search, prepare, round_stream, set_colum
 from cfquant.codec.narrow.weighting import aim_stream, power_cost
 from cfquant.codec.orders import uniform
 from cfquant.codec.writing import density
-from cfquant.simd.across import lane_numbers, total
-from cfquant.simd.jit import Array, inlined, step
-from cfquant.simd.lanes import abs2, conj, mul_add, where
-from cfquant.simd.tables import filled, tiles
 
 _LN2 = math.log(2)
 _STIFFNESS = 2.5  # see `weighting.aim_stream`

@@ -13,11 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from cfquant.codec.narrow.downlink import Downlink
-from cfquant.problem.objectives import OBJECTIVES
-from cfquant.simd.across import best_half, lane_numbers, lowest, take, total
-from cfquant.simd.jit import inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import best_half, lane_numbers, lowest, take, total
+from cfquant.backends.simd.jit import inlined, step
+from cfquant.backends.simd.lanes import (
     abs2,
     conj,
     dot,
@@ -31,10 +29,12 @@ from cfquant.simd.lanes import (
     real,
     where,
 )
-from cfquant.simd.layout import Layout, Record, record, table
-from cfquant.simd.records import opener
-from cfquant.simd.tables import filled, tiles, width
-from cfquant.simd.targets import WIDEST_VECTOR
+from cfquant.backends.simd.layout import Layout, Record, record, table
+from cfquant.backends.simd.records import opener
+from cfquant.backends.simd.tables import filled, tiles, width
+from cfquant.backends.simd.targets import WIDEST_VECTOR
+from cfquant.codec.narrow.downlink import Downlink
+from cfquant.problem.objectives import OBJECTIVES
 
 _LARGEST_INDEX = 2**20
 _LN2 = math.log(2)

@@ -7,6 +7,7 @@ off, it coarsens the steps until all rounds to zero. Steps that follow from the 
 
 import numpy as np
 
+from cfquant.backends.simd.jit import Array, apart, step
 from cfquant.codec.costs import (
     ADD,
     FIRST_UNFORESEEN,
@@ -23,7 +24,6 @@ from cfquant.codec.narrow.moves import Encoder
 from cfquant.codec.narrow.sharing import Shares, affordable, exponent_for
 from cfquant.codec.narrow.weighting import MULTIPLIER_GAIN, adapt_multiplier, update_weights
 from cfquant.codec.orders import insert_sorted
-from cfquant.simd.jit import Array, apart, step
 
 # These were tuned on validation draws.
 _NARROWING = 0.4  # the share of the passes in which branches and bytes fall to their limits

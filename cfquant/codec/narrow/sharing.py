@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfquant.backends.simd.jit import Array, apart, inlined, step
 from cfquant.codec.costs import (
     LEARNING,
     LEAST_BITS,
@@ -17,7 +18,6 @@ from cfquant.codec.narrow.contents import Contents, commit, count_sent, measure,
 from cfquant.codec.narrow.downlink import branch_power
 from cfquant.codec.narrow.moves import Encoder, branch_worth
 from cfquant.codec.writing import coarseness, density
-from cfquant.simd.jit import Array, apart, inlined, step
 
 _HEADER_BITS = 12.0
 _BISECTIONS, _PRICE_OCTAVES = 11, 80.0

@@ -3,11 +3,11 @@
 import numpy as np
 
 from cfquant.backends.kernel.objectives import user_cost
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.jit import Array, inlined, step
+from cfquant.backends.simd.lanes import abs2, log2, maximum, minimum, real, sqrt
+from cfquant.backends.simd.tables import filled, tiles
 from cfquant.codec.narrow.downlink import Downlink, branch_power
-from cfquant.simd.across import total
-from cfquant.simd.jit import Array, inlined, step
-from cfquant.simd.lanes import abs2, log2, maximum, minimum, real, sqrt
-from cfquant.simd.tables import filled, tiles
 
 MULTIPLIER_GAIN = 0.3  # for each pass; load falls as fast as 1/λ², so more would swing
 

@@ -12,8 +12,8 @@ import torch
 from benchmarks.simulator import Fault, toolkit
 from benchmarks.simulator.snippets import module
 from benchmarks.simulator.stand_in import ERROR_LOG, ERROR_LOG_SIZE, EXPORTS, Error, StandIn
-from cfquant.simd.cuda import driver
-from cfquant.simd.cuda.driver import DriverError, Function
+from cfquant.backends.simd.cuda import driver
+from cfquant.backends.simd.cuda.driver import DriverError, Function
 
 FILL = module("st.global.b64 [%own], %extra;")
 STREAM = 0x7F12_3456_789A

@@ -14,10 +14,10 @@ from benchmarks.simulator.simulated_gpu import STREAM, simulated_gpu
 from benchmarks.simulator.stand_in import Error
 from cfquant.backends import Unavailable
 from cfquant.backends.kernel import gpu, self_check
-from cfquant.simd import cache
-from cfquant.simd.cuda import driver as binding
-from cfquant.simd.cuda import program
-from cfquant.simd.cuda.program import SAMPLES_A_BLOCK
+from cfquant.backends.simd import cache
+from cfquant.backends.simd.cuda import driver as binding
+from cfquant.backends.simd.cuda import program
+from cfquant.backends.simd.cuda.program import SAMPLES_A_BLOCK
 from cfquant.studies import devices
 from tests.support import UNIT, assert_same_design, rayleigh
 

@@ -11,7 +11,7 @@ import torch
 from benchmarks.simulator import SCHEDULES, Kernel
 from benchmarks.simulator.cuda_cases import BLOCKS, INDEX, THREADS, inputs
 from benchmarks.simulator.stand_in import StandIn
-from cfquant.simd.cuda.driver import Function
+from cfquant.backends.simd.cuda.driver import Function
 
 TYPES = {
     "i8": "int8_t",

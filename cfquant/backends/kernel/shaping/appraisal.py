@@ -12,10 +12,10 @@ from cfquant.backends.kernel.shaping.statement import (
 )
 from cfquant.backends.kernel.triangles import row_start
 from cfquant.backends.kernel.workspace import Tile, Work
-from cfquant.simd.jit import step
-from cfquant.simd.lanes import abs2, join, mul_add, mul_conj_add, real, where
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import filled, tiles
+from cfquant.backends.simd.jit import step
+from cfquant.backends.simd.lanes import abs2, join, mul_add, mul_conj_add, real, where
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import filled, tiles
 
 
 @on_demand

@@ -3,6 +3,7 @@
 import math
 
 from cfquant.backends.kernel.costs import cost
+from cfquant.backends.kernel.distortion import fixed_deviation
 from cfquant.backends.kernel.known_gain import add_own, streams_of
 from cfquant.backends.kernel.objectives import row_rate
 from cfquant.backends.kernel.products import (
@@ -18,14 +19,13 @@ from cfquant.backends.kernel.shaping import grids
 from cfquant.backends.kernel.shaping.limits import measure, note_demand, scale_down
 from cfquant.backends.kernel.shaping.statement import multipliers
 from cfquant.backends.kernel.workspace import Snapshot, Work, passing
+from cfquant.backends.simd.across import anywhere
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import abs2, add_dot, maximum, mul_add, quotient, sqrt, where
+from cfquant.backends.simd.tables import barrier, down, filled, flat, number, picked, tiles
 from cfquant.problem.shaping import LATER_PASS, LOAD_ROOM, OVERLOAD_COST
-from cfquant.quantizer.lanes import fixed_deviation
-from cfquant.quantizer.tables import GROWTH
-from cfquant.simd.across import anywhere
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import abs2, add_dot, maximum, mul_add, quotient, sqrt, where
-from cfquant.simd.tables import barrier, down, filled, flat, number, picked, tiles
+from cfquant.quantizer.level_tensors import GROWTH
 
 _LN2 = math.log(2)
 

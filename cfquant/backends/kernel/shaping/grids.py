@@ -1,12 +1,9 @@
 """Values on a `problem.shaping.Grid`. See `reference.grids`."""
 
 from cfquant.backends.kernel.workspace import Work
-from cfquant.problem.constants import MAX_BITS
-from cfquant.problem.shaping import INTEGER_SLACK
-from cfquant.quantizer.tables import REACH, SLICES_A_LEVEL
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, inlined, step
+from cfquant.backends.simd.lanes import (
     absolute,
     clamp,
     exp2,
@@ -19,7 +16,10 @@ from cfquant.simd.lanes import (
     real,
     where,
 )
-from cfquant.simd.tables import picked, picked_two
+from cfquant.backends.simd.tables import picked, picked_two
+from cfquant.problem.constants import MAX_BITS
+from cfquant.problem.shaping import INTEGER_SLACK
+from cfquant.quantizer.level_tensors import REACH, SLICES_A_LEVEL
 
 
 @step
@@ -58,7 +58,7 @@ def _nearest_output(work: Work, x: Lanes, middle: Lanes, density: Lanes) -> Lane
 
 @step
 def _searched(work: Work, x: Lanes, middle: Lanes) -> Lanes:
-    """The nearest of a quantizer's own levels. See `quantizer.tables`."""
+    """The nearest of a quantizer's own levels. See `quantizer.level_tensors`."""
     row = stride = middle * (2 / SLICES_A_LEVEL)
     for _ in range(MAX_BITS):
         stride = floor(0.5 * stride)

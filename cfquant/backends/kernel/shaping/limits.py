@@ -2,13 +2,13 @@
 
 from cfquant.backends.kernel.products import sum_rows
 from cfquant.backends.kernel.workspace import Snapshot, Work
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import abs2, clamp, exp2, log2, maximum, mul_add, sqrt, where
+from cfquant.backends.simd.tables import filled, number, tiles
 from cfquant.problem import shaping
 from cfquant.problem.shaping import HEADROOM, LEAST_RENT, MOST_RENT, MOST_RENT_MOVE
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import abs2, clamp, exp2, log2, maximum, mul_add, sqrt, where
-from cfquant.simd.tables import filled, number, tiles
 
 
 @step

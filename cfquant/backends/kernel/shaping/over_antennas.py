@@ -12,10 +12,10 @@ from cfquant.backends.kernel.shaping.statement import (
 from cfquant.backends.kernel.sweep import weighted_errors_adjoint
 from cfquant.backends.kernel.triangles import row_start
 from cfquant.backends.kernel.workspace import Sequence, Snapshot, Tile, Work
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, inlined, step
+from cfquant.backends.simd.lanes import (
     add_dot,
     conj,
     imag,
@@ -27,8 +27,8 @@ from cfquant.simd.lanes import (
     real,
     where,
 )
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, flat, picked, tiles, width
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, filled, flat, picked, tiles, width
 
 
 @on_demand

@@ -8,9 +8,9 @@ U·levels·Uᴴ and updated by Bierman's method, which holds in single precision
 from cfquant.backends.kernel.products import at_column, fill, inside
 from cfquant.backends.kernel.shaping.statement import own_entries, places_of, tile_of
 from cfquant.backends.kernel.workspace import Sequence, Shaping, Snapshot, Tile, Work
-from cfquant.simd.across import total
-from cfquant.simd.jit import Lanes, Table, apart, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.jit import Lanes, Table, apart, inlined, step
+from cfquant.backends.simd.lanes import (
     abs2,
     add_dot,
     conj,
@@ -25,9 +25,9 @@ from cfquant.simd.lanes import (
     reciprocal,
     where,
 )
-from cfquant.simd.loops import unrolled
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import filled, flat, local, picked_four, row_totals, tiles, width
+from cfquant.backends.simd.loops import unrolled
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import filled, flat, local, picked_four, row_totals, tiles, width
 
 
 @on_demand

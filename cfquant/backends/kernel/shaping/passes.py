@@ -4,7 +4,6 @@ import numpy as np
 
 from cfquant.backends.kernel.products import copy, fill, inside, radiated_adjoint
 from cfquant.backends.kernel.reception import receive, receive_adjoint, weigh_errors
-from cfquant.backends.kernel.rounding import whole_bits
 from cfquant.backends.kernel.shaping import choices, limits, over_antennas, over_rows, statement
 from cfquant.backends.kernel.shaping.appraisal import appraise, report_branches
 from cfquant.backends.kernel.shaping.sequences import (
@@ -16,16 +15,17 @@ from cfquant.backends.kernel.shaping.sequences import (
 )
 from cfquant.backends.kernel.shaping.statement import own_entries, places_of, tile_of
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
+from cfquant.backends.kernel.whole_bits import whole_bits
 from cfquant.backends.kernel.workspace import Sequence, Snapshot, Work, passing, record_iterate
+from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Number, inlined, step
+from cfquant.backends.simd.lanes import absolute, add_dot, conj, join, maximum, mul_add, sqrt, where
+from cfquant.backends.simd.parts import on_demand
+from cfquant.backends.simd.tables import barrier, filled, flat, number, tiles
 from cfquant.problem import shaping
 from cfquant.problem.plan import APPRAISE
 from cfquant.problem.shaping import FIRST_PASS, LATER_PASS
-from cfquant.simd.across import total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Number, inlined, step
-from cfquant.simd.lanes import absolute, add_dot, conj, join, maximum, mul_add, sqrt, where
-from cfquant.simd.parts import on_demand
-from cfquant.simd.tables import barrier, filled, flat, number, tiles
 
 _half_angle = inlined(shaping.half_angle)
 

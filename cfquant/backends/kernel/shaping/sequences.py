@@ -11,10 +11,10 @@ from cfquant.backends.kernel.shaping.grids import (
 )
 from cfquant.backends.kernel.shaping.statement import places_of
 from cfquant.backends.kernel.workspace import Sequence, Tile, Work
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, apart, inlined, step
-from cfquant.simd.lanes import abs2, maximum, mul_add, quotient, where
-from cfquant.simd.tables import filled
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, apart, inlined, step
+from cfquant.backends.simd.lanes import abs2, maximum, mul_add, quotient, where
+from cfquant.backends.simd.tables import filled
 
 
 @inlined

@@ -8,13 +8,10 @@ from cfquant.backends.kernel.known_gain import streams_of
 from cfquant.backends.kernel.products import at_column, inside
 from cfquant.backends.kernel.shaping.grids import reach_of
 from cfquant.backends.kernel.workspace import Snapshot, Tile, Work
-from cfquant.problem import shaping
-from cfquant.problem.constants import MOST_LOADING
-from cfquant.problem.shaping import RESTRAINT, SOFT_SINR
-from cfquant.simd.across import highest, lane_numbers, total
-from cfquant.simd.buffers import has
-from cfquant.simd.jit import Lanes, Number, Table, inlined, step
-from cfquant.simd.lanes import (
+from cfquant.backends.simd.across import highest, lane_numbers, total
+from cfquant.backends.simd.buffers import has
+from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
+from cfquant.backends.simd.lanes import (
     absolute,
     add_dot,
     dot,
@@ -25,7 +22,10 @@ from cfquant.simd.lanes import (
     quotient,
     where,
 )
-from cfquant.simd.tables import barrier, filled, flat, number, picked, tiles, width
+from cfquant.backends.simd.tables import barrier, filled, flat, number, picked, tiles, width
+from cfquant.problem import shaping
+from cfquant.problem.constants import MOST_LOADING
+from cfquant.problem.shaping import RESTRAINT, SOFT_SINR
 
 _LN2 = math.log(2)
 _order_octaves = inlined(shaping.order_octaves)

@@ -11,7 +11,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from cfquant.simd import passes
+from cfquant.backends.simd import passes
 
 KERNEL = "kernel"
 KNOWN_WORD = "known_word"  # (index, passed, after) -> the word

@@ -20,14 +20,14 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from cfquant.simd.cache import Shelf
-from cfquant.simd.cuda import lowering
-from cfquant.simd.cuda.lowering import KERNEL, THREADS
-from cfquant.simd.cuda.warp import Warp, thread
-from cfquant.simd.emit import I8, I32, I64, call
-from cfquant.simd.jit import Unlinked
-from cfquant.simd.layout import Layout, Room
-from cfquant.simd.records import Place, root_type, root_value
+from cfquant.backends.simd.cache import Shelf
+from cfquant.backends.simd.cuda import lowering
+from cfquant.backends.simd.cuda.lowering import KERNEL, THREADS
+from cfquant.backends.simd.cuda.warp import Warp, thread
+from cfquant.backends.simd.emit import I8, I32, I64, call
+from cfquant.backends.simd.jit import Unlinked
+from cfquant.backends.simd.layout import Layout, Room
+from cfquant.backends.simd.records import Place, root_type, root_value
 
 SAMPLES_A_BLOCK = THREADS // Warp.width
 _OWN_WORDS = 3  # behind the layout's: the workspace's address, its slots, and the samples

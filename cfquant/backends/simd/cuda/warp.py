@@ -11,8 +11,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from cfquant.simd.cuda.lowering import KNOWN_WORD, LANE
-from cfquant.simd.emit import DOUBLE, I1, I32, I64, Real, bits_of, call
+from cfquant.backends.simd.cuda.lowering import KNOWN_WORD, LANE
+from cfquant.backends.simd.emit import DOUBLE, I1, I32, I64, Real, bits_of, call
 
 WARP = 32
 
