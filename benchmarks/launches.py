@@ -7,8 +7,8 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from cfquant import metrics
 from cfquant.backends.kernel import cpu, gpu
+from cfquant.metrics import efficiency
 
 _IDLE = ("empty", "unsafe_view", "lift_fresh", "detach")  # in names of operators that run nothing
 
@@ -38,7 +38,7 @@ def launches(call: Callable[[], object]) -> int:
     with (
         mock.patch.object(cpu, "launch", wraps=cpu.launch) as on_cpu,
         mock.patch.object(gpu, "launch", wraps=gpu.launch) as on_gpu,
-        mock.patch.object(metrics, "is_unobserved", return_value=True),
+        mock.patch.object(efficiency, "is_unobserved", return_value=True),
         _Counter() as counter,
     ):
         call()

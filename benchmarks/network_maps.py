@@ -25,8 +25,8 @@ from torch import Tensor
 import cfquant
 from cfquant.channels.oscillators import drifted
 from cfquant.networks import weight_files
+from cfquant.networks.unrolled import RELEASED
 from cfquant.problem.constants import RATE_FLOOR
-from cfquant.unrolled import RELEASED
 
 SIZES, BITS, SNRS = (1, 4, 16, 64), (0.25, 1.0, 2.0, 8.0), (-10, 10, 40, 70)
 _COEFFICIENTS = 2**14  # in each cell, so a large network has few samples, but many users in each

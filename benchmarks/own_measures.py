@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 import cfquant
-from cfquant import baselines
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.objectives import OBJECTIVES, RATE_OBJECTIVES
+from cfquant.solver import baselines
 
 SIZES = ((4, 1, 16), (8, 2, 8), (6, 16, 1), (8, 2, 2), (8, 8, 4))  # K, L, N
 BITS, SNRS, SAMPLES = (0.5, 1, 1.3, 2, 4), (0, 15, 30), 200

@@ -55,8 +55,27 @@ __all__ = [
 # Importing the package registers the operator, which loads PyTorch and takes over a second. The
 # command needs none of these names, and its help must not wait for that.
 if "_cfquant_command" not in sys.modules:
-    from cfquant import oran, steps
-    from cfquant.baselines import (
+    from cfquant import oran
+    from cfquant.benchmarking.api import benchmark
+    from cfquant.channels.clusters import user_centric_mask
+    from cfquant.channels.paths import band_from_paths
+    from cfquant.channels.prediction import Forecast, predict
+    from cfquant.channels.records import ChannelSeries, Estimates, Setups
+    from cfquant.channels.samplers import draw_fading, draw_groups
+    from cfquant.channels.scenario import Scenario
+    from cfquant.channels.sionna_layout import from_sionna, to_sionna
+    from cfquant.codec.api import compress, decompress, error_feedback, pack
+    from cfquant.codec.band.api import compress_band, decompress_band
+    from cfquant.files.api import read_channels
+    from cfquant.metrics.efficiency import expected_se, spectral_efficiency
+    from cfquant.metrics.hardening import charge_pilots, hardening_se
+    from cfquant.networks.graph_network import GraphNetwork
+    from cfquant.networks.unrolled import Unrolled
+    from cfquant.quantizer.grid import Quantizer
+    from cfquant.record import Design
+    from cfquant.record.transmission import quantize, transmit
+    from cfquant.solver import steps
+    from cfquant.solver.baselines import (
         greedy_bits,
         local_mmse,
         maximum_ratio,
@@ -65,23 +84,5 @@ if "_cfquant_command" not in sys.modules:
         uniform_rzf,
         wmmse,
     )
-    from cfquant.benchmarking.api import benchmark
-    from cfquant.channels.clusters import user_centric_mask
-    from cfquant.channels.paths import band_from_paths
-    from cfquant.channels.records import ChannelSeries, Estimates, Setups
-    from cfquant.channels.samplers import draw_fading, draw_groups
-    from cfquant.channels.scenario import Scenario
-    from cfquant.channels.sionna_layout import from_sionna, to_sionna
-    from cfquant.codec.api import compress, decompress, error_feedback, pack
-    from cfquant.codec.band.api import compress_band, decompress_band
-    from cfquant.files.api import read_channels
-    from cfquant.hardening import charge_pilots, hardening_se
-    from cfquant.layer import BCD
-    from cfquant.metrics import expected_se, spectral_efficiency
-    from cfquant.prediction import Forecast, predict
-    from cfquant.quantization import quantize, transmit
-    from cfquant.quantizer.grid import Quantizer
-    from cfquant.record import Design
+    from cfquant.solver.bcd import BCD
     from cfquant.studies.api import compare
-    from cfquant.studies.graph_network import GraphNetwork
-    from cfquant.unrolled import Unrolled

@@ -6,7 +6,7 @@ import torch
 from scipy.special import j0
 
 import cfquant
-from cfquant import prediction
+from cfquant.channels import prediction
 from tests.support import assert_near, rayleigh
 
 SMALL = {"users": 2, "aps": 3, "antennas": 4, "side": 100.0}

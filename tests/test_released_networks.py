@@ -102,7 +102,7 @@ def test_the_safeguard_keeps_each_samples_better_design(objective):
 
 
 def test_on_the_papers_problems_the_network_runs_alone(monkeypatch):
-    monkeypatch.setattr(cfquant.safeguard, "real_se", None)
+    monkeypatch.setattr(cfquant.networks.safeguard, "real_se", None)
     budgets = torch.tensor([512, 4096]).repeat(250)
     assert Unrolled.pretrained(generation=2)(paper_channels(500), budgets, **PAPER).bits.any()
 

@@ -15,9 +15,9 @@ from cfquant.benchmarking.judging import judge
 from cfquant.benchmarking.resuming import Progress
 from cfquant.benchmarking.standings import Standings
 from cfquant.benchmarking.tracks import Track, track_named
+from cfquant.networks.loading import modules_in
 from cfquant.problem.arguments import check_count
 from cfquant.studies import ranks
-from cfquant.studies.networks import modules_in
 from cfquant.studies.progress import progress_bar
 from cfquant.studies.seeds import seeds_by_name
 from cfquant.support.atomic import check_folder

@@ -7,14 +7,14 @@ import torch
 from torch import nn
 
 from cfquant.benchmarking.tracks import BUNDLE, Problem
-from cfquant.layer import BCD
+from cfquant.networks.graph_network import GraphNetwork
+from cfquant.networks.unrolled import Unrolled
+from cfquant.solver.bcd import BCD
 from cfquant.studies.capabilities import objection
-from cfquant.studies.graph_network import GraphNetwork
 from cfquant.studies.methods import Method, parameters_of
 from cfquant.studies.outputs import Unable, other_quantizer
 from cfquant.studies.problems import Chunk
 from cfquant.studies.saved import Saved
-from cfquant.unrolled import Unrolled
 
 
 class Entrant:

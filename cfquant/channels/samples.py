@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from cfquant.channels.prediction import MOST_STEPS, predict
 from cfquant.channels.scenario import Scenario
-from cfquant.prediction import MOST_STEPS, predict
 from cfquant.problem.arguments import check_count
 
 # "channel", and perhaps "estimate", "error_cov" and "history", each (S, ...)

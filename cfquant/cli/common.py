@@ -19,7 +19,7 @@ from cfquant.files.folders import files_in
 from cfquant.files.reading import Reading, flag
 from cfquant.files.side_arrays import file_of
 from cfquant.problem.size_limits import NO_MPS
-from cfquant.studies.devices import default_device
+from cfquant.solver.devices import default_device
 from cfquant.studies.progress import progress_bar as progress  # noqa: F401
 
 ON_THE_ESTIMATE = "SE is on the estimate, which flatters it; name it --estimate beside the truth"

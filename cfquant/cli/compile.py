@@ -10,8 +10,8 @@ from cfquant.backends.simd.cache import must_be_stored
 from cfquant.backends.simd.parts import PARTS
 from cfquant.codec.api import compress, pack
 from cfquant.codec.band.api import compress_band
-from cfquant.layer import BCD
-from cfquant.quantization import transmit
+from cfquant.record.transmission import transmit
+from cfquant.solver.bcd import BCD
 
 _DTYPES = {"single": torch.complex64, "double": torch.complex128}
 

@@ -7,11 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant import steps
 from cfquant.bands.problem import Bands, as_problem, check_effort, refuse_bad_samples
 from cfquant.codec import model, reading
 from cfquant.codec.links import check_block, check_link, nested
-from cfquant.layer import check_passes
 from cfquant.problem.antenna_limits import over_scales, shares_of, times_scales, within_limits
 from cfquant.problem.arguments import (
     CHANNEL_AXES,
@@ -28,6 +26,8 @@ from cfquant.problem.shaping import STRICT_PASSES
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
+from cfquant.solver import steps
+from cfquant.solver.bcd import check_passes
 from cfquant.solver.descent import updated, with_passes, with_precoder
 from cfquant.support.tensors import finite_samples, per_sample
 

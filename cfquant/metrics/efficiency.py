@@ -24,11 +24,11 @@ from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.normalization import Scales
 from cfquant.problem.rows import Rows
 from cfquant.problem.sinr import at_antennas, heard_distortion, log_det_rate, radiate, split
-from cfquant.quantization import transmit
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.quantizer.moments import eta_between, fractional_bits, moments
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
+from cfquant.record.transmission import transmit
 from cfquant.support.tensors import (
     abs2,
     finite_samples,

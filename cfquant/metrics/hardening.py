@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.metrics import _paired
+from cfquant.metrics.efficiency import _paired
 from cfquant.problem.arguments import Array, PerSample, as_real, check_count, user_noises
 from cfquant.problem.sinr import radiate
 from cfquant.support.tensors import abs2, finite_samples, only_valid, positive, real_dtype

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from cfquant.networks import weight_files
+from cfquant.networks.loading import load_weights
 from cfquant.problem import arguments
 from cfquant.problem.arguments import Array, PerSample, check_choice, check_count
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.record import Design
-from cfquant.studies.networks import load_weights
 from cfquant.support.tensors import abs2, finite_samples, only_valid, positive
 
 _HEADS = 4

@@ -18,10 +18,10 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from cfquant.networks.unrolled import Unrolled
 from cfquant.networks.weight_files import digest
 from cfquant.record import Design
 from cfquant.support.atomic import atomic
-from cfquant.unrolled import Unrolled
 
 FORMAT, FORMAT_VERSION = "cfquant.state_dict", 1
 

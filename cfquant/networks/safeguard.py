@@ -19,9 +19,9 @@ from cfquant.problem.options import Inputs
 from cfquant.problem.plan import Plan
 from cfquant.problem.rows import Rows
 from cfquant.record import Design
+from cfquant.solver.better_design import real_se
 from cfquant.support.fields import present
 from cfquant.support.tensors import per_sample
-from cfquant.verdicts import real_se
 
 _ITERATIONS = 15
 _USUAL_SIZES = (range(14, 19), range(14, 19), range(4, 5))  # K, L and N

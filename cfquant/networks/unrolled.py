@@ -10,11 +10,10 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from cfquant import steps
 from cfquant.backends.operators import plans
-from cfquant.generations import GENERATIONS, NEWEST, Generation, generation_of
-from cfquant.layer import Designer, check_passes
 from cfquant.networks import problem_features, weight_files
+from cfquant.networks.generations import GENERATIONS, NEWEST, Generation, generation_of
+from cfquant.networks.safeguard import safeguarded
 from cfquant.networks.stepwise_layer import with_layer
 from cfquant.problem.arguments import (
     Array,
@@ -35,7 +34,8 @@ from cfquant.problem.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
-from cfquant.safeguard import safeguarded
+from cfquant.solver import steps
+from cfquant.solver.bcd import Designer, check_passes
 from cfquant.solver.descent import Descent
 from cfquant.support.fields import present
 from cfquant.support.tensors import real_dtype

@@ -7,12 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant import steps
 from cfquant.backends.reference import loop
 from cfquant.backends.reference.start import equal_power_rzf, first_iterate, rzf_columns
 from cfquant.backends.reference.users import cost, update_gains
-from cfquant.layer import BCD
-from cfquant.metrics import expected_se
+from cfquant.metrics.efficiency import expected_se
 from cfquant.problem.arguments import CHANNEL_AXES, Array, PerSample, as_complex, check_count
 from cfquant.problem.bundles import middles
 from cfquant.problem.combining import combined
@@ -24,6 +22,8 @@ from cfquant.problem.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.quantizer.codebooks import codebooks
 from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design, as_design
+from cfquant.solver import steps
+from cfquant.solver.bcd import BCD
 from cfquant.support.tensors import abs2, nonzero, per_sample
 
 

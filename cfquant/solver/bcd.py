@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 from torch import Tensor, nn
 
-from cfquant import backends, steps
+from cfquant import backends
 from cfquant.backends.operators import bcd, plans
 from cfquant.problem.arguments import Array, PerSample, check_choice, check_count
 from cfquant.problem.constants import UPDATES
@@ -18,7 +18,7 @@ from cfquant.problem.rows import Rows, as_rows
 from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
-from cfquant.solver import descent, finishing
+from cfquant.solver import descent, finishing, steps
 from cfquant.support.fields import present
 
 # Far above real use. A slip of a few zeros would otherwise run for days, or fill the memory.

@@ -5,13 +5,13 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from cfquant.metrics import spectral_efficiency
+from cfquant.metrics.efficiency import spectral_efficiency
 from cfquant.problem.antenna_limits import over_scales
 from cfquant.problem.objectives import rate_objective
 from cfquant.problem.options import Inputs
 from cfquant.problem.rows import Rows
-from cfquant.quantization import transmit
 from cfquant.record import Design
+from cfquant.record.transmission import transmit
 from cfquant.support.tensors import abs2, per_sample
 
 

@@ -6,7 +6,7 @@ import os
 import torch
 
 from cfquant.backends import Unavailable
-from cfquant.layer import BCD
+from cfquant.solver.bcd import BCD
 
 _LEAST_MEMORY = 2**29  # bytes, which the kernel's workspace alone may take
 

@@ -30,9 +30,9 @@ from cfquant.problem.shaping import check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design, as_design
 from cfquant.solver import descent
+from cfquant.solver.better_design import no_worse_than
 from cfquant.solver.descent import Descent
 from cfquant.solver.finishing import ready_to_send, results_of, with_bits
-from cfquant.verdicts import no_worse_than
 
 __all__ = [
     "State",

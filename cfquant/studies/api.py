@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.channels.prediction import predict
 from cfquant.oran.weights import PER_PRB
-from cfquant.prediction import predict
 from cfquant.problem.arguments import (
     CHANNEL_AXES,
     Array,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cfquant.files.stored import check_fits_memory
-from cfquant.hardening import MOMENTS, bound_from, data_share, gain_moments
+from cfquant.metrics.hardening import MOMENTS, bound_from, data_share, gain_moments
 from cfquant.problem.arguments import user_noises
 from cfquant.studies.problems import Chunk
 

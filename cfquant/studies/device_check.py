@@ -10,13 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant import oran, steps
+from cfquant import oran
 from cfquant.channels.scenario import Scenario
-from cfquant.layer import BCD
-from cfquant.metrics import expected_se, spectral_efficiency
-from cfquant.quantization import transmit
+from cfquant.metrics.efficiency import expected_se, spectral_efficiency
+from cfquant.networks.unrolled import Unrolled
 from cfquant.record import Design
-from cfquant.unrolled import Unrolled
+from cfquant.record.transmission import transmit
+from cfquant.solver import steps
+from cfquant.solver.bcd import BCD
 
 SAMPLES, BATCHES = 64, (1, 256, 4096)
 _SCENARIO, _BUDGET = Scenario(), 2048

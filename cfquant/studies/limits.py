@@ -9,8 +9,8 @@ from torch import Tensor
 from cfquant.problem.antenna_limits import real_limits
 from cfquant.problem.arguments import never_zero
 from cfquant.problem.constants import MAX_BITS
-from cfquant.quantization import transmit
 from cfquant.record import Design
+from cfquant.record.transmission import transmit
 from cfquant.studies.problems import Chunk, for_each_bundle
 from cfquant.support.tensors import unit
 

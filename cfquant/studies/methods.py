@@ -10,15 +10,16 @@ from typing import Any
 
 from torch import nn
 
-from cfquant.layer import BCD
+from cfquant.networks import loading
+from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.objectives import SUMS
-from cfquant.quantization import Grid
 from cfquant.quantizer.grid import Quantizer
-from cfquant.studies import networks, texts
+from cfquant.record.transmission import Grid
+from cfquant.solver.bcd import BCD
+from cfquant.studies import texts
 from cfquant.studies.registry import METHODS, SWITCHES, WITHOUT_PASSES, Entry
 from cfquant.studies.saved import Saved
-from cfquant.unrolled import Unrolled
 
 _OUTSIDE = Entry("", "", keywords=None)
 
@@ -95,7 +96,7 @@ class Method:
         call = target(**taken) if entry.factory else functools.partial(target, **taken)
         settings["quantizer"] = settings["quantizer"] or getattr(call, "quantizer", None)
         if isinstance(call, Unrolled):
-            settings["objective"] = networks.trained_for(call)
+            settings["objective"] = loading.trained_for(call)
             settings["update"] = "joint" if call.update == "joint" else None
             entry = entry if call.passes else entry._replace(keywords=WITHOUT_PASSES)
         settings |= {"feedback": feedback, "trusting": trusting, "middle": middle, "last": last}
@@ -148,7 +149,7 @@ class Method:
             what = min(unfit).replace("objective", "an objective").replace("update", "an update")
             raise ValueError(f"the method {kind} does not take {what}")
         is_saved = kind.startswith(texts.SAVED)
-        call = Saved(kind.removeprefix(texts.SAVED)) if is_saved else networks.imported(kind)
+        call = Saved(kind.removeprefix(texts.SAVED)) if is_saved else loading.imported(kind)
         return dataclasses.replace(cls.of(kind, call, settings.pop("quantizer")), **settings)
 
     @property
@@ -186,8 +187,8 @@ class Method:
     @property
     def parameters(self) -> int | None:
         """How many real numbers its modules hold. None for a function that may hide some."""
-        if modules := networks.modules_in(self.call):
-            return networks.count_parameters(x for one in modules for x in one.parameters(False))
+        if modules := loading.modules_in(self.call):
+            return loading.count_parameters(x for one in modules for x in one.parameters(False))
         return 0 if self.entry.target else None
 
     def through(self, function: Grid) -> "Method":
@@ -207,7 +208,7 @@ class Method:
         """The method with fewer iterations than its `depth`."""
         call: Any
         if type(self.call) is Unrolled:
-            call = functools.partial(networks.first_layers, self.call, iterations)
+            call = functools.partial(loading.first_layers, self.call, iterations)
         elif "iterations" in parameters_of(self.call):
             call = functools.partial(self.call, iterations=iterations)
         else:

@@ -14,10 +14,10 @@ from cfquant.codec.api import _on_grids, decompress, pack
 from cfquant.codec.batches import Packets, link_bytes
 from cfquant.oran.weights import Weights
 from cfquant.problem.arguments import PRECODER_AXES, as_complex, as_real
-from cfquant.quantization import Grid, transmit
 from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
+from cfquant.record.transmission import Grid, transmit
 from cfquant.studies.limits import Limits
 from cfquant.studies.packet_files import BAND_SCHEME, Agreement
 from cfquant.support.tensors import real_dtype

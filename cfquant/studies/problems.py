@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.oscillators import drifted
-from cfquant.metrics import spectral_efficiency
+from cfquant.metrics.efficiency import spectral_efficiency
 from cfquant.oran.weights import PER_PRB
 from cfquant.problem.arguments import check_count
 from cfquant.problem.options import KEYWORDS

@@ -57,7 +57,7 @@ def _network(
 ) -> Entry:
     return Entry(
         label,
-        "cfquant.studies.networks:load_unrolled",
+        "cfquant.networks.loading:load_unrolled",
         factory=True,
         keywords=None,
         objectives=objectives,
@@ -70,7 +70,7 @@ def _network(
 METHODS = {
     "bcd": Entry(
         "joint BCD",
-        "cfquant.layer:BCD",
+        "cfquant.solver.bcd:BCD",
         factory=True,
         keywords=None,
         objectives=OBJECTIVES,
@@ -79,7 +79,7 @@ METHODS = {
     ),
     "shaped": Entry(
         "shaped rounding",
-        "cfquant.layer:BCD",
+        "cfquant.solver.bcd:BCD",
         factory=True,
         keywords=None,
         objectives=OBJECTIVES,
@@ -94,7 +94,7 @@ METHODS = {
     "learned-3": _network("learned, third generation", 3),
     "graph": Entry(
         "graph network",
-        "cfquant.studies.graph_network:GraphNetwork.pretrained",
+        "cfquant.networks.graph_network:GraphNetwork.pretrained",
         factory=True,
         keywords=_LINKS - {"priority"} | {"ap_budget"},
         objectives=("sum-rate",),
@@ -109,17 +109,19 @@ METHODS = {
     ),
     "uniform-iterative": Entry(
         "uniform iterative",
-        "cfquant.baselines:uniform_iterative",
+        "cfquant.solver.baselines:uniform_iterative",
         keywords=_UNCAPPED,
         objectives=OBJECTIVES,
         iterations=15,
         simple=True,
         usual=True,
     ),
-    "uniform-rzf": Entry("uniform RZF", "cfquant.baselines:uniform_rzf", simple=True, usual=True),
+    "uniform-rzf": Entry(
+        "uniform RZF", "cfquant.solver.baselines:uniform_rzf", simple=True, usual=True
+    ),
     "strongest-aps": Entry(
         "strongest APs",
-        "cfquant.baselines:strongest_aps",
+        "cfquant.solver.baselines:strongest_aps",
         keywords=_UNCAPPED | {"ap_budget"},
         objectives=OBJECTIVES,
         iterations=15,
@@ -127,18 +129,18 @@ METHODS = {
         simple=True,
         usual=True,
     ),
-    "maximum-ratio": Entry("maximum ratio", "cfquant.baselines:maximum_ratio", simple=True),
-    "local-mmse": Entry("local MMSE", "cfquant.baselines:local_mmse", simple=True),
+    "maximum-ratio": Entry("maximum ratio", "cfquant.solver.baselines:maximum_ratio", simple=True),
+    "local-mmse": Entry("local MMSE", "cfquant.solver.baselines:local_mmse", simple=True),
     "greedy": Entry(
         "greedy bits",
-        "cfquant.baselines:greedy_bits",
+        "cfquant.solver.baselines:greedy_bits",
         objectives=("mse",),
         iterations=15,
         simple=True,
     ),
     "wmmse": Entry(
         "WMMSE",
-        "cfquant.baselines:wmmse",
+        "cfquant.solver.baselines:wmmse",
         keywords=_UNCAPPED,
         objectives=("sum-rate",),
         iterations=100,

@@ -18,17 +18,17 @@ from torch import Tensor, nn
 
 from cfquant.codec.api import error_feedback
 from cfquant.codec.batches import Packets
-from cfquant.layer import BCD
+from cfquant.networks.loading import evaluating
 from cfquant.oran.weights import Weights
 from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.objectives import rate_objective
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
+from cfquant.solver.bcd import BCD
 from cfquant.studies import grids, outputs
 from cfquant.studies.capabilities import withheld
 from cfquant.studies.limits import Limits
 from cfquant.studies.methods import Method, parameters_of, trained_quantizer
-from cfquant.studies.networks import evaluating
 from cfquant.studies.outputs import Coded, Made, Unable, other_quantizer
 from cfquant.studies.packet_files import BAND_SCHEME
 from cfquant.studies.problems import Chunk

@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
-from cfquant.studies.networks import save_weights
+from cfquant.networks.loading import save_weights
 from cfquant.support.atomic import atomic
 from cfquant.training.recipes import flat
 

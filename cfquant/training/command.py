@@ -19,9 +19,9 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
+from cfquant.networks.loading import prepare_imports
 from cfquant.problem.objectives import RATE_OBJECTIVES
-from cfquant.studies.devices import default_device
-from cfquant.studies.networks import prepare_imports
+from cfquant.solver.devices import default_device
 from cfquant.support.atomic import atomic, check_folder
 from cfquant.training.callbacks import BEST_WEIGHTS, LAST_CHECKPOINT, AtomicCheckpoints, Keeper
 from cfquant.training.data import Channels

@@ -16,12 +16,12 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from cfquant.metrics import expected_se
-from cfquant.quantization import transmit
+from cfquant.metrics.efficiency import expected_se
+from cfquant.networks.loading import evaluating
 from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design
+from cfquant.record.transmission import transmit
 from cfquant.studies.limits import Limits
-from cfquant.studies.networks import evaluating
 from cfquant.studies.outputs import as_output
 from cfquant.training.batches import Batch
 from cfquant.training.goals import Goal

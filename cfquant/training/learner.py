@@ -11,19 +11,19 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
+from cfquant.networks.loading import evaluating, load_weights, resolved
+from cfquant.networks.unrolled import Unrolled, out_of_reach
 from cfquant.problem.arguments import check_choice, check_count, check_softness
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.objectives import rate_name
 from cfquant.problem.size_limits import NO_MPS
 from cfquant.quantizer.grid import Quantizer, plain_or_own
-from cfquant.studies.networks import evaluating, load_weights, resolved
 from cfquant.training import board
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task, backpropagate, estimate, has_tweaks
 from cfquant.training.goals import Goal
 from cfquant.training.starts import as_of_version_1, first_network
 from cfquant.training.validation import Verdict, judge
-from cfquant.unrolled import Unrolled, out_of_reach
 
 CHECKPOINT_VERSION = 2
 FRESH_RATE, _TUNING_RATE = 0.015, 0.003

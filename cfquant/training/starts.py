@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from cfquant.generations import NEWEST, generation_of
 from cfquant.networks import weight_files
+from cfquant.networks.generations import NEWEST, generation_of
+from cfquant.networks.unrolled import RELEASED, Unrolled
 from cfquant.problem import tweaks as layout
 from cfquant.problem.objectives import SUMS
-from cfquant.unrolled import RELEASED, Unrolled
 
 
 def as_of_version_1(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,12 +12,13 @@ import torch
 from lightning.pytorch.strategies import Strategy
 from torch import Tensor, nn
 
+from cfquant.networks.loading import untrained
+from cfquant.networks.unrolled import Unrolled
 from cfquant.networks.weight_files import digest
 from cfquant.quantizer.grid import Quantizer
 from cfquant.studies.capabilities import objection
 from cfquant.studies.comparison import Comparison
 from cfquant.studies.methods import Method
-from cfquant.studies.networks import untrained
 from cfquant.studies.problems import Chunk, chunk_size
 from cfquant.studies.registry import METHODS, RIVALS
 from cfquant.studies.runner import measure
@@ -25,7 +26,6 @@ from cfquant.studies.solving import rehearse
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task
 from cfquant.training.goals import Goal
-from cfquant.unrolled import Unrolled
 
 LEARNED, EXACT, UNTRAINED = "learned", "exact, 15 iterations", "untrained"
 _STARTED = "before this run"  # in place of UNTRAINED, for a user's network that had weights

@@ -6,9 +6,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import cfquant
-from cfquant import BCD, baselines, steps
+from cfquant import BCD, steps
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES, RATE_OBJECTIVES, rate_objective
+from cfquant.solver import baselines
 from tests.options import uniform
 from tests.support import UNIT, assert_feasible, assert_near, assert_same_design, rayleigh, user_se
 

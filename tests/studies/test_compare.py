@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 
 import cfquant
-from cfquant.studies.networks import imported
+from cfquant.networks.loading import imported
 from tests.own_network import Rescorer
 from tests.support import (
     FORMATS,
@@ -200,6 +200,6 @@ def test_values_are_taken_as_typed_and_lack_of_memory_is_one_message(cli, monkey
     assert "10 samples" in cli("draw", "--setups", "1e1", "--out", "-10dB.npz")[1]
     assert Path("-10dB.npz").exists()
     assert "whole number" in cli("draw", "--setups", "1.5", "--out", "h.npz")[2]
-    monkeypatch.setattr("cfquant.baselines._local_mmse", lambda _: torch.empty(2**58))
+    monkeypatch.setattr("cfquant.solver.baselines._local_mmse", lambda _: torch.empty(2**58))
     status, _, errors = cli("compare", "--samples", 1, "--methods", "local-mmse")
     assert (status, "out of memory" in errors) == (1, True)

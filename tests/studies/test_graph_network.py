@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import cfquant
-from cfquant.studies import graph_network
+from cfquant.networks import graph_network
 from tests.support import (
     PAPER,
     UNIT,

@@ -13,8 +13,8 @@ from cfquant.codec.narrow import encoder, search, short_packets
 from cfquant.codec.narrow.contents import new_contents
 from cfquant.codec.narrow.moves import new_draft
 from cfquant.codec.narrow.sharing import new_shares
-from cfquant.layer import BCD
 from cfquant.problem.constants import MAX_BITS
+from cfquant.solver.bcd import BCD
 from cfquant.support.tensors import finite_samples, per_sample
 
 _START_ITERATIONS = 6

@@ -18,7 +18,7 @@ from cfquant.backends.simd import cache
 from cfquant.backends.simd.cuda import driver as binding
 from cfquant.backends.simd.cuda import program
 from cfquant.backends.simd.cuda.program import SAMPLES_A_BLOCK
-from cfquant.studies import devices
+from cfquant.solver import devices
 from tests.support import UNIT, assert_same_design, rayleigh
 
 CHANNEL = rayleigh(7, 5, 3, 4)
