@@ -55,7 +55,6 @@ __all__ = [
 # Importing the package registers the operator, which loads PyTorch and takes over a second. The
 # command needs none of these names, and its help must not wait for that.
 if "_cfquant_command" not in sys.modules:
-    from cfquant import oran
     from cfquant.benchmarking.api import benchmark
     from cfquant.channels.clusters import user_centric_mask
     from cfquant.channels.paths import band_from_paths
@@ -64,9 +63,10 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.channels.samplers import draw_fading, draw_groups
     from cfquant.channels.scenario import Scenario
     from cfquant.channels.sionna_layout import from_sionna, to_sionna
-    from cfquant.codec.api import compress, decompress, error_feedback, pack
-    from cfquant.codec.band.api import compress_band, decompress_band
     from cfquant.files.api import read_channels
+    from cfquant.fronthaul import oran
+    from cfquant.fronthaul.codec.api import compress, decompress, error_feedback, pack
+    from cfquant.fronthaul.codec.band.api import compress_band, decompress_band
     from cfquant.metrics.efficiency import expected_se, spectral_efficiency
     from cfquant.metrics.hardening import charge_pilots, hardening_se
     from cfquant.networks.graph_network import GraphNetwork

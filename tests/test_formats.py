@@ -12,7 +12,7 @@ import torch
 import yaml
 
 import cfquant
-from cfquant.codec import model
+from cfquant.fronthaul.codec import model
 from cfquant.training import Learner, board
 from tests.support import FORMATS, UNIT, assert_near
 

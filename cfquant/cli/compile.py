@@ -8,8 +8,8 @@ import torch
 from cfquant.backends.kernel import cpu
 from cfquant.backends.simd.cache import must_be_stored
 from cfquant.backends.simd.parts import PARTS
-from cfquant.codec.api import compress, pack
-from cfquant.codec.band.api import compress_band
+from cfquant.fronthaul.codec.api import compress, pack
+from cfquant.fronthaul.codec.band.api import compress_band
 from cfquant.record.transmission import transmit
 from cfquant.solver.bcd import BCD
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from cfquant import oran
 from cfquant.cli import common
 from cfquant.cli.exports import is_capture
 from cfquant.files import results
 from cfquant.files.containers import open_variables
 from cfquant.files.reading import flag, stored_count
 from cfquant.files.stored import Variables
+from cfquant.fronthaul import oran
 from cfquant.problem.antenna_limits import within_antenna_power
 from cfquant.problem.size_limits import check_band, check_network, check_samples, samples_at_once
 from cfquant.studies.oran_files import read_weights, weight_arrays, weight_settings, weight_shape

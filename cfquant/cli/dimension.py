@@ -10,7 +10,7 @@ from cfquant.cli.dimension_report import publish
 from cfquant.cli.sources import Source, open_source, scenario_of
 from cfquant.files.reading import checked_spacing
 from cfquant.files.stored import check_fits_memory
-from cfquant.oran.weights import PER_PRB
+from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.studies.capabilities import objection
 from cfquant.studies.dimensioning import Carrier, Row, Study, update_rates
 from cfquant.studies.methods import Method

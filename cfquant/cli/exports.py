@@ -6,13 +6,13 @@ from pathlib import Path
 
 import torch
 
-from cfquant import oran
 from cfquant.cli import common
 from cfquant.cli.sources import Source
 from cfquant.files.stored import check_fits_memory
-from cfquant.oran import tables
-from cfquant.oran.captures import check_capture
-from cfquant.oran.weights import LEAST_WIDTH
+from cfquant.fronthaul import oran
+from cfquant.fronthaul.oran import integer_files
+from cfquant.fronthaul.oran.captures import check_capture
+from cfquant.fronthaul.oran.weights import LEAST_WIDTH
 from cfquant.studies.methods import Method
 from cfquant.support.atomic import check_output
 
@@ -38,7 +38,7 @@ class Exports:
         if self._capture and not any(map(is_capture, self._paths)):
             raise ValueError(f"--mtu and --first-beam need --export FILE{CAPTURE}")
         for path in self._paths:
-            check_output("--export", path, (CAPTURE, *tables.SUFFIXES), *inputs)
+            check_output("--export", path, (CAPTURE, *integer_files.SUFFIXES), *inputs)
             if options.out and path.resolve() == options.out.resolve():
                 raise ValueError("--export and --out need files of their own")
 

@@ -17,7 +17,7 @@ from cfquant.cli.describe import describe_file, describe_samples
 from cfquant.files.channels import ChannelFile, Piece, open_channels
 from cfquant.files.reading import Reading, checked_spacing, flag, stored_count
 from cfquant.files.stored import check_fits_memory
-from cfquant.oran.weights import PER_PRB
+from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.problem.powers import Power
 from cfquant.problem.size_limits import check_band, check_network, check_samples
 from cfquant.studies.conventions import ENOUGH_REALIZATIONS, Conventions

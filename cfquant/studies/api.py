@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.prediction import predict
-from cfquant.oran.weights import PER_PRB
+from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.problem.arguments import (
     CHANNEL_AXES,
     Array,

@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from cfquant import oran
-from cfquant.codec.band.api import compress_band
+from cfquant.fronthaul import oran
+from cfquant.fronthaul.codec.band.api import compress_band
 
 
 def practice(

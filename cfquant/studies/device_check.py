@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant import oran
 from cfquant.channels.scenario import Scenario
+from cfquant.fronthaul import oran
 from cfquant.metrics.efficiency import expected_se, spectral_efficiency
 from cfquant.networks.unrolled import Unrolled
 from cfquant.record import Design

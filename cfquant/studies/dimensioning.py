@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.oran.weights import MOST_WIDTH, PER_PRB, vector_bytes
+from cfquant.fronthaul.oran.weights import MOST_WIDTH, PER_PRB, vector_bytes
 from cfquant.studies.capabilities import objection
 from cfquant.studies.methods import Method
 from cfquant.studies.problems import Chunk

@@ -9,7 +9,7 @@ from torch import Tensor
 from cfquant.files import results
 from cfquant.files.reading import stored_count
 from cfquant.files.stored import Stored, Variables
-from cfquant.oran.weights import MOST_WIDTH, Weights
+from cfquant.fronthaul.oran.weights import MOST_WIDTH, Weights
 
 _GRID = ("bundle", "subcarriers", "per_prb", "full_scale")
 _DAMAGED = "the file is damaged: its O-RAN weights do not fit together"

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.codec.api import _on_grids, decompress, pack
-from cfquant.codec.batches import Packets, link_bytes
-from cfquant.oran.weights import Weights
+from cfquant.fronthaul.codec.api import _on_grids, decompress, pack
+from cfquant.fronthaul.codec.batches import Packets, link_bytes
+from cfquant.fronthaul.oran.weights import Weights
 from cfquant.problem.arguments import PRECODER_AXES, as_complex, as_real
 from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits
 from cfquant.quantizer.grid import Quantizer, as_quantizer

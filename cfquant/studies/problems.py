@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.oscillators import drifted
+from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.metrics.efficiency import spectral_efficiency
-from cfquant.oran.weights import PER_PRB
 from cfquant.problem.arguments import check_count
 from cfquant.problem.options import KEYWORDS
 from cfquant.problem.rows import ROW_KEYWORDS, Rows

@@ -102,7 +102,7 @@ METHODS = {
     ),
     "codec": Entry(
         "codec",
-        "cfquant.codec.api:compress",
+        "cfquant.fronthaul.codec.api:compress",
         keywords=None,
         objectives=SUMS,
         output="packets",

@@ -14,7 +14,7 @@ from cfquant.files import results
 from cfquant.files.reading import stored_count
 from cfquant.files.selection import select
 from cfquant.files.stored import Stored, Variables, in_memory
-from cfquant.oran.weights import Weights
+from cfquant.fronthaul.oran.weights import Weights
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.objectives import rate_objective
 from cfquant.studies.oran_files import read_weights, weight_shape

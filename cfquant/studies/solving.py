@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cfquant.codec.api import error_feedback
-from cfquant.codec.batches import Packets
+from cfquant.fronthaul.codec.api import error_feedback
+from cfquant.fronthaul.codec.batches import Packets
+from cfquant.fronthaul.oran.weights import Weights
 from cfquant.networks.loading import evaluating
-from cfquant.oran.weights import Weights
 from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.objectives import rate_objective
 from cfquant.quantizer.grid import Quantizer, as_quantizer

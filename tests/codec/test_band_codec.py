@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cfquant
-from cfquant.codec.batches import decode
+from cfquant.fronthaul.codec.batches import decode
 from cfquant.solver.descent import run_stage
 from tests.support import (
     PAPER,
@@ -201,7 +201,7 @@ def test_both_back_ends_make_the_same_proposals(subcarriers, options, monkeypatc
         calls.append(stage)
         return ours
 
-    monkeypatch.setattr("cfquant.codec.band.rounds.run_stage", with_both)
+    monkeypatch.setattr("cfquant.fronthaul.codec.band.rounds.run_stage", with_both)
     band = rayleigh(2, subcarriers, 3, 4, 2)  # with these bytes, it works in double precision
     cfquant.compress_band(band, 30, bundles=1, effort=0.3, **UNIT, **options)
     assert len(calls) > 8

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.start import equal_power_rzf
-from cfquant.bands.problem import Bands
+from cfquant.fronthaul.bands.problem import Bands
 from cfquant.problem.bundles import counted_entries, in_bundles, middles
 from cfquant.problem.combining import within_rank
 from cfquant.support.tensors import abs2, nonzero

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from cfquant.bands.bundles import at_nodes, middle_rzf
-from cfquant.bands.problem import Bands
-from cfquant.bands.slopes import Slopes
+from cfquant.fronthaul.bands.bundles import at_nodes, middle_rzf
+from cfquant.fronthaul.bands.problem import Bands
+from cfquant.fronthaul.bands.slopes import Slopes
 from cfquant.problem.antenna_limits import demand
 from cfquant.problem.options import Inputs
 from cfquant.problem.plan import GAINS, START, Plan

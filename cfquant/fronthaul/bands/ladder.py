@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cfquant.bands.problem import Bands
+from cfquant.fronthaul.bands.problem import Bands
 
 # From samples (S,), a window on their band, its share of the whole and a bundle, to values (S,).
 Trial = Callable[[Tensor, Bands, float, int], Tensor]

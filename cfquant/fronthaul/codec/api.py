@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.bands.problem import Bands, as_problem, check_effort, refuse_bad_samples
-from cfquant.codec import model, reading
-from cfquant.codec.links import check_block, check_link, nested
+from cfquant.fronthaul.bands.problem import Bands, as_problem, check_effort, refuse_bad_samples
+from cfquant.fronthaul.codec import model, reading
+from cfquant.fronthaul.codec.links import check_block, check_link, nested
 from cfquant.problem.antenna_limits import over_scales, shares_of, times_scales, within_limits
 from cfquant.problem.arguments import (
     CHANNEL_AXES,
@@ -67,7 +67,8 @@ def compress(
         Nested lists over the sample axes and then the APs, so `packets[s][l]` is `bytes`. An idle
         AP's packet is empty. Packets cannot hold NaN, so a sample with a bad value is an error.
     """
-    from cfquant.codec.narrow import jobs  # here, so that an AP that decodes never loads Numba
+    # Here, so that an AP that decodes never loads Numba.
+    from cfquant.fronthaul.codec.narrow import jobs
 
     effort = check_effort(effort)
     problem = _as_problem(
@@ -130,7 +131,7 @@ def pack(design: Design, quantizer: str | None = None) -> list[Any]:
     They hold the bit map and the indices, and for "matched" five bits of scale for each branch.
     Decoded, they give what `transmit` gives, but for the rounding of those scales.
     """
-    from cfquant.codec.writing import paper_packets
+    from cfquant.fronthaul.codec.writing import paper_packets
 
     check_design(design)
     grid = as_quantizer(quantizer or design.quantizer, "pack")

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cfquant.codec.api import decompress
+from cfquant.fronthaul.codec.api import decompress
 
 Packets = list[list[bytes]]
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.simd.jit import Array, inlined, step
-from cfquant.codec import model
-from cfquant.codec.model import CLASSES, FIRST_SCALE, HALF_ALPHABET, Tables
-from cfquant.codec.writing import index_table
+from cfquant.fronthaul.codec import model
+from cfquant.fronthaul.codec.model import CLASSES, FIRST_SCALE, HALF_ALPHABET, Tables
+from cfquant.fronthaul.codec.writing import index_table
 
 IMPOSSIBLE = 1e9  # bits, for an index that its table lacks
 STEP_RULE = 10.0  # step² = this·price/pivot. Plain rounding would want 6; the search does better

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cfquant.codec import model
+from cfquant.fronthaul.codec import model
 from cfquant.problem.arguments import check_count
 
 

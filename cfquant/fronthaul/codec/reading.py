@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cfquant.codec import model
+from cfquant.fronthaul.codec import model
 from cfquant.problem.bundles import count_bundles
 from cfquant.problem.constants import MAX_BITS
 from cfquant.quantizer import lloyd_max

@@ -12,9 +12,9 @@ from torch import Tensor
 from cfquant.backends.kernel.plain_quantizer import Codebooks, codebooks, nearest_cell
 from cfquant.backends.simd.jit import Array, entry, inlined, step
 from cfquant.backends.simd.threads import as_rows
-from cfquant.codec import model
-from cfquant.codec.links import longest_packet
-from cfquant.codec.model import CLASSES, HALF_ALPHABET, RANGE_BITS, SCALE_CODES, Tables
+from cfquant.fronthaul.codec import model
+from cfquant.fronthaul.codec.links import longest_packet
+from cfquant.fronthaul.codec.model import CLASSES, HALF_ALPHABET, RANGE_BITS, SCALE_CODES, Tables
 from cfquant.problem.constants import MAX_BITS
 
 # The decoder's own functions, compiled.

@@ -1,8 +1,8 @@
 """The design of O-RAN weights, as users call it. It has no gradients."""
 
 from cfquant.backends.simd.threads import for_kernels_only
-from cfquant.bands.problem import as_problem, check_effort
-from cfquant.oran.weights import (
+from cfquant.fronthaul.bands.problem import as_problem, check_effort
+from cfquant.fronthaul.oran.weights import (
     FULL_SCALE,
     PER_PRB,
     Weights,
@@ -72,7 +72,7 @@ def design(
         The weights, on the band's device, where the rounding runs too. Integers cannot hold NaN,
         so a sample with a bad value is an error.
     """
-    from cfquant.oran import jobs  # here, so that reading a capture never loads Numba
+    from cfquant.fronthaul.oran import jobs  # here, so that reading a capture never loads Numba
 
     check_grid(bundle, per_prb, full_scale)
     limited = budget_bytes is not None or ap_bytes is not None

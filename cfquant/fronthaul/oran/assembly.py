@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.oran.messages import Section
+from cfquant.fronthaul.oran.messages import Section
 
 _MOST_ENTRIES, _MOST_SPARSITY = 2**28, 1024  # mantissas in all, and for each one in the capture
 

@@ -1,9 +1,9 @@
 """What basebands do today."""
 
 from cfquant.backends.simd.threads import for_kernels_only
-from cfquant.bands.bundles import middle_rzf
-from cfquant.bands.problem import as_problem
-from cfquant.oran.weights import (
+from cfquant.fronthaul.bands.bundles import middle_rzf
+from cfquant.fronthaul.bands.problem import as_problem
+from cfquant.fronthaul.oran.weights import (
     FULL_SCALE,
     PER_PRB,
     Weights,

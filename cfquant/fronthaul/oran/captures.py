@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from cfquant.oran import messages, pcap
-from cfquant.oran.assembly import Place, Sent, assemble, recalled
-from cfquant.oran.messages import MOST_BEAM, MOST_PRBS, SUBFRAMES, Section
-from cfquant.oran.weights import FULL_SCALE, PER_PRB, Weights, check_grid, integers_of
+from cfquant.fronthaul.oran import messages, pcap
+from cfquant.fronthaul.oran.assembly import Place, Sent, assemble, recalled
+from cfquant.fronthaul.oran.messages import MOST_BEAM, MOST_PRBS, SUBFRAMES, Section
+from cfquant.fronthaul.oran.weights import FULL_SCALE, PER_PRB, Weights, check_grid, integers_of
 from cfquant.problem.arguments import PerSample, check_count, each_of
 
 # The addresses are placeholders. A radio's ends in its number, and the sender's in L and K, so that

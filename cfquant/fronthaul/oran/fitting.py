@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from cfquant.bands.fitting import Fit
-from cfquant.bands.problem import Bands
-from cfquant.oran.widths import Allowance, choose_widths, odds_of
+from cfquant.fronthaul.bands.fitting import Fit
+from cfquant.fronthaul.bands.problem import Bands
+from cfquant.fronthaul.oran.widths import Allowance, choose_widths, odds_of
 from cfquant.problem.plan import APPRAISE, ROUND
 from cfquant.solver.descent import recombined, updated, with_passes, with_precoder
 from cfquant.support.tensors import abs2, nonzero, per_sample

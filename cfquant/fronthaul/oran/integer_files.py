@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cfquant.oran.weights import Weights, integers_of
+from cfquant.fronthaul.oran.weights import Weights, integers_of
 from cfquant.support.atomic import atomic, check_output
 
 FORMAT_VERSION = 1

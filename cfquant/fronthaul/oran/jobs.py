@@ -5,11 +5,11 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from cfquant.bands.ladder import bundle_for, choose_counts
-from cfquant.bands.problem import Bands, check_size
-from cfquant.bands.sharing import LinkLimits
-from cfquant.oran.fitting import BlockFit
-from cfquant.oran.weights import (
+from cfquant.fronthaul.bands.ladder import bundle_for, choose_counts
+from cfquant.fronthaul.bands.problem import Bands, check_size
+from cfquant.fronthaul.bands.sharing import LinkLimits
+from cfquant.fronthaul.oran.fitting import BlockFit
+from cfquant.fronthaul.oran.weights import (
     LEAST_WIDTH,
     MOST_BUNDLE_PRBS,
     MOST_WIDTH,
@@ -17,7 +17,7 @@ from cfquant.oran.weights import (
     values_of,
     vector_bytes,
 )
-from cfquant.oran.widths import Allowance, first_widths
+from cfquant.fronthaul.oran.widths import Allowance, first_widths
 
 _TRIAL_EFFORT = 0.4
 _TRIED_SAMPLES = 5

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.oran.weights import MOST_BUNDLE_PRBS, MOST_WIDTH
+from cfquant.fronthaul.oran.weights import MOST_BUNDLE_PRBS, MOST_WIDTH
 
 MOST_BEAM = 2**15 - 1
 MOST_PRBS = 1024  # a section's start has ten bits

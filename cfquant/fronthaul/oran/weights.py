@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.bands.problem import Bands
+from cfquant.fronthaul.bands.problem import Bands
 from cfquant.problem.arguments import check_count
 from cfquant.support.tensors import abs2, per_sample
 

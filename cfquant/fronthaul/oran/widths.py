@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.bands.sharing import LinkLimits, least_prices
-from cfquant.oran.weights import vector_bytes
+from cfquant.fronthaul.bands.sharing import LinkLimits, least_prices
+from cfquant.fronthaul.oran.weights import vector_bytes
 
 # These were tuned on validation draws.
 _ODDS = 2.5  # times 4^−width

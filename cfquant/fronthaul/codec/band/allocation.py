@@ -6,10 +6,10 @@ rises for want of bytes could round everything to zero.
 
 import numpy as np
 
-from cfquant.bands.sharing import LinkLimits, least_prices
-from cfquant.codec import model
-from cfquant.codec.costs import SPREAD, STEP_RULE, SURVIVAL_BITS
-from cfquant.codec.model import Tables
+from cfquant.fronthaul.bands.sharing import LinkLimits, least_prices
+from cfquant.fronthaul.codec import model
+from cfquant.fronthaul.codec.costs import SPREAD, STEP_RULE, SURVIVAL_BITS
+from cfquant.fronthaul.codec.model import Tables
 
 # These were tuned on validation draws.
 _HEADER_BITS = 20.0

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.simd.threads import for_kernels_only
-from cfquant.bands.problem import as_problem, check_effort, check_size
-from cfquant.codec import model
-from cfquant.codec.links import check_block, check_link, nested
-from cfquant.codec.reading import read_bundles
+from cfquant.fronthaul.bands.problem import as_problem, check_effort, check_size
+from cfquant.fronthaul.codec import model
+from cfquant.fronthaul.codec.links import check_block, check_link, nested
+from cfquant.fronthaul.codec.reading import read_bundles
 from cfquant.problem.arguments import Array, PerSample, check_count
 from cfquant.problem.bundles import count_bundles
 
@@ -55,7 +55,8 @@ def compress_band(
         Nested lists over the sample axes and then the APs, so `packets[s][l]` is `bytes`. An idle
         AP's packet is empty. Packets cannot hold NaN, so a sample with a bad value is an error.
     """
-    from cfquant.codec.band import jobs  # here, so that an AP that only decodes never loads Numba
+    # Here, so that an AP that only decodes never loads Numba.
+    from cfquant.fronthaul.codec.band import jobs
 
     effort = check_effort(effort)
     problem = as_problem(

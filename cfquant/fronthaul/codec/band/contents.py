@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.simd.jit import Array, entry, inlined, step
-from cfquant.codec.costs import Costs
-from cfquant.codec.model import CLASSES, Tables
-from cfquant.codec.writing import Writer, density, octave_of, usual_octave, write_codec
+from cfquant.fronthaul.codec.costs import Costs
+from cfquant.fronthaul.codec.model import CLASSES, Tables
+from cfquant.fronthaul.codec.writing import Writer, density, octave_of, usual_octave, write_codec
 
 
 class BandContents(NamedTuple):

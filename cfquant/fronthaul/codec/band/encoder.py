@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.bands.problem import Bands
-from cfquant.bands.sharing import LinkLimits
-from cfquant.codec import costs
-from cfquant.codec.band import allocation
-from cfquant.codec.band.contents import new_contents, write
-from cfquant.codec.band.rounds import Rounds
+from cfquant.fronthaul.bands.problem import Bands
+from cfquant.fronthaul.bands.sharing import LinkLimits
+from cfquant.fronthaul.codec import costs
+from cfquant.fronthaul.codec.band import allocation
+from cfquant.fronthaul.codec.band.contents import new_contents, write
+from cfquant.fronthaul.codec.band.rounds import Rounds
 from cfquant.problem.antenna_limits import overload
 from cfquant.support.tensors import abs2
 

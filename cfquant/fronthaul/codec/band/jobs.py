@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.bands.ladder import bundle_for, choose_counts
-from cfquant.bands.problem import Bands
-from cfquant.bands.sharing import LinkLimits
-from cfquant.codec.band.encoder import Attempt, BandEncoder
-from cfquant.codec.costs import FEW_BRANCHES, LEAST_BITS
-from cfquant.codec.links import longest_packet
+from cfquant.fronthaul.bands.ladder import bundle_for, choose_counts
+from cfquant.fronthaul.bands.problem import Bands
+from cfquant.fronthaul.bands.sharing import LinkLimits
+from cfquant.fronthaul.codec.band.encoder import Attempt, BandEncoder
+from cfquant.fronthaul.codec.costs import FEW_BRANCHES, LEAST_BITS
+from cfquant.fronthaul.codec.links import longest_packet
 
 # These were tuned on validation draws.
 _TRIAL_EFFORT = 0.5

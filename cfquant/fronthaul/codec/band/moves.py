@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.simd.jit import Array, entry, inlined, step
-from cfquant.codec.band.contents import BandContents, measure, row_of
-from cfquant.codec.costs import (
+from cfquant.fronthaul.codec.band.contents import BandContents, measure, row_of
+from cfquant.fronthaul.codec.costs import (
     ADD,
     DROP,
     IMPOSSIBLE,
@@ -23,9 +23,9 @@ from cfquant.codec.costs import (
     class_for_power,
     fit_class,
 )
-from cfquant.codec.model import FIRST_SCALE
-from cfquant.codec.orders import uniform
-from cfquant.codec.writing import coarseness
+from cfquant.fronthaul.codec.model import FIRST_SCALE
+from cfquant.fronthaul.codec.orders import uniform
+from cfquant.fronthaul.codec.writing import coarseness
 
 _REVIVAL = 0.15  # the share of rounds that go to a silent stream, if there is one
 _WIDTH = 21  # bits of the core's grid: more than the last class has

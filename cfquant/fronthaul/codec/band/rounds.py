@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.simd.threads import run_in_threads
-from cfquant.bands.fitting import Fit
-from cfquant.bands.problem import Bands
-from cfquant.codec import model
-from cfquant.codec.band import moves
-from cfquant.codec.band.contents import new_contents, recount
-from cfquant.codec.costs import costs_for
+from cfquant.fronthaul.bands.fitting import Fit
+from cfquant.fronthaul.bands.problem import Bands
+from cfquant.fronthaul.codec import model
+from cfquant.fronthaul.codec.band import moves
+from cfquant.fronthaul.codec.band.contents import new_contents, recount
+from cfquant.fronthaul.codec.costs import costs_for
 from cfquant.problem.plan import PROPOSE
 from cfquant.solver.descent import recombined, run_stage, updated
 from cfquant.support.tensors import abs2

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.simd.jit import Array, inlined, step
-from cfquant.codec.costs import Costs, costs_for
-from cfquant.codec.model import CLASSES, FIRST_EXPONENT
-from cfquant.codec.writing import coarseness, density
+from cfquant.fronthaul.codec.costs import Costs, costs_for
+from cfquant.fronthaul.codec.model import CLASSES, FIRST_EXPONENT
+from cfquant.fronthaul.codec.writing import coarseness, density
 
 
 class Contents(NamedTuple):

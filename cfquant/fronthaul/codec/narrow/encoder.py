@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.simd.jit import Array, apart, entry, step
-from cfquant.codec.costs import FEW_BRANCHES, MOVES
-from cfquant.codec.model import CLASSES, RAMPS
-from cfquant.codec.narrow import moves, settling, sharing
-from cfquant.codec.narrow.contents import Contents, fits, room_in
-from cfquant.codec.narrow.downlink import load, receive, utility
-from cfquant.codec.narrow.moves import Draft, Encoder
-from cfquant.codec.narrow.search import open_room
-from cfquant.codec.narrow.sharing import Shares, affordable
-from cfquant.codec.narrow.weighting import adapt_multiplier
-from cfquant.codec.orders import uniform
-from cfquant.codec.writing import Writer, write_codec
+from cfquant.fronthaul.codec.costs import FEW_BRANCHES, MOVES
+from cfquant.fronthaul.codec.model import CLASSES, RAMPS
+from cfquant.fronthaul.codec.narrow import moves, settling, sharing
+from cfquant.fronthaul.codec.narrow.contents import Contents, fits, room_in
+from cfquant.fronthaul.codec.narrow.downlink import load, receive, utility
+from cfquant.fronthaul.codec.narrow.moves import Draft, Encoder
+from cfquant.fronthaul.codec.narrow.search import open_room
+from cfquant.fronthaul.codec.narrow.sharing import Shares, affordable
+from cfquant.fronthaul.codec.narrow.weighting import adapt_multiplier
+from cfquant.fronthaul.codec.orders import uniform
+from cfquant.fronthaul.codec.writing import Writer, write_codec
 
 # The encoder's numbers were tuned on validation draws. None is part of the format.
 _STRICT_FROM = 0.6  # the share of polishing after which the limits are hard

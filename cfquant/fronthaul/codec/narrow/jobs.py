@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.simd.threads import as_rows, run_in_threads
-from cfquant.bands.problem import Bands, refuse_bad_samples
-from cfquant.codec.links import longest_packet
-from cfquant.codec.narrow import encoder, search, short_packets
-from cfquant.codec.narrow.contents import new_contents
-from cfquant.codec.narrow.moves import new_draft
-from cfquant.codec.narrow.sharing import new_shares
+from cfquant.fronthaul.bands.problem import Bands, refuse_bad_samples
+from cfquant.fronthaul.codec.links import longest_packet
+from cfquant.fronthaul.codec.narrow import encoder, search, short_packets
+from cfquant.fronthaul.codec.narrow.contents import new_contents
+from cfquant.fronthaul.codec.narrow.moves import new_draft
+from cfquant.fronthaul.codec.narrow.sharing import new_shares
 from cfquant.problem.constants import MAX_BITS
 from cfquant.solver.bcd import BCD
 from cfquant.support.tensors import finite_samples, per_sample

@@ -9,11 +9,11 @@ from cfquant.backends.simd.across import lane_numbers, total
 from cfquant.backends.simd.jit import Array, inlined, step
 from cfquant.backends.simd.lanes import abs2, conj, mul_add, where
 from cfquant.backends.simd.tables import filled, tiles
-from cfquant.codec import costs
-from cfquant.codec.costs import ADD, DROP, IMPOSSIBLE, THRIFT
-from cfquant.codec.model import FIRST_SCALE, LEAST_SCALE
-from cfquant.codec.narrow.contents import Contents, commit, measure
-from cfquant.codec.narrow.downlink import (
+from cfquant.fronthaul.codec import costs
+from cfquant.fronthaul.codec.costs import ADD, DROP, IMPOSSIBLE, THRIFT
+from cfquant.fronthaul.codec.model import FIRST_SCALE, LEAST_SCALE
+from cfquant.fronthaul.codec.narrow.contents import Contents, commit, measure
+from cfquant.fronthaul.codec.narrow.downlink import (
     Downlink,
     accept_candidate,
     branch_power,
@@ -21,10 +21,10 @@ from cfquant.codec.narrow.downlink import (
     radiate_branch,
     utility,
 )
-from cfquant.codec.narrow.search import Search, prepare, round_stream, set_column
-from cfquant.codec.narrow.weighting import aim_stream, power_cost
-from cfquant.codec.orders import uniform
-from cfquant.codec.writing import density
+from cfquant.fronthaul.codec.narrow.search import Search, prepare, round_stream, set_column
+from cfquant.fronthaul.codec.narrow.weighting import aim_stream, power_cost
+from cfquant.fronthaul.codec.orders import uniform
+from cfquant.fronthaul.codec.writing import density
 
 _LN2 = math.log(2)
 _STIFFNESS = 2.5  # see `weighting.aim_stream`

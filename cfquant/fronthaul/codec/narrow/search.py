@@ -33,7 +33,7 @@ from cfquant.backends.simd.layout import Layout, Record, record, table
 from cfquant.backends.simd.records import opener
 from cfquant.backends.simd.tables import filled, tiles, width
 from cfquant.backends.simd.targets import WIDEST_VECTOR
-from cfquant.codec.narrow.downlink import Downlink
+from cfquant.fronthaul.codec.narrow.downlink import Downlink
 from cfquant.problem.objectives import OBJECTIVES
 
 _LARGEST_INDEX = 2**20

@@ -8,7 +8,7 @@ off, it coarsens the steps until all rounds to zero. Steps that follow from the 
 import numpy as np
 
 from cfquant.backends.simd.jit import Array, apart, step
-from cfquant.codec.costs import (
+from cfquant.fronthaul.codec.costs import (
     ADD,
     FIRST_UNFORESEEN,
     KEEP,
@@ -17,13 +17,17 @@ from cfquant.codec.costs import (
     MOST_PRICE,
     STEP_RULE,
 )
-from cfquant.codec.narrow import moves, sharing
-from cfquant.codec.narrow.contents import count_sent, room_in
-from cfquant.codec.narrow.downlink import receive, turn_down
-from cfquant.codec.narrow.moves import Encoder
-from cfquant.codec.narrow.sharing import Shares, affordable, exponent_for
-from cfquant.codec.narrow.weighting import MULTIPLIER_GAIN, adapt_multiplier, update_weights
-from cfquant.codec.orders import insert_sorted
+from cfquant.fronthaul.codec.narrow import moves, sharing
+from cfquant.fronthaul.codec.narrow.contents import count_sent, room_in
+from cfquant.fronthaul.codec.narrow.downlink import receive, turn_down
+from cfquant.fronthaul.codec.narrow.moves import Encoder
+from cfquant.fronthaul.codec.narrow.sharing import Shares, affordable, exponent_for
+from cfquant.fronthaul.codec.narrow.weighting import (
+    MULTIPLIER_GAIN,
+    adapt_multiplier,
+    update_weights,
+)
+from cfquant.fronthaul.codec.orders import insert_sorted
 
 # These were tuned on validation draws.
 _NARROWING = 0.4  # the share of the passes in which branches and bytes fall to their limits

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfquant.backends.simd.jit import Array, apart, inlined, step
-from cfquant.codec.costs import (
+from cfquant.fronthaul.codec.costs import (
     LEARNING,
     LEAST_BITS,
     SPREAD,
@@ -13,11 +13,11 @@ from cfquant.codec.costs import (
     SURVIVAL_BITS,
     class_for_power,
 )
-from cfquant.codec.model import CLASSES, EXPONENTS, FIRST_EXPONENT, RAMPS
-from cfquant.codec.narrow.contents import Contents, commit, count_sent, measure, set_steps
-from cfquant.codec.narrow.downlink import branch_power
-from cfquant.codec.narrow.moves import Encoder, branch_worth
-from cfquant.codec.writing import coarseness, density
+from cfquant.fronthaul.codec.model import CLASSES, EXPONENTS, FIRST_EXPONENT, RAMPS
+from cfquant.fronthaul.codec.narrow.contents import Contents, commit, count_sent, measure, set_steps
+from cfquant.fronthaul.codec.narrow.downlink import branch_power
+from cfquant.fronthaul.codec.narrow.moves import Encoder, branch_worth
+from cfquant.fronthaul.codec.writing import coarseness, density
 
 _HEADER_BITS = 12.0
 _BISECTIONS, _PRICE_OCTAVES = 11, 80.0

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.bands.problem import Bands
-from cfquant.codec import reading
+from cfquant.fronthaul.bands.problem import Bands
+from cfquant.fronthaul.codec import reading
 from cfquant.problem.objectives import RATE_OBJECTIVES
 from cfquant.problem.sinr import heard_through_errors, radiate, split
 

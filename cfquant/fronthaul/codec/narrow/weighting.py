@@ -7,7 +7,7 @@ from cfquant.backends.simd.across import total
 from cfquant.backends.simd.jit import Array, inlined, step
 from cfquant.backends.simd.lanes import abs2, log2, maximum, minimum, real, sqrt
 from cfquant.backends.simd.tables import filled, tiles
-from cfquant.codec.narrow.downlink import Downlink, branch_power
+from cfquant.fronthaul.codec.narrow.downlink import Downlink, branch_power
 
 MULTIPLIER_GAIN = 0.3  # for each pass; load falls as fast as 1/λ², so more would swing
 
