@@ -5,8 +5,8 @@ import itertools
 import torch
 
 import cfquant
-from cfquant.files.tables import markdown
-from cfquant.studies.statistics import mean
+from cfquant.evaluate.statistics import mean
+from cfquant.files.written_tables import markdown
 
 CHANNELS = 200
 CASES = (

@@ -19,8 +19,8 @@ from torch import Tensor
 
 import cfquant
 from cfquant import oran
-from cfquant.studies import drawing
-from cfquant.studies.statistics import Estimate, mean
+from cfquant.evaluate import drawing
+from cfquant.evaluate.statistics import Estimate, mean
 
 SCENARIO = cfquant.Scenario()
 LEVELS: dict[str, Any] = {"power": SCENARIO.power, "noise": SCENARIO.noise}

@@ -15,16 +15,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import cfquant
-from cfquant.benchmarking import tracks
-from cfquant.benchmarking.entry import STORED, Entry, stored_entries
-from cfquant.benchmarking.standings import Standings, is_held
-from cfquant.benchmarking.tracks import TRACKS, Track
+from cfquant.evaluate import drawing, method_texts
+from cfquant.evaluate.leaderboard import tracks
+from cfquant.evaluate.leaderboard.entry import STORED, Entry, stored_entries
+from cfquant.evaluate.leaderboard.standings import Standings, is_held
+from cfquant.evaluate.leaderboard.tracks import TRACKS, Track
+from cfquant.evaluate.paper_table import Table
+from cfquant.evaluate.statistics import Estimate
 from cfquant.files.selection import printable
-from cfquant.files.tables import markdown
+from cfquant.files.written_tables import markdown
 from cfquant.problem.constants import QUANTIZERS
-from cfquant.studies import drawing, texts
-from cfquant.studies.statistics import Estimate
-from cfquant.studies.tables import Table
 from cfquant.support.atomic import atomic
 
 ROOT = Path(__file__).parents[1]
@@ -46,7 +46,9 @@ A method that is marked as unquantized, or with bytes of its own, is not held to
 
 def is_built_in(entry: Entry) -> bool:
     """Whether its name is a text that makes it again."""
-    return texts.is_built_in(entry.name) and entry.command == _command(entry.name, entry.track)
+    return method_texts.is_built_in(entry.name) and entry.command == _command(
+        entry.name, entry.track
+    )
 
 
 def enter(names: Sequence[str], track: Track) -> None:

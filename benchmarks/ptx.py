@@ -14,7 +14,7 @@ import torch
 import cfquant
 from cfquant.backends.kernel import gpu
 from cfquant.backends.kernel.calls import Call
-from cfquant.files.tables import markdown
+from cfquant.files.written_tables import markdown
 from cfquant.problem.options import as_inputs
 from cfquant.problem.plan import WHOLE, Plan
 from cfquant.support.fields import present

@@ -19,7 +19,7 @@ from cfquant.files import doubts
 from cfquant.files.channels import ChannelFile
 from cfquant.files.containers import open_variables
 from cfquant.files.guesses import guess
-from cfquant.files.tables import markdown
+from cfquant.files.written_tables import markdown
 
 
 class Verdict(NamedTuple):

@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 
 from benchmarks import peak, probes, timing
 from cfquant.backends.simd.targets import has_avx512
-from cfquant.files.tables import markdown
-from cfquant.studies import drawing
+from cfquant.evaluate import drawing
+from cfquant.files.written_tables import markdown
 from cfquant.support.atomic import atomic
 
 ROOT = Path(__file__).parents[1]

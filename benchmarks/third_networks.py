@@ -22,10 +22,10 @@ from benchmarks.bands import ratio
 from benchmarks.passes import BUDGETS
 from benchmarks.timing import LEVELS, SCENARIO, side_by_side
 from cfquant import BCD, Unrolled
-from cfquant.files.tables import markdown
+from cfquant.evaluate import drawing
+from cfquant.evaluate.statistics import mean
+from cfquant.files.written_tables import markdown
 from cfquant.problem.constants import QUANTIZERS, RATE_FLOOR
-from cfquant.studies import drawing
-from cfquant.studies.statistics import mean
 from cfquant.training import Channels, Learner
 
 RECIPE = Path(__file__).parents[1] / "train" / "short.yaml"

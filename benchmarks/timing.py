@@ -9,7 +9,7 @@ import torch
 
 import cfquant
 from cfquant import steps
-from cfquant.studies.methods import Method
+from cfquant.evaluate.methods import Method
 from cfquant.training import Learner
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import estimate

@@ -19,11 +19,11 @@ from torch import Tensor
 import cfquant
 from benchmarks.bands import ratio
 from benchmarks.timing import LEVELS, backward, channels, side_by_side
-from cfquant.files.tables import markdown
+from cfquant.evaluate import drawing
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.statistics import mean
+from cfquant.files.written_tables import markdown
 from cfquant.problem.drift import mean_and_error
-from cfquant.studies import drawing
-from cfquant.studies.methods import Method
-from cfquant.studies.statistics import mean
 
 TWELVE_BITS, STEPS, SUBCARRIERS = 12 * 1024, 8, 96
 DEGREES, SPEEDS = (0, 5, 10, 20, 40), (0, 3, 10, 20, 30, 45)  # km/h, measured every 2.5 ms

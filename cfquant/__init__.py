@@ -55,7 +55,6 @@ __all__ = [
 # Importing the package registers the operator, which loads PyTorch and takes over a second. The
 # command needs none of these names, and its help must not wait for that.
 if "_cfquant_command" not in sys.modules:
-    from cfquant.benchmarking.api import benchmark
     from cfquant.channels.clusters import user_centric_mask
     from cfquant.channels.paths import band_from_paths
     from cfquant.channels.prediction import Forecast, predict
@@ -63,6 +62,8 @@ if "_cfquant_command" not in sys.modules:
     from cfquant.channels.samplers import draw_fading, draw_groups
     from cfquant.channels.scenario import Scenario
     from cfquant.channels.sionna_layout import from_sionna, to_sionna
+    from cfquant.evaluate.api import compare
+    from cfquant.evaluate.leaderboard.api import benchmark
     from cfquant.files.api import read_channels
     from cfquant.fronthaul import oran
     from cfquant.fronthaul.codec.api import compress, decompress, error_feedback, pack
@@ -85,4 +86,3 @@ if "_cfquant_command" not in sys.modules:
         wmmse,
     )
     from cfquant.solver.bcd import BCD
-    from cfquant.studies.api import compare

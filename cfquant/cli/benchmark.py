@@ -3,15 +3,15 @@
 import argparse
 import shlex
 
-from cfquant.benchmarking.api import benchmark
-from cfquant.benchmarking.entry import stored_entries
-from cfquant.benchmarking.export import export
-from cfquant.benchmarking.standings import Standings
-from cfquant.benchmarking.tracks import track_named
 from cfquant.cli import common
+from cfquant.evaluate import method_texts, ranks
+from cfquant.evaluate.leaderboard.api import benchmark
+from cfquant.evaluate.leaderboard.entry import stored_entries
+from cfquant.evaluate.leaderboard.export import export
+from cfquant.evaluate.leaderboard.standings import Standings
+from cfquant.evaluate.leaderboard.tracks import track_named
+from cfquant.evaluate.seeds import for_each_seed
 from cfquant.files.selection import printable
-from cfquant.studies import ranks, texts
-from cfquant.studies.seeds import for_each_seed
 from cfquant.support.atomic import atomic, check_folder
 
 
@@ -38,7 +38,7 @@ def run(options: argparse.Namespace) -> None:
         printable(options.name or text): runs
         for text, runs in for_each_seed(options.methods, seeds).items()
     }
-    with common.blaming(not all(map(texts.is_built_in, options.methods))):
+    with common.blaming(not all(map(method_texts.is_built_in, options.methods))):
         result = benchmark(
             methods,
             track.name,

@@ -2,8 +2,7 @@
 
 import argparse
 
-from cfquant.cli import common
-from cfquant.studies import device_check
+from cfquant.cli import common, device_check
 from cfquant.support.atomic import atomic, check_folder
 
 

@@ -15,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.progress import progress_bar as progress  # noqa: F401
 from cfquant.files.folders import files_in
 from cfquant.files.reading import Reading, flag
 from cfquant.files.side_arrays import file_of
 from cfquant.problem.size_limits import NO_MPS
 from cfquant.solver.devices import default_device
-from cfquant.studies.progress import progress_bar as progress  # noqa: F401
 
 ON_THE_ESTIMATE = "SE is on the estimate, which flatters it; name it --estimate beside the truth"
 

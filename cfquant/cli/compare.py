@@ -7,15 +7,15 @@ import torch
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source, open_source
+from cfquant.evaluate import comparison_plots, drawing, ranks
+from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.comparison import Comparison
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.registry import YARDSTICK
+from cfquant.evaluate.runner import measure
+from cfquant.evaluate.seeds import for_each_seed
 from cfquant.files.selection import printable
 from cfquant.problem.constants import USUAL_BITS
-from cfquant.studies import comparison_plots, drawing, ranks
-from cfquant.studies.capabilities import objection
-from cfquant.studies.comparison import Comparison
-from cfquant.studies.methods import Method
-from cfquant.studies.registry import YARDSTICK
-from cfquant.studies.runner import measure
-from cfquant.studies.seeds import for_each_seed
 from cfquant.support.atomic import atomic, check_folder
 
 # The paper's method comes first, and then the best unlearned one and the best network.

@@ -10,15 +10,11 @@ from torch import Tensor
 
 from cfquant.cli import common
 from cfquant.cli.exports import is_capture
+from cfquant.evaluate.problems import COUNTS
 from cfquant.files import results
 from cfquant.files.containers import open_variables
-from cfquant.files.reading import flag, stored_count
-from cfquant.files.stored import Variables
-from cfquant.fronthaul import oran
-from cfquant.problem.antenna_limits import within_antenna_power
-from cfquant.problem.size_limits import check_band, check_network, check_samples, samples_at_once
-from cfquant.studies.oran_files import read_weights, weight_arrays, weight_settings, weight_shape
-from cfquant.studies.packet_files import (
+from cfquant.files.oran_files import read_weights, weight_arrays, weight_settings, weight_shape
+from cfquant.files.packet_files import (
     BAND_SCHEME,
     agreement,
     antenna_limit,
@@ -26,7 +22,11 @@ from cfquant.studies.packet_files import (
     read_packets,
     rows_of,
 )
-from cfquant.studies.problems import COUNTS
+from cfquant.files.reading import flag, stored_count
+from cfquant.files.stored import Variables
+from cfquant.fronthaul import oran
+from cfquant.problem.antenna_limits import within_antenna_power
+from cfquant.problem.size_limits import check_band, check_network, check_samples, samples_at_once
 from cfquant.support.atomic import check_output
 
 _OFF_THE_WIRE = ("antennas", "power", "full_scale", "per_prb")

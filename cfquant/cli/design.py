@@ -14,15 +14,15 @@ from cfquant.cli import common
 from cfquant.cli.design_report import Findings
 from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
+from cfquant.evaluate import method_texts
+from cfquant.evaluate.capabilities import objection, withheld
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.registry import METHODS, SWITCHES, YARDSTICK
+from cfquant.evaluate.solving import Outcome, rehearse, solve
 from cfquant.files import results
+from cfquant.files.oran_files import weight_arrays, weight_settings
+from cfquant.files.packet_files import BAND_SCHEME, packet_arrays, packet_settings
 from cfquant.problem.constants import QUANTIZERS
-from cfquant.studies import texts
-from cfquant.studies.capabilities import objection, withheld
-from cfquant.studies.methods import Method
-from cfquant.studies.oran_files import weight_arrays, weight_settings
-from cfquant.studies.packet_files import BAND_SCHEME, packet_arrays, packet_settings
-from cfquant.studies.registry import METHODS, SWITCHES, YARDSTICK
-from cfquant.studies.solving import Outcome, rehearse, solve
 from cfquant.support.atomic import check_output
 from cfquant.support.tensors import abs2
 
@@ -92,7 +92,7 @@ def _method(options: argparse.Namespace) -> Method:
     if len(given) > 1:
         raise ValueError("give only one of --budget, --budget-bytes and --block-bytes")
     text = options.method or ("learned" if options.weights else _usual_kind(options))
-    has_budget, kind = bool(given), texts.parse(text)[0]
+    has_budget, kind = bool(given), method_texts.parse(text)[0]
     settings = {x: value for x in _SETTINGS if (value := getattr(options, x)) is not None}
     settings |= {name: True for name in SWITCHES if getattr(options, name, False)}
     settings |= {"weights": str(options.weights)} if options.weights else {}

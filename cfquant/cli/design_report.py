@@ -9,16 +9,16 @@ from torch import Tensor
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source
+from cfquant.evaluate import outputs
+from cfquant.evaluate.limits import Limits
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.problems import Chunk
+from cfquant.evaluate.runner import column_of
+from cfquant.evaluate.se_counting import Moments
+from cfquant.evaluate.solving import Outcome
+from cfquant.evaluate.statistics import Tally, mean
 from cfquant.problem.constants import QUANTIZERS, RATE_FLOOR
 from cfquant.problem.objectives import SUMS, rate_objective
-from cfquant.studies import outputs
-from cfquant.studies.conventions import Moments
-from cfquant.studies.limits import Limits
-from cfquant.studies.methods import Method
-from cfquant.studies.problems import Chunk
-from cfquant.studies.runner import column_of
-from cfquant.studies.solving import Outcome
-from cfquant.studies.statistics import Tally, mean
 
 _KEY = "design"  # of the one method in the tally
 _NAMED = 5  # samples in which no user is served
@@ -118,7 +118,7 @@ class Findings:
 
     def plot(self) -> None:
         """Draw what the options ask for."""
-        from cfquant.studies import drawing  # here, since matplotlib is slow to load
+        from cfquant.evaluate import drawing  # here, since matplotlib is slow to load
 
         options, tally = self.options, self.tally
         if options.plot_summary:

@@ -8,12 +8,12 @@ from cfquant.channels.wideband import LIGHT
 from cfquant.cli import common
 from cfquant.cli.dimension_report import publish
 from cfquant.cli.sources import Source, open_source, scenario_of
+from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.least_cap import Carrier, Row, Study, update_rates
+from cfquant.evaluate.methods import Method
 from cfquant.files.reading import checked_spacing
 from cfquant.files.stored import check_fits_memory
 from cfquant.fronthaul.oran.weights import PER_PRB
-from cfquant.studies.capabilities import objection
-from cfquant.studies.dimensioning import Carrier, Row, Study, update_rates
-from cfquant.studies.methods import Method
 from cfquant.support.atomic import check_folder
 
 _USUAL_SETUPS, _USUAL_HISTORY = 40, 8

@@ -5,10 +5,10 @@ import argparse
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
 from cfquant.cli.sources import Source
-from cfquant.files.tables import markdown, write_csv
-from cfquant.studies import dimension_figure, drawing
-from cfquant.studies.dimensioning import CENTRAL, Answer, Carrier, Level, Row, Study, Trial
-from cfquant.studies.registry import YARDSTICK
+from cfquant.evaluate import dimension_figure, drawing
+from cfquant.evaluate.least_cap import CENTRAL, Answer, Carrier, Level, Row, Study, Trial
+from cfquant.evaluate.registry import YARDSTICK
+from cfquant.files.written_tables import markdown, write_csv
 
 _ENOUGH_SETUPS = 20
 

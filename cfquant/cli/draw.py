@@ -14,13 +14,13 @@ from cfquant.cli import common
 from cfquant.cli.sources import SAMPLES_PER_SETUP, scenario_of
 from cfquant.files import results
 from cfquant.files.channels import open_channels
+from cfquant.files.drawn_files import scenario_settings
 from cfquant.files.folders import files_in, open_files
 from cfquant.files.gain_tables import linear_gains
 from cfquant.files.layout import FileLayout
 from cfquant.files.selection import printable, select
 from cfquant.files.stored import check_fits_memory
 from cfquant.problem.size_limits import check_band, check_network, check_samples
-from cfquant.studies.drawn_files import scenario_settings
 from cfquant.support.atomic import check_output
 
 _NOT_FOR_GAINS = (

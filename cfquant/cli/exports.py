@@ -8,12 +8,12 @@ import torch
 
 from cfquant.cli import common
 from cfquant.cli.sources import Source
+from cfquant.evaluate.methods import Method
 from cfquant.files.stored import check_fits_memory
 from cfquant.fronthaul import oran
 from cfquant.fronthaul.oran import integer_files
 from cfquant.fronthaul.oran.captures import check_capture
 from cfquant.fronthaul.oran.weights import LEAST_WIDTH
-from cfquant.studies.methods import Method
 from cfquant.support.atomic import check_output
 
 CAPTURE = ".pcap"

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli.common import warn
+from cfquant.evaluate.problems import AXES
+from cfquant.evaluate.se_counting import Conventions
 from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
 from cfquant.files.reading import flag
 from cfquant.files.stored import Variables
 from cfquant.problem.powers import parse_power
-from cfquant.studies.conventions import Conventions
-from cfquant.studies.problems import AXES
 
 Origin = ChannelFile | Scenario
 

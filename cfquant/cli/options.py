@@ -9,10 +9,10 @@ from cfquant.cli import groups
 from cfquant.cli.benchmark_options import add_benchmark, add_pooling
 from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAMPLES, SEED, USERS
 from cfquant.cli.values import amount, factor, path, power, rates, whole
+from cfquant.evaluate.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
 from cfquant.problem import size_limits
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES
-from cfquant.studies.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
 
 _WIDTH, _FULL_SCALE = whole(2, 16), whole(1, 2**15)
 _PASSES = whole(0, 100_000)

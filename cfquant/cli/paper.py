@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
-from cfquant.files.tables import markdown, write_csv
+from cfquant.evaluate import boards, drawing, paper
+from cfquant.files.written_tables import markdown, write_csv
 from cfquant.problem.constants import QUANTIZERS, RATE_FLOOR
 from cfquant.problem.size_limits import check_network, check_samples
-from cfquant.studies import boards, drawing, paper
 from cfquant.support.atomic import check_folder
 
 _AXIS_LABELS = {"budget": drawing.BUDGET_LABEL, "aps": "Number of APs $L$"}

@@ -14,15 +14,15 @@ from cfquant.channels.samples import Samples, check_history, draw_samples, from_
 from cfquant.channels.scenario import USUAL_SUBCARRIERS, Scenario
 from cfquant.cli import common, keywords
 from cfquant.cli.describe import describe_file, describe_samples
+from cfquant.evaluate.problems import Chunk, checked_counts, chunk_size
+from cfquant.evaluate.se_counting import ENOUGH_REALIZATIONS, Conventions
 from cfquant.files.channels import ChannelFile, Piece, open_channels
+from cfquant.files.drawn_files import stored_scenario
 from cfquant.files.reading import Reading, checked_spacing, flag, stored_count
 from cfquant.files.stored import check_fits_memory
 from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.problem.powers import Power
 from cfquant.problem.size_limits import check_band, check_network, check_samples
-from cfquant.studies.conventions import ENOUGH_REALIZATIONS, Conventions
-from cfquant.studies.drawn_files import stored_scenario
-from cfquant.studies.problems import Chunk, checked_counts, chunk_size
 
 SAMPLES_PER_SETUP = "samples_per_setup"  # in the files of `cfquant draw`
 

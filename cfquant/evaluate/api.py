@@ -11,6 +11,15 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.prediction import predict
+from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.comparison import Comparison
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.outputs import AnyQuantizer
+from cfquant.evaluate.problems import AXES, COUNTS, Chunk, checked_counts, chunk_size, varies
+from cfquant.evaluate.runner import measure
+from cfquant.evaluate.scores import Score
+from cfquant.evaluate.se_counting import Conventions
+from cfquant.evaluate.seeds import seeds_by_name
 from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.problem.arguments import (
     CHANNEL_AXES,
@@ -23,15 +32,6 @@ from cfquant.problem.arguments import (
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.rows import as_rows, for_whole_bands
 from cfquant.quantizer.grid import plain_or_own
-from cfquant.studies.capabilities import objection
-from cfquant.studies.comparison import Comparison
-from cfquant.studies.conventions import Conventions
-from cfquant.studies.methods import Method
-from cfquant.studies.outputs import AnyQuantizer
-from cfquant.studies.problems import AXES, COUNTS, Chunk, checked_counts, chunk_size, varies
-from cfquant.studies.runner import measure
-from cfquant.studies.scores import Score
-from cfquant.studies.seeds import seeds_by_name
 
 
 def compare(

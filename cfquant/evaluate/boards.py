@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from cfquant.studies.drawing import Curve
+from cfquant.evaluate.drawing import Curve
 
 
 def write_sweep(

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from cfquant.studies.methods import Method, parameters_of
+from cfquant.evaluate.methods import Method, parameters_of
 
 _BAND_WORDS = {True: ("--bundle", "--block-bytes"), False: ("bundle=", "block_bytes=")}
 _WAYS_OUT = {

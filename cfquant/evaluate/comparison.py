@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from cfquant.files.tables import markdown, write_csv
+from cfquant.evaluate.method_results import Findings, columns
+from cfquant.evaluate.paper_table import Table
+from cfquant.evaluate.statistics import Column, Estimate
+from cfquant.files.written_tables import markdown, write_csv
 from cfquant.problem.constants import RATE_FLOOR
-from cfquant.studies.findings import Findings, columns
-from cfquant.studies.statistics import Column, Estimate
-from cfquant.studies.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +65,7 @@ class Comparison(Findings):
         Returns:
             The axes. `ax.figure.savefig(path)` saves them.
         """
-        from cfquant.studies import comparison_plots  # here, since Matplotlib is slow to load
+        from cfquant.evaluate import comparison_plots  # here, since Matplotlib is slow to load
 
         return comparison_plots.draw([self], against, ax, budget)
 

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cfquant.evaluate import drawing
+from cfquant.evaluate.method_results import Findings, Series
+from cfquant.evaluate.statistics import Tally
 from cfquant.problem.arguments import check_choice
-from cfquant.studies import drawing
-from cfquant.studies.findings import Findings, Series
-from cfquant.studies.statistics import Tally
 
 _LABELS = {
     "budget": drawing.BUDGET_LABEL,

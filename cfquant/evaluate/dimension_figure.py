@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cfquant.studies import drawing
-from cfquant.studies.dimensioning import Row
+from cfquant.evaluate import drawing
+from cfquant.evaluate.least_cap import Row
 
 
 def figure(rows: Mapping[str, Row], target: float, share: float, title: str) -> Figure:

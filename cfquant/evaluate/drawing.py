@@ -15,9 +15,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
+from cfquant.evaluate.statistics import Estimate
 from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.tweaks import STEP_TWEAKS
-from cfquant.studies.statistics import Estimate
 from cfquant.support.atomic import atomic
 
 Curve = Mapping[float, Estimate]

@@ -7,14 +7,14 @@ import warnings
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.limits import blocks_on_grid
+from cfquant.evaluate.outputs import AnyQuantizer, other_quantizer
 from cfquant.problem.antenna_limits import over_scales
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.quantizer.codebooks import codebooks
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.rounding import deviations, nearest_outputs
 from cfquant.record import Design
-from cfquant.studies.limits import blocks_on_grid
-from cfquant.studies.outputs import AnyQuantizer, other_quantizer
 from cfquant.support.tensors import abs2, nonzero
 
 _CLOSE = 2e-6  # to a level, over the branch's largest value; single precision stays within it

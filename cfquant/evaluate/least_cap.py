@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.problems import Chunk
+from cfquant.evaluate.registry import YARDSTICK
+from cfquant.evaluate.solving import solve
+from cfquant.evaluate.statistics import unserved_share
 from cfquant.fronthaul.oran.weights import MOST_WIDTH, PER_PRB, vector_bytes
-from cfquant.studies.capabilities import objection
-from cfquant.studies.methods import Method
-from cfquant.studies.problems import Chunk
-from cfquant.studies.registry import YARDSTICK
-from cfquant.studies.solving import solve
-from cfquant.studies.statistics import unserved_share
 
 CENTRAL = "central precoding"
 

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.problems import Chunk, for_each_bundle
 from cfquant.problem.antenna_limits import real_limits
 from cfquant.problem.arguments import never_zero
 from cfquant.problem.constants import MAX_BITS
 from cfquant.record import Design
 from cfquant.record.transmission import transmit
-from cfquant.studies.problems import Chunk, for_each_bundle
 from cfquant.support.tensors import unit
 
 _ROUNDING = 1e-4  # relative, of a power in single precision

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.problems import COUNTS, Chunk
+from cfquant.evaluate.se_counting import Conventions, Moments
+from cfquant.evaluate.statistics import Estimate, Means, Tally
 from cfquant.problem.constants import QUANTIZERS
-from cfquant.studies.conventions import Conventions, Moments
-from cfquant.studies.problems import COUNTS, Chunk
-from cfquant.studies.statistics import Estimate, Means, Tally
 
 _COUNTED = {
     "subcarriers": "F = {}",

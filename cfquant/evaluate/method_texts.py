@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
+from cfquant.evaluate.registry import METHODS, MODIFIERS, SWITCHES, USUAL_PASSES
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES
-from cfquant.studies.registry import METHODS, MODIFIERS, SWITCHES, USUAL_PASSES
 
 SAVED = "saved:"
 

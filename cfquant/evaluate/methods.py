@@ -10,6 +10,9 @@ from typing import Any
 
 from torch import nn
 
+from cfquant.evaluate import method_texts
+from cfquant.evaluate.registry import METHODS, SWITCHES, WITHOUT_PASSES, Entry
+from cfquant.evaluate.saved import Saved
 from cfquant.networks import loading
 from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.constants import QUANTIZERS
@@ -17,9 +20,6 @@ from cfquant.problem.objectives import SUMS
 from cfquant.quantizer.grid import Quantizer
 from cfquant.record.transmission import Grid
 from cfquant.solver.bcd import BCD
-from cfquant.studies import texts
-from cfquant.studies.registry import METHODS, SWITCHES, WITHOUT_PASSES, Entry
-from cfquant.studies.saved import Saved
 
 _OUTSIDE = Entry("", "", keywords=None)
 
@@ -134,7 +134,7 @@ class Method:
         `quantizer` and `passes` are for those that can take them, and do not name their own.
         `options` are further settings, which the text must not contradict.
         """
-        kind, settings = texts.parse(text)
+        kind, settings = method_texts.parse(text)
         for name, value in (options or {}).items():
             if settings.setdefault(name, value) != value:
                 raise ValueError(f"{text!r} names its {name}, and an option names another")
@@ -148,8 +148,8 @@ class Method:
         if unfit := settings.keys() - {"quantizer", *SWITCHES}:
             what = min(unfit).replace("objective", "an objective").replace("update", "an update")
             raise ValueError(f"the method {kind} does not take {what}")
-        is_saved = kind.startswith(texts.SAVED)
-        call = Saved(kind.removeprefix(texts.SAVED)) if is_saved else loading.imported(kind)
+        is_saved = kind.startswith(method_texts.SAVED)
+        call = Saved(kind.removeprefix(method_texts.SAVED)) if is_saved else loading.imported(kind)
         return dataclasses.replace(cls.of(kind, call, settings.pop("quantizer")), **settings)
 
     @property

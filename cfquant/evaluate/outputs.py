@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.limits import Limits
+from cfquant.files.packet_files import BAND_SCHEME, Agreement
 from cfquant.fronthaul.codec.api import _on_grids, decompress, pack
 from cfquant.fronthaul.codec.batches import Packets, link_bytes
 from cfquant.fronthaul.oran.weights import Weights
@@ -18,8 +20,6 @@ from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
 from cfquant.record.transmission import Grid, transmit
-from cfquant.studies.limits import Limits
-from cfquant.studies.packet_files import BAND_SCHEME, Agreement
 from cfquant.support.tensors import real_dtype
 
 

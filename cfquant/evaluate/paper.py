@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 from cfquant.channels.scenario import Scenario
+from cfquant.evaluate.method_results import Series, columns
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.problems import Chunk, chunk_size
+from cfquant.evaluate.registry import METHODS, RIVALS
+from cfquant.evaluate.runner import measure
+from cfquant.evaluate.statistics import Estimate, Tally
 from cfquant.problem.constants import QUANTIZERS
-from cfquant.studies.findings import Series, columns
-from cfquant.studies.methods import Method
-from cfquant.studies.problems import Chunk, chunk_size
-from cfquant.studies.registry import METHODS, RIVALS
-from cfquant.studies.runner import measure
-from cfquant.studies.statistics import Estimate, Tally
 
 _KINDS = ("bcd", *RIVALS)
 

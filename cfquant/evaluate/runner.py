@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.comparison import Comparison
+from cfquant.evaluate.method_results import Series
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.problems import Chunk
+from cfquant.evaluate.scores import Score, scored
+from cfquant.evaluate.se_counting import Conventions
+from cfquant.evaluate.solving import Outcome, rehearse, solve
+from cfquant.evaluate.statistics import Column, Means
 from cfquant.problem.objectives import rate_objective
 from cfquant.record import Design
-from cfquant.studies.comparison import Comparison
-from cfquant.studies.conventions import Conventions
-from cfquant.studies.findings import Series
-from cfquant.studies.methods import Method
-from cfquant.studies.problems import Chunk
-from cfquant.studies.scores import Score, scored
-from cfquant.studies.solving import Outcome, rehearse, solve
-from cfquant.studies.statistics import Column, Means
 
 _EARLY_STOPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500)
 

@@ -16,6 +16,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cfquant.evaluate import grids, outputs
+from cfquant.evaluate.capabilities import withheld
+from cfquant.evaluate.limits import Limits
+from cfquant.evaluate.methods import Method, parameters_of, trained_quantizer
+from cfquant.evaluate.outputs import Coded, Made, Unable, other_quantizer
+from cfquant.evaluate.problems import Chunk
+from cfquant.evaluate.saved import Saved
+from cfquant.files.packet_files import BAND_SCHEME
 from cfquant.fronthaul.codec.api import error_feedback
 from cfquant.fronthaul.codec.batches import Packets
 from cfquant.fronthaul.oran.weights import Weights
@@ -25,14 +33,6 @@ from cfquant.problem.objectives import rate_objective
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.record import Design
 from cfquant.solver.bcd import BCD
-from cfquant.studies import grids, outputs
-from cfquant.studies.capabilities import withheld
-from cfquant.studies.limits import Limits
-from cfquant.studies.methods import Method, parameters_of, trained_quantizer
-from cfquant.studies.outputs import Coded, Made, Unable, other_quantizer
-from cfquant.studies.packet_files import BAND_SCHEME
-from cfquant.studies.problems import Chunk
-from cfquant.studies.saved import Saved
 
 _HALVINGS = 11  # of the search for the Btot that fits a number of bytes
 

@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from cfquant.studies.methods import parameters_of
-from cfquant.studies.problems import Chunk, varies
+from cfquant.evaluate.methods import parameters_of
+from cfquant.evaluate.problems import Chunk, varies
 
 
 class Batch(NamedTuple):

@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
+from cfquant.evaluate import comparison_plots, drawing
+from cfquant.evaluate.boards import add_figure
+from cfquant.evaluate.problems import chunk_size
+from cfquant.evaluate.runner import measure
+from cfquant.evaluate.solving import solve
 from cfquant.networks.loading import evaluating
 from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.tweaks import STEP_TWEAKS
-from cfquant.studies import comparison_plots, drawing
-from cfquant.studies.boards import add_figure
-from cfquant.studies.problems import chunk_size
-from cfquant.studies.runner import measure
-from cfquant.studies.solving import solve
 from cfquant.training.validation import EXACT, LEARNED, Verdict
 
 _FOR_LAYERS = 128  # channels, since each is solved again for every depth

@@ -17,6 +17,7 @@ from cfquant.channels.clusters import user_centric_mask
 from cfquant.channels.oscillators import drifted
 from cfquant.channels.samples import Samples, draw_samples, from_series
 from cfquant.channels.scenario import Scenario
+from cfquant.evaluate.problems import checked_counts, chunk_size
 from cfquant.files import side_arrays
 from cfquant.files.api import read_channels
 from cfquant.files.reading import Reading
@@ -24,7 +25,6 @@ from cfquant.problem.arguments import as_tensor, check_count
 from cfquant.problem.constants import USUAL_BITS
 from cfquant.problem.powers import parse_power
 from cfquant.problem.size_limits import check_band, check_network
-from cfquant.studies.problems import checked_counts, chunk_size
 from cfquant.training import batches, variation
 from cfquant.training.batches import Batch
 

@@ -16,13 +16,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from cfquant.evaluate.limits import Limits
+from cfquant.evaluate.outputs import as_output
 from cfquant.metrics.efficiency import expected_se
 from cfquant.networks.loading import evaluating
 from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design
 from cfquant.record.transmission import transmit
-from cfquant.studies.limits import Limits
-from cfquant.studies.outputs import as_output
 from cfquant.training.batches import Batch
 from cfquant.training.goals import Goal
 

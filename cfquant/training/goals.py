@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.scores import Score, scored
 from cfquant.networks.loading import resolved
 from cfquant.problem.constants import RATE_FLOOR
 from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
 from cfquant.quantizer.grid import as_quantizer
 from cfquant.quantizer.moments import fractional_bits
 from cfquant.record import Design
-from cfquant.studies.scores import Score, scored
 
 _SE_FLOOR = 1.0  # bit/s/Hz under the logarithm of a sum, so that a dead channel cannot dominate
 

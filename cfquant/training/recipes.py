@@ -18,12 +18,12 @@ import yaml
 
 from cfquant.channels.scenario import Scenario
 from cfquant.channels.yaml_files import TRUTH, read_mapping
+from cfquant.evaluate.methods import parameters_of
 from cfquant.networks.loading import resolved
 from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.arguments import check_choice
 from cfquant.problem.constants import UPDATES
 from cfquant.problem.powers import parse_power
-from cfquant.studies.methods import parameters_of
 from cfquant.training.learner import CHECKPOINT_VERSION, FRESH_RATE
 from cfquant.training.starts import as_of_version_1
 

@@ -12,17 +12,17 @@ import torch
 from lightning.pytorch.strategies import Strategy
 from torch import Tensor, nn
 
+from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.comparison import Comparison
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.problems import Chunk, chunk_size
+from cfquant.evaluate.registry import METHODS, RIVALS
+from cfquant.evaluate.runner import measure
+from cfquant.evaluate.solving import rehearse
 from cfquant.networks.loading import untrained
 from cfquant.networks.unrolled import Unrolled
 from cfquant.networks.weight_files import digest
 from cfquant.quantizer.grid import Quantizer
-from cfquant.studies.capabilities import objection
-from cfquant.studies.comparison import Comparison
-from cfquant.studies.methods import Method
-from cfquant.studies.problems import Chunk, chunk_size
-from cfquant.studies.registry import METHODS, RIVALS
-from cfquant.studies.runner import measure
-from cfquant.studies.solving import rehearse
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task
 from cfquant.training.goals import Goal

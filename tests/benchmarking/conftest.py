@@ -3,8 +3,8 @@ import dataclasses
 import pytest
 
 import cfquant
-from cfquant.benchmarking import tracks
-from cfquant.benchmarking.tracks import Case, Track
+from cfquant.evaluate.leaderboard import tracks
+from cfquant.evaluate.leaderboard.tracks import Case, Track
 
 SMALL = cfquant.Scenario(users=3, aps=4, antennas=2)
 
@@ -25,7 +25,7 @@ def tiny(monkeypatch):
         }
         monkeypatch.setitem(tracks.TRACKS, "deployment", track)
         monkeypatch.setattr(tracks, "_fingerprints", lambda: prints)
-        monkeypatch.setattr("cfquant.benchmarking.entry.stored_entries", lambda track: [])
+        monkeypatch.setattr("cfquant.evaluate.leaderboard.entry.stored_entries", lambda track: [])
         return track
 
     return install

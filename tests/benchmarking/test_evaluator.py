@@ -12,9 +12,9 @@ import scipy.stats
 import torch
 
 import cfquant
-from cfquant.benchmarking import figures
-from cfquant.benchmarking.entry import Entry
-from cfquant.benchmarking.tracks import Case
+from cfquant.evaluate.leaderboard import figures
+from cfquant.evaluate.leaderboard.entry import Entry
+from cfquant.evaluate.leaderboard.tracks import Case
 from tests.benchmarking.conftest import SMALL, small
 from tests.own_network import Rescorer
 from tests.support import PAPER, ROOT, TWO_PROCESSES, user_se

@@ -10,14 +10,14 @@ import torch
 
 import cfquant
 from benchmarks import leaderboard
-from cfquant.benchmarking import tracks
-from cfquant.benchmarking.entrants import Entrant
-from cfquant.benchmarking.entry import Entry, stored_entries
-from cfquant.benchmarking.judging import Block
-from cfquant.benchmarking.tracks import TRACKS
 from cfquant.cli.benchmark_options import TRACK_NAMES
-from cfquant.studies import texts
-from cfquant.studies.registry import METHODS
+from cfquant.evaluate import method_texts
+from cfquant.evaluate.leaderboard import tracks
+from cfquant.evaluate.leaderboard.entrants import Entrant
+from cfquant.evaluate.leaderboard.entry import Entry, stored_entries
+from cfquant.evaluate.leaderboard.judging import Block
+from cfquant.evaluate.leaderboard.tracks import TRACKS
+from cfquant.evaluate.registry import METHODS
 from tests.support import FORMATS, ROOT
 
 CPU = torch.device("cpu")
@@ -56,7 +56,7 @@ def test_a_fingerprint_notices_changes_but_not_rounding():
 
 def test_every_built_in_method_is_entered():
     """`learned` is entered under the name of its generation, which will not change."""
-    assert {texts.parse(entry.name)[0] for entry in BUILT_IN} == set(METHODS) - {"learned"}
+    assert {method_texts.parse(entry.name)[0] for entry in BUILT_IN} == set(METHODS) - {"learned"}
 
 
 def test_the_pages_are_those_of_the_entries():
@@ -142,5 +142,5 @@ def test_an_outsiders_name_stays_text_and_in_its_folder(tmp_path, monkeypatch):
     name = "../<b>[x](y)|_z_"
     entry = dataclasses.replace(Entry.read(FORMATS / "entry_v1.json"), name=name)
     assert entry.write(tmp_path).parent == tmp_path / "paper"
-    monkeypatch.setattr("cfquant.benchmarking.entry.STORED", tmp_path)
+    monkeypatch.setattr("cfquant.evaluate.leaderboard.entry.STORED", tmp_path)
     assert r"| ../\<b\>\[x\](y)\|\_z\_ |" in leaderboard.pages()["leaderboard.md"]

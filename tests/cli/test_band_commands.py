@@ -8,7 +8,7 @@ import scipy.io
 import torch
 
 import cfquant
-from cfquant.studies.registry import METHODS
+from cfquant.evaluate.registry import METHODS
 from tests.bands import BAND, FILE, LEVELS, SCENARIO, SMALL, plain_se, rows
 from tests.support import PAPER, assert_near
 

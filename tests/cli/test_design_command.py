@@ -8,10 +8,10 @@ import scipy.stats
 import torch
 
 import cfquant
+from cfquant.evaluate.statistics import Column, Tally
 from cfquant.files import results
 from cfquant.problem import size_limits
 from cfquant.problem.powers import parse_power
-from cfquant.studies.statistics import Column, Tally
 from tests.support import assert_near, paper_channels, real_data, user_se
 
 H = paper_channels(5, users=3, aps=4, antennas=2, dtype=torch.complex128)

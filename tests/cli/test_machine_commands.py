@@ -8,7 +8,7 @@ from benchmarks.simulator.simulated_gpu import simulated_gpu
 from cfquant.backends.kernel import gpu
 from cfquant.backends.simd import cache, jit, parts
 from cfquant.cli import compile as compile_command
-from cfquant.studies import device_check
+from cfquant.cli import device_check
 from tests.support import UNIT, assert_same_design, rayleigh
 
 

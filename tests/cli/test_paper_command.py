@@ -6,7 +6,7 @@ import scipy.stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cfquant
-from cfquant.files.tables import markdown, write_csv
+from cfquant.files.written_tables import markdown, write_csv
 from tests.support import PAPER, sum_se
 
 SMALL = ("--setups", 3, "--realizations", 4, "--users", 3, "--aps", 4, "--antennas", 2)

@@ -13,7 +13,7 @@ import scipy.stats
 import torch
 
 import cfquant
-from cfquant.studies.registry import METHODS
+from cfquant.evaluate.registry import METHODS
 from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, rayleigh, user_se
 
 SMALL = ("--users", 3, "--aps", 4, "--antennas", 2)

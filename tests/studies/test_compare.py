@@ -56,7 +56,7 @@ def test_any_callable_is_judged_by_what_it_radiates_and_gets_only_what_was_given
 
 
 def test_designs_follow_the_estimate_and_each_samples_options(monkeypatch):
-    monkeypatch.setattr("cfquant.studies.problems._MOST_AT_ONCE", 4)
+    monkeypatch.setattr("cfquant.evaluate.problems._MOST_AT_ONCE", 4)
     estimate, noise = H + 0.3 * rayleigh(6, 3, 4, 2, seed=1), torch.linspace(0.1, 1, 6)
     problem = {"power": 1.0, "noise": noise, "mask": MASK, "ap_budget": 12}
     result = cfquant.compare({"exact": BCD}, H, [40], estimate=estimate, **problem)
@@ -139,7 +139,7 @@ def test_a_budget_in_bytes_and_the_ratio_over_the_best_rival():
 
 def test_the_command_takes_a_users_module_and_saved_precoders(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr("cfquant.studies.drawing.save", lambda *_: None)
+    monkeypatch.setattr("cfquant.evaluate.drawing.save", lambda *_: None)
     shutil.copy(ROOT / "tests" / "own_network.py", ".")
     np.save("h.npy", H.numpy())
     for budget in (30, 60):

@@ -10,9 +10,9 @@ import torch
 
 import cfquant
 from cfquant import oran
-from cfquant.studies.dimensioning import Answer, Carrier, Study, level_of
-from cfquant.studies.methods import Method
-from cfquant.studies.problems import Chunk
+from cfquant.evaluate.least_cap import Answer, Carrier, Study, level_of
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.problems import Chunk
 from tests.bands import plain_se
 from tests.support import PAPER
 

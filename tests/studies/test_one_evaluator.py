@@ -13,8 +13,8 @@ import torch
 from torch import nn
 
 import cfquant
+from cfquant.evaluate.methods import Method
 from cfquant.problem.objectives import OBJECTIVES
-from cfquant.studies.methods import Method
 from cfquant.training import validation
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task
@@ -227,7 +227,7 @@ def test_a_method_that_draws_scores_the_same_in_both(tiny):  # noqa: F811
 
 
 def test_packets_round_the_scales_and_a_plot_does_not(cli, monkeypatch):
-    monkeypatch.setattr("cfquant.studies.drawing.save", lambda *_: None)
+    monkeypatch.setattr("cfquant.evaluate.drawing.save", lambda *_: None)
     np.save("h.npy", H.numpy())
     words = "design", *FILE, "--budget", 48, "--quantizer", "matched", "--precision", "single"
     for more in (("--plot-summary", "s.png"), ("--packets",)):
@@ -283,7 +283,7 @@ def test_work_in_another_process_is_timed(tiny, monkeypatch):  # noqa: F811
         return cfquant.BCD(1)(channel, budget, **problem)
 
     clocks = {"perf_counter": lambda: clock("wall"), "process_time": lambda: clock("processor")}
-    monkeypatch.setattr("cfquant.studies.solving.time", types.SimpleNamespace(**clocks))
+    monkeypatch.setattr("cfquant.evaluate.solving.time", types.SimpleNamespace(**clocks))
     tiny()
     row = next(cfquant.benchmark({"x": waiting}, "deployment", quick=True).rows())
     assert row["time"] == 11 / 2  # each also has a tick for encoding
@@ -322,7 +322,7 @@ def test_a_text_never_stands_for_another_method(text, cause):
 
 
 def test_the_commands_defaults(cli, monkeypatch):
-    monkeypatch.setattr("cfquant.studies.drawing.save", lambda *_: None)
+    monkeypatch.setattr("cfquant.evaluate.drawing.save", lambda *_: None)
     np.save("h.npy", H.numpy())
     assert cli("compare", *FILE, "--budgets", 48)[0] == 0
     rows = list(csv.DictReader(Path("results/compare/compare.csv").read_text().splitlines()))

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import cfquant
-from cfquant.studies.statistics import Column, Tally
+from cfquant.evaluate.statistics import Column, Tally
 from tests.own_network import Rescorer
 from tests.support import UNIT, rayleigh
 
@@ -114,7 +114,7 @@ def test_a_real_latex_prints_the_names(latex, tmp_path):
 
 
 def test_the_command_pools_seeds(cli, monkeypatch):
-    monkeypatch.setattr("cfquant.studies.drawing.save", lambda *_: None)  # which is slow
+    monkeypatch.setattr("cfquant.evaluate.drawing.save", lambda *_: None)  # which is slow
     words = "--samples", 4, "--users", 3, "--aps", 4, "--budgets", 60, "--out", "."
     seeds = "--training-seeds", 1, 5
     assert cli("compare", "--methods", "bcd:{seed}", "bcd:1", "bcd:5", *seeds, *words)[0] == 0

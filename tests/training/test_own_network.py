@@ -186,7 +186,7 @@ def test_a_network_that_cannot_be_trained_is_told_why(change, settings, message)
 def test_a_recipe_trains_resumes_and_is_compared(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(board, "show", lambda *_: None)
-    monkeypatch.setattr("cfquant.studies.drawing.save", lambda *_: None)
+    monkeypatch.setattr("cfquant.evaluate.drawing.save", lambda *_: None)
     shutil.copy(ROOT / "tests" / "own_network.py", ".")
     Path("mine.yaml").write_text(RECIPE)
     monitor = "--trainer.callbacks", "LearningRateMonitor", "--trainer.log_every_n_steps", 1

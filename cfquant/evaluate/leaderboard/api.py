@@ -9,17 +9,17 @@ from typing import Any
 
 import torch
 
-from cfquant.benchmarking import entry, figures
-from cfquant.benchmarking.entrants import Entrant
-from cfquant.benchmarking.judging import judge
-from cfquant.benchmarking.resuming import Progress
-from cfquant.benchmarking.standings import Standings
-from cfquant.benchmarking.tracks import Track, track_named
+from cfquant.evaluate import ranks
+from cfquant.evaluate.leaderboard import entry, figures
+from cfquant.evaluate.leaderboard.entrants import Entrant
+from cfquant.evaluate.leaderboard.judging import judge
+from cfquant.evaluate.leaderboard.resuming import Progress
+from cfquant.evaluate.leaderboard.standings import Standings
+from cfquant.evaluate.leaderboard.tracks import Track, track_named
+from cfquant.evaluate.progress import progress_bar
+from cfquant.evaluate.seeds import seeds_by_name
 from cfquant.networks.loading import modules_in
 from cfquant.problem.arguments import check_count
-from cfquant.studies import ranks
-from cfquant.studies.progress import progress_bar
-from cfquant.studies.seeds import seeds_by_name
 from cfquant.support.atomic import check_folder
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from cfquant.benchmarking.tracks import BUNDLE, Problem
+from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.leaderboard.tracks import BUNDLE, Problem
+from cfquant.evaluate.methods import Method, parameters_of
+from cfquant.evaluate.outputs import Unable, other_quantizer
+from cfquant.evaluate.problems import Chunk
+from cfquant.evaluate.saved import Saved
 from cfquant.networks.graph_network import GraphNetwork
 from cfquant.networks.unrolled import Unrolled
 from cfquant.solver.bcd import BCD
-from cfquant.studies.capabilities import objection
-from cfquant.studies.methods import Method, parameters_of
-from cfquant.studies.outputs import Unable, other_quantizer
-from cfquant.studies.problems import Chunk
-from cfquant.studies.saved import Saved
 
 
 class Entrant:

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 import cfquant
-from cfquant.benchmarking.tracks import TRACKS, Problem, Track
+from cfquant.evaluate.leaderboard.tracks import TRACKS, Problem, Track
 from cfquant.support.atomic import atomic
 
 FORMAT, FORMAT_VERSION = "cfquant.entry", 1

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from cfquant.benchmarking.tracks import Track
+from cfquant.evaluate.leaderboard.tracks import Track
 from cfquant.files import results
-from cfquant.studies.drawn_files import scenario_settings
+from cfquant.files.drawn_files import scenario_settings
 from cfquant.support.atomic import check_output
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cfquant.benchmarking.tracks import Problem
+from cfquant.evaluate import statistics
+from cfquant.evaluate.leaderboard.tracks import Problem
+from cfquant.evaluate.method_results import columns
+from cfquant.evaluate.statistics import Estimate, Means
 from cfquant.problem.constants import RATE_FLOOR
-from cfquant.studies import statistics
-from cfquant.studies.findings import columns
-from cfquant.studies.statistics import Estimate, Means
 
 
 def users_se(results: Sequence[dict[str, Any]]) -> np.ndarray:

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from cfquant.benchmarking.entrants import Entrant
-from cfquant.benchmarking.resuming import Part, Progress
-from cfquant.benchmarking.tracks import BUNDLE, Case, Problem, Track
-from cfquant.studies import ranks
-from cfquant.studies.methods import Method
-from cfquant.studies.outputs import Unable
-from cfquant.studies.problems import Chunk
-from cfquant.studies.saved import Saved
-from cfquant.studies.solving import Outcome, rehearse, solve
+from cfquant.evaluate import ranks
+from cfquant.evaluate.leaderboard.entrants import Entrant
+from cfquant.evaluate.leaderboard.resuming import Part, Progress
+from cfquant.evaluate.leaderboard.tracks import BUNDLE, Case, Problem, Track
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.outputs import Unable
+from cfquant.evaluate.problems import Chunk
+from cfquant.evaluate.saved import Saved
+from cfquant.evaluate.solving import Outcome, rehearse, solve
 
 _BAND_BTOT = 4096  # of each bundle, for the BCD that a band's times are set against
 

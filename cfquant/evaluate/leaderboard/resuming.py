@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from cfquant.benchmarking.tracks import Case, Track
+from cfquant.evaluate.leaderboard.tracks import Case, Track
 from cfquant.support.atomic import atomic
 
 # What a method made of one block: by problem, a mapping of plain values, or why it cannot.

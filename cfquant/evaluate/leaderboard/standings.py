@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
-from cfquant.benchmarking.entry import FIGURES, Entry
-from cfquant.benchmarking.tracks import Problem, Track
-from cfquant.files.tables import markdown, write_csv
-from cfquant.studies.statistics import Estimate
-from cfquant.studies.tables import Table, significant
+from cfquant.evaluate.leaderboard.entry import FIGURES, Entry
+from cfquant.evaluate.leaderboard.tracks import Problem, Track
+from cfquant.evaluate.paper_table import Table, significant
+from cfquant.evaluate.statistics import Estimate
+from cfquant.files.written_tables import markdown, write_csv
 
 QUICK = "QUICK FORM, on the first block of each case: not for publication or the leaderboard"
 

@@ -12,8 +12,8 @@ import torch
 from cfquant.channels.clusters import user_centric_mask
 from cfquant.channels.samples import draw_samples
 from cfquant.channels.scenario import Scenario
+from cfquant.evaluate.problems import Chunk
 from cfquant.problem.arguments import check_choice
-from cfquant.studies.problems import Chunk
 
 FINGERPRINTS = Path(__file__).with_name("fingerprints.json")
 BUNDLE = 48  # subcarriers, for a method that does not choose its own
