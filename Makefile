@@ -33,7 +33,7 @@ test-slow: .venv/installed-dev
 
 test-cuda: .venv/installed-dev
 	$(MAKE) --no-print-directory --jobs 2 compile-single compile-double
-	$(BIN)/pytest -n 2 --dist worksteal -m "" tests/backends/cuda tests/simd tests/backends/test_devices.py
+	$(BIN)/pytest -n 2 --dist worksteal -m "" tests/backends/cuda tests/backends/simd tests/backends/test_devices.py
 
 compile-%: .venv/installed
 	$(BIN)/cfquant compile --only $*

@@ -19,7 +19,7 @@ from cfquant.training import validation
 from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task
 from cfquant.training.goals import Goal
-from tests.benchmarking.conftest import SMALL, small, tiny  # noqa: F401 (a fixture)
+from tests.evaluate.leaderboard.conftest import SMALL, small, tiny  # noqa: F401 (a fixture)
 from tests.support import FORMATS, PAPER, UNIT, assert_near, rayleigh, user_se
 
 H = SMALL.draw(12, seed=1)[:4, 0]  # the first block of the tiny track

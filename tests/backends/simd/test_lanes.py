@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from tests.simd import probe
+from tests.backends.simd import probe
 
 FACTOR = 0.75
 TARGETS = [32, 64, "lockstep", "last"]

@@ -12,7 +12,7 @@ import torch
 from cfquant.backends.simd import cache, threads
 from cfquant.backends.simd.targets import WIDEST_VECTOR
 from cfquant.backends.simd.threads import for_kernels_only, run_in_threads
-from tests.simd.probe import LAYOUTS, Copy, Work
+from tests.backends.simd.probe import LAYOUTS, Copy, Work
 
 LAYOUT = LAYOUTS[64]
 VALUES = {"rows": 3, "columns": 17, "factor": 1.0, "wasteful": False, "count": 2}

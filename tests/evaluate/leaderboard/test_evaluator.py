@@ -15,7 +15,7 @@ import cfquant
 from cfquant.evaluate.leaderboard import figures
 from cfquant.evaluate.leaderboard.entry import Entry
 from cfquant.evaluate.leaderboard.tracks import Case
-from tests.benchmarking.conftest import SMALL, small
+from tests.evaluate.leaderboard.conftest import SMALL, small
 from tests.own_network import Rescorer
 from tests.support import PAPER, ROOT, TWO_PROCESSES, user_se
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from cfquant import oran
-from tests.oran.test_oran_files import any_weights, capture, frames_in
+from tests.fronthaul.oran.test_oran_files import any_weights, capture, frames_in
 
 pytestmark = pytest.mark.filterwarnings("error")
 VECTORS = np.random.default_rng(0).integers(-4, 4, (140, 8))
