@@ -57,7 +57,7 @@ def assemble(path: Path, architecture: str, ptxas: str | Path = "ptxas") -> Asse
 
 def executed(call: Call) -> collections.Counter[str]:
     """The instructions that a warp executes in the simulator, by opcode."""
-    from benchmarks.simulator.simulated_gpu import simulated_gpu  # here, since it needs pytest
+    from tests.backends.simulator.simulated_gpu import simulated_gpu  # here, since it needs pytest
 
     with simulated_gpu() as driver:
         gpu.launch(call)  # and the self-check, which must not count
@@ -70,7 +70,7 @@ def executed(call: Call) -> collections.Counter[str]:
 
 def float64_share(counts: collections.Counter[str]) -> float:
     """Of those, the share that computes in double precision or converts to or from it."""
-    from benchmarks.simulator import is_float64
+    from tests.backends.simulator import is_float64
 
     return sum(count for opcode, count in counts.items() if is_float64(opcode)) / counts.total()
 

@@ -4,11 +4,11 @@ import pytest
 import torch
 
 import cfquant
-from benchmarks.simulator.simulated_gpu import simulated_gpu
 from cfquant.backends.kernel import gpu
 from cfquant.backends.simd import cache, jit, parts
 from cfquant.cli import compile as compile_command
 from cfquant.cli import device_check
+from tests.backends.simulator.simulated_gpu import simulated_gpu
 from tests.support import UNIT, assert_same_design, rayleigh
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map_only
 
-from benchmarks.simulator.simulated_gpu import simulated_gpu
+from tests.backends.simulator.simulated_gpu import simulated_gpu
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 

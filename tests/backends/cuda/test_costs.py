@@ -9,10 +9,10 @@ import torch
 import cfquant
 from benchmarks import ptx
 from benchmarks.launches import launches
-from benchmarks.simulator import toolkit
 from cfquant.backends.kernel import gpu
 from cfquant.training.variation import nearby
 from tests.backends.cuda.conftest import needs_gpu
+from tests.backends.simulator import toolkit
 from tests.options import with_options
 from tests.support import PAPER, UNIT, paper_channels, rayleigh, sum_se
 

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.simulator import Fault, toolkit
-from benchmarks.simulator.snippets import module
-from benchmarks.simulator.stand_in import ERROR_LOG, ERROR_LOG_SIZE, EXPORTS, Error, StandIn
 from cfquant.backends.simd.cuda import driver
 from cfquant.backends.simd.cuda.driver import DriverError, Function
+from tests.backends.simulator import Fault, toolkit
+from tests.backends.simulator.snippets import module
+from tests.backends.simulator.stand_in import ERROR_LOG, ERROR_LOG_SIZE, EXPORTS, Error, StandIn
 
 FILL = module("st.global.b64 [%own], %extra;")
 STREAM = 0x7F12_3456_789A

@@ -9,9 +9,6 @@ import pytest
 import torch
 
 import cfquant
-from benchmarks.simulator import SCHEDULES
-from benchmarks.simulator.simulated_gpu import STREAM, simulated_gpu
-from benchmarks.simulator.stand_in import Error
 from cfquant.backends import Unavailable
 from cfquant.backends.kernel import gpu, self_check
 from cfquant.backends.simd import cache
@@ -19,6 +16,9 @@ from cfquant.backends.simd.cuda import driver as binding
 from cfquant.backends.simd.cuda import program
 from cfquant.backends.simd.cuda.program import SAMPLES_A_BLOCK
 from cfquant.solver import devices
+from tests.backends.simulator import SCHEDULES
+from tests.backends.simulator.simulated_gpu import STREAM, simulated_gpu
+from tests.backends.simulator.stand_in import Error
 from tests.support import UNIT, assert_same_design, rayleigh
 
 CHANNEL = rayleigh(7, 5, 3, 4)

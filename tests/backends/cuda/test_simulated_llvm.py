@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.simulator import SCHEDULES, Kernel
-from benchmarks.simulator.cuda_cases import BLOCKS, INDEX, THREADS, inputs
-from benchmarks.simulator.stand_in import StandIn
 from cfquant.backends.simd.cuda.driver import Function
+from tests.backends.simulator import SCHEDULES, Kernel
+from tests.backends.simulator.cuda_cases import BLOCKS, INDEX, THREADS, inputs
+from tests.backends.simulator.stand_in import StandIn
 
 TYPES = {
     "i8": "int8_t",

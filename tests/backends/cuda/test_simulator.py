@@ -6,9 +6,9 @@ import subprocess
 import numpy as np
 import pytest
 
-from benchmarks.simulator import SCHEDULES, Fault, Kernel, cuda_cases, is_float64, toolkit
-from benchmarks.simulator.instruction_cases import RESULTS, VARIABLES
-from benchmarks.simulator.snippets import module, run
+from tests.backends.simulator import SCHEDULES, Fault, Kernel, cuda_cases, is_float64, toolkit
+from tests.backends.simulator.instruction_cases import RESULTS, VARIABLES
+from tests.backends.simulator.snippets import module, run
 
 STORE = "st.global.b32 [%own], %r0;"
 LOW_HALF = "setp.lt.u32 %p0, %t, 16;"

@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 
-from benchmarks.simulator import Kernel
 from cfquant.backends.simd import across, lanes
 from cfquant.backends.simd.buffers import has
 from cfquant.backends.simd.cuda.lowering import THREADS
@@ -23,6 +22,7 @@ from cfquant.backends.simd.layout import (
 from cfquant.backends.simd.loops import unrolled
 from cfquant.backends.simd.records import at_sample, opener
 from cfquant.backends.simd.tables import barrier, down, filled, row_totals, tiles, width
+from tests.backends.simulator import Kernel
 
 MATRIX = ("rows", "columns")
 TENSORS = {

@@ -13,8 +13,8 @@ One thread at a time shows a missing barrier if that changes a result. A shuffle
 hides it, since these order memory here, which a GPU does not promise.
 """
 
-from benchmarks.simulator.fault import Fault
-from benchmarks.simulator.kernel import SCHEDULES, Kernel
-from benchmarks.simulator.opcodes import is_float64
+from tests.backends.simulator.fault import Fault
+from tests.backends.simulator.kernel import SCHEDULES, Kernel
+from tests.backends.simulator.opcodes import is_float64
 
 __all__ = ["SCHEDULES", "Fault", "Kernel", "is_float64"]

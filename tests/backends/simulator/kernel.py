@@ -7,9 +7,9 @@ import threading
 
 import numpy as np
 
-from benchmarks.simulator.fault import Fault
-from benchmarks.simulator.native import LANES, PROBLEMS, SPAN, Space, Warp, machine
-from benchmarks.simulator.program import Program
+from tests.backends.simulator.fault import Fault
+from tests.backends.simulator.native import LANES, PROBLEMS, SPAN, Space, Warp, machine
+from tests.backends.simulator.program import Program
 
 SCHEDULES = ("lockstep", "first", "last")  # in the order of `enum Schedule`
 INSTRUCTION_LIMIT = 200_000_000  # for a warp; hundreds of times what a design takes

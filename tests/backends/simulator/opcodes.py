@@ -8,8 +8,8 @@ import functools
 import re
 from typing import NamedTuple
 
-from benchmarks.simulator.fault import Fault
-from benchmarks.simulator.native import (
+from tests.backends.simulator.fault import Fault
+from tests.backends.simulator.native import (
     Category,
     Flag,
     Flow,

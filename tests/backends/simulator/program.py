@@ -5,12 +5,12 @@ import re
 
 import numpy as np
 
-from benchmarks.simulator import syntax
-from benchmarks.simulator.fault import Fault
-from benchmarks.simulator.joins import END, find_joins
-from benchmarks.simulator.native import INSTRUCTION, OPERANDS, Flow, Space
-from benchmarks.simulator.opcodes import decode
-from benchmarks.simulator.variables import Variables
+from tests.backends.simulator import syntax
+from tests.backends.simulator.fault import Fault
+from tests.backends.simulator.joins import END, find_joins
+from tests.backends.simulator.native import INSTRUCTION, OPERANDS, Flow, Space
+from tests.backends.simulator.opcodes import decode
+from tests.backends.simulator.variables import Variables
 
 SPECIAL = re.compile(r"%n?(tid|ctaid)\.[xyz]|%laneid|%lanemask_(eq|lt|le|gt|ge)|WARP_SZ")
 OPERAND = re.compile(r"[^\s,|{}]+")

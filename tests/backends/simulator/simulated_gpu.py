@@ -4,9 +4,9 @@ import contextlib
 
 import pytest
 
-from benchmarks.simulator.stand_in import StandIn
 from cfquant.backends.kernel import gpu
 from cfquant.support import machine
+from tests.backends.simulator.stand_in import StandIn
 
 STREAM = 0x7F12_3456_789A
 

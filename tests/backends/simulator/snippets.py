@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.simulator import Kernel
+from tests.backends.simulator import Kernel
 
 
 def module(body, variables=""):

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import torch
 
-from benchmarks.simulator.kernel import Kernel
 from cfquant.backends.simd.cuda import driver
+from tests.backends.simulator.kernel import Kernel
 
 # The arguments as the callee sees them. They are written out apart from the binding's, so that
 # a wrong declaration there garbles a call here as it would garble a real one.

@@ -8,7 +8,7 @@ import math
 import re
 from typing import NamedTuple
 
-from benchmarks.simulator.fault import Fault
+from tests.backends.simulator.fault import Fault
 
 NAME = r"[A-Za-z_$%][\w$]*"
 IGNORED = re.compile(r"//.*|/\*[\s\S]*?\*/|\.(?:loc|file)\s.*")

@@ -2,9 +2,9 @@
 
 import re
 
-from benchmarks.simulator.fault import Fault
-from benchmarks.simulator.native import FIRST_ADDRESS, SPACE_SHIFT, SPACING, Space
-from benchmarks.simulator.syntax import NAME, number
+from tests.backends.simulator.fault import Fault
+from tests.backends.simulator.native import FIRST_ADDRESS, SPACE_SHIFT, SPACING, Space
+from tests.backends.simulator.syntax import NAME, number
 
 SHARED_SPACING = 1 << 20  # shared addresses must fit in 32 bits
 

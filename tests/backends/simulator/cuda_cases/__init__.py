@@ -3,9 +3,9 @@
 nvcc picks the instructions, so these check the simulator's reading of PTX against NVIDIA's.
 """
 
-from benchmarks.simulator.cuda_cases.arithmetic import floats, integers, roundings
-from benchmarks.simulator.cuda_cases.case import BLOCKS, INDEX, PREAMBLE, THREADS, TYPES, inputs
-from benchmarks.simulator.cuda_cases.threads import (
+from tests.backends.simulator.cuda_cases.arithmetic import floats, integers, roundings
+from tests.backends.simulator.cuda_cases.case import BLOCKS, INDEX, PREAMBLE, THREADS, TYPES, inputs
+from tests.backends.simulator.cuda_cases.threads import (
     blocks,
     calls,
     divergence,

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from benchmarks.simulator.cuda_cases.case import (
+from tests.backends.simulator.cuda_cases.case import (
     F32,
     F64,
     I32,

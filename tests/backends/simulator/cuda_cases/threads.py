@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.simulator.cuda_cases.case import (
+from tests.backends.simulator.cuda_cases.case import (
     F32,
     F64,
     I32,
