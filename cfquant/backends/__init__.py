@@ -1,4 +1,4 @@
-"""The table of back ends, and the two calls that each of them answers."""
+"""The arithmetic of each step, in PyTorch and as a kernel, and the table of back ends."""
 
 import functools
 import importlib

@@ -1,1 +1,1 @@
-"""Where channels come from: simulated networks, tables of gains, pools of users, and Sionna."""
+"""Where channels come from: scenarios, fading, series and their prediction, and Sionna."""

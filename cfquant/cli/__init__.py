@@ -1,1 +1,1 @@
-"""The command line. `options` defines it, and each command has a module with a `run`."""
+"""The commands: their options, and what they print. Each has a module with a `run`."""

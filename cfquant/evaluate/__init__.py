@@ -1,4 +1,4 @@
-"""Running methods on many channels, and the statistics and figures of their results.
+"""Judging methods: their registry, the one evaluator, statistics, figures and the benchmark.
 
 `registry` lists the methods, `texts` parses their names, and `methods` sets one up. `solving` is
 the one evaluator, of every command, the benchmark and training's validation. `runner` runs many

@@ -1,1 +1,1 @@
-"""Users' channel files, and the files that the commands write. Nothing here unpickles."""
+"""The readers of users' channel files, and the formats of what the commands store."""

@@ -1,1 +1,1 @@
-"""What every other part builds on: options, records, checks, units and constants."""
+"""What is to be solved: the options and their checks, units, objectives and the SINR."""

@@ -1,1 +1,1 @@
-"""The fronthaul's quantizer: its codebooks, scale and rounding, and two models of its error."""
+"""The fronthaul's quantizer: its grids, their scale, and two models of its error."""

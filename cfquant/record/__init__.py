@@ -1,4 +1,7 @@
-"""The record that every method returns."""
+"""The `Design` that every method returns, and what the APs radiate for it.
+
+The class is defined here, since a stored design names it as `cfquant.record.Design`.
+"""
 
 import dataclasses
 from collections.abc import Callable

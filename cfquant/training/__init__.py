@@ -1,4 +1,4 @@
-"""Training any network with Lightning. `cfquant train` is built on these two classes."""
+"""Training any network with Lightning: data, losses, recipes and validation."""
 
 from cfquant.training.data import Channels
 from cfquant.training.learner import Learner

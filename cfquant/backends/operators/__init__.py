@@ -1,1 +1,1 @@
-"""The operators, which make the back ends work under autograd, `torch.compile` and `torch.func`."""
+"""The back ends as PyTorch operators, for autograd, `torch.compile` and `torch.func`."""

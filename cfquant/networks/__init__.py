@@ -1,0 +1,1 @@
+"""The learned methods: `Unrolled` and its heads, `GraphNetwork`, and their weight files."""

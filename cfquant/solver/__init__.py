@@ -1,0 +1,1 @@
+"""The unlearned methods as users call them: `BCD`, its public steps and the baselines."""
