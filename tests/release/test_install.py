@@ -81,8 +81,7 @@ def test_wheel_and_git_url(tmp_path):
         )
         run(*pip, "--no-compile", "--target", site, origin)
         # A file in the cache folder's place makes it unwritable, even for root.
-        for compiled in ("backends/kernel", "quantizer"):
-            (site / "cfquant" / compiled / "__pycache__").touch()
+        (site / "cfquant" / "backends" / "kernel" / "__pycache__").touch()
         for path in site.rglob("*.py"):  # Numba's cache is valid for one modification time
             os.utime(path, (1e9, 1e9))
         where = installed(sys.executable, "-c", "import cfquant; print(cfquant.__file__)")

@@ -17,7 +17,7 @@ from numba.core.compiler import CompileResult
 
 from cfquant.support.atomic import atomic
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(rf"^from {_PACKAGE.name}\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 _SEAL = hashlib.sha256().digest_size
 _watchers: list[list[OSError]] = []

@@ -32,10 +32,11 @@ from cfquant.backends.simd.records import Place, root_type, root_value
 SAMPLES_A_BLOCK = THREADS // Warp.width
 _OWN_WORDS = 3  # behind the layout's: the workspace's address, its slots, and the samples
 _STOPPED = (-2, -9, -15, 0xC000013A)  # from outside: Ctrl-C, SIGKILL, SIGTERM, Windows' Ctrl-C
-# With a bare package in place of the real one, whose import of PyTorch takes longer than the work.
+# With bare packages in place of the real ones, whose import of PyTorch takes longer than the work.
 _LOWER = f"""
 import importlib.util, runpy, sys
-sys.modules["cfquant"] = importlib.util.module_from_spec(importlib.util.find_spec("cfquant"))
+for name in ("cfquant", "cfquant.backends"):
+    sys.modules[name] = importlib.util.module_from_spec(importlib.util.find_spec(name))
 runpy.run_module("{lowering.__name__}", run_name="__main__")
 """
 
