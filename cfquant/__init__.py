@@ -4,9 +4,41 @@ Only the names listed here and in `cfquant.training`, the operator `torch.ops.cf
 command line are public.
 """
 
+__version__ = "0.2.0"
+
 import sys
 
-__version__ = "0.2.0"
+from cfquant.channels.clusters import user_centric_mask
+from cfquant.channels.paths import band_from_paths
+from cfquant.channels.prediction import Forecast, predict
+from cfquant.channels.records import ChannelSeries, Estimates, Setups
+from cfquant.channels.samplers import draw_fading, draw_groups
+from cfquant.channels.scenario import Scenario
+from cfquant.channels.sionna_layout import from_sionna, to_sionna
+from cfquant.evaluate.api import compare
+from cfquant.evaluate.leaderboard.api import benchmark
+from cfquant.files.api import read_channels
+from cfquant.fronthaul import oran
+from cfquant.fronthaul.codec.api import compress, decompress, error_feedback, pack
+from cfquant.fronthaul.codec.band.api import compress_band, decompress_band
+from cfquant.metrics.efficiency import expected_se, spectral_efficiency
+from cfquant.metrics.hardening import charge_pilots, hardening_se
+from cfquant.networks.graph_network import GraphNetwork
+from cfquant.networks.unrolled import Unrolled
+from cfquant.quantizer.grid import Quantizer
+from cfquant.record import Design
+from cfquant.record.transmission import quantize, transmit
+from cfquant.solver import steps
+from cfquant.solver.baselines import (
+    greedy_bits,
+    local_mmse,
+    maximum_ratio,
+    strongest_aps,
+    uniform_iterative,
+    uniform_rzf,
+    wmmse,
+)
+from cfquant.solver.bcd import BCD
 
 __all__ = [
     "BCD",
@@ -52,37 +84,5 @@ __all__ = [
     "wmmse",
 ]
 
-# Importing the package registers the operator, which loads PyTorch and takes over a second. The
-# command needs none of these names, and its help must not wait for that.
-if "_cfquant_command" not in sys.modules:
-    from cfquant.channels.clusters import user_centric_mask
-    from cfquant.channels.paths import band_from_paths
-    from cfquant.channels.prediction import Forecast, predict
-    from cfquant.channels.records import ChannelSeries, Estimates, Setups
-    from cfquant.channels.samplers import draw_fading, draw_groups
-    from cfquant.channels.scenario import Scenario
-    from cfquant.channels.sionna_layout import from_sionna, to_sionna
-    from cfquant.evaluate.api import compare
-    from cfquant.evaluate.leaderboard.api import benchmark
-    from cfquant.files.api import read_channels
-    from cfquant.fronthaul import oran
-    from cfquant.fronthaul.codec.api import compress, decompress, error_feedback, pack
-    from cfquant.fronthaul.codec.band.api import compress_band, decompress_band
-    from cfquant.metrics.efficiency import expected_se, spectral_efficiency
-    from cfquant.metrics.hardening import charge_pilots, hardening_se
-    from cfquant.networks.graph_network import GraphNetwork
-    from cfquant.networks.unrolled import Unrolled
-    from cfquant.quantizer.grid import Quantizer
-    from cfquant.record import Design
-    from cfquant.record.transmission import quantize, transmit
-    from cfquant.solver import steps
-    from cfquant.solver.baselines import (
-        greedy_bits,
-        local_mmse,
-        maximum_ratio,
-        strongest_aps,
-        uniform_iterative,
-        uniform_rzf,
-        wmmse,
-    )
-    from cfquant.solver.bcd import BCD
+# So that `from cfquant.steps import start` works, in the way of `os.path`.
+sys.modules["cfquant.steps"], sys.modules["cfquant.oran"] = steps, oran

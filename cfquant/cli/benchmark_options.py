@@ -1,4 +1,4 @@
-"""The options of `cfquant benchmark`. Like `options`, it imports nothing heavy."""
+"""The options of `cfquant benchmark`."""
 
 import argparse
 from typing import Any

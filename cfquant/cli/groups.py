@@ -1,4 +1,4 @@
-"""The groups of options that several commands share. Like `options`, it imports nothing heavy."""
+"""The groups of options that several commands share."""
 
 import argparse
 from typing import Any

@@ -8,6 +8,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from cfquant.backends import Unavailable
 from cfquant.cli.options import build_parser
 from cfquant.cli.values import shielded
 
@@ -43,7 +44,7 @@ def _cause(error: Exception) -> str | None:
         return "a number in the options or the scenario is too large to compute with"
     if not isinstance(error, RuntimeError):
         return str(error) or "out of memory"
-    if type(error).__name__ == "Unavailable":  # by its name, since its module loads PyTorch
+    if isinstance(error, Unavailable):
         return str(error)
     if "CUDA" in str(error) and "out of memory" in str(error):
         return "the GPU is out of memory. Other programs may be using it; try the CPU"
@@ -53,8 +54,6 @@ def _cause(error: Exception) -> str | None:
 
 
 def _own_the_process() -> None:
-    # PyTorch's threads would spin while they wait, which is slow whenever the cores are shared.
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]

@@ -1,4 +1,4 @@
-"""Every command's options. Nothing heavy is imported here, so that help is quick."""
+"""Every command's options."""
 
 import argparse
 import sys

@@ -1,4 +1,4 @@
-"""The one table of methods. It imports nothing heavy, since the command's help reads it."""
+"""The one table of methods."""
 
 from typing import NamedTuple
 

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import functools
-import importlib
 import inspect
 import json
 import os
@@ -127,8 +126,6 @@ def evaluating(callables: Iterable[object]) -> Iterator[None]:
 
 def prepare_imports() -> None:
     """Let imports find the user's modules here, though never in place of an installed one."""
-    if sys.modules.pop("_cfquant_command", None):  # the command starts without the public names
-        importlib.reload(sys.modules["cfquant"])
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
 

@@ -1,4 +1,4 @@
-"""The one table of objectives. It imports nothing heavy, since the command's help reads it.
+"""The one table of objectives.
 
 Each row is the PyTorch text of its formulas. `backends/kernel/objectives.py` has the kernel's.
 """

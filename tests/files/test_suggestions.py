@@ -75,7 +75,7 @@ def test_path_losses_are_not_taken_for_gains(cli):
 
 def test_help_under_a_windows_code_page():
     environment = os.environ | {"PYTHONIOENCODING": "cp1252", "PYTHONPATH": str(ROOT)}
-    program = "import _cfquant_command as c; c.main()"
+    program = "from cfquant.cli.main import main; main()"
     done = subprocess.run(
         [sys.executable, "-c", program, "design", "--help"], env=environment, capture_output=True
     )

@@ -38,7 +38,7 @@ def test_the_wheel_holds_the_package_and_its_weights(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         held = set(wheel.namelist())
     own = [path for suffix in ("py", "json") for path in (ROOT / "cfquant").rglob(f"*.{suffix}")]
-    assert {"_cfquant_command.py", *(path.relative_to(ROOT).as_posix() for path in own)} <= held
+    assert {path.relative_to(ROOT).as_posix() for path in own} <= held
     weights = {path.name for path in (ROOT / "checkpoints").glob("*.safetensors")}
     assert weights == {name.split("/")[-1] for name in held if name.endswith(".safetensors")}
 
@@ -104,6 +104,5 @@ def test_import_is_light_and_registers_the_operator():
     assert run(sys.executable, "-c", script).strip() == "set()"
 
 
-def test_help_does_not_load_pytorch():
-    script = "import _cfquant_command, sys; print({'numpy', 'torch'} & set(sys.modules))"
-    assert run(sys.executable, "-c", script).strip() == "set()"
+def test_the_public_modules_can_be_imported_from():
+    run(sys.executable, "-c", "from cfquant.steps import start; import cfquant.oran")

@@ -227,7 +227,7 @@ def test_apple_silicon_trains_on_the_cpu(cli, monkeypatch):
 
 def test_the_installed_command_gives_a_users_module_the_public_names(tmp_path):
     shutil.copy(ROOT / "tests" / "own_network.py", tmp_path)
-    start = "import _cfquant_command as command; command.main()"
+    start = "from cfquant.cli.main import main; main()"
     words = "train", "--model.network", "own_network:Rescorer", "--print_config"
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     environment = os.environ | {"PYTHONPATH": path, "PYTHONIOENCODING": "cp1252"}
