@@ -59,7 +59,8 @@ class Weights:
         return f"Weights(mantissa of shape {tuple(self.mantissa.shape)}, bundle={self.bundle})"
 
 
-torch.serialization.add_safe_globals([Weights])  # it holds only tensors and numbers
+# It holds only tensors and numbers. Files of version 0.1 have the second name.
+torch.serialization.add_safe_globals([Weights, (Weights, "cfquant.oran.weights.Weights")])
 
 
 def integers_of(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
