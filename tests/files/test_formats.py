@@ -93,7 +93,12 @@ def test_weights(version):
 
 
 def test_a_scenario_and_designs_under_torch_load():
-    saved = torch.load(FORMATS / "objects_v1.pt", weights_only=False)
+    class Module(torch.nn.Module):
+        """In place of the whole modules beside them, which are no stored format."""
+
+    stand_ins = [(Module, "cfquant.layer.BCD"), (Module, "cfquant.unrolled.Unrolled")]
+    with torch.serialization.safe_globals([cfquant.Scenario, *stand_ins]):
+        saved = torch.load(FORMATS / "objects_v1.pt")
     scenario, channel = saved["scenario"], saved["channel"]
     assert_near(scenario.draw(2, seed=0)[:, 0], channel, 1e-6)
     network = cfquant.Unrolled(2, quantizer="matched", generation=1)
