@@ -6,9 +6,10 @@ from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
 from cfquant.cli.sources import Source
 from cfquant.evaluate import dimension_figure, drawing
-from cfquant.evaluate.least_cap import CENTRAL, Answer, Carrier, Level, Row, Study, Trial
+from cfquant.evaluate.least_cap import CENTRAL, Study
 from cfquant.evaluate.registry import YARDSTICK
 from cfquant.files.written_tables import markdown, write_csv
+from cfquant.fronthaul.dimensioning import Answer, Carrier, Level, Row, Trial
 
 _ENOUGH_SETUPS = 20
 

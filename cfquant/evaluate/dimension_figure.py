@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cfquant.evaluate import drawing
-from cfquant.evaluate.least_cap import Row
+from cfquant.fronthaul.dimensioning import Row
 
 
 def figure(rows: Mapping[str, Row], target: float, share: float, title: str) -> Figure:

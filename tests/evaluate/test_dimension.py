@@ -10,9 +10,10 @@ import torch
 
 import cfquant
 from cfquant import oran
-from cfquant.evaluate.least_cap import Answer, Carrier, Study, level_of
+from cfquant.evaluate.least_cap import Study
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.problems import Chunk
+from cfquant.fronthaul.dimensioning import Answer, Carrier, level_of
 from tests.bands import plain_se
 from tests.support import PAPER
 
