@@ -47,9 +47,9 @@ def adjust_block(out: Table, solved: Table, old: Table, odds: Table, work: Work,
 @step
 def adjust_block_adjoint(work: Work, l: int, t: int) -> None:
     """AP l's adjoint becomes that of its solved block. `overshot` gets the old block's."""
-    before, by_tweaks, tweaks = work.tape[2 * t], work.by.tweaks, work.given.tweaks[t].each
+    before, d_tweaks, tweaks = work.tape[2 * t], work.d_problem.tweaks, work.given.tweaks[t].each
     solved, old, odds = work.tape[2 * t + 1].solved[l], before.precoder[l], before.odds[l]
-    seeds, adjusted, along = work.bar.precoder[l], work.block.change, filled(odds, 0.0)
+    seeds, adjusted, along = work.grad.precoder[l], work.block.change, filled(odds, 0.0)
     shrink = adjust_block(adjusted, solved, old, odds, work, t)
     for k in tiles(odds):
         for n in range(seeds.shape[0]):
@@ -58,7 +58,7 @@ def adjust_block_adjoint(work: Work, l: int, t: int) -> None:
     relaxation, clipping, sigma = tweaks[RELAXATION], tweaks[CLIPPING], _unit_reach(work, t)
     for k in tiles(odds):
         reach = sigma * mul_add(bits_of_odds(odds[k]), REACH_A_BIT, REACH_AT_ZERO)
-        by_log_reach = filled(odds, 0.0)
+        d_log_reach = filled(odds, 0.0)
         for n in range(seeds.shape[0]):
             seed, move = shrink * (seeds[n, k] - radial * adjusted[n, k]), solved[n, k] - old[n, k]
             entry = mul_add(relaxation, move, solved[n, k])
@@ -67,14 +67,14 @@ def adjust_block_adjoint(work: Work, l: int, t: int) -> None:
                 where(real(held) == real(entry), 0, real(seed)),
                 where(imag(held) == imag(entry), 0, imag(seed)),
             )
-            by_tweaks[CLIPPING, 0] += dot(seed, held - entry)
-            by_log_reach += clipping * dot(outside, held)
+            d_tweaks[CLIPPING, 0] += dot(seed, held - entry)
+            d_log_reach += clipping * dot(outside, held)
             seed -= clipping * outside
-            by_tweaks[RELAXATION, 0] += dot(seed, move)
+            d_tweaks[RELAXATION, 0] += dot(seed, move)
             work.block.overshot[n, k], seeds[n, k] = -relaxation * seed, (1 + relaxation) * seed
-        by_tweaks[REACH, 0] += _LN2 * by_log_reach
-        by_bits = by_log_reach / reach * sigma * REACH_A_BIT
-        work.bar.odds[l, k] -= where(odds[k] > 0, by_bits / (2 * _LN2 * odds[k] * (1 + odds[k])), 0)
+        d_tweaks[REACH, 0] += _LN2 * d_log_reach
+        d_bits = d_log_reach / reach * sigma * REACH_A_BIT
+        work.grad.odds[l, k] -= where(odds[k] > 0, d_bits / (2 * _LN2 * odds[k] * (1 + odds[k])), 0)
 
 
 @inlined

@@ -67,26 +67,26 @@ def balance(work: Work) -> None:
 @on_demand
 def balance_adjoint(work: Work, before: Snapshot, after: Snapshot) -> None:
     """Between the iterates that `balance` took and left."""
-    leads, by_leads, seeds = work.leads, work.by_rates, flat(work.bar.precoder)
+    leads, d_leads, seeds = work.leads, work.d_rates, flat(work.grad.precoder)
     fill_power_adjoint(work, after)
     mean, count = _set_leads(work, before)
-    fill(by_leads, 0.0)
+    fill(d_leads, 0.0)
     for k in tiles(seeds):
         factor, along = exp2(-BALANCE_POWER / 2 * leads[k]), filled(seeds, 0.0)
         for m in range(seeds.shape[0]):
             seeds[m, k] *= factor
             along = add_dot(seeds[m, k], flat(before.precoder)[m, k], along)
-        by_leads[k] = -BALANCE_POWER / 2 * _LN2 * along
-    by_mean = _emphasis_adjoint(work, before, mean, count)
+        d_leads[k] = -BALANCE_POWER / 2 * _LN2 * along
+    d_mean = _emphasis_adjoint(work, before, mean, count)
     for i in tiles(leads):
-        by_leads[i] = where(_is_served(work, i) & (absolute(leads[i]) < MOST_LEAD), by_leads[i], 0)
-        by_mean -= by_leads[i] * (1 + LEAD_GROWTH * work.rates[i])
+        d_leads[i] = where(_is_served(work, i) & (absolute(leads[i]) < MOST_LEAD), d_leads[i], 0)
+        d_mean -= d_leads[i] * (1 + LEAD_GROWTH * work.rates[i])
     for i in tiles(leads):
         rate, served = work.rates[i], _is_served(work, i)
-        by_log = (by_leads[i] * (1 + LEAD_GROWTH * rate) + total(by_mean) / count) / _LN2
-        work.by.priority[i] -= where(served, by_log / work.problem.priority[i], 0)
-        by_rate = by_leads[i] * LEAD_GROWTH * (_level(work, i) - mean) + by_log / rate
-        work.by_rates[i] = where(served, by_rate, 0)
+        d_log = (d_leads[i] * (1 + LEAD_GROWTH * rate) + total(d_mean) / count) / _LN2
+        work.d_problem.priority[i] -= where(served, d_log / work.problem.priority[i], 0)
+        d_rate = d_leads[i] * LEAD_GROWTH * (_level(work, i) - mean) + d_log / rate
+        work.d_rates[i] = where(served, d_rate, 0)
     user_rates_adjoint(work, before)
 
 
@@ -101,40 +101,40 @@ def has_quiet_user(work: Work, iterate: Snapshot) -> bool:
 
 @step
 def _emphasis_adjoint(work: Work, before: Snapshot, mean: Number, count: Number) -> Lanes:
-    """Adds the leads' adjoint to `by_rates`, and returns the summands of the mean level's."""
-    bar, centre = work.bar, _centre(work, before, mean, count)
+    """Adds the leads' adjoint to `d_rates`, and returns the summands of the mean level's."""
+    grad, centre = work.grad, _centre(work, before, mean, count)
     mean_power = _set_powers(work, before, count)
-    by_centre = by_mean = along = filled(work.psi, 0.0)
+    d_centre = d_mean = along = filled(work.psi, 0.0)
     for i in tiles(work.leads):
-        by_lead, by_slack = _cut_adjoint(work, i, _floor(work, before, i, mean, centre).slack)
-        work.by_rates[i] += by_lead
-        by_centre -= where(_is_served(work, i), bar.emphasis[i], 0) + by_slack
+        d_lead, d_slack = _cut_adjoint(work, i, _floor(work, before, i, mean, centre).slack)
+        work.d_rates[i] += d_lead
+        d_centre -= where(_is_served(work, i), grad.emphasis[i], 0) + d_slack
     for i in tiles(work.leads):
         floor, served = _floor(work, before, i, mean, centre), _is_served(work, i)
-        by_slack = _cut_adjoint(work, i, floor.slack)[1]
-        by_share = where(served, by_slack + total(by_centre) / count * exp2(floor.share), 0)
-        by_blend = where(served, -LEAST_SHARE / _LN2 * by_slack / floor.height, 0)
+        d_slack = _cut_adjoint(work, i, floor.slack)[1]
+        d_share = where(served, d_slack + total(d_centre) / count * exp2(floor.share), 0)
+        d_blend = where(served, -LEAST_SHARE / _LN2 * d_slack / floor.height, 0)
         cube = floor.fade * floor.fade * floor.fade
-        by_fade = 4 * by_blend * cube * (work.drowned[i] - work.powers[i])
-        by_due = _LN2 * by_fade * (1 - floor.fade) - by_share
-        bar.emphasis[i] += by_share
-        work.by.priority[i] += by_due * exp2(mean)
-        by_mean += _LN2 * by_due * floor.due
-        by_power = by_blend * (1 - cube * floor.fade)
-        along += by_power * work.powers[i]
-        work.drowned[i], work.powers[i] = by_blend - by_power, by_power  # now their adjoints
+        d_fade = 4 * d_blend * cube * (work.drowned[i] - work.powers[i])
+        d_due = _LN2 * d_fade * (1 - floor.fade) - d_share
+        grad.emphasis[i] += d_share
+        work.d_problem.priority[i] += d_due * exp2(mean)
+        d_mean += _LN2 * d_due * floor.due
+        d_power = d_blend * (1 - cube * floor.fade)
+        along += d_power * work.powers[i]
+        work.drowned[i], work.powers[i] = d_blend - d_power, d_power  # now their adjoints
     _powers_adjoint(work, before, total(along) / count, mean_power)
     pool(work.drowned, work)
     for i in tiles(work.leads):
-        bar.disturbance[i] += work.drowned[i] / before.disturbance[i] / before.disturbance[i]
-    return by_mean
+        grad.disturbance[i] += work.drowned[i] / before.disturbance[i] / before.disturbance[i]
+    return d_mean
 
 
 @inlined
 def _cut_adjoint(work: Work, i: int, slack: Lanes) -> tuple[Lanes, Lanes]:
     """Those of the lead and of the slack, of which the lesser cuts the weight."""
     free = _is_served(work, i) & (absolute(minimum(work.leads[i], slack)) < MOST_CUT)
-    seed = where(free, -BALANCE_WEIGHT * work.bar.emphasis[i], 0)
+    seed = where(free, -BALANCE_WEIGHT * work.grad.emphasis[i], 0)
     floored = slack < work.leads[i]
     return where(floored, 0, seed), where(floored, seed, 0)
 
@@ -179,13 +179,13 @@ def _set_powers(work: Work, iterate: Snapshot, count: Number) -> Number:
 @step
 def _powers_adjoint(work: Work, before: Snapshot, along: Number, mean: Number) -> None:
     """From the adjoints in `work.powers`, whose mean product with the powers is `along`."""
-    seeds, by_precoder = work.powers, flat(work.bar.precoder)
+    seeds, d_precoder = work.powers, flat(work.grad.precoder)
     for i in tiles(seeds):
         seeds[i] = where(_is_served(work, i), (seeds[i] - along) / mean, 0)
     pool(seeds, work)
-    for k in tiles(by_precoder):
-        for m in range(by_precoder.shape[0]):
-            by_precoder[m, k] += (2 * seeds[k]) * flat(before.precoder)[m, k]
+    for k in tiles(d_precoder):
+        for m in range(d_precoder.shape[0]):
+            d_precoder[m, k] += (2 * seeds[k]) * flat(before.precoder)[m, k]
 
 
 @step

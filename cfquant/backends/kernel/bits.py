@@ -88,7 +88,7 @@ def update_bits(work: Work, t: int) -> None:
 @step
 def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table, t: int) -> None:
     """At the iterate that `update_bits` took, and the gate that it gave."""
-    bar, by, seeds, aps = work.bar, work.by, work.by_key, gate.shape[0]
+    grad, d_problem, seeds, aps = work.grad, work.d_problem, work.d_key, gate.shape[0]
     sensitivity(work, iterate)
     if work.floored:
         _add_floors(work, iterate)
@@ -97,22 +97,24 @@ def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table, t: int) -> N
     for k in tiles(gate):
         for l in range(aps):
             found, seeds[l, k] = _branches(work, work.allocation.place[l, k]), 0
-            by_odds = mul_add(bar.odds[l, k], found.odds_slope, bar.gate[l, k] * found.gate_slope)
-            work.by_place[l, k] = mul_add(bar.fractional_bits[l, k], found.bits_slope, by_odds)
-            bar.odds[l, k] = bar.fractional_bits[l, k] = bar.gate[l, k] = 0
+            d_odds = mul_add(grad.odds[l, k], found.odds_slope, grad.gate[l, k] * found.gate_slope)
+            work.d_place[l, k] = mul_add(grad.fractional_bits[l, k], found.bits_slope, d_odds)
+            grad.odds[l, k] = grad.fractional_bits[l, k] = grad.gate[l, k] = 0
 
-    by_budget = _settle_adjoint(work, work.allocation, 0, aps) * _spending(work, t)
-    by.most_bits.each[0] += by_budget
+    d_budget = _settle_adjoint(work, work.allocation, 0, aps) * _spending(work, t)
+    d_problem.most_bits.each[0] += d_budget
     if has(work.given.tweaks) and t < work.rounds - 1:
-        by.tweaks.each[SPENDING, 0] += by_budget * _LN2 * most_bits(work, work.given.budget, 0)
+        d_problem.tweaks.each[SPENDING, 0] += (
+            d_budget * _LN2 * most_bits(work, work.given.budget, 0)
+        )
     for l in range(aps if has(work.given.ap_budget) else 0):
-        by.most_ap_bits.each[l] += _settle_adjoint(work, work.each_ap, l, l + 1)
+        d_problem.most_ap_bits.each[l] += _settle_adjoint(work, work.each_ap, l, l + 1)
 
     if _is_scored(work):
         for k in tiles(gate):
             for l in range(aps):
                 held = absolute(work.scores[l, k]) > MOST_SCORE
-                by.scores[l, k] += where(held, 0, seeds[l, k])
+                d_problem.scores[l, k] += where(held, 0, seeds[l, k])
     sensitivity_adjoint(work, iterate)
     if work.floored:
         _floors_adjoint(work, iterate)
@@ -140,19 +142,19 @@ def sensitivity(work: Work, iterate: Snapshot) -> None:
 @step
 def sensitivity_adjoint(work: Work, iterate: Snapshot) -> None:
     """From the adjoint of log2 ψ."""
-    bar, psi, summands = work.bar, work.psi, work.summands
+    grad, psi, summands = work.grad, work.psi, work.summands
     aps, antennas, _ = iterate.precoder.shape
     for k in tiles(psi):
         for l in range(aps):
-            seed = quotient(work.by_key[l, k], _LN2 * psi[l, k])
+            seed = quotient(work.d_key[l, k], _LN2 * psi[l, k])
             for n in unrolled(antennas):
                 m, entry = l * antennas + n, iterate.precoder[l, n, k]
                 pull = 2 * iterate.diagonals.each[m] * seed
-                bar.precoder[l, n, k] = mul_add(pull, entry, bar.precoder[l, n, k])
+                grad.precoder[l, n, k] = mul_add(pull, entry, grad.precoder[l, n, k])
                 summands[m, 0] = seed * abs2(entry) + summands[m, 0] if k else seed * abs2(entry)
     sum_rows(work.totals, summands)
     for m in tiles(work.totals):
-        bar.diagonals[m] += work.totals[m]
+        grad.diagonals[m] += work.totals[m]
 
 
 @on_demand
@@ -170,13 +172,13 @@ def _add_floors(work: Work, iterate: Snapshot) -> None:
 @on_demand
 def _floors_adjoint(work: Work, iterate: Snapshot) -> None:
     """This takes the floors out of ψ again, since a head reads it next."""
-    psi, (aps, antennas, _) = work.psi, work.bar.precoder.shape
+    psi, (aps, antennas, _) = work.psi, work.grad.precoder.shape
     for l in range(aps):
         seeds = filled(psi, 0.0)
         for k in tiles(psi):
-            seeds += quotient(work.by_key[l, k], _LN2 * psi[l, k])
+            seeds += quotient(work.d_key[l, k], _LN2 * psi[l, k])
         for m in range(l * antennas, (l + 1) * antennas):
-            work.bar.diagonals.each[m] += total(seeds) * _floor_variance(work, l)
+            work.grad.diagonals.each[m] += total(seeds) * _floor_variance(work, l)
     sensitivity(work, iterate)
 
 
@@ -268,11 +270,11 @@ def _settle_all(work: Work, budget: float, holding: bool) -> None:
 
 @step
 def _settle_adjoint(work: Work, allocation: Allocation, first: int, last: int) -> Number:
-    """From `by_place` to `by_key`. The ceilings' adjoint stays, and the budget's is returned.
+    """From `d_place` to `d_key`. The ceilings' adjoint stays, and the budget's is returned.
 
     The level moves so that the total stays put, unless it is held at an edge.
     """
-    places, seeds, edged = allocation.place, work.by_place, False
+    places, seeds, edged = allocation.place, work.d_place, False
     pulls = slopes = filled(places, 0.0)
     for k in tiles(places):
         for l in range(first, last):
@@ -280,15 +282,15 @@ def _settle_adjoint(work: Work, allocation: Allocation, first: int, last: int) -
             pulls += where(free, seeds[l, k], 0)
             slopes += where(free, hard.cost_slope(_branches(work, places[l, k])), 0)
             edged |= anywhere(places[l, k] == EDGE) and not work.soft
-    by_budget = 0.0 if edged else quotient(total(pulls), total(slopes))
-    by_edge = total(pulls) if edged else 0.0
+    d_budget = 0.0 if edged else quotient(total(pulls), total(slopes))
+    d_edge = total(pulls) if edged else 0.0
     for k in tiles(places):
         for l in range(first, last):
             free = places[l, k] < allocation.ceiling[l, k]
-            net = seeds[l, k] - by_budget * hard.cost_slope(_branches(work, places[l, k]))
-            work.by_key[l, k] += where(free, net, 0) - where(places[l, k] == EDGE, by_edge, 0)
+            net = seeds[l, k] - d_budget * hard.cost_slope(_branches(work, places[l, k]))
+            work.d_key[l, k] += where(free, net, 0) - where(places[l, k] == EDGE, d_edge, 0)
             seeds[l, k] = where(free, 0, net)
-    return by_budget
+    return d_budget
 
 
 @inlined
@@ -311,9 +313,9 @@ def _clear_unserved(received: Table, gate: Table) -> None:
 @step
 def _gating_adjoint(work: Work, iterate: Snapshot, gate: Table) -> None:
     """Through precoder·gate and the change in `received`."""
-    bar, change, pulled = work.bar, work.block.change, work.block.dual
+    grad, change, pulled = work.grad, work.block.change, work.block.dual
     aps, antennas, _ = iterate.precoder.shape
-    _clear_unserved(bar.received, gate)
+    _clear_unserved(grad.received, gate)
     for l in range(aps):
         needed = work.soft
         for k in tiles(gate):
@@ -323,10 +325,10 @@ def _gating_adjoint(work: Work, iterate: Snapshot, gate: Table) -> None:
         if needed:
             channel = work.problem.channel[l]
             radiated_adjoint(
-                work.by.channel[l], pulled, channel, change, bar.received, work.summands
+                work.d_problem.channel[l], pulled, channel, change, grad.received, work.summands
             )
         for k in tiles(gate):
             for n in range(antennas):
-                seed = bar.precoder[l, n, k] + pulled[n, k]
-                bar.gate[l, k] += dot(seed, iterate.precoder[l, n, k])
-                bar.precoder[l, n, k] = mul_add(gate[l, k], seed, -pulled[n, k])
+                seed = grad.precoder[l, n, k] + pulled[n, k]
+                grad.gate[l, k] += dot(seed, iterate.precoder[l, n, k])
+                grad.precoder[l, n, k] = mul_add(gate[l, k], seed, -pulled[n, k])

@@ -44,9 +44,9 @@ def take_ports(work: Work) -> None:
 
 
 @on_demand
-def store_by_ports(work: Work, valid: bool) -> None:
+def store_d_ports(work: Work, valid: bool) -> None:
     """Their gradient: the sum over the rows that share them."""
-    seeds, out = work.combining.by_ports, work.results.ports
+    seeds, out = work.combining.d_ports, work.results.ports
     count, (_, aps, antennas) = seeds.shape[0], out.shape
     for first in range(0, seeds.shape[2], work.streams):
         for m in range(count):
@@ -85,22 +85,25 @@ def recombine(work: Work) -> None:
 @on_demand
 def recombine_adjoint(work: Work, iterate: Snapshot) -> None:
     """At the iterate before it. This uses up the adjoints of `received` and of the channel."""
-    bar, by, channel, pulled = work.bar, work.by, work.problem.channel, work.block.change
+    grad, d_problem = work.grad, work.d_problem
+    channel, pulled = work.problem.channel, work.block.change
     aps, antennas, _ = channel.shape
     for l in range(aps):
         block = iterate.precoder[l]
-        radiated_adjoint(by.channel[l], pulled, channel[l], block, bar.received, work.summands)
+        radiated_adjoint(
+            d_problem.channel[l], pulled, channel[l], block, grad.received, work.summands
+        )
         for k in tiles(pulled):
             for n in range(antennas):
-                bar.precoder[l, n, k] += pulled[n, k]
+                grad.precoder[l, n, k] += pulled[n, k]
     _note_variances(work, iterate)
     for r in tiles(channel):
         _solve_dual(work, r, _solve(work, iterate, r))
         _streams_adjoint(work, iterate, r)
         _distortion_adjoint(work, iterate, r)
-    fill(bar.received, 0.0)
-    fill(by.channel, 0.0)
-    fill(by.strengths, 0.0)
+    fill(grad.received, 0.0)
+    fill(d_problem.channel, 0.0)
+    fill(d_problem.strengths, 0.0)
 
 
 @step
@@ -179,13 +182,13 @@ def _add_to_system(room: Combining, power: float) -> None:
 @step
 def _solve_dual(work: Work, r: int, scale: Lanes) -> None:
     """Back through the channel's rows from r, and the norm of x. This sets z = C⁻¹·x̄."""
-    room, channel, seeds = work.combining, flat(work.problem.channel), flat(work.by.channel)
+    room, channel, seeds = work.combining, flat(work.problem.channel), flat(work.d_problem.channel)
     count, along = room.ports.shape[0], filled(room.dual, 0.0)
     fill(room.dual, 0.0)
     for i in range(channel.shape[0]):
-        seed = double(mul_add(2 * work.by.strengths[i, r], channel[i, r], seeds[i, r]))
+        seed = double(mul_add(2 * work.d_problem.strengths[i, r], channel[i, r], seeds[i, r]))
         for m in range(count):
-            room.by_ports[m, i, r] += (scale * room.combiner[m, 0]) * seed
+            room.d_ports[m, i, r] += (scale * room.combiner[m, 0]) * seed
             room.dual[m, 0] = mul_conj_add(double(room.ports[m, i, r]), seed, room.dual[m, 0])
     for m in range(count):
         along += scale * dot(room.combiner[m, 0], room.dual[m, 0])
@@ -197,18 +200,18 @@ def _solve_dual(work: Work, r: int, scale: Lanes) -> None:
 @step
 def _covariance_adjoint(room: Combining) -> Lanes:
     """For a term v·vᴴ of C with v in `heard`: puts v̄ there, and returns its factor's adjoint."""
-    by_x = by_z = filled(room.heard, 0j)
+    d_x = d_z = filled(room.heard, 0j)
     for m in range(room.ports.shape[0]):
-        by_x = mul_conj_add(room.heard[m, 0], room.combiner[m, 0], by_x)
-        by_z = mul_conj_add(room.heard[m, 0], room.dual[m, 0], by_z)
+        d_x = mul_conj_add(room.heard[m, 0], room.combiner[m, 0], d_x)
+        d_z = mul_conj_add(room.heard[m, 0], room.dual[m, 0], d_z)
     for m in range(room.ports.shape[0]):
-        room.heard[m, 0] = -mul_add(by_x, room.dual[m, 0], by_z * room.combiner[m, 0])
-    return -dot(by_x, by_z)
+        room.heard[m, 0] = -mul_add(d_x, room.dual[m, 0], d_z * room.combiner[m, 0])
+    return -dot(d_x, d_z)
 
 
 @step
 def _streams_adjoint(work: Work, iterate: Snapshot, r: int) -> None:
-    room, precoder, by_precoder = work.combining, flat(iterate.precoder), flat(work.bar.precoder)
+    room, precoder, d_precoder = work.combining, flat(iterate.precoder), flat(work.grad.precoder)
     for k in range(work.psi.shape[1]):
         _hear(room, iterate, k, r)
         _covariance_adjoint(room)
@@ -217,22 +220,22 @@ def _streams_adjoint(work: Work, iterate: Snapshot, r: int) -> None:
         for i in range(precoder.shape[0]):
             sent, pulled = filled(room.heard, precoder.shared[i, k]), filled(room.heard, 0j)
             for m in range(room.ports.shape[0]):
-                room.by_ports[m, i, r] += room.heard[m, 0] * conj(sent)
+                room.d_ports[m, i, r] += room.heard[m, 0] * conj(sent)
                 pulled = mul_conj_add(room.heard[m, 0], double(room.ports[m, i, r]), pulled)
-            by_precoder.each[i, k] += join(total(real(pulled)), total(imag(pulled)))
+            d_precoder.each[i, k] += join(total(real(pulled)), total(imag(pulled)))
 
 
 @step
 def _distortion_adjoint(work: Work, iterate: Snapshot, r: int) -> None:
-    room, bar, (aps, antennas, _) = work.combining, work.bar, iterate.precoder.shape
+    room, grad, (aps, antennas, _) = work.combining, work.grad, iterate.precoder.shape
     for l in range(aps):
         for n in range(antennas):
             i = l * antennas + n
             _hear_antenna(room, i, r)
-            seed = number(bar.odds, total(_covariance_adjoint(room)))
+            seed = number(grad.odds, total(_covariance_adjoint(room)))
             for m in range(room.ports.shape[0]):
-                room.by_ports[m, i, r] += double(work.totals.shared[i]) * room.heard[m, 0]
-            for k in tiles(bar.odds):
+                room.d_ports[m, i, r] += double(work.totals.shared[i]) * room.heard[m, 0]
+            for k in tiles(grad.odds):
                 entry = iterate.precoder[l, n, k]
-                bar.precoder[l, n, k] += (2 * seed * iterate.odds[l, k]) * entry
-                bar.odds[l, k] += seed * abs2(entry)
+                grad.precoder[l, n, k] += (2 * seed * iterate.odds[l, k]) * entry
+                grad.odds[l, k] += seed * abs2(entry)

@@ -28,12 +28,12 @@ def user_rates(work: Work, iterate: Snapshot) -> None:
 
 @step
 def user_rates_adjoint(work: Work, iterate: Snapshot) -> None:
-    """From `work.by_rates`."""
-    pool(work.by_rates, work)
+    """From `work.d_rates`."""
+    pool(work.d_rates, work)
     for i in tiles(work.rates):
-        _, by_signal, by_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
-        work.bar.signal[i] += work.by_rates[i] * by_signal
-        work.bar.disturbance[i] += work.by_rates[i] * by_disturbance
+        _, d_signal, d_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
+        work.grad.signal[i] += work.d_rates[i] * d_signal
+        work.grad.disturbance[i] += work.d_rates[i] * d_disturbance
 
 
 @step
@@ -76,7 +76,7 @@ def cost(work: Work) -> Number:
 @step
 def cost_adjoint(work: Work, iterate: Snapshot, gain: Table, seed: Number) -> None:
     """At this iterate's reception, and these gains."""
-    bar, by, priority = work.bar, work.by, work.problem.priority
+    grad, d_problem, priority = work.grad, work.d_problem, work.problem.priority
     if objective_of(work) != MSE:
         user_rates(work, iterate)
     if objective_of(work) == MAX_MIN:
@@ -84,16 +84,16 @@ def cost_adjoint(work: Work, iterate: Snapshot, gain: Table, seed: Number) -> No
         return
     for i in tiles(gain):
         each = _each_cost(work, iterate, gain, i)
-        by.priority[i] += where(inside(gain, i), seed * _share_of_one(work) * each, 0)
+        d_problem.priority[i] += where(inside(gain, i), seed * _share_of_one(work) * each, 0)
         scale = seed * _share_of_one(work) * priority[i]
         if objective_of(work) == MSE:
             signal, direction = in_line(work, iterate.signal[i])
             miss = 1 - gain[i] * signal
-            bar.signal[i] -= (2 * scale * gain[i] * miss) * direction
-            bar.disturbance[i] += scale * gain[i] * gain[i]
-            bar.gain[i] += 2 * scale * (gain[i] * iterate.disturbance[i] - signal * miss)
+            grad.signal[i] -= (2 * scale * gain[i] * miss) * direction
+            grad.disturbance[i] += scale * gain[i] * gain[i]
+            grad.gain[i] += 2 * scale * (gain[i] * iterate.disturbance[i] - signal * miss)
         else:
-            work.by_rates[i] = scale * user_cost(objective_of(work), work.rates[i])[1]
+            work.d_rates[i] = scale * user_cost(objective_of(work), work.rates[i])[1]
     if objective_of(work) != MSE:
         user_rates_adjoint(work, iterate)
 
@@ -134,6 +134,6 @@ def _worst_adjoint(work: Work, iterate: Snapshot, seed: Number) -> None:
         ties += where(_shortfall(work, i) == worst, 1, 0)
     for i in tiles(work.rates):
         own = where(_shortfall(work, i) == worst, -seed / total(ties) / work.problem.priority[i], 0)
-        work.by_rates[i] = own
-        work.by.priority[i] += own * worst
+        work.d_rates[i] = own
+        work.d_problem.priority[i] += own * worst
     user_rates_adjoint(work, iterate)

@@ -43,8 +43,8 @@ def add_dense(
 
 @step
 def dense_adjoint(
-    by_inputs: Table,
-    by_weights: Table,
+    d_inputs: Table,
+    d_weights: Table,
     seeds: Table,
     weights: Buffer,
     first: int,
@@ -55,12 +55,12 @@ def dense_adjoint(
     outputs, count = shape
     for k in tiles(seeds):
         for i in range(count):
-            value, by_input = inputs[i, k], by_inputs[i, k]
+            value, d_input = inputs[i, k], d_inputs[i, k]
             for o in range(outputs):
                 place = first + o * count + i
-                by_input = mul_add(weights.each[place], seeds[o, k], by_input)
-                by_weights[place, 0] = mul_add(seeds[o, k], value, by_weights[place, 0])
-            by_inputs[i, k] = by_input
+                d_input = mul_add(weights.each[place], seeds[o, k], d_input)
+                d_weights[place, 0] = mul_add(seeds[o, k], value, d_weights[place, 0])
+            d_inputs[i, k] = d_input
 
 
 @step
@@ -72,8 +72,8 @@ def set_bias(out: Table, weights: Buffer, first: int, outputs: int) -> None:
 
 
 @step
-def bias_adjoint(by_weights: Table, seeds: Table, first: int, outputs: int) -> None:
+def bias_adjoint(d_weights: Table, seeds: Table, first: int, outputs: int) -> None:
     """Lane by lane."""
     for o in range(outputs):
         for k in tiles(seeds):
-            by_weights[first + o, 0] += seeds[o, k]
+            d_weights[first + o, 0] += seeds[o, k]

@@ -47,34 +47,34 @@ def describe(work: Work, iterate: Snapshot) -> None:
 
 @step
 def describe_adjoint(work: Work, iterate: Snapshot) -> None:
-    """From the adjoints of the features and the powers in `work.by_head`."""
-    head, by, bar, psi = work.head, work.by_head, work.bar, work.psi
+    """From the adjoints of the features and the powers in `work.d_head`."""
+    head, d_head, grad, psi = work.head, work.d_head, work.grad, work.psi
     aps, antennas, users = iterate.precoder.shape
     if has(work.given.heads):
         _wider_adjoint(work)
-    (mean_psi, count), by_mean = _mean_psi(work), filled(psi, 0.0)
+    (mean_psi, count), d_mean = _mean_psi(work), filled(psi, 0.0)
     for k in tiles(psi):
         for l in range(aps):
-            seeds, features, odds = by.features[l], head.features[l], iterate.odds[l, k]
-            by_share = _through(seeds[5, k], features[5, k] - 1) / head.stream_power[k]
-            by.power[l, k] += users * _through(seeds[0, k], features[0, k]) + by_share
-            by.stream_power[k] -= by_share * head.power[l, k] / head.stream_power[k]
-            work.by_key[l, k] = _LN2 * _through(seeds[1, k], features[1, k]) * psi[l, k] / mean_psi
-            by_mean -= work.by_key[l, k]
-            bar.odds[l, k] -= where(odds > 0, seeds[2, k] / (4 * _LN2 * odds * (1 + odds)), 0)
-            bar.rate[k] += seeds[3, k] * 0.25
+            seeds, features, odds = d_head.features[l], head.features[l], iterate.odds[l, k]
+            d_share = _through(seeds[5, k], features[5, k] - 1) / head.stream_power[k]
+            d_head.power[l, k] += users * _through(seeds[0, k], features[0, k]) + d_share
+            d_head.stream_power[k] -= d_share * head.power[l, k] / head.stream_power[k]
+            work.d_key[l, k] = _LN2 * _through(seeds[1, k], features[1, k]) * psi[l, k] / mean_psi
+            d_mean -= work.d_key[l, k]
+            grad.odds[l, k] -= where(odds > 0, seeds[2, k] / (4 * _LN2 * odds * (1 + odds)), 0)
+            grad.rate[k] += seeds[3, k] * 0.25
 
-    by_each = total(by_mean) / (mean_psi * count)
+    d_each = total(d_mean) / (mean_psi * count)
     for k in tiles(psi):
         for l in range(aps):
-            work.by_key[l, k] += by_each * psi[l, k]
-            by_power = 2 * (by.power[l, k] + by.stream_power[k] + by.ap_power.each[l])
-            by_fourth = _through(by.features[l, 4, k], 2 * head.features[l, 4, k])
-            by_fourth *= 4 * antennas * users * users
+            work.d_key[l, k] += d_each * psi[l, k]
+            d_power = 2 * (d_head.power[l, k] + d_head.stream_power[k] + d_head.ap_power.each[l])
+            d_fourth = _through(d_head.features[l, 4, k], 2 * head.features[l, 4, k])
+            d_fourth *= 4 * antennas * users * users
             for n in range(antennas):
                 entry = iterate.precoder[l, n, k]
                 x, y = real(entry), imag(entry)
-                bar.precoder[l, n, k] += by_power * entry + by_fourth * join(x * x * x, y * y * y)
+                grad.precoder[l, n, k] += d_power * entry + d_fourth * join(x * x * x, y * y * y)
     sensitivity_adjoint(work, iterate)
 
 
@@ -103,27 +103,27 @@ def _describe_wider(work: Work, iterate: Snapshot) -> None:
 
 @step
 def _wider_adjoint(work: Work) -> None:
-    bar, by, (aps, antennas, _) = work.bar, work.by_head, work.bar.precoder.shape
+    grad, d_head, (aps, antennas, _) = work.grad, work.d_head, work.grad.precoder.shape
     for l in range(aps):
-        seeds, features = by.features[l], work.head.features[l]
-        by_load = by_price = filled(seeds, 0.0)
+        seeds, features = d_head.features[l], work.head.features[l]
+        d_load = d_price = filled(seeds, 0.0)
         for k in tiles(seeds):
-            by_load += _through(seeds[7, k], features[7, k])
-            by_price += _through(seeds[9, k], features[9, k])
-            by_strength = _through(seeds[8, k] * 0.5, 2 * features[8, k] + 2)
+            d_load += _through(seeds[7, k], features[7, k])
+            d_price += _through(seeds[9, k], features[9, k])
+            d_strength = _through(seeds[8, k] * 0.5, 2 * features[8, k] + 2)
             for m in range(l * antennas, (l + 1) * antennas):
-                work.by.strengths[m, k] += by_strength
-            bar.loading[l, k] += seeds[10, k] * 0.5
-            bar.emphasis[k] += seeds[11, k] * 0.5
-        by.ap_power.each[l] += total(by_load)
-        bar.prices.each[l] += total(by_price)
-    for k in tiles(bar.gate):
-        seed = filled(bar.gate, 0.0)
+                work.d_problem.strengths[m, k] += d_strength
+            grad.loading[l, k] += seeds[10, k] * 0.5
+            grad.emphasis[k] += seeds[11, k] * 0.5
+        d_head.ap_power.each[l] += total(d_load)
+        grad.prices.each[l] += total(d_price)
+    for k in tiles(grad.gate):
+        seed = filled(grad.gate, 0.0)
         for l in range(aps):
-            seed += by.features[l, 6, k]
+            seed += d_head.features[l, 6, k]
         seed = _through(2 * seed, (work.head.features[0, 6, k] + 1) * 0.5)
         for l in range(aps):
-            bar.gate[l, k] += seed
+            grad.gate[l, k] += seed
 
 
 @inlined

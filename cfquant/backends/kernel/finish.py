@@ -30,23 +30,23 @@ def finish(work: Work, valid: bool) -> None:
 
 @step
 def finish_adjoint(work: Work) -> None:
-    """Back through `finish`, from the seeds of the precoder and the gains in `bar`."""
-    iterate, bar, by_eta = work.iterate, work.bar, work.by_place
+    """Back through `finish`, from the seeds of the precoder and the gains in `grad`."""
+    iterate, grad, d_eta = work.iterate, work.grad, work.d_place
     aps, antennas, _ = iterate.precoder.shape
-    _rescale(bar, work)
-    load(by_eta, work.seeds.eta)
+    _rescale(grad, work)
+    load(d_eta, work.seeds.eta)
     for l in range(aps):
-        along = filled(by_eta, 0.0)
-        for k in tiles(by_eta):
+        along = filled(d_eta, 0.0)
+        for k in tiles(d_eta):
             odds = iterate.odds[l, k]
             if has(work.seeds.eta):
-                bar.odds[l, k] = where(odds > 0, by_eta[l, k] / ((1 + odds) * (1 + odds)), 0)
+                grad.odds[l, k] = where(odds > 0, d_eta[l, k] / ((1 + odds) * (1 + odds)), 0)
             for n in range(antennas):
-                along += dot(bar.precoder[l, n, k], iterate.precoder[l, n, k])
+                along += dot(grad.precoder[l, n, k], iterate.precoder[l, n, k])
         work.summands[l, 0] = along
-    add_ap_totals(work.by.log_amplitude, work)
-    for k in tiles(bar.gain):
-        work.by.log_noise[k] -= bar.gain[k] * iterate.gain[k]
+    add_ap_totals(work.d_problem.log_amplitude, work)
+    for k in tiles(grad.gain):
+        work.d_problem.log_noise[k] -= grad.gain[k] * iterate.gain[k]
 
 
 @step

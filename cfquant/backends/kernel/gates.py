@@ -32,12 +32,12 @@ def branches(height: Lanes, softness: Number, curve: Buffer) -> Branches:
     shut = where(floored, 1 - GATE_FLOOR, against * gate)
     gate_slope = where(live, gate * (against * gate) / softness, 0)
     inverse = 1 / maximum(gate, GATE_FLOOR)
-    by_gate = where(floored, 0, (1 + odds) * inverse * gate_slope)
+    d_gate = where(floored, 0, (1 + odds) * inverse * gate_slope)
     return Branches(
         where(live, (odds + shut) * inverse, 0),
         bits,
         gate,
-        (where(above, odds_slope, 0) - by_gate) * inverse,
+        (where(above, odds_slope, 0) - d_gate) * inverse,
         where(above, bits_slope, 0),
         gate_slope,
     )

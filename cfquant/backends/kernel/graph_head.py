@@ -71,29 +71,31 @@ def steer(work: Work) -> None:
 @step
 def adjoint(work: Work, t: int) -> None:
     """Through `steer` and `evaluate`, to the adjoints of the features and the powers."""
-    head, by, values, shared = work.head, work.by_head, work.given.tweaks[t], work.given.heads[t]
-    by_values, by_shared = work.by.tweaks, work.by.heads
+    head, d_head, values, shared = work.head, work.d_head, work.given.tweaks[t], work.given.heads[t]
+    d_values, d_shared = work.d_problem.tweaks, work.d_problem.heads
     _steer_adjoint(work)
     for l in range(work.scores.shape[0]):
-        seeds, features, by_features = by.outputs[l], head.features[l], by.features[l]
+        seeds, features, d_features = d_head.outputs[l], head.features[l], d_head.features[l]
         _set_hidden(head, shared, l)
-        fill(by.hidden, 0.0)
-        bias_adjoint(by_values, seeds, OFFSET, OUTPUTS)
-        dense_adjoint(by_features, by_values, seeds, values, GRAPH_DIRECT, features, _DIRECT)
-        dense_adjoint(by.hidden, by_shared, seeds, shared, READOUT, head.hidden, _READOUT)
+        fill(d_head.hidden, 0.0)
+        bias_adjoint(d_values, seeds, OFFSET, OUTPUTS)
+        dense_adjoint(d_features, d_values, seeds, values, GRAPH_DIRECT, features, _DIRECT)
+        dense_adjoint(d_head.hidden, d_shared, seeds, shared, READOUT, head.hidden, _READOUT)
         for h in range(GRAPH_HIDDEN):
             sums = filled(seeds, 0.0)
             for k in tiles(seeds):
-                by.hidden[h, k] = seed = where(head.hidden[h, k] > 0, by.hidden[h, k], 0)
-                by.user_drive[h, k] += seed
+                d_head.hidden[h, k] = seed = where(head.hidden[h, k] > 0, d_head.hidden[h, k], 0)
+                d_head.user_drive[h, k] += seed
                 sums += seed
-            by.ap_drive.each[h, l] = total(sums)
-        dense_adjoint(by_features, by_shared, by.hidden, shared, OWN, features, _MIXING)
-    bias_adjoint(by_values, by.user_drive, GRAPH_BIAS, GRAPH_HIDDEN)
+            d_head.ap_drive.each[h, l] = total(sums)
+        dense_adjoint(d_features, d_shared, d_head.hidden, shared, OWN, features, _MIXING)
+    bias_adjoint(d_values, d_head.user_drive, GRAPH_BIAS, GRAPH_HIDDEN)
     means = head.user_means
-    dense_adjoint(by.user_means, by_shared, by.user_drive, shared, OVER_APS, means, _MIXING)
-    dense_adjoint(by.ap_means, by_shared, by.ap_drive, shared, OVER_USERS, head.ap_means, _MIXING)
-    _means_adjoint(head, by)
+    dense_adjoint(d_head.user_means, d_shared, d_head.user_drive, shared, OVER_APS, means, _MIXING)
+    dense_adjoint(
+        d_head.ap_means, d_shared, d_head.ap_drive, shared, OVER_USERS, head.ap_means, _MIXING
+    )
+    _means_adjoint(head, d_head)
 
 
 @inlined
@@ -148,34 +150,37 @@ def _take_means(work: Work) -> None:
 
 
 @step
-def _means_adjoint(head: Head, by: Head) -> None:
+def _means_adjoint(head: Head, d_head: Head) -> None:
     for f in range(GRAPH_FEATURES):
         for l in tiles(head.ap_power):
-            by.ap_means[f, l] = quotient(by.ap_means[f, l], head.ap_power[l])
-            by.ap_power[l] -= by.ap_means[f, l] * head.ap_means[f, l]
+            d_head.ap_means[f, l] = quotient(d_head.ap_means[f, l], head.ap_power[l])
+            d_head.ap_power[l] -= d_head.ap_means[f, l] * head.ap_means[f, l]
         for k in tiles(head.power):
-            by_sum = by.user_means[f, k] / head.stream_power[k]
-            by.stream_power[k] -= by_sum * head.user_means[f, k]
+            d_sum = d_head.user_means[f, k] / head.stream_power[k]
+            d_head.stream_power[k] -= d_sum * head.user_means[f, k]
             for l in range(head.power.shape[0]):
-                seed = by_sum + by.ap_means.each[f, l]
-                by.features[l, f, k] = mul_add(seed, head.power[l, k], by.features[l, f, k])
-                by.power[l, k] = mul_add(seed, head.features[l, f, k], by.power[l, k])
+                seed = d_sum + d_head.ap_means.each[f, l]
+                d_head.features[l, f, k] = mul_add(seed, head.power[l, k], d_head.features[l, f, k])
+                d_head.power[l, k] = mul_add(seed, head.features[l, f, k], d_head.power[l, k])
 
 
 @step
 def _steer_adjoint(work: Work) -> None:
     """Back through `steer` and the scores, to the outputs before they are held."""
-    head, by, bar = work.head, work.by_head, work.bar
+    head, d_head, grad = work.head, work.d_head, work.grad
     for k in tiles(head.power):
-        by_emphasis = _EMPHASIS * bar.emphasis[k] / head.stream_power[k]
-        by_aim = _AIM * bar.aim[k] / head.stream_power[k]
+        d_emphasis = _EMPHASIS * grad.emphasis[k] / head.stream_power[k]
+        d_aim = _AIM * grad.aim[k] / head.stream_power[k]
         for l in range(head.power.shape[0]):
-            outputs, seeds, power = head.outputs[l], by.outputs[l], head.power[l, k]
-            seeds[0, k], seeds[1, k] = _SCORE * work.by.scores[l, k], _LOADING * bar.loading[l, k]
-            seeds[2, k], seeds[3, k] = by_emphasis * power, by_aim * power
+            outputs, seeds, power = head.outputs[l], d_head.outputs[l], head.power[l, k]
+            seeds[0, k], seeds[1, k] = (
+                _SCORE * work.d_problem.scores[l, k],
+                _LOADING * grad.loading[l, k],
+            )
+            seeds[2, k], seeds[3, k] = d_emphasis * power, d_aim * power
             for o in range(OUTPUTS):
                 seeds[o, k] = where(absolute(outputs[o, k]) > MOST_OUTPUT, 0, seeds[o, k])
-            by.power[l, k] = by_emphasis * _held(outputs[2, k]) + by_aim * _held(outputs[3, k])
-            by.stream_power[k] -= by.power[l, k] * power / head.stream_power[k]
-            bar.loading[l, k] = 0
-        bar.emphasis[k] = bar.aim[k] = 0
+            d_head.power[l, k] = d_emphasis * _held(outputs[2, k]) + d_aim * _held(outputs[3, k])
+            d_head.stream_power[k] -= d_head.power[l, k] * power / head.stream_power[k]
+            grad.loading[l, k] = 0
+        grad.emphasis[k] = grad.aim[k] = 0

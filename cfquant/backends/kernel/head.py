@@ -29,14 +29,14 @@ def apply_head(work: Work, iterate: Snapshot, t: int) -> None:
 
 @on_demand
 def head_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
-    """After `apply_head` on the same iterate. This uses up `by.scores`."""
-    fill(as_table(work.by_head), 0.0)
+    """After `apply_head` on the same iterate. This uses up `d_head.scores`."""
+    fill(as_table(work.d_head), 0.0)
     if has(work.given.heads):
         graph_head.adjoint(work, t)
     else:
         _adjoint(work, work.given.tweaks[t])
     describe_adjoint(work, iterate)
-    fill(work.by.scores, 0.0)
+    fill(work.d_problem.scores, 0.0)
 
 
 @step
@@ -55,20 +55,20 @@ def _evaluate(work: Work, values: Buffer, l: int) -> None:
 
 @step
 def _adjoint(work: Work, values: Buffer) -> None:
-    head, by, by_values = work.head, work.by_head, work.by.tweaks
+    head, d_head, d_values = work.head, work.d_head, work.d_problem.tweaks
     for l in range(work.scores.shape[0]):
         _evaluate(work, values, l)
-        seeds, features, by_features = by.outputs[l], head.features[l], by.features[l]
+        seeds, features, d_features = d_head.outputs[l], head.features[l], d_head.features[l]
         for k in tiles(seeds):
             held = absolute(4 * head.outputs[l, 0, k]) > MOST_BOOST
-            seeds[0, k] = where(held, 0, 4 * work.by.scores[l, k])
-        fill(by.hidden, 0.0)
-        dense_adjoint(by.hidden, by_values, seeds, values, OUTPUT, head.hidden, (1, HIDDEN))
-        dense_adjoint(by_features, by_values, seeds, values, DIRECT, features, (1, FEATURES))
+            seeds[0, k] = where(held, 0, 4 * work.d_problem.scores[l, k])
+        fill(d_head.hidden, 0.0)
+        dense_adjoint(d_head.hidden, d_values, seeds, values, OUTPUT, head.hidden, (1, HIDDEN))
+        dense_adjoint(d_features, d_values, seeds, values, DIRECT, features, (1, FEATURES))
         for k in tiles(seeds):
             for h in range(HIDDEN):
                 flatness = maximum(1 - head.hidden[h, k] * head.hidden[h, k], 0)
-                by.hidden[h, k] *= flatness * sqrt(flatness)
+                d_head.hidden[h, k] *= flatness * sqrt(flatness)
         shape = (HIDDEN, FEATURES)
-        dense_adjoint(by_features, by_values, by.hidden, values, MIXING, features, shape)
-        bias_adjoint(by_values, by.hidden, BIAS, HIDDEN)
+        dense_adjoint(d_features, d_values, d_head.hidden, values, MIXING, features, shape)
+        bias_adjoint(d_values, d_head.hidden, BIAS, HIDDEN)

@@ -69,7 +69,7 @@ def update_jointly_adjoint(work: Work, t: int) -> None:
     The unscaled p solves F = Gᴴ·(target − weight·G·p) − Λ·p = 0. By the implicit function theorem
     each input's adjoint is that of Re(zᴴF), where z solves the same system for the adjoint of p.
     """
-    before, after, bar, room = work.tape[2 * t], work.tape[2 * t + 1], work.bar, work.joint
+    before, after, grad, room = work.tape[2 * t], work.tape[2 * t + 1], work.grad, work.joint
     pulled, residual, rows = work.block.heard, work.block.residual, room.heard.shape[0]
     mean, factor = _mean_multiplier(work, before, t)[0], tweak_factor(work.given.tweaks[t], LOADING)
     _prices_adjoint(work, before.prices, after.loads, t)
@@ -78,14 +78,14 @@ def update_jointly_adjoint(work: Work, t: int) -> None:
     unscale, column = sqrt(top_load(after.loads)), flat(room.column)
     for k in tiles(pulled):
         joint_systems.factorize(work, before, k, mean, factor)
-        joint_systems.solve_for_seeds(work, flat(bar.precoder), k)
+        joint_systems.solve_for_seeds(work, flat(grad.precoder), k)
         for m in range(column.shape[0]):
             flat(room.dual)[m, k] = column[m, 0]
             flat(room.solved)[m, k] = unscale * flat(after.precoder)[m, k]
         for i in range(rows):
             heard, received = room.heard[i, 0], unscale * after.received[i, k]
             weight, overlap = -before.weight.each[i], dot(heard, received)
-            bar.target[i, k] += heard
+            grad.target[i, k] += heard
             pulled[i, k] = weight * heard
             residual[i, k] = mul_add(weight, received, before.target[i, k])
             work.summands[i, 0] = overlap + work.summands[i, 0] if k else overlap
@@ -94,18 +94,18 @@ def update_jointly_adjoint(work: Work, t: int) -> None:
             for i in range(rows):
                 residual[i, k] = room.heard[i, 0]
     sum_rows(work.block.row_sums, work.summands)
-    for i in tiles(bar.weight):
-        bar.weight[i] -= work.block.row_sums[i]
+    for i in tiles(grad.weight):
+        grad.weight[i] -= work.block.row_sums[i]
 
     for l in range(room.dual.shape[0]):
         dual, solved = room.dual[l], room.solved[l]
         if work.through_channel:
-            add_outer(work.by.channel[l], work.summands, residual, dual, pulled, solved)
+            add_outer(work.d_problem.channel[l], work.summands, residual, dual, pulled, solved)
         if has(work.given.error_cov):
             copy(work.block.dual, dual)
             errors_adjoint(work, before.weight, l, solved)
     _added_adjoint(work, before, t)
-    fill(bar.precoder, 0.0)
+    fill(grad.precoder, 0.0)
 
 
 @step
@@ -132,30 +132,30 @@ def _mean_multiplier(work: Work, iterate: Snapshot, t: int) -> tuple[Number, Num
 @step
 def _added_adjoint(work: Work, before: Snapshot, t: int) -> None:
     """Through Λ's diagonal, (λ + odds·D)·stiffness."""
-    bar, room, tweaks = work.bar, work.joint, work.given.tweaks[t]
-    (mean, by_weight), factor = _mean_multiplier(work, before, t), tweak_factor(tweaks, LOADING)
+    grad, room, tweaks = work.grad, work.joint, work.given.tweaks[t]
+    (mean, d_weight), factor = _mean_multiplier(work, before, t), tweak_factor(tweaks, LOADING)
     aps, antennas, _ = room.dual.shape
-    by_log_mean = by_log_factor = filled(work.psi, 0.0)
+    d_log_mean = d_log_factor = filled(work.psi, 0.0)
     for l in range(aps):
-        multiplier, by_multiplier = before.prices.each[l] * mean, filled(work.psi, 0.0)
+        multiplier, d_multiplier = before.prices.each[l] * mean, filled(work.psi, 0.0)
         for n in range(antennas):
-            diagonal, by_diagonal = before.diagonals.each[l * antennas + n], filled(work.psi, 0.0)
+            diagonal, d_diagonal = before.diagonals.each[l * antennas + n], filled(work.psi, 0.0)
             for k in tiles(work.psi):
                 seed = -dot(room.dual[l, n, k], room.solved[l, n, k]) * before.stiffness[l, k]
                 odds, free = factor * before.odds[l, k], absolute(before.loading[l, k])
-                by_loading = _LN2 * seed * mul_add(odds, diagonal, multiplier)
-                bar.loading[l, k] += where(free <= MOST_LOADING, by_loading, 0)
-                bar.odds[l, k] += seed * factor * diagonal
-                by_multiplier, by_diagonal = by_multiplier + seed, mul_add(seed, odds, by_diagonal)
-            bar.diagonals.each[l * antennas + n] += total(by_diagonal)
-            by_log_factor = mul_add(diagonal, by_diagonal, by_log_factor)
-        bar.prices.each[l] += total(by_multiplier) * mean
-        by_log_mean = mul_add(multiplier, by_multiplier, by_log_mean)
-    for i in tiles(bar.weight):
-        bar.weight[i] += where(inside(bar.weight, i), total(by_log_mean) * by_weight, 0)
+                d_loading = _LN2 * seed * mul_add(odds, diagonal, multiplier)
+                grad.loading[l, k] += where(free <= MOST_LOADING, d_loading, 0)
+                grad.odds[l, k] += seed * factor * diagonal
+                d_multiplier, d_diagonal = d_multiplier + seed, mul_add(seed, odds, d_diagonal)
+            grad.diagonals.each[l * antennas + n] += total(d_diagonal)
+            d_log_factor = mul_add(diagonal, d_diagonal, d_log_factor)
+        grad.prices.each[l] += total(d_multiplier) * mean
+        d_log_mean = mul_add(multiplier, d_multiplier, d_log_mean)
+    for i in tiles(grad.weight):
+        grad.weight[i] += where(inside(grad.weight, i), total(d_log_mean) * d_weight, 0)
     if has(tweaks):
-        work.by.tweaks[LOADING, 0] += _LN2 * by_log_factor
-        work.by.tweaks[DAMPING, 0] += _LN2 * by_log_mean
+        work.d_problem.tweaks[LOADING, 0] += _LN2 * d_log_factor
+        work.d_problem.tweaks[DAMPING, 0] += _LN2 * d_log_mean
 
 
 @step
@@ -171,26 +171,26 @@ def _move_prices(moved: Table, prices: Table, loads: Table, exponent: Number) ->
 @step
 def _prices_adjoint(work: Work, prices: Table, loads: Table, t: int) -> None:
     """From the adjoint of the new prices to those of the old ones and of the loads."""
-    seeds, moved, tweaks = work.bar.prices, work.totals, work.given.tweaks[t]
+    seeds, moved, tweaks = work.grad.prices, work.totals, work.given.tweaks[t]
     exponent = _price_step(work, t)
     scale, (mean, spent) = _move_prices(moved, prices, loads, exponent), _mean_load(prices, loads)
-    along = by_log_mean = filled(prices, 0.0)
+    along = d_log_mean = filled(prices, 0.0)
     for l in tiles(prices):
         seeds[l] = where(moved[l] * scale >= _least_price(work), seeds[l] * moved[l] * scale, 0)
         along += seeds[l]
     for l in tiles(prices):  # `seeds` becomes the adjoint of the logarithm of `moved`
         seeds[l] -= total(along) / prices.shape[0] * moved[l] * scale
         ratio = _load_ratio(loads[l], mean)
-        by_log_ratio = where(ratio == loads[l] / mean, exponent * seeds[l], 0)
-        work.bar.loads[l] = quotient(by_log_ratio, loads[l])
-        by_log_mean -= by_log_ratio
+        d_log_ratio = where(ratio == loads[l] / mean, exponent * seeds[l], 0)
+        work.grad.loads[l] = quotient(d_log_ratio, loads[l])
+        d_log_mean -= d_log_ratio
         if has(tweaks):
-            work.by.tweaks[PRICING, 0] += _LN2 * _LN2 * exponent * seeds[l] * log2(ratio)
-    by_spent = quotient(total(by_log_mean), spent)
+            work.d_problem.tweaks[PRICING, 0] += _LN2 * _LN2 * exponent * seeds[l] * log2(ratio)
+    d_spent = quotient(total(d_log_mean), spent)
     for l in tiles(prices):
-        work.bar.loads[l] += by_spent * prices[l]
-        by_price = quotient(seeds[l], prices[l]) + by_spent * (loads[l] - mean)
-        seeds[l] = where(inside(prices, l), by_price, 0)
+        work.grad.loads[l] += d_spent * prices[l]
+        d_price = quotient(seeds[l], prices[l]) + d_spent * (loads[l] - mean)
+        seeds[l] = where(inside(prices, l), d_price, 0)
 
 
 @inlined

@@ -88,16 +88,16 @@ def add_to_own_rows(out: Table, work: Work, l: int, k: int, factor: Number) -> N
 @step
 def own_rows_adjoint(work: Work, seeds: Table, l: int, k: int, factor: Number) -> None:
     """From the adjoint of what `add_to_own_rows` adds, to that of the covariances."""
-    by_errors, users = work.by.error_cov[l], work.psi.shape[1]
+    d_errors, users = work.d_problem.error_cov[l], work.psi.shape[1]
     for first in range(0, seeds.shape[0] if work.through_channel else 0, users):
         for stream in range(k, min(k + width(work.psi), users)):
             seed = factor * seeds.each[first + stream]
-            for j in range(by_errors.shape[0]):
-                by_errors.each[j, first + stream] += seed * work.summands.each[j, stream - k]
+            for j in range(d_errors.shape[0]):
+                d_errors.each[j, first + stream] += seed * work.summands.each[j, stream - k]
 
 
 @inlined
 def systems_adjoint(work: Work, weight: Table, l: int, k: int) -> None:
     """Back through `weigh_own`, from the adjoint of `own_errors` in `summands`."""
-    add_to_own_rows(work.bar.weight, work, l, k, number(weight, 1.0))
+    add_to_own_rows(work.grad.weight, work, l, k, number(weight, 1.0))
     own_rows_adjoint(work, weight, l, k, number(weight, 1.0))

@@ -8,7 +8,7 @@ from cfquant.backends.kernel.combining import (
     combine,
     recombine,
     recombine_adjoint,
-    store_by_ports,
+    store_d_ports,
     take_ports,
 )
 from cfquant.backends.kernel.costs import cost, cost_adjoint
@@ -60,18 +60,18 @@ def backward(whole: Work) -> None:
     """Descend again with a tape, and write the gradients, which are 0 for a bad sample."""
     work = with_counted_rows(whole)
     stages, tape, valid = work.stages, work.tape, _descend(work)
-    fill(as_table(work.bar), 0.0)
-    fill(as_table(work.by), 0.0)
-    load_differentiable(work.bar, work.seeds)
+    fill(as_table(work.grad), 0.0)
+    fill(as_table(work.d_problem), 0.0)
+    load_differentiable(work.grad, work.seeds)
     if valid and stages & FINISH:
         finish_adjoint(work)
     if valid and stages & ROUND:
         if stages & FINISH:
-            copy(work.bar.best, work.bar.precoder)
-            fill(work.bar.precoder, 0.0)
+            copy(work.grad.best, work.grad.precoder)
+            fill(work.grad.precoder, 0.0)
         passes_adjoint(work)
     if has(work.given.ports):
-        fill(work.combining.by_ports, 0.0)
+        fill(work.combining.d_ports, 0.0)
     for t in range(work.rounds - 1, -1, -1):
         if valid and has(work.given.ports):
             combine(work, _before(work, t))
@@ -88,9 +88,9 @@ def backward(whole: Work) -> None:
             receive_adjoint(work, tape[2 * t])
             recombine_adjoint(work, _before(work, t))
         if has(work.given.tweaks):
-            _store_lanes(work.results.tweaks, work.by.tweaks, t)
+            _store_lanes(work.results.tweaks, work.d_problem.tweaks, t)
         if has(work.given.heads):
-            _store_lanes(work.results.heads, work.by.heads, t)
+            _store_lanes(work.results.heads, work.d_problem.heads, t)
     if valid and stages & GAINS:
         receive_adjoint(work, tape[0])
     if valid and stages & START:
@@ -98,11 +98,11 @@ def backward(whole: Work) -> None:
         if balanced:
             _balance_start_adjoint(work)
         start_adjoint(work, work.unbalanced[work.rounds] if balanced else tape[0])
-    store(work.results.init, work.bar.precoder, valid, 0.0)
-    store_iterate(work.results, work.bar, valid, 0.0)
+    store(work.results.init, work.grad.precoder, valid, 0.0)
+    store_iterate(work.results, work.grad, valid, 0.0)
     normalize_adjoint(work, valid)
     if has(work.results.ports):
-        store_by_ports(work, valid)
+        store_d_ports(work, valid)
 
 
 @on_demand

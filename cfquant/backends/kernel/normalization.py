@@ -75,8 +75,8 @@ def _normalize_errors(work: Work) -> None:
 
 @step
 def normalize_adjoint(work: Work, valid: bool) -> None:
-    """From `work.by` to the gradients of the caller's inputs, which are zero for a bad sample."""
-    given, gradients, by = work.given, work.results, work.by
+    """From `work.d_problem` to the gradients of the caller's inputs, which are zero for a bad sample."""
+    given, gradients, d_problem = work.given, work.results, work.d_problem
     if valid and work.through_channel:
         _channel_adjoint(work)
     if has(gradients.channel):
@@ -84,16 +84,26 @@ def normalize_adjoint(work: Work, valid: bool) -> None:
     if has(gradients.error_cov):
         _store_errors(work, valid)
     _store_levels(
-        gradients.power, gradients.ap_power, given.power, given.ap_power, by.log_amplitude, valid
+        gradients.power,
+        gradients.ap_power,
+        given.power,
+        given.ap_power,
+        d_problem.log_amplitude,
+        valid,
     )
     _store_levels(
-        gradients.noise, gradients.user_noise, given.noise, given.user_noise, by.log_noise, valid
+        gradients.noise,
+        gradients.user_noise,
+        given.noise,
+        given.user_noise,
+        d_problem.log_noise,
+        valid,
     )
-    _store_budgets(gradients.budget, given.budget, by.most_bits, work, valid)
-    _store_budgets(gradients.ap_budget, given.ap_budget, by.most_ap_bits, work, valid)
-    store(gradients.priority, by.priority, valid, 0.0)
-    store(gradients.weights, by.weights, valid, 0.0)
-    store(gradients.scores, by.scores, valid, 0.0)
+    _store_budgets(gradients.budget, given.budget, d_problem.most_bits, work, valid)
+    _store_budgets(gradients.ap_budget, given.ap_budget, d_problem.most_ap_bits, work, valid)
+    store(gradients.priority, d_problem.priority, valid, 0.0)
+    store(gradients.weights, d_problem.weights, valid, 0.0)
+    store(gradients.scores, d_problem.scores, valid, 0.0)
 
 
 @inlined
@@ -122,24 +132,24 @@ def _link(work: Work, l: int, k: int) -> Lanes:
 @step
 def _channel_adjoint(work: Work) -> None:
     """Through the strengths, and through each link's factor."""
-    problem, by, summands = work.problem, work.by, work.summands
+    problem, d_problem, summands = work.problem, work.d_problem, work.summands
     aps, antennas, _ = problem.channel.shape
     with_errors = has(work.given.error_cov)
     for l in range(aps):
         summands[l, 0] = 0
-        for k in tiles(by.channel):
-            by_log_link = filled(summands, 0.0)
+        for k in tiles(d_problem.channel):
+            d_log_link = filled(summands, 0.0)
             for n in range(antennas):
-                seed, entry = by.strengths[l * antennas + n, k], problem.channel[l, n, k]
-                by.channel[l, n, k] = mul_add(2 * seed, entry, by.channel[l, n, k])
-                by_log_link += dot(by.channel[l, n, k], entry)
+                seed, entry = d_problem.strengths[l * antennas + n, k], problem.channel[l, n, k]
+                d_problem.channel[l, n, k] = mul_add(2 * seed, entry, d_problem.channel[l, n, k])
+                d_log_link += dot(d_problem.channel[l, n, k], entry)
                 if with_errors:
-                    by.error_cov[l, n * antennas + n, k] += seed
+                    d_problem.error_cov[l, n * antennas + n, k] += seed
             for j in range(antennas * antennas if with_errors else 0):
-                by_log_link += 2 * by.error_cov[l, j, k] * problem.error_cov[l, j, k]
-            by.log_noise[k] -= by_log_link
-            summands[l, 0] += by_log_link
-    add_ap_totals(by.log_amplitude, work)
+                d_log_link += 2 * d_problem.error_cov[l, j, k] * problem.error_cov[l, j, k]
+            d_problem.log_noise[k] -= d_log_link
+            summands[l, 0] += d_log_link
+    add_ap_totals(d_problem.log_amplitude, work)
 
 
 @step
@@ -152,7 +162,7 @@ def add_ap_totals(out: Table, work: Work) -> None:
 
 @step
 def _store_channel(work: Work, valid: bool) -> None:
-    out, seeds = work.results.channel, work.by.channel
+    out, seeds = work.results.channel, work.d_problem.channel
     aps, antennas, _ = seeds.shape
     for k in tiles(seeds):
         for l in range(aps):
@@ -163,7 +173,7 @@ def _store_channel(work: Work, valid: bool) -> None:
 
 @on_demand
 def _store_errors(work: Work, valid: bool) -> None:
-    out, seeds = work.results.error_cov, work.by.error_cov
+    out, seeds = work.results.error_cov, work.d_problem.error_cov
     _, aps, antennas, _ = out.shape
     for k in tiles(seeds):
         for l in range(aps):
@@ -178,22 +188,22 @@ def _store_errors(work: Work, valid: bool) -> None:
 
 @step
 def _store_levels(
-    by_shared: Buffer,
-    by_each: Buffer,
+    d_shared: Buffer,
+    d_each: Buffer,
     shared: Buffer,
     each: Buffer,
-    by_log_root: Table,
+    d_log_root: Table,
     valid: bool,
 ) -> None:
     """The gradients of a sample's level, and of the factors on it for each AP or user."""
-    seeds = filled(by_shared, 0.0)
-    for k in tiles(by_log_root):
-        seed = filled(by_shared, by_log_root[k]) * 0.5
-        seeds += where(inside(by_log_root, k), seed, 0)
-        if has(by_each):
-            by_each[k] = seed / each[k] if valid else filled(by_each, 0.0)
-    if has(by_shared):
-        by_shared.each[0] = total(seeds) / shared.each[0] if valid else 0.0
+    seeds = filled(d_shared, 0.0)
+    for k in tiles(d_log_root):
+        seed = filled(d_shared, d_log_root[k]) * 0.5
+        seeds += where(inside(d_log_root, k), seed, 0)
+        if has(d_each):
+            d_each[k] = seed / each[k] if valid else filled(d_each, 0.0)
+    if has(d_shared):
+        d_shared.each[0] = total(seeds) / shared.each[0] if valid else 0.0
 
 
 @step

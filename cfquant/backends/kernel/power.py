@@ -37,32 +37,37 @@ def fill_power(work: Work) -> None:
 
 @step
 def fill_power_adjoint(work: Work, after: Snapshot) -> None:
-    """At the iterate that `fill_power` left. `bar.loads` has what else the loads acted on."""
-    bar, pulled, top = work.bar, work.block.change, top_load(after.loads)
+    """At the iterate that `fill_power` left. `grad.loads` has what else the loads acted on."""
+    grad, pulled, top = work.grad, work.block.change, top_load(after.loads)
     aps, antennas, _ = after.precoder.shape
     along = ties = filled(pulled, 0.0)
     for l in range(aps):
-        multiply_back(pulled, work.problem.channel[l], bar.received)
+        multiply_back(pulled, work.problem.channel[l], grad.received)
         if work.through_channel:
             add_outer(
-                work.by.channel[l], work.summands, bar.received, after.precoder[l], None, None
+                work.d_problem.channel[l],
+                work.summands,
+                grad.received,
+                after.precoder[l],
+                None,
+                None,
             )
         for k in tiles(pulled):
             for n in range(antennas):
-                bar.precoder[l, n, k] += pulled[n, k]
-                along = add_dot(bar.precoder[l, n, k], after.precoder[l, n, k], along)
-    for l in tiles(bar.loads):
+                grad.precoder[l, n, k] += pulled[n, k]
+                along = add_dot(grad.precoder[l, n, k], after.precoder[l, n, k], along)
+    for l in tiles(grad.loads):
         ties += where(after.loads[l] == top, 1, 0)
     factor = 1 / sqrt(top) if top > work.negligible else 0.0
-    by_top = -0.5 * total(along) * factor * factor / total(ties)
+    d_top = -0.5 * total(along) * factor * factor / total(ties)
     for l in range(aps):
-        seed = bar.loads.each[l] + (by_top if after.loads.each[l] == top else 0.0)
+        seed = grad.loads.each[l] + (d_top if after.loads.each[l] == top else 0.0)
         for k in tiles(pulled):
             for n in range(antennas):
-                own = factor * bar.precoder[l, n, k]
-                bar.precoder[l, n, k] = mul_add(2 * seed * sqrt(top), after.precoder[l, n, k], own)
-    fill(bar.received, 0.0)
-    fill(bar.loads, 0.0)
+                own = factor * grad.precoder[l, n, k]
+                grad.precoder[l, n, k] = mul_add(2 * seed * sqrt(top), after.precoder[l, n, k], own)
+    fill(grad.received, 0.0)
+    fill(grad.loads, 0.0)
 
 
 @inlined

@@ -99,7 +99,7 @@ def multiply_back(out: Table, channel: Table, matrix: Table) -> None:
 
 @inlined
 def add_outer(
-    out: Table, summands: Table, left: Table, right: Table, also: Table, by: Table
+    out: Table, summands: Table, left: Table, right: Table, also: Table, factor: Table
 ) -> None:
     """out (N, R) += (left·rightᴴ + also·byᴴ)ᵀ: a channel's adjoint. The last two may be None."""
     lanes, rows = width(out), left.shape[0]
@@ -110,7 +110,7 @@ def add_outer(
                 for k in tiles(left):
                     entry = mul_add(left[i, k], conj(right[n, k]), entry)
                     if also is not None:
-                        entry = mul_add(also[i, k], conj(by[n, k]), entry)
+                        entry = mul_add(also[i, k], conj(factor[n, k]), entry)
                 summands[i - first, 0], summands[lanes + i - first, 0] = real(entry), imag(entry)
             sums = join(row_totals(summands, 0), row_totals(summands, lanes))
             out[n, first] += where(inside(out, first), sums, 0)
@@ -118,11 +118,11 @@ def add_outer(
 
 @step
 def radiated_adjoint(
-    by_channel: Table, by_block: Table, channel: Table, block: Table, seeds: Table, summands: Table
+    d_channel: Table, d_block: Table, channel: Table, block: Table, seeds: Table, summands: Table
 ) -> None:
-    """Through H·block, whose adjoint is `seeds`. This sets `by_block`, and adds to the other."""
-    multiply_back(by_block, channel, seeds)
-    add_outer(by_channel, summands, seeds, block, None, None)
+    """Through H·block, whose adjoint is `seeds`. This sets `d_block`, and adds to the other."""
+    multiply_back(d_block, channel, seeds)
+    add_outer(d_channel, summands, seeds, block, None, None)
 
 
 @inlined

@@ -66,36 +66,41 @@ def receive(work: Work, _: int) -> None:
 @step
 def receive_adjoint(work: Work, iterate: Snapshot) -> None:
     """At this iterate."""
-    bar, by, strengths, seeds = work.bar, work.by, work.problem.strengths, work.bar.disturbance
-    precoder, odds, by_variance = iterate.precoder, iterate.odds, work.totals
+    grad, d_problem = work.grad, work.d_problem
+    strengths, seeds = work.problem.strengths, work.grad.disturbance
+    precoder, odds, d_variance = iterate.precoder, iterate.odds, work.totals
     aps, antennas, users = precoder.shape
     for first in range(0, seeds.shape[0], users):
         for own in range(users):
             i = first + own
-            seed, by_signal = 2 * seeds.each[i], filled(odds, bar.signal.each[i])
+            seed, d_signal = 2 * seeds.each[i], filled(odds, grad.signal.each[i])
             for k in tiles(odds):
                 mask = at_column(odds, k, own)
                 rest = seed * _without_signal(work, iterate.received[i, k], mask)
-                bar.received[i, k] += rest + (by_signal - _without_signal(work, by_signal, mask))
-    weigh_strengths(by_variance, work, seeds)
+                grad.received[i, k] += rest + (d_signal - _without_signal(work, d_signal, mask))
+    weigh_strengths(d_variance, work, seeds)
     if work.passing == LATER_PASS:
-        fill(by_variance, 0.0)
+        fill(d_variance, 0.0)
     for k in tiles(odds):
         for l in range(aps):
-            by_odds = bar.odds[l, k]
+            d_odds = grad.odds[l, k]
             for n in unrolled(antennas):
-                seed, entry = by_variance.each[l * antennas + n], precoder[l, n, k]
-                bar.precoder[l, n, k] = mul_add(2 * seed * odds[l, k], entry, bar.precoder[l, n, k])
-                by_odds = mul_add(seed, abs2(entry), by_odds)
-            bar.odds[l, k] = by_odds
+                seed, entry = d_variance.each[l * antennas + n], precoder[l, n, k]
+                grad.precoder[l, n, k] = mul_add(
+                    2 * seed * odds[l, k], entry, grad.precoder[l, n, k]
+                )
+                d_odds = mul_add(seed, abs2(entry), d_odds)
+            grad.odds[l, k] = d_odds
     for k in tiles(strengths):
         for m in range(strengths.shape[0] if work.through_channel else 0):
-            by.strengths[m, k] = mul_add(iterate.variances.each[m], seeds[k], by.strengths[m, k])
+            d_problem.strengths[m, k] = mul_add(
+                iterate.variances.each[m], seeds[k], d_problem.strengths[m, k]
+            )
     if work.floored:
         _floors_adjoint(work, iterate)
     if has(work.given.error_cov):
         _errors_adjoint(work, iterate)
-    fill(bar.signal, 0.0)
+    fill(grad.signal, 0.0)
     fill(seeds, 0.0)
 
 
@@ -178,14 +183,14 @@ def _add_floors(work: Work) -> None:
 @on_demand
 def _floors_adjoint(work: Work, iterate: Snapshot) -> None:
     """Back through the floors, from the adjoints of the variances in `work.totals`."""
-    bar, (aps, antennas, users) = work.bar, iterate.precoder.shape
+    grad, (aps, antennas, users) = work.grad, iterate.precoder.shape
     for l in range(aps):
-        seed = number(bar.odds, 0.0)
+        seed = number(grad.odds, 0.0)
         for m in range(l * antennas, (l + 1) * antennas):
-            seed += work.totals.each[m] / number(bar.odds, antennas * users)
-        for k in tiles(bar.odds):
-            bar.odds[l, k] += seed * iterate.gate[l, k] * iterate.gate[l, k]
-            bar.gate[l, k] += 2 * seed * iterate.odds[l, k] * iterate.gate[l, k]
+            seed += work.totals.each[m] / number(grad.odds, antennas * users)
+        for k in tiles(grad.odds):
+            grad.odds[l, k] += seed * iterate.gate[l, k] * iterate.gate[l, k]
+            grad.gate[l, k] += 2 * seed * iterate.odds[l, k] * iterate.gate[l, k]
 
 
 @on_demand
@@ -210,21 +215,21 @@ def _add_errors(work: Work) -> None:
 
 @on_demand
 def _errors_adjoint(work: Work, iterate: Snapshot) -> None:
-    by_errors, seeds, packed = work.by.error_cov, work.bar.disturbance, work.block.packed
-    for l in range(by_errors.shape[0]):
+    d_errors, seeds, packed = work.d_problem.error_cov, work.grad.disturbance, work.block.packed
+    for l in range(d_errors.shape[0]):
         block = iterate.precoder[l]
         weigh_errors(packed, work, seeds, l)
         for j in tiles(packed):
             packed[j] *= 2
         barrier(packed)
-        add_hermitian(work.bar.precoder[l], packed, block)
+        add_hermitian(work.grad.precoder[l], packed, block)
         if has(work.given.known_gain):
-            known_gain.add_own(work.bar.precoder[l], work, l, block, number(packed, -2.0))
+            known_gain.add_own(work.grad.precoder[l], work, l, block, number(packed, -2.0))
             for k in tiles(work.psi):
                 known_gain.note_overlaps(work, block, block, k)
                 known_gain.own_rows_adjoint(work, seeds, l, k, number(packed, -1.0))
         if work.through_channel:
             pack_overlaps(packed, work.summands, block, block)
             for k in tiles(seeds):
-                for j in range(by_errors.shape[1]):
-                    by_errors[l, j, k] = mul_add(packed.each[j], seeds[k], by_errors[l, j, k])
+                for j in range(d_errors.shape[1]):
+                    d_errors[l, j, k] = mul_add(packed.each[j], seeds[k], d_errors[l, j, k])

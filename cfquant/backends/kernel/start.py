@@ -51,32 +51,34 @@ def start(work: Work) -> bool:
 
 @step
 def start_adjoint(work: Work, first: Snapshot) -> None:
-    """At the iterate that `start` left. This leaves the gradient of `init` in `bar`."""
-    bar, by, pulled = work.bar, work.by, work.block.change
+    """At the iterate that `start` left. This leaves the gradient of `init` in `grad`."""
+    grad, d_problem, pulled = work.grad, work.d_problem, work.block.change
     aps, antennas, users = first.precoder.shape
     for l in range(aps):
         channel, block = work.problem.channel[l], first.precoder[l]
-        radiated_adjoint(by.channel[l], pulled, channel, block, bar.received, work.summands)
-        by_bits = along = filled(pulled, 0.0)
+        radiated_adjoint(d_problem.channel[l], pulled, channel, block, grad.received, work.summands)
+        d_bits = along = filled(pulled, 0.0)
         for k in tiles(pulled):
             odds, gate = first.odds[l, k], first.gate[l, k]
-            by_odds = bar.odds[l, k] * odds * (1 + odds)
-            by_bits += gate * bar.fractional_bits[l, k] - math.log(4) * by_odds
+            d_odds = grad.odds[l, k] * odds * (1 + odds)
+            d_bits += gate * grad.fractional_bits[l, k] - math.log(4) * d_odds
             for n in range(antennas):
-                bar.precoder[l, n, k] = gate * (bar.precoder[l, n, k] + pulled[n, k])
-                along -= dot(bar.precoder[l, n, k], block[n, k])
+                grad.precoder[l, n, k] = gate * (grad.precoder[l, n, k] + pulled[n, k])
+                along -= dot(grad.precoder[l, n, k], block[n, k])
         work.totals.each[l] = total(along)
         if has(work.given.budget):
             bits, capped = even_bits(work, l)
-            seed = total(by_bits) / users if ENTRY_BITS <= bits <= MAX_BITS else 0.0
+            seed = total(d_bits) / users if ENTRY_BITS <= bits <= MAX_BITS else 0.0
             if capped:
-                by.most_ap_bits.each[l] += seed
+                d_problem.most_ap_bits.each[l] += seed
             else:
-                by.most_bits.each[0] += seed / aps
+                d_problem.most_bits.each[0] += seed / aps
     if has(work.given.init):
-        for l in tiles(by.log_amplitude):
-            by.log_amplitude[l] += where(inside(by.log_amplitude, l), work.totals[l], 0)
-        _scale_init(bar, work)
+        for l in tiles(d_problem.log_amplitude):
+            d_problem.log_amplitude[l] += where(
+                inside(d_problem.log_amplitude, l), work.totals[l], 0
+            )
+        _scale_init(grad, work)
     elif work.through_channel:
         zero_force_adjoint(work)
 

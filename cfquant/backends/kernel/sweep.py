@@ -72,7 +72,7 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
     A block p solves F = Gᴴ·(target − weight·received) − (errors + odds·D + λ)·p = 0. By the
     implicit function theorem each input's adjoint is that of Re(zᴴF), where z is `solve_dual`'s.
     """
-    before, after, bar, room = work.tape[2 * t], work.tape[2 * t + 1], work.bar, work.block
+    before, after, grad, room = work.tape[2 * t], work.tape[2 * t + 1], work.grad, work.block
     tweaks, block, received, change = (
         work.given.tweaks[t],
         open_block(work),
@@ -84,9 +84,9 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
     copy(received, after.received)
     barrier(received)
     for l in range(aps - 1, -1, -1):
-        channel, seeds, old = work.problem.channel[l], bar.precoder[l], before.precoder[l]
+        channel, seeds, old = work.problem.channel[l], grad.precoder[l], before.precoder[l]
         solved = after.solved[l] if has(tweaks) else after.precoder[l]
-        back_project(block.rhs, channel, bar.received, None, None)
+        back_project(block.rhs, channel, grad.received, None, None)
         if has(tweaks):
             _move(room.dual, block.rhs)
             _unadjust(work, l, t)
@@ -101,7 +101,7 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
         _loading_adjoint(work, before, l, room.dual, solved, factor)
         if has(work.given.error_cov):
             errors_adjoint(work, before.weight, l, solved)
-        back_project(block.rhs, channel, bar.received, None, None)
+        back_project(block.rhs, channel, grad.received, None, None)
         for k in tiles(seeds):
             for n in unrolled(antennas):
                 seeds[n, k] = (
@@ -111,7 +111,12 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
                 block.rhs[n, k] = -change[n, k]
         if work.through_channel:
             add_outer(
-                work.by.channel[l], work.summands, room.residual, room.dual, bar.received, change
+                work.d_problem.channel[l],
+                work.summands,
+                room.residual,
+                room.dual,
+                grad.received,
+                change,
             )
         add_received(received, channel, block.rhs)
 
@@ -127,13 +132,15 @@ def _move(out: Table, block: Table) -> None:
 @on_demand
 def _unadjust(work: Work, l: int, t: int) -> None:
     """Go from the adjusted block back to the solved one, in `received` and in its adjoint."""
-    after, room, seeds = work.tape[2 * t + 1], work.block, work.bar.precoder[l]
+    after, room, seeds = work.tape[2 * t + 1], work.block, work.grad.precoder[l]
     for k in tiles(seeds):
         for n in range(seeds.shape[0]):
             seeds[n, k] += room.dual[n, k]
             room.change[n, k] = after.precoder[l, n, k] - after.solved[l, n, k]
     if work.through_channel:
-        add_outer(work.by.channel[l], work.summands, work.bar.received, room.change, None, None)
+        add_outer(
+            work.d_problem.channel[l], work.summands, work.grad.received, room.change, None, None
+        )
     for k in tiles(seeds):
         for n in range(seeds.shape[0]):
             room.change[n, k] = -room.change[n, k]
@@ -144,8 +151,8 @@ def _unadjust(work: Work, l: int, t: int) -> None:
 @inlined
 def _rows_adjoint(work: Work, before: Snapshot, channel: Table, dual: Table) -> None:
     """Through target − weight·received, which this leaves in `residual`."""
-    bar, room, summands = work.bar, work.block, work.summands
-    heard, received, by_target, by_received = room.heard, room.received, bar.target, bar.received
+    grad, room, summands = work.grad, work.block, work.summands
+    heard, received, d_target, d_received = room.heard, room.received, grad.target, grad.received
     fill(heard, 0.0)
     add_received(heard, channel, dual)
     for i in range(heard.shape[0]):
@@ -153,12 +160,12 @@ def _rows_adjoint(work: Work, before: Snapshot, channel: Table, dual: Table) -> 
         for k in tiles(heard):
             overlap += dot(heard[i, k], received[i, k])
             room.residual[i, k] = mul_add(weight, received[i, k], before.target[i, k])
-            by_target[i, k] += heard[i, k]
-            by_received[i, k] = mul_add(weight, heard[i, k], by_received[i, k])
+            d_target[i, k] += heard[i, k]
+            d_received[i, k] = mul_add(weight, heard[i, k], d_received[i, k])
         summands[i, 0] = overlap
     sum_rows(room.row_sums, summands)
-    for i in tiles(bar.weight):
-        bar.weight[i] -= room.row_sums[i]
+    for i in tiles(grad.weight):
+        grad.weight[i] -= room.row_sums[i]
 
 
 @inlined
@@ -166,20 +173,20 @@ def _loading_adjoint(
     work: Work, before: Snapshot, l: int, dual: Table, solved: Table, factor: Number
 ) -> None:
     """Through odds·D."""
-    bar, antennas = work.bar, dual.shape[0]
+    grad, antennas = work.grad, dual.shape[0]
     for n in unrolled(antennas):
-        diagonal, by_diagonal = before.diagonals.each[l * antennas + n], filled(dual, 0.0)
+        diagonal, d_diagonal = before.diagonals.each[l * antennas + n], filled(dual, 0.0)
         for k in tiles(dual):
             own = odds_factor(work, before, factor, l, k)
             loading, overlap = own * before.odds[l, k], dot(dual[n, k], solved[n, k])
-            by_loading = where(loading >= work.least_loading, -diagonal * overlap, 0)
-            by_diagonal = mul_add(maximum(loading, work.least_loading), overlap, by_diagonal)
-            bar.odds[l, k] = mul_add(own, by_loading, bar.odds[l, k])
+            d_loading = where(loading >= work.least_loading, -diagonal * overlap, 0)
+            d_diagonal = mul_add(maximum(loading, work.least_loading), overlap, d_diagonal)
+            grad.odds[l, k] = mul_add(own, d_loading, grad.odds[l, k])
             if has(work.given.tweaks):
-                work.by.tweaks[LOADING, 0] += math.log(2) * loading * by_loading
+                work.d_problem.tweaks[LOADING, 0] += math.log(2) * loading * d_loading
             if is_steered(work):
-                bar.loading[l, k] += math.log(2) * loading * by_loading
-        bar.diagonals.each[l * antennas + n] -= total(by_diagonal)
+                grad.loading[l, k] += math.log(2) * loading * d_loading
+        grad.diagonals.each[l * antennas + n] -= total(d_diagonal)
 
 
 @step
@@ -196,10 +203,11 @@ def errors_adjoint(work: Work, weight: Table, l: int, solved: Table) -> None:
 @step
 def weighted_errors_adjoint(work: Work, weight: Table, l: int) -> None:
     """From minus the adjoint of AP l's weighted error covariances, in `block.packed`."""
-    errors, by_errors, packed = work.problem.error_cov[l], work.by.error_cov[l], work.block.packed
+    errors, d_errors = work.problem.error_cov[l], work.d_problem.error_cov[l]
+    packed = work.block.packed
     for k in tiles(errors):
-        by_weight = work.bar.weight[k]
+        d_weight = work.grad.weight[k]
         for j in range(errors.shape[0]):
-            by_weight = mul_add(-packed.each[j], errors[j, k], by_weight)
-            by_errors[j, k] = mul_add(-packed.each[j], weight[k], by_errors[j, k])
-        work.bar.weight[k] = by_weight
+            d_weight = mul_add(-packed.each[j], errors[j, k], d_weight)
+            d_errors[j, k] = mul_add(-packed.each[j], weight[k], d_errors[j, k])
+        work.grad.weight[k] = d_weight

@@ -56,58 +56,59 @@ def update_gains(work: Work, t: int) -> None:
 @on_demand
 def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
     """At the iterate that `update_gains` left."""
-    bar, by, tweaks, strengths = work.bar, work.by, work.given.tweaks[t], work.problem.strengths
-    by_wanted, rows, users = work.wanted, iterate.gain.shape[0], work.psi.shape[1]
-    fill(by_wanted, 0.0)
+    grad, d_problem = work.grad, work.d_problem
+    tweaks, strengths = work.given.tweaks[t], work.problem.strengths
+    d_wanted, rows, users = work.wanted, iterate.gain.shape[0], work.psi.shape[1]
+    fill(d_wanted, 0.0)
     for first in range(0, rows, users):
         for own in range(users):
-            by_wanted.each[first + own] = bar.target.each[first + own, own]
-    by_share, along = bar.share, filled(strengths, 0.0)
+            d_wanted.each[first + own] = grad.target.each[first + own, own]
+    d_share, along = grad.share, filled(strengths, 0.0)
     for i in tiles(strengths):
-        by_weight = bar.weight[i]
+        d_weight = grad.weight[i]
         for m in range(strengths.shape[0]):
-            seed = bar.diagonals.each[m]
-            by_weight = mul_add(seed, strengths[m, i], by_weight)
-            by.strengths[m, i] = mul_add(seed, iterate.weight[i], by.strengths[m, i])
+            seed = grad.diagonals.each[m]
+            d_weight = mul_add(seed, strengths[m, i], d_weight)
+            d_problem.strengths[m, i] = mul_add(seed, iterate.weight[i], d_problem.strengths[m, i])
         gain, factor = _gain(iterate, i), _gain_factor(work, iterate, t, i)
         scaled, priority = factor * gain, work.problem.priority[i]
         share = iterate.share[i] * _weights(work, i)
-        by_scaled = (share * priority) * mul_add(2 * by_weight, scaled, by_wanted[i])
-        by_product = dot(scaled, mul_add(by_weight, scaled, by_wanted[i]))
-        by.priority[i] += by_product * share
-        by_share[i] = by_product * priority
-        along = mul_add(by_share[i], share, along)
+        d_scaled = (share * priority) * mul_add(2 * d_weight, scaled, d_wanted[i])
+        d_product = dot(scaled, mul_add(d_weight, scaled, d_wanted[i]))
+        d_problem.priority[i] += d_product * share
+        d_share[i] = d_product * priority
+        along = mul_add(d_share[i], share, along)
         if _is_tweaked(work, tweaks):
-            bar.aim[i] = _LN2 * dot(by_scaled, scaled)
-            by.tweaks[GAIN, 0] += bar.aim[i]
+            grad.aim[i] = _LN2 * dot(d_scaled, scaled)
+            d_problem.tweaks[GAIN, 0] += grad.aim[i]
         if _is_hasty(work, t):
-            by_haste = -_LN2 * dot(by_scaled, scaled)
-            bar.disturbance[i] -= (
-                2 * by_haste * _haste(work, iterate, t, i) / iterate.disturbance[i]
+            d_haste = -_LN2 * dot(d_scaled, scaled)
+            grad.disturbance[i] -= (
+                2 * d_haste * _haste(work, iterate, t, i) / iterate.disturbance[i]
             )
 
-        by_gain = factor * by_scaled + bar.gain[i] * in_line(work, gain)[1]
-        inverse, radial = 1 / (abs2(iterate.signal[i]) + iterate.disturbance[i]), dot(by_gain, gain)
-        bar.signal[i] += inverse * by_gain - (2 * radial) * gain
-        bar.disturbance[i] -= radial * inverse
+        d_gain = factor * d_scaled + grad.gain[i] * in_line(work, gain)[1]
+        inverse, radial = 1 / (abs2(iterate.signal[i]) + iterate.disturbance[i]), dot(d_gain, gain)
+        grad.signal[i] += inverse * d_gain - (2 * radial) * gain
+        grad.disturbance[i] -= radial * inverse
 
     user_rates(work, iterate)
     for i in tiles(strengths):
-        by_relative = (by_share[i] - total(along) / rows) * iterate.share[i]  # through their mean
-        by.weights[i] += by_relative
-        by_octaves = _LN2 * by_relative * _weights(work, i)
-        bar.emphasis[i] += by_octaves
+        d_relative = (d_share[i] - total(along) / rows) * iterate.share[i]  # through their mean
+        d_problem.weights[i] += d_relative
+        d_octaves = _LN2 * d_relative * _weights(work, i)
+        grad.emphasis[i] += d_octaves
         if _is_tweaked(work, tweaks):
-            by.tweaks[WEIGHTING, 0] += by_octaves * iterate.rate[i]
-        work.by_rates[i] = by_octaves * log_slope(objective_of(work), work.rates[i])[1]
-        _, by_signal, by_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
-        by_rate = mul_add(by_octaves, _rate_exponent(work, tweaks), bar.rate[i])
-        bar.signal[i] += by_rate * by_signal
-        bar.disturbance[i] += by_rate * by_disturbance
-        bar.gain[i] = bar.rate[i] = bar.weight[i] = 0
+            d_problem.tweaks[WEIGHTING, 0] += d_octaves * iterate.rate[i]
+        work.d_rates[i] = d_octaves * log_slope(objective_of(work), work.rates[i])[1]
+        _, d_signal, d_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
+        d_rate = mul_add(d_octaves, _rate_exponent(work, tweaks), grad.rate[i])
+        grad.signal[i] += d_rate * d_signal
+        grad.disturbance[i] += d_rate * d_disturbance
+        grad.gain[i] = grad.rate[i] = grad.weight[i] = 0
     user_rates_adjoint(work, iterate)
-    fill(bar.target, 0.0)
-    fill(bar.diagonals, 0.0)
+    fill(grad.target, 0.0)
+    fill(grad.diagonals, 0.0)
 
 
 @inlined

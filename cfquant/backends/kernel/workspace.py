@@ -47,7 +47,7 @@ class ProblemRoom(Record):
     inverse_noise = table("real", "rows", double=True)  # of its amplitude
 
 
-class ByProblem(Record):
+class ProblemAdjoint(Record):
     """The adjoints of the problem."""
 
     channel = table("complex", "aps", "antennas", "rows")
@@ -232,10 +232,10 @@ class Shaping(Record):
     slopes = table("complex", _LINKS, 1, when="backward")
     seeds = table("complex", _LINKS, 1, when="backward")
     sums = table("real", 2, 1)
-    by_candidate = table("complex", "aps", "antennas", "users", when="backward")
-    by_ridge = table("real", _LINKS, 1, when="backward")
-    by_own_weight = table("real", "bundle", "users", when="backward")
-    by_own_target = table("complex", "bundle", "users", when="backward")
+    d_candidate = table("complex", "aps", "antennas", "users", when="backward")
+    d_ridge = table("real", _LINKS, 1, when="backward")
+    d_own_weight = table("real", "bundle", "users", when="backward")
+    d_own_target = table("complex", "bundle", "users", when="backward")
     outer = table("complex", "residual", "residual", 1, double=True, when="back_by_rows")
     wide = table("complex", 4, "residual", 1, double=True, when="back_by_rows")
     pairs = table("complex", "link_triangle", 1, when="back_by_antennas")
@@ -292,7 +292,7 @@ class Combining(Record):
     """Users with several antennas. See `combining`."""
 
     ports = table("complex", "user_antennas", _LINKS, "rows")
-    by_ports = table("complex", "user_antennas", _LINKS, "rows", when="backward")
+    d_ports = table("complex", "user_antennas", _LINKS, "rows", when="backward")
     # For one tile of rows.
     system = table("complex", "port_triangle", 1, double=True)
     heard = table("complex", "user_antennas", 1, double=True)
@@ -402,12 +402,12 @@ class Work(Record):
     unbalanced = record(
         Snapshot, "balances"
     )  # before each `balance`: the rounds', then the start's
-    bar = record(Snapshot, when="backward")
-    by = record(ByProblem, when="backward")
-    by_head = record(Head, when="backward")
-    by_rates = table("real", "rows", when="backward")
-    by_place = table("real", "aps", "users", when="backward")
-    by_key = table("real", "aps", "users", when="backward")
+    grad = record(Snapshot, when="backward")
+    d_problem = record(ProblemAdjoint, when="backward")
+    d_head = record(Head, when="backward")
+    d_rates = table("real", "rows", when="backward")
+    d_place = table("real", "aps", "users", when="backward")
+    d_key = table("real", "aps", "users", when="backward")
 
 
 _PINS = ("antennas", padded("users"), padded("rows"), "rows", (Work, "passing"))

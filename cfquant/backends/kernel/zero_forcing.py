@@ -59,10 +59,10 @@ def zero_force(work: Work) -> None:
 @on_demand
 def zero_force_adjoint(work: Work) -> None:
     """From what `zero_force` left. With Y = W̄·X, the adjoint of Gᴴ is Y − W·(G·Y + W̄ᴴ·W)."""
-    start, by_channel = work.start, flat(work.by.channel)
+    start, d_channel = work.start, flat(work.d_problem.channel)
     columns, scale, seeds, dual = start.columns, start.scale, start.seeds, start.dual
-    aps, antennas, _ = work.bar.precoder.shape
-    copy(seeds, work.bar.precoder)
+    aps, antennas, _ = work.grad.precoder.shape
+    copy(seeds, work.grad.precoder)
     for l in range(aps):  # through each AP's norm
         factor, along = _block_factor(start, l * antennas, antennas), filled(seeds, 0.0)
         for k in tiles(seeds):
@@ -88,7 +88,7 @@ def zero_force_adjoint(work: Work) -> None:
     multiply_back(seeds, columns, start.overlaps)
     for k in tiles(seeds):
         for m in range(aps * antennas):
-            by_channel[m, k] += conj(dual[m, k] - seeds[m, k])
+            d_channel[m, k] += conj(dual[m, k] - seeds[m, k])
 
 
 @inlined

@@ -60,15 +60,15 @@ def start_from_plain(work: Work) -> None:
 @step
 def plain_adjoint(work: Work, before: Snapshot) -> None:
     """Through plain rounding, if no pass was better."""
-    bar, (aps, antennas, _) = work.bar, before.precoder.shape
+    grad, (aps, antennas, _) = work.grad, before.precoder.shape
     for k in tiles(before.units):
         for l in range(aps):
             bits = work.shaping.bits[l, k]
             reach, inverse = grids.reach_of(work, bits), quotient(1, before.units[l, k])
             for n in range(antennas):
                 slopes = grids.slopes_at(inverse * before.precoder[l, n, k], reach)
-                seed = grids.through_slopes(bar.best[l, n, k], slopes)
-                bar.precoder[l, n, k] += where(bits > 0, seed, 0)
+                seed = grids.through_slopes(grad.best[l, n, k], slopes)
+                grad.precoder[l, n, k] += where(bits > 0, seed, 0)
 
 
 @inlined

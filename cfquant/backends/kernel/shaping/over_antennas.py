@@ -173,16 +173,16 @@ def system_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
         column[i, 0] = 1 / real(tile.system[row_start(i) + i, 0])
         triangles.substitute_back(column, tile.system, i + 1)
         for a in range(count):
-            start, by_column = row_start(a), shift[a, 0] * conj(tile.duals[i, 0])
+            start, d_column = row_start(a), shift[a, 0] * conj(tile.duals[i, 0])
             for b in range(min(a, i) + 1):
-                pairs[start + b, 0] = mul_conj_add(by_column, column[b, 0], pairs[start + b, 0])
-            by_shift = tile.duals[i, 0] * column[a, 0]
+                pairs[start + b, 0] = mul_conj_add(d_column, column[b, 0], pairs[start + b, 0])
+            d_shift = tile.duals[i, 0] * column[a, 0]
             for b in range(a + 1 if a <= i else 0):
-                pairs[start + b, 0] = mul_conj_add(by_shift, shift[b, 0], pairs[start + b, 0])
+                pairs[start + b, 0] = mul_conj_add(d_shift, shift[b, 0], pairs[start + b, 0])
         for b in range(i + 1):
             shift[b, 0] = mul_add(tile.errors[i, 0], column[b, 0], shift[b, 0])
     for j in range(count):
-        room.by_ridge[j, 0] = -0.5 * real(pairs[row_start(j) + j, 0])
+        room.d_ridge[j, 0] = -0.5 * real(pairs[row_start(j) + j, 0])
     _own_rows_adjoint(work, iterate, k)
     _unsort_pairs(work, iterate, k)
 
@@ -205,17 +205,17 @@ def _own_rows_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
             heard = mul_add(own[a, f, 0], room.sequences[0].values[a, 0], heard)
             seed = room.own_target[f, k] * conj(room.sequences[0].values[a, 0])
             product[a, 0] = seed - room.relief[f, 0] * product[a, 0]
-        room.by_own_weight[f, k], room.by_own_target[f, k] = -0.5 * along, heard
+        room.d_own_weight[f, k], room.d_own_target[f, k] = -0.5 * along, heard
         last = min(k + width(work.psi), users)
         for stream in range(k, last):  # `shared_adjoint` counts these rows at their full weight
-            work.bar.weight.each[f * users + stream] -= room.by_own_weight.each[f, stream]
+            work.grad.weight.each[f * users + stream] -= room.d_own_weight.each[f, stream]
         for l in range(aps if work.through_channel else 0):
             for n in range(antennas):
                 seed = own_entries(product, tile.places[l, 0] * antennas + n)
                 room.sequences[0].centres[0, 0] = where(room.bits[l, k] > 0, seed, 0)
                 for stream in range(k, last):
-                    by_link = room.sequences[0].centres.each[0, stream - k]
-                    work.by.channel.each[l, n, f * users + stream] += by_link
+                    d_link = room.sequences[0].centres.each[0, stream - k]
+                    work.d_problem.channel.each[l, n, f * users + stream] += d_link
 
 
 @step
@@ -259,8 +259,8 @@ def shared_adjoint(work: Work, iterate: Snapshot) -> None:
             for b in range(aps * antennas):
                 product = mul_conj_add(channel[b, i], gram.shared[a, b], product)
             along = add_dot(channel[a, i], product, along)
-            flat(work.by.channel)[a, i] -= iterate.weight[i] * product
-        work.bar.weight[i] -= where(inside(channel, i), 0.5 * along, 0)
+            flat(work.d_problem.channel)[a, i] -= iterate.weight[i] * product
+        work.grad.weight[i] -= where(inside(channel, i), 0.5 * along, 0)
     for l in range(aps if has(work.given.error_cov) else 0):
         for n in range(antennas):
             for m in range(n + 1):

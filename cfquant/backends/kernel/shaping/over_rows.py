@@ -203,7 +203,7 @@ def system_adjoint(work: Work, iterate: Snapshot, k: int, turn: Lanes) -> None:
             )
             shift[r, 0] = heard + error * pivot * tile.gains[j, r, 0]
         own = dot(tile.duals[j, 0], moved - error) + dot(dual, solution)
-        room.by_ridge[j, 0] = -along / (2 * ridge * ridge) - own
+        room.d_ridge[j, 0] = -along / (2 * ridge * ridge) - own
     _weights_adjoint(work, tile, k)
     _links_adjoint(work, tile, k)
 
@@ -228,25 +228,25 @@ def _multiply_then_add(
 @inlined
 def _weights_adjoint(work: Work, tile: Tile, k: int) -> None:
     room, users, there = work.shaping, work.psi.shape[1], inside(work.psi, k)
-    for f in range(work.bar.weight.shape[0] // users):
-        by_weight, by_target = filled(work.psi, 0.0), filled(work.psi, 0j)
+    for f in range(work.grad.weight.shape[0] // users):
+        d_weight, d_target = filled(work.psi, 0.0), filled(work.psi, 0j)
         for stream in range(users):
             r, own = f * users + stream, at_column(work.psi, k, stream)
             heard = tile.start[r, 0] - tile.left[r, 0]
             seed = where(
                 there, add_dot(room.sequences[0].residual[r, 0], heard, room.levels[r, 0]), 0
             )
-            by_weight = where(own, seed, by_weight)
-            by_target = where(own, -room.sequences[0].residual[r, 0], by_target)
-            work.bar.weight.each[r] += total(where(own, 0, seed))
-        room.by_own_weight[f, k], room.by_own_target[f, k] = by_weight, by_target
+            d_weight = where(own, seed, d_weight)
+            d_target = where(own, -room.sequences[0].residual[r, 0], d_target)
+            work.grad.weight.each[r] += total(where(own, 0, seed))
+        room.d_own_weight[f, k], room.d_own_target[f, k] = d_weight, d_target
 
 
 @step
 def _links_adjoint(work: Work, tile: Tile, k: int) -> None:
     """Add what the sorted links hold to the channel's adjoint."""
     out, summands, lanes, fours = (
-        work.by.channel,
+        work.d_problem.channel,
         work.summands,
         width(work.psi),
         tile.links.shape[1],

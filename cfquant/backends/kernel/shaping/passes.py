@@ -75,7 +75,7 @@ def propose(whole: Work) -> None:
 
 @on_demand
 def passes_adjoint(whole: Work) -> None:
-    """Back through the passes, from the adjoint of the best precoder in `bar.best`."""
+    """Back through the passes, from the adjoint of the best precoder in `grad.best`."""
     for t in range(_count(whole) - 1, -1, -1):
         work = _view(whole, t)
         before, after = _snapshot(work, t), _snapshot(work, t + 1)
@@ -177,22 +177,22 @@ def _keep_cheaper(best: Sequence, other: Sequence, places: int) -> None:
 
 @step
 def _propose_adjoint(work: Work, before: Snapshot, after: Snapshot, t: int) -> None:
-    """From `by_candidate`. Each stream is rounded again, from the phase that it had taken."""
+    """From `d_candidate`. Each stream is rounded again, from the phase that it had taken."""
     room, one, antennas = work.shaping, work.shaping.sequences[0], before.precoder.shape[1]
-    top, by_log_level = _pose(work, before, t), filled(work.psi, 0.0)
+    top, d_log_level = _pose(work, before, t), filled(work.psi, 0.0)
     for k in tiles(work.psi):
         tile, turn = tile_of(work, k), after.turns[k]
         begin(one, work, tile, turn)
         round_sequences(work, tile, 1)
         copy(tile.points, one.values)
         copy(tile.errors, room.deviations)
-        statement.sort(room.seeds, work, room.by_candidate, k)
+        statement.sort(room.seeds, work, room.d_candidate, k)
         follow_back(work, tile)
         copy(tile.duals, room.deviations)
         for r in range(residual_length(work, tile)):
-            by_log_level = add_dot(one.residual[r, 0], turn * tile.start[r, 0], by_log_level)
+            d_log_level = add_dot(one.residual[r, 0], turn * tile.start[r, 0], d_log_level)
     lowered = top > limits.bounds(work, before, t)[0]
-    limits.top_adjoint(work, top, -0.5 * total(by_log_level) / top if lowered else 0.0)
+    limits.top_adjoint(work, top, -0.5 * total(d_log_level) / top if lowered else 0.0)
     for k in tiles(work.psi):
         tile, turn = tile_of(work, k), after.turns[k]
         count = places_of(tile) * antennas
@@ -240,17 +240,19 @@ def _adopt(work: Work, most: Number) -> None:
 
 @step
 def _adopt_adjoint(work: Work, after: Snapshot) -> None:
-    """Set `by_candidate`."""
-    bar, pulled, (aps, antennas, _) = work.bar, work.block.change, after.precoder.shape
+    """Set `d_candidate`."""
+    grad, pulled, (aps, antennas, _) = work.grad, work.block.change, after.precoder.shape
     share = after.improved.each[0]
     for l in range(aps):
         channel, block = work.problem.channel[l], after.precoder[l]
-        radiated_adjoint(work.by.channel[l], pulled, channel, block, bar.received, work.summands)
+        radiated_adjoint(
+            work.d_problem.channel[l], pulled, channel, block, grad.received, work.summands
+        )
         for k in tiles(pulled):
             taken = inside(pulled, k) & (after.taken[k] > 0)
             for n in range(antennas):
-                seed = mul_add(share, bar.best[l, n, k], bar.precoder[l, n, k] + pulled[n, k])
-                bar.best[l, n, k] *= 1 - share
-                bar.precoder[l, n, k] = where(taken, 0, seed)
-                work.shaping.by_candidate[l, n, k] = where(taken, seed, 0)
-    fill(bar.received, 0.0)
+                seed = mul_add(share, grad.best[l, n, k], grad.precoder[l, n, k] + pulled[n, k])
+                grad.best[l, n, k] *= 1 - share
+                grad.precoder[l, n, k] = where(taken, 0, seed)
+                work.shaping.d_candidate[l, n, k] = where(taken, seed, 0)
+    fill(grad.received, 0.0)

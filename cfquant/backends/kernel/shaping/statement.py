@@ -73,21 +73,21 @@ def soften(work: Work, iterate: Snapshot, k: int) -> None:
 
 @step
 def soften_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
-    """From `by_own_weight` and `by_own_target`."""
-    room, bar, streams, users = work.shaping, work.bar, streams_of(work, k), work.psi.shape[1]
+    """From `d_own_weight` and `d_own_target`."""
+    room, grad, streams, users = work.shaping, work.grad, streams_of(work, k), work.psi.shape[1]
     for f in range(iterate.weight.shape[0] // users):
         weight, target, mse, softness = _own_row(iterate, streams + f * users, streams)
-        by_weight, by_target = room.by_own_weight[f, k], room.by_own_target[f, k]
-        by_factor = dot(by_target, target)
-        by_softness = by_weight * weight + by_factor * (1 - mse)
-        by_mse = by_factor * (1 - softness) + where(softness < 1, SOFT_SINR * by_softness, 0)
-        room.sums[0, 0], room.sums[1, 0] = softness * by_weight, -_LN2 * mse * by_mse
-        by_target = mul_add(mse, 1 - softness, softness) * by_target
+        d_weight, d_target = room.d_own_weight[f, k], room.d_own_target[f, k]
+        d_factor = dot(d_target, target)
+        d_softness = d_weight * weight + d_factor * (1 - mse)
+        d_mse = d_factor * (1 - softness) + where(softness < 1, SOFT_SINR * d_softness, 0)
+        room.sums[0, 0], room.sums[1, 0] = softness * d_weight, -_LN2 * mse * d_mse
+        d_target = mul_add(mse, 1 - softness, softness) * d_target
         for own in range(k, min(k + width(work.psi), users)):
             i = f * users + own
-            bar.weight.each[i] += room.sums.each[0, own - k]
-            bar.rate.each[i] += room.sums.each[1, own - k]
-            bar.target[i, k] += where(at_column(work.psi, k, own), by_target, 0)
+            grad.weight.each[i] += room.sums.each[0, own - k]
+            grad.rate.each[i] += room.sums.each[1, own - k]
+            grad.target[i, k] += where(at_column(work.psi, k, own), d_target, 0)
 
 
 @inlined
@@ -156,28 +156,28 @@ def set_ridges(work: Work, iterate: Snapshot, k: int, passed: int) -> None:
 
 @step
 def ridges_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
-    """From `by_ridge`. All of a ridge but its restraint is a constant share of the mean λ."""
-    tile, bar, by_log = tile_of(work, k), work.bar, work.shaping.keys
+    """From `d_ridge`. All of a ridge but its restraint is a constant share of the mean λ."""
+    tile, grad, d_log = tile_of(work, k), work.grad, work.shaping.keys
     aps, antennas, users = iterate.precoder.shape
-    by_log_all = by_log_heard = filled(by_log, 0.0)
+    d_log_all = d_log_heard = filled(d_log, 0.0)
     for q in range(places_of(tile)):
-        seeds = along = filled(by_log, 0.0)
+        seeds = along = filled(d_log, 0.0)
         for j in range(q * antennas, (q + 1) * antennas):
-            seed = where(tile.bits[q, 0] > 0, work.shaping.by_ridge[j, 0], 0)
+            seed = where(tile.bits[q, 0] > 0, work.shaping.d_ridge[j, 0], 0)
             seeds, along = seeds + seed, mul_add(seed, tile.ridge[j, 0], along)
-        by_log[q, 0] = along
-        by_log_all += along
-        by_log_heard = mul_add(seeds, tile.restraint[q, 0], by_log_heard)
+        d_log[q, 0] = along
+        d_log_all += along
+        d_log_heard = mul_add(seeds, tile.restraint[q, 0], d_log_heard)
     for l in range(aps):
         free = (work.shaping.bits[l, k] > 0) & (absolute(iterate.loading[l, k]) <= MOST_LOADING)
-        bar.loading[l, k] += where(free, _LN2 * own_entries(by_log, tile.places[l, 0]), 0)
+        grad.loading[l, k] += where(free, _LN2 * own_entries(d_log, tile.places[l, 0]), 0)
     mean, heard = multipliers(work, iterate)
-    by_weight = total(by_log_all - by_log_heard) / (mean * aps)
-    by_heard = quotient(total(by_log_heard), heard * users)
-    for i in tiles(bar.weight):
-        seed = mul_add(by_heard, iterate.disturbance[i], by_weight)
-        bar.weight[i] += where(inside(bar.weight, i), seed, 0)
-        bar.disturbance[i] += by_heard * iterate.weight[i]
+    d_weight = total(d_log_all - d_log_heard) / (mean * aps)
+    d_heard = quotient(total(d_log_heard), heard * users)
+    for i in tiles(grad.weight):
+        seed = mul_add(d_heard, iterate.disturbance[i], d_weight)
+        grad.weight[i] += where(inside(grad.weight, i), seed, 0)
+        grad.disturbance[i] += d_heard * iterate.weight[i]
 
 
 @step
