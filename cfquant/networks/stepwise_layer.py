@@ -29,7 +29,8 @@ def with_layer(state: Descent, steering: dict[str, Any], joint: bool, last: bool
     sound = Iterate(**{name: only_valid(valid, x, 0.0) for name, x in present(iterate).items()})
     scores, next_round = apply_head(problem, sound, own)
     state = updated(
-        state, {name: getattr(next_round, name) for name in ("loading", "emphasis", "aim")}
+        state,
+        {name: getattr(next_round, name) for name in ("loading", "weight_boost", "gain_boost")},
     )
 
     budget = None if last or inputs.budget is None else inputs.budget * own.spending[..., 0].exp2()

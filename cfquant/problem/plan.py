@@ -47,7 +47,7 @@ class Plan(NamedTuple):
     passed: int = 0  # how many came before these
     breadth: int = 1  # how many sequences of roundings a pass tries
     grid: str = "fixed"  # one of `problem.shaping.GRIDS`
-    finest: float = FINEST_DEVIATION  # the unit at the foot of its ladder
+    finest: float = FINEST_DEVIATION  # the scale at the foot of its ladder
     levels: str = ""  # those of a `Quantizer`, in place of Lloyd–Max's; see `quantizer.codebooks`
     user_antennas: int = 1  # of a user, where the call has `ports`
     done: int = 0  # how many rounds came before these; see `after`
@@ -102,8 +102,8 @@ class Iterate(NamedTuple):
     gain: Annotated[Any, Field(("rows",))] = None  # in a bundle, its magnitude
     rate: Annotated[Any, Field(("rows",))] = None
     # Octaves on each row's weight and β, and on each branch's Λ. The last two may be absent.
-    emphasis: Annotated[Any, Field(("rows",))] = None
-    aim: Annotated[Any, Field(("rows",))] = None
+    weight_boost: Annotated[Any, Field(("rows",))] = None
+    gain_boost: Annotated[Any, Field(("rows",))] = None
     loading: Annotated[Any, Field(BRANCHES)] = None
     # The least-squares problem that the users' side states.
     weight: Annotated[Any, Field(("rows",))] = None
@@ -111,20 +111,22 @@ class Iterate(NamedTuple):
     diagonals: Annotated[Any, Field(("aps", "antennas"))] = None
     # During the passes the precoder is on its grid, and the best one so far is kept beside it.
     # See `problem.shaping.Grid`.
-    units: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
-    rents: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None  # λ, relative
-    best: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
-    best_units: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
+    grid_scales: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
+    # λ, relative.
+    pass_prices: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None
+    best_precoder: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
+    best_grid_scales: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
     best_cost: Annotated[Any, Field((), differentiable=False)] = None
     # In nats: the cost of an error as strong as a branch, and that of leaving it out.
-    exposure: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
-    saliency: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
-    # For PROPOSE: a factor on the units at each antenna. It returns the rest, in nats: what a unit
-    # of squared error costs, what each new stream gains, and what a new branch alone would gain.
-    slants: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None
-    pivots: Annotated[Any, Field(COEFFICIENTS, differentiable=False)] = None
-    advantage: Annotated[Any, Field(("users",), differentiable=False)] = None
-    appeal: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
+    full_error_cost: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
+    drop_cost: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
+    # For PROPOSE: a factor on the grid scales at each antenna. It returns the rest, in nats: what a
+    # unit of squared error costs, what each new stream gains, and what a new branch alone would
+    # gain.
+    grid_factors: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None
+    error_costs: Annotated[Any, Field(COEFFICIENTS, differentiable=False)] = None
+    stream_benefit: Annotated[Any, Field(("users",), differentiable=False)] = None
+    add_benefit: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
 
 
 @traceable
@@ -142,33 +144,38 @@ ITERATE, RESULTS = fields_of(Iterate), fields_of(Results)
 GIVEN = OPTIONS | ITERATE  # all that a call may be handed
 
 _SENT, _ALLOCATION = ("precoder", "received"), ("odds", "fractional_bits", "gate")
-SHAPED = ("units", "rents", "best", "best_units", "best_cost")  # absent before the first pass
+# Absent before the first pass.
+SHAPED = ("grid_scales", "pass_prices", "best_precoder", "best_grid_scales", "best_cost")
 READS = {
-    GAINS: (*_SENT, "odds", "gate", "emphasis", "aim"),
+    GAINS: (*_SENT, "odds", "gate", "weight_boost", "gain_boost"),
     PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
-    BITS: (*_SENT, *_ALLOCATION, "gain", "emphasis", "diagonals"),
-    ROUND: (*_SENT, *_ALLOCATION, "emphasis", *SHAPED),
+    BITS: (*_SENT, *_ALLOCATION, "gain", "weight_boost", "diagonals"),
+    ROUND: (*_SENT, *_ALLOCATION, "weight_boost", *SHAPED),
     PROPOSE: _SENT,
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),
 }
 READS[ROUND | APPRAISE] = READS[ROUND]
-READS[ROUNDS] = (*_SENT, *_ALLOCATION, "emphasis", "multipliers", "prices")
+READS[ROUNDS] = (*_SENT, *_ALLOCATION, "weight_boost", "multipliers", "prices")
 READS[GAINS | PRECODER] = (*READS[GAINS], "multipliers", "prices")
 _WRITES = {
-    START: (*_SENT, *_ALLOCATION, "multipliers", "prices", "emphasis"),
+    START: (*_SENT, *_ALLOCATION, "multipliers", "prices", "weight_boost"),
     GAINS: ("gain", "rate", "weight", "target", "diagonals"),
     PRECODER: (*_SENT, "multipliers", "prices"),
-    BITS: (*_SENT, *_ALLOCATION, "emphasis"),
+    BITS: (*_SENT, *_ALLOCATION, "weight_boost"),
 }
 _WRITES[ROUND] = (*_SENT, *_WRITES[GAINS], *SHAPED)
-_WRITES[PROPOSE] = (*_SENT, "rate", "weight", "pivots", "advantage", "appeal")
-_WRITES[APPRAISE] = ("exposure", "saliency")
+_WRITES[PROPOSE] = (*_SENT, "rate", "weight", "error_costs", "stream_benefit", "add_benefit")
+_WRITES[APPRAISE] = ("full_error_cost", "drop_cost")
 
 
 def outputs_of(stages: int) -> dict[str, Field]:
     """What a call returns, in order."""
     if stages & FINISH:
-        return {**RESULTS, "best_units": ITERATE["best_units"]} if stages & ROUND else RESULTS
+        return (
+            {**RESULTS, "best_grid_scales": ITERATE["best_grid_scales"]}
+            if stages & ROUND
+            else RESULTS
+        )
     names = [name for stage in _WRITES if stages & stage for name in _WRITES[stage]]
     written = {name: ITERATE[name] for name in names}
     return {**written, "objective": RESULTS["objective"]} if stages & BITS else written

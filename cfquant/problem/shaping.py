@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 from cfquant.problem.arguments import check_count
 
 SOFT_SINR = 2.0  # a stream's own rows weigh at most as much as those of a user with 1 + SINR = this
-RESTRAINT = 0.05  # the ridge that keeps values within a grid whose unit is held
+RESTRAINT = 0.05  # the ridge that keeps values within a grid whose scale is held
 LOAD_AIM, LOAD_ROOM = 0.95, 1 - 2.0**-20  # what a pass aims at, and what a stream may fill up to
 HEADROOM = 2.0  # times 4^−bits: the share of a branch's power that rounding is expected to add
-RENT_AIM, RENT_STEP, MOST_RENT_MOVE = 0.96, 0.6, 3.0  # a rent follows (load/aim)^step
-OVERLOAD_RENT = 1.6  # a further factor on the rent where a limit is broken
+PRICE_AIM, PRICE_STEP, MOST_PRICE_MOVE = 0.96, 0.6, 3.0  # a price follows (load/aim)^step
+OVERLOAD_PRICE = 1.6  # a further factor on the price where a limit is broken
 # Where rates are low, an AP that scales itself down spoils little, and so gets a finer grid. From
 # this pass on, "fixed" may therefore aim above its limits by LEEWAY·2^(−mean rate/2).
 STRICT_PASSES, LEEWAY, LEEWAY_ROOM = 8, 1.5, 3.0  # the last is how many leeways a stream may fill
-LEAST_RENT, MOST_RENT = 1e-3, 1e9
+LEAST_PRICE, MOST_PRICE = 1e-3, 1e9
 OVERLOAD_COST = 1e9  # for each unit of load, where nobody scales an overload down
 USUAL_BREADTH, MOST_BREADTH = 4, 64
 
@@ -25,14 +25,14 @@ ITERATING, FIRST_PASS, LATER_PASS = range(3)
 
 
 class Grid(NamedTuple):
-    """What one real number may be sent as: a branch's *unit*, times one of 2^bits values.
+    """What one real number may be sent as: a branch's grid scale, times one of 2^bits values.
 
     Attributes:
         integers: whether the values are the integers from −2^(bits − 1) up. They are sent as they
             are, so they must meet the limits. Otherwise they are a quantizer's outputs, in σ, and
             an AP scales itself down if it has to.
-        ladder: the octaves between the units that a pass may choose from, or 0 if units are held.
-        rungs: how many steps the ladder has above the finest unit. Whole numbers lose one for
+        ladder: the octaves between the scales that a pass may choose from, or 0 if they are held.
+        rungs: how many steps the ladder has above the finest scale. Whole numbers lose one for
             each of their bits.
     """
 
@@ -48,7 +48,7 @@ GRIDS = {
     "uniform": Grid(integers=True),  # the codec's
 }
 FINEST_DEVIATION = 2.0**-16  # the lowest rung of "matched"
-INTEGER_SLACK = 0.6  # the steps by which a unit may be too small for a branch's largest integer
+INTEGER_SLACK = 0.6  # the steps by which a scale may be too small for a branch's largest integer
 
 
 def check_breadth(breadth: object) -> int:

@@ -140,10 +140,10 @@ def as_design(results: Tensors, inputs: Inputs, rows: Rows, quantizer: str | Qua
     """The record for a back end's results."""
     results = {**results, "gain": rows.over_subcarriers(results["gain"], inputs)}
     power = inputs.power if inputs.ap_power is None else inputs.ap_power.amax(-1)
-    units = results.pop("best_units", None)
-    if units is not None and as_quantizer(quantizer).scale == "matched":
+    grid_scales = results.pop("best_grid_scales", None)
+    if grid_scales is not None and as_quantizer(quantizer).scale == "matched":
         limits = inputs.power.unsqueeze(-1) if inputs.ap_power is None else inputs.ap_power
-        results["variance"] = 2 * units.detach().square() * limits.detach().unsqueeze(-1)
+        results["variance"] = 2 * grid_scales.detach().square() * limits.detach().unsqueeze(-1)
     return Design(
         **results,
         power=power,

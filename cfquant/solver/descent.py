@@ -27,7 +27,7 @@ from cfquant.problem.plan import (
     Tensors,
 )
 from cfquant.problem.rows import Rows
-from cfquant.problem.shaping import MOST_RENT
+from cfquant.problem.shaping import MOST_PRICE
 from cfquant.problem.sinr import radiate
 from cfquant.quantizer.grid import Quantizer
 from cfquant.support.fields import present
@@ -190,19 +190,19 @@ def with_passes(
     """
     options = {"weights": state.weights, "budget": state.budget, "loading": loading}
     settings = {"passes": passes, "breadth": breadth}
-    if state.iterate.rents is None and (limits := antenna_shares(state)) is not None:
-        state = updated(state, {"rents": _first_rents(state, limits).detach()})
+    if state.iterate.pass_prices is None and (limits := antenna_shares(state)) is not None:
+        state = updated(state, {"pass_prices": _first_pass_prices(state, limits).detach()})
     state = updated(state, run_stage(state, stages, settings, passes=counts, **options))
     plan = state.plan._replace(passed=state.plan.passed + passes)
     return state.but(plan=plan, gains_due=False)
 
 
-def _first_rents(state: Descent, limits: Tensor) -> Tensor:
-    """Where an AP's antennas share one grid, as O-RAN's do, only its rent holds a weak one down."""
+def _first_pass_prices(state: Descent, limits: Tensor) -> Tensor:
+    """Where an AP's antennas share one grid, as O-RAN's do, only its price holds a weak one down."""
     if (scales := _antenna_scales(state)) is not None:
         return antenna_limits.first_prices(scales)
     even = limits.amax(-1, keepdim=True).clamp(max=1 / limits.shape[-1])
-    return (even / limits).clamp(1, MOST_RENT)
+    return (even / limits).clamp(1, MOST_PRICE)
 
 
 def at_real_power(state: Descent) -> Descent:
@@ -215,7 +215,7 @@ def at_real_power(state: Descent) -> Descent:
 
 def is_on_grid(state: Descent) -> bool:
     """Whether the last change of the precoder was a pass."""
-    return state.iterate.best is not None
+    return state.iterate.best_precoder is not None
 
 
 def off_grid(state: Descent) -> Descent:
@@ -225,7 +225,7 @@ def off_grid(state: Descent) -> Descent:
     """
     if not is_on_grid(state):
         return state
-    state = with_precoder(state, state.iterate.best)
+    state = with_precoder(state, state.iterate.best_precoder)
     iterate = state.iterate
     own = iterate.received[..., : iterate.received.shape[-1], :].diagonal(dim1=-2, dim2=-1)
     turns = own.where(own.abs() > 0, 1.0).sgn().conj().unsqueeze(-2)
@@ -273,7 +273,7 @@ def with_own_precoder(state: Descent, precoder: Array) -> Descent:
     given = antenna_limits.over_scales(given.to(iterate.precoder.dtype), state.inputs.antenna_scale)
     given = given if allowed is None else given * allowed.unsqueeze(-2)
     if is_on_grid(state):
-        state = off_grid(updated(state, {"best": given}))
+        state = off_grid(updated(state, {"best_precoder": given}))
     else:
         state = with_precoder(with_gains(state), given)
     return state.but(replaced=True, swept=False)

@@ -74,11 +74,11 @@ def results_of(state: Descent) -> Tensors:
     iterate, soft = state.iterate, state.plan.softness > 0
     if soft:  # whole bits follow what the branches cost, and η what they are quantized with
         state = updated(state, {"fractional_bits": iterate.fractional_bits * iterate.gate})
-    points = iterate.best if is_on_grid(state) else iterate.precoder
+    points = iterate.best_precoder if is_on_grid(state) else iterate.precoder
     results = run_stage(state, FINISH, budget=state.budget, precoder=points)
     more = {"objective": torch.cat(state.costs, -1)}
     if is_on_grid(state):
-        results["best_units"] = iterate.best_units
+        results["best_grid_scales"] = iterate.best_grid_scales
     if soft:
         eta = allocated_eta(iterate.fractional_bits, state.plan.levels)
         more.update(eta=eta.where(iterate.gate > 0, C_Q), gate=iterate.gate)

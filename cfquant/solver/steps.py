@@ -68,7 +68,7 @@ class State:
         `round_precoder` it holds the best points of the grid so far.
         """
         now = self._descent
-        held = now.iterate.best if descent.is_on_grid(now) else now.iterate.precoder
+        held = now.iterate.best_precoder if descent.is_on_grid(now) else now.iterate.precoder
         return times_scales(held, now.inputs.antenna_scale).to(now.inputs.channel.dtype, copy=True)
 
     @property

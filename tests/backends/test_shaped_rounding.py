@@ -96,7 +96,7 @@ def test_both_back_ends_appraise_the_branches_alike(regime):
         backends.run(given, plan._replace(stages=ROUND | APPRAISE, backend=name))
         for name in ("kernel", "torch")
     )
-    for name in ("exposure", "saliency"):
+    for name in ("full_error_cost", "drop_cost"):
         assert expected[name].max() > 0
         assert_near(found[name], expected[name], 1e-8)
 

@@ -56,7 +56,7 @@ def balance(work: Work) -> None:
     for i in tiles(work.leads):
         slack = _floor(work, iterate, i, mean, centre).slack
         cut = clamp(minimum(work.leads[i], slack), -MOST_CUT, MOST_CUT)
-        iterate.emphasis[i] -= where(_is_served(work, i), BALANCE_WEIGHT * cut + centre, 0)
+        iterate.weight_boost[i] -= where(_is_served(work, i), BALANCE_WEIGHT * cut + centre, 0)
     for k in tiles(precoder):
         factor = exp2(-BALANCE_POWER / 2 * work.leads[k])
         for m in range(precoder.shape[0]):
@@ -108,7 +108,7 @@ def _emphasis_adjoint(work: Work, before: Snapshot, mean: Number, count: Number)
     for i in tiles(work.leads):
         d_lead, d_slack = _cut_adjoint(work, i, _floor(work, before, i, mean, centre).slack)
         work.d_rates[i] += d_lead
-        d_centre -= where(_is_served(work, i), grad.emphasis[i], 0) + d_slack
+        d_centre -= where(_is_served(work, i), grad.weight_boost[i], 0) + d_slack
     for i in tiles(work.leads):
         floor, served = _floor(work, before, i, mean, centre), _is_served(work, i)
         d_slack = _cut_adjoint(work, i, floor.slack)[1]
@@ -117,7 +117,7 @@ def _emphasis_adjoint(work: Work, before: Snapshot, mean: Number, count: Number)
         cube = floor.fade * floor.fade * floor.fade
         d_fade = 4 * d_blend * cube * (work.drowned[i] - work.powers[i])
         d_due = _LN2 * d_fade * (1 - floor.fade) - d_share
-        grad.emphasis[i] += d_share
+        grad.weight_boost[i] += d_share
         work.d_problem.priority[i] += d_due * exp2(mean)
         d_mean += _LN2 * d_due * floor.due
         d_power = d_blend * (1 - cube * floor.fade)
@@ -134,7 +134,7 @@ def _emphasis_adjoint(work: Work, before: Snapshot, mean: Number, count: Number)
 def _cut_adjoint(work: Work, i: int, slack: Lanes) -> tuple[Lanes, Lanes]:
     """Those of the lead and of the slack, of which the lesser cuts the weight."""
     free = _is_served(work, i) & (absolute(minimum(work.leads[i], slack)) < MOST_CUT)
-    seed = where(free, -BALANCE_WEIGHT * work.grad.emphasis[i], 0)
+    seed = where(free, -BALANCE_WEIGHT * work.grad.weight_boost[i], 0)
     floored = slack < work.leads[i]
     return where(floored, 0, seed), where(floored, seed, 0)
 
@@ -193,11 +193,11 @@ def _centre(work: Work, iterate: Snapshot, mean: Number, count: Number) -> Numbe
     """The served rows' mean share, in octaves."""
     tops, sums = filled(work.psi, -np.inf), filled(work.psi, 0.0)
     for i in tiles(work.leads):
-        share = iterate.emphasis[i] - work.problem.priority[i] * exp2(mean)
+        share = iterate.weight_boost[i] - work.problem.priority[i] * exp2(mean)
         tops = maximum(tops, where(_is_served(work, i), share, -np.inf))
     top = highest(tops)
     for i in tiles(work.leads):
-        share = iterate.emphasis[i] - work.problem.priority[i] * exp2(mean)
+        share = iterate.weight_boost[i] - work.problem.priority[i] * exp2(mean)
         sums += where(_is_served(work, i), exp2(share - top), 0)
     return top + log2(total(sums) / count) if total(sums) > 0 else 0 * count
 
@@ -205,7 +205,7 @@ def _centre(work: Work, iterate: Snapshot, mean: Number, count: Number) -> Numbe
 @inlined
 def _floor(work: Work, iterate: Snapshot, i: int, mean: Number, centre: Number) -> Floor:
     due = work.problem.priority[i] * exp2(mean)
-    share, fade = iterate.emphasis[i] - due - centre, 1 - exp2(-due)
+    share, fade = iterate.weight_boost[i] - due - centre, 1 - exp2(-due)
     blend = (fade * fade) * (fade * fade)
     height = (
         LEAST_SHARE * (blend * work.drowned[i] + (1 - blend) * work.powers[i]) + work.negligible

@@ -91,7 +91,7 @@ def _describe_wider(work: Work, iterate: Snapshot) -> None:
             features[l, 7, k], features[l, 9, k] = load, price
             features[l, 8, k] = _octaves(strength) * 0.5 - 1
             features[l, 10, k] = iterate.loading[l, k] * 0.5
-            features[l, 11, k] = iterate.emphasis[k] * 0.5
+            features[l, 11, k] = iterate.weight_boost[k] * 0.5
     for k in tiles(features):
         serving = filled(features, 0.5)
         for l in range(aps):
@@ -114,7 +114,7 @@ def _wider_adjoint(work: Work) -> None:
             for m in range(l * antennas, (l + 1) * antennas):
                 work.d_problem.strengths[m, k] += d_strength
             grad.loading[l, k] += seeds[10, k] * 0.5
-            grad.emphasis[k] += seeds[11, k] * 0.5
+            grad.weight_boost[k] += seeds[11, k] * 0.5
         d_head.ap_power.each[l] += total(d_load)
         grad.prices.each[l] += total(d_price)
     for k in tiles(grad.gate):

@@ -31,7 +31,7 @@ from cfquant.problem.tweaks import (
     READOUT,
 )
 
-_SCORE, _LOADING, _EMPHASIS, _AIM = layout.OUTPUT_OCTAVES
+_SCORE, _LOADING, _WEIGHT_BOOST, _GAIN_BOOST = layout.OUTPUT_OCTAVES
 _MIXING = (GRAPH_HIDDEN, GRAPH_FEATURES)
 _READOUT, _DIRECT = (OUTPUTS, GRAPH_HIDDEN), (OUTPUTS, GRAPH_FEATURES)
 
@@ -58,13 +58,13 @@ def steer(work: Work) -> None:
     """Hand the other outputs to the next round."""
     head, iterate = work.head, work.iterate
     for k in tiles(head.power):
-        emphasis = aim = filled(head.power, 0.0)
+        weight_boost = gain_boost = filled(head.power, 0.0)
         for l in range(head.power.shape[0]):
             iterate.loading[l, k] = _LOADING * _held(head.outputs[l, 1, k])
-            emphasis = mul_add(head.power[l, k], _held(head.outputs[l, 2, k]), emphasis)
-            aim = mul_add(head.power[l, k], _held(head.outputs[l, 3, k]), aim)
-        iterate.emphasis[k] = _EMPHASIS * emphasis / head.stream_power[k]
-        iterate.aim[k] = _AIM * aim / head.stream_power[k]
+            weight_boost = mul_add(head.power[l, k], _held(head.outputs[l, 2, k]), weight_boost)
+            gain_boost = mul_add(head.power[l, k], _held(head.outputs[l, 3, k]), gain_boost)
+        iterate.weight_boost[k] = _WEIGHT_BOOST * weight_boost / head.stream_power[k]
+        iterate.gain_boost[k] = _GAIN_BOOST * gain_boost / head.stream_power[k]
     stiffen(iterate)
 
 
@@ -169,18 +169,20 @@ def _steer_adjoint(work: Work) -> None:
     """Back through `steer` and the scores, to the outputs before they are held."""
     head, d_head, grad = work.head, work.d_head, work.grad
     for k in tiles(head.power):
-        d_emphasis = _EMPHASIS * grad.emphasis[k] / head.stream_power[k]
-        d_aim = _AIM * grad.aim[k] / head.stream_power[k]
+        d_weight_boost = _WEIGHT_BOOST * grad.weight_boost[k] / head.stream_power[k]
+        d_gain_boost = _GAIN_BOOST * grad.gain_boost[k] / head.stream_power[k]
         for l in range(head.power.shape[0]):
             outputs, seeds, power = head.outputs[l], d_head.outputs[l], head.power[l, k]
             seeds[0, k], seeds[1, k] = (
                 _SCORE * work.d_problem.scores[l, k],
                 _LOADING * grad.loading[l, k],
             )
-            seeds[2, k], seeds[3, k] = d_emphasis * power, d_aim * power
+            seeds[2, k], seeds[3, k] = d_weight_boost * power, d_gain_boost * power
             for o in range(OUTPUTS):
                 seeds[o, k] = where(absolute(outputs[o, k]) > MOST_OUTPUT, 0, seeds[o, k])
-            d_head.power[l, k] = d_emphasis * _held(outputs[2, k]) + d_aim * _held(outputs[3, k])
+            d_head.power[l, k] = d_weight_boost * _held(outputs[2, k]) + d_gain_boost * _held(
+                outputs[3, k]
+            )
             d_head.stream_power[k] -= d_head.power[l, k] * power / head.stream_power[k]
             grad.loading[l, k] = 0
-        grad.emphasis[k] = grad.aim[k] = 0
+        grad.weight_boost[k] = grad.gain_boost[k] = 0

@@ -67,7 +67,7 @@ def backward(whole: Work) -> None:
         finish_adjoint(work)
     if valid and stages & ROUND:
         if stages & FINISH:
-            copy(work.grad.best, work.grad.precoder)
+            copy(work.grad.best_precoder, work.grad.precoder)
             fill(work.grad.precoder, 0.0)
         passes_adjoint(work)
     if has(work.given.ports):
@@ -146,7 +146,7 @@ def _descend(work: Work) -> bool:
         if not run_passes(work):
             return False
         if stages & FINISH:
-            copy(work.iterate.precoder, work.iterate.best)
+            copy(work.iterate.precoder, work.iterate.best_precoder)
     return True
 
 
@@ -185,12 +185,12 @@ def _is_joint(work: Work, t: int) -> bool:
 def _take_up(work: Work) -> bool:
     """The caller's iterate, with 0 for the octaves that it lacks. Returns whether it is finite."""
     iterate = work.iterate
-    fill(iterate.emphasis, 0.0)
-    fill(iterate.aim, 0.0)
+    fill(iterate.weight_boost, 0.0)
+    fill(iterate.gain_boost, 0.0)
     if work.loaded:
         fill(iterate.loading, 0.0)
     if work.stages & ROUND:
-        fill(iterate.rents, 1.0)
+        fill(iterate.pass_prices, 1.0)
     load(work.scores, work.given.scores)
     finite = load_iterate(iterate, work.given)
     if work.loaded:

@@ -145,7 +145,7 @@ def _iterate(given: Tensors, plan: Plan) -> Tensors:
         return {}
     problem = {name: given[name] for name in OPTIONS.keys() & given.keys() - {"tweaks", "heads"}}
     # A first pass must not start on the grid, whose outermost points lie on the edge of clipping.
-    passes = int("units" in given)
+    passes = int("grid_scales" in given)
     plan = plan._replace(stages=WHOLE & ~FINISH | ROUND * passes, rounds=1, passes=passes)
     first = Call(problem, {}, [], plan._replace(softness=0.0))
     cpu.launch(first)

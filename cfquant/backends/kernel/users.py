@@ -44,7 +44,7 @@ def update_gains(work: Work, t: int) -> None:
     _set_shares(work, _rate_exponent(work, tweaks))
     for i in tiles(iterate.gain):
         scaled = _gain_factor(work, iterate, t, i) * _gain(iterate, i)
-        wanted = iterate.share[i] * _weights(work, i) * work.problem.priority[i] * scaled
+        wanted = iterate.mse_weight[i] * _weights(work, i) * work.problem.priority[i] * scaled
         iterate.weight[i], work.wanted[i] = dot(wanted, scaled), wanted
     fill(iterate.target, 0.0)
     for first in range(0, iterate.gain.shape[0], users):
@@ -63,7 +63,7 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
     for first in range(0, rows, users):
         for own in range(users):
             d_wanted.each[first + own] = grad.target.each[first + own, own]
-    d_share, along = grad.share, filled(strengths, 0.0)
+    d_mse_weight, along = grad.mse_weight, filled(strengths, 0.0)
     for i in tiles(strengths):
         d_weight = grad.weight[i]
         for m in range(strengths.shape[0]):
@@ -72,15 +72,15 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
             d_problem.strengths[m, i] = mul_add(seed, iterate.weight[i], d_problem.strengths[m, i])
         gain, factor = _gain(iterate, i), _gain_factor(work, iterate, t, i)
         scaled, priority = factor * gain, work.problem.priority[i]
-        share = iterate.share[i] * _weights(work, i)
-        d_scaled = (share * priority) * mul_add(2 * d_weight, scaled, d_wanted[i])
+        mse_weight = iterate.mse_weight[i] * _weights(work, i)
+        d_scaled = (mse_weight * priority) * mul_add(2 * d_weight, scaled, d_wanted[i])
         d_product = dot(scaled, mul_add(d_weight, scaled, d_wanted[i]))
-        d_problem.priority[i] += d_product * share
-        d_share[i] = d_product * priority
-        along = mul_add(d_share[i], share, along)
+        d_problem.priority[i] += d_product * mse_weight
+        d_mse_weight[i] = d_product * priority
+        along = mul_add(d_mse_weight[i], mse_weight, along)
         if _is_tweaked(work, tweaks):
-            grad.aim[i] = _LN2 * dot(d_scaled, scaled)
-            d_problem.tweaks[GAIN, 0] += grad.aim[i]
+            grad.gain_boost[i] = _LN2 * dot(d_scaled, scaled)
+            d_problem.tweaks[GAIN, 0] += grad.gain_boost[i]
         if _is_hasty(work, t):
             d_haste = -_LN2 * dot(d_scaled, scaled)
             grad.disturbance[i] -= (
@@ -94,10 +94,11 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
 
     user_rates(work, iterate)
     for i in tiles(strengths):
-        d_relative = (d_share[i] - total(along) / rows) * iterate.share[i]  # through their mean
+        # Through their mean.
+        d_relative = (d_mse_weight[i] - total(along) / rows) * iterate.mse_weight[i]
         d_problem.weights[i] += d_relative
         d_octaves = _LN2 * d_relative * _weights(work, i)
-        grad.emphasis[i] += d_octaves
+        grad.weight_boost[i] += d_octaves
         if _is_tweaked(work, tweaks):
             d_problem.tweaks[WEIGHTING, 0] += d_octaves * iterate.rate[i]
         work.d_rates[i] = d_octaves * log_slope(objective_of(work), work.rates[i])[1]
@@ -119,7 +120,7 @@ def _gain(iterate: Snapshot, i: int) -> Lanes:
 
 @inlined
 def _is_tweaked(work: Work, tweaks: Buffer) -> bool:
-    """A pass takes only the `emphasis` and the `loading` that the last layer has left."""
+    """A pass takes only the `weight_boost` and the `loading` that the last layer has left."""
     return has(tweaks) and not work.passing
 
 
@@ -127,7 +128,7 @@ def _is_tweaked(work: Work, tweaks: Buffer) -> bool:
 def _gain_factor(work: Work, iterate: Snapshot, t: int, i: int) -> Lanes:
     tweaks, factor = work.given.tweaks[t], filled(work.psi, 1.0)
     if _is_tweaked(work, tweaks):
-        factor = exp2(iterate.aim[i] + tweaks.each[GAIN])
+        factor = exp2(iterate.gain_boost[i] + tweaks.each[GAIN])
     if _is_hasty(work, t):
         factor *= exp2(-_haste(work, iterate, t, i))
     return factor
@@ -162,16 +163,21 @@ def _weights(work: Work, k: int) -> Lanes:
 @inlined
 def _set_shares(work: Work, exponent: Number) -> None:
     """Times the caller's weights their mean is 1, so none overflows."""
-    share, rate = work.iterate.share, work.iterate.rate
-    top, largest, sums = filled(share, -np.inf), filled(share, 0.0), filled(share, 0.0)
-    for k in tiles(share):
-        share[k] = work.iterate.emphasis[k] + log_slope(objective_of(work), work.rates[k])[0]
-        share[k] = mul_add(exponent, rate[k], share[k])
-        top = maximum(top, where(inside(share, k), share[k], -np.inf))
+    mse_weight, rate = work.iterate.mse_weight, work.iterate.rate
+    top, largest = filled(mse_weight, -np.inf), filled(mse_weight, 0.0)
+    sums = filled(mse_weight, 0.0)
+    for k in tiles(mse_weight):
+        mse_weight[k] = (
+            work.iterate.weight_boost[k] + log_slope(objective_of(work), work.rates[k])[0]
+        )
+        mse_weight[k] = mul_add(exponent, rate[k], mse_weight[k])
+        top = maximum(top, where(inside(mse_weight, k), mse_weight[k], -np.inf))
         largest = maximum(largest, _weights(work, k))
     scale = 1 / highest(largest) if highest(largest) > work.negligible else 0.0
-    for k in tiles(share):
-        share[k] = where(inside(share, k), exp2(share[k] - highest(top)) * scale, 0)
-        sums = mul_add(share[k], _weights(work, k), sums)
-    for k in tiles(share):
-        share[k] = quotient(share[k], filled(share, total(sums) / share.shape[0]))
+    for k in tiles(mse_weight):
+        mse_weight[k] = where(inside(mse_weight, k), exp2(mse_weight[k] - highest(top)) * scale, 0)
+        sums = mul_add(mse_weight[k], _weights(work, k), sums)
+    for k in tiles(mse_weight):
+        mse_weight[k] = quotient(
+            mse_weight[k], filled(mse_weight, total(sums) / mse_weight.shape[0])
+        )

@@ -76,8 +76,8 @@ class Snapshot(Record):
     gate = table("real", "aps", "users")
     gain = table("real", "rows")
     rate = table("real", "rows")
-    emphasis = table("real", "rows")
-    aim = table("real", "rows")
+    weight_boost = table("real", "rows")
+    gain_boost = table("real", "rows")
     loading = table("real", "aps", "users", when="loaded")
     weight = table("real", "rows")
     target = table("complex", "rows", "users")
@@ -85,14 +85,14 @@ class Snapshot(Record):
     signal = table("complex", "rows")
     disturbance = table("real", "rows")
     variances = table("real", _LINKS)  # of each antenna's distortion
-    share = table("real", "rows")  # w, before the caller's weights and the priorities
+    mse_weight = table("real", "rows")  # w, before the caller's weights and the priorities
     solved = table("complex", "aps", "antennas", "users", when="learned")  # before adjustment
     stiffness = table("real", "aps", "users", when="loaded")  # 2^loading
     loads = table("real", "aps")  # each AP's power, before `power.fill_power`
-    units = table("real", "aps", "users", when="passes")
-    rents = table("real", _LINKS, when="passes")
-    best = table("complex", "aps", "antennas", "users", when="passes")
-    best_units = table("real", "aps", "users", when="passes")
+    grid_scales = table("real", "aps", "users", when="passes")
+    pass_prices = table("real", _LINKS, when="passes")
+    best_precoder = table("complex", "aps", "antennas", "users", when="passes")
+    best_grid_scales = table("real", "aps", "users", when="passes")
     best_cost = table("real", 1, when="passes")
     # What the last pass chose: each stream's turn, which streams it took, and if that was the best.
     turns = table("complex", "users", when="passes")
@@ -162,13 +162,13 @@ class Tile(Record):
     places = table("real", "aps", 1)  # of each AP
     order = table("real", "aps", 1)  # the AP at each place; all that follows is sorted
     bits = table("real", "aps", 1)
-    units = table("real", "aps", 1)
+    grid_scales = table("real", "aps", 1)
     reach = table("real", "aps", 1)
     growth = table("real", "aps", 1)  # of a ridge, for each unit that the rest adds to its pivot
     restraint = table("real", "aps", 1)  # the part of a ridge that keeps values within their range
     ridge = table("real", _LINKS, 1)
-    slants = table("real", _LINKS, 1)
-    pivots = table("real", _LINKS, 1)  # what a unit of squared rounding error costs
+    grid_factors = table("real", _LINKS, 1)
+    error_costs = table("real", _LINKS, 1)  # what a unit of squared rounding error costs
     couplings = table("complex", _LINKS, "antennas", 1)  # U within each branch, transposed
     start = table("complex", "residual", 1)  # the first residual
     weights = table("real", "residual", 1, when="by_rows")
@@ -189,9 +189,9 @@ class Sequence(Record):
     turn = table("complex", 1)  # the factor on b
     residual = table("complex", "residual", 1)
     centres = table("complex", "antennas", 1)  # of the branch at hand
-    inverse_unit = table("real", 1)
+    inverse_grid_scale = table("real", 1)
     values = table("complex", _LINKS, 1)
-    units = table("real", "aps", 1)
+    grid_scales = table("real", "aps", 1)
     cost = table("real", 1)
 
 
@@ -204,7 +204,7 @@ class Shaping(Record):
     own_target = table("complex", "bundle", "users")
     errors = table("real", "aps", _PAIRS, when="with_errors")  # their weighted sum
     candidate = table("complex", "aps", "antennas", "users")
-    new_units = table("real", "aps", "users")
+    new_grid_scales = table("real", "aps", "users")
     heard = table("complex", "rows", "users")  # G·candidate
     # See `shaping.limits`.
     use = table("real", "limits", "users")
@@ -301,7 +301,7 @@ class Combining(Record):
 
 
 def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
-    if name in ("diagonals", "rents", "slants"):
+    if name in ("diagonals", "pass_prices", "grid_factors"):
         return Tensor(kind, (_LINKS,))
     return Tensor(kind, axes or (1,), -len(axes) if axes[:2] == ("rows", "aps") else -1)
 
@@ -320,7 +320,7 @@ _OWN_INPUTS = {
     "curve": Tensor("real", (CURVE_POINTS, 2)),
 }
 # A GPU's kernel takes at most 4096 bytes of arguments, so what is only ever returned is left out.
-_RETURNED = ("exposure", "saliency", "pivots", "advantage", "appeal")
+_RETURNED = ("full_error_cost", "drop_cost", "error_costs", "stream_benefit", "add_benefit")
 _UNSEEDED = tuple(name for name, field in (ITERATE | RESULTS).items() if not field.differentiable)
 _DIFFERENTIABLE = {name: field for name, field in OPTIONS.items() if field.differentiable}
 
@@ -331,7 +331,7 @@ class Work(Record):
     given = buffers(_tensors(GIVEN, _RETURNED) | _OWN_INPUTS)
     seeds = buffers(_tensors(ITERATE | RESULTS, _UNSEEDED))  # the outputs' adjoints
     results = buffers(
-        _tensors(ITERATE | RESULTS | _DIFFERENTIABLE, ("slants",))
+        _tensors(ITERATE | RESULTS | _DIFFERENTIABLE, ("grid_factors",))
     )  # outputs, or gradients
 
     stages = setting(int)

@@ -17,6 +17,10 @@ from cfquant.problem.shaping import FINEST_DEVIATION
 
 Operator = Callable[[Tensors, Plan], Sequence[Tensor]]
 
+# Programs that were exported with version 0.1 name these fields of the iterate as on the left.
+_RENAMED = {"emphasis": "weight_boost", "aim": "gain_boost", "rents": "pass_prices"}
+_RENAMED |= {"units": "grid_scales", "best": "best_precoder", "best_units": "best_grid_scales"}
+
 
 def run(given: Tensors, plan: Plan, operator: Operator | None = None) -> Tensors:
     """The outputs of a plan, for tensors that are checked and expanded to the same sample axes."""
@@ -80,7 +84,8 @@ def _listed(given: Tensors, plan: Plan) -> list[Tensor]:
 
 
 def _named(names: str, tensors: Sequence[Tensor]) -> Tensors:
-    return dict(zip(names.split(), tensors, strict=False))
+    now = [_RENAMED.get(name, name) for name in names.split()]
+    return dict(zip(now, tensors, strict=False))
 
 
 def _as_operator(given: Tensors, plan: Plan) -> list[Tensor]:

@@ -43,7 +43,7 @@ def balance(problem: Problem, iterate: Iterate) -> Iterate:
 
     # A share is w·MSE at the rate that is due to the user: what a bit of that rate costs the rest.
     due = priority * mean.exp2()
-    share = iterate.emphasis - due
+    share = iterate.weight_boost - due
     centre = _log_mean(share, served, count)
     drowned = user_rates(problem, 1 - 1 / reception.disturbance).clamp(min=0)
     powers = abs2(iterate.precoder).sum((-3, -2))
@@ -54,7 +54,9 @@ def balance(problem: Problem, iterate: Iterate) -> Iterate:
 
     factors = (-BALANCE_POWER / 2 * lead[..., None, None, : problem.users]).exp2()
     iterate = at_full_power(problem, iterate, iterate.precoder * factors)
-    return iterate._replace(emphasis=iterate.emphasis - (BALANCE_WEIGHT * cut + centre) * served)
+    return iterate._replace(
+        weight_boost=iterate.weight_boost - (BALANCE_WEIGHT * cut + centre) * served
+    )
 
 
 def _log_mean(octaves: Tensor, served: Tensor, count: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def reach_of(plan: Plan, bits: Tensor) -> Tensor:
     return look_up(Widths(*widths(plan.levels)).reach, bits.clamp(min=1), torch.float64)
 
 
-def fitted_units(plan: Plan, values: Tensor, bits: Tensor) -> Tensor:
+def fitted_grid_scales(plan: Plan, values: Tensor, bits: Tensor) -> Tensor:
     """The rung of the ladder at which each branch's largest part is about at the grid's reach."""
     grid, peak = GRIDS[plan.grid], _parts(values).abs().amax((-2, -1))
     needed = peak / (reach_of(plan, bits) + INTEGER_SLACK * grid.integers) / plan.finest
@@ -30,25 +30,31 @@ def fitted_units(plan: Plan, values: Tensor, bits: Tensor) -> Tensor:
     )
 
 
-def plain_units(plan: Plan, values: Tensor, bits: Tensor) -> Tensor:
+def plain_grid_scales(plan: Plan, values: Tensor, bits: Tensor) -> Tensor:
     """The units of plain rounding, for the branches (..., L, K, N) of a precoder."""
     grid = GRIDS[plan.grid]
     if not grid.ladder:
         deviation = lloyd_max.fixed_deviation(*values.shape[-2:])
         return torch.full_like(bits, deviation, dtype=torch.float64)
-    return fitted_units(plan, values, bits) if grid.integers else (abs2(values).mean(-1) / 2).sqrt()
+    return (
+        fitted_grid_scales(plan, values, bits)
+        if grid.integers
+        else (abs2(values).mean(-1) / 2).sqrt()
+    )
 
 
-def on_grid(plan: Plan, values: Tensor, units: Tensor, bits: Tensor, plain: bool = False) -> Tensor:
+def on_grid(
+    plan: Plan, values: Tensor, grid_scales: Tensor, bits: Tensor, plain: bool = False
+) -> Tensor:
     """The nearest points, or the `plain` quantizer's. Their slope is 1 in the range, 0 beyond."""
-    units, bits, parts = units[..., None, None], bits[..., None, None], _parts(values)
-    scaled, reach = parts.detach() / nonzero(units), reach_of(plan, bits)
+    grid_scales, bits, parts = grid_scales[..., None, None], bits[..., None, None], _parts(values)
+    scaled, reach = parts.detach() / nonzero(grid_scales), reach_of(plan, bits)
     if GRIDS[plan.grid].integers:
         points = (scaled + 0.5).floor().clamp(-reach, reach - 1)
     else:  # the quantizer's thresholds lie midway between its levels, and not its outputs
         growth = look_up(Widths(*widths(plan.levels)).growth, bits, scaled.dtype)
         points = nearest_outputs(scaled if plain else scaled / growth, bits, plan.levels)[0]
-    sent = (points * units + (parts - parts.detach()) * (scaled.abs() <= reach)) * (bits > 0)
+    sent = (points * grid_scales + (parts - parts.detach()) * (scaled.abs() <= reach)) * (bits > 0)
     return torch.complex(*sent.unbind(-1))
 
 

@@ -16,20 +16,24 @@ from cfquant.support.tensors import abs2, nonzero
 def apply_head(problem: Problem, iterate: Iterate, tweaks: Tweaks) -> tuple[Tensor, Iterate]:
     """The scores (..., L, K), and the iterate with what a graph head sets for the next round."""
     power = abs2(iterate.precoder).sum(-2)
-    rate, emphasis = (_of_users(problem, x) for x in (iterate.rate, iterate.emphasis))
-    seen = iterate._replace(rate=rate, emphasis=emphasis)
+    rate, weight_boost = (_of_users(problem, x) for x in (iterate.rate, iterate.weight_boost))
+    seen = iterate._replace(rate=rate, weight_boost=weight_boost)
     features = _own_features(seen, power)
     if tweaks.shared is None:
         return _branch_head(torch.stack(features, -1), tweaks.values), iterate
     features = torch.broadcast_tensors(*features, *_wider_features(problem, seen, power))
     outputs = _graph_head(torch.stack(features, -1), power, tweaks.values, tweaks.shared)
-    scores, loading, emphasis, aim = (
+    scores, loading, weight_boost, gain_boost = (
         octaves * output
         for octaves, output in zip(layout.OUTPUT_OCTAVES, outputs.unbind(-1), strict=True)
     )
     bundle = iterate.rate.shape[-1] // problem.users
-    emphasis, aim = ((part * _shares(power, -2)).sum(-2).tile(bundle) for part in (emphasis, aim))
-    return scores, iterate._replace(loading=loading, emphasis=emphasis, aim=aim)
+    weight_boost, gain_boost = (
+        (part * _shares(power, -2)).sum(-2).tile(bundle) for part in (weight_boost, gain_boost)
+    )
+    return scores, iterate._replace(
+        loading=loading, weight_boost=weight_boost, gain_boost=gain_boost
+    )
 
 
 def _of_users(problem: Problem, values: Tensor) -> Tensor:
@@ -89,7 +93,7 @@ def _wider_features(problem: Problem, iterate: Iterate, power: Tensor) -> tuple[
         _octaves(_by_branch(problem, strengths.sum(-1)) + 1) / 2 - 1,
         _octaves(iterate.prices.unsqueeze(-1)),
         torch.zeros_like(power) if iterate.loading is None else iterate.loading / 2,
-        iterate.emphasis.unsqueeze(-2) / 2,
+        iterate.weight_boost.unsqueeze(-2) / 2,
     )
 
 

@@ -89,7 +89,7 @@ def run(given: Tensors, plan: Plan) -> Tensors:
     found = {name: found[name] for name in outputs_of(plan.stages) if name in found}
     if plan.stages & ROUND:
         valid = valid & iterate.best_cost.isfinite()
-        iterate = iterate._replace(precoder=iterate.best)
+        iterate = iterate._replace(precoder=iterate.best_precoder)
     found = {name: only_valid(valid, part, math.nan) for name, part in found.items()}
     found["objective"] = only_valid(valid, objective, math.nan)
     if plan.stages & FINISH:
@@ -132,10 +132,10 @@ def _apply(
 
 
 def _pass(plan: Plan, problem: Problem, iterate: Iterate) -> Tensors:
-    held = {name: getattr(iterate, name) for name in ("units", "rents")}
+    held = {name: getattr(iterate, name) for name in ("grid_scales", "pass_prices")}
     iterate = iterate._replace(**{name: x if x is None else x.detach() for name, x in held.items()})
     step = propose if plan.stages & PROPOSE else round_precoder
-    return present(step(problem._replace(in_phase=False), iterate._replace(aim=None), plan))
+    return present(step(problem._replace(in_phase=False), iterate._replace(gain_boost=None), plan))
 
 
 def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:

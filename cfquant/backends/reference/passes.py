@@ -1,7 +1,7 @@
 """A pass of shaped rounding: all streams are rounded at once, and those that gain are kept.
 
 Gradients take the rounding's slope to be 1 within its range and 0 beyond. They hold the order,
-the units, the rents and every choice between candidates fixed.
+the units, the prices and every choice between candidates fixed.
 """
 
 import math
@@ -28,8 +28,11 @@ from cfquant.support.tensors import abs2, nonzero, per_sample
 
 
 def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
-    """Pass number `plan.passed`. Without a `best` so far, it starts from plain rounding."""
-    first, bits = iterate.best is None, whole_bits_of(problem, iterate)
+    """Pass number `plan.passed`.
+
+    Without a `best_precoder` so far, it starts from plain rounding.
+    """
+    first, bits = iterate.best_precoder is None, whole_bits_of(problem, iterate)
     if first:
         iterate = _with_plain_rounding(problem, iterate, bits, plan)
     heard = iterate if first else _exact(iterate)  # the first expects plain rounding's errors
@@ -40,47 +43,51 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
     foreseen, leeway = _foreseen(problem, streams, bits), _leeway(problem, iterate, plan)
     room = shaping.LOAD_ROOM + shaping.LEEWAY_ROOM * leeway
     load = foreseen.amax((-2, -1)).unsqueeze(-1) / (shaping.LOAD_AIM + leeway)
-    points, units = _rounded(streams, load, iterate, plan)
-    units = units.where(bits > 0, iterate.units)
+    points, grid_scales = _rounded(streams, load, iterate, plan)
+    grid_scales = grid_scales.where(bits > 0, iterate.grid_scales)
     if not first:
         taken = _taken(problem, iterate, points.detach(), reception, room)
         points = points.where(taken[..., None, None, :], iterate.precoder)
-        units = units.where(taken[..., None, :], iterate.units)
+        grid_scales = grid_scales.where(taken[..., None, :], iterate.grid_scales)
 
     if plan.stages & APPRAISE:
-        exposure, saliency = appraise(Streams._make(map(Tensor.detach, streams)), points.detach())
-        iterate = iterate._replace(exposure=exposure, saliency=saliency)
+        full_error_cost, drop_cost = appraise(
+            Streams._make(map(Tensor.detach, streams)), points.detach()
+        )
+        iterate = iterate._replace(full_error_cost=full_error_cost, drop_cost=drop_cost)
     value = _judged(problem, iterate, points, plan)
     better = value < iterate.best_cost - _margin(value) * iterate.best_cost.abs()
     return iterate._replace(
         precoder=points,
         received=radiate(problem.channel, points),
-        units=units,
-        rents=_moved(iterate.rents, foreseen, _demand(problem, abs2(points)) > room.unsqueeze(-1)),
-        best=points.where(per_sample(better, 3), iterate.best),
-        best_units=units.where(per_sample(better, 2), iterate.best_units),
+        grid_scales=grid_scales,
+        pass_prices=_moved(
+            iterate.pass_prices, foreseen, _demand(problem, abs2(points)) > room.unsqueeze(-1)
+        ),
+        best_precoder=points.where(per_sample(better, 3), iterate.best_precoder),
+        best_grid_scales=grid_scales.where(per_sample(better, 2), iterate.best_grid_scales),
         best_cost=value.where(better, iterate.best_cost),
     )
 
 
 def propose(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
     """The stage PROPOSE, for a precoder that is on its grid."""
-    bits, iterate = iterate.fractional_bits.long(), iterate._replace(odds=0 * iterate.units)
-    iterate = iterate._replace(emphasis=0 * iterate.received[..., 0].real)
+    bits, iterate = iterate.fractional_bits.long(), iterate._replace(odds=0 * iterate.grid_scales)
+    iterate = iterate._replace(weight_boost=0 * iterate.received[..., 0].real)
     reception = receive(problem, iterate)
     iterate = update_gains(problem, iterate, plan.rate_objective)
     streams = state_streams(problem, iterate, bits, reception.disturbance, plan)
     points, _ = _rounded(streams, torch.ones_like(iterate.rate[..., :1]).double(), iterate, plan)
-    pivots = abs2(streams.factor.diagonal(dim1=-2, dim2=-1))
+    error_costs = abs2(streams.factor.diagonal(dim1=-2, dim2=-1))
     residual = iterate.target - iterate.weight.unsqueeze(-1) * iterate.received
     pull = abs2(torch.einsum("...rln,...rk->...lnk", problem.channel.conj(), residual)).sum(-2)
-    curvature = (iterate.diagonals + iterate.rents * mean_multiplier(iterate)).mean(-1, True)
+    curvature = (iterate.diagonals + iterate.pass_prices * mean_multiplier(iterate)).mean(-1, True)
     return iterate._replace(
         precoder=points,
         received=radiate(problem.channel, points),
-        pivots=streams.unsorted(pivots).to(pull) * (bits > 0).unsqueeze(-2),
-        advantage=_gains(problem, iterate, points, reception),
-        appeal=pull / curvature,
+        error_costs=streams.unsorted(error_costs).to(pull) * (bits > 0).unsqueeze(-2),
+        stream_benefit=_gains(problem, iterate, points, reception),
+        add_benefit=pull / curvature,
     )
 
 
@@ -102,9 +109,9 @@ def _rounded(streams: Streams, load: Tensor, like: Iterate, plan: Plan) -> tuple
     """
     level = load.clamp(min=1).rsqrt()
     turns = _best_turns(streams, level, like.odds, plan)
-    points, units, _ = round_sequence(streams, level * turns, plan)
+    points, grid_scales, _ = round_sequence(streams, level * turns, plan)
     points = streams.unsorted(points).to(like.precoder.dtype)
-    return points, streams.unsorted(units)[..., 0, :].to(like.units.dtype)
+    return points, streams.unsorted(grid_scales)[..., 0, :].to(like.grid_scales.dtype)
 
 
 def _leeway(problem: Problem, iterate: Iterate, plan: Plan) -> Tensor:
@@ -126,15 +133,19 @@ def _exact(iterate: Iterate) -> Iterate:
 
 
 def _with_plain_rounding(problem: Problem, iterate: Iterate, bits: Tensor, plan: Plan) -> Iterate:
-    branches, units = iterate.precoder.mT.to(torch.complex128), iterate.units
-    if units is None:
-        units = grids.plain_units(plan, branches.detach(), bits).to(iterate.odds.dtype)
-    best = grids.on_grid(plan, branches, units, bits, plain=True).mT.to(iterate.precoder.dtype)
+    branches, grid_scales = iterate.precoder.mT.to(torch.complex128), iterate.grid_scales
+    if grid_scales is None:
+        grid_scales = grids.plain_grid_scales(plan, branches.detach(), bits).to(iterate.odds.dtype)
+    best = grids.on_grid(plan, branches, grid_scales, bits, plain=True).mT.to(
+        iterate.precoder.dtype
+    )
     return iterate._replace(
-        units=units,
-        rents=torch.ones_like(best.real[..., 0]) if iterate.rents is None else iterate.rents,
-        best=best,
-        best_units=units,
+        grid_scales=grid_scales,
+        pass_prices=torch.ones_like(best.real[..., 0])
+        if iterate.pass_prices is None
+        else iterate.pass_prices,
+        best_precoder=best,
+        best_grid_scales=grid_scales,
         best_cost=_judged(problem, iterate, best, plan),
     )
 
@@ -176,7 +187,9 @@ def _gains(problem: Problem, iterate: Iterate, points: Tensor, reception: Recept
     gain = (math.log(2) * slope * rise).unflatten(-1, (-1, users)).sum(-2)
     leak = (abs2(received) - abs2(iterate.received)) * (1 - own)
     gain = gain - (iterate.weight.unsqueeze(-1) * leak).sum(-2)
-    gain = gain - (per_sample(iterate.rents * mean_multiplier(iterate), 1) * change).sum((-3, -2))
+    gain = gain - (per_sample(iterate.pass_prices * mean_multiplier(iterate), 1) * change).sum(
+        (-3, -2)
+    )
     if (errors := weighted_errors(problem, iterate.weight)) is not None:
         less, both = ((points + sign * old).movedim(-1, -3).unsqueeze(-1) for sign in (-1, 1))
         gain = gain - (less.conj() * (errors @ both)).real.sum((-3, -2, -1))
@@ -208,9 +221,11 @@ def _judged(problem: Problem, iterate: Iterate, points: Tensor, plan: Plan) -> T
     return value.detach()
 
 
-def _moved(rents: Tensor, foreseen: Tensor, over: Tensor) -> Tensor:
-    """An idle AP keeps its rents."""
-    most = shaping.MOST_RENT_MOVE
-    factor = (foreseen.detach() / shaping.RENT_AIM).clamp(1 / most, most) ** shaping.RENT_STEP
-    factor = (factor * shaping.OVERLOAD_RENT).where(over, factor).where(foreseen > 0, 1.0)
-    return (rents * factor.to(rents.dtype)).clamp(shaping.LEAST_RENT, shaping.MOST_RENT)
+def _moved(pass_prices: Tensor, foreseen: Tensor, over: Tensor) -> Tensor:
+    """An idle AP keeps its prices."""
+    most = shaping.MOST_PRICE_MOVE
+    factor = (foreseen.detach() / shaping.PRICE_AIM).clamp(1 / most, most) ** shaping.PRICE_STEP
+    factor = (factor * shaping.OVERLOAD_PRICE).where(over, factor).where(foreseen > 0, 1.0)
+    return (pass_prices * factor.to(pass_prices.dtype)).clamp(
+        shaping.LEAST_PRICE, shaping.MOST_PRICE
+    )

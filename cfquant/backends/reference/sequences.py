@@ -25,8 +25,8 @@ class Streams(NamedTuple):
 
     order: Tensor  # (..., K, L): the AP at each place; those that send nothing come last
     bits: Tensor  # (..., K, L), in that order like all that follows
-    units: Tensor  # (..., K, L)
-    slants: Tensor  # (..., K, L·N)
+    grid_scales: Tensor  # (..., K, L)
+    grid_factors: Tensor  # (..., K, L·N)
     factor: Tensor  # (..., K, L·N, L·N), lower triangular
     aims: Tensor  # (..., K, L·N, 1): factor⁻¹·b
 
@@ -41,7 +41,7 @@ class Streams(NamedTuple):
 
 
 def mean_multiplier(iterate: Iterate) -> Tensor:
-    """The λ (..., 1, 1) of an antenna at the rent 1."""
+    """The λ (..., 1, 1) of an antenna at the price 1."""
     mean = iterate.weight.sum(-1) / iterate.odds.shape[-2]
     return per_sample(mean.where(mean > guards_for(mean.dtype, 1).negligible, 1.0), 2)
 
@@ -59,7 +59,7 @@ def state_streams(
         values = values.expand(iterate.precoder.shape).flatten(-3, -2)
         return values.mT.take_along_dim(members, -1)
 
-    bits_each, units = bits.unsqueeze(-2), iterate.units.double().unsqueeze(-2)
+    bits_each, grid_scales = bits.unsqueeze(-2), iterate.grid_scales.double().unsqueeze(-2)
     live = by_place(bits_each > 0)
     system, wanted = _systems(problem, iterate)
     system = system.take_along_dim(members[..., None], -2).take_along_dim(members[..., None, :], -1)
@@ -70,13 +70,13 @@ def state_streams(
     )
 
     mean = mean_multiplier(iterate).double()
-    ridge, stiffness = (iterate.rents * mean).unsqueeze(-1), torch.ones_like(units)
+    ridge, stiffness = (iterate.pass_prices * mean).unsqueeze(-1), torch.ones_like(grid_scales)
     if iterate.loading is not None:
         stiffness = iterate.loading.double().clamp(-MOST_LOADING, MOST_LOADING).exp2().unsqueeze(-2)
     if not grid.ladder:
         heard = (iterate.weight * disturbance).double().sum(-1) / problem.users
         restraint = shaping.RESTRAINT * 2 ** shaping.restraint_octaves(plan.passed)
-        span = (units * grids.reach_of(plan, bits_each)).square()
+        span = (grid_scales * grids.reach_of(plan, bits_each)).square()
         ridge = ridge + per_sample(restraint * heard, 3) / nonzero(span) * (span > 0)
     ridge = by_place(ridge * stiffness)
     if grid.ladder:
@@ -89,11 +89,15 @@ def state_streams(
     factor = torch.linalg.cholesky_ex(system + torch.diag_embed(ridge)).L
     wanted = (wanted.take_along_dim(members, -1) * live).unsqueeze(-1)
     aims = torch.linalg.solve_triangular(factor, wanted, upper=False)
-    bits, units = (part.mT.take_along_dim(order, -1) for part in (bits, units[..., 0, :]))
-    slants = (
-        torch.ones_like(ridge) if iterate.slants is None else by_place(iterate.slants[..., None])
+    bits, grid_scales = (
+        part.mT.take_along_dim(order, -1) for part in (bits, grid_scales[..., 0, :])
     )
-    return Streams(order, bits, units, slants, factor, aims)
+    grid_factors = (
+        torch.ones_like(ridge)
+        if iterate.grid_factors is None
+        else by_place(iterate.grid_factors[..., None])
+    )
+    return Streams(order, bits, grid_scales, grid_factors, factor, aims)
 
 
 def round_sequence(streams: Streams, turn: Tensor, plan: Plan) -> tuple[Tensor, Tensor, Tensor]:
@@ -104,44 +108,49 @@ def round_sequence(streams: Streams, turn: Tensor, plan: Plan) -> tuple[Tensor, 
     roots = streams.factor.diagonal(dim1=-2, dim2=-1).real
     couplings, aps = streams.factor.mH / roots.unsqueeze(-1), streams.order.shape[-1]
     centres, antennas = turn.unsqueeze(-1) * streams.aims[..., 0] / roots, roots.shape[-1] // aps
-    points, units, cost = [], [], torch.zeros_like(turn.real)
+    points, grid_scales, cost = [], [], torch.zeros_like(turn.real)
     for place in reversed(range(aps)):
         block = slice(place * antennas, (place + 1) * antennas)
-        bits, unit = streams.bits[..., place], streams.units[..., place].expand(turn.shape)
+        bits = streams.bits[..., place]
+        grid_scale = streams.grid_scales[..., place].expand(turn.shape)
         if shaping.GRIDS[plan.grid].ladder:
             within, alone = couplings[..., block, block], centres[..., block, None]
             free = torch.linalg.solve_triangular(within.detach(), alone.detach(), upper=True)
-            unit = grids.fitted_units(plan, free[..., 0], bits)
-        units.append(unit)
+            grid_scale = grids.fitted_grid_scales(plan, free[..., 0], bits)
+        grid_scales.append(grid_scale)
         for i in reversed(range(block.start, block.stop)):
             centre = centres[..., i : i + 1]
-            points.append(grids.on_grid(plan, centre, unit * streams.slants[..., i], bits))
+            points.append(
+                grids.on_grid(plan, centre, grid_scale * streams.grid_factors[..., i], bits)
+            )
             cost = cost + roots[..., i].square() * abs2(points[-1] - centre)[..., 0]
             centres = centres[..., :i] - couplings[..., :i, i] * points[-1]
-    return torch.cat(points[::-1], -1), torch.stack(units[::-1], -1), cost
+    return torch.cat(points[::-1], -1), torch.stack(grid_scales[::-1], -1), cost
 
 
 def appraise(streams: Streams, precoder: Tensor) -> tuple[Tensor, Tensor]:
     """What each branch (..., L, K) is worth, for choosing its bits.
 
-    Its *exposure* is the cost of an error as strong as itself. Its *saliency* is the cost of
-    leaving it out, if all other branches made up for that: pᴴ·S⁻¹·p, where S is its block of A⁻¹.
+    Its `full_error_cost` is the cost of an error as strong as itself. Its `drop_cost` is the cost
+    of leaving it out, if all other branches made up for that: pᴴ·S⁻¹·p, where S is its block of
+    A⁻¹.
     """
     factor, aps = streams.factor, streams.order.shape[-1]
     values = precoder.to(factor).movedim(-1, -3).take_along_dim(streams.order.unsqueeze(-1), -2)
-    pivots = abs2(factor.diagonal(dim1=-2, dim2=-1)).unflatten(-1, (aps, -1))
+    error_costs = abs2(factor.diagonal(dim1=-2, dim2=-1)).unflatten(-1, (aps, -1))
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     columns = inverse.mH.unflatten(-2, (aps, -1))
     solved = torch.linalg.solve_ex(columns @ columns.mH, values.unsqueeze(-1)).result[..., 0]
-    exposure, saliency = (pivots * abs2(values)).sum(-1), (values.conj() * solved).real.sum(-1)
-    return streams.unsorted(exposure)[..., 0, :], streams.unsorted(saliency)[..., 0, :]
+    full_error_cost = (error_costs * abs2(values)).sum(-1)
+    drop_cost = (values.conj() * solved).real.sum(-1)
+    return streams.unsorted(full_error_cost)[..., 0, :], streams.unsorted(drop_cost)[..., 0, :]
 
 
 def _order(iterate: Iterate, bits: Tensor, plan: Plan) -> Tensor:
     """Branches whose errors are heard least come first, and so are rounded last."""
     grid, aps = shaping.GRIDS[plan.grid], torch.arange(bits.shape[-2], device=bits.device)
-    error = abs2(iterate.precoder).sum(-2) if grid.ladder else iterate.units.square()
+    error = abs2(iterate.precoder).sum(-2) if grid.ladder else iterate.grid_scales.square()
     if grid.ladder or not grid.integers:
         error = error * 0.25 ** bits.to(error.dtype)
     octaves = shaping.order_octaves(plan.passed, aps).to(error.dtype)

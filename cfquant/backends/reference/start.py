@@ -74,4 +74,4 @@ def first_iterate(problem: Problem, precoder: Tensor) -> Iterate:
     precoder = precoder.to(channel.dtype) * gate.unsqueeze(-2)
     zeros = torch.zeros_like(odds[..., 0])
     first = Iterate(precoder, radiate(channel, precoder), zeros, zeros + 1, odds, bits, gate)
-    return first._replace(emphasis=torch.zeros_like(channel[..., 0, 0].real))
+    return first._replace(weight_boost=torch.zeros_like(channel[..., 0, 0].real))

@@ -60,17 +60,17 @@ def update_gains(
     reception = receive(problem, iterate)
     gain = reception.signal / (abs2(reception.signal) + reception.disturbance)
     rate, scaled = reception.rate(), gain
-    for octaves in (iterate.aim, tweaks and tweaks.gain):
+    for octaves in (iterate.gain_boost, tweaks and tweaks.gain):
         scaled = scaled if octaves is None else scaled * octaves.exp2()
     if haste:
         scaled = scaled * (-haste * reception.disturbance**-2).exp2()
-    share = _shares(problem, rate, objective, iterate.emphasis, tweaks)
-    weight = share * abs2(scaled)
+    mse_weight = _mse_weights(problem, rate, objective, iterate.weight_boost, tweaks)
+    weight = mse_weight * abs2(scaled)
     return iterate._replace(
         gain=gain.abs() if gain.is_complex() else gain,
         rate=rate,
         weight=weight,
-        target=at_own_streams(share * scaled, problem.users).to(problem.channel.dtype),
+        target=at_own_streams(mse_weight * scaled, problem.users).to(problem.channel.dtype),
         diagonals=diagonals(problem.channel, weight, problem.error_cov),
     )
 
@@ -118,7 +118,7 @@ def user_rates(problem: Problem, rate: Tensor) -> Tensor:
     return sums / (_subcarriers(problem) * problem.streams)
 
 
-def _shares(
+def _mse_weights(
     problem: Problem, rate: Tensor, objective: str, octaves: Tensor, tweaks: Tweaks | None
 ) -> Tensor:
     """The weights w (..., R). Apart from the priorities their mean is 1, so none overflows."""

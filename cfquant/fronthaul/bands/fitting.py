@@ -22,7 +22,7 @@ class Fit:
         bundle: the subcarriers that share a precoder.
         grid: one of `problem.shaping.GRIDS`.
         dtype, device: those of the passes. All that goes in and out is on the CPU.
-        finest: the unit at the foot of the grid's ladder.
+        finest: the scale at the foot of the grid's ladder.
     """
 
     def __init__(

@@ -204,11 +204,11 @@ def error_feedback(
         start = start / per_sample(real.sqrt().to(like.odds), 2)
         if grid.scale == "matched":
             deviation = deviation * per_sample((limits / real.cpu()).sqrt(), 1)
-        state = updated(with_precoder(state, start), {"units": deviation.to(like.odds)})
+        state = updated(with_precoder(state, start), {"grid_scales": deviation.to(like.odds)})
         state = state.but(plan=state.plan._replace(passed=STRICT_PASSES))
         found = with_passes(state, 2 * check_passes(passes, 1), _FEEDBACK_BREADTH).iterate
-    variance = 2 * found.best_units.square() * per_sample(real, 1)
-    points = times_scales(found.best, scales) * per_sample(real.sqrt(), 2)
+    variance = 2 * found.best_grid_scales.square() * per_sample(real, 1)
+    points = times_scales(found.best_precoder, scales) * per_sample(real.sqrt(), 2)
     if scales is not None:
         real, scales = real.to(design.power.device), scales.to(design.power.device)
         design = dataclasses.replace(

@@ -33,9 +33,10 @@ class BlockFit(Fit):
                 self.follow()
             self._run(1, 1, ROUND | APPRAISE)
             iterate = self.state.iterate
-            exposure, saliency = iterate.exposure.sum(1).cpu(), iterate.saliency.sum(1).cpu()
-            saliency = self.slopes.with_lifelines(saliency, width > 0)
-            width = choose_widths(width, exposure, saliency, allowance, (done + 1) / rounds)
+            full_error_cost = iterate.full_error_cost.sum(1).cpu()
+            drop_cost = iterate.drop_cost.sum(1).cpu()
+            drop_cost = self.slopes.with_lifelines(drop_cost, width > 0)
+            width = choose_widths(width, full_error_cost, drop_cost, allowance, (done + 1) / rounds)
         return width
 
     def settle(self, width: Tensor, effort: float) -> None:
@@ -44,7 +45,7 @@ class BlockFit(Fit):
         self._use(width)
         if self.is_steady:
             self._run(passes, breadth)
-            self.precoder = self.state.iterate.best.cpu()
+            self.precoder = self.state.iterate.best_precoder.cpu()
             return
         best = torch.full((len(width),), -torch.inf, dtype=torch.float64, device="cpu")
         self.follow()
@@ -60,8 +61,8 @@ class BlockFit(Fit):
     def _use(self, width: Tensor) -> None:
         """A new grid, on which the next pass takes all streams. Only the first expects errors."""
         bits, iterate = self.each(width.double()), self.state.iterate
-        odds = odds_of(bits) * (bits > 0) * (iterate.best is None)
-        fresh = dict.fromkeys(("units", "best", "best_units", "best_cost"))
+        odds = odds_of(bits) * (bits > 0) * (iterate.best_precoder is None)
+        fresh = dict.fromkeys(("grid_scales", "best_precoder", "best_grid_scales", "best_cost"))
         self.state = updated(self.state, {"fractional_bits": bits, "odds": odds, **fresh})
         if not self.slopes.goal.linear:
             self._revive(bits > 0)

@@ -37,7 +37,7 @@ def first_widths(live: Tensor, allowance: Allowance) -> Tensor:
 
 
 def choose_widths(
-    width: Tensor, heard: Tensor, saliency: Tensor, allowance: Allowance, progress: float
+    width: Tensor, heard: Tensor, drop_cost: Tensor, allowance: Allowance, progress: float
 ) -> Tensor:
     """New widths (S, L, K), by reverse water-filling. A layer that was left out stays out.
 
@@ -51,7 +51,7 @@ def choose_widths(
     options = torch.tensor([0, *allowance.widths], device="cpu")
     sizes = vector_bytes(options, allowance.antennas).double()
     losses = _DISTORTION * heard.unsqueeze(-1) * odds_of(options)
-    losses[..., 0] = saliency.maximum(2 * losses[..., 1:].amin(-1))
+    losses[..., 0] = drop_cost.maximum(2 * losses[..., 1:].amin(-1))
     # Among equal worths the first radio and layer go first, or none of them might fit.
     ties = 1e-4 * torch.arange(width[0].numel(), device="cpu").view(*width.shape[1:], 1)
     worth = ((_hull_slopes(losses, sizes) * (width > 0).unsqueeze(-1)).log2() - ties).numpy()

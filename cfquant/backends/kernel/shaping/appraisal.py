@@ -20,7 +20,7 @@ from cfquant.backends.simd.tables import filled, tiles
 
 @on_demand
 def appraise(work: Work) -> None:
-    """Write the results `exposure` and `saliency`, by the factors that the last pass left."""
+    """Write the results `full_error_cost` and `drop_cost`, by the factors that the last pass left."""
     room, one, (aps, antennas, _) = (
         work.shaping,
         work.shaping.sequences[0],
@@ -31,26 +31,28 @@ def appraise(work: Work) -> None:
         _invert_blocks(work, tile)
         sort(one.values, work, work.iterate.precoder, k)
         for q in range(places_of(tile)):
-            exposure = saliency = filled(work.psi, 0.0)
+            full_error_cost = drop_cost = filled(work.psi, 0.0)
             for n in range(antennas):
                 one.centres[n, 0] = value = one.values[q * antennas + n, 0]
-                exposure = mul_add(tile.pivots[q * antennas + n, 0], abs2(value), exposure)
+                full_error_cost = mul_add(
+                    tile.error_costs[q * antennas + n, 0], abs2(value), full_error_cost
+                )
                 diagonal = real(room.blocks[q, row_start(n) + n, 0])
                 room.blocks[q, row_start(n) + n, 0] = join(diagonal, work.epsilon * diagonal)
             triangles.factorize(room.blocks[q], antennas, None)
             triangles.substitute_forward(one.centres, room.blocks[q], antennas)
             for n in range(antennas):
-                saliency += abs2(one.centres[n, 0])
-            room.keys[q, 0], one.units[q, 0] = exposure, saliency
+                drop_cost += abs2(one.centres[n, 0])
+            room.keys[q, 0], one.grid_scales[q, 0] = full_error_cost, drop_cost
         for l in range(aps):
             place, live = tile.places[l, 0], room.bits[l, k] > 0
-            work.results.exposure[l, k] = where(live, own_entries(room.keys, place), 0)
-            work.results.saliency[l, k] = where(live, own_entries(one.units, place), 0)
+            work.results.full_error_cost[l, k] = where(live, own_entries(room.keys, place), 0)
+            work.results.drop_cost[l, k] = where(live, own_entries(one.grid_scales, place), 0)
 
 
 @step
 def report_branches(work: Work) -> None:
-    """Write the results `pivots` and `appeal`. This uses the iterate's `received` up."""
+    """Write the results `error_costs` and `add_benefit`. This uses the iterate's `received` up."""
     iterate, pulled, (aps, antennas, _) = (
         work.iterate,
         work.block.change,
@@ -66,11 +68,11 @@ def report_branches(work: Work) -> None:
             tile, live = tile_of(work, k), work.shaping.bits[l, k] > 0
             pull = curvature = filled(work.psi, 0.0)
             for n in range(antennas):
-                pivot = own_entries(tile.pivots, tile.places[l, 0] * antennas + n)
-                work.results.pivots[l, n, k], m = where(live, pivot, 0), l * antennas + n
+                pivot = own_entries(tile.error_costs, tile.places[l, 0] * antennas + n)
+                work.results.error_costs[l, n, k], m = where(live, pivot, 0), l * antennas + n
                 pull += abs2(pulled[n, k])
-                curvature += iterate.diagonals.each[m] + mean * iterate.rents.each[m]
-            work.results.appeal[l, k] = antennas * pull / curvature
+                curvature += iterate.diagonals.each[m] + mean * iterate.pass_prices.each[m]
+            work.results.add_benefit[l, k] = antennas * pull / curvature
 
 
 @step
@@ -83,7 +85,7 @@ def _invert_blocks(work: Work, tile: Tile) -> None:
         room.deviations[i, 0] = 1
         begin(one, work, tile, filled(one.turn, 0j))
         follow(work, tile, i // antennas + 1)
-        room.deviations[i, 0], inverse = 0, 1 / tile.pivots[i, 0]
+        room.deviations[i, 0], inverse = 0, 1 / tile.error_costs[i, 0]
         for q in range(i // antennas + 1):
             block, first = room.blocks[q], q * antennas
             for n in range(antennas):

@@ -32,27 +32,29 @@ _LN2 = math.log(2)
 
 @step
 def start_from_plain(work: Work) -> None:
-    """Make plain rounding the best so far, and set the units unless the caller has."""
+    """Make plain rounding the best so far, and set the grid scales unless the caller has."""
     iterate, room, (aps, antennas, _) = work.iterate, work.shaping, work.iterate.precoder.shape
     for k in tiles(room.bits):
         for l in range(aps):
             bits = room.bits[l, k]
             reach, middle = grids.reach_of(work, bits), grids.middle_slice(bits)
-            if not has(work.given.units):
-                iterate.units[l, k] = _plain_unit(work, iterate.precoder[l], k, bits, reach)
-            unit = iterate.units[l, k]
+            if not has(work.given.grid_scales):
+                iterate.grid_scales[l, k] = _plain_grid_scale(
+                    work, iterate.precoder[l], k, bits, reach
+                )
+            grid_scale = iterate.grid_scales[l, k]
             # The quantizer's thresholds lie midway between its levels, and not its outputs.
-            inverse = quotient(1, unit)
+            inverse = quotient(1, grid_scale)
             if not work.integers:
-                inverse = quotient(picked(work.given.widths, bits, GROWTH), unit)
+                inverse = quotient(picked(work.given.widths, bits, GROWTH), grid_scale)
             for n in range(antennas):
                 value = inverse * iterate.precoder[l, n, k]
-                value = unit * grids.nearest(work, value, reach, middle, middle / reach)
-                iterate.best[l, n, k] = where(bits > 0, value, 0)
-    copy(iterate.best_units, iterate.units)
+                value = grid_scale * grids.nearest(work, value, reach, middle, middle / reach)
+                iterate.best_precoder[l, n, k] = where(bits > 0, value, 0)
+    copy(iterate.best_grid_scales, iterate.grid_scales)
     copy(room.candidate, iterate.precoder)
     copy(room.heard, iterate.received)
-    iterate.best_cost[0] = filled(work.psi, judge(work, iterate.best)[0])
+    iterate.best_cost[0] = filled(work.psi, judge(work, iterate.best_precoder)[0])
     copy(iterate.precoder, room.candidate)
     copy(iterate.received, room.heard)
 
@@ -61,25 +63,25 @@ def start_from_plain(work: Work) -> None:
 def plain_adjoint(work: Work, before: Snapshot) -> None:
     """Through plain rounding, if no pass was better."""
     grad, (aps, antennas, _) = work.grad, before.precoder.shape
-    for k in tiles(before.units):
+    for k in tiles(before.grid_scales):
         for l in range(aps):
             bits = work.shaping.bits[l, k]
-            reach, inverse = grids.reach_of(work, bits), quotient(1, before.units[l, k])
+            reach, inverse = grids.reach_of(work, bits), quotient(1, before.grid_scales[l, k])
             for n in range(antennas):
                 slopes = grids.slopes_at(inverse * before.precoder[l, n, k], reach)
-                seed = grids.through_slopes(grad.best[l, n, k], slopes)
+                seed = grids.through_slopes(grad.best_precoder[l, n, k], slopes)
                 grad.precoder[l, n, k] += where(bits > 0, seed, 0)
 
 
 @inlined
-def _plain_unit(work: Work, block: Table, k: int, bits: Lanes, reach: Lanes) -> Lanes:
+def _plain_grid_scale(work: Work, block: Table, k: int, bits: Lanes, reach: Lanes) -> Lanes:
     power = peak = filled(block, 0.0)
     for n in range(block.shape[0]):
         power, peak = power + abs2(block[n, k]), maximum(peak, grids.larger_part(block[n, k]))
     if work.ladder == 0:
         return filled(block, fixed_deviation(work.iterate.precoder))
     if work.integers:
-        return grids.fitted_unit(work, peak, bits, reach)
+        return grids.fitted_grid_scale(work, peak, bits, reach)
     return sqrt(power / (2 * block.shape[0]))
 
 
@@ -117,7 +119,7 @@ def take_streams(work: Work, most: Number) -> None:
     least = work.margin * multipliers(work, iterate)[1]
     barrier(room.heard)
     for k in tiles(taken):
-        taken[k] = where(inside(taken, k) & (advantage(work, k) > least), 1, 0)
+        taken[k] = where(inside(taken, k) & (stream_benefit(work, k) > least), 1, 0)
         for limit in range(room.use.shape[0]):
             room.change[limit, k] -= room.use[limit, k]
     barrier(room.change)
@@ -135,7 +137,7 @@ def take_streams(work: Work, most: Number) -> None:
 
 
 @step
-def advantage(work: Work, k: int) -> Lanes:
+def stream_benefit(work: Work, k: int) -> Lanes:
     """What the candidate's streams from k are worth over the old ones, at the present prices."""
     iterate, room, streams = work.iterate, work.shaping, streams_of(work, k)
     (aps, antennas, users), gain = iterate.precoder.shape, filled(work.psi, 0.0)
@@ -155,7 +157,7 @@ def advantage(work: Work, k: int) -> Lanes:
     for l in range(aps):
         old, new = iterate.precoder[l], room.candidate[l]
         for n in range(antennas):
-            price = mean * iterate.rents.each[l * antennas + n]
+            price = mean * iterate.pass_prices.each[l * antennas + n]
             gain -= price * (abs2(new[n, k]) - abs2(old[n, k]))
         if has(work.given.error_cov):
             for n in range(antennas):

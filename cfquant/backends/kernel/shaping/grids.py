@@ -73,7 +73,7 @@ def larger_part(value: Lanes) -> Lanes:
 
 
 @inlined
-def fitted_unit(work: Work, peak: Lanes, bits: Lanes, reach: Lanes) -> Lanes:
+def fitted_grid_scale(work: Work, peak: Lanes, bits: Lanes, reach: Lanes) -> Lanes:
     """The rung of the ladder at which a branch's largest part is about at the grid's reach."""
     span = (reach + INTEGER_SLACK if work.integers else reach) * work.finest
     rung = log2(maximum(peak / span, 0.25)) * (1 / work.ladder)

@@ -1,4 +1,4 @@
-"""How far a precoder uses each AP's power and each antenna's, and the rents that follow."""
+"""How far a precoder uses each AP's power and each antenna's, and the prices that follow."""
 
 from cfquant.backends.kernel.products import sum_rows
 from cfquant.backends.kernel.workspace import Snapshot, Work
@@ -8,7 +8,7 @@ from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
 from cfquant.backends.simd.lanes import abs2, clamp, exp2, log2, maximum, mul_add, sqrt, where
 from cfquant.backends.simd.tables import filled, number, tiles
 from cfquant.problem import shaping
-from cfquant.problem.shaping import HEADROOM, LEAST_RENT, MOST_RENT, MOST_RENT_MOVE
+from cfquant.problem.shaping import HEADROOM, LEAST_PRICE, MOST_PRICE, MOST_PRICE_MOVE
 
 
 @step
@@ -104,14 +104,16 @@ def bounds(work: Work, iterate: Snapshot, t: int) -> tuple[Number, Number]:
 
 
 @step
-def move_rents(work: Work, most: Number) -> None:
+def move_pass_prices(work: Work, most: Number) -> None:
     """By the `foreseen` demand, and where the real one is over the `most`. Idle APs keep theirs."""
-    room, rents = work.shaping, work.iterate.rents
-    for m in tiles(rents):
-        ratio = clamp(room.foreseen[m] / shaping.RENT_AIM, 1 / MOST_RENT_MOVE, MOST_RENT_MOVE)
-        factor = exp2(shaping.RENT_STEP * log2(ratio))
-        factor = where(room.demand[m] > most, shaping.OVERLOAD_RENT * factor, factor)
-        rents[m] = clamp(rents[m] * where(room.foreseen[m] > 0, factor, 1), LEAST_RENT, MOST_RENT)
+    room, pass_prices = work.shaping, work.iterate.pass_prices
+    for m in tiles(pass_prices):
+        ratio = clamp(room.foreseen[m] / shaping.PRICE_AIM, 1 / MOST_PRICE_MOVE, MOST_PRICE_MOVE)
+        factor = exp2(shaping.PRICE_STEP * log2(ratio))
+        factor = where(room.demand[m] > most, shaping.OVERLOAD_PRICE * factor, factor)
+        pass_prices[m] = clamp(
+            pass_prices[m] * where(room.foreseen[m] > 0, factor, 1), LEAST_PRICE, MOST_PRICE
+        )
 
 
 @inlined

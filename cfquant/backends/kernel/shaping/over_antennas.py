@@ -71,12 +71,12 @@ def factorize(work: Work, iterate: Snapshot, k: int) -> None:
             system[start + m, 0] = by_real + join(-imag(by_imag), real(by_imag))
         diagonal, ridge = maximum(real(system[start + j, 0]), 0), tile.ridge[j, 0]
         system[start + j, 0] = join(mul_add(work.ridge, diagonal, diagonal) + ridge, ridge)
-        tile.pivots[j, 0] = tile.growth[j // antennas, 0]
-    triangles.factorize(system, count, tile.pivots)
+        tile.error_costs[j, 0] = tile.growth[j // antennas, 0]
+    triangles.factorize(system, count, tile.error_costs)
     triangles.substitute_forward(tile.start, system, count)
     for j in range(count):
-        inverse, growth, n = real(system[row_start(j) + j, 0]), tile.pivots[j, 0], j % antennas
-        tile.pivots[j, 0] = pivot = 1 / (inverse * inverse)
+        inverse, growth, n = real(system[row_start(j) + j, 0]), tile.error_costs[j, 0], j % antennas
+        tile.error_costs[j, 0] = pivot = 1 / (inverse * inverse)
         tile.ridge[j, 0] += growth / (1 + growth) * (pivot - tile.ridge[j, 0])
         for m in range(j - n, j):
             coupling = conj(system[row_start(j) + m, 0]) * real(system[row_start(m) + m, 0])

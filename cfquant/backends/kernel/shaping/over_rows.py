@@ -57,7 +57,7 @@ def factorize(work: Work, iterate: Snapshot, k: int) -> None:
                 links[r + 2, 0], links[r + 3, 0] = where(live, c, 0), where(live, d, 0)
             heard = _project(room, links, fours)
             tile.ridge[j, 0] = ridge = mul_add(tile.growth[q, 0], heard, tile.ridge[j, 0])
-            tile.pivots[j, 0] = _take_in(room, tile.gains[j], ridge, fours)
+            tile.error_costs[j, 0] = _take_in(room, tile.gains[j], ridge, fours)
             for m in range(n):
                 tile.couplings[j, m, 0] = inner(tile.gains[first + m], links, rows)
 
@@ -182,9 +182,9 @@ def system_adjoint(work: Work, iterate: Snapshot, k: int, turn: Lanes) -> None:
     for r in range(rows):
         room.levels[r, 0] = 0  # becomes the adjoint of the weights, times their square
         for j in range(count):
-            later[r, 0] += double(tile.duals[j, 0] * tile.pivots[j, 0] * tile.gains[j, r, 0])
+            later[r, 0] += double(tile.duals[j, 0] * tile.error_costs[j, 0] * tile.gains[j, r, 0])
     for j in range(count - 1, -1, -1):
-        links, pivot, ridge = tile.links[j], tile.pivots[j, 0], double(tile.ridge[j, 0])
+        links, pivot, ridge = tile.links[j], tile.error_costs[j, 0], double(tile.ridge[j, 0])
         for r in range(rows):
             share[r, 0] = tile.duals[j, 0] * pivot * tile.gains[j, r, 0]
             later[r, 0] -= share[r, 0]

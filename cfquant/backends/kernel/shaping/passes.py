@@ -35,7 +35,7 @@ def run_passes(whole: Work) -> bool:
     """Returns whether the best cost is finite."""
     iterate, room = whole.iterate, whole.shaping
     whole_bits(room.bits, whole)
-    if not has(whole.given.best):
+    if not has(whole.given.best_precoder):
         choices.start_from_plain(whole)
     for t in range(_count(whole)):
         work = _view(whole, t)
@@ -67,7 +67,7 @@ def propose(whole: Work) -> None:
     choices.radiate(room.heard, work, room.candidate)
     barrier(room.heard)
     for k in tiles(work.psi):
-        work.results.advantage[k] = choices.advantage(work, k)
+        work.results.stream_benefit[k] = choices.stream_benefit(work, k)
     report_branches(work)
     copy(iterate.precoder, room.candidate)
     copy(iterate.received, room.heard)
@@ -75,7 +75,7 @@ def propose(whole: Work) -> None:
 
 @on_demand
 def passes_adjoint(whole: Work) -> None:
-    """Back through the passes, from the adjoint of the best precoder in `grad.best`."""
+    """Back through the passes, from the adjoint of the best precoder in `grad.best_precoder`."""
     for t in range(_count(whole) - 1, -1, -1):
         work = _view(whole, t)
         before, after = _snapshot(work, t), _snapshot(work, t + 1)
@@ -83,7 +83,7 @@ def passes_adjoint(whole: Work) -> None:
         _propose_adjoint(work, before, after, t)
         update_gains_adjoint(work, before, 0)
         receive_adjoint(work, before)
-    if not has(whole.given.best):
+    if not has(whole.given.best_precoder):
         choices.plain_adjoint(whole, _snapshot(whole, 0))
 
 
@@ -96,7 +96,7 @@ def _count(work: Work) -> int:
 
 @inlined
 def _is_first(work: Work, t: int) -> bool:
-    return t == 0 and not has(work.given.best)
+    return t == 0 and not has(work.given.best_precoder)
 
 
 @inlined
@@ -160,8 +160,10 @@ def _propose(work: Work, t: int, aim: Number) -> None:
         iterate.turns[k] = best.turn[0]
         statement.unsort(room.candidate, work, best.values, k)
         for l in range(room.bits.shape[0]):
-            unit = own_entries(best.units, tile.places[l, 0])
-            room.new_units[l, k] = where(room.bits[l, k] > 0, unit, iterate.units[l, k])
+            grid_scale = own_entries(best.grid_scales, tile.places[l, 0])
+            room.new_grid_scales[l, k] = where(
+                room.bits[l, k] > 0, grid_scale, iterate.grid_scales[l, k]
+            )
 
 
 @inlined
@@ -170,7 +172,7 @@ def _keep_cheaper(best: Sequence, other: Sequence, places: int) -> None:
     best.cost[0] = where(cheaper, other.cost[0], best.cost[0])
     best.turn[0] = where(cheaper, other.turn[0], best.turn[0])
     for q in range(places):
-        best.units[q, 0] = where(cheaper, other.units[q, 0], best.units[q, 0])
+        best.grid_scales[q, 0] = where(cheaper, other.grid_scales[q, 0], best.grid_scales[q, 0])
     for j in range(places * best.centres.shape[0]):
         best.values[j, 0] = where(cheaper, other.values[j, 0], best.values[j, 0])
 
@@ -224,17 +226,19 @@ def _adopt(work: Work, most: Number) -> None:
         for m in range(points.shape[0]):
             points[m, k] = where(taken, points[m, k], old[m, k])
         for l in range(room.bits.shape[0]):
-            iterate.units[l, k] = where(taken, room.new_units[l, k], iterate.units[l, k])
+            iterate.grid_scales[l, k] = where(
+                taken, room.new_grid_scales[l, k], iterate.grid_scales[l, k]
+            )
     value, scaled = choices.judge(work, room.candidate)
     if scaled:
         copy(iterate.precoder, room.candidate)
         choices.radiate(iterate.received, work, iterate.precoder)
-    limits.move_rents(work, most)
+    limits.move_pass_prices(work, most)
     better = value < iterate.best_cost.each[0] - work.margin * absolute(iterate.best_cost.each[0])
     iterate.improved[0] = filled(work.psi, better)
     if better:
-        copy(iterate.best, iterate.precoder)
-        copy(iterate.best_units, iterate.units)
+        copy(iterate.best_precoder, iterate.precoder)
+        copy(iterate.best_grid_scales, iterate.grid_scales)
         iterate.best_cost[0] = filled(work.psi, value)
 
 
@@ -251,8 +255,10 @@ def _adopt_adjoint(work: Work, after: Snapshot) -> None:
         for k in tiles(pulled):
             taken = inside(pulled, k) & (after.taken[k] > 0)
             for n in range(antennas):
-                seed = mul_add(share, grad.best[l, n, k], grad.precoder[l, n, k] + pulled[n, k])
-                grad.best[l, n, k] *= 1 - share
+                seed = mul_add(
+                    share, grad.best_precoder[l, n, k], grad.precoder[l, n, k] + pulled[n, k]
+                )
+                grad.best_precoder[l, n, k] *= 1 - share
                 grad.precoder[l, n, k] = where(taken, 0, seed)
                 work.shaping.d_candidate[l, n, k] = where(taken, seed, 0)
     fill(grad.received, 0.0)

@@ -2,7 +2,7 @@
 
 from cfquant.backends.kernel.shaping import over_antennas, over_rows
 from cfquant.backends.kernel.shaping.grids import (
-    fitted_unit,
+    fitted_grid_scale,
     larger_part,
     middle_slice,
     nearest,
@@ -35,7 +35,7 @@ def begin(sequence: Sequence, work: Work, tile: Tile, turn: Lanes) -> None:
 
 @apart
 def round_sequences(work: Work, tile: Tile, count: int) -> None:
-    """Set the `values` of these sequences, their `units`, and the `cost` of their errors.
+    """Set the `values` of these sequences, their `grid_scales`, and the `cost` of their errors.
 
     They advance together, so that they share the cache and none waits for its own last result.
     """
@@ -48,20 +48,23 @@ def round_sequences(work: Work, tile: Tile, count: int) -> None:
         for s in range(count):
             _pull(room.sequences[s], work, tile, first, length)
         for s in range(count):
-            one, unit = room.sequences[s], tile.units[q, 0]
+            one, grid_scale = room.sequences[s], tile.grid_scales[q, 0]
             if work.ladder > 0:
-                unit = fitted_unit(work, _peak(one, tile, first), bits, reach)
-            one.units[q, 0], one.inverse_unit[0] = unit, quotient(1, unit)
+                grid_scale = fitted_grid_scale(work, _peak(one, tile, first), bits, reach)
+            one.grid_scales[q, 0], one.inverse_grid_scale[0] = grid_scale, quotient(1, grid_scale)
         for n in range(antennas - 1, -1, -1):
             for s in range(count):
                 one, j = room.sequences[s], first + n
-                centre, unit = one.centres[n, 0], one.units[q, 0]
-                scaled = centre * one.inverse_unit[0]
-                if has(work.given.slants):
-                    scaled, unit = scaled / tile.slants[j, 0], unit * tile.slants[j, 0]
-                value = unit * nearest(work, scaled, reach, middle, density)
+                centre, grid_scale = one.centres[n, 0], one.grid_scales[q, 0]
+                scaled = centre * one.inverse_grid_scale[0]
+                if has(work.given.grid_factors):
+                    scaled, grid_scale = (
+                        scaled / tile.grid_factors[j, 0],
+                        grid_scale * tile.grid_factors[j, 0],
+                    )
+                value = grid_scale * nearest(work, scaled, reach, middle, density)
                 value = where(bits > 0, value, 0)
-                one.cost[0] = mul_add(tile.pivots[j, 0], abs2(value - centre), one.cost[0])
+                one.cost[0] = mul_add(tile.error_costs[j, 0], abs2(value - centre), one.cost[0])
                 if work.backward:
                     room.deviations[j, 0] = value - centre
                     room.slopes[j, 0] = slopes_at(scaled, reach)
@@ -100,7 +103,7 @@ def follow_back(work: Work, tile: Tile) -> None:
             seed = room.seeds[j, 0] - over_rows.pull_back(one, tile, j, length)
             seed = through_slopes(seed, room.slopes[j, 0])
             over_rows.push_back(one, tile, j, seed, length)
-        room.deviations[j, 0] = seed / tile.pivots[j, 0]
+        room.deviations[j, 0] = seed / tile.error_costs[j, 0]
 
 
 @inlined

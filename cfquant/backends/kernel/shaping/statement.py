@@ -52,7 +52,7 @@ def places_of(tile: Tile) -> int:
 
 @step
 def multipliers(work: Work, iterate: Snapshot) -> tuple[Number, Number]:
-    """The λ at the rent 1, and Σ weight·disturbance over K, which the restraint follows."""
+    """The λ at the price 1, and Σ weight·disturbance over K, which the restraint follows."""
     sums = heard = filled(work.psi, 0.0)
     for i in tiles(iterate.weight):
         sums += iterate.weight[i]
@@ -108,7 +108,7 @@ def sort_branches(work: Work, iterate: Snapshot, k: int, passed: int) -> None:
         for n in range(antennas):
             error = add_dot(iterate.precoder[l, n, k], iterate.precoder[l, n, k], error)
             heard += iterate.diagonals.each[l * antennas + n]
-        error = error if work.ladder > 0 else iterate.units[l, k] * iterate.units[l, k]
+        error = error if work.ladder > 0 else iterate.grid_scales[l, k] * iterate.grid_scales[l, k]
         if work.ladder > 0 or not work.integers:
             error *= exp2(-2 * bits[l, k])
         error *= heard * exp2(number(keys, _order_octaves(passed, l)))
@@ -138,19 +138,19 @@ def set_ridges(work: Work, iterate: Snapshot, k: int, passed: int) -> None:
     for q in range(places_of(tile)):
         aps = tile.order[q, 0]
         bits = where(inside(work.psi, k), picked(work.shaping.bits, aps, streams), 0)
-        unit, reach = picked(iterate.units, aps, streams), reach_of(work, bits)
+        grid_scale, reach = picked(iterate.grid_scales, aps, streams), reach_of(work, bits)
         stiffness, added = picked(iterate.stiffness, aps, streams), filled(work.psi, 0.0)
-        tile.bits[q, 0], tile.units[q, 0], tile.reach[q, 0] = bits, unit, reach
+        tile.bits[q, 0], tile.grid_scales[q, 0], tile.reach[q, 0] = bits, grid_scale, reach
         tile.growth[q, 0] = stiffness * exp2(-2 * bits) if work.ladder > 0 else added
         if work.ladder == 0:
-            added = quotient(stiffness * restraint, (unit * reach) * (unit * reach))
+            added = quotient(stiffness * restraint, (grid_scale * reach) * (grid_scale * reach))
         tile.restraint[q, 0] = added
         for n in range(antennas):
-            rent = picked(flat(iterate.rents), 0, aps * antennas + n)
-            tile.ridge[q * antennas + n, 0] = mul_add(stiffness * mean, rent, added)
-            if has(work.given.slants):
-                tile.slants[q * antennas + n, 0] = picked(
-                    flat(work.given.slants), 0, aps * antennas + n
+            pass_price = picked(flat(iterate.pass_prices), 0, aps * antennas + n)
+            tile.ridge[q * antennas + n, 0] = mul_add(stiffness * mean, pass_price, added)
+            if has(work.given.grid_factors):
+                tile.grid_factors[q * antennas + n, 0] = picked(
+                    flat(work.given.grid_factors), 0, aps * antennas + n
                 )
 
 

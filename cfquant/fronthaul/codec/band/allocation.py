@@ -34,12 +34,12 @@ def affordable(sent: np.ndarray, worth: np.ndarray, each: float, limits: LinkLim
     return kept.reshape(by_ap.shape).swapaxes(1, 2)
 
 
-def choose_ramps(pivots: np.ndarray, branches: np.ndarray, tables: Tables) -> np.ndarray:
+def choose_ramps(error_costs: np.ndarray, branches: np.ndarray, tables: Tables) -> np.ndarray:
     """The ramps (S, L) under which mean pivots (S, L, N) give all antennas the same error."""
-    antennas = pivots.shape[-1]
+    antennas = error_costs.shape[-1]
     ramps = np.arange(model.RAMPS if antennas > 1 else 1)
     octaves = 2 * np.log2(model.steps_of(0 * ramps, ramps, antennas, tables))
-    error = (pivots[..., None, :] * np.exp2(octaves - octaves.mean(-1, keepdims=True))).sum(-1)
+    error = (error_costs[..., None, :] * np.exp2(octaves - octaves.mean(-1, keepdims=True))).sum(-1)
     return np.argmin(antennas * branches[..., None] * np.log(error) + _RAMP_COST * ramps, -1)
 
 
@@ -52,7 +52,7 @@ def predicted_bits(powers: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 def choose_exponents(
     powers: np.ndarray,
-    pivots: np.ndarray,
+    error_costs: np.ndarray,
     ramp: np.ndarray,
     rest: np.ndarray,
     limits: LinkLimits,
@@ -68,9 +68,9 @@ def choose_exponents(
         limits: the bits to fill.
         tables: the format's.
     """
-    antennas = pivots.shape[-1]
+    antennas = error_costs.shape[-1]
     first = model.steps_of(0 * ramp, ramp, antennas, tables)
-    top = np.log2((pivots * first**2).mean(-1) / STEP_RULE)  # the price of the first exponent
+    top = np.log2((error_costs * first**2).mean(-1) / STEP_RULE)  # the price of the first exponent
 
     def exponents(octaves: np.ndarray) -> np.ndarray:
         return np.rint(2 * (top - octaves)).clip(0, _FINEST).astype(np.int32)

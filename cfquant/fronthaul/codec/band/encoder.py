@@ -52,7 +52,7 @@ class BandEncoder(Rounds):
         samples, _, aps, antennas, _ = self.precoder.shape
         self._attempt, self._bytes = attempt, np.c_[limits.each, limits.total]
         self._best, self.best_value = new_contents(*self.precoder.shape), np.full(samples, -np.inf)
-        self._price, self._pivots = np.zeros((samples, aps)), np.ones((samples, aps, antennas))
+        self._price, self._error_costs = np.zeros((samples, aps)), np.ones((samples, aps, antennas))
         self._unforeseen = np.full((samples, aps), costs.FIRST_UNFORESEEN)
 
     def settle(self, effort: float) -> None:
@@ -70,8 +70,8 @@ class BandEncoder(Rounds):
             if done:
                 self._prune(limits)
             self._choose_steps(limits, priced=done > 0)
-            pivots = self.run(self._price, self._bytes, np.ones(len(self._bytes), bool), True)
-            self._pivots = np.where(pivots > 0, pivots, self._pivots)
+            error_costs = self.run(self._price, self._bytes, np.ones(len(self._bytes), bool), True)
+            self._error_costs = np.where(error_costs > 0, error_costs, self._error_costs)
             sent = (contents.classes > 0).sum((1, 3))
             missed = 8 * contents.length - allocation.predicted_bits(self._powers(), self.steps())
             change = missed / np.maximum(sent, 1) - self._unforeseen
@@ -142,16 +142,21 @@ class BandEncoder(Rounds):
     def _choose_steps(self, limits: LinkLimits, priced: bool) -> None:
         contents, tables = self.contents, self.costs.tables
         branches = (contents.classes > 0).sum((1, 3))
-        ramps = allocation.choose_ramps(self._pivots, branches, tables)
+        ramps = allocation.choose_ramps(self._error_costs, branches, tables)
         contents.ramp[:] = np.maximum(ramps, self._attempt.ramp)
         wanted, price = allocation.choose_exponents(
-            self._powers(), self._pivots, contents.ramp, self._unforeseen * branches, limits, tables
+            self._powers(),
+            self._error_costs,
+            contents.ramp,
+            self._unforeseen * branches,
+            limits,
+            tables,
         )
         change = (wanted - contents.exponent) * branches.any(-1, keepdims=True)
         held = change.clip(-2 * costs.MOST_COARSER, 2 * costs.MOST_FINER)
         contents.exponent[:] += held if priced else change
         # Pivots from before any rounding was heard can ask for more than all the bits are worth.
-        coefficients = self._pivots.shape[-1] * np.maximum(branches.sum(-1), 1)
+        coefficients = self._error_costs.shape[-1] * np.maximum(branches.sum(-1), 1)
         highest = (costs.MOST_PRICE * self.total_slope / coefficients)[:, None]
         self._price = price * np.minimum(highest / price.min(-1, keepdims=True), 1) * priced
 

@@ -66,9 +66,9 @@ class Proposal(NamedTuple):
     precoder: Array
     received: Array
     rate: Array
-    pivots: Array
-    appeal: Array
-    advantage: Array
+    error_costs: Array
+    add_benefit: Array
+    stream_benefit: Array
     slopes: Array  # (S, B, R): of the utility in each row's rate
     nats: Array  # (S, B): in its unit of utility
 
@@ -174,7 +174,7 @@ def judge(
         for l, n in np.ndindex(aps, antennas):
             coarser[l, n] = coarseness(contents.ramp[s, l], n, antennas)
         for b, k in np.ndindex(bundles * terms.active[s], users):
-            revived, gain = search.revived[s, b], new.advantage[s, b, k] * new.nats[s, b]
+            revived, gain = search.revived[s, b], new.stream_benefit[s, b, k] * new.nats[s, b]
             for row in range(k, new.rate.shape[2] * (revived == k), users):  # it was only lent
                 search.received[s, b, row, k] = 0
                 gain += _LN2 * new.rate[s, b, row] * new.slopes[s, b, row]
@@ -184,7 +184,7 @@ def judge(
                     _adopt(contents, search, new, draft, s, b, k)
             for l in range(aps):
                 if not contents.classes[s, b, l, k]:
-                    search.worth[s, b, l, k] = new.appeal[s, b, l, k]
+                    search.worth[s, b, l, k] = new.add_benefit[s, b, l, k]
         for l in range(aps * terms.active[s]):
             measure(contents, costs, s, l)
 
@@ -257,7 +257,7 @@ def _adopt(
         search.loads[s, b, l] += _power(new.precoder[s, b, l], k) - _power(block, k)
         for n in range(block.shape[0]):
             block[n, k] = value = new.precoder[s, b, l, n, k]
-            worth += new.pivots[s, b, l, n, k] * (value.real**2 + value.imag**2)
+            worth += new.error_costs[s, b, l, n, k] * (value.real**2 + value.imag**2)
             for part in range(2):
                 contents.indices[s, b, l, k, n, part] = draft.indices[l, n, part]
         search.worth[s, b, l, k] = worth * new.nats[s, b]

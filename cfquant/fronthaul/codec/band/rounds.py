@@ -34,7 +34,7 @@ class Rounds(Fit):
         self.contents.classes[:] = 1
         self.keep_only(self._allowed[:, None])
         # See `problem.plan.Iterate`.
-        self._rents, self._rounds = np.ones((samples, bundles, aps)), 0
+        self._pass_prices, self._rounds = np.ones((samples, bundles, aps)), 0
         self._note_prices(iterate.rate, iterate.weight, torch.ones_like(iterate.rate))
         branches, real = self.contents.classes.shape, iterate.rate.numpy().dtype
         self.search = moves.Progress(
@@ -71,7 +71,8 @@ class Rounds(Fit):
             self.state = recombined(updated(self.state, {"odds": 0 * self.state.iterate.odds}))
             self.search = moves.Progress._make([*self._core_arrays(), *self.search[3:]])
         given, steps, state = (self.contents, self.search), self.steps(), self.weighted(True)
-        multipliers, most_load = self._rents * self._multiplier, 1.0 if strict else _LOAD_LEEWAY
+        multipliers = self._pass_prices * self._multiplier
+        most_load = 1.0 if strict else _LOAD_LEEWAY
         terms = moves.Terms(
             steps, self._allowed, price, multipliers, limits, most_load, afresh, active
         )
@@ -85,9 +86,12 @@ class Rounds(Fit):
             bits=None,
             fractional_bits=bits,
             loading=torch.from_numpy(self.search.loading),
-            units=torch.ones_like(bits),
-            slants=self.each(torch.from_numpy(steps).flip(-1)).to(antennas),
-            rents=torch.from_numpy(self._rents).unsqueeze(-1).expand_as(antennas).to(antennas),
+            grid_scales=torch.ones_like(bits),
+            grid_factors=self.each(torch.from_numpy(steps).flip(-1)).to(antennas),
+            pass_prices=torch.from_numpy(self._pass_prices)
+            .unsqueeze(-1)
+            .expand_as(antennas)
+            .to(antennas),
         )
         self._note_prices(found["rate"], found["weight"], state.inputs.priority)
         answers = (found[name].numpy() for name in moves.Proposal._fields[:-2])
@@ -99,16 +103,17 @@ class Rounds(Fit):
                 self.over_band(rates.unflatten(-1, (-1, state.rows.streams)).sum(-1))
             )
         self._rounds += 1
-        sums = (new.pivots.sum(-1) * self._nats[..., None, None]).sum(1)[..., ::-1]
+        sums = (new.error_costs.sum(-1) * self._nats[..., None, None]).sum(1)[..., ::-1]
         return sums / np.maximum((self.search.trial > 0).sum((1, 3)), 1)[..., None]
 
     def settle_power(self) -> None:
         """Shift λ to the most loaded APs, and scale each bundle so that their load is right."""
-        loads, mean = self.search.loads, (self._rents * self.search.loads).mean(-1, keepdims=True)
+        loads = self.search.loads
+        mean = (self._pass_prices * self.search.loads).mean(-1, keepdims=True)
         mean = np.where(mean > 0, mean, 1.0)
         if self._rounds:
-            self._move_rents((loads / mean).clip(0.1, 10) ** _SETTLING_GAIN)
-            self._rents /= self._rents.mean(-1, keepdims=True)
+            self._move_pass_prices((loads / mean).clip(0.1, 10) ** _SETTLING_GAIN)
+            self._pass_prices /= self._pass_prices.mean(-1, keepdims=True)
         factor = _LOAD / np.maximum(mean, loads.max(-1, keepdims=True) / 4)
         loads *= factor
         self.search.received[:] *= np.sqrt(factor)[..., None]
@@ -119,12 +124,14 @@ class Rounds(Fit):
         loads, aim = self.search.loads, (1 + _LOAD) / 2 if strict else _LOAD
         factors = (loads / aim).clip(0.3, 3) ** _POLISHING_GAIN
         # At a low SINR a rate is nearly linear in the power, which then jumps with λ.
-        self._move_rents((factors * np.where(strict & (loads > 1), 1.1, 1)) ** self._saturation)
+        self._move_pass_prices(
+            (factors * np.where(strict & (loads > 1), 1.1, 1)) ** self._saturation
+        )
 
-    def _move_rents(self, factors: np.ndarray) -> None:
+    def _move_pass_prices(self, factors: np.ndarray) -> None:
         """An idle AP keeps its λ. With none, any branch that it tried would overload it."""
         factors = np.where(self.search.loads > 1e-12, factors, 1)
-        self._rents = (self._rents * factors).clip(1e-3, 1e9)
+        self._pass_prices = (self._pass_prices * factors).clip(1e-3, 1e9)
 
     def _core_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         iterate = self.state.iterate
@@ -138,7 +145,7 @@ class Rounds(Fit):
         sinr, total = np.exp2(rate.double().numpy()) - 1, weights.sum(-1, keepdims=True)
         self._nats, self._slopes = 1 + sinr.sum(-1) / counted, slopes.contiguous().numpy()
         mean = total / self.precoder.shape[2]
-        self._multiplier = np.where(mean > 1e-30, mean, 1.0) * self._nats[..., None]  # at rent 1
+        self._multiplier = np.where(mean > 1e-30, mean, 1.0) * self._nats[..., None]  # at price 1
         self.total_slope = (self._slopes * sinr / (1 + sinr)).sum((1, 2))  # in the log of all SINRs
         saturation = (weights * sinr / (1 + sinr)).sum(-1, keepdims=True) / (total + 1e-100)
         self._saturation = np.maximum(saturation, 0.02)

@@ -64,7 +64,7 @@ def _encode(encoder: Encoder, shares: Shares, best: Best, job: Job, s: int) -> N
     Any other also gets attempts whose steps follow from the bytes. With few branches, those have
     ever fewer, and then more again under steep ramps, which leave the first antennas near silence.
     """
-    contents, (aps, antennas) = encoder.contents, shares.pivots.shape
+    contents, (aps, antennas) = encoder.contents, shares.error_costs.shape
     longest, capped, branches = 0, False, job.allowed[s].size
     for l in range(aps):
         longest = max(longest, min(contents.limit[l], contents.limit[aps]))
@@ -95,7 +95,7 @@ def _attempt(
     encoder: Encoder, shares: Shares, best: Best, job: Job, s: int, most: float, ramp: int
 ) -> None:
     """Settle on at most this many branches and at least this ramp, or by price, and polish."""
-    contents, aps, coefficients = encoder.contents, shares.pivots.shape[0], job.channel[s].size
+    contents, aps, coefficients = encoder.contents, shares.error_costs.shape[0], job.channel[s].size
     rate = 4 * contents.limit[aps] / coefficients  # bits for each real number
     load(encoder.downlink, job.channel[s], job.errors[s], job.precoder[s], job.priority[s])
     settling.begin(encoder, shares, job.allowed[s], rate)

@@ -51,7 +51,7 @@ class Search(Record):
     step = table("real", COEFFICIENTS)  # the grid's unit
     remaining = table("complex", "rows", "rows")  # a residual's cost, after later coefficients
     gains = table("complex", "gains", "rows")  # remaining·a_i, and one more row
-    pivots = table("real", COEFFICIENTS)  # what a unit of squared rounding error costs
+    error_costs = table("real", COEFFICIENTS)  # what a unit of squared rounding error costs
     residual = table("complex", "rows", 1)  # target − Σ a_i·p_i so far
     phases = table("complex", 1)  # of each sequence's target
     choices = table("complex", COEFFICIENTS, 1)  # in steps
@@ -115,8 +115,8 @@ def prepare(search: Search, count: int) -> None:
                 by_imag = mul_add(links.each[i, j].imag, column, by_imag)
             gains[i, k] = by_real + join(-imag(by_imag), real(by_imag))
             heard += dot(links[i, k], gains[i, k])
-        search.pivots.each[i] = max(total(heard), 0.0) + search.ridge.each[i]
-        inverse = 1 / search.pivots.each[i]
+        search.error_costs.each[i] = max(total(heard), 0.0) + search.ridge.each[i]
+        inverse = 1 / search.error_costs.each[i]
 
 
 @step
@@ -167,7 +167,7 @@ def round_stream(
 @inlined
 def _decide(search: Search, i: int, pull: Any, cost: Any) -> Any:
     """Round coefficient i near pull/pivot. Returns minus its value, the parents and the costs."""
-    centre = pull * (1 / (search.pivots.each[i] * search.step.each[i]))
+    centre = pull * (1 / (search.error_costs.each[i] * search.step.each[i]))
     x, cost, first = _branch(search, i, real(centre), cost)
     y, cost, second = _branch(search, i, take(imag(centre), first), cost)
     choice, places = join(take(x, second), y), take(first, second)
@@ -178,7 +178,7 @@ def _decide(search: Search, i: int, pull: Any, cost: Any) -> Any:
 @inlined
 def _branch(search: Search, i: int, centre: Any, cost: Any) -> Any:
     """Try the grid points on both sides of each centre. Returns the survivors, costs and places."""
-    price = search.pivots.each[i] * search.step.each[i] ** 2
+    price = search.error_costs.each[i] * search.step.each[i] ** 2
     below = floor(minimum(maximum(centre, -_LARGEST_INDEX), _LARGEST_INDEX - 2))
     above = below + 1
     down = minimum(mul_add((centre - below) * price, centre - below, cost), _NEVER)

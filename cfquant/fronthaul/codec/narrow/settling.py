@@ -53,7 +53,7 @@ def begin(encoder: Encoder, shares: Shares, allowed: Array, rate: float) -> None
             contents.branch_bits[l, k], draft.allowed[l, k] = 0, allowed[l, k]
         pivot = 0.01 * draft.diagonal[l] + downlink.multipliers.each[l]
         for n in range(antennas):
-            shares.pivots[l, n] = pivot
+            shares.error_costs[l, n] = pivot
         pivot += shares.level[aps] * streams * antennas
         contents.exponent[l] = exponent_for(np.log2(pivot / STEP_RULE), shares.level[aps])
         sharing.reclassify(encoder, l)
@@ -64,7 +64,7 @@ def begin(encoder: Encoder, shares: Shares, allowed: Array, rate: float) -> None
 @step
 def steps_from_price(encoder: Encoder, shares: Shares, first: bool) -> None:
     """Give each AP the header that suits the common price."""
-    aps = shares.pivots.shape[0]
+    aps = shares.error_costs.shape[0]
     update_weights(encoder.downlink, encoder.draft.diagonal)
     for l in range(aps):
         encoder.draft.price[l] = shares.level[aps]
@@ -80,7 +80,7 @@ def follow_budget(encoder: Encoder, shares: Shares) -> None:
     Halving it buys about a bit for each coefficient that is sent. A steep rise would drop branches
     that never return, and a steep fall is harmless only while most are sent.
     """
-    (aps, antennas), sent = shares.pivots.shape, 1.0
+    (aps, antennas), sent = shares.error_costs.shape, 1.0
     for l in range(aps):
         sent += antennas * shares.rounded[l]
     octaves = -0.5 * 8 * room_in(encoder.contents, aps) / sent
@@ -94,7 +94,7 @@ def steps_from_bytes(
 ) -> float:
     """Head for `most` branches, and steps that fill the limits. Returns how many may be added."""
     downlink, _, contents, draft = encoder
-    (aps, antennas), rest = shares.pivots.shape, max(1 - progress / _NARROWING, 0.0)
+    (aps, antennas), rest = shares.error_costs.shape, max(1 - progress / _NARROWING, 0.0)
     most *= max(shares.worth.size / most, 1.0) ** rest
     sent = _prune(encoder, shares, most, rest)
     turn_down(downlink, _MOST_LOAD)
@@ -123,7 +123,7 @@ def steps_from_bytes(
 @step
 def _prune(encoder: Encoder, shares: Shares, most: float, rest: float) -> int:
     """Drop the branches that a link cannot bear, and all past `most`. Returns how many are left."""
-    contents, (aps, antennas) = encoder.contents, shares.pivots.shape
+    contents, (aps, antennas) = encoder.contents, shares.error_costs.shape
     before = sent = sharing.rank_branches(encoder, shares)
     for l in range(aps):
         each = max(affordable(contents.limit[l], antennas), 1.0)
@@ -163,8 +163,8 @@ def round_afresh(encoder: Encoder, shares: Shares, spare: float) -> None:
                     value = search.values.each[first + n] * contents.steps[l, n]
                     ridge = search.ridge.each[first + n] - downlink.multipliers.each[l]
                     shares.rate_slope[l] += ridge * (value.real**2 + value.imag**2)
-                    change = search.pivots.each[first + n] - shares.pivots[l, n]
-                    shares.pivots[l, n] += change / shares.rounded[l]
+                    change = search.error_costs.each[first + n] - shares.error_costs[l, n]
+                    shares.error_costs[l, n] += change / shares.rounded[l]
                 first += antennas
         moves.keep(encoder, k)
     for l in range(aps):

@@ -28,7 +28,7 @@ class Shares(NamedTuple):
 
     level: Array  # (L + 1,): the price at which each limit is met
     push: Array  # (L + 1,): the log of a factor on it, while the limits are hard
-    pivots: Array  # (L, N): the mean over an AP's branches
+    error_costs: Array  # (L, N): the mean over an AP's branches
     rounded: Array  # (L,): the number of those
     rate_slope: Array  # (L,): Σ |p|²·(its ridge, apart from λ)
     unforeseen: Array  # (L,): bits for each branch, beyond `_predicted_bits`
@@ -98,9 +98,9 @@ def choose_header(contents: Contents, shares: Shares, l: int, price: float, leas
 @step
 def _error_of(shares: Shares, l: int, ramp: int) -> float:
     """What rounding a branch costs, if the last antenna's step is 1."""
-    antennas, error = shares.pivots.shape[1], 1e-100
+    antennas, error = shares.error_costs.shape[1], 1e-100
     for n in range(antennas):
-        error += shares.pivots[l, n] * np.exp2(coarseness(ramp, n, antennas) / 2) / STEP_RULE
+        error += shares.error_costs[l, n] * np.exp2(coarseness(ramp, n, antennas) / 2) / STEP_RULE
     return error
 
 
@@ -114,7 +114,7 @@ def exponent_for(unit_price: float, price: float) -> int:
 @step
 def fill_limits(encoder: Encoder, shares: Shares, easing: float) -> None:
     """Set the levels whose steps fill `easing` times the limits, by reverse water-filling."""
-    contents, (aps, antennas), top = encoder.contents, shares.pivots.shape, -np.inf
+    contents, (aps, antennas), top = encoder.contents, shares.error_costs.shape, -np.inf
     for l in range(aps):
         shares.unit_price[l] = np.log2(_error_of(shares, l, contents.ramp[l]) / antennas)
         top, shares.level[l] = max(top, shares.unit_price[l]), 0
@@ -142,7 +142,7 @@ def calibrate(encoder: Encoder, shares: Shares, l: int) -> None:
 
 @apart
 def _note_powers(encoder: Encoder, shares: Shares, l: int) -> None:
-    antennas = shares.pivots.shape[1]
+    antennas = shares.error_costs.shape[1]
     middle = coarseness(encoder.contents.ramp[l], 0, antennas) / 4
     for k in range(shares.powers.shape[1]):
         power = branch_power(encoder.downlink, k, l)
@@ -156,7 +156,7 @@ def _predicted_bits(shares: Shares, l: int, exponent: int) -> float:
         product *= 1 + shares.powers[l, k] * (1 << exponent)
         if product > 1e100:
             bits, product = bits + np.log2(product), 1.0
-    return shares.pivots.shape[1] * (bits + np.log2(product))
+    return shares.error_costs.shape[1] * (bits + np.log2(product))
 
 
 @step
@@ -173,7 +173,9 @@ def _price_for(
         most -= shares.unforeseen[l] * count_sent(contents, l)
     if not sent:
         return np.exp2(top - 12)
-    most = max(most, SURVIVAL_BITS * shares.pivots.shape[1] * sent / (1 + contents.ramp[first]))
+    most = max(
+        most, SURVIVAL_BITS * shares.error_costs.shape[1] * sent / (1 + contents.ramp[first])
+    )
     for halvings in range(1, _BISECTIONS + 1):
         lower, bits = top - _PRICE_OCTAVES / (1 << halvings), 0.0
         for l in range(first, last):
