@@ -169,7 +169,7 @@ def judge(
     """Keep the new streams of a range of samples that gain, net of their bits."""
     _, bundles, aps, antennas, users = search.precoder.shape
     indices, coarser = np.zeros((aps, antennas, 2), np.int32), np.zeros((aps, antennas), np.int64)
-    draft = NewStream(np.zeros(aps, np.int64), indices, np.zeros(aps), np.zeros(aps), coarser)
+    proposal = NewStream(np.zeros(aps, np.int64), indices, np.zeros(aps), np.zeros(aps), coarser)
     for s in range(first, last):
         for l, n in np.ndindex(aps, antennas):
             coarser[l, n] = coarseness(contents.ramp[s, l], n, antennas)
@@ -179,9 +179,9 @@ def judge(
                 search.received[s, b, row, k] = 0
                 gain += _LN2 * new.rate[s, b, row] * new.slopes[s, b, row]
             if revived < 0 or revived == k:  # the others have made room for that signal
-                cost = _read_stream(contents, costs, search, terms, new, draft, s, b, k)
+                cost = _read_stream(contents, costs, search, terms, new, proposal, s, b, k)
                 if terms.afresh or gain > cost:
-                    _adopt(contents, search, new, draft, s, b, k)
+                    _adopt(contents, search, new, proposal, s, b, k)
             for l in range(aps):
                 if not contents.classes[s, b, l, k]:
                     search.worth[s, b, l, k] = new.add_benefit[s, b, l, k]
@@ -196,13 +196,16 @@ def _read_stream(
     search: Progress,
     terms: Terms,
     new: Proposal,
-    draft: NewStream,
+    proposal: NewStream,
     s: int,
     b: int,
     k: int,
 ) -> float:
-    """Put a new stream into the draft. Returns the cost of its further bits, or ∞ past a limit."""
-    (aps, antennas), cost, longer, total = draft.coarser.shape, 0.0, 0, 0
+    """Put a new stream into the proposal.
+
+    Returns the cost of its further bits, or ∞ past a limit.
+    """
+    (aps, antennas), cost, longer, total = proposal.coarser.shape, 0.0, 0, 0
     for l in range(aps):
         old, uses = contents.classes[s, b, l, k], contents.uses[s, l, k]
         number, bits, power = 0, 0.0, _power(new.precoder[s, b, l], k)
@@ -211,18 +214,20 @@ def _read_stream(
         if power > 0:
             for n in range(antennas):
                 index = new.precoder[s, b, l, antennas - 1 - n, k] * (1 / terms.steps[s, l, n])
-                draft.indices[l, n, 0], draft.indices[l, n, 1] = (
+                proposal.indices[l, n, 0], proposal.indices[l, n, 1] = (
                     np.rint(index.real),
                     np.rint(index.imag),
                 )
             guess = search.trial[s, b, l, k]
-            number, bits = fit_class(costs, row, uses, draft.coarser[l], draft.indices[l], guess)
-        draft.classes[l], draft.index_bits[l] = number, bits
+            number, bits = fit_class(
+                costs, row, uses, proposal.coarser[l], proposal.indices[l], guess
+            )
+        proposal.classes[l], proposal.index_bits[l] = number, bits
         growth = bits - contents.index_bits[s, b, l, k] * (old > 0)
         if number != old:
             growth += class_bits(costs, row, uses, number) - class_bits(costs, row, uses, old)
         uses[old] += 1
-        draft.growth[l], cost = growth, cost + _LN2 * terms.price[s, l] * growth
+        proposal.growth[l], cost = growth, cost + _LN2 * terms.price[s, l] * growth
         before, after = (
             np.ceil(contents.bits[s, l] / 8),
             np.ceil((contents.bits[s, l] + growth) / 8),
@@ -240,24 +245,27 @@ def _adopt(
     contents: BandContents,
     search: Progress,
     new: Proposal,
-    draft: NewStream,
+    proposal: NewStream,
     s: int,
     b: int,
     k: int,
 ) -> None:
-    """Make the draft stream k."""
+    """Make the proposal stream k."""
     for row in range(search.received.shape[2]):
         search.received[s, b, row, k] = new.received[s, b, row, k]
-    for l, number in enumerate(draft.classes):
+    for l, number in enumerate(proposal.classes):
         contents.uses[s, l, k, contents.classes[s, b, l, k]] -= 1
         contents.uses[s, l, k, number] += 1
-        contents.classes[s, b, l, k], contents.index_bits[s, b, l, k] = number, draft.index_bits[l]
-        contents.bits[s, l] += draft.growth[l]
+        contents.classes[s, b, l, k], contents.index_bits[s, b, l, k] = (
+            number,
+            proposal.index_bits[l],
+        )
+        contents.bits[s, l] += proposal.growth[l]
         block, worth = search.precoder[s, b, l], 0.0
         search.loads[s, b, l] += _power(new.precoder[s, b, l], k) - _power(block, k)
         for n in range(block.shape[0]):
             block[n, k] = value = new.precoder[s, b, l, n, k]
             worth += new.error_costs[s, b, l, n, k] * (value.real**2 + value.imag**2)
             for part in range(2):
-                contents.indices[s, b, l, k, n, part] = draft.indices[l, n, part]
+                contents.indices[s, b, l, k, n, part] = proposal.indices[l, n, part]
         search.worth[s, b, l, k] = worth * new.nats[s, b]

@@ -34,7 +34,7 @@ class Downlink(Record):
     disturbance = table("real", "users")
     priority = table("real", "users")
     slope = table("real", "users")  # of the utility in each user's rate
-    root = table("real", "users")  # of the weights for the stream on trial
+    sqrt_weight = table("real", "users")  # of the weights for the stream on trial
     loads = table("real", "aps")  # each AP's power
     multipliers = table("real", "aps")  # λ
     shares = table("real", "aps")  # λ over the sum of the users' weights, which scales every λ

@@ -14,7 +14,7 @@ from cfquant.fronthaul.codec.model import CLASSES, RAMPS
 from cfquant.fronthaul.codec.narrow import moves, settling, sharing
 from cfquant.fronthaul.codec.narrow.contents import Contents, fits, room_in
 from cfquant.fronthaul.codec.narrow.downlink import load, receive, utility
-from cfquant.fronthaul.codec.narrow.moves import Draft, Encoder
+from cfquant.fronthaul.codec.narrow.moves import Encoder, Proposal
 from cfquant.fronthaul.codec.narrow.search import open_room
 from cfquant.fronthaul.codec.narrow.sharing import Shares, affordable
 from cfquant.fronthaul.codec.narrow.weighting import adapt_multiplier
@@ -124,7 +124,7 @@ def _attempt(
 @step
 def _polish(encoder: Encoder, shares: Shares, best: Best, passes: int) -> None:
     """Try moves. In the later passes the limits are hard, and the prices push toward them."""
-    downlink, _, contents, draft = encoder
+    downlink, _, contents, proposal = encoder
     aps, _, streams = downlink.channel.shape
     for l in range(aps + 1):
         shares.push[l] = 0
@@ -140,7 +140,7 @@ def _polish(encoder: Encoder, shares: Shares, best: Best, passes: int) -> None:
         strict = progress > _STRICT_FROM
         for k in range(streams):
             _move_prices(encoder, shares, strict, extra)
-            moves.propose(encoder, k, MOVES[int(uniform(draft.random) * len(MOVES))])
+            moves.propose(encoder, k, MOVES[int(uniform(proposal.random) * len(MOVES))])
             gain, growth = moves.judge(encoder, k, progress / 2)
             if gain > 0 and not (strict and _overruns(encoder, k, growth)):
                 moves.keep(encoder, k)
@@ -156,7 +156,7 @@ def _move_prices(encoder: Encoder, shares: Shares, strict: bool, extra: int) -> 
     contents, (aps, streams), common = encoder.contents, shares.worth.shape, 0.0
     for l in range(aps, -1, -1):
         if l < aps and contents.limit[l] >= contents.limit[aps]:
-            encoder.draft.price[l] = common
+            encoder.proposal.price[l] = common
             continue
         room, push = room_in(contents, l), shares.push[l]
         if not strict:
@@ -171,17 +171,17 @@ def _move_prices(encoder: Encoder, shares: Shares, strict: bool, extra: int) -> 
             common = shares.level[l] * np.exp(min(push, 8.0))
         else:
             shares.level[l] = max(shares.level[l], 0.8 * shares.level[aps])
-            encoder.draft.price[l] = max(common, shares.level[l] * np.exp(min(push, 8.0)))
+            encoder.proposal.price[l] = max(common, shares.level[l] * np.exp(min(push, 8.0)))
 
 
 @step
 def _overruns(encoder: Encoder, k: int, growth: int) -> bool:
-    """Whether the draft would take a length further past its limit."""
-    contents, draft, aps = encoder.contents, encoder.draft, encoder.draft.classes.size
+    """Whether the proposal would take a length further past its limit."""
+    contents, proposal, aps = encoder.contents, encoder.proposal, encoder.proposal.classes.size
     overruns = growth > max(room_in(contents, aps), 0)
     for l in range(aps):
-        if draft.classes[l] or contents.classes[l, k]:
-            overruns |= draft.length[l] > max(contents.limit[l], contents.length[l])
+        if proposal.classes[l] or contents.classes[l, k]:
+            overruns |= proposal.length[l] > max(contents.limit[l], contents.length[l])
     return overruns
 
 
@@ -215,7 +215,7 @@ def compress(
     s: int,
     job: Job,
     contents: Contents,
-    draft: Draft,
+    proposal: Proposal,
     shares: Shares,
     best: Best,
 ) -> None:
@@ -223,5 +223,5 @@ def compress(
     room = open_room(words, memory)
     for l in range(contents.limit.size):
         contents.limit[l] = job.limit[s, l]
-    draft.random[0] = 1
-    _encode(Encoder(room.downlink, room.search, contents, draft), shares, best, job, s)
+    proposal.random[0] = 1
+    _encode(Encoder(room.downlink, room.search, contents, proposal), shares, best, job, s)

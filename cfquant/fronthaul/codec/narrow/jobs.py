@@ -11,7 +11,7 @@ from cfquant.fronthaul.bands.problem import Bands, refuse_bad_samples
 from cfquant.fronthaul.codec.links import longest_packet
 from cfquant.fronthaul.codec.narrow import encoder, search, short_packets
 from cfquant.fronthaul.codec.narrow.contents import new_contents
-from cfquant.fronthaul.codec.narrow.moves import new_draft
+from cfquant.fronthaul.codec.narrow.moves import new_proposal
 from cfquant.fronthaul.codec.narrow.sharing import new_shares
 from cfquant.problem.constants import MAX_BITS
 from cfquant.solver.bcd import BCD
@@ -49,7 +49,7 @@ def compress(problem: Bands, budget: Tensor, caps: Tensor, effort: float) -> lis
     def work(first: int, last: int) -> None:
         for s in (s for s in range(first, last) if limits[s, -1]):
             best = encoder.new_best(limits[s, -1] + longest_packet(0), aps)
-            parts = [new(*sizes) for new in (new_contents, new_draft, new_shares)]
+            parts = [new(*sizes) for new in (new_contents, new_proposal, new_shares)]
             encoder.compress(words, search.LAYOUT.memory(words, np.float64), s, job, *parts, best)
             ends = itertools.pairwise([0, *best.length.cumsum().tolist()])
             packets[s] = [best.out[begin:end].tobytes() for begin, end in ends]

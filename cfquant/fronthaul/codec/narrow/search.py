@@ -89,7 +89,7 @@ def room_words(
 def set_column(search: Search, i: int, downlink: Downlink, l: int, n: int) -> None:
     """Make antenna n of AP l the search's coefficient i."""
     for j in tiles(search.links):
-        search.links[i, j] = downlink.root[j] * downlink.channel[l, n, j]
+        search.links[i, j] = downlink.sqrt_weight[j] * downlink.channel[l, n, j]
 
 
 @step
@@ -147,14 +147,14 @@ def round_stream(
         residual[j, 0] = 0
     for lane in range(lanes):  # no rate depends on it, and after a quarter turn the grids repeat
         search.phases.each[lane], phase = phase, phase * _TURN
-    aims = residual[k, 0] = search.phases[0] * (amplitude * downlink.root.each[k])
+    aims = residual[k, 0] = search.phases[0] * (amplitude * downlink.sqrt_weight.each[k])
     cost = _explore(search, count)
 
     # In the end the user's own signal counts as it really does, not by the quadratic stand-in.
     origins = lane_numbers(cost)
     for i in range(count):
         origins = take(origins, search.parents[i, 0])
-    own = abs2(take(aims, origins) - residual[k, 0]) / downlink.root.each[k] ** 2
+    own = abs2(take(aims, origins) - residual[k, 0]) / downlink.sqrt_weight.each[k] ** 2
     cost -= abs2(residual[k, 0]) + downlink.slope.each[k] * _LN2 * log2(
         downlink.disturbance.each[k] + own
     )

@@ -38,36 +38,36 @@ _MOST_LOAD = 2.0
 @step
 def begin(encoder: Encoder, shares: Shares, allowed: Array, rate: float) -> None:
     """Guess a price and the pivots for the precoder that was loaded."""
-    downlink, _, contents, draft = encoder
+    downlink, _, contents, proposal = encoder
     aps, antennas, streams = downlink.channel.shape
     # Where interference rules, bits buy SINR in proportion. Where noise does, they soon buy little.
-    price = 3 * update_weights(downlink, draft.diagonal) / (8 * contents.limit[aps])
+    price = 3 * update_weights(downlink, proposal.diagonal) / (8 * contents.limit[aps])
     price, costs = price * np.exp2(-1.2 * max(rate - 1.5, 0.0)), 0.0
     for l in range(aps):
-        costs += (draft.diagonal[l] + downlink.multipliers.each[l]) * downlink.loads.each[l]
+        costs += (proposal.diagonal[l] + downlink.multipliers.each[l]) * downlink.loads.each[l]
     shares.level[aps] = min(price, 0.3 * costs * 4.0**-rate / (aps * antennas * streams)) + 1e-30
     for l in range(aps):
         contents.index_bits[l] = contents.bits[l] = contents.ramp[l] = shares.level[l] = 0
         contents.length[l], shares.unforeseen[l] = contents.limit[aps] // aps, FIRST_UNFORESEEN
         for k in range(streams):
-            contents.branch_bits[l, k], draft.allowed[l, k] = 0, allowed[l, k]
-        pivot = 0.01 * draft.diagonal[l] + downlink.multipliers.each[l]
+            contents.branch_bits[l, k], proposal.allowed[l, k] = 0, allowed[l, k]
+        pivot = 0.01 * proposal.diagonal[l] + downlink.multipliers.each[l]
         for n in range(antennas):
             shares.error_costs[l, n] = pivot
         pivot += shares.level[aps] * streams * antennas
         contents.exponent[l] = exponent_for(np.log2(pivot / STEP_RULE), shares.level[aps])
         sharing.reclassify(encoder, l)
         # The APs that are heard most are rounded first, so that the others can make up for them.
-        insert_sorted(draft.order, l, draft.diagonal, l)
+        insert_sorted(proposal.order, l, proposal.diagonal, l)
 
 
 @step
 def steps_from_price(encoder: Encoder, shares: Shares, first: bool) -> None:
     """Give each AP the header that suits the common price."""
     aps = shares.error_costs.shape[0]
-    update_weights(encoder.downlink, encoder.draft.diagonal)
+    update_weights(encoder.downlink, encoder.proposal.diagonal)
     for l in range(aps):
-        encoder.draft.price[l] = shares.level[aps]
+        encoder.proposal.price[l] = shares.level[aps]
         if not first and count_sent(encoder.contents, l):
             sharing.choose_header(encoder.contents, shares, l, shares.level[aps], 0)
         sharing.reclassify(encoder, l)
@@ -93,12 +93,12 @@ def steps_from_bytes(
     encoder: Encoder, shares: Shares, most: float, ramp: int, rate: float, progress: float
 ) -> float:
     """Head for `most` branches, and steps that fill the limits. Returns how many may be added."""
-    downlink, _, contents, draft = encoder
+    downlink, _, contents, proposal = encoder
     (aps, antennas), rest = shares.error_costs.shape, max(1 - progress / _NARROWING, 0.0)
     most *= max(shares.worth.size / most, 1.0) ** rest
     sent = _prune(encoder, shares, most, rest)
     turn_down(downlink, _MOST_LOAD)
-    slopes = update_weights(downlink, draft.diagonal)
+    slopes = update_weights(downlink, proposal.diagonal)
     for l in range(aps):
         now, price = contents.exponent[l], max(shares.level[l], shares.level[aps])
         if progress and count_sent(contents, l):
@@ -114,7 +114,7 @@ def steps_from_bytes(
         held = min(max(wanted, now - MOST_COARSER), now + MOST_FINER)
         contents.exponent[l] = held if progress else wanted
         shares.level[l] = min(shares.level[l], 4 * highest)
-        draft.price[l] = max(shares.level[l], min(shares.level[aps], highest)) * (progress > 0)
+        proposal.price[l] = max(shares.level[l], min(shares.level[aps], highest)) * (progress > 0)
         sharing.reclassify(encoder, l)
     shares.level[aps] = min(shares.level[aps], highest)
     return most - sent
@@ -142,7 +142,7 @@ def _prune(encoder: Encoder, shares: Shares, most: float, rest: float) -> int:
 @apart
 def round_afresh(encoder: Encoder, shares: Shares, spare: float) -> None:
     """One pass, which may add `spare` branches. It measures the pivots, and moves each λ."""
-    downlink, search, contents, draft = encoder
+    downlink, search, contents, proposal = encoder
     aps, antennas, streams = downlink.channel.shape
     for l in range(aps):
         shares.rate_slope[l] = shares.rounded[l] = 0
@@ -156,7 +156,7 @@ def round_afresh(encoder: Encoder, shares: Shares, spare: float) -> None:
                 spare -= 1
         moves.propose(encoder, k, KEEP)
         first = 0
-        for l in draft.order:
+        for l in proposal.order:
             if contents.classes[l, k]:
                 shares.rounded[l] += 1
                 for n in range(antennas):

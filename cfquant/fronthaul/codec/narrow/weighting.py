@@ -18,22 +18,26 @@ _STEEPNESS = 0.07  # of the cost of an overload, for each unit of D
 
 @inlined
 def _set_weights(downlink: Downlink) -> None:
-    weights = filled(downlink.root, 0.0)
+    weights = filled(downlink.sqrt_weight, 0.0)
     for j in tiles(downlink.signal):
         signal, disturbance = downlink.signal[j], downlink.disturbance[j]
         rate = log2(1 + signal / disturbance)
         downlink.slope[j] = slope = -downlink.priority[j] * user_cost(downlink.objective, rate)[1]
-        downlink.root[j] = sqrt(slope * signal / (disturbance * (signal + disturbance)))
-        weights += downlink.root[j] * downlink.root[j]
+        downlink.sqrt_weight[j] = sqrt(slope * signal / (disturbance * (signal + disturbance)))
+        weights += downlink.sqrt_weight[j] * downlink.sqrt_weight[j]
     for l in tiles(downlink.shares):  # λ follows the load a little at once, which damps it
         load = minimum(maximum(downlink.loads[l] * (1 / _LOAD), _LEAST_LOAD), _MOST_LOAD)
         downlink.multipliers[l] = downlink.shares[l] * sqrt(sqrt(load)) * (total(weights) + 1e-100)
     if downlink.uncertain:
         for l in range(downlink.channel.shape[0]):
             for n in range(downlink.channel.shape[1]):
-                heard = filled(downlink.root, 0.0)
-                for j in tiles(downlink.root):
-                    heard += real(downlink.errors[l, n, n, j]) * downlink.root[j] * downlink.root[j]
+                heard = filled(downlink.sqrt_weight, 0.0)
+                for j in tiles(downlink.sqrt_weight):
+                    heard += (
+                        real(downlink.errors[l, n, n, j])
+                        * downlink.sqrt_weight[j]
+                        * downlink.sqrt_weight[j]
+                    )
                 downlink.error_ridge.each[l, n] = total(heard)
 
 
@@ -43,14 +47,14 @@ def update_weights(downlink: Downlink, diagonal: Array) -> float:
     _set_weights(downlink)
     aps, antennas, _ = downlink.channel.shape
     for l in range(aps):
-        power = filled(downlink.root, 0.0)
+        power = filled(downlink.sqrt_weight, 0.0)
         for n in range(antennas):
-            for j in tiles(downlink.root):
-                power += abs2(downlink.root[j] * downlink.channel[l, n, j])
+            for j in tiles(downlink.sqrt_weight):
+                power += abs2(downlink.sqrt_weight[j] * downlink.channel[l, n, j])
         diagonal[l] = total(power) / antennas
-    slopes = filled(downlink.root, 0.0)
-    for j in tiles(downlink.root):
-        slopes += downlink.root[j] * downlink.root[j] * downlink.disturbance[j]
+    slopes = filled(downlink.sqrt_weight, 0.0)
+    for j in tiles(downlink.sqrt_weight):
+        slopes += downlink.sqrt_weight[j] * downlink.sqrt_weight[j] * downlink.disturbance[j]
     return total(slopes)
 
 
@@ -102,8 +106,8 @@ def aim_stream(downlink: Downlink, k: int, stiffness: float, chance: float) -> f
         signal *= max(_strongest_link(downlink, k) / signal, 1.0) ** chance
     for l in range(downlink.channel.shape[0] if downlink.known_gain else 0):
         for n in range(downlink.channel.shape[1]):
-            own = downlink.errors.each[l, n, n, k].real * downlink.root.each[k] ** 2
+            own = downlink.errors.each[l, n, n, k].real * downlink.sqrt_weight.each[k] ** 2
             downlink.error_ridge.each[l, n] = max(downlink.error_ridge.each[l, n] - own, 0.0)
     ratio = min(signal / disturbance, stiffness)
-    downlink.root.each[k] = np.sqrt(downlink.slope.each[k] * ratio / (signal + disturbance))
+    downlink.sqrt_weight.each[k] = np.sqrt(downlink.slope.each[k] * ratio / (signal + disturbance))
     return np.sqrt(signal) * (1 + 1 / ratio)
