@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
         given, in_bytes = [0], True  # each method then has bytes of its own
     rank, count = ranks.joined()
     with open_source(options, bands) as source:
-        conventions = source.conventions()
+        counting = source.counting()
         _warn_of_idle_options(options, every, source)
         if YARDSTICK in methods and "error_cov" in source.names and not options.methods:
             methods[YARDSTICK] = [Method.named(YARDSTICK, trusting=True)]  # as basebands are
@@ -71,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
                 in_bytes=in_bytes,
                 setups=source.setups,
                 by_iteration=options.by_iteration,
-                conventions=conventions,
+                counting=counting,
                 repeats=options.repeats,
                 advance=lambda done: bar.update(done * count),
             )

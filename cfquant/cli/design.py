@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from cfquant.cli import common
-from cfquant.cli.design_report import Findings
+from cfquant.cli.design_report import DesignReport
 from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
 from cfquant.evaluate import method_texts
@@ -50,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
         places = source.file.places if source.file else source.samples
         if (options.plot_sample or 0) >= places:
             raise ValueError(f"--plot-sample must be below {places}, the number of samples")
-        findings, budget = Findings(options, source, method), _budget(options, source)
+        summary, budget = DesignReport(options, source, method), _budget(options, source)
         if options.out:
             settings = _settings(options, source, method)
             output = stack.enter_context(
@@ -63,7 +63,7 @@ def run(options: argparse.Namespace) -> None:
                 if done == 0 and not method.own:
                     rehearse(method, chunk, budget, in_bytes)
                 outcome = solve(method, chunk, budget, in_bytes, packed)
-                outcome = outcome._replace(se=findings.add(chunk, outcome))
+                outcome = outcome._replace(se=summary.add(chunk, outcome))
                 exports.add(outcome.weights, source.samples)
                 if outcome.weights and method.own:  # one file has one size of bundle
                     same = functools.partial(method.call, own_bundle=outcome.weights.bundle)
@@ -73,17 +73,17 @@ def run(options: argparse.Namespace) -> None:
                     output.settings |= {**_wire_settings(outcome), **_real_power(outcome, source)}
                 bar.update(len(chunk.numbers))
         if options.out and options.coherence:
-            output.settings["data_share"] = findings.conventions.data_share
+            output.settings["data_share"] = summary.counting.data_share
         if options.out and options.hardening:
-            output.settings["hardening_se"] = findings.hardening_se()
-    findings.report()
+            output.settings["hardening_se"] = summary.hardening_se()
+    summary.report()
     if options.out:
         print(f"Wrote     {options.out}")
     elif not options.export:
         print("Nothing was saved; add --out result.npz")
     exports.write()
     if options.plot or options.plot_summary:  # last, so that a failure here loses no result
-        findings.plot()
+        summary.plot()
 
 
 def _method(options: argparse.Namespace) -> Method:

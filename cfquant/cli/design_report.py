@@ -24,11 +24,11 @@ _KEY = "design"  # of the one method in the tally
 _NAMED = 5  # samples in which no user is served
 
 
-class Findings:
+class DesignReport:
     """What is kept of all chunks, for the report and the plots."""
 
     def __init__(self, options: argparse.Namespace, source: Source, method: Method) -> None:
-        self.options, self.method, self.conventions = options, method, source.conventions()
+        self.options, self.method, self.counting = options, method, source.counting()
         self.tally, self.noun = Tally([_KEY], source.setups), "band" if source.subcarriers else ""
         self.moments = (
             Moments(1, 1, source.setups or 1, source.users) if options.hardening else None
@@ -43,7 +43,7 @@ class Findings:
         """Count a chunk. Returns its SE (S, K) as it is reported, after any charge for pilots."""
         numbers, wanted = chunk.numbers, self.options.plot_sample
         self.silent = [*self.silent, *chunk.silent(outcome.se).tolist()][:_NAMED]
-        column = column_of([outcome], [outcome.seconds], chunk, False, self.conventions)
+        column = column_of([outcome], [outcome.seconds], chunk, False, self.counting)
         self.tally.add({_KEY: column}, chunk.setups)
         self.scheme, self.is_decoded = outcome.scheme, outcome.packets is not None
         if self.moments:
@@ -69,7 +69,7 @@ class Findings:
         """(setups, K), if it was asked for."""
         if self.moments is None:
             return None
-        return (self.moments.bound()[0, 0] * self.conventions.data_share).numpy()
+        return (self.moments.bound()[0, 0] * self.counting.data_share).numpy()
 
     def report(self) -> None:
         """Print the means, and the warnings."""
@@ -85,7 +85,7 @@ class Findings:
             decoded = "; the SE is that of the decoded packets" * self.is_decoded
             print(f"Bytes     {amount} on average, for all APs{decoded}")
         if options.coherence:
-            print(f"Pilots    every SE is charged by the factor {self.conventions.data_share:.4g}")
+            print(f"Pilots    every SE is charged by the factor {self.counting.data_share:.4g}")
         value, margin = tally.mean(_KEY)
         basis = f"over {tally.setups} setups" if tally.setups else "if the samples are independent"
         spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, {basis})"

@@ -93,7 +93,7 @@ def _study(
             raise ValueError(refusal)
         _check_limits(options.layers or [], source)
         carrier = _carrier(options, source, rate, spacing)
-        data_share = source.conventions().data_share
+        data_share = source.counting().data_share
         check_fits_memory("the channels", (source.samples, *source.sample_shape), 32)
         # No method here reads a history, which would take several times the memory.
         chunks = [chunk.without_history() for chunk in source.chunks()]

@@ -143,8 +143,8 @@ def add_drawn(parser: argparse.ArgumentParser, usual: str) -> Any:
     return group
 
 
-def add_conventions(parser: argparse.ArgumentParser, hardening: bool = True) -> None:
-    """Those of `Conventions`."""
+def add_counting(parser: argparse.ArgumentParser, hardening: bool = True) -> None:
+    """Those of `SeCounting`."""
     add = parser.add_argument_group("counting SE").add_argument
     parser.set_defaults(hardening=False)
     if hardening:

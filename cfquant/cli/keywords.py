@@ -12,7 +12,7 @@ from torch import Tensor
 from cfquant.channels.scenario import Scenario
 from cfquant.cli.common import warn
 from cfquant.evaluate.problems import AXES
-from cfquant.evaluate.se_counting import Conventions
+from cfquant.evaluate.se_counting import SeCounting
 from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
 from cfquant.files.reading import flag
@@ -85,7 +85,7 @@ def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str,
         found["phase_error"] = degrees
     has_estimates = isinstance(origin, Scenario) and origin.has_estimates
     if options.error_cov or options.history or has_estimates:
-        usual_gain = Conventions(options.hardening).known_gain
+        usual_gain = SeCounting(options.hardening).known_gain
         found["known_gain"] = usual_gain if options.known_gain is None else options.known_gain
     elif options.known_gain is not None:
         warn(

@@ -104,7 +104,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--width", type=_WIDTH, metavar="BITS", help="of O-RAN's mantissas, 2 to 16 (method: oran)")
     add("--full-scale", type=_FULL_SCALE, help="O-RAN's integer for 1.0 (32768)")
     groups.add_reading(parser, axes=False)
-    groups.add_conventions(parser)
+    groups.add_counting(parser)
     add = parser.add_argument_group("more output").add_argument
     add("--export", type=path, nargs="+", metavar="FILE", help="O-RAN's .pcap, .csv, .npz or .mat")
     add("--mtu", type=SAMPLES, metavar="BYTES", help="the longest message of a .pcap (1500)")
@@ -156,7 +156,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="from a measurement to its use (the scenario's)",
     )
-    groups.add_conventions(parser)
+    groups.add_counting(parser)
     groups.add_reading(parser)
     groups.add_problem(parser)
     groups.add_computing(parser, precision="single")
@@ -185,7 +185,7 @@ def _dimension(parser: argparse.ArgumentParser) -> None:
     groups.add_drawn(parser, "40")
     groups.add_reading(parser, "between the carrier's subcarriers, whatever --per-prb is (30kHz)")
     groups.add_problem(parser, caps=False)
-    groups.add_conventions(parser, hardening=False)
+    groups.add_counting(parser, hardening=False)
     groups.add_computing(parser, precision="single")
 
 

@@ -15,7 +15,7 @@ from cfquant.channels.scenario import USUAL_SUBCARRIERS, Scenario
 from cfquant.cli import common, keywords
 from cfquant.cli.describe import describe_file, describe_samples
 from cfquant.evaluate.problems import Chunk, checked_counts, chunk_size
-from cfquant.evaluate.se_counting import ENOUGH_REALIZATIONS, Conventions
+from cfquant.evaluate.se_counting import ENOUGH_REALIZATIONS, SeCounting
 from cfquant.files.channels import ChannelFile, Piece, open_channels
 from cfquant.files.drawn_files import stored_scenario
 from cfquant.files.reading import Reading, checked_spacing, flag, stored_count
@@ -105,7 +105,7 @@ class Source:
         """(K, L, N) or (F, K, L, N)."""
         return (self.subcarriers, *self.shape) if self.subcarriers else self.shape
 
-    def conventions(self) -> Conventions:
+    def counting(self) -> SeCounting:
         """How the options say to count SE. A scenario's own pilots are charged by default."""
         options, pilots = self.options, self.options.pilots
         if pilots is None and options.coherence and self.scenario:
@@ -117,11 +117,11 @@ class Source:
                 "--hardening must know which samples share a setup; "
                 "name the axes `setup` and `realization` in --axes"
             )
-        conventions = Conventions(options.hardening, pilots, options.coherence)
+        counting = SeCounting(options.hardening, pilots, options.coherence)
         each = self.samples // self._setups_taken()
-        if doubt := conventions.check(self.names, bool(self.subcarriers), each):
+        if doubt := counting.check(self.names, bool(self.subcarriers), each):
             common.warn(doubt)
-        return conventions
+        return counting
 
     def chunks(self, rank: int = 0, ranks: int = 1) -> Iterator[Chunk]:
         """This rank's chunks. They do not depend on `ranks`."""

@@ -18,7 +18,7 @@ from cfquant.evaluate.outputs import AnyQuantizer
 from cfquant.evaluate.problems import AXES, COUNTS, Chunk, checked_counts, chunk_size, varies
 from cfquant.evaluate.runner import measure
 from cfquant.evaluate.scores import Score
-from cfquant.evaluate.se_counting import Conventions
+from cfquant.evaluate.se_counting import SeCounting
 from cfquant.evaluate.seeds import seeds_by_name
 from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.problem.arguments import (
@@ -133,9 +133,9 @@ def compare(
     keywords = _keywords(problem, channel, is_band)
     if history is not None:
         keywords["history"] = _history(history, channel, axes)
-    conventions, each = Conventions(hardening, pilots, coherence), math.prod(samples[1:])
+    counting, each = SeCounting(hardening, pilots, coherence), math.prod(samples[1:])
     if history is not None or (hardening and "error_cov" in keywords):
-        keywords.setdefault("known_gain", conventions.known_gain)
+        keywords.setdefault("known_gain", counting.known_gain)
     predicting = history is not None and estimate is None
     if predicting and "error_cov" in keywords:
         raise ValueError("a prediction has an error_cov of its own; give yours with its estimate=")
@@ -150,7 +150,7 @@ def compare(
             "SE is on the estimate, which flatters it; pass that as estimate=, beside the truth",
             stacklevel=2,
         )
-    if doubt := conventions.check(keywords, is_band, each):
+    if doubt := counting.check(keywords, is_band, each):
         warnings.warn(doubt, stacklevel=2)
     names = {*keywords, *["error_cov"] * predicting}
     for method in every:
@@ -169,7 +169,7 @@ def compare(
         setups=setups,
         by_iteration=by_iteration,
         keep=True,
-        conventions=conventions,
+        counting=counting,
         metrics=metrics,
         repeats=check_count("repeats", repeats),
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from cfquant.evaluate.method_results import Findings, columns
+from cfquant.evaluate.method_results import MethodResults, columns
 from cfquant.evaluate.paper_table import Table
 from cfquant.evaluate.statistics import Column, Estimate
 from cfquant.files.written_tables import markdown, write_csv
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _CSV_VERSION = 2  # in the first, `unserved` counted samples
 
 
-class Comparison(Findings):
+class Comparison(MethodResults):
     """What `cfquant.compare` returns. Printed, it is a table.
 
     Attributes:
@@ -35,10 +35,10 @@ class Comparison(Findings):
         """This comparison by the hardening bound, in which each setup is one sample."""
         if self.moments is None:
             raise ValueError("for the hardening bound, give compare hardening=True")
-        whole, bound = list(self.whole.values()), self.moments.bound() * self.conventions.data_share
+        whole, bound = list(self.whole.values()), self.moments.bound() * self.counting.data_share
         if not (setups := bound.shape[2]):
             raise ValueError("the hardening bound needs setups of several realizations each")
-        other = Comparison(whole, self.budgets, self.in_bytes, None, self.simple, self.conventions)
+        other = Comparison(whole, self.budgets, self.in_bytes, None, self.simple, self.counting)
         for name in ("schemes", "shape", "shows_worst", "unbudgeted"):
             setattr(other, name, getattr(self, name))
         other.parameters = dict(self.parameters)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cfquant.evaluate import drawing
-from cfquant.evaluate.method_results import Findings, Series
+from cfquant.evaluate.method_results import MethodResults, Series
 from cfquant.evaluate.statistics import Tally
 from cfquant.problem.arguments import check_choice
 
@@ -28,7 +28,7 @@ _BAND_LABELS = {
 
 
 def figure(
-    results: Sequence[Findings], against: str | None, title: str, budget: float | None = None
+    results: Sequence[MethodResults], against: str | None, title: str, budget: float | None = None
 ) -> Figure:
     """A plot of its own, with the legend beside it, where no number of methods hides a curve."""
     longest = max(len(one.label(name)) for one in results for name in one.whole)
@@ -42,7 +42,7 @@ def figure(
 
 
 def draw(
-    results: Sequence[Findings], against: str | None, axes: Axes | None, budget: float | None
+    results: Sequence[MethodResults], against: str | None, axes: Axes | None, budget: float | None
 ) -> Axes:
     """See `Comparison.plot`. The results must share their channels and budgets."""
     first = results[0]
@@ -88,7 +88,9 @@ def draw(
     return axes
 
 
-def _check(results: Sequence[Findings], against: str, swept: str, budget: float | None) -> None:
+def _check(
+    results: Sequence[MethodResults], against: str, swept: str, budget: float | None
+) -> None:
     if against in ("budget", "bytes") and against != swept:
         keyword = "budget_bytes" if against == "bytes" else "budgets"
         raise ValueError(f"to plot against {against}, give compare {keyword}=")
@@ -104,7 +106,7 @@ def _check(results: Sequence[Findings], against: str, swept: str, budget: float 
 
 
 def _draw_one_budget(
-    axes: Axes, against: str, result: Findings, name: str, index: int, style: dict[str, Any]
+    axes: Axes, against: str, result: MethodResults, name: str, index: int, style: dict[str, Any]
 ) -> None:
     tally, whole = result.tallies[index], result.whole[name]
     runs = _runs(result, name, tally)
@@ -124,7 +126,7 @@ def _draw_one_budget(
         axes.axhline(tally.mean(whole).value, **style).set_marker("")
 
 
-def _runs(result: Findings, name: str, tally: Tally) -> list[Series]:
+def _runs(result: MethodResults, name: str, tally: Tally) -> list[Series]:
     """A method's runs by depth. One that ignores its `iterations` is not credited with fewer."""
     runs = sorted(run for run in result.series if run.name == name)
     return runs if len({tally.mean(run).value for run in runs}) > 1 else runs[-1:]

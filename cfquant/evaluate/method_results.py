@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cfquant.evaluate.problems import COUNTS, Chunk
-from cfquant.evaluate.se_counting import Conventions, Moments
+from cfquant.evaluate.se_counting import Moments, SeCounting
 from cfquant.evaluate.statistics import Estimate, Means, Tally
 from cfquant.problem.constants import QUANTIZERS
 
@@ -30,7 +30,7 @@ class Series(NamedTuple):
     iterations: int | None
 
 
-class Findings:
+class MethodResults:
     """What methods achieved on the same samples. `Comparison` adds its table and plots."""
 
     figures: Mapping[str, list[Means]] = MappingProxyType({})  # of each metric, at each budget
@@ -46,7 +46,7 @@ class Findings:
         in_bytes: bool,
         setups: int | None,
         simple: Collection[str],
-        conventions: Conventions = Conventions(),  # noqa: B008 (frozen)
+        counting: SeCounting = SeCounting(),  # noqa: B008 (frozen)
     ) -> None:
         self.budgets, self.in_bytes, self.simple = list(budgets), in_bytes, simple
         self.se: dict[str, Tensor] = {}
@@ -59,7 +59,7 @@ class Findings:
         self.shape: tuple[int, ...] = ()  # K, L and N
         self.counts: dict[str, int] = {}  # subcarriers, and the keywords that are whole numbers
         self.caveat = ""  # on the intervals
-        self.conventions, self.is_bound, self.shows_worst = conventions, False, False
+        self.counting, self.is_bound, self.shows_worst = counting, False, False
         self.unbudgeted: Collection[str] = ()
         self.moments: Moments | None = None
         self._setups = setups
@@ -98,7 +98,7 @@ class Findings:
 
     def prepare(self, users: int) -> None:
         """Make room for the hardening bound's sums, even in a process that gets no samples."""
-        if self.conventions.hardening and self.moments is None:
+        if self.counting.hardening and self.moments is None:
             self.moments = Moments(len(self.budgets), len(self.whole), self._setups or 1, users)
 
     def add_up(self, summed: Callable[[Tensor], Any]) -> None:
@@ -141,7 +141,7 @@ class Findings:
             basis += f" ({self.samples} {noun})"
         sizes = ["K = {}, L = {}, N = {}".format(*self.shape)]
         sizes += [_COUNTED[name].format(count) for name, count in self.counts.items()]
-        _, pilots, coherence = self.conventions
+        _, pilots, coherence = self.counting
         charge = [f"{pilots} pilots in {coherence} symbols are charged"] * bool(coherence)
         return "Hardening bound; " * self.is_bound + "; ".join([", ".join(sizes), *charge, basis])
 
@@ -200,7 +200,7 @@ class Findings:
                     "user_se_worst": tally.mean_worst(series),
                     "unserved": tally.unserved(series),
                     "silent_samples": tally.silent(series),
-                    "data_share": self.conventions.data_share,
+                    "data_share": self.counting.data_share,
                     "seconds_spread": tally.seconds_spread(series),
                     "seeds": self.seeds.get(name, 1),
                     "seed_spread": self.seed_spread(name)[at],

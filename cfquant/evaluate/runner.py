@@ -13,7 +13,7 @@ from cfquant.evaluate.method_results import Series
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.problems import Chunk
 from cfquant.evaluate.scores import Score, scored
-from cfquant.evaluate.se_counting import Conventions
+from cfquant.evaluate.se_counting import SeCounting
 from cfquant.evaluate.solving import Outcome, rehearse, solve
 from cfquant.evaluate.statistics import Column, Means
 from cfquant.problem.objectives import rate_objective
@@ -31,7 +31,7 @@ def measure(
     setups: int | None = None,
     by_iteration: bool = False,
     keep: bool = False,
-    conventions: Conventions = Conventions(),  # noqa: B008 (frozen)
+    counting: SeCounting = SeCounting(),  # noqa: B008 (frozen)
     metrics: Mapping[str, Score] | None = None,
     repeats: int = 1,
     advance: Callable[[int], object] = lambda _: None,
@@ -43,7 +43,7 @@ def measure(
         setups: how many there are, if the chunks say which sample belongs to which.
         by_iteration: whether methods that iterate are also stopped early.
         keep: whether each user's SE is kept. Otherwise memory does not grow with the samples.
-        conventions: those that are asked for beside the plain SE.
+        counting: the ways to count that are asked for beside the plain SE.
         metrics: further figures of each sample, by name.
         repeats: how often each call is timed. The methods take turns.
         advance: hears how many samples have been done at one budget.
@@ -54,7 +54,7 @@ def measure(
     for (name, depth), seeds in list(runs.items()) if by_iteration else ():
         stops = [stop for stop in _EARLY_STOPS if stop < (depth or 0)]
         runs |= {Series(name, stop): [one.stopped_after(stop) for one in seeds] for stop in stops}
-    result = _empty(pools, list(runs), budgets, in_bytes, setups, conventions)
+    result = _empty(pools, list(runs), budgets, in_bytes, setups, counting)
     result.repeats = repeats
     if any(getattr(seeds[0].call, "safeguard", False) for seeds in pools.values()):
         metrics = {"safeguard kept": _safeguarded, **(metrics or {})}
@@ -71,7 +71,7 @@ def measure(
             columns: dict[Series, Column] = {}
             figures: dict[str, dict[Series, Any]] = {name: {} for name in result.figures}
             for series, outcomes, timings in _solved(runs, chunk, budget, in_bytes, unlimited):
-                columns[series] = column_of(outcomes, timings, chunk, in_bytes, conventions)
+                columns[series] = column_of(outcomes, timings, chunk, in_bytes, counting)
                 _note_scheme(result, series.name, outcomes)
                 if series not in full:
                     continue
@@ -103,12 +103,12 @@ def _empty(
     budgets: Sequence[float],
     in_bytes: bool,
     setups: int | None,
-    conventions: Conventions,
+    counting: SeCounting,
 ) -> Comparison:
     """With all that is known of the methods before they run."""
     methods = {name: seeds[0] for name, seeds in pools.items()}
     simple = [name for name, one in methods.items() if one.entry.simple and not one.feedback]
-    result = Comparison(series, budgets, in_bytes, setups, simple, conventions)
+    result = Comparison(series, budgets, in_bytes, setups, simple, counting)
     result.shows_worst = any(rate_objective(method.objective).worst for method in methods.values())
     result.unbudgeted = [name for name, one in methods.items() if not one.entry.budgeted]
     result.parameters = {name: one.parameters for name, one in methods.items()}
@@ -116,7 +116,7 @@ def _empty(
     result.pools = {
         name: [Means(range(count), setups) for _ in budgets] for name, count in result.seeds.items()
     }
-    if result.seeds and conventions.hardening:
+    if result.seeds and counting.hardening:
         raise ValueError("the hardening bound cannot pool seeds; give each a name of its own")
     return result
 
@@ -147,7 +147,7 @@ def column_of(
     timings: Sequence[float],
     chunk: Chunk,
     in_bytes: bool,
-    conventions: Conventions,
+    counting: SeCounting,
 ) -> Column:
     """What is counted of one method's outcomes, which has one for each seed."""
     costs = [
@@ -156,7 +156,7 @@ def column_of(
         else one.bits_spent()
         for one in outcomes
     ]
-    se = torch.stack([one.se for one in outcomes]) * conventions.data_share
+    se = torch.stack([one.se for one in outcomes]) * counting.data_share
     silent = math.ceil(np.mean([len(chunk.silent(one)) for one in se]))
     return Column(se, torch.stack(costs).mean(0), float(np.mean(timings)), silent, timings)
 

@@ -14,7 +14,7 @@ from cfquant.problem.arguments import user_noises
 ENOUGH_REALIZATIONS = 100
 
 
-class Conventions(NamedTuple):
+class SeCounting(NamedTuple):
     """How a comparison counts SE."""
 
     hardening: bool = False  # whether the bound is found too

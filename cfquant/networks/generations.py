@@ -37,7 +37,7 @@ class Generation:
 
     def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
         """What the network is told of a problem, (..., figures)."""
-        return problem_features.narrow_situation(inputs)
+        return problem_features.narrow_features(inputs)
 
     def prepare(self, constant: Tensor, mixing: Tensor, random: Callable[..., Tensor]) -> None:
         """Set the untrained head. Its output weights are zero, so its insides may be anything."""
@@ -60,7 +60,7 @@ class Generation:
         is_step = torch.arange(self.width, device=device) < self.first_of_head
         return (is_step if part == "tweaks" else ~is_step).expand(layers, -1)
 
-    def steering(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
+    def kernel_inputs(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
         """A plan's `tweaks` and `heads`."""
         return values, None
 
@@ -74,7 +74,7 @@ class Second(Generation):
     first_of_head = layout.GRAPH_BIAS
 
     def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
-        return problem_features.wide_situation(inputs)
+        return problem_features.wide_features(inputs)
 
     def prepare(self, constant: Tensor, mixing: Tensor, random: Callable[..., Tensor]) -> None:
         mixing[:, : layout.READOUT] /= 2
@@ -83,7 +83,7 @@ class Second(Generation):
     def values(self, adapted: Tensor, mixing: Tensor, figures: Tensor) -> Tensor:
         return adapted
 
-    def steering(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
+    def kernel_inputs(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
         return values, mixing
 
 
@@ -101,7 +101,7 @@ class Third(Second):
     adapted = width = layout.OWN_VALUES
 
     def describe(self, inputs: Inputs, rows: Rows) -> Tensor:
-        return problem_features.full_situation(inputs, rows)
+        return problem_features.full_features(inputs, rows)
 
     def values(self, adapted: Tensor, mixing: Tensor, figures: Tensor) -> Tensor:
         # A small network says anything where it has seen nothing, so there it is not asked.
@@ -129,7 +129,7 @@ class Third(Second):
             return super().learned(part, layers, device)
         return (own[part] | (outputs < 0)) & super().learned("heads", layers, device)
 
-    def steering(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
+    def kernel_inputs(self, values: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor | None]:
         readout = values[..., layout.OWN_READOUT :]
         mixing = mixing.to(values).expand(*values.shape[:-1], -1)
         return values[..., : layout.TWEAKS], torch.cat([mixing, readout], -1)

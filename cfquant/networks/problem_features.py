@@ -27,7 +27,7 @@ _TRAINED = {
 _LEAST_FAMILIAR = 0.4  # about where the faded network and unlearned sweeps are equally good
 
 
-def narrow_situation(inputs: Inputs) -> Tensor:
+def narrow_features(inputs: Inputs) -> Tensor:
     """For the first generation (..., 5): bits a coefficient, the SNR, and three sizes."""
     users, aps, antennas = inputs.channel.shape[-3:]
     snr = mean_snr(inputs).clamp(5, 70)
@@ -36,7 +36,7 @@ def narrow_situation(inputs: Inputs) -> Tensor:
     return torch.stack([mean_bits(inputs).log2() - 1, (snr - 40) / 15, *fixed], -1)
 
 
-def wide_situation(inputs: Inputs) -> Tensor:
+def wide_features(inputs: Inputs) -> Tensor:
     """For the second (..., 7): the same, the number of APs, and the errors of an estimate."""
     users, aps, antennas = inputs.channel.shape[-3:]
     snr = mean_snr(inputs).clamp(-15, 85)
@@ -52,7 +52,7 @@ def wide_situation(inputs: Inputs) -> Tensor:
     return torch.stack([mean_bits(inputs).log2() - 1, (snr - 40) / 15, errors, *fixed], -1)
 
 
-def full_situation(inputs: Inputs, rows: Rows) -> Tensor:
+def full_features(inputs: Inputs, rows: Rows) -> Tensor:
     """For the third (..., 13): the same, and six that are 0 for the paper's kind of problem.
 
     They tell of bundles, users' antennas, caps, forbidden branches, priorities and a given bit map.
@@ -64,7 +64,7 @@ def full_situation(inputs: Inputs, rows: Rows) -> Tensor:
         error_cov=None if inputs.error_cov is None else inputs.error_cov[..., :users, :, :, :],
         user_noise=None if inputs.user_noise is None else inputs.user_noise[..., :users],
     )
-    wide = wide_situation(first)
+    wide = wide_features(first)
     bundled = capped = forbidden = unequal = zero = torch.zeros_like(wide[..., 0])
     if inputs.entries is not None:
         bundled = inputs.entries.log2().clamp(max=6) / 3
@@ -84,7 +84,7 @@ def full_situation(inputs: Inputs, rows: Rows) -> Tensor:
 
 
 def familiarity(figures: Tensor) -> Tensor:
-    """From `full_situation` to a share (...): 1 within `_TRAINED`, and 0 well into its margin."""
+    """From `full_features` to a share (...): 1 within `_TRAINED`, and 0 well into its margin."""
     return _shares(figures).amin(-1)
 
 

@@ -14,16 +14,16 @@ from cfquant.support.fields import present
 from cfquant.support.tensors import finite_samples, only_valid
 
 
-def with_layer(state: Descent, steering: dict[str, Any], joint: bool, last: bool) -> Descent:
+def with_layer(state: Descent, kernel_inputs: dict[str, Any], joint: bool, last: bool) -> Descent:
     """One round with the `tweaks` (..., 1, TWEAKS), `heads` (..., 1, HEAD) and `sweeping` given."""
     state = with_weights(state, None)
     inputs, loading = state.inputs, state.iterate.loading
-    steered = inputs._replace(**steering)
-    state = with_update(state.but(inputs=steered._replace(heads=None)), joint, loading)
+    tweaked = inputs._replace(**kernel_inputs)
+    state = with_update(state.but(inputs=tweaked._replace(heads=None)), joint, loading)
     iterate, valid = state.iterate, finite_samples(state.iterate.precoder, 3)
 
-    steered = steered._replace(channel=inputs.channel.to(iterate.precoder.dtype))
-    problem = normalize(steered, valid, state.plan)
+    tweaked = tweaked._replace(channel=inputs.channel.to(iterate.precoder.dtype))
+    problem = normalize(tweaked, valid, state.plan)
     own = Tweaks.of(problem, 0)
     assert own is not None
     sound = Iterate(**{name: only_valid(valid, x, 0.0) for name, x in present(iterate).items()})

@@ -195,22 +195,22 @@ class Unrolled(Designer):
             values = self._values(figures)
         else:
             values = self._restricted(_as_values(tweaks, inputs, self.layers, self._kind.width))
-        steered = self._steered(inputs, values)._replace(**self._kind.course(figures, self.passes))
+        tweaked = self._tweaked(inputs, values)._replace(**self._kind.course(figures, self.passes))
         is_soft = check_softness(softness) > 0 and inputs.bits is None
         if self._needs_steps(problem):
             if is_soft:
                 raise ValueError("softness is not for bundles, users' antennas or antenna_power")
-            layer = self._layer_for(steered)
-            return self._step_by_step(channel, budget, problem, layer, steered.passes)
+            layer = self._layer_for(tweaked)
+            return self._step_by_step(channel, budget, problem, layer, tweaked.passes)
         if not is_soft:
-            design = self._design(steered, rows)
+            design = self._design(tweaked, rows)
             if tweaks is None and self.safeguard and "safeguard" in self._kind.settings:
                 return safeguarded(design, inputs, self._plan(rows))
             return design
         plan = self._plan(Rows())._replace(
             stages=WHOLE & ~FINISH, softness=float(softness), passes=0
         )
-        found = plans.run(present(steered), plan)
+        found = plans.run(present(tweaked), plan)
         costs, iterate = (found.pop("objective"),), Iterate(**found)
         soft = Descent(inputs, Rows(), inputs, plan, self.quantizer, iterate, costs, swept=True)
         return steps.finish(steps.State(soft))
@@ -238,9 +238,9 @@ class Unrolled(Designer):
         inputs, rows = as_rows(channel, budget, problem)
         return combined(inputs, rows), rows
 
-    def _steered(self, inputs: Inputs, values: Tensor) -> Inputs:
+    def _tweaked(self, inputs: Inputs, values: Tensor) -> Inputs:
         mixing = self.mixing.to(values.device) * (self.learn != "tweaks")
-        own = dict(zip(("tweaks", "heads"), self._kind.steering(values, mixing), strict=True))
+        own = dict(zip(("tweaks", "heads"), self._kind.kernel_inputs(values, mixing), strict=True))
         for name, value in own.items():
             own[name] = (
                 None if value is None else as_option(name, value, inputs.channel, self.layers)
@@ -250,10 +250,10 @@ class Unrolled(Designer):
     def _plan(self, rows: Rows) -> Plan:
         return super()._plan(rows)._replace(passes=self._kind.most_passes(self.passes))
 
-    def _layer_for(self, steered: Inputs) -> Callable[[steps.State, int, bool], steps.State]:
+    def _layer_for(self, tweaked: Inputs) -> Callable[[steps.State, int, bool], steps.State]:
         def layer(state: steps.State, t: int, joint: bool) -> steps.State:
-            tweaks, heads = (present(steered)[x][..., t : t + 1, :] for x in ("tweaks", "heads"))
-            own = {"tweaks": tweaks, "heads": heads, "sweeping": steered.sweeping}
+            tweaks, heads = (present(tweaked)[x][..., t : t + 1, :] for x in ("tweaks", "heads"))
+            own = {"tweaks": tweaks, "heads": heads, "sweeping": tweaked.sweeping}
             return steps.State(with_layer(state._descent, own, joint, t == self.layers - 1))
 
         return layer

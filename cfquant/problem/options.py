@@ -176,12 +176,12 @@ def checked(inputs: Inputs, rounds: int) -> Inputs:
 
 def sound_samples(table: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> Tensor:
     """Which samples (...) hold no bad value."""
-    verdicts = []
+    sound_parts = []
     for name, tensor in tensors.items():
         axes, _, sound, _ = table[name]
         if sound is not None:
-            verdicts.append(sound(tensor).flatten(-len(axes)).all(-1) if axes else sound(tensor))
-    return torch.stack(verdicts).all(0)
+            sound_parts.append(sound(tensor).flatten(-len(axes)).all(-1) if axes else sound(tensor))
+    return torch.stack(sound_parts).all(0)
 
 
 def allowed_branches(inputs: Inputs, users: int) -> Tensor | None:

@@ -16,62 +16,72 @@ from cfquant.evaluate.solving import solve
 from cfquant.networks.loading import evaluating
 from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.tweaks import STEP_TWEAKS
-from cfquant.training.validation import EXACT, LEARNED, Verdict
+from cfquant.training.validation import EXACT, LEARNED, HeldOutScores
 
 _FOR_LAYERS = 128  # channels, since each is solved again for every depth
 
 
-def show(writer: SummaryWriter, network: nn.Module, verdict: Verdict, step: int) -> None:
+def show(
+    writer: SummaryWriter, network: nn.Module, held_out_scores: HeldOutScores, step: int
+) -> None:
     """The gains as scalars, and the plots. Those for one budget are for the middle one."""
-    budgets = verdict.own.budgets
+    budgets = held_out_scores.own.budgets
     middle = sorted(budgets)[len(budgets) // 2]
-    writer.add_scalar("val/se_ratio", verdict.ratio, step)
-    if verdict.goal.function is not None:
-        writer.add_scalar("val/objective", verdict.own_objective(), step)
-        writer.add_scalar("val/objective_of_exact", verdict.own_objective(EXACT), step)
+    writer.add_scalar("val/se_ratio", held_out_scores.ratio, step)
+    if held_out_scores.goal.function is not None:
+        writer.add_scalar("val/objective", held_out_scores.own_objective(), step)
+        writer.add_scalar("val/objective_of_exact", held_out_scores.own_objective(EXACT), step)
     for name, values in {
-        "gain_over_exact": verdict.over_exact().tolist(),
-        "gain_over_rival": verdict.over_rival().tolist(),
-        "gain_over_untrained": verdict.over_untrained().tolist(),
-        "unserved_users": [row["unserved"] for row in verdict.own.rows()],
+        "gain_over_exact": held_out_scores.over_exact().tolist(),
+        "gain_over_rival": held_out_scores.over_rival().tolist(),
+        "gain_over_untrained": held_out_scores.over_untrained().tolist(),
+        "unserved_users": [row["unserved"] for row in held_out_scores.own.rows()],
     }.items():
         for budget, value in zip(budgets, values, strict=True):
             if not math.isnan(value):
                 writer.add_scalar(f"{name}/Btot_{budget:05.0f}", value, step)
 
-    results = [verdict.own, verdict.others]
-    title = f"Step {step}; {verdict.own.schemes[LEARNED]} quantizer; "
+    results = [held_out_scores.own, held_out_scores.others]
+    title = f"Step {step}; {held_out_scores.own.schemes[LEARNED]} quantizer; "
     with evaluating([network]):
         pictures = {
-            "1_se_vs_budget": comparison_plots.figure(results, "budget", title + verdict.own.title),
-            "2_bit_maps": _bit_maps(verdict, middle),
-            "4_se_vs_layer": _layers(verdict, middle, title),
+            "1_se_vs_budget": comparison_plots.figure(
+                results, "budget", title + held_out_scores.own.title
+            ),
+            "2_bit_maps": _bit_maps(held_out_scores, middle),
+            "4_se_vs_layer": _layers(held_out_scores, middle, title),
             "5_user_se": comparison_plots.figure(
-                results, "cdf", f"{title}{verdict.own.samples} channels"
+                results, "cdf", f"{title}{held_out_scores.own.samples} channels"
             ),
         }
         if type(network) is Unrolled:
-            pictures["3_tweaks"] = _tweaks(writer, network, verdict, budgets.index(middle), step)
+            pictures["3_tweaks"] = _tweaks(
+                writer, network, held_out_scores, budgets.index(middle), step
+            )
     for tag, figure in pictures.items():
         add_figure(writer, tag, figure, step)
     writer.flush()
 
 
-def _bit_maps(verdict: Verdict, budget: float) -> Figure:
+def _bit_maps(held_out_scores: HeldOutScores, budget: float) -> Figure:
     """For the first held-out channel, or its first bundle."""
     maps = {}
     for name in (LEARNED, EXACT):
-        design = solve(verdict.methods[name], verdict.chunk.part(slice(1)), budget, False).design
+        design = solve(
+            held_out_scores.methods[name], held_out_scores.chunk.part(slice(1)), budget, False
+        ).design
         assert design is not None
         maps[name] = design.bits.flatten(0, -3)[0].long().numpy(force=True)
     return drawing.bit_maps(maps, f"Btot = {budget:g}")
 
 
-def _layers(verdict: Verdict, budget: float, title: str) -> Figure:
+def _layers(held_out_scores: HeldOutScores, budget: float, title: str) -> Figure:
     """A network that cannot stop early is a level line."""
-    some = verdict.chunk.part(slice(min(_FOR_LAYERS, chunk_size(verdict.chunk.channel.shape[1:]))))
-    exact = measure({"exact": verdict.methods[EXACT]}, [some], [budget], by_iteration=True)
-    learned = {LEARNED: verdict.methods[LEARNED]}
+    some = held_out_scores.chunk.part(
+        slice(min(_FOR_LAYERS, chunk_size(held_out_scores.chunk.channel.shape[1:])))
+    )
+    exact = measure({"exact": held_out_scores.methods[EXACT]}, [some], [budget], by_iteration=True)
+    learned = {LEARNED: held_out_scores.methods[LEARNED]}
     try:
         own = measure(learned, [some], [budget], by_iteration=True)
     except Exception as error:  # the user's code may raise anything, and this is only a plot
@@ -81,10 +91,11 @@ def _layers(verdict: Verdict, budget: float, title: str) -> Figure:
 
 
 def _tweaks(
-    writer: SummaryWriter, network: Unrolled, verdict: Verdict, shown: int, step: int
+    writer: SummaryWriter, network: Unrolled, held_out_scores: HeldOutScores, shown: int, step: int
 ) -> Figure:
     """For the first held-out channel."""
-    first, budgets = verdict.chunk.part(slice(1)).without_history(), verdict.own.budgets
+    first = held_out_scores.chunk.part(slice(1)).without_history()
+    budgets = held_out_scores.own.budgets
     tables = [network.tweaks(first.estimate, budget, **first.keywords) for budget in budgets]
     steps = torch.stack([one.flatten(0, -3)[0, :, : len(STEP_TWEAKS)] for one in tables])
     tweaks = steps.numpy(force=True)

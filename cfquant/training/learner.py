@@ -23,7 +23,7 @@ from cfquant.training.batches import Batch
 from cfquant.training.estimator import Task, backpropagate, estimate, has_tweaks
 from cfquant.training.goals import Goal
 from cfquant.training.starts import as_of_version_1, first_network
-from cfquant.training.validation import Verdict, judge
+from cfquant.training.validation import HeldOutScores, judge
 
 CHECKPOINT_VERSION = 2
 FRESH_RATE, _TUNING_RATE = 0.015, 0.003
@@ -135,7 +135,7 @@ class Learner(lightning.LightningModule):
         self.softness, self.skipped_steps = check_softness(softness), 0
         self.curves: dict[str, Tensor] = {}
         self.ratio = self.score = math.nan
-        self._verdict: Verdict | None = None
+        self._held_out_scores: HeldOutScores | None = None
         self.has_learned, self._idle_steps = False, 0
         self._is_tuning = False
         self._probe: tuple[Batch, Tensor] | None = None
@@ -212,23 +212,29 @@ class Learner(lightning.LightningModule):
         """Every method on the held-out channels, at each budget."""
         if self.trainer.state.fn == "fit" and isinstance(self.network, Unrolled):
             _check_reach(self.network, batch)
-        verdict = judge(self.network, batch, self._task, self.trainer.strategy, self._verdict)
-        if self.quantizer not in (None, used := verdict.quantizer):
+        held_out_scores = judge(
+            self.network, batch, self._task, self.trainer.strategy, self._held_out_scores
+        )
+        if self.quantizer not in (None, used := held_out_scores.quantizer):
             raise ValueError(f"quantizer is {self.quantizer!r}, but the network's is {used!r}")
-        self._verdict, self.curves, self.ratio = verdict, verdict.curves, verdict.ratio
+        self._held_out_scores, self.curves, self.ratio = (
+            held_out_scores,
+            held_out_scores.curves,
+            held_out_scores.ratio,
+        )
         # TensorBoard gets it below, where the start and the step's number are not lost.
-        own = verdict.goal.function is not None
-        self.score = verdict.own_objective() if own else self.ratio
+        own = held_out_scores.goal.function is not None
+        self.score = held_out_scores.own_objective() if own else self.ratio
         for name, value, shown in (("se_ratio", self.ratio, True), ("objective", self.score, own)):
             self.log(f"val/{name}", value, shown, logger=False, sync_dist=True, batch_size=1)
 
     def on_validation_batch_end(self, *_: Any, **__: Any) -> None:
         """Draw in TensorBoard, while any average of the weights is still in their place."""
         for logger in self.loggers if self.trainer.is_global_zero else ():
-            if isinstance(logger, TensorBoardLogger) and self._verdict:
+            if isinstance(logger, TensorBoardLogger) and self._held_out_scores:
                 writer, step = logger.experiment, self.global_step
                 writer.add_scalar("train/skipped_steps", self.skipped_steps, step)
-                board.show(writer, self.network, self._verdict, step)
+                board.show(writer, self.network, self._held_out_scores, step)
 
     def configure_optimizers(self) -> Any:
         """Adam, with a short warm-up and a cosine decay."""

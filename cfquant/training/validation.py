@@ -33,7 +33,7 @@ _COST, _OWN = "cost", "objective"
 
 
 @dataclasses.dataclass(frozen=True)
-class Verdict:
+class HeldOutScores:
     """One validation. The results are over the channels of all ranks."""
 
     chunk: Chunk
@@ -85,8 +85,8 @@ class Verdict:
 
 
 def judge(
-    network: nn.Module, batch: Batch, task: Task, strategy: Strategy, last: Verdict | None
-) -> Verdict:
+    network: nn.Module, batch: Batch, task: Task, strategy: Strategy, last: HeldOutScores | None
+) -> HeldOutScores:
     """Each rank solves its share. The others' results are taken from `last` if they still hold."""
     chunk, budgets, learned = (
         batch.chunk(),
@@ -114,7 +114,7 @@ def judge(
     key = _fingerprint(batch), first.scheme, goal, tuple(others)
     theirs = last.others if last and last.key == key else measured(others)
     methods = {LEARNED: learned}
-    return Verdict(chunk, goal, quantizer, methods | others, measured(methods), theirs, key)
+    return HeldOutScores(chunk, goal, quantizer, methods | others, measured(methods), theirs, key)
 
 
 def _others(
@@ -137,7 +137,7 @@ def _others(
 
 
 def _before_training(
-    learned: Method, strategy: Strategy, last: Verdict | None
+    learned: Method, strategy: Strategy, last: HeldOutScores | None
 ) -> dict[str, Method]:
     """The same network without what it has learned, unless a resumed run no longer has that."""
     if last:

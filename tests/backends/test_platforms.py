@@ -102,7 +102,7 @@ def test_weights_keep_their_precision(tmp_path):
         "sys.modules['numba'] = None",
         "import os; os.environ['NUMBA_DISABLE_JIT'] = '1'",
         "import numba.core.compiler as c; c.CompilerBase.compile_extra = None; "
-        "import cfquant.backends.simd.cache as s; s.Shelf.read = lambda *_: None",
+        "import cfquant.backends.simd.cache as s; s.CodeCache.read = lambda *_: None",
     ],
     ids=["import", "switch", "compiler"],
 )

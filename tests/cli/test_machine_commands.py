@@ -43,15 +43,15 @@ def test_after_the_command_nothing_is_left_to_compile(cli, loaded, monkeypatch):
 @pytest.mark.parametrize("folder", ["usable", "file/below", None])
 def test_code_that_cannot_be_stored_is_an_error_of_the_command(folder, cli, tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    shelf = cache.Shelf(rayleigh)
-    shelf._folder = folder and tmp_path / folder
-    monkeypatch.setattr(compile_command, "_codecs", lambda: shelf.write("key", b"code"))
+    code_cache = cache.CodeCache(rayleigh)
+    code_cache._folder = folder and tmp_path / folder
+    monkeypatch.setattr(compile_command, "_codecs", lambda: code_cache.write("key", b"code"))
     status, printed, error = cli("compile", "--only", "codec")
     if folder == "usable":
-        assert (status, "ready" in printed, shelf.read("key")) == (0, True, b"code")
+        assert (status, "ready" in printed, code_cache.read("key")) == (0, True, b"code")
     else:
         assert (status, "ready" in printed, "could not be stored" in error) == (1, False, True)
-        shelf.write("key", b"code")  # any other call goes on without a cache
+        code_cache.write("key", b"code")  # any other call goes on without a cache
 
 
 @pytest.fixture

@@ -43,8 +43,8 @@ class Volume(torch.nn.Module):
 def train(cli, monkeypatch):
     """Runs a small recipe with these callbacks and further settings of the trainer."""
 
-    def curve_alone(writer, _network, verdict, step):
-        writer.add_scalar("val/se_ratio", verdict.ratio, step)
+    def curve_alone(writer, _network, held_out_scores, step):
+        writer.add_scalar("val/se_ratio", held_out_scores.ratio, step)
 
     monkeypatch.setattr(board, "show", curve_alone)
     # Files of one second are read in the order of a counter's text, in which 10 is before 9.

@@ -120,7 +120,7 @@ class Call:
             }
         else:
             self.results = empty_outputs(given, plan, channel.dtype)
-        given = _with_verdict(given)
+        given = _with_soundness(given)
         needed = {"widths": plan.passes or plan.levels or "bits" in given}
         for name, need in (needed | {"slices": plan.passes, "curve": plan.levels}).items():
             if need:
@@ -141,7 +141,7 @@ class Call:
         return words
 
 
-def _with_verdict(given: Tensors) -> Tensors:
+def _with_soundness(given: Tensors) -> Tensors:
     """Add the table's own checks of the options, so that the kernel need not repeat them."""
     others = {
         name: tensor

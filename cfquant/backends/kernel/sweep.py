@@ -18,7 +18,7 @@ from cfquant.backends.kernel.reception import pack_overlaps
 from cfquant.backends.kernel.systems import (
     add_own_part,
     factorize,
-    is_steered,
+    has_loading,
     odds_factor,
     open_block,
     state_systems,
@@ -184,7 +184,7 @@ def _loading_adjoint(
             grad.odds[l, k] = mul_add(own, d_loading, grad.odds[l, k])
             if has(work.given.tweaks):
                 work.d_problem.tweaks[LOADING, 0] += math.log(2) * loading * d_loading
-            if is_steered(work):
+            if has_loading(work):
                 grad.loading[l, k] += math.log(2) * loading * d_loading
         grad.diagonals.each[l * antennas + n] -= total(d_diagonal)
 

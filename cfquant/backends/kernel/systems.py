@@ -62,11 +62,11 @@ def _is_direct(work: Work) -> bool:
 @inlined
 def odds_factor(work: Work, iterate: Snapshot, factor: Number, l: int, k: int) -> Lanes:
     """A layer's factor on the odds, times a graph head's for each branch."""
-    return factor * iterate.stiffness[l, k] if is_steered(work) else filled(work.psi, factor)
+    return factor * iterate.stiffness[l, k] if has_loading(work) else filled(work.psi, factor)
 
 
 @inlined
-def is_steered(work: Work) -> bool:
+def has_loading(work: Work) -> bool:
     """Whether a graph head has set the iterate's `loading`, in this call or an earlier one."""
     return has(work.given.heads) or has(work.given.loading)
 

@@ -55,7 +55,7 @@ def source_digest(path: Path) -> str:
     return hashlib.sha256(together.encode()).hexdigest()
 
 
-class Shelf:
+class CodeCache:
     """Files of compiled code that are never served stale or damaged.
 
     Numba's own cache notices changes only to a function's own file, and trusts what it reads.
@@ -103,19 +103,19 @@ class Shelf:
 
 
 class EntryCache(NullCache):
-    """A shelf in the place of a dispatcher's cache."""
+    """A `CodeCache` in the place of a dispatcher's cache."""
 
     def __init__(self, function: Any) -> None:
-        self._shelf = Shelf(function)
+        self._code_cache = CodeCache(function)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The machine code for these argument types and this processor, or None."""
         context.refresh()
-        content = self._shelf.read((signature, context.codegen().magic_tuple()))
+        content = self._code_cache.read((signature, context.codegen().magic_tuple()))
         return None if content is None else CompileResult._rebuild(context, *pickle.loads(content))
 
     def save_overload(self, signature: Any, result: Any) -> None:
         """Its inverse."""
         if not result.library.has_dynamic_globals:  # those are addresses in this process
             content = numba.core.serialize.dumps(result._reduce())
-            self._shelf.write((signature, result.codegen.magic_tuple()), content)
+            self._code_cache.write((signature, result.codegen.magic_tuple()), content)

@@ -19,7 +19,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from cfquant.backends.simd import layout
-from cfquant.backends.simd.cache import Shelf
+from cfquant.backends.simd.cache import CodeCache
 from cfquant.backends.simd.jit import Linked, compiling, lowered, register
 from cfquant.backends.simd.records import RecordType
 
@@ -97,8 +97,8 @@ class Part:
         bits, codegen = root.lanes.part.bitwidth, cpu_target.target_context.codegen()
         if self._slots[bits].value:
             return
-        symbol, shelf = f"{self.name}.{bits}", Shelf(self._origin)
-        if (stored := shelf.read(key := (symbol, codegen.magic_tuple()))) is not None:
+        symbol, code_cache = f"{self.name}.{bits}", CodeCache(self._origin)
+        if (stored := code_cache.read(key := (symbol, codegen.magic_tuple()))) is not None:
             library = codegen.unserialize_library(pickle.loads(stored))
         else:
             with compiling(symbol):
@@ -108,5 +108,5 @@ class Part:
                 own.add_function_attribute("noinline")
                 own.name = symbol  # Numba's name may be another part's in another process
                 library.finalize()
-            shelf.write(key, pickle.dumps(library.serialize_using_object_code()))
+            code_cache.write(key, pickle.dumps(library.serialize_using_object_code()))
         self._slots[bits].value = library.get_pointer_to_function(symbol)

@@ -8,7 +8,7 @@ from torch import Tensor
 from cfquant.problem.objectives import RATE_OBJECTIVES
 from cfquant.support.tensors import nonzero
 
-_LEVELLING = 0.25  # how fast a user's emphasis moves, for each nat of SINR that it lacks
+_LEVELLING = 0.25  # how fast a user's boost moves, for each nat of SINR that it lacks
 _LIFELINE = 1e3  # times the highest worth of any branch
 
 
@@ -26,9 +26,9 @@ class Slopes:
 
     def __init__(self, name: str, priority: Tensor, servable: Tensor) -> None:
         self.goal, self._priority, self._servable = RATE_OBJECTIVES[name], priority, servable
-        self.weights = self._emphasis = priority
+        self.weights = self._weight_boost = priority
         # A weighted sum would swing around the worst user. So that objective follows "fair", with
-        # an emphasis that levels the rates.
+        # a boost that levels the rates.
         self._log_slope = (RATE_OBJECTIVES["fair"] if self.goal.worst else self.goal).log_slope
 
     def value(self, rates: Tensor) -> Tensor:
@@ -49,10 +49,10 @@ class Slopes:
         weights = self.weights * self._servable
         if self.goal.worst:
             factors = self._levelling(rates)
-            self._emphasis = _at_most_one(self._emphasis * factors)
+            self._weight_boost = _at_most_one(self._weight_boost * factors)
             weights = weights * factors.sqrt()
         if not self.goal.linear:  # only halfway, or users would swing in turn
-            weights = (weights * self._emphasis * self._log_slope(rates).exp2()).sqrt()
+            weights = (weights * self._weight_boost * self._log_slope(rates).exp2()).sqrt()
         self.weights = _at_most_one(weights)
 
     def with_lifelines(self, worth: Tensor, sent: Tensor) -> Tensor:

@@ -111,9 +111,9 @@ def test_rocm(driver, monkeypatch):
 
 
 def test_an_llvm_that_ends_its_process(driver, monkeypatch, caplog):
-    read = cache.Shelf.read
+    read = cache.CodeCache.read
     monkeypatch.setattr(
-        cache.Shelf, "read", lambda own, key: None if key[0] == "ptx" else read(own, key)
+        cache.CodeCache, "read", lambda own, key: None if key[0] == "ptx" else read(own, key)
     )
     monkeypatch.setattr(program, "_LOWER", "import sys; sys.exit('LLVM ERROR: no NVPTX target')")
     with caplog.at_level(logging.INFO, "cfquant"):
@@ -206,10 +206,10 @@ def test_a_driver_that_is_out_of_memory_is_asked_again(call, checked, driver):
 
 
 def test_a_compiler_that_ctrl_c_has_stopped_is_started_again(driver, monkeypatch):
-    read = cache.Shelf.read
+    read = cache.CodeCache.read
     with monkeypatch.context() as patch, ThreadPoolExecutor(1) as worker:
         patch.setattr(
-            cache.Shelf, "read", lambda own, key: read(own, key) if key[0] != "ptx" else None
+            cache.CodeCache, "read", lambda own, key: read(own, key) if key[0] != "ptx" else None
         )
         patch.setattr(program, "_LOWER", "raise KeyboardInterrupt")
         with pytest.raises(Unavailable, match="for now"):

@@ -48,8 +48,8 @@ def test_sizes_within_a_room_share_the_words_that_it_fixes():
 
 
 @pytest.fixture
-def shelf_for(tmp_path, monkeypatch):
-    """Makes the shelf of a function in a small package, as a new process would."""
+def cache_for(tmp_path, monkeypatch):
+    """Makes the cache of a function in a small package, as a new process would."""
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
     (tmp_path / "own.py").write_text('def f():\n    """\nfrom cfquant.used import g\n"""\n')
     for name in ("used", "unused"):
@@ -59,7 +59,7 @@ def shelf_for(tmp_path, monkeypatch):
 
     def make():
         cache.source_digest.cache_clear()
-        return cache.Shelf(module.f)
+        return cache.CodeCache(module.f)
 
     yield make
     cache.source_digest.cache_clear()
@@ -68,20 +68,20 @@ def shelf_for(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("changed", "served"), [("own", None), ("used", None), ("unused", b"code")]
 )
-def test_code_goes_stale_with_any_source_that_it_imports(changed, served, shelf_for, tmp_path):
-    shelf_for().write("key", b"code")
-    assert (shelf_for().read("key"), shelf_for().read("other")) == (b"code", None)
+def test_code_goes_stale_with_any_source_that_it_imports(changed, served, cache_for, tmp_path):
+    cache_for().write("key", b"code")
+    assert (cache_for().read("key"), cache_for().read("other")) == (b"code", None)
     with (tmp_path / f"{changed}.py").open("a") as file:
         file.write("# edited\n")
-    assert shelf_for().read("key") == served
+    assert cache_for().read("key") == served
 
 
 @pytest.mark.parametrize("damage", [lambda data: data[:-1], lambda data: data[:-1] + b"!"])
-def test_damaged_code_is_not_served(damage, shelf_for):
-    (shelf := shelf_for()).write("key", b"code")
-    path = shelf._path("key")
+def test_damaged_code_is_not_served(damage, cache_for):
+    (code_cache := cache_for()).write("key", b"code")
+    path = code_cache._path("key")
     path.write_bytes(damage(path.read_bytes()))
-    assert shelf.read("key") is None
+    assert code_cache.read("key") is None
 
 
 @pytest.mark.parametrize("samples", [0, 1, 7, 1000])

@@ -20,7 +20,7 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from cfquant.backends.simd.cache import Shelf
+from cfquant.backends.simd.cache import CodeCache
 from cfquant.backends.simd.cuda import lowering
 from cfquant.backends.simd.cuda.lowering import KERNEL, THREADS
 from cfquant.backends.simd.cuda.warp import Warp, thread
@@ -54,7 +54,7 @@ class Program:
 
     def __init__(self, step: Any, layout: Layout, itemsize: int) -> None:
         self._step, self._layout, self._itemsize = step, layout, itemsize
-        self._shelf = Shelf(step, __file__)
+        self._code_cache = CodeCache(step, __file__)
 
     def words(self, values: Mapping[str, Any], room: Room | None = None) -> np.ndarray:
         """See `Layout.words`."""
@@ -63,13 +63,13 @@ class Program:
     def ptx(self, known: Mapping[int, int]) -> str:
         """The kernel for calls whose words at these places have these values."""
         key = ("ptx", self._itemsize, sorted(known.items()))
-        if (ptx := self._shelf.read(key)) is None:
+        if (ptx := self._code_cache.read(key)) is None:
             logging.getLogger("cfquant").warning(
                 "Compiling the CUDA kernel (%s) for these sizes and options. That takes some "
                 "seconds, or a minute the first time, and later runs reuse it.",
                 self._step.__name__,
             )
-            self._shelf.write(key, ptx := _lowered(self._typed(), known))
+            self._code_cache.write(key, ptx := _lowered(self._typed(), known))
         return ptx.decode()
 
     @staticmethod
@@ -79,8 +79,8 @@ class Program:
 
     def _typed(self) -> bytes:
         key = ("llvm", self._itemsize)
-        if (code := self._shelf.read(key)) is None:
-            self._shelf.write(key, code := self._link())
+        if (code := self._code_cache.read(key)) is None:
+            self._code_cache.write(key, code := self._link())
         return code
 
     @global_compiler_lock
