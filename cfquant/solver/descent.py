@@ -198,7 +198,7 @@ def with_passes(
 
 
 def _first_pass_prices(state: Descent, limits: Tensor) -> Tensor:
-    """Where an AP's antennas share one grid, as O-RAN's do, only its price holds a weak one down."""
+    """Where an AP's antennas share one grid, as in O-RAN, only its price holds a weak one down."""
     if (scales := _antenna_scales(state)) is not None:
         return antenna_limits.first_prices(scales)
     even = limits.amax(-1, keepdim=True).clamp(max=1 / limits.shape[-1])

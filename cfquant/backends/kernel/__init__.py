@@ -1,4 +1,4 @@
-"""The compiled back end: the steps of the reference, one sample at a time, in `cfquant.backends.simd`.
+"""The compiled back end: the steps of the reference, one sample at a time, in `simd`.
 
 Lanes run across users, so one channel stays in the first-level cache, and a batch of one is as
 efficient as a large one. Read `workspace` and `loop` first. Each step lies beside its adjoint, in a

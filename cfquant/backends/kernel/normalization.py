@@ -75,7 +75,7 @@ def _normalize_errors(work: Work) -> None:
 
 @step
 def normalize_adjoint(work: Work, valid: bool) -> None:
-    """From `work.d_problem` to the gradients of the caller's inputs, which are zero for a bad sample."""
+    """From `work.d_problem` to the inputs' gradients, which are zero for a bad sample."""
     given, gradients, d_problem = work.given, work.results, work.d_problem
     if valid and work.through_channel:
         _channel_adjoint(work)

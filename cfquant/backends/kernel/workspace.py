@@ -416,7 +416,7 @@ LAYOUT = Layout(Work, _PINS, native_vector_bytes())
 
 @inlined
 def passing(work: Work, stage: int) -> Work:
-    """The work as the users' side sees it in a pass: `problem.shaping.FIRST_PASS` or `LATER_PASS`."""
+    """The work as the users' side sees it in `problem.shaping.FIRST_PASS` or `LATER_PASS`."""
     own = pins(work)
     return pinned(work, (own[0], own[1], own[2], own[3], stage))
 

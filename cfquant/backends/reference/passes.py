@@ -1,7 +1,7 @@
 """A pass of shaped rounding: all streams are rounded at once, and those that gain are kept.
 
 Gradients take the rounding's slope to be 1 within its range and 0 beyond. They hold the order,
-the units, the prices and every choice between candidates fixed.
+the grid scales, the prices and every choice between candidates fixed.
 """
 
 import math

@@ -20,7 +20,7 @@ from cfquant.backends.simd.tables import filled, tiles
 
 @on_demand
 def appraise(work: Work) -> None:
-    """Write the results `full_error_cost` and `drop_cost`, by the factors that the last pass left."""
+    """Write the results `full_error_cost` and `drop_cost`, by the last pass's factors."""
     room, one, (aps, antennas, _) = (
         work.shaping,
         work.shaping.sequences[0],

@@ -75,7 +75,7 @@ def propose(whole: Work) -> None:
 
 @on_demand
 def passes_adjoint(whole: Work) -> None:
-    """Back through the passes, from the adjoint of the best precoder in `grad.best_precoder`."""
+    """Back through the passes, from the adjoint in `grad.best_precoder`."""
     for t in range(_count(whole) - 1, -1, -1):
         work = _view(whole, t)
         before, after = _snapshot(work, t), _snapshot(work, t + 1)
