@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from cfquant.problem.arguments import (
     check_choice,
     each_of,
 )
+from cfquant.problem.keywords import LinkKeywords, lists_keywords, with_defaults
 from cfquant.problem.objectives import SUMS
 from cfquant.problem.options import as_option, whole_bits
 from cfquant.problem.shaping import STRICT_PASSES
@@ -35,22 +36,15 @@ _FEEDBACK_BREADTH = 8
 _LEAST_PRIORITY = 1e-9
 
 
+@lists_keywords
 def compress(
     channel: Array,
     budget_bytes: PerSample,
     *,
-    power: PerSample | None = None,
-    noise: PerSample | None = None,
     objective: str = "sum-rate",
     effort: float = 1.0,
-    ap_power: PerSample | None = None,
-    user_noise: PerSample | None = None,
-    priority: Array | None = None,
-    mask: Array | None = None,
     ap_bytes: PerSample | None = None,
-    error_cov: Array | None = None,
-    known_gain: bool = True,
-    phase_error: PerSample | None = None,
+    **given: Unpack[LinkKeywords],
 ) -> list[Any]:
     """Design a precoder and encode it as one packet for each AP.
 
@@ -71,19 +65,7 @@ def compress(
     from cfquant.fronthaul.codec.narrow import jobs
 
     effort = check_effort(effort)
-    problem = _as_problem(
-        channel,
-        objective,
-        error_cov=error_cov,
-        known_gain=known_gain,
-        phase_error=phase_error,
-        power=power,
-        noise=noise,
-        ap_power=ap_power,
-        user_noise=user_noise,
-        priority=priority,
-        mask=mask,
-    )
+    problem = _as_problem(channel, objective, **with_defaults("compress", given, LinkKeywords))
     users, aps, antennas = problem.channel.shape[-3:]
     check_block(antennas, users)
     found = jobs.compress(problem, *problem.byte_limits(budget_bytes, ap_bytes), effort)

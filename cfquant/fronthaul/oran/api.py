@@ -1,5 +1,7 @@
 """The design of O-RAN weights, as users call it. It has no gradients."""
 
+from typing import Unpack
+
 from cfquant.backends.simd.threads import for_kernels_only
 from cfquant.fronthaul.bands.problem import as_problem, check_effort
 from cfquant.fronthaul.oran.weights import (
@@ -11,16 +13,16 @@ from cfquant.fronthaul.oran.weights import (
     check_width,
 )
 from cfquant.problem.arguments import Array, PerSample, check_choice
+from cfquant.problem.keywords import BandKeywords, lists_keywords, with_defaults
 
 ROUNDINGS = ("search", "nearest")
 
 
 @for_kernels_only()
+@lists_keywords
 def design(
     band: Array,
     *,
-    power: PerSample | None = None,
-    noise: PerSample | None = None,
     bundle: int | None = None,
     width: int | None = None,
     budget_bytes: PerSample | None = None,
@@ -31,15 +33,7 @@ def design(
     rounding: str = "search",
     effort: float = 1.0,
     objective: str = "sum-rate",
-    ap_power: PerSample | None = None,
-    user_noise: PerSample | None = None,
-    priority: Array | None = None,
-    mask: Array | None = None,
-    error_cov: Array | None = None,
-    known_gain: bool = True,
-    phase_error: PerSample | None = None,
-    user_antennas: int = 1,
-    streams: int = 1,
+    **given: Unpack[BandKeywords],
 ) -> Weights:
     """Choose the mantissas and exponents of every radio, layer and bundle, for the users' rates.
 
@@ -79,20 +73,7 @@ def design(
     if width is None and not limited:
         raise TypeError("give a width, or budget_bytes or ap_bytes; there is no default")
     problem = as_problem(
-        band,
-        power=power,
-        noise=noise,
-        ap_power=ap_power,
-        user_noise=user_noise,
-        objective=objective,
-        priority=priority,
-        mask=mask,
-        error_cov=error_cov,
-        known_gain=known_gain,
-        phase_error=phase_error,
-        antenna_power=antenna_power,
-        user_antennas=user_antennas,
-        streams=streams,
+        band, objective, antenna_power=antenna_power, **with_defaults("design", given, BandKeywords)
     )
     budget, caps = problem.byte_limits(budget_bytes, ap_bytes)
     request = jobs.Request(

@@ -1,7 +1,7 @@
 """Packets for a whole band, as users call them. All of it runs on the CPU, with no gradients."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -14,28 +14,20 @@ from cfquant.fronthaul.codec.links import check_block, check_link, nested
 from cfquant.fronthaul.codec.reading import read_bundles
 from cfquant.problem.arguments import Array, PerSample, check_count
 from cfquant.problem.bundles import count_bundles
+from cfquant.problem.keywords import BandKeywords, lists_keywords, with_defaults
 
 
 @for_kernels_only()
+@lists_keywords
 def compress_band(
     band: Array,
     budget_bytes: PerSample,
     *,
-    power: PerSample | None = None,
-    noise: PerSample | None = None,
     ap_bytes: PerSample | None = None,
     bundles: int | None = None,
     objective: str = "sum-rate",
     effort: float = 1.0,
-    ap_power: PerSample | None = None,
-    user_noise: PerSample | None = None,
-    priority: Array | None = None,
-    mask: Array | None = None,
-    error_cov: Array | None = None,
-    known_gain: bool = True,
-    phase_error: PerSample | None = None,
-    user_antennas: int = 1,
-    streams: int = 1,
+    **given: Unpack[BandKeywords],
 ) -> list[Any]:
     """Design the precoders of a band and encode them as one packet for each AP.
 
@@ -59,21 +51,7 @@ def compress_band(
     from cfquant.fronthaul.codec.band import jobs
 
     effort = check_effort(effort)
-    problem = as_problem(
-        band,
-        power=power,
-        noise=noise,
-        ap_power=ap_power,
-        user_noise=user_noise,
-        objective=objective,
-        priority=priority,
-        mask=mask,
-        error_cov=error_cov,
-        known_gain=known_gain,
-        phase_error=phase_error,
-        user_antennas=user_antennas,
-        streams=streams,
-    )
+    problem = as_problem(band, objective, **with_defaults("compress_band", given, BandKeywords))
     subcarriers, _, aps, antennas = problem.channel.shape[1:]
     _check_band(subcarriers, antennas, problem.allowed.shape[-1])
     count = None if bundles is None else check_count("bundles", bundles)
