@@ -6,9 +6,9 @@ from typing import Any, NoReturn
 
 from cfquant import __version__
 from cfquant.cli import groups
-from cfquant.cli.benchmark_options import add_benchmark, add_pooling
 from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAMPLES, SEED, USERS
 from cfquant.cli.values import amount, factor, path, power, rates, whole
+from cfquant.evaluate.leaderboard.tracks import TRACKS
 from cfquant.evaluate.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
 from cfquant.problem import size_limits
 from cfquant.problem.constants import QUANTIZERS, UPDATES
@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("inspect", _inspect, "list what a file holds, and suggest a command that reads it"),
         ("decode", _decode, "rebuild the radiated precoders from packets or O-RAN weights"),
         ("compare", _compare, "run methods side by side, on a scenario or a file"),
-        ("benchmark", add_benchmark, "judge a method on a frozen track, beside the leaderboard"),
+        ("benchmark", _benchmark, "judge a method on a frozen track, beside the leaderboard"),
         ("dimension", _dimension, "find the link rate at which enough users reach a target SE"),
         ("draw", _draw, "make a channel file from a scenario, a table of gains or a pool"),
         ("train", lambda _: None, "train or fine-tune the unrolled network, or one of your own"),
@@ -141,7 +141,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     add("--bytes", type=BYTES, nargs="+", help="real bytes, which every method's packets must fit")
     add("--block-bytes", type=amount, nargs="+", metavar="BYTES", help=_IN_BLOCKS)
-    add_pooling(group)
+    _add_pooling(group)
     group.add_argument("--quantizer", choices=QUANTIZERS, help="for all methods (fixed)")
     group.add_argument("--passes", type=_PASSES, help="of shaped rounding, for bcd and shaped")
     group.add_argument(
@@ -269,3 +269,49 @@ def _paper(parser: argparse.ArgumentParser) -> None:
     add("--out", type=path, default="results/paper", metavar="DIR", help="default: %(default)s")
     add("--logdir", type=path, default="runs", metavar="DIR", help="for TensorBoard (runs)")
     groups.add_computing(parser, precision="single")
+
+
+def _add_pooling(group: Any) -> None:
+    """For `cfquant compare`, whose rows pool seeds and timings as the benchmark's do."""
+    _add_training_seeds(group)
+    group.add_argument(
+        "--repeats", type=whole(1, 1000), default=1, help="how often each call is timed (1)"
+    )
+
+
+def _add_training_seeds(group: Any) -> None:
+    group.add_argument(
+        "--training-seeds",
+        type=SEED,
+        nargs="+",
+        metavar="SEED",
+        help="a method with {seed} in its text is run for each, and gets one row",
+    )
+
+
+def _benchmark(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "methods",
+        nargs="*",
+        metavar="METHOD",
+        help="MODULE:NAME[:WEIGHTS], saved:FILE or a built-in one, as for `cfquant compare`. "
+        "{case}, {quantizer} and in a saved file's name {budget} stand for each problem's. "
+        "With none, the stored entries are shown",
+    )
+    add("--track", choices=TRACKS, default="paper", help="default: paper")
+    add("--quick", action="store_true", help="only each case's first block; not for publication")
+    add("--export", type=path, metavar="FILE", help="write the track as .mat or .npz, by {case}")
+    add("--device", help="cpu, cuda, cuda:1, … (default: cuda if its kernel works)")
+    group = parser.add_argument_group("the entry")
+    _add_training_seeds(group)
+    add = group.add_argument
+    add("--name", help="of a single method (default: its text)")
+    add("--parameters", type=whole(0, 10**15), help="their number, in place of a count")
+    add(
+        "--out",
+        type=path,
+        default="results/benchmark",
+        metavar="DIR",
+        help="for entries and tables; a killed run resumes from there (%(default)s)",
+    )

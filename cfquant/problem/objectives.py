@@ -5,14 +5,13 @@ Each row is the PyTorch text of its formulas. `backends/kernel/objectives.py` ha
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+
+from torch import Tensor
 
 from cfquant.problem.constants import RATE_FLOOR
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-Formula = Callable[["Tensor"], "Tensor"]
+Formula = Callable[[Tensor], Tensor]
 
 
 class Objective(NamedTuple):
@@ -37,7 +36,7 @@ class Objective(NamedTuple):
     linear: bool = False
     serves_all: bool = False
 
-    def merit(self, rates: "Tensor", priority: "Tensor | None" = None) -> "Tensor":
+    def merit(self, rates: Tensor, priority: Tensor | None = None) -> Tensor:
         """Minus the cost (...) of all users, for rates and priorities (..., users)."""
         each, priority = self.cost(rates), rates.new_ones(1) if priority is None else priority
         if not self.worst:
@@ -46,7 +45,7 @@ class Objective(NamedTuple):
         worst = (each / priority.where(served, 1.0)).where(served, -math.inf).amax(-1)
         return (-worst).where(served.any(-1), 0.0)
 
-    def mean_cost(self, rates: "Tensor") -> "Tensor":
+    def mean_cost(self, rates: Tensor) -> Tensor:
         """The cost (...) of a typical user, for rates (..., users)."""
         return -self.merit(rates) / (1 if self.worst else rates.shape[-1])
 

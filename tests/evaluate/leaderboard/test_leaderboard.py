@@ -10,7 +10,6 @@ import torch
 
 import cfquant
 from benchmarks import leaderboard
-from cfquant.cli.benchmark_options import TRACK_NAMES
 from cfquant.evaluate import method_texts
 from cfquant.evaluate.leaderboard import tracks
 from cfquant.evaluate.leaderboard.entrants import Entrant
@@ -27,7 +26,6 @@ TOLERANCE = 0.01
 
 
 def test_the_tracks_have_their_sizes_and_seeds_of_their_own():
-    assert tuple(TRACKS) == TRACK_NAMES
     counts = [sum(case.blocks * case.size for case in one.cases) for one in TRACKS.values()]
     assert counts == [1000, 1000, 1000, 1000, 200]
     seeds = [case.seed for track in TRACKS.values() for case in track.cases]
