@@ -89,7 +89,7 @@ class Plan(NamedTuple):
 class Iterate(NamedTuple):
     """Where the descent stands, at power = noise = 1. A call holds only the fields that it needs.
 
-    The glossary in docs/internals.md gives each field's symbol in the paper.
+    The glossary in docs/internals.md gives the paper's symbols.
     """
 
     precoder: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
@@ -98,21 +98,21 @@ class Iterate(NamedTuple):
     prices: Annotated[Any, Field(("aps",))] = None  # the joint update's λ, over their mean
     odds: Annotated[Any, Field(BRANCHES)] = None  # η/(1 − η); 0 marks a dropped branch
     fractional_bits: Annotated[Any, Field(BRANCHES)] = None  # before the gate
-    gate: Annotated[Any, Field(BRANCHES)] = None  # 0 or 1, unless the allocation was soft
+    gate: Annotated[Any, Field(BRANCHES)] = None  # 1 if live, 0 if dropped; between if soft
     gain: Annotated[Any, Field(("rows",))] = None  # in a bundle, its magnitude
     rate: Annotated[Any, Field(("rows",))] = None
     # Octaves on each row's weight and β, and on each branch's Λ. The last two may be absent.
     weight_boost: Annotated[Any, Field(("rows",))] = None
     gain_boost: Annotated[Any, Field(("rows",))] = None
     loading: Annotated[Any, Field(BRANCHES)] = None
-    # The least-squares problem that the users' side states.
+    # The users' least-squares problem: w·|β|², w·β in the row's own stream, and the paper's D.
     weight: Annotated[Any, Field(("rows",))] = None
     target: Annotated[Any, Field(("rows", "users"), "complex")] = None
     diagonals: Annotated[Any, Field(("aps", "antennas"))] = None
     # During the passes the precoder is on its grid, and the best one so far is kept beside it.
-    # See `problem.shaping.Grid`.
+    # The scale of each branch's grid; see `problem.shaping.Grid`.
     grid_scales: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
-    # λ, relative.
+    # Each antenna's λ in a pass, over the mean.
     pass_prices: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None
     best_precoder: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
     best_grid_scales: Annotated[Any, Field(BRANCHES, differentiable=False)] = None

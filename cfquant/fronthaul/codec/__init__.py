@@ -1,5 +1,8 @@
 """Real packets for the fronthaul.
 
+docs/packets.md defines a packet's steps, exponent, ramp and classes. A *price* is the utility that
+a nat of packet costs, and a *move* adds, drops or swaps one of a stream's APs.
+
 | module | holds |
 |---|---|
 | `api`, `links`, `batches` | what users call, and what both ends of a link agree on |
