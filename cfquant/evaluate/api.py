@@ -216,7 +216,7 @@ def _keywords(problem: Mapping[str, Any], channel: Tensor, is_band: bool) -> dic
     for name, value in given.items():
         if name == "error_cov" and is_band:
             given[name] = inputs.error_cov
-        elif varies(name, value):  # the core's own are for each stream, and in other types
+        elif varies(name, value):  # the solver's own are for each stream, and in other types
             own = value.shape[value.ndim - len(AXES[name]) :]
             given[name] = over_samples(name, value, band.select(-4, 0), own)
     return given | counts

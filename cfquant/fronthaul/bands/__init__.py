@@ -4,6 +4,6 @@
 |---|---|
 | `problem` | their checked arguments |
 | `bundles`, `ladder` | a band cut into bundles, and the choice of their size |
-| `fitting`, `slopes` | the core's descent on all bundles, for an objective over the whole band |
+| `fitting`, `slopes` | the solver's descent on all bundles, for an objective over the whole band |
 | `sharing` | how bytes are shared among the links |
 """

@@ -1,4 +1,4 @@
-"""The core's descent on all bundles of some bands, for an objective over each whole band."""
+"""The solver's descent on all bundles of some bands, for an objective over each whole band."""
 
 import torch
 from torch import Tensor

@@ -1,7 +1,7 @@
 """The search over which branches to send: a move for each stream, and the verdict on it.
 
-Between the two, the core rounds every stream again on the branches that its move has left it. The
-core rounds an AP's last antenna first, and the format's first is the coarsest, so the core sees
+Between the two, the solver rounds every stream again on the branches that its move has left it. The
+solver rounds an AP's last antenna first, and the format's first is the coarsest, so the solver sees
 the antennas in reverse.
 """
 
@@ -28,7 +28,7 @@ from cfquant.fronthaul.codec.orders import uniform
 from cfquant.fronthaul.codec.writing import coarseness
 
 _REVIVAL = 0.15  # the share of rounds that go to a silent stream, if there is one
-_WIDTH = 21  # bits of the core's grid: more than the last class has
+_WIDTH = 21  # bits of the solver's grid: more than the last class has
 _LN2 = math.log(2)
 
 
@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What lasts from round to round. The first three are the core's."""
+    """What lasts from round to round. The first three are the solver's."""
 
     channel: Array  # (S, B, R, L, N)
     precoder: Array  # (S, B, L, N, K)
@@ -54,14 +54,14 @@ class Progress(NamedTuple):
     loads: Array  # (S, B, L)
     worth: Array  # (S, B, L, K): of keeping each branch, or of adding it if it is not sent
     trial: Array  # (S, B, L, K): the classes that the moves expect
-    bits: Array  # (S, B, L, K): the core's options for those, like the next
+    bits: Array  # (S, B, L, K): the solver's options for those, like the next
     loading: Array
     revived: Array  # (S, B): the silent stream on trial, or −1
     random: Array  # (S, 1) uint64
 
 
 class Proposal(NamedTuple):
-    """The core's answer. See `problem.plan.Iterate`."""
+    """The solver's answer. See `problem.plan.Iterate`."""
 
     precoder: Array
     received: Array
@@ -85,7 +85,7 @@ class NewStream(NamedTuple):
 
 @entry
 def choose(first: int, last: int, contents: BandContents, search: Progress, terms: Terms) -> None:
-    """Set `trial` for a range of samples, and the core's `bits` and `loading` for it."""
+    """Set `trial` for a range of samples, and the solver's `bits` and `loading` for it."""
     _, bundles, aps, antennas, users = search.precoder.shape
     for s in range(first, last):
         for b in range(bundles * terms.active[s]):

@@ -1,4 +1,4 @@
-"""One round of the band encoder: the moves, the core's pass and the verdict. And each AP's λ."""
+"""One round of the band encoder: the moves, the solver's pass and the verdict. And each AP's λ."""
 
 import numpy as np
 import torch
@@ -139,7 +139,7 @@ class Rounds(Fit):
         return channel.numpy(), iterate.precoder.numpy(), iterate.received.numpy()
 
     def _note_prices(self, rate: Tensor, weight: Tensor, slopes: Tensor | None) -> None:
-        """The core's weights are WMMSE's over the mean of 1 + SINR: its unit of utility."""
+        """The solver's weights are WMMSE's over the mean of 1 + SINR: its unit of utility."""
         assert slopes is not None
         counted, weights = self._entries.numpy() * self.precoder.shape[-1], weight.double().numpy()
         sinr, total = np.exp2(rate.double().numpy()) - 1, weights.sum(-1, keepdims=True)

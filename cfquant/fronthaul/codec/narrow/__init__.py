@@ -1,7 +1,7 @@
 """The encoder for one subcarrier. Read `encoder` first.
 
-It is the one place that rounds without the core. At about one bit a number, its own search gains
-2.5 to 5% over the band codec's encoder on the core, and takes less time.
+It is the one place that rounds without the solver. At about one bit a number, its own search gains
+2.5 to 5% over the band codec's encoder on the solver, and takes less time.
 
 | module | holds |
 |---|---|
