@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import inspect
-import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -21,7 +20,7 @@ from cfquant.quantizer.grid import Quantizer
 from cfquant.record.transmission import Grid
 from cfquant.solver.bcd import BCD
 
-_OUTSIDE = Entry("", "", keywords=None)
+_OUTSIDE = Entry("", None, keywords=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,29 +53,25 @@ class Method:
         quantizer: str | Quantizer | None = None,
         objective: str | None = None,
         iterations: int | None = None,
-        weights: str | None = None,
-        feedback: bool = False,
-        trusting: bool = False,
-        update: str | None = None,
-        middle: bool = False,
-        width: int | None = None,
-        own_bundle: int | None = None,
-        passes: int | None = None,
-        last: bool = False,
+        **more: Any,
     ) -> "Method":
-        """A method of the registry."""
+        """A method of the registry. `more` are further fields."""
         entry = METHODS[kind]
-        has_bit_map, target = entry.output == "design", pkgutil.resolve_name(entry.target)
+        target = entry.target
+        assert target
+        asked = cls(kind, entry, target, quantizer, objective, iterations, **more, own=True)
+        passes, weights, update = asked.passes, asked.weights, asked.update
+        has_bit_map = asked.has_bit_map
         for what, unfit in (
             ("a quantizer", quantizer and not has_bit_map),
             (f"the objective {objective}", objective not in (None, *entry.objectives)),
             ("iterations", iterations and not entry.iterations),
             ("passes, which follow the iterations of bcd", passes and entry.passes is None),
             ("weights", weights and not entry.weights),
-            ("error feedback", feedback and not has_bit_map),
+            ("error feedback", asked.feedback and not has_bit_map),
             (f"the {update} update", update and "update" not in parameters_of(target)),
-            ("the middle subcarrier alone", middle and entry.whole_band),
-            ("a width", width and not entry.has_width),
+            ("the middle subcarrier alone", asked.middle and entry.whole_band),
+            ("a width", asked.width and not entry.has_width),
         ):
             if unfit:
                 raise ValueError(f"the method {kind} does not take {what}")
@@ -85,8 +80,8 @@ class Method:
             "objective": objective or (None if weights else next(iter(entry.objectives), None)),
             "iterations": iterations or entry.iterations,
             "weights": weights,
-            "width": width or entry.width,
-            "own_bundle": own_bundle,
+            "width": asked.width or entry.width,
+            "own_bundle": asked.own_bundle,
             "passes": entry.passes if passes is None or entry.passes is None else passes,
         } | ({"update": update} if update else {})
         if settings["width"]:
@@ -99,8 +94,7 @@ class Method:
             settings["objective"] = loading.trained_for(call)
             settings["update"] = "joint" if call.update == "joint" else None
             entry = entry if call.passes else entry._replace(keywords=WITHOUT_PASSES)
-        settings |= {"feedback": feedback, "trusting": trusting, "middle": middle, "last": last}
-        return cls(kind, entry, call, **settings, own=True)
+        return dataclasses.replace(asked, entry=entry, call=call, **settings)
 
     @classmethod
     def of(
@@ -113,9 +107,8 @@ class Method:
         if not callable(call) or inspect.isclass(call):
             hint = f"; make one, as in {call.__name__}()" if inspect.isclass(call) else ""
             raise TypeError(f"the method {name} must be called like a BCD, got {call!r:.60}{hint}")
-        inner = call.func if isinstance(call, functools.partial) else call
-        target = f"{getattr(inner, '__module__', '')}:{getattr(inner, '__name__', '')}"
-        entry = next((one for one in METHODS.values() if one.target == target), _OUTSIDE)
+        inner = inspect.unwrap(call.func if isinstance(call, functools.partial) else call)
+        entry = next((one for one in METHODS.values() if one.target is inner), _OUTSIDE)
         if quantizer and isinstance(call, BCD) and not trained_quantizer(call):
             call = copy.copy(call)
             call.quantizer = quantizer
@@ -129,7 +122,7 @@ class Method:
         passes: int | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> "Method":
-        """From a text, as `texts.parse` reads it.
+        """From a text, as `method_texts.parse` reads it.
 
         `quantizer` and `passes` are for those that can take them, and do not name their own.
         `options` are further settings, which the text must not contradict.

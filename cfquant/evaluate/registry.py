@@ -1,9 +1,16 @@
 """The one table of methods."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+from cfquant.evaluate import band_methods
+from cfquant.fronthaul.codec.api import compress
+from cfquant.networks.graph_network import GraphNetwork
+from cfquant.networks.loading import load_unrolled
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES, RATE_OBJECTIVES, SUMS
+from cfquant.solver import baselines
+from cfquant.solver.bcd import BCD
 
 USUAL_PASSES = 8
 
@@ -26,7 +33,7 @@ class Entry(NamedTuple):
     """
 
     label: str  # in the paper's figures and in TensorBoard
-    target: str  # "module:name"
+    target: Callable[..., Any] | None  # None for a method from outside
     factory: bool = False  # the target makes the callable
     keywords: frozenset[str] | None = _CLOSED_FORM  # that it honours; None: as its signature says
     objectives: tuple[str, ...] = ()  # the first is the default
@@ -57,7 +64,7 @@ def _network(
 ) -> Entry:
     return Entry(
         label,
-        "cfquant.networks.loading:load_unrolled",
+        load_unrolled,
         factory=True,
         keywords=None,
         objectives=objectives,
@@ -70,7 +77,7 @@ def _network(
 METHODS = {
     "bcd": Entry(
         "joint BCD",
-        "cfquant.solver.bcd:BCD",
+        BCD,
         factory=True,
         keywords=None,
         objectives=OBJECTIVES,
@@ -79,7 +86,7 @@ METHODS = {
     ),
     "shaped": Entry(
         "shaped rounding",
-        "cfquant.solver.bcd:BCD",
+        BCD,
         factory=True,
         keywords=None,
         objectives=OBJECTIVES,
@@ -94,7 +101,7 @@ METHODS = {
     "learned-3": _network("learned, third generation", 3),
     "graph": Entry(
         "graph network",
-        "cfquant.networks.graph_network:GraphNetwork.pretrained",
+        GraphNetwork.pretrained,
         factory=True,
         keywords=_LINKS - {"priority"} | {"ap_budget"},
         objectives=("sum-rate",),
@@ -102,26 +109,24 @@ METHODS = {
     ),
     "codec": Entry(
         "codec",
-        "cfquant.fronthaul.codec.api:compress",
+        compress,
         keywords=None,
         objectives=SUMS,
         output="packets",
     ),
     "uniform-iterative": Entry(
         "uniform iterative",
-        "cfquant.solver.baselines:uniform_iterative",
+        baselines.uniform_iterative,
         keywords=_UNCAPPED,
         objectives=OBJECTIVES,
         iterations=15,
         simple=True,
         usual=True,
     ),
-    "uniform-rzf": Entry(
-        "uniform RZF", "cfquant.solver.baselines:uniform_rzf", simple=True, usual=True
-    ),
+    "uniform-rzf": Entry("uniform RZF", baselines.uniform_rzf, simple=True, usual=True),
     "strongest-aps": Entry(
         "strongest APs",
-        "cfquant.solver.baselines:strongest_aps",
+        baselines.strongest_aps,
         keywords=_UNCAPPED | {"ap_budget"},
         objectives=OBJECTIVES,
         iterations=15,
@@ -129,18 +134,18 @@ METHODS = {
         simple=True,
         usual=True,
     ),
-    "maximum-ratio": Entry("maximum ratio", "cfquant.solver.baselines:maximum_ratio", simple=True),
-    "local-mmse": Entry("local MMSE", "cfquant.solver.baselines:local_mmse", simple=True),
+    "maximum-ratio": Entry("maximum ratio", baselines.maximum_ratio, simple=True),
+    "local-mmse": Entry("local MMSE", baselines.local_mmse, simple=True),
     "greedy": Entry(
         "greedy bits",
-        "cfquant.solver.baselines:greedy_bits",
+        baselines.greedy_bits,
         objectives=("mse",),
         iterations=15,
         simple=True,
     ),
     "wmmse": Entry(
         "WMMSE",
-        "cfquant.solver.baselines:wmmse",
+        baselines.wmmse,
         keywords=_UNCAPPED,
         objectives=("sum-rate",),
         iterations=100,
@@ -149,28 +154,28 @@ METHODS = {
     ),
     "practice": Entry(
         "practice",
-        "cfquant.evaluate.band_methods:practice",
+        band_methods.practice,
         keywords=_CLOSED_FORM | {"ap_power", "user_noise", "full_scale"},
         output="oran",
         width=9,
     ),
     "rounded": Entry(
         "plain rounding",
-        "cfquant.evaluate.band_methods:rounded",
+        band_methods.rounded,
         keywords=_ORAN,
         objectives=_RATES,
         output="oran",
     ),
     "oran": Entry(
         "O-RAN",
-        "cfquant.evaluate.band_methods:searched",
+        band_methods.searched,
         keywords=_ORAN,
         objectives=_RATES,
         output="oran",
     ),
     "band-codec": Entry(
         "band codec",
-        "cfquant.evaluate.band_methods:band_codec",
+        band_methods.band_codec,
         keywords=_IN_BYTES,
         objectives=_RATES,
         output="band packets",
