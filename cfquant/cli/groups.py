@@ -5,10 +5,11 @@ from typing import Any
 
 from cfquant.cli.values import Files, amount, as_typed, factor, path, power, speed, whole
 from cfquant.problem import size_limits
+from cfquant.solver.bcd import MOST_ITERATIONS
 
 USERS, APS = whole(1, size_limits.MOST_USERS), whole(1, size_limits.MOST_APS)
 ANTENNAS, SAMPLES = whole(1, size_limits.MOST_ANTENNAS), whole(1, size_limits.MOST_SAMPLES)
-BYTES, ITERATIONS, SEED = whole(0, 2**40), whole(1, 100_000), whole(0, 2**63 - 1)
+BYTES, ITERATIONS, SEED = whole(0, 2**40), whole(1, MOST_ITERATIONS), whole(0, 2**63 - 1)
 CONTAINERS = ".npy, .npz, .pt, .h5, .mat, .nc or text; a folder or several files are stacked"
 
 

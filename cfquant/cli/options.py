@@ -13,9 +13,10 @@ from cfquant.evaluate.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
 from cfquant.problem import size_limits
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES
+from cfquant.solver.bcd import MOST_PASSES
 
 _WIDTH, _FULL_SCALE = whole(2, 16), whole(1, 2**15)
-_PASSES = whole(0, 100_000)
+_PASSES = whole(0, MOST_PASSES)
 _IN_BLOCKS = "for a band: real bytes for each resource block, all APs together"
 _METHOD_TEXT = (
     f"A method is one of {', '.join(METHODS)}; then :ITERATIONS; for learned, :WEIGHTS; or for "

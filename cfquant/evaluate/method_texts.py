@@ -6,13 +6,13 @@ from typing import Any
 from cfquant.evaluate.registry import METHODS, MODIFIERS, SWITCHES, USUAL_PASSES
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES
+from cfquant.solver.bcd import MOST_ITERATIONS, MOST_PASSES
 
 SAVED = "saved:"
 
 _FIELDS = dict.fromkeys(QUANTIZERS, "quantizer") | dict.fromkeys(OBJECTIVES, "objective")
 _FIELDS |= dict.fromkeys(UPDATES, "update")
 _IMPORT = r"(?!\d)[\w.]+:(?!\d)[\w.]+(:.+)?"
-_MOST = 100_000
 
 
 def parse(text: str) -> tuple[str, dict[str, Any]]:
@@ -53,8 +53,8 @@ def _modifier(word: str) -> tuple[str, Any] | None:
     """The setting that a word behind a plus stands for, and its value."""
     name, colon, count = word.partition(":")
     if name == "passes":
-        if colon and not (count.isdecimal() and int(count) <= _MOST):
-            raise ValueError(f"expected 0 to {_MOST:,} passes after the colon in +{word}")
+        if colon and not (count.isdecimal() and int(count) <= MOST_PASSES):
+            raise ValueError(f"expected 0 to {MOST_PASSES:,} passes after the colon in +{word}")
         return name, int(count) if colon else USUAL_PASSES
     if word in SWITCHES:
         return word, True
@@ -75,6 +75,8 @@ def _detail(kind: str, detail: str, text: str) -> dict[str, Any]:
             f"the method {kind} does not take iterations, or anything after a colon; "
             "a file of weights is learned:FILE"
         )
-    if not (detail.isdecimal() and 1 <= int(detail) <= _MOST):
-        raise ValueError(f"expected 1 to {_MOST:,} iterations after the colon in {text!r}")
+    if not (detail.isdecimal() and 1 <= int(detail) <= MOST_ITERATIONS):
+        raise ValueError(
+            f"expected 1 to {MOST_ITERATIONS:,} iterations after the colon in {text!r}"
+        )
     return {"iterations": int(detail)}
