@@ -12,17 +12,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from cfquant.networks.unrolled import Unrolled
-from cfquant.networks.weight_files import digest
+from cfquant.networks.weight_files import ANY_NETWORK, read_state, write_state
 from cfquant.record import Design
-from cfquant.support.atomic import atomic
-
-FORMAT, FORMAT_VERSION = "cfquant.state_dict", 1
 
 
 def load_unrolled(
@@ -135,12 +130,10 @@ def imported(text: str) -> Callable[..., Any]:
     module, name, *weights = text.split(":", 2)
     if module.endswith(".py"):
         raise ValueError(f"{text}: name the module without .py, as an import would")
-    tensors, arguments = _read(Path(os.path.expanduser(weights[0]))) if weights else ({}, {})
-    prepare_imports()
+    tensors, arguments = _read(weights[0]) if weights else ({}, {})
+    named = resolved(f"{module}:{name}")
     try:
-        found = pkgutil.resolve_name(f"{module}:{name}")
-        if inspect.isclass(found):
-            found = found(**arguments)
+        found = named(**arguments) if inspect.isclass(named) else named
     except Exception as error:  # the user's code may raise anything
         raise ValueError(f"cannot load {module}:{name}: {type(error).__name__}: {error}") from error
     if not callable(found):
@@ -148,7 +141,7 @@ def imported(text: str) -> Callable[..., Any]:
     if weights:
         if not isinstance(found, nn.Module):
             raise ValueError(f"{module}:{name} is no torch.nn.Module, so it takes no weights")
-        if not inspect.isclass(pkgutil.resolve_name(f"{module}:{name}")):
+        if found is named:
             found = copy.deepcopy(found)  # another method may name the same object
         _fill(found, tensors, weights[0])
     return found
@@ -167,43 +160,24 @@ def save_weights(network: nn.Module, path: Path, recipe: str, arguments: Mapping
     """Write any network's `state_dict`, with its recipe and the arguments of its class."""
     if type(network) is Unrolled:
         network.save(path, recipe=recipe)
-        return
-    # Copies, since layers that share a module share its memory, which safetensors refuses.
-    tensors = {
-        name: value.detach().to("cpu", copy=True).contiguous()
-        for name, value in network.state_dict().items()
-    }
-    notes = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "recipe": recipe}
-    notes |= {"arguments": json.dumps(arguments), "sha256": digest(tensors)}
-    try:
-        content = safetensors.torch.save(tensors, notes)
-    except KeyError as error:
-        raise ValueError(f"safetensors cannot hold {error}; keep the parameters real") from None
-    with atomic(path) as draft:
-        draft.write_bytes(content)
+    else:
+        notes = {"format": ANY_NETWORK, "format_version": "1", "recipe": recipe}
+        write_state(path, network, notes | {"arguments": json.dumps(arguments)})
 
 
 def load_weights(network: nn.Module, path: str) -> None:
     """Give a network the weights in any safetensors file."""
-    _fill(network, _read(Path(os.path.expanduser(path)))[0], path)
+    _fill(network, _read(path)[0], path)
 
 
-def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def _read(path: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors, and the class's arguments if `save_weights` wrote the file."""
-    try:
-        tensors = safetensors.torch.load_file(path)
-        with safetensors.safe_open(path, "pt") as file:
-            notes = file.metadata() or {}
-        arguments = json.loads(notes["arguments"]) if notes.get("format") == FORMAT else None
-    except (OSError, safetensors.SafetensorError, KeyError, ValueError) as error:
-        raise ValueError(f"cannot read {path} as a safetensors file: {error}") from error
-    if arguments is not None and notes.get("format_version") != str(FORMAT_VERSION):
-        raise ValueError(f"{path} has a format version that needs a newer cfquant")
-    if arguments is not None and notes.get("sha256") != digest(tensors):
-        raise ValueError(f"{path} is damaged: its weights do not match their checksum")
-    if not isinstance(arguments, dict | None):
-        raise ValueError(f"{path} is damaged: its arguments are not a mapping")
-    return tensors, arguments or {}
+    tensors, notes = read_state(Path(os.path.expanduser(path)))
+    with contextlib.suppress(KeyError, ValueError):
+        arguments = json.loads(notes["arguments"]) if notes.get("format") == ANY_NETWORK else {}
+        if isinstance(arguments, dict):
+            return tensors, arguments
+    raise ValueError(f"{path} is damaged: its arguments are not a mapping")
 
 
 def _fill(network: nn.Module, tensors: Mapping[str, Tensor], path: str) -> None:
