@@ -11,6 +11,7 @@ from cfquant.problem.powers import parse_power
 from cfquant.problem.size_limits import check_network
 
 FORMAT_VERSION = 1
+_WANTED = {bool: "true or false", float: "a plain number", int: "a whole number"}
 
 
 def read_scenario(path: Path, scenario_class: Any) -> Any:
@@ -56,11 +57,4 @@ def _convert(key: str, text: object, kinds: tuple[type, ...]) -> object:
             return int(float(word))
     except (KeyError, ValueError):
         pass
-    wanted = (
-        "true or false"
-        if bool in kinds
-        else "a plain number"
-        if float in kinds
-        else "a whole number"
-    )
-    raise ValueError(f"expected {wanted}, got {text[:60]!r}")
+    raise ValueError(f"expected {_WANTED[kinds[0]]}, got {text[:60]!r}")

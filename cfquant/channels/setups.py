@@ -46,9 +46,7 @@ class Setup:
     ) -> tuple[np.ndarray, np.ndarray]:
         """What is known of the true `channels`, and its error covariance (F or 1, K, L, N, N)."""
         scenario, links, offsets = self.scenario, self.links, self._offsets(subcarriers)
-        every = min(scenario.estimate_every, len(offsets))
-        firsts, block = np.arange(0, len(offsets), every), np.arange(len(offsets)) // every
-        middles = firsts + np.minimum(every, len(offsets) - firsts) // 2
+        middles, block = self._measured(len(offsets))
         mean = wideband.line_of_sight(links, offsets[middles])
         scattered, memory = channels[:, middles] - mean, 1.0
 
@@ -65,13 +63,11 @@ class Setup:
         error = np.zeros_like(links.covariance())
         if scenario.pilots is not None:
             snr = scenario.pilots * scenario.pilot_power / scenario.noise
-            rows, random = (
-                scattered.reshape(-1, *links.mean.shape),
-                self._random(Purpose.PILOT_NOISE),
-            )
+            rows = scattered.reshape(-1, *links.mean.shape)
+            random = self._random(Purpose.PILOT_NOISE)
             rows, error = fading.mmse_estimates(links, rows, scenario.pilots, snr, random)
             scattered = rows.reshape(scattered.shape)
-        gaps = offsets - offsets[middles[block]] if every > 1 else np.zeros(1)
+        gaps = offsets - offsets[middles[block]] if len(middles) < len(offsets) else np.zeros(1)
         return (
             memory * (mean + scattered)[:, block],
             wideband.held_error(links, error, gaps, scenario.delay_spread, memory),
@@ -109,14 +105,11 @@ class Setup:
                 links, realizations, step * turns[:, None], headings
             )
 
-        every = min(scenario.estimate_every, len(offsets))
-        firsts, block = np.arange(0, len(offsets), every), np.arange(len(offsets)) // every
-        measured = true[:, :, firsts + np.minimum(every, len(offsets) - firsts) // 2]
+        middles, block = self._measured(len(offsets))
+        measured = true[:, :, middles]
         if (pilots := scenario.pilots) is not None:
-            deviation, random = (
-                math.sqrt(scenario.pilot_noise / 2),
-                self._random(Purpose.SERIES_NOISE),
-            )
+            deviation = math.sqrt(scenario.pilot_noise / 2)
+            random = self._random(Purpose.SERIES_NOISE)
             noise = deviation * fading.gaussian(measured[:, :, :, :pilots].shape, random)
             for pilot in range(noise.shape[3]):  # users who share one are heard together
                 sharing = measured[:, :, :, pilot::pilots]
@@ -137,6 +130,12 @@ class Setup:
             spread = math.radians(scenario.angular_spread)
             correlation = fading.local_scattering(angles, spread, scenario.antennas)
         return fading.Links(mean, gain, correlation, distances, angles, each)
+
+    def _measured(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The subcarriers with pilots, and for each subcarrier which of those stands for it."""
+        every = min(self.scenario.estimate_every, count)
+        firsts = np.arange(0, count, every)
+        return firsts + np.minimum(every, count - firsts) // 2, np.arange(count) // every
 
     def _offsets(self, subcarriers: int | None) -> np.ndarray:
         return frequencies(subcarriers or 1, self.scenario.spacing).numpy()

@@ -58,7 +58,7 @@ def run(options: argparse.Namespace) -> None:
             if isinstance(method.call, torch.nn.Module):
                 method.call.to(source.device)
         outside = not all(method.own for method in every)
-        coefficients = source.users * source.counts.get("streams", 1) * math.prod(source.shape[1:])
+        coefficients = source.layers * math.prod(source.shape[1:])
         budgets = sorted(set(given or [bits * coefficients for bits in USUAL_BITS]))
         with (
             common.progress(source.samples * len(budgets), hidden=rank > 0) as bar,

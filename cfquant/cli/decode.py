@@ -20,7 +20,6 @@ from cfquant.files.packet_files import (
     antenna_limit,
     packet_shape,
     read_packets,
-    rows_of,
 )
 from cfquant.files.reading import flag, stored_count
 from cfquant.files.stored import Variables
@@ -81,8 +80,8 @@ def _from_results(options: argparse.Namespace) -> None:
         ):
             first = total = 0
             for radiated, size in parts:
-                count = len(radiated)
-                numbers = rows_of(places, first, count) if places else first + np.arange(count)
+                span = slice(first, first + len(radiated))
+                numbers = places.rows(span).ravel() if places else np.arange(first, span.stop)
                 output.append({"radiated": radiated.numpy(), "sample": numbers})
                 first, total = first + len(numbers), total + size
                 bar.update(len(numbers))
@@ -99,7 +98,7 @@ def _packets(variables: Variables) -> _Decoding:
     def parts(windows: Iterator[slice]) -> Iterator[tuple[Tensor, int]]:
         position = 0
         for rows in windows:
-            sizes = lengths.read((rows, *[slice(None)] * (len(lengths.shape) - 1))).astype(np.int64)
+            sizes = lengths.rows(rows).astype(np.int64)
             packets = read_packets(variables, position, sizes.reshape(-1, aps))
             radiated = within_antenna_power(agreed.decoded(packets, powers), each)
             yield radiated.reshape(-1, *shape), int(sizes.sum())

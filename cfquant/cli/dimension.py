@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
         source, study, carrier = _study(options, method, rate, spacing)
         with common.progress(None, " samples") as bar:
             study = study._replace(advance=bar.update)
-            answers = dict(study.answers(method, options.target, _layers(source), options.layers))
+            answers = dict(study.answers(method, options.target, source.layers, options.layers))
             yardsticks = study.yardsticks(method, options.target)
         before = min((row.total for row in ours.values()), default=math.inf)
         label = f", {rate:g} updates/s" * (len(rates) > 1)
@@ -110,13 +110,9 @@ def _carrier(options: argparse.Namespace, source: Source, rate: float, spacing: 
     return Carrier(options.blocks, spacing, rate, options.data_width)
 
 
-def _layers(source: Source) -> int:
-    return source.users * source.counts.get("streams", 1)
-
-
 def _check_limits(limits: list[int], source: Source) -> None:
     streams = source.counts.get("streams", 1)
     for limit in limits:
-        if limit % streams or limit > _layers(source):
+        if limit % streams or limit > source.layers:
             whole = f" whole users of {streams} streams, and" * (streams > 1)
-            raise ValueError(f"--layers must be{whole} at most {_layers(source)}, got {limit}")
+            raise ValueError(f"--layers must be{whole} at most {source.layers}, got {limit}")

@@ -18,6 +18,7 @@ from cfquant.files.drawn_files import scenario_settings
 from cfquant.files.folders import files_in, open_files
 from cfquant.files.gain_tables import linear_gains
 from cfquant.files.layout import FileLayout
+from cfquant.files.reading import flag
 from cfquant.files.selection import printable, select
 from cfquant.files.stored import check_fits_memory
 from cfquant.problem.size_limits import check_band, check_network, check_samples
@@ -56,9 +57,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("give a FILE with --gains or --group, or neither to draw from a scenario")
     for name in _NOT_FOR_GAINS if options.gains else _NOT_FOR_POOLS if options.group else ():
         if getattr(options, name):
-            raise ValueError(
-                f"--{name.replace('_', '-')} does not apply to this source of channels"
-            )
+            raise ValueError(f"{flag(name)} does not apply to this source of channels")
     source = _gains if options.gains else _groups if options.group else _scenario
     setups, each, chunks, user_antennas, scenario = source(options)
     check_samples(samples := setups * each)

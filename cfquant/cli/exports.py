@@ -45,9 +45,9 @@ class Exports:
     def check(self, source: Source, method: Method) -> None:
         """Before the design. What that will choose is taken to be as small as it can be."""
         _, aps, antennas = source.shape
-        layers, entries = source.users * source.counts.get("streams", 1), source.subcarriers or 1
+        entries = source.subcarriers or 1
         usual = entries if method.entry.budgeted else 2 * source.per_prb
-        shape = -(-entries // (method.own_bundle or usual)), aps, antennas, layers
+        shape = -(-entries // (method.own_bundle or usual)), aps, antennas, source.layers
         self._check(shape, -(-entries // source.per_prb), method.width or LEAST_WIDTH)
 
     def _check(self, shape: tuple[int, ...], prbs: int, width: int) -> None:

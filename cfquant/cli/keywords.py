@@ -101,11 +101,8 @@ def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str,
 
 def by_setup(options: argparse.Namespace, origin: Origin, users: int) -> dict[str, BySetup]:
     """The keywords that may differ from setup to setup."""
-    file, book, found = (
-        origin if isinstance(origin, ChannelFile) else None,
-        options.preset == "book",
-        {},
-    )
+    file = origin if isinstance(origin, ChannelFile) else None
+    book, found = options.preset == "book", {}
     for name, usual, rows, entries in (
         ("mask", "ap user", users, 1),
         (

@@ -142,7 +142,10 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     add("--bytes", type=BYTES, nargs="+", help="real bytes, which every method's packets must fit")
     add("--block-bytes", type=amount, nargs="+", metavar="BYTES", help=_IN_BLOCKS)
-    _add_pooling(group)
+    _add_training_seeds(group)
+    group.add_argument(
+        "--repeats", type=whole(1, 1000), default=1, help="how often each call is timed (1)"
+    )
     group.add_argument("--quantizer", choices=QUANTIZERS, help="for all methods (fixed)")
     group.add_argument("--passes", type=_PASSES, help="of shaped rounding, for bcd and shaped")
     group.add_argument(
@@ -270,14 +273,6 @@ def _paper(parser: argparse.ArgumentParser) -> None:
     add("--out", type=path, default="results/paper", metavar="DIR", help="default: %(default)s")
     add("--logdir", type=path, default="runs", metavar="DIR", help="for TensorBoard (runs)")
     groups.add_computing(parser, precision="single")
-
-
-def _add_pooling(group: Any) -> None:
-    """For `cfquant compare`, whose rows pool seeds and timings as the benchmark's do."""
-    _add_training_seeds(group)
-    group.add_argument(
-        "--repeats", type=whole(1, 1000), default=1, help="how often each call is timed (1)"
-    )
 
 
 def _add_training_seeds(group: Any) -> None:

@@ -72,6 +72,7 @@ class Source:
         each = origin.user_antennas if combines else 1
         self.counts = checked_counts(self.shape, options.bundle, each, options.streams)
         self.users = self.shape[0] // each
+        self.layers = self.users * self.counts.get("streams", 1)  # the precoder's columns
         self.scenario = (
             stored_scenario(origin.variables) if isinstance(origin, ChannelFile) else origin
         )

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cfquant.evaluate.problems import COUNTS, Chunk
 from cfquant.evaluate.se_counting import Moments, SeCounting
-from cfquant.evaluate.statistics import Estimate, Means, Tally
+from cfquant.evaluate.statistics import UNKNOWN, Estimate, Means, Tally
 from cfquant.problem.constants import QUANTIZERS
 
 _COUNTED = {
@@ -175,7 +175,8 @@ class MethodResults:
             for name, series in self.whole.items():
                 if (own := self.own_bytes(name)) is not None and tally is not self.tallies[0]:
                     continue
-                rival = self.rival(name, tally)
+                rival, count = self.rival(name, tally), self.parameters.get(name)
+                over_rival = tally.ratio(series, self.whole[rival]) if rival else UNKNOWN
                 yield {
                     "method": name,
                     "scheme": self.schemes[name],
@@ -193,10 +194,7 @@ class MethodResults:
                     "samples": tally.samples,
                     "setups": tally.setups or tally.samples,
                     "rival": rival or "",
-                    **columns(
-                        "over_rival",
-                        tally.ratio(series, self.whole[rival]) if rival else _UNKNOWN,
-                    ),
+                    **columns("over_rival", over_rival),
                     "user_se_worst": tally.mean_worst(series),
                     "unserved": tally.unserved(series),
                     "silent_samples": tally.silent(series),
@@ -204,9 +202,7 @@ class MethodResults:
                     "seconds_spread": tally.seconds_spread(series),
                     "seeds": self.seeds.get(name, 1),
                     "seed_spread": self.seed_spread(name)[at],
-                    "parameters": math.nan
-                    if (count := self.parameters.get(name)) is None
-                    else count,
+                    "parameters": math.nan if count is None else count,
                     **self.counts,
                     **({"metrics": {x: metrics[x][name][at] for x in metrics}} if metrics else {}),
                 }
@@ -215,9 +211,6 @@ class MethodResults:
         if name not in self.whole:
             raise ValueError(f"no method is named {name!r}; there are {', '.join(self.whole)}")
         return self.whole[name]
-
-
-_UNKNOWN = Estimate(math.nan, math.nan)
 
 
 def columns(name: str, estimate: Estimate) -> dict[str, float]:

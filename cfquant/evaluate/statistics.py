@@ -27,6 +27,9 @@ class Estimate(NamedTuple):
         return f"{self.value:.{digits}f}{spread}"
 
 
+UNKNOWN = Estimate(math.nan, math.nan)
+
+
 def margin(squared_deviations: float, count: int) -> float:
     """Half of Student's interval for the mean of `count` independent values."""
     from scipy.special import stdtrit  # here, since `import cfquant` need not wait for SciPy
@@ -103,7 +106,7 @@ class Means:
         """Of the means, with a paired interval by the delta method."""
         ours, theirs = self.mean(key).value, self.mean(other).value
         if not theirs > 1e-9 * ours:
-            return Estimate(math.nan, math.nan)
+            return UNKNOWN
         residual = self._mean(self._unit(key) - ours / theirs * self._unit(other))
         return Estimate(ours / theirs, residual.margin / theirs)
 

@@ -25,9 +25,7 @@ class Piece(NamedTuple):
     """Some of a file's samples."""
 
     numbers: np.ndarray  # (S,): their places in the file, from 0
-    channel: (
-        torch.Tensor
-    )  # (S, K, L, N) or bands (S, F, K, L, N), for y = H·x; series have T behind S
+    channel: torch.Tensor  # (S, K, L, N) or (S, F, K, L, N), for y = H·x; a series has T behind S
     estimate: torch.Tensor | None = None  # likewise
 
 

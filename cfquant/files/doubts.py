@@ -84,10 +84,7 @@ def is_like_uplink(users: int, own: int, aps: int, antennas: int) -> bool:
 
 
 def _of_direction(file: ChannelFile) -> list[str]:
-    sizes = [
-        math.prod(axis.size for axis in file.layout.axes if axis.role == role)
-        for role in SIONNA_LINKS.split()
-    ]
+    sizes = list(map(file.layout.stored_size, SIONNA_LINKS.split()))
     if file.reading.preset != "sionna" or file.has_own_axes or not is_like_uplink(*sizes):
         return []
     turned = str(file.reading.axes).replace(SIONNA_LINKS, "ap antenna user rx_antenna")
@@ -105,12 +102,8 @@ def _of_statements(file: ChannelFile) -> list[str]:
     for role, (name, size) in stated.items():
         if leaf(name) in ("L", "N") and not (is_split or {"ap", "antenna"} <= set(stated)):
             continue
-        read = math.prod(axis.size for axis in layout.axes if axis.role == role)
-        if role in _COUNTED and size not in (
-            read,
-            read * file.user_antennas,
-            read / file.user_antennas,
-        ):
+        read, each = layout.stored_size(role), file.user_antennas
+        if role in _COUNTED and size not in (read, read * each, read / each):
             found.append(
                 f"the file stores {name} = {size}, but is read with {read} {_COUNTED[role]}"
             )
@@ -122,9 +115,7 @@ def _of_statements(file: ChannelFile) -> list[str]:
 
 
 def _of_sizes(file: ChannelFile) -> list[str]:
-    users, aps, antennas = (
-        math.prod(axis.size for axis in file.layout.axes if axis.role == role) for role in _COUNTED
-    )
+    users, aps, antennas = map(file.layout.stored_size, _COUNTED)
     pool = " (from a pool, `cfquant draw --group` takes groups)" * (users >= 32)
     if users > 4 * aps * antennas:
         return [f"there are {users} users for {aps * antennas} antennas in all{pool}"]

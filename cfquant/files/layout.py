@@ -90,6 +90,10 @@ class FileLayout:
         """The number of samples, users, APs, antennas, paths or parts that are selected."""
         return math.prod(_length(axis.taken) for axis in self.axes if axis.role == role)
 
+    def stored_size(self, role: str) -> int:
+        """That number before any are selected."""
+        return math.prod(axis.size for axis in self.axes if axis.role == role)
+
     def contradictions(self) -> list[str]:
         """Where the file has its own name for an axis, and that is another."""
         return [

@@ -72,7 +72,7 @@ def _integers(array: Stored | None, shape: tuple[int, ...], rows: slice) -> Tens
     """MATLAB may have dropped last axes of size one, and made doubles of the integers."""
     if array is None or array.is_complex or (array.shape + (1,) * 6)[:6] != (shape + (1,) * 6)[:6]:
         raise ValueError(_DAMAGED)
-    values = array.read((rows, *[slice(None)] * (len(array.shape) - 1))).astype(float)
+    values = array.rows(rows).astype(float)
     if not ((abs(values) <= 2**MOST_WIDTH) & (values == np.rint(values))).all():
         raise ValueError("the file is damaged: its O-RAN weights are not all small whole numbers")
     return torch.from_numpy(values.astype(np.int64)).reshape(-1, *shape[1:])

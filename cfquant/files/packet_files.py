@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cfquant.files import results
 from cfquant.files.reading import stored_count
-from cfquant.files.stored import Stored, Variables
+from cfquant.files.stored import Variables
 from cfquant.fronthaul.codec import model
 from cfquant.fronthaul.codec.band.api import decompress_band
 from cfquant.fronthaul.codec.batches import Packets, decode, link_bytes
@@ -114,13 +114,7 @@ def read_packets(variables: Variables, position: int, sizes: np.ndarray) -> Pack
         or not stream.shape
     ):
         raise ValueError("the file is damaged: `packet_bytes` does not fit `packets`")
-    data = rows_of(stream, position, sizes.sum()).astype(np.uint8).tobytes() if sizes.any() else b""
+    span = slice(position, position + sizes.sum())
+    data = stream.rows(span).astype(np.uint8).tobytes() if sizes.any() else b""
     ends = itertools.pairwise([0, *sizes.cumsum().tolist()])
     return [[data[a:b] for a, b in itertools.islice(ends, len(row))] for row in sizes]
-
-
-def rows_of(vector: Stored, first: int, count: int) -> np.ndarray:
-    """Part of a vector, which in a .mat file is a column."""
-    return vector.read(
-        (slice(first, first + count), *[slice(None)] * (len(vector.shape) - 1))
-    ).ravel()

@@ -44,6 +44,10 @@ class Stored:
         check_fits_memory("the array", self.shape, self.dtype.itemsize)
         return self.read((slice(None),) * len(self.shape))
 
+    def rows(self, span: slice) -> np.ndarray:
+        """A range of the first axis."""
+        return self.read((span, *[slice(None)] * (len(self.shape) - 1)))
+
 
 class Other(NamedTuple):
     """A variable that is no numeric array."""

@@ -15,7 +15,7 @@ from cfquant.evaluate.leaderboard.entrants import Entrant
 from cfquant.evaluate.leaderboard.judging import judge
 from cfquant.evaluate.leaderboard.resuming import Progress
 from cfquant.evaluate.leaderboard.standings import Standings
-from cfquant.evaluate.leaderboard.tracks import Track, track_named
+from cfquant.evaluate.leaderboard.tracks import track_named
 from cfquant.evaluate.progress import progress_bar
 from cfquant.evaluate.seeds import seeds_by_name
 from cfquant.networks.loading import modules_in
@@ -82,6 +82,7 @@ def benchmark(
     with progress_bar(total, " bands" if chosen.in_bytes else " channels", not is_first) as bar:
         parts = judge(entrants, chosen, quick, progress, place, bar.update)
 
+    command = command or shlex.join(["python", Path(sys.argv[0]).name, *sys.argv[1:]])
     entries, se = [], {}
     for name, runs in given.items():
         results = {
@@ -98,11 +99,15 @@ def benchmark(
             entry.Entry(
                 name=name,
                 quick=bool(quick),
-                command=command or _this_program(),
+                command=command,
                 seeds=labels if len(labels) == len(runs) else _numbered(runs),
                 parameters=None if None in counts else max(counts),
                 rows=rows,
-                **_setting(chosen, place),
+                track=chosen.name,
+                track_version=chosen.version,
+                channel_seeds=[case.seed for case in chosen.cases],
+                versions=entry.versions(),
+                hardware=entry.hardware(place),
             )
         )
     standings = Standings(chosen, entries, stored, se)
@@ -120,20 +125,6 @@ def _is_plain(method: object) -> bool:
     return set(modules_in(method)) == set(method.modules())
 
 
-def _setting(track: Track, device: torch.device) -> dict[str, Any]:
-    return {
-        "track": track.name,
-        "track_version": track.version,
-        "channel_seeds": [case.seed for case in track.cases],
-        "versions": entry.versions(),
-        "hardware": entry.hardware(device),
-    }
-
-
 def _numbered(runs: Sequence[object]) -> list[int | None]:
     """Several runs still count, though nobody has said what their seeds were."""
     return [None] * len(runs) if len(runs) > 1 else []
-
-
-def _this_program() -> str:
-    return shlex.join(["python", Path(sys.argv[0]).name, *sys.argv[1:]])

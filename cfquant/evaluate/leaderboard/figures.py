@@ -9,7 +9,7 @@ import numpy as np
 from cfquant.evaluate import statistics
 from cfquant.evaluate.leaderboard.tracks import Problem
 from cfquant.evaluate.method_results import columns
-from cfquant.evaluate.statistics import Estimate, Means
+from cfquant.evaluate.statistics import UNKNOWN, Estimate, Means
 from cfquant.problem.constants import RATE_FLOOR
 
 
@@ -39,7 +39,7 @@ def row_of(problem: Problem, results: Sequence[Any], paired: bool) -> dict[str, 
     return {
         **problem._asdict(),
         **columns("sum_se", means.mean("own")),
-        **columns("ratio", means.ratio("own", "reference") if paired else _UNKNOWN),
+        **columns("ratio", means.ratio("own", "reference") if paired else UNKNOWN),
         **columns("geometric_mean", statistics.mean(geometric.mean(0))),
         **columns("user_se_p5", percentile(se, 5)),
         **columns("unserved", statistics.mean(statistics.unserved_share(se).mean(0))),
@@ -75,6 +75,3 @@ def percentile(se: np.ndarray, percent: float) -> Estimate:
 
 def _spread(values: np.ndarray) -> float:
     return float(values.std(ddof=1)) if len(values) > 1 else math.nan
-
-
-_UNKNOWN = Estimate(math.nan, math.nan)

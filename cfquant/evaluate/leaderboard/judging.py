@@ -31,9 +31,8 @@ class Block:
             name: value.to(device) if isinstance(value, torch.Tensor) else value
             for name, value in chunk.keywords.items()
         }
-        self.chunk = Chunk(
-            chunk.channel.to(device), chunk.estimate.to(device), keywords, chunk.numbers
-        )
+        channel, estimate = chunk.channel.to(device), chunk.estimate.to(device)
+        self.chunk = Chunk(channel, estimate, keywords, chunk.numbers)
         self.case, self.in_bytes = case, track.in_bytes
         self._memos: dict[float | None, dict[object, Any]] = {}
         self._references: dict[Problem, Outcome] = {}

@@ -12,7 +12,7 @@ from cfquant.fronthaul.oran.weights import vector_bytes
 
 # These were tuned on validation draws.
 _ODDS = 2.5  # times 4^−width
-_DISTORTION = 1.0  # on what the pivots predict
+_DISTORTION = 1.0  # on what the error costs predict
 _HALVINGS = 24
 _FIRST_WIDTH = 6  # at which all layers start, unless the bytes allow more
 
@@ -44,7 +44,7 @@ def choose_widths(
     Args:
         width: the present ones.
         heard: what a rounding error as strong as the branch itself would cost.
-        saliency: what leaving the branch out would cost.
+        drop_cost: what leaving the branch out would cost.
         allowance: the limits.
         progress: from 0 to 1; see `LinkLimits.eased`.
     """
