@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 import cfquant
-from cfquant.fronthaul.codec.batches import Packets, decode
+from cfquant.fronthaul.codec.packet_lists import Packets, decode
 
 LEAST_BYTES = 8
 _SIZES = ((1, 2, 3, 4, 8, 16, 32), (1, 2, 3, 4, 8, 16), (1, 2, 3, 4, 8, 16, 64))  # K, L, N

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cfquant.channels.samples import Samples, check_history, draw_samples, from_series
 from cfquant.channels.scenario import USUAL_SUBCARRIERS, Scenario
-from cfquant.cli import common, keywords
+from cfquant.cli import common, stated_problem
 from cfquant.cli.describe import describe_file, describe_samples
 from cfquant.evaluate.problems import Chunk, checked_counts, chunk_size
 from cfquant.evaluate.se_counting import ENOUGH_REALIZATIONS, SeCounting
@@ -78,8 +78,8 @@ class Source:
         )
         if self.file and self.scenario:
             _fill_in(options, self.scenario)
-        self.shared = keywords.shared(options, origin, self.users)
-        self.by_setup = keywords.by_setup(options, origin, self.users)
+        self.shared = stated_problem.shared(options, origin, self.users)
+        self.by_setup = stated_problem.by_setup(options, origin, self.users)
         self._estimated = isinstance(origin, Scenario) and origin.has_estimates
         if options.history and options.error_cov:
             raise ValueError("--error-cov cannot go with --history, whose prediction has its own")

@@ -13,7 +13,7 @@ from torch import Tensor
 from cfquant.evaluate.limits import Limits
 from cfquant.files.packet_files import BAND_SCHEME, Agreement
 from cfquant.fronthaul.codec.api import _on_grids, decompress, pack
-from cfquant.fronthaul.codec.batches import Packets, link_bytes
+from cfquant.fronthaul.codec.packet_lists import Packets, link_bytes
 from cfquant.fronthaul.oran.weights import Weights
 from cfquant.problem.arguments import PRECODER_AXES, as_complex, as_real
 from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits

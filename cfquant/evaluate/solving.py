@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cfquant.evaluate import grids, outputs
+from cfquant.evaluate import judged_grid, outputs
 from cfquant.evaluate.capabilities import withheld
 from cfquant.evaluate.limits import Limits
 from cfquant.evaluate.methods import Method, parameters_of, trained_quantizer
@@ -25,7 +25,7 @@ from cfquant.evaluate.problems import Chunk
 from cfquant.evaluate.saved import Saved
 from cfquant.files.packet_files import BAND_SCHEME
 from cfquant.fronthaul.codec.api import error_feedback
-from cfquant.fronthaul.codec.batches import Packets
+from cfquant.fronthaul.codec.packet_lists import Packets
 from cfquant.fronthaul.oran.weights import Weights
 from cfquant.networks.loading import evaluating
 from cfquant.problem.constants import MAX_BITS
@@ -200,7 +200,7 @@ def _make(
     limits.check_form(made)
     if not method.own or trained:
         asked = method.function or method.quantizer or made.quantizer
-        made = grids.settled(made, asked, named is not None, isinstance(returned, Design))
+        made = judged_grid.settled(made, asked, named is not None, isinstance(returned, Design))
     return dataclasses.replace(made, quantizer=method.quantizer or made.quantizer), seconds
 
 

@@ -12,7 +12,7 @@ from cfquant.files.reading import stored_count
 from cfquant.files.stored import Variables
 from cfquant.fronthaul.codec import model
 from cfquant.fronthaul.codec.band.api import decompress_band
-from cfquant.fronthaul.codec.batches import Packets, decode, link_bytes
+from cfquant.fronthaul.codec.packet_lists import Packets, decode, link_bytes
 
 BAND_SCHEME = "band-codec"
 _SCHEMES = (*model.SCHEMES, BAND_SCHEME)  # by their numbers in a file

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import cfquant
 from cfquant import backends, steps
-from cfquant.fronthaul.codec.batches import decode
+from cfquant.fronthaul.codec.packet_lists import decode
 from cfquant.problem.plan import APPRAISE, FINISH, READS, ROUND, WHOLE
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.codebooks import codebooks

@@ -5,7 +5,7 @@ a nat of packet costs, and a *move* adds, drops or swaps one of a stream's APs.
 
 | module | holds |
 |---|---|
-| `api`, `links`, `batches` | what users call, and what both ends of a link agree on |
+| `api`, `links`, `packet_lists` | what users call, and what both ends of a link agree on |
 | `model`, `writing`, `reading` | the formats of docs/packets.md |
 | `costs`, `orders` | what both encoders share: the bits of a branch, and the order of their work |
 | `band` | `compress_band`, which has the solver round its streams |

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cfquant
-from cfquant.fronthaul.codec.batches import decode
+from cfquant.fronthaul.codec.packet_lists import decode
 from cfquant.solver.descent import run_stage
 from tests.support import (
     PAPER,

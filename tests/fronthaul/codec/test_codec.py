@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import cfquant
 from benchmarks import small_networks
 from cfquant.fronthaul.codec import model
-from cfquant.fronthaul.codec.batches import decode, link_bytes
+from cfquant.fronthaul.codec.packet_lists import decode, link_bytes
 from tests.support import (
     PAPER,
     UNIT,
