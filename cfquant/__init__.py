@@ -6,7 +6,13 @@ command line are public.
 
 __version__ = "0.2.0"
 
+import os
 import sys
+
+# PyTorch's threads would spin while they wait, which slows the command down on shared cores. OpenMP
+# reads this as PyTorch loads, which is before `main` runs. A user's own program is left alone.
+if sys.argv and os.path.basename(sys.argv[0]) in ("cfquant", "cfquant.exe"):
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 from cfquant.channels.clusters import user_centric_mask
 from cfquant.channels.paths import band_from_paths

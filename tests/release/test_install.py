@@ -104,5 +104,16 @@ def test_import_is_light_and_registers_the_operator():
     assert run(sys.executable, "-c", script).strip() == "set()"
 
 
+@pytest.mark.parametrize(("program", "policy"), [("bin/cfquant", "PASSIVE"), ("mine.py", "None")])
+def test_only_the_command_stops_threads_spinning_before_pytorch_loads(program, policy):
+    script = (
+        f"import os, sys; sys.argv[0] = {program!r}; os.environ.pop('OMP_WAIT_POLICY', None)\n"
+        "sys.modules['torch'] = None\n"
+        "try: import cfquant\n"
+        "except ImportError: print(os.environ.get('OMP_WAIT_POLICY'))"
+    )
+    assert run(sys.executable, "-c", script).strip() == policy
+
+
 def test_the_public_modules_can_be_imported_from():
     run(sys.executable, "-c", "from cfquant.steps import start; import cfquant.oran")
