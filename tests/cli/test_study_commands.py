@@ -119,6 +119,7 @@ def test_two_processes_give_the_result_of_one(cli):
         (("--methods", "uniform-rzf:5"), "does not take iterations"),
         (("--methods", "uniform-rzf+passes"), "does not take passes"),
         (("--methods", "bcd+passes:x"), "passes after the colon"),
+        (("--methods", "bcd+passes:10001"), "0 to 10,000 passes"),
         (("--methods", "codec"), "in bytes"),
         (("--methods", "wmmse+matched"), "does not take a quantizer"),
         (("--methods", "bcd+fixed+matched"), "twice"),
