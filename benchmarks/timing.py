@@ -12,7 +12,7 @@ from cfquant import steps
 from cfquant.evaluate.methods import Method
 from cfquant.training import Learner
 from cfquant.training.batches import Batch
-from cfquant.training.estimator import estimate
+from cfquant.training.gradients import estimate
 
 BUDGET = 2048
 SCENARIO = cfquant.Scenario()

@@ -1,1 +1,1 @@
-"""The commands: their options, and what they print. Each has a module with a `run`."""
+"""The commands. `options` declares their flags, and each has a module with a `run`."""

@@ -13,6 +13,7 @@ from cfquant.cli.exports import is_capture
 from cfquant.evaluate.problems import COUNTS
 from cfquant.files import results
 from cfquant.files.containers import open_variables
+from cfquant.files.lazy_array import Variables
 from cfquant.files.oran_files import read_weights, weight_arrays, weight_settings, weight_shape
 from cfquant.files.packet_files import (
     BAND_SCHEME,
@@ -22,7 +23,6 @@ from cfquant.files.packet_files import (
     read_packets,
 )
 from cfquant.files.reading import flag, stored_count
-from cfquant.files.stored import Variables
 from cfquant.fronthaul import oran
 from cfquant.problem.antenna_limits import within_antenna_power
 from cfquant.problem.size_limits import check_band, check_network, check_samples, samples_at_once

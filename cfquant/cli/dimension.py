@@ -11,8 +11,8 @@ from cfquant.cli.sources import Source, open_source, scenario_of
 from cfquant.evaluate.capabilities import objection
 from cfquant.evaluate.least_cap import Study
 from cfquant.evaluate.methods import Method
+from cfquant.files.lazy_array import check_fits_memory
 from cfquant.files.reading import checked_spacing
-from cfquant.files.stored import check_fits_memory
 from cfquant.fronthaul.dimensioning import Carrier, Row, update_rates
 from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.support.atomic import check_folder

@@ -18,9 +18,9 @@ from cfquant.files.drawn_files import scenario_settings
 from cfquant.files.folders import files_in, open_files
 from cfquant.files.gain_tables import linear_gains
 from cfquant.files.layout import FileLayout
+from cfquant.files.lazy_array import check_fits_memory
 from cfquant.files.reading import flag
 from cfquant.files.selection import printable, select
-from cfquant.files.stored import check_fits_memory
 from cfquant.problem.size_limits import check_band, check_network, check_samples
 from cfquant.support.atomic import check_output
 

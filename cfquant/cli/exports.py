@@ -9,7 +9,7 @@ import torch
 from cfquant.cli import common
 from cfquant.cli.sources import Source
 from cfquant.evaluate.methods import Method
-from cfquant.files.stored import check_fits_memory
+from cfquant.files.lazy_array import check_fits_memory
 from cfquant.fronthaul import oran
 from cfquant.fronthaul.oran import integer_files
 from cfquant.fronthaul.oran.captures import check_capture

@@ -14,10 +14,10 @@ from cfquant.files.channels import ChannelFile
 from cfquant.files.folders import open_files
 from cfquant.files.guesses import Guess, guess
 from cfquant.files.layout import FileLayout
+from cfquant.files.lazy_array import Variables
 from cfquant.files.names import leaf
 from cfquant.files.reading import Reading, flag, stored_carrier
 from cfquant.files.selection import listing, lookup, printable
-from cfquant.files.stored import Variables
 from cfquant.problem.size_limits import MOST_USERS, check_network
 
 # The options, and their ratio in dB. The first that gives a plausible SNR is shown.

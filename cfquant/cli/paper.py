@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from cfquant.channels.scenario import Scenario
 from cfquant.cli import common
-from cfquant.evaluate import boards, drawing, paper
+from cfquant.evaluate import drawing, paper, tensorboard_events
 from cfquant.files.written_tables import markdown, write_csv
 from cfquant.problem.constants import QUANTIZERS, RATE_FLOOR
 from cfquant.problem.size_limits import check_network, check_samples
@@ -52,7 +52,7 @@ def run(options: argparse.Namespace) -> None:
         )
         for suffix in ("png", "pdf"):
             drawing.save(figure, options.out / f"se_vs_{axis}.{suffix}")
-        boards.write_sweep(options.logdir / "paper", f"se_vs_{axis}", figure, panels)
+        tensorboard_events.write_sweep(options.logdir / "paper", f"se_vs_{axis}", figure, panels)
         print(f"Mean sum SE in bit/s/Hz at {title}, ± 95% interval over setups\n")
         header = ["Btot" if axis == "budget" else "L", *(f"{getattr(x, axis):g}" for x in sweep)]
         means = {

@@ -18,8 +18,8 @@ from cfquant.evaluate.problems import Chunk, checked_counts, chunk_size
 from cfquant.evaluate.se_counting import ENOUGH_REALIZATIONS, SeCounting
 from cfquant.files.channels import ChannelFile, Piece, open_channels
 from cfquant.files.drawn_files import stored_scenario
+from cfquant.files.lazy_array import check_fits_memory
 from cfquant.files.reading import Reading, checked_spacing, flag, stored_count
-from cfquant.files.stored import check_fits_memory
 from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.problem.powers import Power
 from cfquant.problem.size_limits import check_band, check_network, check_samples

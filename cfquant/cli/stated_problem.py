@@ -15,8 +15,8 @@ from cfquant.evaluate.problems import AXES
 from cfquant.evaluate.se_counting import SeCounting
 from cfquant.files import side_arrays
 from cfquant.files.channels import ChannelFile
+from cfquant.files.lazy_array import Variables
 from cfquant.files.reading import flag
-from cfquant.files.stored import Variables
 from cfquant.problem.powers import parse_power
 
 Origin = ChannelFile | Scenario

@@ -13,11 +13,11 @@ from torch import Tensor
 from cfquant.evaluate.outputs import Coded, OnStatedGrid, other_quantizer
 from cfquant.evaluate.registry import METHODS
 from cfquant.files import results
+from cfquant.files.lazy_array import Stored, Variables, in_memory
 from cfquant.files.oran_files import read_weights, weight_shape
 from cfquant.files.packet_files import BAND_SCHEME, agreement, packet_shape, read_packets
 from cfquant.files.reading import stored_count
 from cfquant.files.selection import select
-from cfquant.files.stored import Stored, Variables, in_memory
 from cfquant.fronthaul.oran.weights import Weights
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.objectives import rate_objective

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cfquant.evaluate.problems import Chunk
-from cfquant.files.stored import check_fits_memory
+from cfquant.files.lazy_array import check_fits_memory
 from cfquant.metrics.hardening import MOMENTS, bound_from, data_share, gain_moments
 from cfquant.problem.arguments import user_noises
 

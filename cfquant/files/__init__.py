@@ -1,1 +1,1 @@
-"""The readers of users' channel files, and the formats of what the commands store."""
+"""Every file that is read or written: users' channels, and `results` and other stored formats."""

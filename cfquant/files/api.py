@@ -74,8 +74,8 @@ def read_channels(
     # Here, since the readers' libraries are slow to load.
     from cfquant.files import doubts
     from cfquant.files.channels import open_channels
+    from cfquant.files.lazy_array import check_fits_memory
     from cfquant.files.reading import Reading
-    from cfquant.files.stored import check_fits_memory
 
     known = [field.name for field in dataclasses.fields(Reading)]
     if unknown := [name for name in options if name not in known]:

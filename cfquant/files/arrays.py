@@ -10,11 +10,11 @@ import numpy as np
 
 from cfquant.files import names
 from cfquant.files.evidence import probe
+from cfquant.files.lazy_array import Stored, Variables, from_parts, from_polar, in_memory
 from cfquant.files.patterns import named_axes
 from cfquant.files.reading import Reading, delays_of_array
 from cfquant.files.selection import families, lookup
 from cfquant.files.side_arrays import opened
-from cfquant.files.stored import Stored, Variables, from_parts, from_polar, in_memory
 
 _BY_NAME = {"channel": 4.0, "gains": 0.0, None: 0.0, "estimate": -1.0, "other": -6.0}
 _MOST_PROBED = 8

@@ -14,10 +14,10 @@ from cfquant.channels.paths import frequencies, response
 from cfquant.files import delays, side_arrays
 from cfquant.files.folders import open_files
 from cfquant.files.layout import Axis, FileLayout
+from cfquant.files.lazy_array import Stored, Variables, check_fits_memory, from_parts, from_polar
 from cfquant.files.patterns import ROLE_OF, parse_axes, stated_axes
 from cfquant.files.reading import Reading, checked, delays_of_array, quantity, with_preset
 from cfquant.files.selection import listing, lookup, printable, select
-from cfquant.files.stored import Stored, Variables, check_fits_memory, from_parts, from_polar
 from cfquant.problem.size_limits import check_band, check_network, check_samples, samples_at_once
 
 

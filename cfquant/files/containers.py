@@ -15,11 +15,11 @@ import numpy as np
 
 from cfquant.files import octave_files, text_files
 from cfquant.files.hdf5_files import open_hdf5
+from cfquant.files.lazy_array import MOST_TEXT_BYTES, Stored, Variables, Window
 from cfquant.files.matlab_files import open_mat
 from cfquant.files.netcdf_files import open_netcdf
 from cfquant.files.numpy_files import open_npy, open_npz
 from cfquant.files.selection import listing, printable
-from cfquant.files.stored import MOST_TEXT_BYTES, Stored, Variables, Window
 from cfquant.files.torch_files import open_pt
 
 _MOST_GZIP_BYTES = 2**31

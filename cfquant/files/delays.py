@@ -6,8 +6,8 @@ import itertools
 import numpy as np
 
 from cfquant.files.layout import FileLayout
+from cfquant.files.lazy_array import Stored, Window, in_memory, with_rank
 from cfquant.files.patterns import ROLE_OF, parse_axes
-from cfquant.files.stored import Stored, Window, in_memory, with_rank
 
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cfquant.channels.scenario import Scenario
-from cfquant.files.stored import Variables
+from cfquant.files.lazy_array import Variables
 
 _PREFIX = "scenario_"
 

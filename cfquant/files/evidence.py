@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfquant.files.stored import Stored
+from cfquant.files.lazy_array import Stored
 
 SURE = 8.0  # the weight of evidence that leaves no doubt; weights are log odds
 _FADING = math.pi**2 / 6

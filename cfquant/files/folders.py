@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from cfquant.files.containers import open_variables
+from cfquant.files.lazy_array import MOST_VARIABLES, Stored, Variables, stacked_on_demand
 from cfquant.files.names import other_part, phase_of
 from cfquant.files.selection import lookup, printable
-from cfquant.files.stored import MOST_VARIABLES, Stored, Variables, stacked_on_demand
 
 
 def files_in(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:

@@ -10,6 +10,7 @@ from cfquant.files.arrangements import ROWS, Arrangement, Facts
 from cfquant.files.arrays import Candidate, candidates_in
 from cfquant.files.doubts import is_like_uplink
 from cfquant.files.evidence import AxisEvidence, probe, weigh
+from cfquant.files.lazy_array import Stored, Variables
 from cfquant.files.patterns import ROLE_OF, named_axes
 from cfquant.files.reading import (
     BOOK_AXES,
@@ -20,7 +21,6 @@ from cfquant.files.reading import (
     stored_sizes,
 )
 from cfquant.files.selection import in_doubt, largest_of
-from cfquant.files.stored import Stored, Variables
 
 _MOST_SHOWN = 3
 _FAR_BEHIND = 12.0

@@ -13,10 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from cfquant.files import matlab_files, octave_files
-from cfquant.files.matlab_files import element_name
-from cfquant.files.names import INDEX
-from cfquant.files.netcdf_files import text_of, unpacked
-from cfquant.files.stored import (
+from cfquant.files.lazy_array import (
     MOST_VARIABLES,
     TEXT,
     Other,
@@ -30,6 +27,9 @@ from cfquant.files.stored import (
     is_numeric,
     stacked_on_demand,
 )
+from cfquant.files.matlab_files import element_name
+from cfquant.files.names import INDEX
+from cfquant.files.netcdf_files import text_of, unpacked
 
 _MOST_VISITED = 64  # a longer cell or struct array is listed by its first element
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"

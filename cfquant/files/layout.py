@@ -7,8 +7,8 @@ from typing import NamedTuple
 import einops
 import numpy as np
 
+from cfquant.files.lazy_array import Stored
 from cfquant.files.patterns import ROLE_OF, TIME_NAMES, named_axes, parse_axes, parse_ranges
-from cfquant.files.stored import Stored
 
 _SIZE_OPTIONS = {
     "user": "--users",

@@ -8,7 +8,7 @@ import struct
 import zlib
 from typing import BinaryIO
 
-from cfquant.files.stored import MOST_NESTING, MOST_VARIABLES, check_fits_memory
+from cfquant.files.lazy_array import MOST_NESTING, MOST_VARIABLES, check_fits_memory
 
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}

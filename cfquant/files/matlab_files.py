@@ -12,8 +12,7 @@ import scipy.io
 import scipy.sparse
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from cfquant.files.matlab_check import check_tags
-from cfquant.files.stored import (
+from cfquant.files.lazy_array import (
     TEXT,
     Other,
     Stored,
@@ -23,6 +22,7 @@ from cfquant.files.stored import (
     in_memory,
     is_numeric,
 )
+from cfquant.files.matlab_check import check_tags
 
 _WITHOUT_CHANNELS = ("string", "datetime", "duration", "categorical", "function_handle")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from cfquant.files.stored import TEXT, Stored, Variables, Window, in_memory, is_numeric
+from cfquant.files.lazy_array import TEXT, Stored, Variables, Window, in_memory, is_numeric
 
 # What NetCDF leaves in entries that were never written, unless the file names another value.
 _UNWRITTEN = {"f": 9.969209968386869e36}

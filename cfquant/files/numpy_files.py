@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy
 
-from cfquant.files.stored import (
+from cfquant.files.lazy_array import (
     TEXT,
     Other,
     Stored,

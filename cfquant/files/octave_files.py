@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from cfquant.files import matlab_files
-from cfquant.files.stored import (
+from cfquant.files.lazy_array import (
     MOST_NESTING,
     MOST_VARIABLES,
     TEXT,

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from cfquant.files import results
+from cfquant.files.lazy_array import Stored, Variables
 from cfquant.files.reading import stored_count
-from cfquant.files.stored import Stored, Variables
 from cfquant.fronthaul.oran.weights import MOST_WIDTH, Weights
 
 _GRID = ("bundle", "subcarriers", "per_prb", "full_scale")

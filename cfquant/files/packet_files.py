@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from cfquant.files import results
+from cfquant.files.lazy_array import Variables
 from cfquant.files.reading import stored_count
-from cfquant.files.stored import Variables
 from cfquant.fronthaul.codec import model
 from cfquant.fronthaul.codec.band.api import decompress_band
 from cfquant.fronthaul.codec.packet_lists import Packets, decode, link_bytes

@@ -3,8 +3,8 @@
 import difflib
 import re
 
+from cfquant.files.lazy_array import Stored
 from cfquant.files.names import axis_of
-from cfquant.files.stored import Stored
 
 SAMPLE_NAMES = ("sample", "batch", "setup", "realization", "subcarrier", "symbol", "time")
 TIME_NAMES = ("time", "snapshot")

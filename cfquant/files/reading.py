@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cfquant.files.lazy_array import Stored, Variables
 from cfquant.files.names import EITHER, axis_counted_by, delays_of, holds_paths, kind_of, leaf
 from cfquant.files.selection import select
-from cfquant.files.stored import Stored, Variables
 
 PRESET_NOTES = {
     "book": "the book's channels are divided by the noise, so give --noise 1 and --power in mW",

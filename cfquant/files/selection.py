@@ -4,8 +4,8 @@ import collections
 import math
 import re
 
+from cfquant.files.lazy_array import Other, Stored, Variables, stacked, with_rank
 from cfquant.files.names import INDEX, kind_of
-from cfquant.files.stored import Other, Stored, Variables, stacked, with_rank
 
 _MOST_LISTED = 200
 _NUMBERED = re.compile(r"\d+(?=\D*$)")

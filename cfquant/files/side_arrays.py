@@ -11,8 +11,8 @@ import torch
 
 from cfquant.files.folders import open_files
 from cfquant.files.layout import FileLayout
+from cfquant.files.lazy_array import Stored, Variables, check_fits_memory
 from cfquant.files.selection import lookup, select
-from cfquant.files.stored import Stored, Variables, check_fits_memory
 
 
 def file_of(name: str) -> Path | None:

@@ -6,8 +6,8 @@ import re
 
 import numpy as np
 
+from cfquant.files.lazy_array import Variables, check_fits_memory, in_memory
 from cfquant.files.names import axis_of, other_part
-from cfquant.files.stored import Variables, check_fits_memory, in_memory
 
 _COORDINATE = re.compile(
     r"(?:(?:ap|ue|user|pos(?:ition)?)[ _]?)?"

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfquant.files.lazy_array import Stored, Variables
 from cfquant.files.names import axis_of
-from cfquant.files.stored import Stored, Variables
 from cfquant.files.text_cells import number, tidied
 from cfquant.files.text_columns import arrays_of, in_order
 

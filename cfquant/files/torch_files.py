@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from cfquant.files.stored import (
+from cfquant.files.lazy_array import (
     TEXT,
     Other,
     Stored,

@@ -1,1 +1,1 @@
-"""What the users get from a precoder: the real SE, the smooth one and the hardening bound."""
+"""What users get from a precoder: the real SE, the smooth one, and any other measure of it."""

@@ -20,8 +20,8 @@ from cfquant.problem.size_limits import NO_MPS
 from cfquant.quantizer.grid import Quantizer, plain_or_own
 from cfquant.training import board
 from cfquant.training.batches import Batch
-from cfquant.training.estimator import Task, backpropagate, estimate, has_tweaks
 from cfquant.training.goals import Goal
+from cfquant.training.gradients import Task, backpropagate, estimate, has_tweaks
 from cfquant.training.starts import as_of_version_1, first_network
 from cfquant.training.validation import HeldOutScores, judge
 

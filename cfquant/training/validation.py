@@ -24,8 +24,8 @@ from cfquant.networks.unrolled import Unrolled
 from cfquant.networks.weight_files import digest
 from cfquant.quantizer.grid import Quantizer
 from cfquant.training.batches import Batch
-from cfquant.training.estimator import Task
 from cfquant.training.goals import Goal
+from cfquant.training.gradients import Task
 
 LEARNED, EXACT, UNTRAINED = "learned", "exact, 15 iterations", "untrained"
 _STARTED = "before this run"  # in place of UNTRAINED, for a user's network that had weights

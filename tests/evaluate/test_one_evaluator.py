@@ -17,8 +17,8 @@ from cfquant.evaluate.methods import Method
 from cfquant.problem.objectives import OBJECTIVES
 from cfquant.training import validation
 from cfquant.training.batches import Batch
-from cfquant.training.estimator import Task
 from cfquant.training.goals import Goal
+from cfquant.training.gradients import Task
 from tests.evaluate.leaderboard.conftest import SMALL, small, tiny  # noqa: F401 (a fixture)
 from tests.support import FORMATS, PAPER, UNIT, assert_near, rayleigh, user_se
 

@@ -7,7 +7,7 @@ import cfquant
 from cfquant import BCD, Unrolled
 from cfquant.problem import tweaks as layout
 from cfquant.training import Channels, Learner
-from cfquant.training.estimator import estimate
+from cfquant.training.gradients import estimate
 from tests.options import OPTIONS, with_options
 from tests.support import (
     PAPER,

@@ -15,7 +15,7 @@ from tensorboard.summary.writer import event_file_writer
 import cfquant
 from cfquant import Scenario, steps
 from cfquant.training import Channels, Learner, board
-from cfquant.training.estimator import Task, backpropagate, estimate
+from cfquant.training.gradients import Task, backpropagate, estimate
 from tests.own_network import Rescorer
 from tests.support import PAPER, assert_near, sum_se
 from tests.training.ddp_probe import small_data, trainer

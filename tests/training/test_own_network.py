@@ -20,8 +20,8 @@ from cfquant import Scenario
 from cfquant.files.reading import Reading
 from cfquant.problem.objectives import RATE_OBJECTIVES
 from cfquant.training import Channels, Learner, board
-from cfquant.training.estimator import Task, backpropagate, estimate
 from cfquant.training.goals import Goal
+from cfquant.training.gradients import Task, backpropagate, estimate
 from tests.own_network import Rescorer
 from tests.support import FORMATS, PAPER, ROOT, assert_near, paper_channels, sum_se, user_se
 from tests.training.ddp_probe import small_data, trainer

@@ -18,7 +18,7 @@ from cfquant.networks import weight_files
 from cfquant.networks.unrolled import RELEASED
 from cfquant.problem.tweaks import DIRECT
 from cfquant.training import Channels, Learner, board
-from cfquant.training.estimator import estimate
+from cfquant.training.gradients import estimate
 from cfquant.training.recipes import upgraded
 from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
 from tests.training.ddp_probe import Recorder, small_data, trainer
