@@ -100,6 +100,7 @@ def settle(
     first: int,
     last: int,
     budget: float,
+    admitting: float,
     epsilon: Number,
     curve: Buffer,
     held: Table,
@@ -107,6 +108,7 @@ def settle(
 ) -> None:
     """Set the places at the highest level whose bits add up to no more than the budget.
 
+    A branch enters only within `admitting`, which is no more than the budget.
     While `holding`, a branch that drops out still costs the bits that are `held` for it.
     """
     psi, users = allocation.key, allocation.key.shape[1]
@@ -118,13 +120,13 @@ def settle(
         spent, slope, above = _price(allocation, first, last, RATIO_LIVE / trial, trial, curve)
         if holding:
             spent += _held_below(held, psi, first, last, trial)
-        if spent <= budget:
+        if spent <= admitting:
             kept, kept_spent = trial, spent
         else:
             lost, lost_spent, nearest = trial, spent, lowest(above)
         if nearest >= kept:
             break
-        octaves = number(psi, lost_spent - budget)
+        octaves = number(psi, lost_spent - admitting)
         if kept == np.inf:  # the slope leaves out the jumps, so this step goes far enough
             octaves = 2 * octaves / slope
         else:  # every third step halves, so that interpolation cannot stall
@@ -135,7 +137,7 @@ def settle(
 
     if holding:
         settled = _held_below(held, psi, first, last, kept)
-        budget, spent = budget - settled, spent - settled
+        budget, admitting, spent = budget - settled, admitting - settled, spent - settled
     low = level = RATIO_LIVE / kept
     high, room = 4 * RATIO_CAPPED / kept, -1.0
     if lost > 0:  # otherwise nobody drops out
@@ -164,7 +166,7 @@ def settle(
             allocation.place[l, k] = where(psi[l, k] >= kept, ratio, 0)
     if room >= 0:
         entry = double(curve.each[0, 0]) if has(curve) else ENTRY_BITS
-        _admit_ties(allocation, first, last, lost, room, entry, held, holding)
+        _admit_ties(allocation, first, last, lost, admitting - spent, entry, held, holding)
 
 
 @step

@@ -29,6 +29,7 @@ from cfquant.backends.simd.lanes import (
     dot,
     double,
     exp2,
+    floor,
     log2,
     maximum,
     mul_add,
@@ -209,14 +210,19 @@ def _branches(work: Work, place: Lanes) -> Branches:
 
 @inlined
 def _settle(
-    work: Work, allocation: Allocation, first: int, last: int, budget: float, holding: bool
+    work: Work,
+    allocation: Allocation,
+    first: int,
+    last: int,
+    budget: float,
+    admitting: float,
+    holding: bool,
 ) -> None:
     if work.soft:
         _settle_softly(work, allocation, first, last, budget)
     else:
-        hard.settle(
-            allocation, first, last, budget, work.epsilon, work.given.curve, work.held, holding
-        )
+        epsilon, curve = work.epsilon, work.given.curve
+        hard.settle(allocation, first, last, budget, admitting, epsilon, curve, work.held, holding)
 
 
 @on_demand
@@ -260,12 +266,13 @@ def _settle_all(work: Work, budget: float, holding: bool) -> None:
     """What a branch would get from its AP's cap alone is its ceiling."""
     given, whole, first, psi = work.given, work.allocation, work.each_ap, work.psi
     for l in range(psi.shape[0] if has(given.ap_budget) else 0):
-        _settle(work, first, l, l + 1, most_bits(work, given.ap_budget, l), holding)
+        cap = most_bits(work, given.ap_budget, l)
+        _settle(work, first, l, l + 1, cap, floor(cap), holding)
         for k in tiles(psi):
             key, place = first.key[l, k], first.place[l, k]
             whole.key[l, k] = key if work.soft else where(place > 0, key, 0)
             whole.ceiling[l, k] = place if work.soft else maximum(place, RATIO_LIVE)
-    _settle(work, whole, 0, psi.shape[0], budget, holding)
+    _settle(work, whole, 0, psi.shape[0], budget, budget, holding)
 
 
 @step

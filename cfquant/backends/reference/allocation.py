@@ -35,12 +35,14 @@ def allocate(
     """The odds and fractional bits (..., L, K) that minimize Σ ψ·odds (35).
 
     A cap lowers its AP's level. So what a branch would get from the cap alone is its ceiling.
+    Only a cap's whole bits admit branches, since one that its fraction let in would end at one bit.
     A `reserved` branch keeps the narrowest width where another would drop out.
     """
     ceiling, (widths, their_odds) = torch.full_like(psi, _LOG_CAPPED), hull(levels)
     held = None if reserved is None else widths[0] * reserved.to(psi.dtype)
     if most_ap_bits is not None:
-        useful, ceiling = _log_ratios(psi, useful, ceiling, held, most_ap_bits, levels)
+        whole = most_ap_bits.detach().floor()
+        useful, ceiling = _log_ratios(psi, useful, ceiling, held, most_ap_bits, levels, whole)
         ceiling = ceiling.clamp(min=_LOG_LIVE)
     held = None if held is None else held.flatten(-2)
     live, log_ratio = _log_ratios(
@@ -74,9 +76,18 @@ def branches(log_ratio: Tensor, capped: Tensor, levels: str) -> tuple[Tensor, Te
 
 
 def _log_ratios(
-    psi: Tensor, useful: Tensor, top: Tensor, held: Tensor | None, most_bits: Tensor, levels: str
+    psi: Tensor,
+    useful: Tensor,
+    top: Tensor,
+    held: Tensor | None,
+    most_bits: Tensor,
+    levels: str,
+    admitting: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Who is live, and each ln(ψ·level) up to `top`, for one budget along the last axis."""
+    """Who is live, and each ln(ψ·level) up to `top`, for one budget along the last axis.
+
+    A branch enters only within the lower budget `admitting`, if there is one.
+    """
     score = torch.where(useful, psi, 1.0).log()
     # Measuring from the strongest branch keeps the logarithms small, and so accurate.
     score = score - torch.where(useful, score, -_NEVER).amax(-1, keepdim=True).detach()
@@ -97,12 +108,19 @@ def _log_ratios(
         _, bits, _ = branches(log_ratio, log_ratio >= _LOG_CAPPED, levels)
         return total(bits, enters < passed)
 
-    # Binary search for how many of the sorted events fit into the budget.
+    def fitting(possible: Tensor, budget: Tensor) -> Tensor:
+        """How many of the sorted events fit into the budget, by a binary search."""
+        passed = torch.zeros_like(possible)
+        for power in reversed(range(events.shape[-1].bit_length())):
+            trial = passed + 2**power
+            passed = torch.where((trial <= possible) & (spent(trial) <= budget), trial, passed)
+        return passed
+
     possible = (events < _NEVER).sum(-1, keepdim=True)
-    passed = torch.zeros_like(possible)
-    for power in reversed(range(events.shape[-1].bit_length())):
-        trial = passed + 2**power
-        passed = torch.where((trial <= possible) & (spent(trial) <= plain_most), trial, passed)
+    if admitting is not None:
+        refused = enters >= fitting(possible, admitting.unsqueeze(-1).to(psi.dtype))
+        possible = enters.where(refused, possible).amin(-1, keepdim=True).minimum(possible)
+    passed = fitting(possible, plain_most)
     live, capped = enters < passed, caps < passed
 
     def newton_step(log_ratio: Tensor, top: Tensor, most_bits: Tensor) -> Tensor:
