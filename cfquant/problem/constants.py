@@ -41,6 +41,15 @@ HASTE, HASTE_DECAY, HASTY_SWEEPS = 0.3, 0.92, 128
 # With "fixed", between these bits a coefficient, ψ counts this share of that quantizer's variance.
 FINE_BITS, AMPLE_BITS, FINE_SHARE = 3.0, 7.0, 0.4
 
+# What a branch is worth to the rates; see `reference.one_bit`. Its power counts at this many times
+# λ, less this share of an even one: with one bit, "fixed" would radiate far more than a faint one.
+POWER_WORTH, FAINT_POWER = 2.0, 0.25
+FAINT_MATCHED_POWER = 0.12  # for "max-min" on other scales, since it alone tells them apart
+CROWDED_PRICE = 12.0  # λ gains this times D, times the share of users that outnumber the antennas
+ANTENNAS_A_BRANCH = 8  # with more for each live branch, a stream's best is worth more than its ψ
+FEWEST_LIVE = 1 / 16  # what no live branch counts as
+WORTH_OCTAVES, WORTH_HALVINGS = 24.0, 12  # the search for the level
+
 UPDATES = ("sweep", "joint")
 QUANTIZERS = ("fixed", "matched")
 USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient; at the paper's size, Btot = 512 to 8192

@@ -75,6 +75,10 @@ class Plan(NamedTuple):
         goal = rate_objective(self.objective)
         return self.rounds if learned or goal.linear or goal.worst else BOLD_ROUNDS - self.done
 
+    def weighs_worth(self, scored: bool) -> bool:
+        """Whether branches may keep one bit for their worth. Scores speak for it themselves."""
+        return self.objective != "mse" and not scored
+
     def on(self, scale: str, levels: str) -> "Plan":
         """The plan for a quantizer.
 
@@ -149,7 +153,7 @@ SHAPED = ("grid_scales", "pass_prices", "best_precoder", "best_grid_scales", "be
 READS = {
     GAINS: (*_SENT, "odds", "gate", "weight_boost", "gain_boost"),
     PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
-    BITS: (*_SENT, *_ALLOCATION, "gain", "weight_boost", "diagonals"),
+    BITS: (*_SENT, *_ALLOCATION, "gain", "weight_boost", "diagonals", "multipliers"),
     ROUND: (*_SENT, *_ALLOCATION, "weight_boost", *SHAPED),
     PROPOSE: _SENT,
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),

@@ -117,6 +117,30 @@ def test_equal_feasible_sets_give_equal_designs(name):
         assert abs(se[0] / se[1] - 1) < 0.005, case
 
 
+def test_the_fraction_of_a_cap_costs_little_se():
+    scenario = cfquant.Scenario()
+    channel = scenario.draw(96, seed=0, split="validation")[:, 0]
+
+    def se(cap):
+        design = BCD()(channel, None, ap_budget=cap, power=scenario.power, noise=scenario.noise)
+        return cfquant.spectral_efficiency(channel, transmit(design), noise=scenario.noise).sum()
+
+    for cap in (64, 128):
+        assert se(cap + 3) / se(cap) == pytest.approx(1, abs=0.02)
+
+
+def test_the_gradient_in_a_cap_between_two_multiples_is_its_slope(backend):
+    def costs(cap):
+        layer = BCD(3, backend=backend)
+        design = layer(CHANNEL[:4].cdouble(), None, ap_budget=cap, power=POWER, noise=NOISE)
+        return design.objective[:, -1]
+
+    cap = torch.full((4, APS), 42.5, dtype=torch.float64, requires_grad=True)
+    slope = torch.autograd.grad(costs(cap).sum(), cap)[0].sum(-1)
+    assert_near(slope, (costs(cap + 1e-5) - costs(cap - 1e-5)) / 2e-5, 1e-4)
+    assert slope.sum() < 0
+
+
 @every_method
 def test_antennas_that_only_repeat_a_lower_power_cost_little(name):
     assert mean_se(name, antenna_power=0.05) > 0.9 * mean_se(name, power=0.2)

@@ -36,12 +36,6 @@ def grid(shape, samples, bits, noises):
     )
 
 
-def least_share(shape, objective, usual):
-    """docs/model.md names the exception: "max-min" with too many users, at one bit."""
-    crowded = objective == "max-min" and shape[0] > shape[1] * shape[2]
-    return torch.tensor([0.8 if crowded else usual, *[usual] * 3])
-
-
 @pytest.mark.parametrize("update", UPDATES)
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("shape", SHAPES)
@@ -54,7 +48,27 @@ def test_more_iterations_do_not_end_clearly_below_fewer(shape, objective, update
         mse = design.objective[..., -1].mean(-1)
         found.append(1 / mse if objective == "mse" else measure(objective, channel, design, noise))
     found = torch.stack(found)
-    assert (found >= least_share(shape, objective, 0.95) * found.cummax(0).values).all()
+    assert (found >= 0.95 * found.cummax(0).values).all()
+
+
+@pytest.mark.parametrize("update", UPDATES)
+def test_the_worst_user_keeps_its_rate_with_few_fixed_bits_at_a_low_snr(update):
+    channel, budget, noise = grid((8, 8, 4), 24, [0.5, 0.75, 1.0], [10.0, 1.0])
+    layers = [BCD(count, objective="max-min", update=update) for count in (5, 15, 50, 200)]
+    designs = [layer(channel, budget, power=1, noise=noise) for layer in layers]
+    found = torch.stack([measure("max-min", channel, one, noise) for one in designs])
+    assert (found >= 0.95 * found.cummax(0).values).all()
+
+
+@pytest.mark.parametrize("quantizer", QUANTIZERS)
+@pytest.mark.parametrize("shape", [(4, 1, 16), (8, 1, 64), (4, 2, 16)])
+def test_the_sum_rate_spreads_few_bits_over_the_users_of_a_large_array(shape, quantizer):
+    channel, budget, noise = grid(shape, 48, [0.25, 0.5, 1.0], [1.0, 0.03, 0.001])
+    own, fair = (
+        BCD(objective=name)(channel, budget, power=1, noise=noise) for name in ("sum-rate", "fair")
+    )
+    own, fair = (measure("sum-rate", channel, one, noise, quantizer) for one in (own, fair))
+    assert (own >= torch.tensor([0.85, 0.93, 0.93]) * fair).all()  # see docs/model.md
 
 
 @pytest.mark.parametrize("quantizer", QUANTIZERS)
@@ -70,9 +84,10 @@ def test_no_simpler_method_is_clearly_better(shape, update, quantizer):
         designs[f"uniform {name}"] = baselines.uniform_iterative(channel, budget, **own, **problem)
     for name in RATE_OBJECTIVES:
         found = {x: measure(name, channel, one, noise, quantizer) for x, one in designs.items()}
-        assert (
-            found[name] >= least_share(shape, name, 0.93) * torch.stack([*found.values()])
-        ).all(), name
+        # docs/model.md names this exception, at one bit.
+        hard = (name, shape, update, quantizer) == ("max-min", (8, 2, 2), "joint", "fixed")
+        least = torch.tensor([0.88 if hard else 0.93, 0.93, 0.93, 0.93])
+        assert (found[name] >= least * torch.stack([*found.values()])).all(), name
 
 
 @pytest.mark.parametrize("quantizer", QUANTIZERS)
@@ -144,6 +159,26 @@ def test_reserved_branches_have_the_same_gradients_in_both_back_ends(streams, qu
         found.append((design.bits, *torch.autograd.grad(design.objective.sum(), (channel, budget))))
     for ours, theirs in zip(*found, strict=True):
         assert_near(ours, theirs, 1e-7)
+
+
+@pytest.mark.parametrize("capped", [False, True])
+@pytest.mark.parametrize("objective", RATE_OBJECTIVES)
+@pytest.mark.parametrize("shape", [(4, 1, 16), (7, 3, 2)])
+def test_one_bit_branches_fit_the_limits_and_agree_in_both_back_ends(shape, objective, capped):
+    found, noise = [], 10 ** (2 - 3 * uniform(24, seed=1))
+    for backend in ("kernel", "torch"):
+        channel = rayleigh(24, *shape, seed=6).requires_grad_()
+        budget = ((0.3 + uniform(24, seed=2)) * channel[0].numel()).requires_grad_()
+        caps = budget[:, None] / shape[1] * (0.6 + uniform(24, shape[1], seed=3))
+        limits = {"ap_budget": caps} if capped else {}
+        layer = BCD(3, objective=objective, backend=backend)
+        design = layer(channel, budget, power=1, noise=noise, **limits)
+        found.append((design.bits, *torch.autograd.grad(design.objective.sum(), (channel, budget))))
+    for ours, theirs in zip(*found, strict=True):
+        assert_near(ours, theirs, 1e-7)
+    assert_feasible(design, budget.detach(), 1)
+    assert not capped or (shape[2] * design.bits.sum(-1) <= caps).all()
+    assert (design.bits == 1).any()
 
 
 @pytest.mark.parametrize(("generation", "options"), [(2, {}), (3, {}), (3, {"antenna_power": 0.2})])

@@ -8,6 +8,8 @@ from cfquant.backends.kernel import allocation as hard
 from cfquant.backends.kernel import gates
 from cfquant.backends.kernel.allocation import EDGE, Branches
 from cfquant.backends.kernel.normalization import most_bits
+from cfquant.backends.kernel.objectives import SUM_RATE
+from cfquant.backends.kernel.one_bit import drops_worthy, hold_affordable, weigh_power
 from cfquant.backends.kernel.products import (
     add_received_tile,
     fill,
@@ -64,6 +66,8 @@ def update_bits(work: Work, t: int) -> None:
     sensitivity(work, iterate)
     if work.floored:
         _add_floors(work, iterate)
+    if work.reserves and not _is_scored(work):
+        weigh_power(work, iterate)
     _allocate(work, t)
     for k in tiles(gate):
         # Listed first, so that a GPU's samples work in step, each on its own APs.
@@ -93,6 +97,8 @@ def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table, t: int) -> N
     sensitivity(work, iterate)
     if work.floored:
         _add_floors(work, iterate)
+    if work.reserves and not _is_scored(work):
+        weigh_power(work, iterate)
     _allocate(work, t)
     _gating_adjoint(work, iterate, gate)
     for k in tiles(gate):
@@ -234,7 +240,7 @@ def _settle_softly(
 
 @on_demand
 def _allocate(work: Work, t: int) -> None:
-    """Set the places from ψ, and again with `held` if that has left a user out."""
+    """Set the places from ψ, and again with `held` if that drops a user or a worthy branch."""
     given, whole, psi, aps = work.given, work.allocation, work.psi, work.psi.shape[0]
     first = work.each_ap if has(given.ap_budget) else whole
     for k in tiles(psi):
@@ -251,8 +257,11 @@ def _allocate(work: Work, t: int) -> None:
     _settle_all(work, budget, False)
     if work.reserves:
         fill(work.held, 0.0)
-        held = reserve(work, first)
-        if held > 0:
+        worthy = False if _is_scored(work) else drops_worthy(work, first)
+        held = 0.0 if work.objective == SUM_RATE else reserve(work, first, worthy)
+        if worthy:
+            hold_affordable(work, first)
+        if worthy or held > 0:
             _settle_again(work, maximum(budget, held))
 
 

@@ -43,6 +43,7 @@ class Form(NamedTuple):
         more = plan.passes or plan.rounds * ("ports" in given)
         balances = plan.rounds + (FIRST_BALANCES + 1) * bool(plan.stages & START)
         goal, (widths, odds) = rate_objective(plan.objective), hull(plan.levels)
+        weighs = plan.weighs_worth("scores" in given or "tweaks" in given)
         return {
             **sizes,
             **guards_for(self.dtype, antennas)._asdict(),
@@ -60,7 +61,7 @@ class Form(NamedTuple):
             "floored": plan.floored,
             "bold_rounds": plan.bold_rounds("tweaks" in given),
             "done": plan.done,
-            "reserves": goal.serves_all and not plan.softness > 0,
+            "reserves": (goal.serves_all or weighs) and not plan.softness > 0,
             "least_bits": widths[0],
             "least_odds": odds[0],
             "jointly": plan.joints > 0,

@@ -187,6 +187,8 @@ def _take_up(work: Work) -> bool:
     iterate = work.iterate
     fill(iterate.weight_boost, 0.0)
     fill(iterate.gain_boost, 0.0)
+    if work.reserves:
+        fill(iterate.multipliers, 0.0)
     if work.loaded:
         fill(iterate.loading, 0.0)
     if work.stages & ROUND:

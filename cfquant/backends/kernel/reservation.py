@@ -17,10 +17,10 @@ from cfquant.backends.simd.tables import filled, number, tiles
 
 
 @on_demand
-def reserve(work: Work, first: Allocation) -> float:
-    """Set `held` from the keys of `first`, if a user is left out. Returns its sum."""
+def reserve(work: Work, first: Allocation, anyway: bool) -> float:
+    """Set `held` from the keys of `first`, if a user is left out or `anyway`. Returns its sum."""
     room, key, width = work.reservation, first.key, double(work.least_bits)
-    if not _is_left_out(work, key):
+    if not (anyway or _is_left_out(work, key)):
         return 0.0
     aps, users = key.shape[0], key.shape[1] // work.streams
     _set_turns(work)

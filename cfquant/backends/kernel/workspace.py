@@ -361,7 +361,7 @@ class Work(Record):
     floored = setting(bool)
     done = setting(int)
     bold_rounds = setting(int)
-    reserves = setting(bool)  # whether the allocation keeps a branch for each user
+    reserves = setting(bool)  # whether a branch that drops out may keep the narrowest width
     least_bits = setting(float)  # this and the next are those of the narrowest width
     least_odds = setting(float)
     ridge = setting(float)

@@ -160,7 +160,8 @@ def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
         if tweaks is not None:
             scores, iterate = apply_head(problem, iterate, tweaks)
             problem = problem._replace(scores=scores)
-        iterate = update_bits(problem, iterate, plan.softness, reservable)
+        weighing = goal if plan.weighs_worth(problem.scores is not None) else None
+        iterate = update_bits(problem, iterate, plan.softness, reservable, weighing)
         if goal.worst:
             iterate = balance(problem, iterate)
         objective = cost(problem, iterate, plan.objective)
