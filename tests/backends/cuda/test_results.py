@@ -84,6 +84,18 @@ def test_shaped_rounding(shape, quantizer, on_gpu):
 
 
 @exhaustive
+def test_branches_of_one_bit(on_gpu):
+    def coarse(channel):
+        layer = cfquant.BCD(3, objective="max-min", backend="kernel")
+        return fields(layer(channel, 50, ap_budget=23, power=1, noise=30))
+
+    channel = rayleigh(3, 13, 3, 4)
+    expected = coarse(channel)
+    assert (expected["bits"] == 1).sum((-2, -1)).min() > 4
+    torch.testing.assert_close(on_gpu(coarse, channel), expected, rtol=1e-7, atol=1e-9)
+
+
+@exhaustive
 @pytest.mark.parametrize("options", [{"width": 3}, {"budget_bytes": 90}])
 def test_oran_weights(options, on_gpu):
     def integers(band):
