@@ -9,10 +9,10 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from cfquant.evaluate import comparison_plots, drawing
-from cfquant.evaluate.boards import add_figure
 from cfquant.evaluate.problems import chunk_size
 from cfquant.evaluate.runner import measure
 from cfquant.evaluate.solving import solve
+from cfquant.evaluate.tensorboard_events import add_figure
 from cfquant.networks.loading import evaluating
 from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.tweaks import STEP_TWEAKS
