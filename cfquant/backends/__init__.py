@@ -8,23 +8,33 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.problem.normalization import Problem
 from cfquant.problem.plan import GIVEN, Plan, Tensors, output_dtype, outputs_of, working_dtype
+from cfquant.problem.shaped_iterate import Gaussian
 from cfquant.support.machine import Unavailable, announce, loading
 
 
 class Backend(NamedTuple):
-    """A text of the algorithm. Each runs every plan with every option, forward and backward."""
+    """A text of the algorithm. Each runs every plan of the paper's, forward and backward."""
 
     module: str  # with `run` and `gradients`; imported on first use, since Numba is slow to load
+    shaped: str  # likewise, with the `run` of the shaped model
     devices: Callable[[torch.device], bool]
 
 
 BACKENDS = {  # "auto" takes the first that runs
     "kernel": Backend(
-        "cfquant.backends.kernel.launch", lambda device: device.type in ("cpu", "cuda")
+        "cfquant.backends.kernel.launch",
+        "cfquant.backends.kernel.shaped.launch",
+        lambda device: device.type in ("cpu", "cuda"),
     ),
-    "torch": Backend("cfquant.backends.reference.loop", lambda device: True),
+    "torch": Backend(
+        "cfquant.backends.reference.loop",
+        "cfquant.backends.reference.shaped.loop",
+        lambda device: True,
+    ),
 }
+_MOST_ENTRIES = 2**18  # of the streams' matrices at once; more would fill a CPU's cache and memory
 CHOICES = ("auto", *BACKENDS)
 
 
@@ -46,6 +56,43 @@ def gradients(given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> 
     return {name: found[name].to(given[name].dtype).resolve_conj().contiguous() for name in wanted}
 
 
+def run_shaped(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None) -> Tensors:
+    """The outputs of a plan of the shaped model, with no gradient.
+
+    Its kernel is for CPUs. It solves in the space of the rows, so PyTorch is faster on bundles, and
+    where users far outnumber the antennas.
+    """
+    rows, aps, antennas = problem.channel.shape[-3:]
+    suited = problem.counted is None and rows == problem.users <= max(32, 4 * aps * antennas)
+    if suited and plan.backend != "torch" and problem.channel.device.type == "cpu":
+        try:
+            return _module("kernel", shaped=True).run(problem, iterate, plan, loading)
+        except Unavailable as error:
+            if plan.backend != "auto":
+                raise
+            announce(f"{error}, so cfquant uses backend='torch', which is far slower")
+    run, samples = _module("torch", shaped=True).run, problem.valid.shape
+    most = max(1, _MOST_ENTRIES // (problem.users * (aps * antennas) ** 2))
+    if problem.channel.device.type != "cpu" or samples.numel() <= most:
+        return run(problem, iterate, plan, loading)
+
+    def part(values: Any, first: int) -> Any:
+        is_tensor = isinstance(values, Tensor)
+        return values.flatten(0, len(samples) - 1)[first : first + most] if is_tensor else values
+
+    found = [
+        run(
+            *(one._make(part(x, at) for x in one) for one in (problem, iterate)),
+            plan,
+            part(loading, at),
+        )
+        for at in range(0, samples.numel(), most)
+    ]
+    return {
+        name: torch.cat([one[name] for one in found]).unflatten(0, samples) for name in found[0]
+    }
+
+
 def _call(function: str, plan: Plan, given: Tensors, *rest: Any) -> Tensors:
     device, reason = given["channel"].device, ""
     for name in BACKENDS if plan.backend == "auto" else (plan.backend,):
@@ -65,9 +112,9 @@ def _call(function: str, plan: Plan, given: Tensors, *rest: Any) -> Tensors:
 
 
 @functools.cache
-def _module(name: str) -> Any:
+def _module(name: str, shaped: bool = False) -> Any:
     with loading(f"the back end {name!r}"):
-        return importlib.import_module(BACKENDS[name].module)
+        return importlib.import_module(BACKENDS[name].shaped if shaped else BACKENDS[name].module)
 
 
 def _in_precision(tensors: Tensors, table: Any, dtype: torch.dtype) -> Tensors:

@@ -23,6 +23,7 @@ from cfquant.problem.bundles import count_bundles, on_subcarriers
 from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.normalization import Scales
 from cfquant.problem.rows import Rows
+from cfquant.problem.shaped_errors import ShapedErrors
 from cfquant.problem.sinr import at_antennas, heard_distortion, log_det_rate, radiate, split
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.quantizer.moments import eta_between, fractional_bits, moments
@@ -103,6 +104,9 @@ def expected_se(
     bits that `design.eta` stands for. So gradients reach the last allocation too, and a soft
     design is welcome. docs/steps.md has the model, and how far it is from the real SE.
 
+    For a soft design of the shaped model this is that model's SE, with the errors that its rounding
+    steers, on any channel. What it overspends of the budget or the power is charged.
+
     A precoder that lies on its grid already, as after shaped rounding, gets no further error. Its
     SE is that of `transmit`, and so are its gradients, which do not reach the bits.
 
@@ -117,12 +121,43 @@ def expected_se(
     check_design(design, soft_too=True)
     channel, precoder, rows = _paired(channel, design.precoder, bundle, user_antennas, streams)
     floors = _floors(noise, user_noise, channel, rows)
+    if design.error_factor is not None:
+        errors = ShapedErrors(design.error_factor, design.error_variance)
+        return _shaped_se(channel, precoder, errors, floors, rows)
     mean, variance, amplitude = (_on_each(part, rows) for part in _radiated(design, precoder))
     valid = finite_samples(channel, 3) & finite_samples(amplitude, 3) & positive(floors).all(-1)
     amplitude = only_valid(valid, amplitude.flatten(-3), 1.0)
     links = Scales(amplitude, only_valid(valid, floors, 1.0).sqrt()).links(channel)
     rate = _rates(only_valid(valid, channel, 0.0) * links, mean, variance, rows)
     return only_valid(valid, rate, math.nan)
+
+
+def _shaped_se(
+    channel: Tensor, mean: Tensor, errors: ShapedErrors, floors: Tensor, rows: Rows
+) -> Tensor:
+    """Of a soft design of the shaped model, which keeps its limits as it stands."""
+    mean, real = _on_each(mean, rows), real_dtype(channel)
+    valid = finite_samples(channel, 3) & finite_samples(mean, 3) & positive(floors).all(-1)
+    scale = per_sample(only_valid(valid, floors, 1.0).rsqrt(), 2)
+    links = only_valid(valid, channel, 0.0).to(torch.complex128) * scale
+    if rows.subcarriers is None:
+        heard = errors.heard(links, rows.antennas, rows.streams)
+    else:  # each bundle's errors meet all its subcarriers at once; the last is filled up
+        count = count_bundles(rows.subcarriers, rows.bundle) * rows.bundle
+        places = torch.arange(count, device=links.device).clamp(max=rows.subcarriers - 1)
+        bundles = links.index_select(-4, places).unflatten(-4, (-1, rows.bundle)).flatten(-4, -3)
+        heard = errors.heard(bundles, rows.antennas, rows.streams)
+        heard = heard.unflatten(-3, (rows.bundle, -1)).flatten(-5, -4)
+        heard = heard.narrow(-4, 0, rows.subcarriers)
+    mean = only_valid(valid, mean, 0.0).to(links.dtype)
+    if rows.antennas == 1:
+        rate = split(
+            radiate(links, mean), heard[..., 0, 0].real.clamp(min=0), in_phase=False
+        ).rate()
+    else:
+        own, disturbance = at_antennas(links, mean, None, rows.antennas, rows.streams)
+        rate = log_det_rate(own, disturbance + heard)
+    return only_valid(valid, rate.to(real), math.nan)
 
 
 def _radiated(design: Design, precoder: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -55,7 +55,8 @@ class Unrolled(Designer):
     A layer is one iteration, with tweaks of its steps and a head that rescores the branches before
     the bits are allocated. Both adapt to the budget, the sizes and the SNR through one small
     network. Passes of shaped rounding follow, which the last head steers. Untrained, it is `BCD`
-    with joint updates and passes. Budget and power limits hold whatever the weights.
+    with joint updates and passes, but keeps no extra branches of one bit. Budget and power limits
+    hold whatever the weights.
 
     The weights act for 4 to 32 users, at least 4 APs of up to 8 antennas, at least one antenna a
     user, 0.42 to 4.8 bits a coefficient and a mean SNR of 20 to 65 dB. A little beyond, they fade
@@ -254,7 +255,7 @@ class Unrolled(Designer):
         def layer(state: steps.State, t: int, joint: bool) -> steps.State:
             tweaks, heads = (present(tweaked)[x][..., t : t + 1, :] for x in ("tweaks", "heads"))
             own = {"tweaks": tweaks, "heads": heads, "sweeping": tweaked.sweeping}
-            return steps.State(with_layer(state._descent, own, joint, t == self.layers - 1))
+            return steps.State(with_layer(state._paper, own, joint, t == self.layers - 1))
 
         return layer
 

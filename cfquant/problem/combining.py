@@ -12,6 +12,7 @@ from cfquant.problem.normalization import Problem, normalize
 from cfquant.problem.options import Inputs
 from cfquant.problem.plan import Iterate
 from cfquant.problem.rows import Rows
+from cfquant.problem.shaped_errors import ShapedErrors
 from cfquant.problem.sinr import at_antennas, heard_through_errors
 from cfquant.support.tensors import (
     abs2,
@@ -27,7 +28,9 @@ _SQUARINGS = 8  # of a Gram matrix, to find its strongest direction
 _LEAST_EIGENVALUE = 1e-10  # of the trace: keeps the directions of a channel of low rank apart
 
 
-def combined(inputs: Inputs, rows: Rows, iterate: Iterate | None = None) -> Inputs:
+def combined(
+    inputs: Inputs, rows: Rows, iterate: Iterate | None = None, shaped: ShapedErrors | None = None
+) -> Inputs:
     """Behind the MMSE combiners for an iterate, or without one the channels' strongest modes."""
     if rows.antennas == 1:
         return with_drift(inputs)
@@ -35,7 +38,7 @@ def combined(inputs: Inputs, rows: Rows, iterate: Iterate | None = None) -> Inpu
     if iterate is None:
         found = _modes(problem.channel, rows)
     else:
-        found = mmse(problem.channel, problem.error_cov, rows, iterate)
+        found = mmse(problem.channel, problem.error_cov, rows, iterate, shaped)
     # A bad sample must not spoil the gradient of what samples share.
     found = found.where(per_sample(problem.valid, 3), found.detach())
     if errors is not None:
@@ -65,12 +68,20 @@ def _through(factors: Tensor, values: Tensor, axes: int) -> Tensor:
     return (factors @ by_user).flatten(-3, -2).unflatten(-1, values.shape[-axes:])
 
 
-def mmse(ports: Tensor, error_cov: Tensor | None, rows: Rows, iterate: Iterate) -> Tensor:
-    """The combiners for an iterate, in double precision like the `ports`."""
+def mmse(
+    ports: Tensor,
+    error_cov: Tensor | None,
+    rows: Rows,
+    iterate: Iterate,
+    shaped: ShapedErrors | None = None,
+) -> Tensor:
+    """The combiners for an iterate and any `shaped` errors, in the `ports`' double precision."""
     valid = finite_samples(iterate.precoder, 3) & finite_samples(iterate.odds, 2)
     precoder = only_valid(valid, iterate.precoder, 0.0).to(torch.complex128)
     variances = only_valid(valid, iterate.odds, 0.0).unsqueeze(-2) * abs2(precoder)
     own, disturbance = at_antennas(ports, precoder, variances, rows.antennas, rows.streams)
+    if shaped is not None:
+        disturbance = disturbance + shaped.heard(ports, rows.antennas, rows.streams)
     if error_cov is not None:
         heard = heard_through_errors(error_cov, precoder, variances)
         disturbance = disturbance + torch.diag_embed(heard.unflatten(-1, (-1, rows.antennas)))

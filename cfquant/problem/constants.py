@@ -50,6 +50,7 @@ ANTENNAS_A_BRANCH = 8  # with more for each live branch, a stream's best is wort
 FEWEST_LIVE = 1 / 16  # what no live branch counts as
 WORTH_OCTAVES, WORTH_HALVINGS = 24.0, 12  # the search for the level
 
+MODELS = ("paper", "shaped")
 UPDATES = ("sweep", "joint")
 QUANTIZERS = ("fixed", "matched")
 USUAL_BITS = (0.5, 1, 2, 4, 8)  # a coefficient; at the paper's size, Btot = 512 to 8192

@@ -109,7 +109,7 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         return (raw + raw.mH) * per_sample(links / 2, 1) * per_sample(links, 1)
 
     return Problem(
-        channel=only_valid(sound, channel, 0.0) * links,
+        channel=only_valid(sound, channel, 0.0).mul_(links),
         users=users,
         streams=plan.streams,
         floored=plan.floored,

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from cfquant.problem.constants import RATE_FLOOR
+from cfquant.problem.arguments import check_choice
+from cfquant.problem.constants import MODELS, RATE_FLOOR
 
 Formula = Callable[[Tensor], Tensor]
 
@@ -76,6 +77,12 @@ RATE_OBJECTIVES = {
 }
 OBJECTIVES = ("mse", *RATE_OBJECTIVES)  # the paper's sum MSE is no function of the rates
 SUMS = tuple(name for name, goal in RATE_OBJECTIVES.items() if not goal.worst)
+
+
+def objective_of(model: str, objective: str | None) -> str:
+    """A checked objective: by default the MSE for the paper's model, or else the sum rate."""
+    usual = "mse" if check_choice("model", model, MODELS) == "paper" else "sum-rate"
+    return usual if objective is None else check_choice("objective", objective, OBJECTIVES)
 
 
 def rate_name(name: str | None) -> str:

@@ -42,8 +42,12 @@ class Design:
         antenna_scale: (..., L, N), with `antenna_power`: a factor on the quantizer's grid at each
             antenna. It is below 1 for one that cannot take an even share of its AP's power.
             `variance` is for a scale of 1.
-        fractional_bits, withheld: (..., L, K) and (..., L, N, K), only from `from_precoder`: the
-            bits before they were rounded, and the branches that got none. `expected_se` reads them.
+        fractional_bits: (..., L, K), the bits before they were rounded, from `from_precoder` and in
+            a soft design of the shaped model.
+        withheld: (..., L, N, K), from `from_precoder`: the branches that got no bits.
+        error_factor, error_variance: (..., K, M, L, N) and (..., L, N, K) in double precision, only
+            in a soft design of the shaped model, whose `precoder` is its mean as it stands. Stream
+            k's error has the covariance FᴴF, or if there is a variance, diag(variance) − FᴴF.
         safeguarded: (...) bool, only from a network with a safeguard: whether that has replaced
             the network's design.
 
@@ -68,6 +72,8 @@ class Design:
     withheld: Tensor | None = None
     safeguarded: Tensor | None = None
     antenna_scale: Tensor | None = None
+    error_factor: Tensor | None = None
+    error_variance: Tensor | None = None
 
     __iter__ = None  # fields may be added, so it cannot be unpacked
 

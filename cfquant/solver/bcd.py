@@ -11,14 +11,17 @@ from cfquant.problem.arguments import Array, PerSample, check_choice, check_coun
 from cfquant.problem.constants import UPDATES
 from cfquant.problem.drift import with_drift
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
-from cfquant.problem.objectives import OBJECTIVES
+from cfquant.problem.objectives import OBJECTIVES, objective_of
 from cfquant.problem.options import Inputs
 from cfquant.problem.plan import ROUND, WHOLE, Plan
 from cfquant.problem.rows import Rows, as_rows
 from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
+from cfquant.quantizer.shaped_tuning import USUAL_BEAM, usual_passes, usual_rounds
 from cfquant.record import Design, as_design
 from cfquant.solver import descent, finishing, steps
+from cfquant.solver.shaped_descent import ShapedDescent
+from cfquant.solver.shaped_design import shaped_design
 from cfquant.support.fields import present
 
 # Far above real use. A slip of a few zeros would otherwise run for days, or fill the memory.
@@ -43,6 +46,7 @@ class Designer(nn.Module):
         self, iterations: int, objective: str, quantizer: str | Quantizer, backend: str, update: str
     ) -> None:
         super().__init__()
+        self.model = "paper"
         self.update = check_choice("update", update, UPDATES)
         self.iterations, self.sweeps, self.passes, self.breadth = iterations, 1, 0, USUAL_BREADTH
         self.objective = check_choice("objective", objective, OBJECTIVES)
@@ -94,6 +98,8 @@ class Designer(nn.Module):
             with a bad value in any tensor gets NaN, and the other samples are not affected.
         """
         problem = with_defaults("forward", given)
+        if self.model == "shaped":
+            return self._shaped(*as_rows(channel, budget, problem))
         if self._needs_steps(problem):
             return self._step_by_step(channel, budget, problem)
         return self._design(*as_rows(channel, budget, problem))
@@ -115,6 +121,10 @@ class Designer(nn.Module):
         )
         results = plans.run(present(inputs), plan, bcd.call if public else None)
         return as_design(results, inputs, rows, self.quantizer)
+
+    def _shaped(self, inputs: Inputs, rows: Rows) -> Design:
+        plan = self._plan(rows)._replace(streams=rows.streams)
+        return shaped_design(ShapedDescent.finished(inputs, rows, plan, self.quantizer))
 
     def _needs_steps(self, problem: dict[str, Any]) -> bool:
         """One call lacks the first combiners, antennas' prices, and a whole bundle's SE."""
@@ -138,14 +148,14 @@ class Designer(nn.Module):
         """
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
         state, plan = steps.start(channel, budget, **own, **problem), self._plan(Rows())
-        if layer is None and finishing.can_fuse(state._descent):
-            state = steps.State(finishing.with_rounds(state._descent, self.iterations, plan.joints))
+        if layer is None and finishing.can_fuse(state._paper):
+            state = steps.State(finishing.with_rounds(state._paper, self.iterations, plan.joints))
         else:
             for t in range(self.iterations):
                 state = (layer or _exact_round)(state, t, t < plan.joints)
-        loading = state._descent.iterate.loading
-        if self.passes and state._descent.rows == Rows():
-            ready = finishing.ready_to_send(state._descent)
+        loading = state._paper.iterate.loading
+        if self.passes and state._paper.rows == Rows():
+            ready = finishing.ready_to_send(state._paper)
             shaped = descent.with_passes(ready, plan.passes, self.breadth, loading, counts=counts)
             return steps.finish(steps.State(shaped))
         for _ in range(self.passes):
@@ -163,37 +173,60 @@ class BCD(Designer):
 
     The signal model is y = H·P·s + n, with no conjugate. See `forward` for shapes and units.
 
+    `BCD()` is the paper's algorithm. `BCD(model="shaped")` designs for a rounding that steers its
+    errors to where no user hears them, and gives far more SE from the same bits.
+
     Args:
-        iterations: how often β, the AP blocks and η are each updated, up to 100,000.
+        iterations: how often the gains, the precoder and the bits are each updated, up to 100,000.
+            By default 15, or for the shaped model 16, and 32 with "max-min".
+        model: of the rounding. The "paper" takes it for white noise. "shaped" is in docs/shaped.md.
+            Its gradient is that of its smooth precoder, and does not reach the bits.
         objective: "mse" (the paper's sum MSE), "sum-rate", "fair" (the sum of log rates), or
-            "max-min" (the least rate over its user's priority).
+            "max-min" (the least rate over its user's priority). By default "mse", or "sum-rate"
+            for the shaped model.
         quantizer: "fixed", "matched" or a `Quantizer`. It is noted in the record for `transmit`.
-            The first two give the same design, unless there are `passes` or it is for "max-min".
+            In the paper's model the first two give the same design, unless there are `passes` or
+            it is for "max-min".
         backend: "kernel" (CPU and CUDA), "torch" (any device), or "auto" for the first that runs.
-        update: "sweep" for the paper's, one AP after another. With "joint", all iterations but the
-            last update all APs at once, which converges in far fewer.
-        passes: of shaped rounding after the iterations, as in `steps.round_precoder`. With 0, each
-            coefficient is rounded alone, as in the paper. Eight get most of the gain, and the
-            limit is 10,000.
-        breadth: how many phases each pass tries for a stream.
+            The shaped model's kernel is for CPUs. Gradients and bundles take PyTorch's operators.
+        update: "sweep", the default, is the paper's: one AP after another. With "joint", all
+            iterations but the last update all APs at once, which converges in far fewer. The
+            shaped model always updates them at once.
+        passes: of shaped rounding after the iterations, as in `steps.round_precoder`, up to 10,000.
+            With the paper's default of 0, each coefficient is rounded alone; eight get most of the
+            gain. The shaped model needs one, and takes three for "max-min".
+        breadth: how many phases each pass tries for a stream, by default 4. In the shaped model it
+            is also the width of a beam search, by default 16.
     """
 
     def __init__(
         self,
-        iterations: int = 15,
+        iterations: int | None = None,
         *,
-        objective: str = "mse",
+        model: str = "paper",
+        objective: str | None = None,
         quantizer: str | Quantizer = "fixed",
         backend: str = "auto",
-        update: str = "sweep",
-        passes: int = 0,
-        breadth: int = USUAL_BREADTH,
+        update: str | None = None,
+        passes: int | None = None,
+        breadth: int | None = None,
     ) -> None:
-        iterations = _at_most("iterations", check_count("iterations", iterations), MOST_ITERATIONS)
-        super().__init__(iterations, objective, quantizer, backend, update)
-        self.passes, self.breadth = check_passes(passes), check_breadth(breadth)
+        objective, usual = objective_of(model, objective), (15, "sweep", 0, USUAL_BREADTH)
+        if model == "shaped":
+            if update == "sweep":
+                raise ValueError(
+                    'the shaped model has no update="sweep": it updates all APs at once'
+                )
+            usual = (usual_rounds(objective), "joint", usual_passes(objective), USUAL_BEAM)
+        given = (iterations, update, passes, breadth)
+        own: list[Any] = [x if y is None else y for x, y in zip(usual, given, strict=True)]
+        iterations = _at_most("iterations", check_count("iterations", own[0]), MOST_ITERATIONS)
+        super().__init__(iterations, objective, quantizer, backend, own[1])
+        self.model, self.breadth = model, check_breadth(own[3])
+        self.passes = check_passes(own[2], least=int(model == "shaped"))
 
     def extra_repr(self) -> str:
-        names: tuple[str, ...] = ("iterations", "objective", "quantizer", "backend", "update")
+        names: tuple[str, ...] = ("iterations", "objective", "quantizer", "backend")
+        names += ("model",) if self.model == "shaped" else ("update",)
         names += ("passes", "breadth") if self.passes else ()
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)

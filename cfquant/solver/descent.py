@@ -67,12 +67,12 @@ def started(
     inputs: Inputs, rows: Rows, plan: Plan, quantizer: str | Quantizer = "fixed"
 ) -> Descent:
     """The first state, by a plan that starts."""
-    inputs = _times_scales(inputs)
+    inputs = with_antenna_scales(inputs)
     first = combined(inputs, rows)
     return Descent(inputs, rows, first, plan, quantizer, Iterate(**plans.run(present(first), plan)))
 
 
-def _times_scales(inputs: Inputs) -> Inputs:
+def with_antenna_scales(inputs: Inputs) -> Inputs:
     """The problem for the precoder over its antennas' scales. See `problem.antenna_limits`."""
     if (scales := inputs.antenna_scale) is None:
         return inputs

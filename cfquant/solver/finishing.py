@@ -33,8 +33,6 @@ def with_bits(
 ) -> Descent:
     """Allocate the bits, and note the round's cost. A fixed bit map is never soft."""
     fixed = state.inputs.bits is not None
-    if fixed and budget is not None:
-        raise ValueError("budget cannot be honoured with a fixed bit map; give one or the other")
     plan = state.plan._replace(softness=0.0 if fixed else softness)
     state = with_gains(off_grid(state)).but(plan=plan, scores=scores, budget=budget)
     found = run_stage(state, BITS, scores=scores, budget=budget)

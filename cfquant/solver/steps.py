@@ -8,7 +8,8 @@
     design = steps.finish(state)
 
 This is `BCD(15)`, and calls of `round_precoder` before `finish` are its passes. Any
-module may work between two steps, and every step is differentiable once.
+module may work between two steps, and every step is differentiable once. With
+`start(..., model="shaped")`, the same steps are those of `BCD(model="shaped")`.
 """
 
 import dataclasses
@@ -23,16 +24,19 @@ from cfquant.problem import arguments
 from cfquant.problem.antenna_limits import times_scales
 from cfquant.problem.arguments import Array, PerSample
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
-from cfquant.problem.objectives import OBJECTIVES
+from cfquant.problem.objectives import objective_of
 from cfquant.problem.plan import GAINS, GIVEN, START, Plan
 from cfquant.problem.rows import Rows, as_rows
 from cfquant.problem.shaping import check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
+from cfquant.quantizer.shaped_tuning import USUAL_BEAM
 from cfquant.record import Design, as_design
 from cfquant.solver import descent
 from cfquant.solver.better_design import no_worse_than
 from cfquant.solver.descent import Descent
 from cfquant.solver.finishing import ready_to_send, results_of, with_bits
+from cfquant.solver.shaped_descent import ShapedDescent
+from cfquant.solver.shaped_design import shaped_design
 
 __all__ = [
     "State",
@@ -58,7 +62,7 @@ class State:
     the bundles. With several streams a user, K counts streams, except in `rate`.
     """
 
-    _descent: Descent
+    _descent: Descent | ShapedDescent
 
     @property
     def precoder(self) -> Tensor:
@@ -67,19 +71,26 @@ class State:
         That is the real limit, which the sum of its `antenna_power` may lower. After
         `round_precoder` it holds the best points of the grid so far.
         """
-        now = self._descent
+        if isinstance(now := self._descent, ShapedDescent):
+            return now.precoder()
         held = now.iterate.best_precoder if descent.is_on_grid(now) else now.iterate.precoder
         return times_scales(held, now.inputs.antenna_scale).to(now.inputs.channel.dtype, copy=True)
 
     @property
     def bits(self) -> Tensor:
-        """(..., L, K): fractional bits for each real dimension, times the gate if it is soft."""
-        now = self._descent
+        """(..., L, K): fractional bits for each real dimension, times the gate if it is soft.
+
+        The shaped model shares each stream's cost among its branches, until a pass makes it whole.
+        """
+        if isinstance(now := self._descent, ShapedDescent):
+            return now.bits()
         return now.real(now.iterate.fractional_bits * now.iterate.gate)
 
     @property
     def psi(self) -> Tensor:
         """ψ (..., L, K): what each branch's distortion costs, with the latest gains and weights."""
+        if isinstance(self._descent, ShapedDescent):
+            return self._descent.psi()
         now = descent.with_gains(descent.off_grid(self._descent))
         return now.real(sensitivity(now.iterate.precoder, now.iterate.diagonals))
 
@@ -90,6 +101,8 @@ class State:
         A user's is the sum over its streams. `rate.repeat_interleave(streams, -1)` lines it up with
         the last axis of `psi` and `bits`.
         """
+        if isinstance(self._descent, ShapedDescent):
+            return self._descent.rate()
         now = descent.off_grid(self._descent)
         if descent.is_on_grid(self._descent):  # no further error is added
             now = descent.updated(now, {"odds": torch.zeros_like(now.iterate.odds)})
@@ -102,12 +115,20 @@ class State:
         branch is not sent, but it competes again if `update_bits` comes before the next sweep. An
         AP that is over its limit stays so until the next sweep or `finish`.
         """
+        if isinstance(self._descent, ShapedDescent):
+            return State(self._descent.with_own_precoder(precoder))
         return State(descent.with_own_precoder(self._descent, precoder))
+
+    @property
+    def _paper(self) -> Descent:
+        """For the package's own code, which has started the paper's model."""
+        assert isinstance(self._descent, Descent)
+        return self._descent
 
     def __repr__(self) -> str:
         now = self._descent
         return (
-            f"State(channel={tuple(now.inputs.channel.shape)}, rounds={len(now.costs)}, "
+            f"State(channel={tuple(now.given.channel.shape)}, rounds={len(now.costs)}, "
             f"objective={now.plan.objective!r}, softness={now.plan.softness})"
         )
 
@@ -117,7 +138,8 @@ def start(
     channel: Array,
     budget: PerSample | None,
     *,
-    objective: str = "mse",
+    model: str = "paper",
+    objective: str | None = None,
     quantizer: str | Quantizer = "fixed",
     backend: str = "auto",
     **given: Unpack[Keywords],
@@ -129,11 +151,12 @@ def start(
     """
     problem = {name: _copied(value) for name, value in with_defaults("start", given).items()}
     inputs, rows = as_rows(_copied(channel), _copied(budget), problem)
-    arguments.check_choice("objective", objective, OBJECTIVES)
+    objective = objective_of(model, objective)
     grid = as_quantizer(quantizer, "the design")
     arguments.check_choice("backend", backend, backends.CHOICES)
     plan = Plan(START | GAINS, 1, backend, objective, bundle=rows.bundle, streams=rows.streams)
-    return State(descent.started(inputs, rows, plan.on(grid.scale, grid.text), plain_or_own(grid)))
+    begin = ShapedDescent.started if model == "shaped" else descent.started
+    return State(begin(inputs, rows, plan.on(grid.scale, grid.text), plain_or_own(grid)))
 
 
 def update_gains(state: State, weights: Array | None = None) -> State:
@@ -145,26 +168,38 @@ def update_gains(state: State, weights: Array | None = None) -> State:
             their ratios matter. A user at 0 loses its stream for good in the next sweep.
     """
     now = _opened(state)
-    return State(descent.with_weights(now, _own(now, "weights", weights)))
+    factors = _own(now, "weights", weights)
+    if isinstance(now, ShapedDescent):
+        return State(now.with_gains(factors))
+    return State(descent.with_weights(now, factors))
 
 
 def update_precoder(state: State) -> State:
-    """The paper's sweep: each AP in turn takes its best block within its power limit."""
-    return State(descent.with_update(_opened(state)))
+    """The paper's sweep: each AP in turn takes its best block within its power limit.
+
+    The shaped model solves for each stream's mean and error, and moves the prices of power.
+    """
+    if isinstance(now := _opened(state), ShapedDescent):
+        return State(now.with_precoder(None))
+    return State(descent.with_update(now))
 
 
 def update_jointly(state: State, loading: Array | None = None) -> State:
     """In place of the sweep: all APs at once, at prices for their power that then move.
 
     Interference that APs cancel for one another settles in far fewer rounds. Only the most loaded
-    AP ends at its limit, so end a descent with one `update_precoder`.
+    AP ends at its limit, so end a descent with one `update_precoder`. In the shaped model the two
+    are the same step, and `loading` divides a branch's scale.
 
     Args:
         state: the state before.
         loading: (..., L, K), log2 of a factor on each branch's regularization Λ, held to ±20.
     """
     now = _opened(state)
-    return State(descent.with_update(now, joints=1, loading=_own(now, "loading", loading)))
+    octaves = _own(now, "loading", loading)
+    if isinstance(now, ShapedDescent):
+        return State(now.with_precoder(octaves))
+    return State(descent.with_update(now, joints=1, loading=octaves))
 
 
 def update_bits(
@@ -177,19 +212,27 @@ def update_bits(
 
     This ends a round, and notes its objective. A fixed bit map stays as it is, and is never soft.
 
+    The shaped model moves each branch's scale s and the price of a nat instead, and nothing drops
+    out at once. Its `scores` are log2 of a factor on s. Any `softness` above 0 makes its design
+    soft, and changes nothing else.
+
     Args:
         state: the state before.
-        scores: (..., L, K), log2 of a factor on each ψ, held to ±40.
+        scores: (..., L, K), log2 of a factor on each ψ, held to ±40. With any scores, the rate
+            objectives keep no extra branches of one bit (docs/model.md).
         softness: in octaves of ψ. Above 0, a branch near its drop-out is gated in place of being
             kept or dropped, which lets gradients train the scores; 0.5 works well. If the last
             round is soft, so is the design, and only `expected_se` takes it.
         budget: a Btot for this round alone, a number or (...).
     """
     now, softness = _opened(state), arguments.check_softness(softness)
-    return State(with_bits(now, _own(now, "scores", scores), softness, _own(now, "budget", budget)))
+    if now.given.bits is not None and budget is not None:
+        raise ValueError("budget cannot be honoured with a fixed bit map; give one or the other")
+    own = _own(now, "scores", scores), softness, _own(now, "budget", budget)
+    return State(now.with_bits(*own) if isinstance(now, ShapedDescent) else with_bits(now, *own))
 
 
-def round_precoder(state: State, loading: Array | None = None, breadth: int = 1) -> State:
+def round_precoder(state: State, loading: Array | None = None, breadth: int | None = None) -> State:
     """One pass of shaped rounding: put the precoder on its quantizer's grid, with whole bits.
 
     Each coefficient is rounded so that the later ones make up for its error, which steers the
@@ -199,18 +242,26 @@ def round_precoder(state: State, loading: Array | None = None, breadth: int = 1)
 
     Gradients take the rounding's slope to be 1 within a quantizer's range, and 0 beyond.
 
+    The shaped model rounds on its own systems and prices, by a beam search that also tries each
+    branch's neighbouring scales or widths. Its gradient is that of the model's mean.
+
     Args:
         state: the state before. Its bits are those that `finish` would give, and must not be soft.
         loading: (..., L, K), log2 of a factor on each branch's ridge, held to ±20. A higher ridge
             keeps a branch's values smaller.
-        breadth: how many phases each stream is rounded from, up to 64. The best one is kept.
+        breadth: how many phases each stream is rounded from, up to 64. The best one is kept. By
+            default 1, or 16 for the shaped model.
     """
     now = _opened(state)
     if now.plan.softness > 0:
         raise ValueError(
             "a soft state has no whole bits to round to; give its last update_bits softness=0"
         )
-    breadth, loading = check_breadth(breadth), _own(now, "loading", loading)
+    usual = USUAL_BEAM if isinstance(now, ShapedDescent) else 1
+    breadth = usual if breadth is None else check_breadth(breadth)
+    loading = _own(now, "loading", loading)
+    if isinstance(now, ShapedDescent):
+        return State(now.with_passes(1, breadth, loading))
     now = ready_to_send(now)
     now = descent.recombined(now.but(unrounded=now.unrounded or now))
     return State(descent.with_passes(now, 1, breadth, loading))
@@ -221,8 +272,13 @@ def finish(state: State) -> Design:
 
     If no bits were allocated yet, or last under a larger budget, they are allocated here. An AP
     that is over its power is scaled down. `objective` has one entry for each `update_bits`.
+
+    The shaped model is solved once more, for its last scales. Unless it is soft, it is then rounded
+    by `BCD`'s usual passes, if `round_precoder` has made none.
     """
-    now = ready_to_send(_opened(state))
+    if isinstance(now := _opened(state), ShapedDescent):
+        return shaped_design(now)
+    now = ready_to_send(now)
     limits = {name: _copied(getattr(now.inputs, name)) for name in _IN_A_DESIGN}
     results = results_of(now)
     results["precoder"] = times_scales(results["precoder"], now.inputs.antenna_scale)
@@ -234,13 +290,13 @@ def finish(state: State) -> Design:
     return no_worse_than(plain, design, now.given, now.rows, now.plan.objective)
 
 
-def _opened(state: object) -> Descent:
+def _opened(state: object) -> Descent | ShapedDescent:
     if not isinstance(state, State):
         raise TypeError(f"state must come from cfquant.steps.start, got {type(state).__name__}")
     return state._descent
 
 
-def _own(now: Descent, name: str, value: PerSample | None) -> Tensor | None:
+def _own(now: Descent | ShapedDescent, name: str, value: PerSample | None) -> Tensor | None:
     """A step's own argument, converted and checked."""
     if value is None:
         return None

@@ -32,6 +32,11 @@ def is_transformed() -> bool:
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
+def is_forward_mode() -> bool:
+    """Whether tensors may carry tangents."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 def is_unobserved(*tensors: Tensor) -> bool:
     """Whether code may read these tensors' memory with no tracer or transform missing out."""
     watched = (
@@ -39,7 +44,7 @@ def is_unobserved(*tensors: Tensor) -> bool:
         or torch.jit.is_tracing()
         or torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack() > 0
-        or torch.autograd.forward_ad._current_level >= 0
+        or is_forward_mode()
         or torch.autograd._profiler_enabled()
     )
     return not watched and all(type(tensor) is Tensor and not tensor.is_meta for tensor in tensors)
@@ -52,7 +57,7 @@ def needs_gradient(*tensors: Tensor) -> bool:
 
 def refuse_forward_mode() -> None:
     """PyTorch would take the tangents of a custom operator's outputs to be zero."""
-    if torch.autograd.forward_ad._current_level >= 0:
+    if is_forward_mode():
         raise NotImplementedError(
             "cfquant has no forward-mode derivative (jvp, jacfwd); "
             "use backward, grad, vjp or jacrev"

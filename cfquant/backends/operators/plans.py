@@ -93,7 +93,7 @@ def _as_operator(given: Tensors, plan: Plan) -> list[Tensor]:
 
 
 # Exported programs hold these operators, so a new argument comes last and has a default.
-_PLAN = (
+PLAN_SCHEMA = (
     "int stages, SymInt rounds, str backend, str objective, float softness, SymInt joints, "
     "SymInt bundle, int streams, bool floored, SymInt passes=0, SymInt passed=0, SymInt breadth=1, "
     f'str grid="fixed", float finest={FINEST_DEVIATION:.16f}, str levels="", '
@@ -102,7 +102,9 @@ _PLAN = (
 
 
 @torch.library.custom_op(
-    "cfquant::_steps", mutates_args=(), schema=f"(Tensor[] tensors, str names, {_PLAN}) -> Tensor[]"
+    "cfquant::_steps",
+    mutates_args=(),
+    schema=f"(Tensor[] tensors, str names, {PLAN_SCHEMA}) -> Tensor[]",
 )
 def _steps(tensors: list[Tensor], names: str, *plan: Any) -> list[Tensor]:
     return run_inside_operator(_named(names, tensors), Plan(*plan))
@@ -132,7 +134,7 @@ _steps.register_autograd(_steps_backward, setup_context=_save_steps)
 @torch.library.custom_op(
     "cfquant::_gradients",
     mutates_args=(),
-    schema=f"(Tensor[] tensors, str names, str seeded, str wanted, {_PLAN}) -> Tensor[]",
+    schema=f"(Tensor[] tensors, str names, str seeded, str wanted, {PLAN_SCHEMA}) -> Tensor[]",
 )
 def _gradients(
     tensors: list[Tensor], names: str, seeded: str, wanted: str, *plan: Any
@@ -149,7 +151,7 @@ def _gradient_shapes(tensors: list[Tensor], names: str, _: str, wanted: str, *__
     return [given[name].new_empty(given[name].shape) for name in wanted.split()]
 
 
-def _map_as_samples(operator: Any) -> None:
+def map_as_samples(operator: Any) -> None:
     """Under `vmap`, the mapped axis becomes one more sample axis."""
 
     @operator.register_vmap
@@ -159,8 +161,8 @@ def _map_as_samples(operator: Any) -> None:
         return outputs, [0] * len(outputs)
 
 
-_map_as_samples(_steps)
-_map_as_samples(_gradients)
+map_as_samples(_steps)
+map_as_samples(_gradients)
 
 
 class _Differentiable(torch.autograd.Function):

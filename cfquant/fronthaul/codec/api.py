@@ -179,7 +179,7 @@ def error_feedback(
             bits=bits.to(device),
             priority=weights,
             antenna_power=design.antenna_power,
-        )._descent
+        )._paper
         like, scales, real = state.iterate, state.inputs.antenna_scale, state.inputs.ap_power
         assert real is not None  # below `limits` for a design that an earlier release has stored
         start = over_scales(design.precoder.to(like.precoder), scales)

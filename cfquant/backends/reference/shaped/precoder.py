@@ -1,0 +1,154 @@
+"""The APs' side: each stream's mean and covariance at the present prices, and the next λ."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfquant.backends.reference.shaped.systems import Systems, own_rows, solve
+from cfquant.backends.reference.shaped.users import allowed_of, normalized, receive, served_rows
+from cfquant.problem.antenna_limits import demand, first_prices
+from cfquant.problem.normalization import Problem
+from cfquant.problem.shaped_iterate import Gaussian
+from cfquant.quantizer import shaped_tuning as constants
+from cfquant.quantizer.shaped_tuning import TINY, Tuning
+from cfquant.support.tensors import abs2, per_sample
+
+
+class Solved(NamedTuple):
+    """An iterate, with what its antennas radiate."""
+
+    iterate: Gaussian
+    load: Tensor  # (..., L, N), as `demand` gives it
+    elasticity: Tensor  # (..., L, 1): how readily that gives way to λ
+
+
+def multipliers(problem: Problem, iterate: Gaussian) -> Tensor:
+    """λ (..., L, N), or with 1 for N if an AP's antennas are alike."""
+    mean = (iterate.share / iterate.disturbance).sum(-1) / problem.channel.shape[-2]
+    if problem.antenna_scale is None:
+        return iterate.power_price[..., :1] * per_sample(mean, 2)
+    return iterate.power_price * first_prices(problem.antenna_scale) * per_sample(mean, 2)
+
+
+def systems_of(problem: Problem, iterate: Gaussian) -> Systems:
+    """At the iterate's shares, scales and prices."""
+    scale, price = iterate.scale.mT.unsqueeze(-1), per_sample(iterate.nat_price, 2)
+    spans = scale / (multipliers(problem, iterate).unsqueeze(-3) * scale + price)
+    allowed = allowed_of(problem).mT.unsqueeze(-1)
+    return Systems(iterate.share / iterate.disturbance, spans * allowed, iterate.nat_price)
+
+
+def start(problem: Problem, tuning: Tuning, fixed: bool) -> Gaussian:
+    """Regularized zero forcing or `init`, with scales and a price that suit the budget."""
+    channel, users = problem.channel, problem.users
+    rows, aps, antennas = channel.shape[-3:]
+    ones, served = torch.ones_like(channel.real[..., 0, 0]), served_rows(problem) > 0
+    mean = problem.init
+    if mean is None:
+        spans = allowed_of(problem).mT.unsqueeze(-1) * ones.new_full((), aps / users)
+        weight = normalized(problem, served * ones)
+        pull = torch.eye(users, rows, dtype=channel.dtype, device=channel.device)
+        mean = solve(problem, Systems(weight, spans, ones[..., :users]), pull).direction
+        mean = (mean / (abs2(mean).sum((-2, -1), True) + TINY).sqrt()).movedim(-3, -1)
+    mean = mean * allowed_of(problem).unsqueeze(-2)
+    top = demand(abs2(mean).sum(-1), problem.antenna_limits, problem.antenna_scale).amax((-2, -1))
+    mean = mean * per_sample((top + TINY).rsqrt(), 3)
+
+    bits = (spendable_bits(problem) / (users * aps)).clamp(max=8).unsqueeze(-1)
+    signal, disturbance = receive(problem, mean)
+    strength = tuning.first_scale * (abs2(mean).sum(-2) * users + 1e-3) ** tuning.first_contrast
+    strength = tuning.span * strength / (1 + strength) if fixed else strength
+    price = tuning.first_price * 4 / antennas * 4 ** (-constants.FIRST_PRICE_SLOPE * bits)
+    scale = strength / (users * antennas)
+    return Gaussian(
+        mean=mean,
+        spread=scale * antennas * (-2 * bits.unsqueeze(-1)).exp2() * allowed_of(problem),
+        scale=scale,
+        nats=(2 * math.log(2) * aps * antennas * bits).expand_as(ones[..., :users]),
+        signal=signal,
+        disturbance=disturbance + abs2(signal) * tuning.first_noise * 4 ** (1 - bits),
+        share=normalized(problem, served * ones),
+        power_price=torch.ones_like(channel.real[..., 0, :, :]),
+        nat_price=price.clamp(min=constants.LEAST_NAT_PRICE).expand_as(ones[..., :users]),
+        surcharge=torch.zeros_like(scale[..., 0]),
+        age=torch.zeros_like(ones[..., 0]),
+    )
+
+
+def spendable_bits(problem: Problem) -> Tensor:
+    """The most (...) that the bit map can add up to, under every limit."""
+    if problem.most_bits is None:
+        assert problem.bits is not None
+        return problem.bits.sum((-2, -1)).double()
+    each = allowed_of(problem).sum(-1) * float(constants.widest_of(problem.levels))
+    each = each if problem.most_ap_bits is None else problem.most_ap_bits.minimum(each.double())
+    return problem.most_bits.minimum(each.sum(-1).double())
+
+
+def solved(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Solved:
+    """Each mean points along A_k⁻¹·g_kᴴ, and mᴴ·A_k·m is the share of its stream."""
+    systems, own = systems_of(problem, iterate), own_rows(problem)
+    antennas, multiplier = problem.channel.shape[-1], multipliers(problem, iterate)
+    pull = (iterate.share * (iterate.signal + TINY) / (abs2(iterate.signal) + TINY)).unsqueeze(-2)
+    pull = pull * own
+    pull = pull / pull.abs().sum(-1, True)
+    direction, variance, leak, log_det = solve(problem, systems, pull)
+    reach = ((direction.flatten(-2) @ problem.channel.flatten(-2).mT) * pull.conj()).real.sum(-1)
+    share = iterate.share.unflatten(-1, (-1, problem.users)).sum(-2)
+    mean = (direction * per_sample((share / (reach.clamp(min=0) + TINY)).sqrt(), 2)).movedim(-3, -1)
+
+    signal, disturbance = receive(problem, mean)
+    variance, powers, scale = variance.movedim(-3, -1), abs2(mean), iterate.scale
+    power, spread = powers.sum(-2), variance.mean(-2) * antennas
+    relative = multiplier.unsqueeze(-1) * (scale / iterate.nat_price.unsqueeze(-2)).unsqueeze(-2)
+    nats = antennas * (relative.log1p().mean(-2) - 1) + (power + spread) / scale
+    if tuning.fee:
+        nats = nats + fee_in_nats(tuning, antennas) * liveness(power, spread, tuning.fee_knee)
+    load = (powers + tuning.excess * variance).sum(-1)
+    yielding = (power * spread / iterate.nat_price.unsqueeze(-2)).sum(-1, True) / antennas
+    return Solved(
+        iterate._replace(
+            mean=mean,
+            spread=spread,
+            nats=log_det + (nats * allowed_of(problem)).sum(-2),
+            signal=signal,
+            disturbance=disturbance + tuning.excess * leak,
+        ),
+        demand(load, problem.antenna_limits, problem.antenna_scale),
+        yielding * multiplier.mean(-1, True) / (load.sum(-1, True) + TINY),
+    )
+
+
+def update_precoder(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Gaussian:
+    """Solve, and move each λ toward a load of 1."""
+    iterate, load, elasticity = solved(problem, iterate, tuning)
+    price = iterate.power_price
+    if tuning.common_step:  # the rate does not depend on a factor on m, Σ and s together
+        common = ((price * load).sum((-2, -1)) / price.sum((-2, -1)) + TINY) ** -tuning.common_step
+        common = common.clamp(max=1e3)
+        load, root = load * per_sample(common, 2), common.sqrt()
+        iterate = iterate._replace(
+            mean=iterate.mean * per_sample(root, 3),
+            spread=iterate.spread * per_sample(common, 2),
+            scale=iterate.scale * per_sample(common, 2),
+            signal=iterate.signal * per_sample(root, 1),
+            disturbance=1 + (iterate.disturbance - 1) * per_sample(common, 1),
+        )
+    move = (load + TINY).log().clamp(-constants.MOST_LOAD_MOVE, constants.MOST_LOAD_MOVE)
+    # The scales follow λ with a lag, so steps that stayed long could swing for ever.
+    step = tuning.power_step / per_sample((iterate.age / constants.EARLY_ROUNDS).clamp(min=1), 2)
+    price = price * (move * step / (1 + tuning.power_damping * elasticity)).exp()
+    price = price.clamp(tuning.least_power_price, constants.MOST_POWER_PRICE)
+    return iterate._replace(power_price=price * price.mean((-2, -1), True).rsqrt())
+
+
+def liveness(power: Tensor, spread: Tensor, knee: float) -> Tensor:
+    """snr/(snr + knee), where a branch's snr is |m|²/tr Σ."""
+    return power / (power + knee * spread + TINY)
+
+
+def fee_in_nats(tuning: Tuning, antennas: int) -> float:
+    """Of a branch that is surely sent."""
+    return tuning.fee * 2 * antennas * math.log(2)

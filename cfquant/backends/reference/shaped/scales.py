@@ -1,0 +1,88 @@
+"""The bits' side: each branch's scale, by sparse Bayesian learning, and the price of a nat."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cfquant.backends.reference.shaped.precoder import fee_in_nats, liveness, spendable_bits
+from cfquant.backends.reference.shaped.users import allowed_of, earliness
+from cfquant.problem.constants import MOST_SCORE
+from cfquant.problem.normalization import Problem
+from cfquant.problem.shaped_iterate import Gaussian
+from cfquant.quantizer import shaped_tuning as constants
+from cfquant.quantizer.shaped_tuning import TINY, Tuning
+from cfquant.support.tensors import abs2, per_sample
+
+
+def pinned_dimensions(problem: Problem, iterate: Gaussian) -> Tensor:
+    """γ = N − tr Σ/s (..., L, K): in how many of its dimensions a branch's error is held down."""
+    pinned = problem.channel.shape[-1] - iterate.spread / iterate.scale
+    return (pinned * allowed_of(problem)).clamp(min=1e-9)
+
+
+def branch_bits(problem: Problem, iterate: Gaussian) -> Tensor:
+    """Each stream's cost, shared among its branches by their γ, in bits a real number."""
+    pinned = pinned_dimensions(problem, iterate)
+    bits = iterate.nats.unsqueeze(-2) / nats_a_bit(problem)
+    return bits * pinned / pinned.sum(-2, True) * allowed_of(problem)
+
+
+def nats_a_bit(problem: Problem) -> float:
+    """What one bit for each real number of a branch costs."""
+    return 2 * problem.channel.shape[-1] * math.log(2)
+
+
+def update_bits(
+    problem: Problem, iterate: Gaussian, tuning: Tuning, *, fixed: bool, serves_all: bool
+) -> Gaussian:
+    """s moves toward |m|²/γ, and T by the overspent nats. `serves_all` keeps a branch a stream."""
+    antennas, early = problem.channel.shape[-1], earliness(iterate).unsqueeze(-1)
+    power, pinned = abs2(iterate.mean).sum(-2), pinned_dimensions(problem, iterate)
+    usual, surcharge = 1 / (problem.users * antennas), iterate.surcharge
+    if problem.bits is not None:  # no branch can drop out, and each stream has a budget of its own
+        free = constants.GIVEN_BITS_SPREAD * (antennas - pinned)
+        wanted = (power + constants.GIVEN_BITS_SPREAD * iterate.spread) / (pinned + free)
+        wanted = torch.full_like(power, tuning.span * usual) if fixed else wanted
+        over = iterate.nats - nats_a_bit(problem) * problem.bits.sum(-2)
+        miss = over / (pinned.sum(-2) + 1)
+    else:
+        surplus = (tuning.surplus * (1 - iterate.age / tuning.surplus_rounds).clamp(min=0)).exp2()
+        over = iterate.nats.sum(-1) - nats_a_bit(problem) * spendable_bits(problem) * surplus
+        miss = (over / (pinned.sum((-2, -1)) + 1)).unsqueeze(-1)
+        if problem.most_ap_bits is not None:
+            used = branch_bits(problem, iterate).sum(-1).clamp(min=0) + TINY
+            beyond = (used / (problem.most_ap_bits * surplus.unsqueeze(-1) + TINY)).log()
+            surcharge = surcharge + tuning.surcharge_step * beyond.clamp(-1, 1)
+            surcharge = surcharge.clamp(0, constants.MOST_SURCHARGE)
+        if tuning.fee:
+            live = liveness(power, iterate.spread, tuning.fee_knee)
+            pinned = pinned + tuning.fee_slope * fee_in_nats(tuning, antennas) * live * (1 - live)
+        strength = power / pinned
+        wanted = strength * (-surcharge).exp().unsqueeze(-1)
+        if fixed:
+            sharpness = tuning.gate_sharpness - tuning.early_gate_bluntness * early
+            gate = (sharpness * (wanted * (tuning.gate_gain / usual) + TINY).log()).sigmoid()
+            gate = gate.where(~is_best(strength), 1.0) if serves_all else gate
+            wanted = tuning.span * usual * gate
+
+    most = constants.MOST_SCALE_MOVE
+    move = (wanted / iterate.scale + TINY).log().clamp(-most, most)
+    move = move * (tuning.scale_step + tuning.early_scale_step * early)
+    if problem.scores is not None:
+        move = move + math.log(2) * problem.scores.clamp(-MOST_SCORE, MOST_SCORE)
+    scale = (iterate.scale * move.exp()).clamp(constants.LEAST_SCALE, constants.MOST_SCALE)
+    price = iterate.nat_price * (tuning.price_step * miss.clamp(-1, 1)).exp()
+    return iterate._replace(
+        scale=scale,
+        spread=iterate.spread * scale / iterate.scale,  # so that γ stays, until the next solve
+        nat_price=price.clamp(constants.LEAST_NAT_PRICE, constants.MOST_NAT_PRICE),
+        surcharge=surcharge,
+        age=iterate.age + 1,
+    )
+
+
+def is_best(values: Tensor) -> Tensor:
+    """Which branch (..., L, K) has the highest value of its stream, if that is above 0."""
+    aps = torch.arange(values.shape[-2], device=values.device)
+    return (values.argmax(-2, keepdim=True) == per_sample(aps, 1)) & (values > 0)

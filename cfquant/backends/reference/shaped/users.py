@@ -1,0 +1,101 @@
+"""The users' side: what they hear, and each row's share of the objective."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cfquant.backends.reference.users import row_priority, user_rates
+from cfquant.problem.normalization import Problem
+from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
+from cfquant.problem.shaped_iterate import Gaussian
+from cfquant.problem.sinr import Reception, heard_through_errors, radiate, split
+from cfquant.quantizer import shaped_tuning as constants
+from cfquant.quantizer.shaped_tuning import TINY, Tuning
+from cfquant.support.tensors import abs2
+
+
+def receive(problem: Problem, precoder: Tensor) -> Reception:
+    """Of a precoder that is radiated as it is. Users know their complex gain."""
+    rest: Tensor | float = 0.0
+    if problem.error_cov is not None:
+        exact = torch.zeros_like(precoder.real)
+        rest = heard_through_errors(problem.error_cov, precoder, exact, problem.known_gain)
+    return split(radiate(problem.channel, precoder), rest, in_phase=False)
+
+
+def cost_of(problem: Problem, reception: Reception, objective: str) -> Tensor:
+    """What the design minimizes (...). For "mse" that is the sum MSE with the best gains."""
+    priority, rate = row_priority(problem), reception.rate()
+    goal = rate_objective(objective)
+    if not goal.worst:
+        priority = priority / subcarriers_of(problem)
+    if objective == "mse":
+        return (priority * (-rate).exp2()).sum(-1)
+    if goal.worst:  # a user that nothing can reach would make every design as bad as any other
+        priority = served_rows(problem)
+    return -goal.merit(user_rates(problem, rate), priority)
+
+
+def allowed_of(problem: Problem) -> Tensor:
+    """Which branches (..., L, K) may be sent. The shaped model is always told."""
+    assert problem.allowed is not None
+    return problem.allowed
+
+
+def subcarriers_of(problem: Problem) -> Tensor | int:
+    """How many count, (..., 1)."""
+    return 1 if problem.counted is None else problem.counted.sum(-1, True) // problem.users
+
+
+def served_rows(problem: Problem) -> Tensor:
+    """Each row's priority (..., R), with 0 for a user that no allowed AP reaches."""
+    gains = abs2(problem.channel.detach()).sum(-1).unflatten(-2, (-1, problem.users))
+    gains = gains * allowed_of(problem).mT.unsqueeze(-3)
+    return row_priority(problem) * (
+        user_rates(problem, gains.sum(-1).flatten(-2)) > constants.UNHEARD
+    )
+
+
+def earliness(iterate: Gaussian) -> Tensor:
+    """From 1 in the first round down to 0, (..., 1)."""
+    return (1 - iterate.age / constants.EARLY_ROUNDS).clamp(min=0).unsqueeze(-1)
+
+
+def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tuning) -> Gaussian:
+    """A row's share is the objective's slope in its rate, times SINR/(1 + SINR)."""
+    priority, sinr = served_rows(problem), (abs2(iterate.signal) + TINY) / iterate.disturbance
+    saturation, rate = sinr / (1 + sinr), user_rates(problem, sinr.log1p())
+    if objective == "mse":  # undamped, a share and its SINR would swing for ever
+        share = (iterate.share * priority * saturation / (1 + sinr) + TINY).sqrt()
+    elif (goal := RATE_OBJECTIVES[objective]).worst:
+        lag = imbalance(rate, priority, constants.MOST_IMBALANCE) ** constants.BALANCE_STEP
+        share = user_rates(problem, iterate.share) * lag * saturation
+        share = share / (user_rates(problem, saturation) + TINY**2)
+    elif goal.linear:
+        usual = _mean(rate, priority)
+        favour = tuning.favour * (usual / (usual + tuning.favour_rate)).square()
+        favour = (favour - tuning.favour_offset) * earliness(iterate)
+        share = priority * saturation * ((rate + 0.01) / (usual + 0.01)) ** favour
+    else:
+        share = priority * saturation * goal.log_slope(rate / math.log(2)).exp2()
+    share = share if problem.weights is None else share * problem.weights
+    return iterate._replace(share=normalized(problem, share * (priority > 0)))
+
+
+def normalized(problem: Problem, share: Tensor) -> Tensor:
+    """Shares that add up to K, and of which none is 0."""
+    return share * (problem.users / (share.sum(-1, True) + TINY**2)) + constants.LEAST_SHARE
+
+
+def imbalance(rate: Tensor, priority: Tensor, most: float) -> Tensor:
+    """By what factor each SINR falls short of a common rate over priority. Rates are in nats."""
+    level = _mean(((rate + TINY) / priority.where(priority > 0, 1.0)).log(), priority).exp()
+    wanted = (level * priority).clamp(max=100).expm1()
+    return ((wanted + TINY) / (rate.expm1() + TINY)).clamp(1 / most, most)
+
+
+def _mean(values: Tensor, priority: Tensor) -> Tensor:
+    """Over the rows that are served, (..., 1)."""
+    served = priority > 0
+    return (values * served).sum(-1, True) / served.sum(-1, True).clamp(min=1)

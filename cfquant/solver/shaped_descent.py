@@ -1,0 +1,260 @@
+"""The shaped model's descent, one stage at a time. `steps.State` is its public face."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cfquant.backends.operators import shaped
+from cfquant.backends.reference.bits import sensitivity
+from cfquant.backends.reference.shaped import precoder, scales, systems, users
+from cfquant.backends.reference.users import diagonals
+from cfquant.problem import arguments
+from cfquant.problem.antenna_limits import over_scales, within_limits
+from cfquant.problem.arguments import Array
+from cfquant.problem.combining import combined
+from cfquant.problem.constants import MOST_LOADING
+from cfquant.problem.normalization import Problem, normalize
+from cfquant.problem.options import Inputs, sound_samples
+from cfquant.problem.plan import (
+    BITS,
+    FINISH,
+    GAINS,
+    GIVEN,
+    PRECODER,
+    ROUND,
+    ROUNDS,
+    START,
+    Iterate,
+    Plan,
+)
+from cfquant.problem.rows import Rows
+from cfquant.problem.shaped_errors import ShapedErrors
+from cfquant.problem.shaped_iterate import Gaussian
+from cfquant.problem.sinr import Reception
+from cfquant.quantizer.grid import Quantizer
+from cfquant.quantizer.shaped_tuning import LEAST_SCALE, MOST_SCALE, Tuning, tuning_of
+from cfquant.solver.descent import with_antenna_scales
+from cfquant.support.tensors import finite_samples, only_valid, real_dtype
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ShapedDescent:
+    """Where the descent stands between calls of a back end."""
+
+    given: Inputs
+    rows: Rows
+    problem: Problem  # behind the users' combiners, if they have any
+    plan: Plan  # with the softness of the last `with_bits`, and the number of passes so far
+    quantizer: str | Quantizer
+    iterate: Gaussian
+    costs: tuple[Tensor, ...] = ()  # one for each `with_bits`
+    weights: Tensor | None = None  # of the last `with_gains`
+    rounded: Gaussian | None = None  # what the passes have made of the `settled` iterate
+    settled: Gaussian | None = None
+
+    @staticmethod
+    def started(
+        inputs: Inputs, rows: Rows, plan: Plan, quantizer: str | Quantizer
+    ) -> "ShapedDescent":
+        """The first state."""
+        return ShapedDescent._stated(inputs, rows, plan, quantizer)._after(START | GAINS, rounds=0)
+
+    @staticmethod
+    def finished(
+        inputs: Inputs, rows: Rows, plan: Plan, quantizer: str | Quantizer
+    ) -> "ShapedDescent":
+        """After all of a plan's rounds and passes, in as few calls as can be."""
+        state = ShapedDescent._stated(inputs, rows, plan, quantizer)
+        if rows.antennas > 1:  # the combiners are set between the calls
+            state = state._after(START, rounds=0)
+            for _ in range(plan.rounds):
+                state = state._recombined()._after(ROUNDS)
+        elif shaped.wants_gradient(*state.problem):
+            state = state._after(START | ROUNDS, rounds=plan.rounds)
+        else:
+            state = state._after(START | ROUNDS | FINISH | ROUND, plan.rounds, passes=plan.passes)
+            return state.but(rounded=state.iterate, settled=state.iterate)
+        return state.with_passes(plan.passes, plan.breadth, None)
+
+    @staticmethod
+    def _stated(
+        inputs: Inputs, rows: Rows, plan: Plan, quantizer: str | Quantizer
+    ) -> "ShapedDescent":
+        inputs = with_antenna_scales(inputs)
+        problem = _problem_of(combined(_in_double(inputs), rows), plan)
+        return ShapedDescent(inputs, rows, problem, plan, quantizer, Gaussian())
+
+    def but(self, **changes: Any) -> "ShapedDescent":
+        """A copy with these fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def tuning(self) -> Tuning:
+        """The constants for its quantizer."""
+        return tuning_of(self.plan, self.problem.channel.shape[-1])
+
+    def with_gains(self, weights: Tensor | None) -> "ShapedDescent":
+        """Update the users' combiners and shares."""
+        state, (weights,) = self._taking(weights=weights)
+        return state.but(weights=weights)._recombined()._after(GAINS)
+
+    def with_precoder(self, loading: Tensor | None) -> "ShapedDescent":
+        """Solve, and move the prices of power. A ridge is T/s, so `loading` is taken from s."""
+        state, (loading,) = self._taking(loading=loading)
+        if loading is not None:
+            scale = state.iterate.scale * (-loading.clamp(-MOST_LOADING, MOST_LOADING)).exp2()
+            scale = scale.clamp(LEAST_SCALE, MOST_SCALE)
+            state = state.but(iterate=state.iterate._replace(scale=scale))
+        return state._after(PRECODER)
+
+    def with_bits(
+        self, scores: Tensor | None, softness: float, budget: Tensor | None
+    ) -> "ShapedDescent":
+        """Update the scales and the price of a nat, and note the round's cost."""
+        state, (scores, budget) = self._taking(scores=scores, budget=budget)
+        own: dict[str, Any] = (
+            {} if budget is None else {"most_bits": budget / self.problem.channel.shape[-1]}
+        )
+        state = state._after(BITS, scores=scores, **own)
+        return state.but(plan=state.plan._replace(softness=softness))
+
+    def with_passes(self, passes: int, breadth: int, loading: Tensor | None) -> "ShapedDescent":
+        """After this many more passes."""
+        state, (loading,) = self.with_settled()._taking(loading=loading)
+        plan = state.plan._replace(stages=ROUND, rounds=0, passes=passes, breadth=breadth)
+        found = shaped.run(
+            state.problem, state.rounded or state.settled or Gaussian(), plan, loading
+        )
+        del found["objective"]
+        plan = state.plan._replace(passed=plan.passed + passes)
+        return state.but(rounded=Gaussian(**found), plan=plan)
+
+    def with_settled(self) -> "ShapedDescent":
+        """With the model solved for its last scales, which is what gets rounded or judged."""
+        if self.settled is not None:
+            return self
+        state = self._recombined()
+        return state.but(settled=state._after(FINISH, rounds=0).iterate)
+
+    def with_own_precoder(self, given: Array) -> "ShapedDescent":
+        """Take a caller's precoder for the mean, less the branches that the problem forbids."""
+        problem, iterate = self.problem, self.iterate
+        mean = arguments.as_complex(
+            "precoder", given, arguments.PRECODER_AXES, problem.valid.device
+        )
+        mean = arguments.over_samples("precoder", mean, problem.channel, iterate.mean.shape[-3:])
+        valid = problem.valid & finite_samples(mean, 3)
+        mean = over_scales(
+            only_valid(valid, mean, 0.0).to(iterate.mean.dtype), problem.antenna_scale
+        )
+        mean = mean * users.allowed_of(problem).unsqueeze(-2)
+        old, new = (users.receive(problem, part) for part in (iterate.mean, mean))
+        leak = (iterate.disturbance - old.disturbance).clamp(min=0)
+        iterate = iterate._replace(mean=mean, signal=new.signal, disturbance=new.disturbance + leak)
+        return self.but(problem=problem._replace(valid=valid))._at(iterate)
+
+    def errors(self, iterate: Gaussian) -> ShapedErrors:
+        """Those of a real grid, at an iterate's shares, scales and prices."""
+        stated = precoder.systems_of(self.problem, iterate)
+        stated = stated._replace(nat_price=stated.nat_price * self.tuning.excess)
+        return systems.errors_of(self.problem, stated)
+
+    def precoder(self) -> Tensor:
+        """This and the next three are the properties of `steps.State`."""
+        held = self.iterate.mean if self.rounded is None else self.points()
+        if (factors := self.problem.antenna_scale) is not None:
+            held = held * factors.unsqueeze(-1)
+        return self.shown(held)
+
+    def bits(self) -> Tensor:
+        if self.rounded is not None:
+            return self.shown(self.rounded.sent_bits)
+        return self.shown(scales.branch_bits(self.problem, self.iterate))
+
+    def psi(self) -> Tensor:
+        weight = self.iterate.share / self.iterate.disturbance
+        costs = diagonals(self.problem.channel, weight, self.problem.error_cov)
+        return self.shown(sensitivity(self.iterate.mean, costs))
+
+    def rate(self) -> Tensor:
+        heard = Reception(self.iterate.signal, self.iterate.disturbance)
+        if self.rounded is not None:
+            limits = self.problem.antenna_limits, self.problem.antenna_scale
+            heard = users.receive(self.problem, within_limits(self.points(), *limits))
+        rate = self.rows.over_subcarriers(heard.rate(), self.given)
+        return self.shown(rate.unflatten(-1, (-1, self.rows.streams)).sum(-1))
+
+    def points(self) -> Tensor:
+        """The best rounding so far. Its gradient is that of the model's mean, turned to match."""
+        assert self.rounded is not None
+        assert self.settled is not None
+        points, mean = self.rounded.points, self.settled.mean
+        if not shaped.wants_gradient(mean):
+            return points
+        turn = (points * mean.detach().conj()).sum((-3, -2), True).sgn()
+        return points + (mean - mean.detach()) * turn * (self.rounded.sent_bits > 0).unsqueeze(-2)
+
+    def shown(self, values: Tensor) -> Tensor:
+        """A new tensor in the precision of the caller's channel, with NaN for each bad sample."""
+        channel = self.given.channel
+        values = values.to(channel.dtype if values.is_complex() else real_dtype(channel))
+        return only_valid(self.problem.valid, values, math.nan)
+
+    def _after(self, stages: int, rounds: int = 1, passes: int = 0, **own: Any) -> "ShapedDescent":
+        """After these stages, with some fields of the problem changed for them alone."""
+        plan = self.plan._replace(stages=stages, rounds=rounds, passes=passes, passed=0)
+        if self.problem.most_bits is not None:  # its slope is set by `shaped_design`
+            own = {"most_bits": self.problem.most_bits.detach(), **own}
+        problem = self.problem._replace(weights=self.weights, **own)
+        found = shaped.run(problem, self.iterate, plan)
+        cost = found.pop("objective")
+        state = self._at(Gaussian(**found))
+        return state.but(costs=(*self.costs, cost)) if stages & BITS else state
+
+    def _at(self, iterate: Gaussian) -> "ShapedDescent":
+        """The rounds go on from the model, and not from any passes."""
+        plan = self.plan._replace(passed=0)
+        return self.but(iterate=iterate, plan=plan, rounded=None, settled=None)
+
+    def _taking(self, **own: Tensor | None) -> "tuple[ShapedDescent, list[Tensor | None]]":
+        """A step's own arguments, with a harmless stand-in in each sample that they spoil."""
+        held = {name: part for name, part in own.items() if part is not None}
+        if not held:
+            return self, list(own.values())
+        valid = self.problem.valid & sound_samples(GIVEN, held)
+        parts = [x if x is None else only_valid(valid, x, 0.0).double() for x in own.values()]
+        return self.but(problem=self.problem._replace(valid=valid)), parts
+
+    def _recombined(self) -> "ShapedDescent":
+        """Behind the MMSE combiners for the mean and its errors."""
+        if self.rows.antennas == 1:
+            return self
+        iterate, errors = self.iterate, self.errors(self.iterate)
+        exact = Iterate(precoder=iterate.mean, odds=torch.zeros_like(iterate.scale))
+        inputs = combined(_in_double(self.given), self.rows, exact, errors)
+        problem = _problem_of(inputs, self.plan)._replace(valid=self.problem.valid)
+        signal, disturbance = users.receive(problem, iterate.mean)
+        disturbance = disturbance + errors.heard(problem.channel)[..., 0, 0].real.clamp(min=0)
+        iterate = iterate._replace(signal=signal, disturbance=disturbance)
+        return self.but(problem=problem, iterate=iterate)
+
+
+def _in_double(inputs: Inputs) -> Inputs:
+    held = {name: getattr(inputs, name) for name in ("channel", "init", "error_cov")}
+    return inputs._replace(**{x: y.to(torch.complex128) for x, y in held.items() if y is not None})
+
+
+def _problem_of(inputs: Inputs, plan: Plan) -> Problem:
+    """Normalized, and with all that forbids a branch in `allowed`."""
+    problem = normalize(inputs, plan=plan)
+    allowed = torch.ones_like(problem.channel[..., : problem.users, :, 0].mT, dtype=torch.bool)
+    if problem.allowed is not None:
+        allowed = allowed & problem.allowed
+    if problem.bits is not None:
+        allowed = allowed & (problem.bits > 0)
+    if problem.most_ap_bits is not None:
+        allowed = allowed & (problem.most_ap_bits >= 1).unsqueeze(-1)
+    return problem._replace(allowed=allowed)

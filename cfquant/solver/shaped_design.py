@@ -1,0 +1,125 @@
+"""From a state of the shaped model to a design: a rounded one, or a soft one to train on."""
+
+import torch
+from torch import Tensor
+
+from cfquant.backends.reference.shaped import scales, users
+from cfquant.backends.reference.shaped.precoder import liveness, spendable_bits
+from cfquant.problem.antenna_limits import demand, times_scales
+from cfquant.problem.constants import C_Q, MAX_BITS
+from cfquant.problem.normalization import restore
+from cfquant.problem.plan import Results, Tensors
+from cfquant.problem.shaped_iterate import Gaussian
+from cfquant.problem.sinr import Reception
+from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits
+from cfquant.quantizer.shaped_tuning import USUAL_BEAM, usual_passes
+from cfquant.record import Design, as_design
+from cfquant.solver.shaped_descent import ShapedDescent
+from cfquant.support.tensors import abs2, only_valid, per_sample, real_dtype
+
+_IN_A_DESIGN = ("power", "ap_power", "antenna_power")
+_MOST_CHARGE = 200.0  # the logarithm of a factor on the errors
+# Growing errors save ever fewer nats, and away from the budget a pass follows the model less well.
+_FINE = 2.0  # so overspent nats count this many times, and spare ones one over its square
+
+
+def shaped_design(state: ShapedDescent) -> Design:
+    """Soft if the last update of the bits was. Otherwise rounded, here if no pass was made."""
+    state = state.with_settled()
+    if state.plan.softness > 0:
+        results = _soft(state)
+    else:
+        if state.rounded is None:
+            state = state.with_passes(usual_passes(state.plan.objective), USUAL_BEAM, None)
+        results = _rounded(state)
+    limits = {name: getattr(state.given, name) for name in _IN_A_DESIGN}
+    limits = {name: part if part is None else part.clone() for name, part in limits.items()}
+    return as_design(results, state.given._replace(**limits), state.rows, state.quantizer)
+
+
+def _rounded(state: ShapedDescent) -> Tensors:
+    assert state.rounded is not None
+    points, bits = state.points(), state.rounded.sent_bits
+    widths = torch.arange(MAX_BITS + 1, device=bits.device)
+    eta = eta_of_odds(odds_of_bits(widths, torch.float64, state.plan.levels))[bits]
+    results = _in_units(state, points, users.receive(state.problem, points), eta, bits)
+    return {**results, "best_grid_scales": state.shown(state.rounded.units)}
+
+
+def _soft(state: ShapedDescent) -> Tensors:
+    """The model as it would be if it kept its limits exactly."""
+    problem, model = state.problem, state.settled
+    assert model is not None
+    gate = liveness(abs2(model.mean).sum(-2), model.spread, state.tuning.least_snr)
+    bits = scales.branch_bits(problem, model).clamp(min=0)
+    coarser = per_sample((_overspent(state, model, bits) / 2).exp(), 2)
+    errors = state.errors(model).times(coarser)
+    wasted, relief = errors.powers(), _relief(state, model, gate)
+    load = demand(abs2(model.mean).sum(-1) + wasted, problem.antenna_limits, problem.antenna_scale)
+    prices = model.power_price / model.power_price.mean(-1, True).sum(-2, True)
+    freed = relief * (prices * wasted).sum((-2, -1), True).detach()  # of the power, at its prices
+    level = load.amax((-2, -1), True).clamp(min=1).rsqrt() * (freed / 2).exp()
+    errors = errors.times((-relief / 2).exp())
+
+    # Whole bits mean little here, but they too keep to the budget and the caps.
+    total = bits.sum((-2, -1), True) + 1e-9
+    whole = bits * (per_sample(spendable_bits(problem), 2) / total).clamp(max=1)
+    if problem.most_ap_bits is not None:
+        room = problem.most_ap_bits.unsqueeze(-1) / (whole.sum(-1, True) + 1e-9)
+        whole = whole * room.clamp(max=1)
+    whole = whole.clamp(max=MAX_BITS).long() if problem.bits is None else problem.bits
+    heard = Reception(model.signal, model.disturbance)
+    results = _in_units(state, model.mean * level.unsqueeze(-1), heard, C_Q * 4.0**-bits, whole)
+
+    factors = level * problem.scales.amplitude.unsqueeze(-1)
+    factors = factors if problem.antenna_scale is None else factors * problem.antenna_scale
+    factor, variance = errors.times(only_valid(problem.valid, factors, 0.0))
+    results.update(gate=state.shown(gate), fractional_bits=state.shown(bits), error_factor=factor)
+    return results if variance is None else {**results, "error_variance": variance}
+
+
+def _overspent(state: ShapedDescent, model: Gaussian, bits: Tensor) -> Tensor:
+    """The logarithm (...) of the factor on all errors that is charged for missing the budget.
+
+    Each pinned dimension saves a nat when the errors grow by e.
+    """
+    problem = state.problem
+    over = bits.sum((-2, -1)) - spendable_bits(problem).detach()
+    if problem.most_ap_bits is not None:
+        beyond = (bits.sum(-1) - problem.most_ap_bits).clamp(min=0).sum(-1)
+        over = over.where(beyond <= 0, over.maximum(beyond))
+    over = (over * _FINE).where(over > 0, over / _FINE**2)
+    return (over * _growth_a_bit(state, model)).clamp(-_MOST_CHARGE, _MOST_CHARGE)
+
+
+def _growth_a_bit(state: ShapedDescent, model: Gaussian) -> Tensor:
+    pinned = scales.pinned_dimensions(state.problem, model).sum((-2, -1))
+    return scales.nats_a_bit(state.problem) / (pinned + 0.1)
+
+
+def _relief(state: ShapedDescent, model: Gaussian, gate: Tensor) -> Tensor:
+    """Zeros (..., 1, 1), with the slope in the budget of how far the errors' logarithm falls.
+
+    The rounds pass on no such slope, since theirs has heavy tails. A nat is worth T to an ideal
+    quantizer, and the more to a real one, the more bits its branches have.
+    """
+    spendable, tuning = spendable_bits(state.problem), state.tuning
+    depth = (spendable / (gate.sum((-2, -1)) + 0.1)).clamp(max=5.5)
+    worth = (tuning.bit_worth * depth**tuning.bit_worth_growth).clamp(min=1) / tuning.excess
+    slope = (worth * _growth_a_bit(state, model)).detach()
+    return per_sample((spendable - spendable.detach()) * slope, 2)
+
+
+def _in_units(
+    state: ShapedDescent, precoder: Tensor, heard: Reception, eta: Tensor, bits: Tensor
+) -> Tensors:
+    problem = state.problem
+    gain = heard.signal.abs() / (abs2(heard.signal) + heard.disturbance)
+    costs = torch.cat([gain[..., :0], *state.costs], -1)
+    # The precoder is by far the largest, so it leaves double precision before it is scaled.
+    dtype, real = state.given.channel.dtype, real_dtype(state.given.channel)
+    precoder = times_scales(precoder, problem.antenna_scale).to(dtype)
+    results = restore(problem, Results(precoder, gain, eta.to(real), bits, costs))
+    return results._replace(
+        gain=results.gain.to(real), objective=results.objective.to(real)
+    )._asdict()
