@@ -28,7 +28,7 @@ from cfquant.problem.drift import mean_and_error
 TWELVE_BITS, STEPS, SUBCARRIERS = 12 * 1024, 8, 96
 DEGREES, SPEEDS = (0, 5, 10, 20, 40), (0, 3, 10, 20, 30, 45)  # km/h, measured every 2.5 ms
 MOTIONS = ((3, 5), (10, 5), (30, 2.5))  # km/h and ms
-EXACT, SHAPED = "bcd:40+sum-rate+joint", "shaped+sum-rate+joint"
+EXACT, SHAPED = "bcd:40+sum-rate+joint", "bcd+sum-rate+joint+passes:8"
 OURS, TRUSTING, UNKNOWN_GAIN, BLIND = "known gain", "trusting", "`known_gain=False`", "blind"
 RZF, LAST = "RZF", "RZF, last measurement"
 

@@ -19,9 +19,9 @@ from cfquant.problem.constants import USUAL_BITS
 from cfquant.support.atomic import atomic, check_folder
 
 # The paper's method comes first, and then the best unlearned one and the best network.
-_FOR_BITS = ("bcd", "shaped+sum-rate", "learned")
-_FOR_BYTES = (*_FOR_BITS, "shaped+sum-rate+matched", "learned+matched", "codec", "wmmse")
-_FOR_BUNDLES = ("bcd", "shaped+sum-rate+joint", "learned", "wmmse", YARDSTICK)
+_FOR_BITS = ("bcd", "shaped", "learned")
+_FOR_BYTES = (*_FOR_BITS, "shaped+matched", "learned+matched", "codec", "wmmse")
+_FOR_BUNDLES = ("bcd", "shaped", "learned", "wmmse", YARDSTICK)
 _FOR_BLOCKS = (YARDSTICK, "oran", "band-codec")
 
 
@@ -95,7 +95,11 @@ def _warn_of_idle_options(
 ) -> None:
     drawn = None if source.file else source.scenario
     for name, is_idle, why in (
-        ("passes", all(one.entry.passes is None for one in methods), "no method is bcd or shaped"),
+        (
+            "passes",
+            not any(one.entry.rounds_in_passes for one in methods),
+            "no method is bcd or shaped",
+        ),
         ("quantizer", not any(one.has_bit_map for one in methods), "no method has a bit map"),
         ("lag", drawn and not (drawn.speed or options.history), "nobody moves; give --speed"),
         ("spacing", drawn and not source.subcarriers, "no band is drawn"),

@@ -18,7 +18,7 @@ from cfquant.evaluate.se_counting import Moments
 from cfquant.evaluate.solving import Outcome
 from cfquant.evaluate.statistics import Tally, mean
 from cfquant.problem.constants import QUANTIZERS, RATE_FLOOR
-from cfquant.problem.objectives import SUMS, rate_objective
+from cfquant.problem.objectives import rate_objective
 
 _KEY = "design"  # of the one method in the tally
 _NAMED = 5  # samples in which no user is served
@@ -103,8 +103,10 @@ class DesignReport:
             print(
                 f"Bound     {mean(bound.sum(-1)).text(2)} bit/s/Hz, if users know only mean gains"
             )
-        if advice := self._advice:
-            print(f"Tip       for more SE from the same bits, try {advice}")
+        method = self.method  # shaped rounding turns phases, which the hardening bound forbids
+        chosen = options.method or method.passes or method.feedback or options.hardening
+        if method.kind == "bcd" and not chosen:
+            print("Tip       for more SE from the same bits, try --method shaped")
         if options.error_cov and not options.estimate:
             common.warn(common.ON_THE_ESTIMATE)
         if value == 0:
@@ -141,18 +143,6 @@ class DesignReport:
             print(f"Wrote     {options.plot}")
 
     @property
-    def _advice(self) -> str:
-        """For one who has chosen neither a method nor better rounding."""
-        method = self.method
-        if self.options.method or method.kind != "bcd" or method.passes or method.feedback:
-            return ""
-        if method.objective in SUMS:
-            return "--method learned or --method shaped"
-        if method.objective == "mse":
-            return "--method learned or --method shaped+sum-rate"
-        return "--method shaped"
-
-    @property
     def _budget(self) -> str:
         options = self.options
         for amount, form in (
@@ -171,7 +161,8 @@ class DesignReport:
             method.kind + (f" for {method.objective}" if method.objective else ""),
             method.update and f"{method.update} update",
             self.scheme in QUANTIZERS and f"{self.scheme} quantizer",
-            method.passes and f"{method.passes} passes of shaped rounding",
+            method.passes
+            and f"{method.passes} pass{'es' * (method.passes > 1)} of shaped rounding",
             method.feedback and f"error feedback for {method.feedback_objective}",
             method.width and f"{method.width} bits",
             self.grid or (self.options.bundle and f"bundles of {self.options.bundle} subcarriers"),

@@ -9,7 +9,7 @@ from cfquant.cli import groups
 from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAMPLES, SEED, USERS
 from cfquant.cli.values import amount, factor, path, power, rates, whole
 from cfquant.evaluate.leaderboard.tracks import TRACKS
-from cfquant.evaluate.registry import FORMATS, METHODS, MODIFIERS, USUAL_PASSES
+from cfquant.evaluate.registry import FORMATS, METHODS, MODIFIERS
 from cfquant.problem import size_limits
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES
@@ -80,9 +80,8 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add = usual.add_argument
     add(
         "--method",
-        help="default: bcd, the paper's algorithm; for real bytes, the codec or oran. More SE "
-        "comes from learned, the best network, or from shaped+sum-rate, which is the better one "
-        f"far from the sizes and SNRs of that network's training. {_METHOD_TEXT}",
+        help="default: bcd, the paper's algorithm; for real bytes, the codec or oran. The most "
+        f"SE from a budget in bits comes from shaped. {_METHOD_TEXT}",
     )
     add(
         "--objective",
@@ -130,7 +129,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="METHOD",
         help="the first is the reference (default: the paper's bcd, the best unlearned method "
-        f"shaped+sum-rate, and the best network learned). {_METHOD_TEXT}",
+        f"shaped, and the best network learned). {_METHOD_TEXT}",
     )
     add = group.add_mutually_exclusive_group().add_argument
     add(
@@ -267,7 +266,7 @@ def _paper(parser: argparse.ArgumentParser) -> None:
     )
     add("--budget", type=amount, default=4096, help="Btot in the second figure (4096)")
     add("--iterations", type=ITERATIONS, default=15, help="of the iterative methods (15)")
-    add("--passes", type=_PASSES, default=USUAL_PASSES, help="of the shaped rounding (8)")
+    add("--passes", type=_PASSES, help="of the shaped model's rounding (1)")
     add("--seed", type=SEED, default=0, help="of the channels (0)")
     add = parser.add_argument_group("output").add_argument
     add("--out", type=path, default="results/paper", metavar="DIR", help="default: %(default)s")

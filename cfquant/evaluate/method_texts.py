@@ -3,13 +3,14 @@
 import re
 from typing import Any
 
-from cfquant.evaluate.registry import METHODS, MODIFIERS, SWITCHES, USUAL_PASSES
+from cfquant.evaluate.registry import METHODS, MODIFIERS, SWITCHES
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES
 from cfquant.solver.bcd import MOST_ITERATIONS, MOST_PASSES
 
 SAVED = "saved:"
 
+_USUAL_PASSES = 8
 _FIELDS = dict.fromkeys(QUANTIZERS, "quantizer") | dict.fromkeys(OBJECTIVES, "objective")
 _FIELDS |= dict.fromkeys(UPDATES, "update")
 _IMPORT = r"(?!\d)[\w.]+:(?!\d)[\w.]+(:.+)?"
@@ -55,7 +56,7 @@ def _modifier(word: str) -> tuple[str, Any] | None:
     if name == "passes":
         if colon and not (count.isdecimal() and int(count) <= MOST_PASSES):
             raise ValueError(f"expected 0 to {MOST_PASSES:,} passes after the colon in +{word}")
-        return name, int(count) if colon else USUAL_PASSES
+        return name, int(count) if colon else _USUAL_PASSES
     if word in SWITCHES:
         return word, True
     return (_FIELDS[word], word) if word in _FIELDS else None

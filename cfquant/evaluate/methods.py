@@ -66,7 +66,7 @@ class Method:
             ("a quantizer", quantizer and not has_bit_map),
             (f"the objective {objective}", objective not in (None, *entry.objectives)),
             ("iterations", iterations and not entry.iterations),
-            ("passes, which follow the iterations of bcd", passes and entry.passes is None),
+            ("passes, which follow the iterations of bcd", passes and not entry.rounds_in_passes),
             ("weights", weights and not entry.weights),
             ("error feedback", asked.feedback and not has_bit_map),
             (f"the {update} update", update and "update" not in parameters_of(target)),
@@ -78,11 +78,11 @@ class Method:
         settings: dict[str, Any] = {
             "quantizer": quantizer or ("fixed" if has_bit_map and not weights else None),
             "objective": objective or (None if weights else next(iter(entry.objectives), None)),
-            "iterations": iterations or entry.iterations,
+            "iterations": iterations or (None if entry.rounds_in_passes else entry.iterations),
             "weights": weights,
             "width": asked.width or entry.width,
             "own_bundle": asked.own_bundle,
-            "passes": entry.passes if passes is None or entry.passes is None else passes,
+            "passes": passes if entry.rounds_in_passes else None,
         } | ({"update": update} if update else {})
         if settings["width"]:
             entry = entry._replace(budgeted=False)
@@ -90,6 +90,8 @@ class Method:
         taken = {name: offered[name] for name in offered.keys() & parameters_of(target)}
         call = target(**taken) if entry.factory else functools.partial(target, **taken)
         settings["quantizer"] = settings["quantizer"] or getattr(call, "quantizer", None)
+        if isinstance(call, BCD):
+            settings |= {"iterations": call.iterations, "passes": call.passes}  # its own defaults
         if isinstance(call, Unrolled):
             settings["objective"] = loading.trained_for(call)
             settings["update"] = "joint" if call.update == "joint" else None
@@ -134,7 +136,7 @@ class Method:
         entry = METHODS.get(kind, _OUTSIDE)
         if entry.output == "design":
             settings.setdefault("quantizer", quantizer)
-        if entry.passes is not None:
+        if entry.rounds_in_passes:
             settings.setdefault("passes", passes)
         if entry is not _OUTSIDE:
             return cls.named(kind, **settings)

@@ -69,19 +69,14 @@ class Experiment:
     realizations: int
     seed: int
     iterations: int
-    passes: int
+    passes: int | None  # of the shaped model
     device: torch.device
     dtype: torch.dtype
 
     def measure(self, points: Sequence[Point], advance: Callable[[int], object]) -> Measured:
         """Run everything. `advance` hears of the channels done for one point, times their APs."""
         methods = {
-            f"{kind}+{quantizer}": Method.named(
-                kind,
-                quantizer,
-                iterations=METHODS[kind].iterations and self.iterations,
-                passes=METHODS[kind].passes and self.passes,
-            )
+            f"{kind}+{quantizer}": self._method(kind, quantizer)
             for kind, quantizer in itertools.product(_KINDS, QUANTIZERS)
         }
         measured = Measured({}, {})
@@ -103,6 +98,7 @@ class Experiment:
         """The CSV's lines. The joint design's lead is paired, setup by setup."""
         for point, quantizer, kind in itertools.product(points, QUANTIZERS, _KINDS):
             tally, key = measured.tallies[point], measured.key(kind, quantizer)
+            method = self._method(kind, quantizer)
             yield {
                 "method": METHODS[kind].label,
                 "quantizer": quantizer,
@@ -115,10 +111,16 @@ class Experiment:
                 "unserved": tally.unserved(key),
                 "setups": self.setups,
                 "realizations": self.realizations,
-                "iterations": self.iterations,
+                "iterations": method.iterations or self.iterations,
                 "seed": self.seed,
-                "passes": (METHODS[kind].passes and self.passes) or 0,
+                "passes": method.passes or 0,
             }
+
+    def _method(self, kind: str, quantizer: str) -> Method:
+        """The shaped model keeps its own number of rounds."""
+        if kind == "shaped":
+            return Method.named(kind, quantizer, passes=self.passes)
+        return Method.named(kind, quantizer, None, METHODS[kind].iterations and self.iterations)
 
     def _chunks(self, aps: int) -> Iterator[Chunk]:
         scenario = dataclasses.replace(self.scenario, aps=aps)

@@ -1,5 +1,6 @@
 """The one table of methods."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,10 +10,9 @@ from cfquant.networks.graph_network import GraphNetwork
 from cfquant.networks.loading import load_unrolled
 from cfquant.problem.constants import QUANTIZERS, UPDATES
 from cfquant.problem.objectives import OBJECTIVES, RATE_OBJECTIVES, SUMS
+from cfquant.quantizer.shaped_tuning import usual_rounds
 from cfquant.solver import baselines
 from cfquant.solver.bcd import BCD
-
-USUAL_PASSES = 8
 
 _LEVELS = frozenset({"power", "noise"})
 _LINKS = _LEVELS | {"ap_power", "user_noise", "priority", "mask"}
@@ -38,7 +38,7 @@ class Entry(NamedTuple):
     keywords: frozenset[str] | None = _CLOSED_FORM  # that it honours; None: as its signature says
     objectives: tuple[str, ...] = ()  # the first is the default
     iterations: int | None = None  # the default, if it iterates
-    passes: int | None = None  # the default, if it can round in passes
+    rounds_in_passes: bool = False  # whether it takes a number of those
     output: str = "design"  # or "packets", "band packets", "oran", or an unquantized "precoder"
     width: int | None = None  # the default, for O-RAN weights that take no budget
     budgeted: bool = True  # whether it is given a budget, and held to it
@@ -82,16 +82,16 @@ METHODS = {
         keywords=None,
         objectives=OBJECTIVES,
         iterations=15,
-        passes=0,
+        rounds_in_passes=True,
     ),
     "shaped": Entry(
-        "shaped rounding",
-        BCD,
+        "shaped model",
+        functools.partial(BCD, model="shaped"),
         factory=True,
         keywords=None,
-        objectives=OBJECTIVES,
-        iterations=15,
-        passes=USUAL_PASSES,
+        objectives=(*_RATES, "mse"),
+        iterations=usual_rounds("sum-rate"),
+        rounds_in_passes=True,
         simple=True,
         usual=True,
     ),

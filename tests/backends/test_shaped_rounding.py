@@ -375,7 +375,7 @@ def test_the_example_head_gains():
 
 
 def test_compare_rounds_to_the_grid_that_it_radiates_with():
-    methods = {"own": cfquant.BCD(passes=8), "named": "shaped"}
+    methods = {"own": cfquant.BCD(passes=8), "named": "bcd+passes"}
     result = cfquant.compare(methods, rayleigh(4, 3, 2, 2), [30], quantizer="matched", **UNIT)
     assert torch.equal(result.se["own"], result.se["named"])
     assert methods["own"].quantizer == "fixed"

@@ -39,8 +39,8 @@ def test_every_output_holds_the_librarys_numbers(cli):
     curve = EventAccumulator("runs/paper/joint_BCD").Reload().Scalars("se_vs_budget/matched")
     assert [event.step for event in curve] == [48, 96]
     assert curve[1].value == pytest.approx(mean, rel=1e-5)
-    shaped = cfquant.BCD(quantizer="matched", passes=8)(channel, 96, **PAPER)
-    events = EventAccumulator("runs/paper/shaped_rounding").Reload()
+    shaped = cfquant.BCD(model="shaped", quantizer="matched")(channel, 96, **PAPER)
+    events = EventAccumulator("runs/paper/shaped_model").Reload()
     assert events.Scalars("se_vs_budget/matched")[1].value == pytest.approx(
         float(sum_se(channel, shaped, PAPER["noise"]).mean()), rel=1e-5
     )

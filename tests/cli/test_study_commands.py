@@ -83,7 +83,7 @@ def test_every_method_fits_a_budget_in_bytes(cli):
 
 
 def test_passes_as_an_option_a_suffix_and_a_method(cli):
-    methods = ("bcd", "bcd+passes:3", "bcd+passes:0", "shaped+passes:8", "bcd+passes", "greedy")
+    methods = ("bcd", "bcd+passes:3", "bcd+passes:0", "bcd+passes:8", "bcd+passes", "greedy")
     words = ("--samples", 6, "--budgets", 60, "--passes", 3, "--methods", *methods)
     assert cli("compare", *SMALL, *words)[0] == 0
     three, again, none, eight, usual, _ = (float(row["sum_se"]) for row in rows())

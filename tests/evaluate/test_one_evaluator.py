@@ -131,7 +131,7 @@ def test_a_network_scores_the_same_everywhere(objective, quantizer, tmp_path):
     assert_near(verdict.curves["learned"], truth.sum(-1).mean()[None], 1e-4)
     settings = {"quantizer": quantizer, "objective": objective}
     for name, method in (
-        ("shaped rounding", cfquant.BCD(passes=8, **settings)),
+        ("shaped model", cfquant.BCD(model="shaped", **settings)),
         ("untrained", cfquant.Unrolled(network.layers, generation=3, **settings)),
     ):
         assert_near(verdict.curves[name], compared(method).sum(-1).mean()[None], 1e-4)
@@ -326,12 +326,12 @@ def test_the_commands_defaults(cli, monkeypatch):
     np.save("h.npy", H.numpy())
     assert cli("compare", *FILE, "--budgets", 48)[0] == 0
     rows = list(csv.DictReader(Path("results/compare/compare.csv").read_text().splitlines()))
-    assert [row["method"] for row in rows] == ["bcd", "shaped+sum-rate", "learned"]
+    assert [row["method"] for row in rows] == ["bcd", "shaped", "learned"]
     stored = next(csv.DictReader((FORMATS / "compare_v2.csv").read_text().splitlines()))
     assert set(stored) <= set(rows[0])
     assert stored["format_version"] == rows[0]["format_version"] == "2"
     words = "design", *FILE, "--budget", 48
-    assert "try --method learned" in cli(*words)[1]
+    assert "try --method shaped" in cli(*words)[1]
     assert "try --method" not in cli(*words, "--method", "bcd")[1]
     assert (
         "names its quantizer" in cli(*words, "--method", "bcd+fixed", "--quantizer", "matched")[2]

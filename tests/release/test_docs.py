@@ -41,6 +41,7 @@ def test_notebook(name, tmp_path, monkeypatch):
         "docs/api.md",
         "docs/steps.md",
         "docs/rounding.md",
+        "docs/shaped.md",
         "docs/own_parts.md",
         "docs/codec.md",
         "docs/oran.md",

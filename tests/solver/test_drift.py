@@ -52,7 +52,7 @@ def test_a_phase_error_is_a_covariance_of_rank_one():
 
 
 @pytest.mark.parametrize(
-    ("method", "least"), [("bcd:40+sum-rate+joint", 1.12), ("shaped+sum-rate+joint", 1.08)]
+    ("method", "least"), [("bcd:40+sum-rate+joint", 1.12), ("bcd+sum-rate+joint+passes:8", 1.08)]
 )
 def test_knowing_of_phase_errors_gains(method, least):
     methods = {"robust": method, "trusting": f"{method}+trusting", "unaware": "uniform-rzf"}
