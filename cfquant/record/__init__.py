@@ -18,6 +18,8 @@ from cfquant.problem.rows import Rows
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record.raw_outputs import within_limits
 
+IN_A_DESIGN = ("power", "ap_power", "antenna_power", "antenna_scale")  # the inputs that it holds
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Design:

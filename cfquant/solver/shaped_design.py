@@ -13,11 +13,10 @@ from cfquant.problem.shaped_iterate import Gaussian
 from cfquant.problem.sinr import Reception
 from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits
 from cfquant.quantizer.shaped_tuning import USUAL_BEAM, usual_passes
-from cfquant.record import Design, as_design
+from cfquant.record import IN_A_DESIGN, Design, as_design
 from cfquant.solver.shaped_descent import ShapedDescent
 from cfquant.support.tensors import abs2, only_valid, per_sample, real_dtype
 
-_IN_A_DESIGN = ("power", "ap_power", "antenna_power")
 _MOST_CHARGE = 200.0  # the logarithm of a factor on the errors
 # Growing errors save ever fewer nats, and away from the budget a pass follows the model less well.
 _FINE = 2.0  # so overspent nats count this many times, and spare ones one over its square
@@ -32,7 +31,7 @@ def shaped_design(state: ShapedDescent) -> Design:
         if state.rounded is None:
             state = state.with_passes(usual_passes(state.plan.objective), USUAL_BEAM, None)
         results = _rounded(state)
-    limits = {name: getattr(state.given, name) for name in _IN_A_DESIGN}
+    limits = {name: getattr(state.given, name) for name in IN_A_DESIGN}
     limits = {name: part if part is None else part.clone() for name, part in limits.items()}
     return as_design(results, state.given._replace(**limits), state.rows, state.quantizer)
 

@@ -30,7 +30,7 @@ from cfquant.problem.rows import Rows, as_rows
 from cfquant.problem.shaping import check_breadth
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.shaped_tuning import USUAL_BEAM
-from cfquant.record import Design, as_design
+from cfquant.record import IN_A_DESIGN, Design, as_design
 from cfquant.solver import descent
 from cfquant.solver.better_design import no_worse_than
 from cfquant.solver.descent import Descent
@@ -48,8 +48,6 @@ __all__ = [
     "update_jointly",
     "update_precoder",
 ]
-
-_IN_A_DESIGN = ("power", "ap_power", "antenna_power", "antenna_scale")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -279,7 +277,7 @@ def finish(state: State) -> Design:
     if isinstance(now := _opened(state), ShapedDescent):
         return shaped_design(now)
     now = ready_to_send(now)
-    limits = {name: _copied(getattr(now.inputs, name)) for name in _IN_A_DESIGN}
+    limits = {name: _copied(getattr(now.inputs, name)) for name in IN_A_DESIGN}
     results = results_of(now)
     results["precoder"] = times_scales(results["precoder"], now.inputs.antenna_scale)
     design = as_design(results, now.inputs._replace(**limits), now.rows, now.quantizer)

@@ -5,6 +5,7 @@ import math
 from cfquant.backends.kernel.products import add_received, back_project, fill, inside
 from cfquant.backends.kernel.shaped.precoder import nats_a_bit
 from cfquant.backends.kernel.shaped.workspace import MOST_SCANNED, Factors, Work, with_usual_sizes
+from cfquant.backends.kernel.shaping.grids import nearest_output, searched_level
 from cfquant.backends.simd.across import lane_numbers, take
 from cfquant.backends.simd.buffers import has
 from cfquant.backends.simd.jit import Lanes, Table, inlined, step
@@ -24,7 +25,7 @@ from cfquant.backends.simd.lanes import (
     where,
 )
 from cfquant.backends.simd.loops import unrolled
-from cfquant.backends.simd.tables import filled, picked, picked_four, picked_two, tiles, width
+from cfquant.backends.simd.tables import filled, picked_four, picked_two, tiles, width
 from cfquant.problem.constants import MAX_BITS
 from cfquant.quantizer.level_tensors import REACH, SLICES_A_LEVEL
 from cfquant.quantizer.shaped_tuning import GOLDEN, TIE_COST, TINY
@@ -198,9 +199,11 @@ def _nearest(work: Work, value: Lanes, t: int, alike: bool) -> Lanes:
     tries, x, y = work.rounding.beam.tries, real(value), imag(value)
     middle, density, bits = tries[_MIDDLE, t], tries[_DENSITY, t], width_of(tries.each[_BITS, t])
     if work.own_levels:
-        return join(_searched(work, x, middle), _searched(work, y, middle))
+        return join(searched_level(work, x, middle), searched_level(work, y, middle))
     if bits > MOST_SCANNED or not alike:
-        return join(_looked_up(work, x, middle, density), _looked_up(work, y, middle, density))
+        return join(
+            nearest_output(work, x, middle, density), nearest_output(work, y, middle, density)
+        )
     half = work.given.halves[bits].each
     a = b = filled(tries, half[0, 0])
     for fewer in unrolled(1, MOST_SCANNED):  # the exit of one plain loop would be mispredicted
@@ -209,23 +212,6 @@ def _nearest(work: Work, value: Lanes, t: int, alike: bool) -> Lanes:
                 a = where(absolute(x) > half[i, 1], half[i, 0], a)
                 b = where(absolute(y) > half[i, 1], half[i, 0], b)
     return join(where(x > 0, a, -a), where(y > 0, b, -b))
-
-
-@inlined
-def _looked_up(work: Work, x: Lanes, middle: Lanes, density: Lanes) -> Lanes:
-    """See `quantizer.level_tensors`."""
-    own = clamp(mul_add(x, density, 3 * middle), 2 * middle, 4 * middle - 1)
-    below, above = picked_two(work.given.slices, own, 0)
-    return where(2 * x > below + above, above, below)
-
-
-@step
-def _searched(work: Work, x: Lanes, middle: Lanes) -> Lanes:
-    row = stride = middle * (2 / SLICES_A_LEVEL)
-    for _ in range(MAX_BITS):
-        stride = floor(0.5 * stride)
-        row = where(x > picked(work.given.slices, row + stride, 1), row + stride, row)
-    return picked(work.given.slices, row, 0)
 
 
 @step

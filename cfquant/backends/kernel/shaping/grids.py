@@ -43,21 +43,22 @@ def nearest(work: Work, value: Lanes, reach: Lanes, middle: Lanes, density: Lane
         x, y = floor(real(value) + 0.5), floor(imag(value) + 0.5)
         return join(clamp(x, -reach, reach - 1), clamp(y, -reach, reach - 1))
     if has(work.given.curve):
-        x = _searched(work, real(value), middle)
-        return join(x, _searched(work, imag(value), middle))
-    x = _nearest_output(work, real(value), middle, density)
-    return join(x, _nearest_output(work, imag(value), middle, density))
+        x = searched_level(work, real(value), middle)
+        return join(x, searched_level(work, imag(value), middle))
+    x = nearest_output(work, real(value), middle, density)
+    return join(x, nearest_output(work, imag(value), middle, density))
 
 
 @inlined
-def _nearest_output(work: Work, x: Lanes, middle: Lanes, density: Lanes) -> Lanes:
+def nearest_output(work: Work, x: Lanes, middle: Lanes, density: Lanes) -> Lanes:
+    """The nearest of Lloyd–Max's outputs. See `quantizer.level_tensors`."""
     own = clamp(mul_add(x, density, 3 * middle), 2 * middle, 4 * middle - 1)
     below, above = picked_two(work.given.slices, own, 0)
     return where(2 * x > below + above, above, below)
 
 
 @step
-def _searched(work: Work, x: Lanes, middle: Lanes) -> Lanes:
+def searched_level(work: Work, x: Lanes, middle: Lanes) -> Lanes:
     """The nearest of a quantizer's own levels. See `quantizer.level_tensors`."""
     row = stride = middle * (2 / SLICES_A_LEVEL)
     for _ in range(MAX_BITS):
