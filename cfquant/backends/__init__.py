@@ -82,7 +82,8 @@ def run_shaped(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor 
 
     found = [
         run(
-            *(one._make(part(x, at) for x in one) for one in (problem, iterate)),
+            Problem._make(part(x, at) for x in problem),
+            Gaussian._make(part(x, at) for x in iterate),
             plan,
             part(loading, at),
         )
