@@ -54,3 +54,6 @@ if __name__ == "__main__":
         learner = Learner(network=Rescorer(), gradient=gradient)
         trainer(strategy="ddp", devices=2).fit(learner, small_data())
         torch.save((learner.state_dict(), learner.ratio), f"{gradient}{fitter.global_rank}.pt")
+    # Lightning leaves Gloo's threads running, and one that outlives Python aborts the process.
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()

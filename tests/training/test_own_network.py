@@ -107,7 +107,7 @@ def test_a_plain_trainer_gains_and_fills_tensorboard(tmp_path):
         for method in (
             learner.network.eval(),
             cfquant.BCD(),
-            cfquant.BCD(objective="sum-rate", passes=8),
+            cfquant.BCD(model="shaped"),
         )
     )
     assert (learner.ratio, after.value) == pytest.approx((own / exact,) * 2, rel=1e-5)
