@@ -103,9 +103,9 @@ def cost(problem: Problem, iterate: Iterate, objective: str) -> Tensor:
     if objective == "mse":
         signal = reception.signal.abs() if reception.signal.is_complex() else reception.signal
         each = (1 - gain * signal).square() + gain.square() * reception.disturbance
-        return (priority * each / _subcarriers(problem)).sum(-1)
+        return (priority * each / subcarriers_of(problem)).sum(-1)
     goal = RATE_OBJECTIVES[objective]
-    priority = priority if goal.worst else priority / _subcarriers(problem)
+    priority = priority if goal.worst else priority / subcarriers_of(problem)
     return -goal.merit(user_rates(problem, reception.rate()), priority)
 
 
@@ -115,7 +115,7 @@ def user_rates(problem: Problem, rate: Tensor) -> Tensor:
         return rate
     parts = rate.unflatten(-1, (-1, problem.users // problem.streams, problem.streams))
     sums = parts.sum((-3, -1), keepdim=True).expand_as(parts).flatten(-3)
-    return sums / (_subcarriers(problem) * problem.streams)
+    return sums / (subcarriers_of(problem) * problem.streams)
 
 
 def _mse_weights(
@@ -133,7 +133,7 @@ def _mse_weights(
         negligible = guards_for(rate.dtype, 1).negligible
         largest = problem.weights.detach().amax(-1, keepdim=True)
         shares = shares * problem.weights * torch.where(largest > negligible, 1 / largest, 0)
-    mean = shares.sum(-1, keepdim=True) / (problem.users * _subcarriers(problem))
+    mean = shares.sum(-1, keepdim=True) / (problem.users * subcarriers_of(problem))
     return row_priority(problem) * shares / nonzero(mean)
 
 
@@ -144,5 +144,6 @@ def row_priority(problem: Problem) -> Tensor:
     return priority if problem.counted is None else priority * problem.counted
 
 
-def _subcarriers(problem: Problem) -> Tensor | int:
+def subcarriers_of(problem: Problem) -> Tensor | int:
+    """How many count, (..., 1)."""
     return 1 if problem.counted is None else problem.counted.sum(-1, True) // problem.users

@@ -32,10 +32,11 @@ def round_bits(bits: Tensor, most_bits: Tensor, most_ap_bits: Tensor | None) -> 
     whole = (whole - over.long()).clamp(min=0)
     claim = torch.where(live & (whole < MAX_BITS), bits - whole, -1.0)
     if most_ap_bits is not None:
-        claim = torch.where(_rank(claim) < most_ap_bits - whole.sum(-1, keepdim=True), claim, -1.0)
+        room = most_ap_bits - whole.sum(-1, keepdim=True)
+        claim = torch.where(rank_of(claim) < room, claim, -1.0)
     spare = most_bits - whole.sum((-2, -1), keepdim=True)
-    return whole + ((claim >= 0) & (_rank(claim.flatten(-2)).view_as(claim) < spare))
+    return whole + ((claim >= 0) & (rank_of(claim.flatten(-2)).view_as(claim) < spare))
 
 
-def _rank(claim: Tensor) -> Tensor:
+def rank_of(claim: Tensor) -> Tensor:
     return claim.argsort(dim=-1, descending=True, stable=True).argsort(-1)

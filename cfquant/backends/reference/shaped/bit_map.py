@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from cfquant.backends.reference.whole_bits import rank_of
 from cfquant.problem.normalization import Problem
 from cfquant.quantizer.codebooks import Widths, widths
 from cfquant.quantizer.distortion import look_up
@@ -24,10 +25,10 @@ def whole_bits(problem: Problem, wanted: Tensor, kept: Tensor) -> tuple[Tensor, 
     claims = claims + _BEFORE_ALL * (kept.unsqueeze(-1) & (counts == 0))
     claims, caps = claims.flatten(-2), problem.most_ap_bits
     if caps is not None:
-        claims = claims.where(_rank(claims) < caps.floor().unsqueeze(-1), -torch.inf)
+        claims = claims.where(rank_of(claims) < caps.floor().unsqueeze(-1), -torch.inf)
     assert problem.most_bits is not None
     most = per_sample(problem.most_bits.floor(), 2)
-    granted = (_rank(claims.flatten(-2)).view_as(claims) < most) & (claims > -torch.inf)
+    granted = (rank_of(claims.flatten(-2)).view_as(claims) < most) & (claims > -torch.inf)
     bits = granted.unflatten(-1, (-1, widest)).sum(-1)
     if problem.levels:
         bits = look_up(Widths(*widths(problem.levels)).best, bits, bits.dtype)
@@ -35,9 +36,5 @@ def whole_bits(problem: Problem, wanted: Tensor, kept: Tensor) -> tuple[Tensor, 
     may_grow = (bits > 0) & (bits < widest)
     if caps is not None:  # streams are rounded side by side, so an AP's room is promised to some
         room = caps.floor().unsqueeze(-1) - bits.sum(-1, True)
-        may_grow = may_grow & (_rank((wanted - bits).where(may_grow, -torch.inf)) < room)
+        may_grow = may_grow & (rank_of((wanted - bits).where(may_grow, -torch.inf)) < room)
     return bits, bits + may_grow
-
-
-def _rank(claims: Tensor) -> Tensor:
-    return claims.argsort(dim=-1, descending=True, stable=True).argsort(-1)

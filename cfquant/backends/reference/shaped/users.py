@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.users import row_priority, user_rates
+from cfquant.backends.reference.users import row_priority, subcarriers_of, user_rates
 from cfquant.problem.normalization import Problem
 from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
 from cfquant.problem.shaped_iterate import Gaussian
@@ -41,11 +41,6 @@ def allowed_of(problem: Problem) -> Tensor:
     """Which branches (..., L, K) may be sent. The shaped model is always told."""
     assert problem.allowed is not None
     return problem.allowed
-
-
-def subcarriers_of(problem: Problem) -> Tensor | int:
-    """How many count, (..., 1)."""
-    return 1 if problem.counted is None else problem.counted.sum(-1, True) // problem.users
 
 
 def served_rows(problem: Problem) -> Tensor:
