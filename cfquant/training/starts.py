@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from cfquant.networks import weight_files
-from cfquant.networks.generations import NEWEST, generation_of
+from cfquant.networks.earlier.generations import NEWEST, generation_of
 from cfquant.networks.unrolled import RELEASED, Unrolled
 from cfquant.problem import tweaks as layout
 from cfquant.problem.objectives import SUMS

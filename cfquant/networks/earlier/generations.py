@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.networks import problem_features
+from cfquant.networks.earlier import problem_features
 from cfquant.problem import tweaks as layout
 from cfquant.problem.options import Inputs
 from cfquant.problem.rows import Rows

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cfquant
-from cfquant import Unrolled, steps
+from cfquant import steps
+from cfquant.networks.earlier import EarlierUnrolled
 from tests.support import UNIT, assert_feasible, assert_near, assert_same_design, rayleigh, sum_se
 
 GENERATIONS = {"first": {"generation": 1}, "second": {"generation": 2, "sweeps": 2}}
@@ -16,7 +17,7 @@ both_generations = pytest.mark.parametrize("generation", GENERATIONS.values(), i
 
 def shaken(size=0.2, seed=0, layers=3, generation=1, **settings):
     """A network whose every weight matters."""
-    network = Unrolled(layers, generation=generation, **settings).double()
+    network = EarlierUnrolled(layers, generation=generation, **settings).double()
     generator = torch.Generator().manual_seed(seed)
     with torch.no_grad():
         for part in network.parameters():
@@ -28,7 +29,7 @@ def shaken(size=0.2, seed=0, layers=3, generation=1, **settings):
 def test_untrained_it_is_the_exact_algorithm(dtype, backend):
     channel = rayleigh(4, 4, 5, 2, dtype=dtype)
     with torch.no_grad():
-        learned = Unrolled(generation=1, backend=backend)(channel, 90, **UNIT)
+        learned = EarlierUnrolled(generation=1, backend=backend)(channel, 90, **UNIT)
     assert_same_design(learned, cfquant.BCD(5, backend=backend)(channel, 90, **UNIT), 1e-6)
 
 
@@ -36,7 +37,7 @@ def test_untrained_it_is_the_exact_algorithm(dtype, backend):
 def test_untrained_the_second_generation_is_the_joint_algorithm(objective, backend):
     channel, settings = rayleigh(4, 4, 5, 2), {"update": "joint", "objective": objective}
     with torch.no_grad():
-        learned = Unrolled(4, backend=backend, generation=2, objective=objective)(
+        learned = EarlierUnrolled(4, backend=backend, generation=2, objective=objective)(
             channel, 90, **UNIT
         )
     assert_same_design(learned, cfquant.BCD(4, **settings)(channel, 90, **UNIT), 1e-8)
@@ -47,7 +48,7 @@ def test_softness_is_that_of_the_steps():
     state = steps.start(channel, 40, objective="sum-rate", **UNIT)
     for update in (steps.update_jointly, steps.update_precoder):
         state = steps.update_bits(update(steps.update_gains(state)), softness=0.7)
-    soft = Unrolled(2, generation=2)(channel, 40, softness=0.7, **UNIT)
+    soft = EarlierUnrolled(2, generation=2)(channel, 40, softness=0.7, **UNIT)
     assert_near(soft.gate, steps.finish(state).gate, 1e-8)
     assert_near(soft.objective, steps.finish(state).objective, 1e-8)
 
@@ -153,7 +154,7 @@ def test_compile_and_vmap():
 def test_saved_weights_come_back(tmp_path):
     network = shaken(quantizer="matched", learn="heads").float()
     network.save(tmp_path / "w.safetensors")
-    loaded, channel = Unrolled.load(tmp_path / "w.safetensors"), rayleigh(3, 3, 2)
+    loaded, channel = EarlierUnrolled.load(tmp_path / "w.safetensors"), rayleigh(3, 3, 2)
     assert repr(loaded) == repr(network)
     assert_same_design(loaded(channel, 40, **UNIT), network(channel, 40, **UNIT))
 
@@ -176,4 +177,4 @@ def test_damaged_and_foreign_weights_are_refused(damage, message, tmp_path):
     shaken().save(path := tmp_path / "w.safetensors")
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ValueError, match=message):
-        Unrolled.load(path)
+        EarlierUnrolled.load(path)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cfquant.backends.operators import plans
 from cfquant.backends.operators.dispatch import is_unobserved
-from cfquant.networks.problem_features import mean_bits, mean_snr
+from cfquant.networks.earlier.problem_features import mean_bits, mean_snr
 from cfquant.problem.objectives import rate_objective
 from cfquant.problem.options import Inputs
 from cfquant.problem.plan import Plan

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import cfquant
-from cfquant import BCD, Unrolled
+from cfquant import BCD
+from cfquant.networks.earlier import EarlierUnrolled
 from cfquant.training import Learner
 from tests.support import PAPER, ROOT, paper_channels, sum_se, user_se
 
@@ -25,20 +26,25 @@ def over(channel, ours, theirs):
 
 def test_matched_beats_a_hundred_exact_iterations(channel):
     exact = BCD(100, objective="sum-rate", quantizer="matched")
-    ratios = over(channel, Unrolled.pretrained("matched", generation=2), exact)
+    ratios = over(channel, EarlierUnrolled.pretrained("matched", generation=2), exact)
     assert (ratios > torch.tensor([1.015, 1.015, 0.998, 0.998])).all()
 
 
 def test_fixed_beats_the_first_generation(channel):
     assert (
-        over(channel, Unrolled.pretrained(generation=2), Unrolled.pretrained(generation=1)) > 1.01
+        over(
+            channel,
+            EarlierUnrolled.pretrained(generation=2),
+            EarlierUnrolled.pretrained(generation=1),
+        )
+        > 1.01
     ).all()
 
 
 @pytest.mark.parametrize("quantizer", ["fixed", "matched"])
 def test_fair_keeps_the_weak_users(channel, quantizer):
     layers = (
-        Unrolled.pretrained(quantizer, objective="fair", generation=2),
+        EarlierUnrolled.pretrained(quantizer, objective="fair", generation=2),
         BCD(100, objective="fair", quantizer=quantizer),
     )
     ours, theirs = (
@@ -56,7 +62,7 @@ def test_matched_beats_exact_iterations_on_estimated_channels():
     ours, theirs = (
         sum_se(drawn.channel, one(drawn.estimate, 2048, **problem), scenario.noise).mean()
         for one in (
-            Unrolled.pretrained("matched", generation=2),
+            EarlierUnrolled.pretrained("matched", generation=2),
             BCD(objective="sum-rate", quantizer="matched"),
         )
     )
@@ -77,14 +83,16 @@ def test_where_the_first_generation_fails_the_second_holds(shape, bits, side):
     channel = scenario.draw(32, seed=0)[:, 0]
     ours, theirs = (
         sum_se(channel, one(channel, bits * channel[0].numel(), **PAPER), PAPER["noise"]).mean()
-        for one in (Unrolled.pretrained(generation=2), BCD())
+        for one in (EarlierUnrolled.pretrained(generation=2), BCD())
     )
     assert ours > 0.95 * theirs
 
 
 @pytest.mark.parametrize("objective", ["sum-rate", "fair"])
 def test_the_safeguard_keeps_each_samples_better_design(objective):
-    guarded, alone = (Unrolled.pretrained(objective=objective, generation=2) for _ in range(2))
+    guarded, alone = (
+        EarlierUnrolled.pretrained(objective=objective, generation=2) for _ in range(2)
+    )
     alone.safeguard = False
     exact = BCD(objective="fair" if objective == "fair" else "mse")
     channel = paper_channels(64, users=2, aps=4).requires_grad_()
@@ -102,9 +110,11 @@ def test_the_safeguard_keeps_each_samples_better_design(objective):
 
 
 def test_on_the_papers_problems_the_network_runs_alone(monkeypatch):
-    monkeypatch.setattr(cfquant.networks.safeguard, "real_se", None)
+    monkeypatch.setattr(cfquant.networks.earlier.safeguard, "real_se", None)
     budgets = torch.tensor([512, 4096]).repeat(250)
-    assert Unrolled.pretrained(generation=2)(paper_channels(500), budgets, **PAPER).bits.any()
+    assert EarlierUnrolled.pretrained(generation=2)(
+        paper_channels(500), budgets, **PAPER
+    ).bits.any()
 
 
 @pytest.mark.parametrize("quantizer", ["fixed", "matched"])
@@ -112,15 +122,15 @@ def test_on_the_papers_problems_the_network_runs_alone(monkeypatch):
 def test_only_generation_picks_an_earlier_network(quantizer, objective):
     given = {"quantizer": quantizer, "objective": objective}
     for network in (
-        Unrolled.pretrained(**given),
-        Unrolled(**given),
+        EarlierUnrolled.pretrained(**given),
+        EarlierUnrolled(**given),
         Learner(**given).network,
     ):
         assert (network.generation, network.layers) == (3, 6)
         assert (network.quantizer, network.objective) == (quantizer, objective or "sum-rate")
-    assert Unrolled.pretrained(**given, generation=2).generation == 2
+    assert EarlierUnrolled.pretrained(**given, generation=2).generation == 2
     if objective == "fair":
         with pytest.raises(ValueError, match="not for generation 1"):
-            Unrolled.pretrained(**given, generation=1)
+            EarlierUnrolled.pretrained(**given, generation=1)
     else:
-        assert Unrolled.pretrained(**given, generation=1).generation == 1
+        assert EarlierUnrolled.pretrained(**given, generation=1).generation == 1

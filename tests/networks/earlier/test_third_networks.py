@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import cfquant
-from cfquant import BCD, Unrolled
+from cfquant import BCD
+from cfquant.networks.earlier import EarlierUnrolled
 from cfquant.problem import tweaks as layout
 from cfquant.training import Channels, Learner
 from cfquant.training.gradients import estimate
@@ -31,7 +32,9 @@ BUDGETS = torch.tensor([[512], [1024], [2048], [4096]])
 
 
 def shaken(backend="auto", quantizer="matched", size=0.05, **settings):
-    network = Unrolled(3, generation=3, passes=2, backend=backend, quantizer=quantizer, **settings)
+    network = EarlierUnrolled(
+        3, generation=3, passes=2, backend=backend, quantizer=quantizer, **settings
+    )
     generator = torch.Generator().manual_seed(0)
     with torch.no_grad():
         for part in network.double().parameters():
@@ -56,7 +59,7 @@ def test_untrained_it_is_joint_iterations_and_passes(case):
     exact = BCD(3, objective="sum-rate", update="joint", passes=2)(channel, budget, **keywords)
     with torch.no_grad():
         assert_same_design(
-            Unrolled(3, generation=3, passes=2)(channel, budget, **keywords), exact, 1e-7
+            EarlierUnrolled(3, generation=3, passes=2)(channel, budget, **keywords), exact, 1e-7
         )
 
 
@@ -79,7 +82,7 @@ def test_its_layers_are_the_same_one_stage_at_a_time(quantizer, monkeypatch):
     network = shaken(quantizer=quantizer)
     with torch.no_grad():
         fused = network(CHANNEL, BUDGET, **UNIT)
-        monkeypatch.setattr(Unrolled, "_needs_steps", lambda *_: True)
+        monkeypatch.setattr(EarlierUnrolled, "_needs_steps", lambda *_: True)
         stepwise = network(CHANNEL, BUDGET, **UNIT)
     assert torch.equal(fused.bits, stepwise.bits)
     assert_near(*(sum_se(CHANNEL, one, 0.1) for one in (fused, stepwise)), 1e-6)
@@ -92,7 +95,7 @@ def test_each_sample_takes_more_passes_the_fewer_bits_it_has(backend):
         return torch.autograd.grad(loss, channel, retain_graph=True)[0]
 
     channel, budgets = CHANNEL.clone().requires_grad_(), [20, 80, 160]
-    network = Unrolled(2, generation=3, passes=3, backend=backend)
+    network = EarlierUnrolled(2, generation=3, passes=3, backend=backend)
     found = network(channel, torch.tensor(budgets), **UNIT).precoder
     for at, passes in enumerate([5, 3, 2]):
         exact = BCD(2, objective="sum-rate", update="joint", passes=passes)
@@ -152,7 +155,7 @@ def test_it_keeps_up_with_the_exact_iterations_where_noise_rules(objective):
         ours, exact = (
             sum_se(channel, one(channel, 64, **levels), levels["noise"]).mean()
             for one in (
-                Unrolled.pretrained("matched", generation=3, objective=objective),
+                EarlierUnrolled.pretrained("matched", generation=3, objective=objective),
                 BCD(quantizer="matched"),
             )
         )
@@ -161,7 +164,7 @@ def test_it_keeps_up_with_the_exact_iterations_where_noise_rules(objective):
 
 @pytest.mark.parametrize("generation", [2, 3])
 def test_its_values_do_not_depend_on_how_the_problem_is_stated(generation):
-    network = Unrolled.pretrained(generation=generation)
+    network = EarlierUnrolled.pretrained(generation=generation)
     errors = with_options(CHANNEL, BUDGET, "error_cov")[2]["error_cov"]
     usual = network.tweaks(CHANNEL, BUDGET, power=2, noise=0.1, error_cov=errors)
     for keywords in (
@@ -209,14 +212,14 @@ def test_a_bad_sample_spoils_no_other_and_no_gradient():
 )
 def test_settings_of_another_generation_are_refused(settings, words):
     with pytest.raises(ValueError, match=words):
-        Unrolled(**settings)
+        EarlierUnrolled(**settings)
 
 
 def test_it_takes_over_the_layers_of_the_second():
     third = Learner(start="matched-fair", generation=3, objective="fair").network
     channel, second = (
         paper_channels(4, dtype=torch.complex128),
-        Unrolled.pretrained("matched", objective="fair", generation=2),
+        EarlierUnrolled.pretrained("matched", objective="fair", generation=2),
     )
     with torch.no_grad():
         assert torch.equal(*(one(channel, 1024, **PAPER).bits for one in (third, second)))
@@ -238,7 +241,7 @@ def test_training_meets_every_option():
 @pytest.mark.parametrize("objective", ["sum-rate", "fair"])
 def test_the_released_ones_beat_twenty_unlearned_passes(quantizer, objective):
     channel = paper_channels(48).expand(4, -1, -1, -1, -1)
-    network = Unrolled.pretrained(quantizer, generation=3, objective=objective)
+    network = EarlierUnrolled.pretrained(quantizer, generation=3, objective=objective)
     rival = BCD(objective=objective, quantizer=quantizer, passes=20)
     with torch.no_grad():
         ours, theirs = (
@@ -261,7 +264,7 @@ def test_se_rises_with_the_layers_and_compare_counts_the_safeguard():
     assert list(curve) == sorted(set(curve))
     assert result.metrics["safeguard kept"]["second"][0].value == 0
 
-    second, odd = Unrolled.pretrained(generation=2), paper_channels(40, users=3, aps=2)
+    second, odd = EarlierUnrolled.pretrained(generation=2), paper_channels(40, users=3, aps=2)
     kept = cfquant.compare({"second": second}, odd, [8], **PAPER).metrics["safeguard kept"]
     with torch.no_grad():
         guarded = second(odd, 8, **PAPER)
