@@ -1,7 +1,9 @@
 """Weight files: safetensors, with the network's settings and a checksum in the metadata."""
 
 import hashlib
+import itertools
 import json
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,12 +13,18 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from cfquant.problem.constants import MODELS, QUANTIZERS
+from cfquant.quantizer.grid import as_quantizer
 from cfquant.support.atomic import atomic
 
 FORMAT, ANY_NETWORK = "cfquant.Unrolled", "cfquant.state_dict"
-# A file's version is the network's generation. Each says so in its settings in a way of its own.
-VERSIONS: dict[str, dict[str, object]] = {"1": {}, "2": {"update": "joint"}, "3": {"generation": 3}}
-_KNOWN = {FORMAT: tuple(VERSIONS), ANY_NETWORK: ("1",)}  # the versions of each format
+RELEASED_FOR = ("sum-rate", "fair")
+RELEASED = tuple(map("-".join, itertools.product(MODELS, QUANTIZERS, RELEASED_FOR)))
+
+_VERSION = "4"
+# Earlier versions are generations of the network. Each says so in its settings in a way of its own.
+_EARLIER: dict[str, dict[str, object]] = {"1": {}, "2": {"update": "joint"}, "3": {"generation": 3}}
+_KNOWN = {FORMAT: (*_EARLIER, _VERSION), ANY_NETWORK: ("1",)}  # the versions of each format
 _MOST_BYTES = 2**26
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -29,31 +37,72 @@ def released(name: str) -> Path:
     return (folder if folder.is_dir() else package.parent / "checkpoints") / f"{name}.safetensors"
 
 
-def write(path: Path, network: nn.Module, settings: Mapping[str, object], recipe: str) -> None:
+def save(network: Any, path: str | os.PathLike[str], recipe: str = "") -> None:
+    """Write an `Unrolled` with its `settings()`. Of a user's head, only the weights are kept."""
+    write(Path(path), network, network.settings(), recipe)
+
+
+def load(
+    path: str | os.PathLike[str],
+    build: Callable[..., nn.Module],
+    *,
+    backend: str = "auto",
+    head: nn.Module | None = None,
+) -> Any:
+    """The `Unrolled` in a file, which `build` makes from its settings, or an `EarlierUnrolled`."""
+    from cfquant.networks.earlier import EarlierUnrolled  # which itself imports this module
+
+    def built(settings: dict[str, Any]) -> nn.Module:
+        if "generation" not in settings:
+            return build(**settings, backend=backend, head=head)
+        if head is not None:
+            raise ValueError(f"generation {settings['generation']} cannot take another head")
+        return EarlierUnrolled(**settings, backend=backend)
+
+    return read(Path(path), built, has_head=head is not None)
+
+
+def own_head(network: nn.Module) -> str | None:
+    """The name of the head's class, if that is a user's."""
+    kind = type(head := getattr(network, "head", None))
+    is_ours = head is None or kind.__module__.startswith("cfquant.")
+    return None if is_ours else f"{kind.__module__}.{kind.__qualname__}"
+
+
+def write(path: Path, network: Any, settings: Mapping[str, object], recipe: str) -> None:
     """Save a network that `settings` rebuild."""
-    stored = dict(settings)
-    version = str(stored.pop("generation"))
+    stored = {**settings, "quantizer": as_quantizer(network.quantizer).code}
+    version = str(stored.pop("generation", _VERSION))
     notes = {"format": FORMAT, "format_version": version, "recipe": recipe}
-    write_state(path, network, notes | {"settings": json.dumps(stored | VERSIONS[version])})
+    notes["settings"] = json.dumps(stored | _EARLIER.get(version, {}))
+    write_state(path, network, notes | ({"head": head} if (head := own_head(network)) else {}))
 
 
-def read(path: Path, build: Callable[[dict[str, Any]], Network]) -> Network:
+def read(path: Path, build: Callable[[dict[str, Any]], Network], has_head: bool = False) -> Network:
     """The network in a file. `build` makes an untrained one from the file's settings."""
-    if path.is_file() and path.stat().st_size > _MOST_BYTES:
+    if not has_head and path.is_file() and path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} is larger than any cfquant network ({_MOST_BYTES >> 20} MiB)")
     tensors, notes = read_state(path)
     if notes.get("format") != FORMAT:
         raise ValueError(f"{path} does not hold the weights of a {FORMAT}")
+    if "head" in notes and not has_head:  # the name is only shown, and never imported
+        raise ValueError(
+            f"{path} holds the weights of a head of your own, a {notes['head']!r:.80}, but no "
+            "code. Make one and give it, as in Unrolled.load(path, head=Mine()); for a command, "
+            "name the whole network as MODULE:NAME:WEIGHTS"
+        )
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path} holds weights that are not finite")
     try:
-        stored, version = json.loads(notes["settings"]), notes["format_version"]
-        settings = {name: stored[name] for name in stored if name not in VERSIONS[version]}
-        network = build(settings | {"generation": int(version)})
+        settings, version = dict(json.loads(notes["settings"])), notes["format_version"]
+        if version in _EARLIER:
+            settings = {name: settings[name] for name in settings.keys() - _EARLIER[version]}
+            settings["generation"] = int(version)
+        network = build(settings)
         network.load_state_dict(tensors, assign=True)  # in the precision that was saved
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise ValueError(f"the weights in {path} do not fit its settings: {cause}") from error
+        cause, what = " ".join(str(error).split())[:200], " and that head" * has_head
+        raise ValueError(f"the weights in {path} do not fit its settings{what}: {cause}") from error
     return network
 
 
