@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cfquant.backends.operators.dispatch import is_unobserved
 from cfquant.channels.delay_basis import DelayBasis
-from cfquant.channels.jakes import CANDIDATES, Spectra, between, correlation
+from cfquant.channels.jakes import CANDIDATES, Spectra, correlation
 from cfquant.channels.receiver_phases import receiver_phases, subcarrier_turns
+from cfquant.channels.working_memory import at_once
 from cfquant.problem.arguments import (
     CHANNEL_AXES,
     Array,
@@ -32,7 +34,6 @@ _COARSEST = 0.5  # the Doppler shift times the interval, from which nothing can 
 _TURNS = (24, 30, CANDIDATES)  # how many shifts each turn of the search for the likeliest tries
 _NOISE_OCTAVES = (-26.0, 4.0)  # around the links' median power
 _LEAST_NOISE = 1e-9  # of a component's gain, which keeps the filter's system regular
-_AT_ONCE, _AT_ONCE_ON_A_GPU = 2**20, 2**25  # numbers in one working array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -102,7 +103,7 @@ def predict(
         _checked("noise", noise, samples, (), wide),
     )
     if count:
-        size = _share(count, steps * users * aps * max(CANDIDATES, subcarriers * antennas), wide)
+        size = at_once(count, steps * users * aps * max(CANDIDATES, subcarriers * antennas), wide)
         pieces = []
         for at in range(0, count, size):
             known = [one if one is None else one[at : at + size] for one in given]
@@ -136,6 +137,7 @@ def _forecast(
         links = links * subcarrier_turns(links)[..., None, :, :, None]
     basis = DelayBasis.of(links)
     parts = basis.split(links)
+    del links  # a long series of bands is large
     seen = _Seen(basis.means(abs2(parts).mean((-2, -1))), basis.sizes, steps * antennas)
     if is_turned:
         powers = seen.powers[..., basis.groups].flatten(-2).repeat_interleave(antennas, -1)
@@ -143,7 +145,7 @@ def _forecast(
         turns = turns * (1j * lag * pace.unsqueeze(-1)).exp()
         parts = parts * turns[..., None, None, :, None]
     if doppler is None or noise is None:
-        doppler, noise = _likeliest(parts.detach(), basis, seen, doppler, noise)
+        doppler, noise = _likeliest(parts.detach().to(history.dtype), basis, seen, doppler, noise)
     taps, errors = _wiener(seen.gains(noise), doppler, noise, steps, lag)
     estimate = basis.joined((taps[..., basis.groups, :, None] * parts).sum(-2)).movedim(-2, -4)
     error = (errors * basis.sizes).sum(-1, keepdim=True).unsqueeze(-4) / subcarriers
@@ -173,15 +175,27 @@ def _wiener(
 ) -> tuple[Tensor, Tensor]:
     """Each group's taps (S, K, L, G, T), and the variance of its error."""
     relative = (per_sample(noise, 3) / nonzero(gains)).clamp(_LEAST_NOISE, 1 / _LEAST_NOISE)
-    relative, shifts = relative.flatten(0, 1).flatten(1), doppler.flatten()
-    size, taps, explained = _share(len(shifts), relative.shape[1] * steps**2, gains), [], []
-    for ratios, own in zip(relative.split(size), shifts.unsqueeze(-1).split(size), strict=True):
-        ahead = correlation(own, steps, lag).flip(-1).expand(*ratios.shape, steps)
-        system = between(own, steps) + torch.diag_embed(ratios.unsqueeze(-1).expand_as(ahead))
-        taps.append(torch.linalg.solve_ex(system, ahead.unsqueeze(-1)).result.squeeze(-1))
-        explained.append((taps[-1] * ahead).sum(-1))
-    left = (1 - torch.cat(explained)).clamp(min=0).view(gains.shape)
-    return torch.cat(taps).view(*gains.shape, steps), gains * left
+    ahead = correlation(doppler, steps, lag).flip(-1).unsqueeze(-2)
+    taps = _levinson(correlation(doppler, steps), relative.flatten(-2).unsqueeze(-1), ahead)
+    left = (1 - (taps * ahead).sum(-1)).clamp(min=0).view(gains.shape)
+    return taps.view(*gains.shape, steps), gains * left
+
+
+def _levinson(row: Tensor, ridges: Tensor, wanted: Tensor) -> Tensor:
+    """Solve the Toeplitz systems of a first `row` (..., T) plus each of the `ridges` (..., M, 1).
+
+    `wanted` is (..., 1, T). The recursion takes T² operations, and holds no matrix.
+    """
+    error, backwards = row[..., None, :1] + ridges, row.flip(-1).unsqueeze(-1)
+    solution, whitener = wanted[..., :1] / error, torch.ones_like(error)
+    for step in range(1, row.shape[-1]):
+        lags = backwards[..., -step - 1 : -1, :]
+        reflection, whitener = -(whitener @ lags) / error, pad(whitener, (0, 1))
+        whitener = torch.addcmul(whitener, reflection, whitener.flip(-1))
+        error = error * (1 - reflection.square())
+        missing = (wanted[..., step : step + 1] - solution @ lags) / error
+        solution = torch.addcmul(pad(solution, (0, 1)), missing, whitener.flip(-1))
+    return solution
 
 
 def _likeliest(
@@ -192,14 +206,21 @@ def _likeliest(
     usual = (seen.powers * seen.sizes).sum(-1) / seen.sizes.sum()
     votes = seen.sizes * (usual.unsqueeze(-1) > 0)  # links that a file leaves at zero say nothing
     usual = usual.where(usual > 0, math.nan).flatten(-2).nanmedian(-1).values.nan_to_num(1.0)
-    powers = torch.stack([_along(one, spectra.vectors) for one in basis.grouped(parts)], -2)
-    values = spectra.values + _LEAST_NOISE
+    # In units of the usual power, single precision is enough for a likelihood.
+    powers, unit = _along(parts, basis, spectra.vectors, usual), per_sample(usual, 4)
+    values = (spectra.values + _LEAST_NOISE).float()
 
     def surprise(own: Tensor, measured: Tensor, floor: Tensor) -> Tensor:
         """Minus each user's log-likelihood (C, S, K), for C shifts or C floors."""
-        gains = per_sample(seen.gains(floor), 1)
-        expected = torch.addcmul(per_sample(floor, 4).clamp(min=1e-300), gains, own)
-        return (torch.addcdiv(expected.log(), measured, expected).sum(-1) * votes).sum((-2, -1))
+        gains = (per_sample(seen.gains(floor), 1) / unit).float()
+        floor = (per_sample(floor, 4) / unit).float().clamp(min=1e-30)
+        terms, found = torch.broadcast_tensors(floor, gains, own, measured), []
+        size = at_once(len(terms[0]), terms[0][0].numel(), own)
+        for first in range(0, len(terms[0]), size):
+            floor, gains, own, measured = (term[first : first + size] for term in terms)
+            expected = torch.addcmul(floor, gains, own)
+            found.append(torch.addcdiv(expected.log(), measured, expected).sum(-1))
+        return (torch.cat(found) * votes).sum((-2, -1))
 
     lowest, highest = _NOISE_OCTAVES
     floors = usual * (lowest + (highest - lowest) * spectra.shifts.sqrt()).exp2().unsqueeze(-1)
@@ -218,26 +239,24 @@ def _likeliest(
     return spectra.shifts[chosen] if doppler is None else doppler, floor if noise is None else noise
 
 
-def _along(group: Tensor, vectors: Tensor) -> Tensor:
-    """The mean power (C, ..., T) of components (..., F, T, N) along eigenvectors (C, T, T)."""
-    rows = torch.cat([group.real.mT, group.imag.mT], -2).flatten(-3, -2)
-    count, steps = rows.shape[-2:]
-    moments = rows.mT @ rows if count > steps else None  # whichever is the smaller
-    found = []
-    for some in vectors.split(
-        _share(len(vectors), rows.numel() // count * min(count, steps), rows)
-    ):
-        columns = some.movedim(0, 1).flatten(1)
-        products = (rows @ columns).square() if moments is None else (moments @ columns) * columns
-        found.append(products.sum(-2).unflatten(-1, (-1, steps)).movedim(-2, 0))
-    return torch.cat(found) * (2 / count)
-
-
-def _share(count: int, each: int, like: Tensor) -> int:
-    """How many of `count` things with `each` numbers to work on at once. A graph takes all."""
-    if torch.compiler.is_compiling():
-        return count
-    return max((_AT_ONCE if like.is_cpu else _AT_ONCE_ON_A_GPU) // each, 1)
+def _along(parts: Tensor, basis: DelayBasis, vectors: Tensor, unit: Tensor) -> Tensor:
+    """Each group's mean power (C, S, K, L, G, T) along eigenvectors (C, T, T), in a `unit` (S,)."""
+    shape = (len(vectors), *parts.shape[:3], len(basis.counts), parts.shape[-2])
+    powers = parts.new_empty(shape, dtype=torch.float32)
+    for group, members in enumerate(basis.members()):
+        own = parts.index_select(-3, members)
+        rows = torch.cat([own.real.mT, own.imag.mT], -2).flatten(-3, -2)
+        count, steps = rows.shape[-2:]
+        rows = rows * per_sample((2 / count / unit).sqrt().to(rows), 4)
+        rows = rows.double() if count > steps else rows  # moments would lose the weakest powers
+        moments = rows.mT @ rows if count > steps else None  # whichever is the smaller
+        size = at_once(len(vectors), rows.numel() // count * min(count, steps), rows)
+        for first in range(0, len(vectors), size):
+            columns = vectors[first : first + size].movedim(0, 1).flatten(1).to(rows)
+            each = (rows @ columns).square_() if moments is None else (moments @ columns) * columns
+            sums = each.sum(-2).unflatten(-1, (-1, steps)).movedim(-2, 0)
+            powers[first : first + size, ..., group, :] = sums
+    return powers
 
 
 def _is_readable(values: Tensor) -> bool:

@@ -20,6 +20,7 @@ _WINDOW = 12  # steps
 _SHIFTS = 32  # the first of Jakes's candidates. Faster fading is all but white.
 _RATIOS = (-28.0, 4.0, 17)  # of noise to fading: the lowest and highest octave, and how many
 _ROUNDS = 6
+_BLOCK = 2 * _WINDOW  # steps that `_solved` eliminates at once
 _DAMPING = 0.02  # which holds the phases that the data say nothing of
 _EXACT = 1e-9  # of the power: a change below this is rounding
 _WEAK = 0.4  # of the mean power: a series below this is likely to be mostly noise
@@ -48,21 +49,23 @@ def receiver_phases(series: Tensor, powers: Tensor) -> Phases:
     # Neighbours are most alike. For fast users their correlation is negative, or vanishes, and
     # then that of next neighbours is negative.
     near, far = (moments.diagonal(gap, -2, -1) for gap in (1, 2))
+    moments = moments.gather(-1, windows.columns.expand(*moments.shape[:-1], -1))
     chain = torch.nn.functional.pad(_angle(near).cumsum(-1), (1, 0))
     paces = torch.stack([_angle(near.sum(-1)), _angle(-far.sum(-1)) / 2]).unsqueeze(-1)
     # A frequency offset looks the same in every window, so their mean serves for it.
     ramp = times[: windows.width].to(chain)
     ramps, single = torch.cat([paces, paces + torch.pi]) * ramp, _Windows.of(len(ramp), series)
-    steady, of_steady = single.refined(windows.mean(moments), ramps, ramp.unsqueeze(-1))
+    steady, of_steady = single.refined(windows.mean(moments), ramps, ramp)
     steady = steady[..., 1:2] * times
-    each = torch.eye(steps, dtype=chain.dtype, device=chain.device)
     starts = torch.stack([chain, chain + torch.pi * times, steady])
-    free, of_free = windows.refined(moments, starts, each)
+    free, of_free = windows.refined(moments, starts)
 
     votes = (weights * powers).detach()
     # `independent` is itself uncertain, so it is held to twice what the weights allow.
     count = 2 * votes.sum(-1).square() / nonzero(votes.square().sum(-1))
-    count = count.minimum(windows.independent(_turned(moments, free))) * (steps / windows.width)
+    count = count.minimum(windows.independent(windows.turned(moments, free))) * (
+        steps / windows.width
+    )
     of_none = windows.fit(moments).surprise
     is_steady = _is_shown(count * (of_none - of_steady), 1)
     is_free = _is_shown(count * (of_steady.where(is_steady, of_none) - of_free), steps - 1)
@@ -117,9 +120,14 @@ class _Fit(NamedTuple):
 
 
 class _Windows(NamedTuple):
-    """All runs of W steps, and their models. Methods take the moments (..., T, T) of series."""
+    """All runs of W steps, and their models.
 
-    places: Tensor  # (windows, W·W), in the flattened moments
+    Methods take the moments of series as a *strip* (..., T, B): for each step, those with the B
+    steps around it, which are all that share a window with it. So their cost is linear in T.
+    """
+
+    columns: Tensor  # (T, B): those steps
+    places: Tensor  # (windows, W·W), in the flattened strip
     values: Tensor  # (shifts, ratios, W)
     vectors: Tensor  # (shifts, W, W)
     width: int
@@ -128,10 +136,22 @@ class _Windows(NamedTuple):
     def of(steps: int, like: Tensor) -> "_Windows":
         width = min(steps, _WINDOW)
         _, values, vectors = Spectra.of(width, like)
-        times = torch.arange(steps, device=like.device).unfold(0, width, 1)
-        places = (steps * times.unsqueeze(-1) + times.unsqueeze(-2)).flatten(1)
+        times, breadth = torch.arange(steps, device=like.device), min(steps, 2 * width - 1)
+        first = (times - (width - 1)).clamp(0, steps - breadth)
+        rows, within = (breadth * times - first).unfold(0, width, 1), times.unfold(0, width, 1)
         ratios = torch.linspace(*_RATIOS, dtype=values.dtype, device=like.device).exp2()
-        return _Windows(places, values[:_SHIFTS, None] + ratios[:, None], vectors[:_SHIFTS], width)
+        return _Windows(
+            first.unsqueeze(-1) + times[:breadth],
+            (rows.unsqueeze(-1) + within.unsqueeze(-2)).flatten(1),
+            values[:_SHIFTS, None] + ratios[:, None],
+            vectors[:_SHIFTS],
+            width,
+        )
+
+    def turned(self, moments: Tensor, angles: Tensor) -> Tensor:
+        """Those of the series with these phases (..., T) added."""
+        turns = _unit(angles)
+        return moments * turns.unsqueeze(-1) * turns.conj()[..., self.columns]
 
     def mean(self, moments: Tensor) -> Tensor:
         """(..., W, W), over the windows."""
@@ -152,30 +172,39 @@ class _Windows(NamedTuple):
             self.vectors[best // self.values.shape[1]],
         )
 
-    def refined(self, moments: Tensor, starts: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
+    def refined(
+        self, moments: Tensor, starts: Tensor, ramp: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The likeliest angles (..., T) and their surprise, from several `starts` (S, ..., T).
 
-        They move along the columns of `moves` (T, M), by Fisher's scoring.
+        They move freely, or all together along a `ramp` (T,), by Fisher's scoring.
         """
         # All at once would take too much memory for a long series.
         groups = starts.split(1 if len(self.places) > _WINDOW else len(starts))
-        found = [self._descended(moments, group, moves) for group in groups]
+        found = [self._descended(moments, group, ramp) for group in groups]
         surprise, best = torch.cat([one for _, one in found]).min(0, keepdim=True)
         angles = torch.cat([one for one, _ in found])
         return angles.take_along_dim(best.unsqueeze(-1), 0)[0], surprise[0]
 
-    def _descended(self, moments: Tensor, angles: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
+    def _descended(
+        self, moments: Tensor, angles: Tensor, ramp: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         for _ in range(_ROUNDS):
-            turned = _turned(moments, angles)
+            turned = self.turned(moments, angles)
             _, scale, values, vectors = self.fit(turned)
             inverse = (vectors / values.unsqueeze(-2)) @ vectors.mT
             curvature = inverse * ((vectors * values.unsqueeze(-2)) @ vectors.mT)
             curvature = curvature - (1 - _DAMPING) * torch.diag_embed(torch.ones_like(values))
             slope = (self._summed(inverse) * turned.imag).sum(-1) / per_sample(scale, 1)
-            system = moves.mT @ self._summed(curvature) @ moves
-            step = torch.linalg.solve_ex(system, (slope @ moves).unsqueeze(-1)).result
-            angles = angles + step.squeeze(-1).atan() @ moves.mT
-        return angles, self.fit(_turned(moments, angles)).surprise
+            strip = self._summed(curvature)
+            if ramp is None:
+                system = strip.new_zeros(*slope.shape, slope.shape[-1])
+                system.scatter_(-1, self.columns.expand_as(strip), strip)
+                angles = angles + _solved(system, slope.unsqueeze(-1)).squeeze(-1).atan()
+            else:
+                along = (strip * ramp[self.columns]).sum(-1) @ ramp
+                angles = angles + (slope @ ramp / along).atan().unsqueeze(-1) * ramp
+        return angles, self.fit(self.turned(moments, angles)).surprise
 
     def independent(self, moments: Tensor) -> Tensor:
         """How many independent series (...) would scatter around the model as these do.
@@ -190,16 +219,25 @@ class _Windows(NamedTuple):
         return max(self.width**2 - self.width - 2, 1) / scatter.clamp(min=1e-9)
 
     def _summed(self, one: Tensor) -> Tensor:
-        """(..., T, T): a window's matrix (..., W, W), added up in the places of all windows."""
-        steps = len(self.places) + self.width - 1
-        whole, each = one.new_zeros(*one.shape[:-2], steps**2), one.flatten(-2)
+        """The strip of a window's matrix (..., W, W), added up in the places of all windows."""
+        whole, each = one.new_zeros(*one.shape[:-2], self.columns.numel()), one.flatten(-2)
         whole = whole.index_add(-1, self.places.flatten(), each.tile(len(self.places)))
-        return whole.unflatten(-1, (steps, steps))
+        return whole.unflatten(-1, self.columns.shape)
 
 
-def _turned(moments: Tensor, angles: Tensor) -> Tensor:
-    turns = _unit(angles)
-    return moments * turns.unsqueeze(-1) * turns.conj().unsqueeze(-2)
+def _solved(system: Tensor, wanted: Tensor) -> Tensor:
+    """For a definite system (..., T, T) that is zero outside the windows, block after block."""
+    block, own, earlier = system[..., :_BLOCK, :_BLOCK], wanted[..., :_BLOCK, :], []
+    for first in range(_BLOCK, system.shape[-1], _BLOCK):
+        here = slice(first, first + _BLOCK)
+        ties = system[..., here, first - _BLOCK : first]
+        earlier.append(torch.linalg.solve_ex(block, torch.cat([own, ties.mT], -1)).result)
+        spilt = ties @ earlier[-1]
+        block, own = system[..., here, here] - spilt[..., 1:], wanted[..., here, :] - spilt[..., :1]
+    found = [torch.linalg.solve_ex(block, own).result]
+    for solved in reversed(earlier):
+        found.append(solved[..., :1] - solved[..., 1:] @ found[-1])
+    return torch.cat(found[::-1], -2)
 
 
 def _unit(angles: Tensor) -> Tensor:

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import j0
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
-from cfquant.channels import prediction
+from cfquant.channels import working_memory
 from tests.support import assert_near, rayleigh
 
 SMALL = {"users": 2, "aps": 3, "antennas": 4, "side": 100.0}
@@ -106,6 +107,48 @@ def test_gradients_and_devices():
     assert not cfquant.predict(0 * rayleigh(4, 2, 2, 2)).estimate.any()
 
 
+@pytest.mark.parametrize("steps", [1, 2, 37, 256])
+def test_the_filter_solves_the_normal_equations(steps):
+    history, times = rayleigh(steps, 1, 1, 3), np.arange(steps + 1)
+    history = history * 10 / history.abs().square().mean().sqrt()  # a gain of 99 over the noise
+    whole = 99 * j0(2 * np.pi * 0.04 * (times[:, None] - times))
+    taps = np.linalg.solve(whole[:-1, :-1] + np.eye(steps), whole[:-1, -1])
+    forecast = cfquant.predict(history, doppler=0.04, noise=1, coherent=True)
+    assert_near(forecast.estimate, np.tensordot(taps, history.numpy(), 1), 1e-9)
+    assert float(forecast.error_cov[0, 0, 0, 0].real) == pytest.approx(99 - taps @ whole[:-1, -1])
+
+
+class Watched(TorchDispatchMode):
+    """Notes the bytes of the largest tensor, and the operators that have one on the host."""
+
+    def __init__(self):
+        super().__init__()
+        self.largest, self.on_host = 0, set()
+
+    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        result = operator(*arguments, **(keywords or {}))
+        for one in filter(torch.is_tensor, (result, *arguments)):
+            self.largest = max(self.largest, one.untyped_storage().nbytes())
+            self.on_host |= {operator} if one.is_cpu and one.ndim else set()
+        return result
+
+
+@pytest.mark.parametrize("shape", [(2, 8, 3, 4, 2), (1, 26, 130, 2, 1, 1)])
+def test_a_later_call_on_a_device_takes_nothing_from_the_host(shape):
+    history = torch.empty(shape, dtype=torch.complex64, device="meta")
+    cfquant.predict(history, bands=len(shape) == 6)
+    with Watched() as watched:
+        cfquant.predict(history, bands=len(shape) == 6)
+    assert not watched.on_host
+
+
+def test_the_longest_history_needs_no_large_tensor():
+    history = rayleigh(256, 2, 64, 1)
+    with Watched() as watched:
+        cfquant.predict(history, doppler=0.1, noise=0.1)
+    assert watched.largest < 8 * history.nbytes
+
+
 def test_a_history_that_will_not_do_is_named():
     history = rayleigh(8, 2, 8, 4)
     with pytest.raises(ValueError, match="3 to 256 steps, got 2; with fewer, give doppler"):
@@ -154,7 +197,7 @@ def zero_forcing_se(estimate, true):
 @pytest.mark.parametrize("kind", ["jumps", "shared jumps", "one user's jumps", "offset"])
 @pytest.mark.parametrize(
     ("doppler", "sizes"),
-    [(0, {}), (0.03, {}), (0.12, {}), (0.05, {"subcarriers": 12}), (0.05, {"steps": 20})],
+    [(0, {}), (0.03, {}), (0.12, {}), (0.05, {"subcarriers": 12}), (0.05, {"steps": 30})],
     ids=str,
 )
 def test_a_phase_in_each_measurement_costs_next_to_nothing(kind, doppler, sizes):
@@ -216,7 +259,7 @@ def test_pieces_empty_batches_and_a_whole_graph(bands, monkeypatch):
     if bands:
         traced = torch.compile(cfquant.predict, fullgraph=True, backend="eager")
         assert_near(traced(history, bands=True).estimate, whole.estimate, 1e-6)
-    monkeypatch.setattr(prediction, "_AT_ONCE", 1)
+    monkeypatch.setattr(working_memory, "_AT_ONCE", 1)
     for name, part in vars(cfquant.predict(history, bands=bands)).items():
         assert_near(part, getattr(whole, name), 1e-6)
 
