@@ -17,7 +17,8 @@ from cfquant.support.tensors import abs2, finite_samples, only_valid, positive
 _HEADS = 4
 _FEATURES, _OUTPUTS = 19, 7  # of a link
 _MOST_OUTPUT = 14.0  # outputs are logarithms, and nothing overflows within this
-_MOST_ENTRIES = 2**23  # of the users' K×K systems that are held at once
+_MOST_ENTRIES = 2**20  # of the users' systems that are held at once
+_MOST_ORDER = 256  # of those systems; at that a design takes seconds
 _TINY = 1e-20
 
 
@@ -31,6 +32,9 @@ class GraphNetwork(nn.Module):
     A block of layers outputs each link's bits and regularization, and each user's weight and power.
     The precoder is the pseudo-inverse with those weights, since nulls 40 dB deep are beyond what a
     layer can output number by number. The next block sees what that precoder achieves.
+
+    Each user has a pseudo-inverse of its own, so time grows as K·min(K, L·N)³. Channels with more
+    than 256 users and also more than 256 antennas in all are refused.
 
     Args:
         width: of a node's state, a multiple of 4.
@@ -80,7 +84,12 @@ class GraphNetwork(nn.Module):
         fractional ones, so that `expected_se` has a slope in them.
         """
         channel = arguments.as_complex("channel", channel, arguments.CHANNEL_AXES)
-        users, aps, _ = channel.shape[-3:]
+        users, aps, antennas = channel.shape[-3:]
+        if min(users, aps * antennas) > _MOST_ORDER:
+            raise ValueError(
+                f"a GraphNetwork takes at most {_MOST_ORDER} users or at most {_MOST_ORDER} "
+                f"antennas in all, got {users} and {aps * antennas}; BCD and Unrolled take more"
+            )
         if budget is None:
             raise ValueError("a GraphNetwork needs a budget")
         limits: dict[str, Any] = {"power": power, "ap_power": ap_power}
@@ -117,12 +126,16 @@ class _Graph(NamedTuple):
 
     links: Tensor  # (..., L, K, N)
     gains: Tensor  # (..., L, K)
-    grams: Tensor  # (..., L, 2·K·K): each AP's links times their conjugates, as real numbers
+    # (..., L, 2·K·K): each AP's links times their conjugates, as real numbers. None if there are
+    # more users than antennas, since the systems over the antennas are then the smaller ones.
+    grams: Tensor | None
 
     @staticmethod
     def of(links: Tensor) -> "_Graph":
-        links = links.contiguous()
-        return _Graph(links, abs2(links).sum(-1), torch.view_as_real(links @ links.mH).flatten(-3))
+        links, (aps, users, antennas) = links.contiguous(), links.shape[-3:]
+        is_crowded = users > aps * antennas
+        grams = None if is_crowded else torch.view_as_real(links @ links.mH).flatten(-3)
+        return _Graph(links, abs2(links).sum(-1), grams)
 
 
 class _Beams(NamedTuple):
@@ -146,7 +159,7 @@ def _beams(graph: _Graph, outputs: Tensor, bits: Tensor, whole: bool) -> _Beams:
     ridge = (ridge + tilt.mean(-1, keepdim=True)).exp() / aps
     leak = leak.exp() * (graph.gains * weights).sum(-1, keepdim=True) / antennas
     openness = 1 / (sent * ridge + (1 + odds - sent) * leak + 1e-9 * ridge)
-    directions = _solved(graph, sent * openness, weights).unsqueeze(-3) @ graph.links.conj()
+    directions = _directions(graph, sent * openness, weights)
     sizes = abs2(directions).sum(-1)
     openness = openness * sent if whole else openness
     powers = sizes * openness.square()
@@ -160,18 +173,31 @@ def _beams(graph: _Graph, outputs: Tensor, bits: Tensor, whole: bool) -> _Beams:
     return _Beams(precoder, bits, sent, odds, powers * scale, wanted, weights)
 
 
-def _solved(graph: _Graph, openness: Tensor, weights: Tensor) -> Tensor:
-    """(..., K, K), whose row k is column k of (G·D_k·Gᴴ + W⁻¹)⁻¹."""
-    users = weights.shape[-1]
-    unit = torch.eye(users, dtype=graph.links.dtype, device=weights.device).unsqueeze(-1)
-    group, rows = max(_MOST_ENTRIES // max(weights.numel() * users, 1), 1), []
+def _directions(graph: _Graph, openness: Tensor, weights: Tensor) -> Tensor:
+    """(..., L, K, N): for each user, column k of Gᴴ·(G·D_k·Gᴴ + W⁻¹)⁻¹."""
+    links, (aps, users, antennas) = graph.links, graph.links.shape[-3:]
+    order = min(users, aps * antennas)
+    group, found = max(_MOST_ENTRIES // max(weights[..., 0].numel() * order**2, 1), 1), []
+    if graph.grams is None:  # the same as column k of (Gᴴ·W·G·D_k + I)⁻¹·Gᴴ·W
+        rows = links.movedim(-2, -3).flatten(-2)
+        targets = rows.conj() * weights.mT
+        gram, each = (targets.mT @ rows).unsqueeze(-3), openness.mT.repeat_interleave(antennas, -1)
+        for own, target in zip(each.split(group, -2), targets.split(group, -2), strict=True):
+            found.append(_solved(gram * own.unsqueeze(-2), 1.0, target))
+        return torch.cat(found, -2).unflatten(-1, (aps, antennas)).movedim(-2, -3)
+    unit = torch.eye(users, dtype=links.dtype, device=links.device)
     for own, target in zip(openness.mT.split(group, -2), unit.split(group), strict=True):
         systems = torch.view_as_complex((own @ graph.grams).unflatten(-1, (users, users, 2)))
-        diagonal = systems.diagonal(dim1=-2, dim2=-1).real.detach()
-        systems = systems + torch.diag_embed(1 / weights + 1e-13 * diagonal)
-        target = target.expand(*systems.shape[:-1], 1)
-        rows.append(torch.linalg.solve_ex(systems, target).result.squeeze(-1))
-    return torch.cat(rows, -2)
+        found.append(_solved(systems, 1 / weights, target))
+    return torch.cat(found, -2).unsqueeze(-3) @ links.conj()
+
+
+def _solved(systems: Tensor, added: Tensor | float, targets: Tensor) -> Tensor:
+    """With a diagonal `added`, and a little more, which keeps the systems regular."""
+    diagonal = systems.diagonal(dim1=-2, dim2=-1).real.detach()
+    systems = systems + torch.diag_embed(added + 1e-13 * diagonal)
+    targets = targets.expand(systems.shape[:-1]).unsqueeze(-1)
+    return torch.linalg.solve_ex(systems, targets).result.squeeze(-1)
 
 
 def _features(graph: _Graph, beams: _Beams) -> Tensor:

@@ -70,6 +70,21 @@ def test_solving_a_few_users_at_a_time_gives_the_same(monkeypatch):
     assert_near(NETWORK(H, 60, **UNIT).precoder, whole.precoder, 1e-5)
 
 
+@pytest.mark.parametrize("shape", [(5, 2, 2), (4, 2, 2), (3, 4, 2)])
+def test_each_user_gets_a_column_of_its_own_pseudo_inverse(shape):
+    (users, aps, antennas), channel = shape, rayleigh(*shape)
+    openness, weights = rayleigh(aps, users, seed=1).real.relu(), rayleigh(1, users, seed=2).abs()
+    graph, rows = graph_network._Graph.of(channel.movedim(0, 1)), channel.flatten(1)
+    for k, found in enumerate(graph_network._directions(graph, openness, weights).unbind(1)):
+        system = rows * openness[:, k].repeat_interleave(antennas) @ rows.mH
+        assert_near(found.flatten(), rows.mH @ (system + (1 / weights[0]).diag()).inverse()[:, k])
+
+
+def test_a_size_that_would_take_minutes_is_refused():
+    with pytest.raises(ValueError, match="at most 256 users or at most 256 antennas"):
+        NETWORK(rayleigh(257, 129, 2), 60, **UNIT)
+
+
 @pytest.mark.parametrize("name", ["channel", "budget", "power", "noise"])
 def test_a_bad_value_spoils_its_sample_alone(name):
     given = {"channel": H.clone(), "budget": torch.full((4,), 60.0)}
