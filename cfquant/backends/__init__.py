@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.problem import shaped_iterate
 from cfquant.problem.normalization import Problem
 from cfquant.problem.plan import GIVEN, Plan, Tensors, output_dtype, outputs_of, working_dtype
 from cfquant.problem.shaped_iterate import Gaussian
@@ -56,17 +57,23 @@ def gradients(given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> 
     return {name: found[name].to(given[name].dtype).resolve_conj().contiguous() for name in wanted}
 
 
-def run_shaped(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None) -> Tensors:
-    """The outputs of a plan of the shaped model, with no gradient.
+def suits_shaped_kernel(channel: Tensor, plan: Plan, banded: bool) -> bool:
+    """It is for CPUs, and solves in the space of the rows.
 
-    Its kernel is for CPUs. It solves in the space of the rows, so PyTorch is faster on bundles, and
-    where users far outnumber the antennas.
+    So PyTorch is faster on bundles, and where users far outnumber the antennas.
     """
-    rows, aps, antennas = problem.channel.shape[-3:]
-    suited = problem.counted is None and rows == problem.users <= max(32, 4 * aps * antennas)
-    if suited and plan.backend != "torch" and problem.channel.device.type == "cpu":
+    rows, aps, antennas = channel.shape[-3:]
+    few_rows = not banded and rows <= max(32, 4 * aps * antennas)
+    return few_rows and plan.backend != "torch" and channel.device.type == "cpu"
+
+
+def run_shaped(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None) -> Tensors:
+    """The outputs of a plan of the shaped model, with no gradient, in the problem's precision."""
+    aps, antennas = problem.channel.shape[-2:]
+    if suits_shaped_kernel(problem.channel, plan, problem.counted is not None):
         try:
-            return _module("kernel", shaped=True).run(problem, iterate, plan, loading)
+            found = _module("kernel", shaped=True).run(problem, iterate, plan, loading)
+            return _in_precision(found, shaped_iterate.outputs_of(plan), problem.channel.dtype)
         except Unavailable as error:
             if plan.backend != "auto":
                 raise

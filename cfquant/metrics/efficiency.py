@@ -121,8 +121,8 @@ def expected_se(
     check_design(design, soft_too=True)
     channel, precoder, rows = _paired(channel, design.precoder, bundle, user_antennas, streams)
     floors = _floors(noise, user_noise, channel, rows)
-    if design.error_factor is not None:
-        errors = ShapedErrors(design.error_factor, design.error_variance)
+    if design.error_core is not None:
+        errors = ShapedErrors(design.error_core, design.error_prior, design.error_rows)
         return _shaped_se(channel, precoder, errors, floors, rows)
     mean, variance, amplitude = (_on_each(part, rows) for part in _radiated(design, precoder))
     valid = finite_samples(channel, 3) & finite_samples(amplitude, 3) & positive(floors).all(-1)
@@ -139,7 +139,7 @@ def _shaped_se(
     mean, real = _on_each(mean, rows), real_dtype(channel)
     valid = finite_samples(channel, 3) & finite_samples(mean, 3) & positive(floors).all(-1)
     scale = per_sample(only_valid(valid, floors, 1.0).rsqrt(), 2)
-    links = only_valid(valid, channel, 0.0).to(torch.complex128) * scale
+    links = only_valid(valid, channel, 0.0) * scale.to(real)
     if rows.subcarriers is None:
         heard = errors.heard(links, rows.antennas, rows.streams)
     else:  # each bundle's errors meet all its subcarriers at once; the last is filled up
@@ -149,11 +149,10 @@ def _shaped_se(
         heard = errors.heard(bundles, rows.antennas, rows.streams)
         heard = heard.unflatten(-3, (rows.bundle, -1)).flatten(-5, -4)
         heard = heard.narrow(-4, 0, rows.subcarriers)
-    mean = only_valid(valid, mean, 0.0).to(links.dtype)
+    mean = only_valid(valid, mean, 0.0)
     if rows.antennas == 1:
-        rate = split(
-            radiate(links, mean), heard[..., 0, 0].real.clamp(min=0), in_phase=False
-        ).rate()
+        leak = heard[..., 0, 0].real.clamp(min=0).to(real)
+        rate = split(radiate(links, mean), leak, in_phase=False).rate()
     else:
         own, disturbance = at_antennas(links, mean, None, rows.antennas, rows.streams)
         rate = log_det_rate(own, disturbance + heard)

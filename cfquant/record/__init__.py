@@ -47,9 +47,9 @@ class Design:
         fractional_bits: (..., L, K), the bits before they were rounded, from `from_precoder` and in
             a soft design of the shaped model.
         withheld: (..., L, N, K), from `from_precoder`: the branches that got no bits.
-        error_factor, error_variance: (..., K, M, L, N) and (..., L, N, K) in double precision, only
-            in a soft design of the shaped model, whose `precoder` is its mean as it stands. Stream
-            k's error has the covariance FᴴF, or if there is a variance, diag(variance) − FᴴF.
+        error_core, error_prior, error_rows: only in a soft design of the shaped model, whose
+            `precoder` is its mean as it stands. They are the covariances of the streams' errors,
+            in the factored form that `expected_se` reads, and in double precision.
         safeguarded: (...) bool, only from a network with a safeguard: whether that has replaced
             the network's design.
 
@@ -74,8 +74,9 @@ class Design:
     withheld: Tensor | None = None
     safeguarded: Tensor | None = None
     antenna_scale: Tensor | None = None
-    error_factor: Tensor | None = None
-    error_variance: Tensor | None = None
+    error_core: Tensor | None = None
+    error_prior: Tensor | None = None
+    error_rows: Tensor | None = None
 
     __iter__ = None  # fields may be added, so it cannot be unpacked
 

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfquant import backends
 from cfquant.backends.operators import shaped
 from cfquant.backends.reference.bits import sensitivity
 from cfquant.backends.reference.shaped import precoder, scales, systems, users
+from cfquant.backends.reference.shaped.precision import in_precision
 from cfquant.backends.reference.users import diagonals
 from cfquant.problem import arguments
 from cfquant.problem.antenna_limits import over_scales, within_limits
@@ -42,7 +44,10 @@ from cfquant.support.tensors import finite_samples, only_valid, real_dtype
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ShapedDescent:
-    """Where the descent stands between calls of a back end."""
+    """Where the descent stands between calls of a back end.
+
+    It is in double precision for as long as the kernel makes the calls, and else in the caller's.
+    """
 
     given: Inputs
     rows: Rows
@@ -84,7 +89,10 @@ class ShapedDescent:
         inputs: Inputs, rows: Rows, plan: Plan, quantizer: str | Quantizer
     ) -> "ShapedDescent":
         inputs = with_antenna_scales(inputs)
-        problem = _problem_of(combined(_in_double(inputs), rows), plan)
+        on_kernel = backends.suits_shaped_kernel(inputs.channel, plan, inputs.entries is not None)
+        on_kernel = on_kernel and not shaped.wants_gradient(*inputs)
+        dtype = torch.complex128 if on_kernel else inputs.channel.dtype
+        problem = _problem_of(combined(_links_in(inputs, dtype), rows), plan)
         return ShapedDescent(inputs, rows, problem, plan, quantizer, Gaussian())
 
     def but(self, **changes: Any) -> "ShapedDescent":
@@ -105,6 +113,7 @@ class ShapedDescent:
         """Solve, and move the prices of power. A ridge is T/s, so `loading` is taken from s."""
         state, (loading,) = self._taking(loading=loading)
         if loading is not None:
+            loading = loading.to(state.iterate.scale.dtype)
             scale = state.iterate.scale * (-loading.clamp(-MOST_LOADING, MOST_LOADING)).exp2()
             scale = scale.clamp(LEAST_SCALE, MOST_SCALE)
             state = state.but(iterate=state.iterate._replace(scale=scale))
@@ -156,11 +165,17 @@ class ShapedDescent:
         iterate = iterate._replace(mean=mean, signal=new.signal, disturbance=new.disturbance + leak)
         return self.but(problem=problem._replace(valid=valid))._at(iterate)
 
-    def errors(self, iterate: Gaussian) -> ShapedErrors:
-        """Those of a real grid, at an iterate's shares, scales and prices."""
+    def errors(self, iterate: Gaussian) -> tuple[ShapedErrors, Tensor]:
+        """Those of a real grid at an iterate's shares, scales and prices, and their powers.
+
+        They are in double precision, since what a user hears of them is a small difference.
+        """
         stated = precoder.systems_of(self.problem, iterate)
         stated = stated._replace(nat_price=stated.nat_price * self.tuning.excess)
-        return systems.errors_of(self.problem, stated)
+        errors, powers = systems.errors_of(
+            in_precision(self.problem, torch.complex128), in_precision(stated, torch.complex128)
+        )
+        return errors, powers.to(iterate.scale.dtype)
 
     def precoder(self) -> Tensor:
         """This and the next three are the properties of `steps.State`."""
@@ -208,11 +223,21 @@ class ShapedDescent:
         plan = self.plan._replace(stages=stages, rounds=rounds, passes=passes, passed=0)
         if self.problem.most_bits is not None:  # its slope is set by `shaped_design`
             own = {"most_bits": self.problem.most_bits.detach(), **own}
-        problem = self.problem._replace(weights=self.weights, **own)
-        found = shaped.run(problem, self.iterate, plan)
+        state, own = self, {"weights": self.weights, **own}
+        if shaped.wants_gradient(*own.values(), *self.iterate):
+            state = self._in_callers_precision()
+        problem = state.problem._replace(**own)
+        found = shaped.run(problem, state.iterate, plan)
         cost = found.pop("objective")
-        state = self._at(Gaussian(**found))
+        state = state._at(Gaussian(**found))
         return state.but(costs=(*self.costs, cost)) if stages & BITS else state
+
+    def _in_callers_precision(self) -> "ShapedDescent":
+        if (dtype := self.given.channel.dtype) == self.problem.channel.dtype:
+            return self
+        held = self.problem, self.iterate
+        problem, iterate = (in_precision(part, dtype) for part in held)
+        return self.but(problem=problem, iterate=iterate)
 
     def _at(self, iterate: Gaussian) -> "ShapedDescent":
         """The rounds go on from the model, and not from any passes."""
@@ -225,26 +250,27 @@ class ShapedDescent:
         if not held:
             return self, list(own.values())
         valid = self.problem.valid & sound_samples(GIVEN, held)
-        parts = [x if x is None else only_valid(valid, x, 0.0).double() for x in own.values()]
+        parts = [x if x is None else only_valid(valid, x, 0.0) for x in own.values()]
         return self.but(problem=self.problem._replace(valid=valid)), parts
 
     def _recombined(self) -> "ShapedDescent":
         """Behind the MMSE combiners for the mean and its errors."""
         if self.rows.antennas == 1:
             return self
-        iterate, errors = self.iterate, self.errors(self.iterate)
+        iterate, errors = self.iterate, self.errors(self.iterate)[0]
         exact = Iterate(precoder=iterate.mean, odds=torch.zeros_like(iterate.scale))
-        inputs = combined(_in_double(self.given), self.rows, exact, errors)
+        inputs = combined(_links_in(self.given, iterate.mean.dtype), self.rows, exact, errors)
         problem = _problem_of(inputs, self.plan)._replace(valid=self.problem.valid)
         signal, disturbance = users.receive(problem, iterate.mean)
-        disturbance = disturbance + errors.heard(problem.channel)[..., 0, 0].real.clamp(min=0)
+        leak = errors.heard(problem.channel)[..., 0, 0].real.clamp(min=0)
+        disturbance = disturbance + leak.to(disturbance.dtype)
         iterate = iterate._replace(signal=signal, disturbance=disturbance)
         return self.but(problem=problem, iterate=iterate)
 
 
-def _in_double(inputs: Inputs) -> Inputs:
+def _links_in(inputs: Inputs, dtype: torch.dtype) -> Inputs:
     held = {name: getattr(inputs, name) for name in ("channel", "init", "error_cov")}
-    return inputs._replace(**{x: y.to(torch.complex128) for x, y in held.items() if y is not None})
+    return inputs._replace(**{x: y.to(dtype) for x, y in held.items() if y is not None})
 
 
 def _problem_of(inputs: Inputs, plan: Plan) -> Problem:

@@ -15,9 +15,10 @@ from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits
 from cfquant.quantizer.shaped_tuning import USUAL_BEAM, usual_passes
 from cfquant.record import IN_A_DESIGN, Design, as_design
 from cfquant.solver.shaped_descent import ShapedDescent
+from cfquant.support.fields import present
 from cfquant.support.tensors import abs2, only_valid, per_sample, real_dtype
 
-_MOST_CHARGE = 200.0  # the logarithm of a factor on the errors
+_MOST_CHARGE = 30.0  # the logarithm of a factor on the errors
 # Growing errors save ever fewer nats, and away from the budget a pass follows the model less well.
 _FINE = 2.0  # so overspent nats count this many times, and spare ones one over its square
 
@@ -51,14 +52,12 @@ def _soft(state: ShapedDescent) -> Tensors:
     assert model is not None
     gate = liveness(abs2(model.mean).sum(-2), model.spread, state.tuning.least_snr)
     bits = scales.branch_bits(problem, model).clamp(min=0)
-    coarser = per_sample((_overspent(state, model, bits) / 2).exp(), 2)
-    errors = state.errors(model).times(coarser)
-    wasted, relief = errors.powers(), _relief(state, model, gate)
+    coarser, (errors, wasted) = per_sample(_overspent(state, model, bits), 2), state.errors(model)
+    wasted, relief = wasted * coarser.exp(), _relief(state, model, gate)
     load = demand(abs2(model.mean).sum(-1) + wasted, problem.antenna_limits, problem.antenna_scale)
     prices = model.power_price / model.power_price.mean(-1, True).sum(-2, True)
     freed = relief * (prices * wasted).sum((-2, -1), True).detach()  # of the power, at its prices
     level = load.amax((-2, -1), True).clamp(min=1).rsqrt() * (freed / 2).exp()
-    errors = errors.times((-relief / 2).exp())
 
     # Whole bits mean little here, but they too keep to the budget and the caps.
     total = bits.sum((-2, -1), True) + 1e-9
@@ -70,11 +69,11 @@ def _soft(state: ShapedDescent) -> Tensors:
     heard = Reception(model.signal, model.disturbance)
     results = _in_units(state, model.mean * level.unsqueeze(-1), heard, C_Q * 4.0**-bits, whole)
 
-    factors = level * problem.scales.amplitude.unsqueeze(-1)
+    factors = level * ((coarser - relief) / 2).exp() * problem.scales.amplitude.unsqueeze(-1)
     factors = factors if problem.antenna_scale is None else factors * problem.antenna_scale
-    factor, variance = errors.times(only_valid(problem.valid, factors, 0.0))
-    results.update(gate=state.shown(gate), fractional_bits=state.shown(bits), error_factor=factor)
-    return results if variance is None else {**results, "error_variance": variance}
+    errors = errors.times(only_valid(problem.valid, factors.expand_as(wasted), 0.0))
+    results.update(gate=state.shown(gate), fractional_bits=state.shown(bits))
+    return {**results, **{f"error_{name}": part for name, part in present(errors).items()}}
 
 
 def _overspent(state: ShapedDescent, model: Gaussian, bits: Tensor) -> Tensor:
@@ -85,7 +84,7 @@ def _overspent(state: ShapedDescent, model: Gaussian, bits: Tensor) -> Tensor:
     problem = state.problem
     over = bits.sum((-2, -1)) - spendable_bits(problem).detach()
     if problem.most_ap_bits is not None:
-        beyond = (bits.sum(-1) - problem.most_ap_bits).clamp(min=0).sum(-1)
+        beyond = (bits.sum(-1) - problem.most_ap_bits.to(bits.dtype)).clamp(min=0).sum(-1)
         over = over.where(beyond <= 0, over.maximum(beyond))
     over = (over * _FINE).where(over > 0, over / _FINE**2)
     return (over * _growth_a_bit(state, model)).clamp(-_MOST_CHARGE, _MOST_CHARGE)

@@ -69,10 +69,13 @@ def test_a_round_is_the_dense_formula(kind):
 
 def drawn_precoders(design, count):
     """From the Gaussian that a soft design of one sample stands for."""
-    factor = design.error_factor.flatten(-2)
-    covariance = factor.mH @ factor
-    if design.error_variance is not None:
-        covariance = design.error_variance.flatten(0, 1).T.diag_embed() - covariance
+    covariance, prior = design.error_core, design.error_prior
+    if prior is not None:
+        if not prior.is_complex():
+            prior = prior.expand(-1, *design.precoder.shape[:2]).diag_embed() + 0j
+        prior = torch.stack([torch.block_diag(*blocks) for blocks in prior])
+        spread = design.error_rows.flatten(1) @ prior
+        covariance = prior - spread.mH @ covariance @ spread
     values, vectors = torch.linalg.eigh(covariance)
     generator = torch.Generator().manual_seed(0)
     white = torch.randn(count, *values.shape, 1, dtype=vectors.dtype, generator=generator)

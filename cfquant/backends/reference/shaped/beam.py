@@ -42,12 +42,11 @@ class Candidates(NamedTuple):
 def search(streams: Streams, plan: Plan, unit_factor: float) -> Candidates:
     """`plan.breadth` candidates. "matched" tries the σ next to `unit_factor` times the values'."""
     (users, aps), device = streams.bits.shape[-2:], streams.bits.device
-    antennas, beam = streams.pivots.shape[-1] // aps, plan.breadth
+    antennas, beam, real = streams.pivots.shape[-1] // aps, plan.breadth, streams.pivots.dtype
     thresholds, outputs, widths = (
-        table_of(name, plan.levels, device, torch.float64)
-        for name in ("thresholds", "outputs", "widths")
+        table_of(name, plan.levels, device, real) for name in ("thresholds", "outputs", "widths")
     )
-    sequences = torch.arange(beam, device=device).double()
+    sequences = torch.arange(beam, device=device, dtype=real)
     turns = (sequences + GOLDEN * plan.passed) / beam
     values = streams.centres.unsqueeze(-2) * (0.5j * math.pi * turns).exp().unsqueeze(-1)
     cost = TIE_COST * streams.bit_price.unsqueeze(-1) * sequences

@@ -20,7 +20,7 @@ def whole_bits(problem: Problem, wanted: Tensor, kept: Tensor) -> tuple[Tensor, 
     It is −∞ for a branch that is not to be sent. Those that are `kept` get their first bit first.
     """
     widest = widest_of(problem.levels)
-    counts = torch.arange(widest, device=wanted.device)
+    counts = torch.arange(widest, device=wanted.device, dtype=wanted.dtype)
     claims = wanted.unsqueeze(-1) - (counts + 0.5).where(counts > 0, -FIRST_BIT_LEAD)
     claims = claims + _BEFORE_ALL * (kept.unsqueeze(-1) & (counts == 0))
     claims, caps = claims.flatten(-2), problem.most_ap_bits

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cfquant.backends.reference.shaped.beam import Candidates, Streams, search
 from cfquant.backends.reference.shaped.bit_map import whole_bits
+from cfquant.backends.reference.shaped.precision import in_precision, padded
 from cfquant.backends.reference.shaped.precoder import multipliers
 from cfquant.backends.reference.shaped.scales import is_best, nats_a_bit
 from cfquant.backends.reference.shaped.systems import interference_matrices, own_rows
@@ -22,7 +23,7 @@ from cfquant.problem.objectives import rate_objective
 from cfquant.problem.plan import Plan
 from cfquant.problem.shaped_iterate import Gaussian
 from cfquant.quantizer import shaped_tuning as constants
-from cfquant.quantizer.shaped_tuning import TINY, Tuning
+from cfquant.quantizer.shaped_tuning import Tuning
 from cfquant.support.tensors import abs2, per_sample
 
 
@@ -31,20 +32,22 @@ def round_precoder(
 ) -> Gaussian:
     """Pass number `plan.passed`. The first also plans the bits."""
     antennas = problem.channel.shape[-1]
-    weight, strength = iterate.share / iterate.disturbance, abs2(iterate.signal) + TINY
+    weight, strength = iterate.share / iterate.disturbance, padded(abs2(iterate.signal))
     # A rate hardly depends on an error in its own signal, so that is pulled toward a far target.
     stiffness = (tuning.stiffness * strength / iterate.disturbance).clamp(
         1e-9, constants.MOST_STIFFNESS
     )
     own_weight = iterate.share * stiffness / strength
-    matrices = interference_matrices(problem, weight, own_weight)
+    exact, weights = in_precision(problem, torch.complex128), (weight.double(), own_weight.double())
+    matrices = interference_matrices(exact, *weights)
     pull = (own_weight * iterate.signal * (1 + 1 / stiffness)).unsqueeze(-2) * own_rows(problem)
-    pull = (pull @ problem.channel.flatten(-2).conj()).unflatten(-1, (-1, antennas))
+    pull = pull.to(matrices.dtype) @ exact.channel.flatten(-2).conj()
 
     power = abs2(iterate.mean).sum(-2)
-    snr = power / (iterate.spread + TINY)
-    loudness = matrices.diagonal(dim1=-2, dim2=-1).real.unflatten(-1, (-1, antennas)).sum(-1).mT
-    lateness = tuning.loudness_order * (loudness + TINY).log() + (snr + TINY).log()
+    snr = power / padded(iterate.spread)
+    loudness = matrices.diagonal(dim1=-2, dim2=-1).real.to(power.dtype)
+    loudness = loudness.unflatten(-1, (-1, antennas)).sum(-1).mT
+    lateness = tuning.loudness_order * padded(loudness).log() + padded(snr).log()
     prior = iterate.nat_price.unsqueeze(-2) / iterate.scale
     if problem.bits is not None:  # the scales know only each stream's total of them
         lateness = lateness - constants.GIVEN_BITS_ORDER * problem.bits
@@ -59,13 +62,14 @@ def round_precoder(
     if loading is not None:
         ridge = ridge * loading.clamp(-MOST_LOADING, MOST_LOADING).exp2().unsqueeze(-2)
     order, factor = _factorized(matrices, ridge, bits > 0, lateness)
-    pull = (pull * (bits > 0).mT.unsqueeze(-1)).take_along_dim(order.unsqueeze(-1), -2)
+    pull = pull.unflatten(-1, (-1, antennas)) * (bits > 0).mT.unsqueeze(-1)
+    pull = pull.take_along_dim(order.unsqueeze(-1), -2)
     aims = torch.linalg.solve_triangular(factor, pull.flatten(-2).unsqueeze(-1), upper=False)
     roots, places = factor.diagonal(dim1=-2, dim2=-1).real, order.argsort(-1)
 
     unrounded = torch.linalg.solve_triangular(factor.mH, aims, upper=True)[..., 0]
     unrounded = unrounded.unflatten(-1, (-1, antennas)).take_along_dim(places.unsqueeze(-1), -2)
-    level = _level(problem, iterate, tuning, unrounded.movedim(-3, -1))
+    level = _level(problem, iterate, tuning, unrounded.movedim(-3, -1).to(iterate.mean.dtype))
     streams = Streams(
         factor.mH / roots.unsqueeze(-1),
         roots.square(),
@@ -78,7 +82,7 @@ def round_precoder(
         spare=_spare(problem, bits),
         bit_price=iterate.nat_price * nats_a_bit(problem),
     )
-    points, *rest = search(streams, plan, tuning.unit)
+    points, *rest = search(in_precision(streams, iterate.mean.dtype), plan, tuning.unit)
     found = Candidates(
         points.take_along_dim(places[..., None, :, None], -2),
         *(part.take_along_dim(places.unsqueeze(-2), -1) for part in rest),
@@ -103,7 +107,7 @@ def _plan(
     if problem.bits is not None:
         return problem.bits, problem.bits
     antennas, power = problem.channel.shape[-1], abs2(iterate.mean).sum(-2)
-    snr = power / (iterate.spread + TINY)
+    snr = power / padded(iterate.spread)
     kept = is_best(snr)
     if rate_objective(plan.objective).linear:
         share = iterate.share.unflatten(-1, (-1, problem.users)).sum(-2, True)
@@ -112,10 +116,10 @@ def _plan(
     order, factor = _factorized(matrices, ridge, sent, lateness)
     roots = factor.diagonal(dim1=-2, dim2=-1).real.log2().unflatten(-1, (-1, antennas)).mean(-1)
     scale = 1 / (problem.users * antennas) if plan.grid == "fixed" else iterate.scale
-    depth = roots.gather(-1, order.argsort(-1)).mT
+    depth = roots.to(power.dtype).gather(-1, order.argsort(-1)).mT
     depth = depth + (scale / iterate.nat_price.unsqueeze(-2)).log2() / 2
     wanted = tuning.bits_by_pivot * depth + tuning.bits_by_snr * (1 + snr).log2()
-    wanted = wanted + tuning.bits_by_power * (power + TINY).log2()
+    wanted = wanted + tuning.bits_by_power * padded(power).log2()
     return whole_bits(problem, wanted.where(sent, -torch.inf), kept)
 
 
@@ -184,10 +188,12 @@ def _chosen(problem: Problem, iterate: Gaussian, found: Candidates, objective: s
     heard = abs2(heard).unflatten(-2, (problem.users, -1))
     limits = problem.antenna_limits, problem.antenna_scale
     # Two candidates may differ only by a turn of 90°, and rounding errors must not choose.
-    ties = constants.TIE_COST * torch.arange(heard.shape[-2], device=heard.device).double()
+    ties = constants.TIE_COST * torch.arange(
+        heard.shape[-2], device=heard.device, dtype=heard.dtype
+    )
     for _ in range(constants.CHOICES):
         weight, disturbance = iterate.share / iterate.disturbance, iterate.disturbance
-        slope = iterate.share * (1 + disturbance / (abs2(iterate.signal) + TINY))
+        slope = iterate.share * (1 + disturbance / padded(abs2(iterate.signal)))
         gain = slope[..., None, None, :] * (heard / disturbance[..., None, None, :]).log1p()
         worth = gain.where(own, -weight[..., None, None, :] * heard).sum(-1)
         worth = worth - (powers * multipliers(problem, iterate)[..., None, None, :, :]).sum(

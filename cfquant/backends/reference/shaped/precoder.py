@@ -6,14 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.backends.reference.shaped.precision import padded
 from cfquant.backends.reference.shaped.systems import Systems, own_rows, solve
 from cfquant.backends.reference.shaped.users import allowed_of, normalized, receive, served_rows
 from cfquant.problem.antenna_limits import demand, first_prices
 from cfquant.problem.normalization import Problem
 from cfquant.problem.shaped_iterate import Gaussian
 from cfquant.quantizer import shaped_tuning as constants
-from cfquant.quantizer.shaped_tuning import TINY, Tuning
-from cfquant.support.tensors import abs2, per_sample
+from cfquant.quantizer.shaped_tuning import Tuning
+from cfquant.support.tensors import abs2, per_sample, real_dtype
 
 
 class Solved(NamedTuple):
@@ -51,10 +52,10 @@ def start(problem: Problem, tuning: Tuning, fixed: bool) -> Gaussian:
         weight = normalized(problem, served * ones)
         pull = torch.eye(users, rows, dtype=channel.dtype, device=channel.device)
         mean = solve(problem, Systems(weight, spans, ones[..., :users]), pull).direction
-        mean = (mean / (abs2(mean).sum((-2, -1), True) + TINY).sqrt()).movedim(-3, -1)
+        mean = (mean / padded(abs2(mean).sum((-2, -1), True)).sqrt()).movedim(-3, -1)
     mean = mean * allowed_of(problem).unsqueeze(-2)
     top = demand(abs2(mean).sum(-1), problem.antenna_limits, problem.antenna_scale).amax((-2, -1))
-    mean = mean * per_sample((top + TINY).rsqrt(), 3)
+    mean = mean * per_sample(padded(top).rsqrt(), 3)
 
     bits = (spendable_bits(problem) / (users * aps)).clamp(max=8).unsqueeze(-1)
     signal, disturbance = receive(problem, mean)
@@ -79,25 +80,29 @@ def start(problem: Problem, tuning: Tuning, fixed: bool) -> Gaussian:
 
 def spendable_bits(problem: Problem) -> Tensor:
     """The most (...) that the bit map can add up to, under every limit."""
+    real = real_dtype(problem.channel)
     if problem.most_bits is None:
         assert problem.bits is not None
-        return problem.bits.sum((-2, -1)).double()
-    each = allowed_of(problem).sum(-1) * float(constants.widest_of(problem.levels))
-    each = each if problem.most_ap_bits is None else problem.most_ap_bits.minimum(each.double())
-    return problem.most_bits.minimum(each.sum(-1).double())
+        return problem.bits.sum((-2, -1), dtype=real)
+    each = allowed_of(problem).sum(-1, dtype=real) * constants.widest_of(problem.levels)
+    each = each if problem.most_ap_bits is None else problem.most_ap_bits.to(real).minimum(each)
+    return problem.most_bits.to(real).minimum(each.sum(-1))
 
 
 def solved(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Solved:
     """Each mean points along A_k⁻¹·g_kᴴ, and mᴴ·A_k·m is the share of its stream."""
     systems, own = systems_of(problem, iterate), own_rows(problem)
     antennas, multiplier = problem.channel.shape[-1], multipliers(problem, iterate)
-    pull = (iterate.share * (iterate.signal + TINY) / (abs2(iterate.signal) + TINY)).unsqueeze(-2)
-    pull = pull * own
-    pull = pull / pull.abs().sum(-1, True)
-    direction, variance, leak, log_det = solve(problem, systems, pull)
+    signal = padded(iterate.signal)
+    if problem.counted is None:  # a stream has one row, whose phase it keeps
+        pull = signal.sgn().unsqueeze(-2) * own
+    else:
+        pull = (iterate.share * (signal / padded(abs2(iterate.signal)))).unsqueeze(-2) * own
+        pull = pull / pull.abs().sum(-1, True)
+    direction, variance, leak, log_det, _ = solve(problem, systems, pull)
     reach = ((direction.flatten(-2) @ problem.channel.flatten(-2).mT) * pull.conj()).real.sum(-1)
     share = iterate.share.unflatten(-1, (-1, problem.users)).sum(-2)
-    mean = (direction * per_sample((share / (reach.clamp(min=0) + TINY)).sqrt(), 2)).movedim(-3, -1)
+    mean = (direction * per_sample((share / padded(reach.clamp(min=0))).sqrt(), 2)).movedim(-3, -1)
 
     signal, disturbance = receive(problem, mean)
     variance, powers, scale = variance.movedim(-3, -1), abs2(mean), iterate.scale
@@ -117,7 +122,7 @@ def solved(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Solved:
             disturbance=disturbance + tuning.excess * leak,
         ),
         demand(load, problem.antenna_limits, problem.antenna_scale),
-        yielding * multiplier.mean(-1, True) / (load.sum(-1, True) + TINY),
+        yielding * multiplier.mean(-1, True) / padded(load.sum(-1, True)),
     )
 
 
@@ -126,7 +131,7 @@ def update_precoder(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Gaus
     iterate, load, elasticity = solved(problem, iterate, tuning)
     price = iterate.power_price
     if tuning.common_step:  # the rate does not depend on a factor on m, Σ and s together
-        common = ((price * load).sum((-2, -1)) / price.sum((-2, -1)) + TINY) ** -tuning.common_step
+        common = padded((price * load).sum((-2, -1)) / price.sum((-2, -1))) ** -tuning.common_step
         common = common.clamp(max=1e3)
         load, root = load * per_sample(common, 2), common.sqrt()
         iterate = iterate._replace(
@@ -136,7 +141,7 @@ def update_precoder(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Gaus
             signal=iterate.signal * per_sample(root, 1),
             disturbance=1 + (iterate.disturbance - 1) * per_sample(common, 1),
         )
-    move = (load + TINY).log().clamp(-constants.MOST_LOAD_MOVE, constants.MOST_LOAD_MOVE)
+    move = padded(load).log().clamp(-constants.MOST_LOAD_MOVE, constants.MOST_LOAD_MOVE)
     # The scales follow λ with a lag, so steps that stayed long could swing for ever.
     step = tuning.power_step / per_sample((iterate.age / constants.EARLY_ROUNDS).clamp(min=1), 2)
     price = price * (move * step / (1 + tuning.power_damping * elasticity)).exp()
@@ -146,7 +151,7 @@ def update_precoder(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Gaus
 
 def liveness(power: Tensor, spread: Tensor, knee: float) -> Tensor:
     """snr/(snr + knee), where a branch's snr is |m|²/tr Σ."""
-    return power / (power + knee * spread + TINY)
+    return power / padded(power + knee * spread)
 
 
 def fee_in_nats(tuning: Tuning, antennas: int) -> float:

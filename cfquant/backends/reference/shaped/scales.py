@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from cfquant.backends.reference.shaped.precision import padded
 from cfquant.backends.reference.shaped.precoder import fee_in_nats, liveness, spendable_bits
 from cfquant.backends.reference.shaped.users import allowed_of, earliness
 from cfquant.problem.constants import MOST_SCORE
 from cfquant.problem.normalization import Problem
 from cfquant.problem.shaped_iterate import Gaussian
 from cfquant.quantizer import shaped_tuning as constants
-from cfquant.quantizer.shaped_tuning import TINY, Tuning
+from cfquant.quantizer.shaped_tuning import Tuning
 from cfquant.support.tensors import abs2, per_sample
 
 
@@ -51,8 +52,9 @@ def update_bits(
         over = iterate.nats.sum(-1) - nats_a_bit(problem) * spendable_bits(problem) * surplus
         miss = (over / (pinned.sum((-2, -1)) + 1)).unsqueeze(-1)
         if problem.most_ap_bits is not None:
-            used = branch_bits(problem, iterate).sum(-1).clamp(min=0) + TINY
-            beyond = (used / (problem.most_ap_bits * surplus.unsqueeze(-1) + TINY)).log()
+            used = padded(branch_bits(problem, iterate).sum(-1).clamp(min=0))
+            caps = problem.most_ap_bits.to(used.dtype) * surplus.unsqueeze(-1)
+            beyond = (used / padded(caps)).log()
             surcharge = surcharge + tuning.surcharge_step * beyond.clamp(-1, 1)
             surcharge = surcharge.clamp(0, constants.MOST_SURCHARGE)
         if tuning.fee:
@@ -62,12 +64,12 @@ def update_bits(
         wanted = strength * (-surcharge).exp().unsqueeze(-1)
         if fixed:
             sharpness = tuning.gate_sharpness - tuning.early_gate_bluntness * early
-            gate = (sharpness * (wanted * (tuning.gate_gain / usual) + TINY).log()).sigmoid()
+            gate = (sharpness * padded(wanted * (tuning.gate_gain / usual)).log()).sigmoid()
             gate = gate.where(~is_best(strength), 1.0) if serves_all else gate
             wanted = tuning.span * usual * gate
 
     most = constants.MOST_SCALE_MOVE
-    move = (wanted / iterate.scale + TINY).log().clamp(-most, most)
+    move = padded(wanted / iterate.scale).log().clamp(-most, most)
     move = move * (tuning.scale_step + tuning.early_scale_step * early)
     if problem.scores is not None:
         move = move + math.log(2) * problem.scores.clamp(-MOST_SCORE, MOST_SCORE)

@@ -2,6 +2,8 @@
 
 With V = diag(λ + T/s)⁻¹, which is 0 for a branch that may not be sent, A_k⁻¹ is found in the space
 of the rows by Woodbury's identity, or in that of the antennas. Results have the stream axis first.
+
+The systems square the channel's condition number, so they are solved in double precision.
 """
 
 from typing import NamedTuple
@@ -9,11 +11,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.backends.reference.shaped.inverse import diagonal_of, inverse_with, rounding_error
+from cfquant.backends.reference.shaped.precision import in_precision, padded
 from cfquant.backends.reference.users import weighted_errors
 from cfquant.problem.normalization import Problem
-from cfquant.problem.shaped_errors import ShapedErrors
-from cfquant.quantizer.shaped_tuning import FAINT, TINY
+from cfquant.problem.shaped_errors import (
+    ShapedErrors,
+    as_reals,
+    combine,
+    grams_of,
+    times_blocks,
+)
 from cfquant.support.tensors import per_sample
+
+# Of w·Q in a row. Below the first, the leak of a row would be lost in rounding.
+_FAINTEST, _OWN = 1e-8, 1e-17
 
 
 class Systems(NamedTuple):
@@ -31,6 +43,7 @@ class Solution(NamedTuple):
     variance: Tensor  # the diagonal of Σ_k, shaped like V; with 1 for N, its mean
     leak: Tensor  # (..., R): what each row hears of the Σ_k
     log_det: Tensor  # (..., K): ln det(A_k·V)
+    inverse: ShapedErrors  # A_k⁻¹ itself
 
 
 def own_rows(problem: Problem) -> Tensor:
@@ -41,20 +54,27 @@ def own_rows(problem: Problem) -> Tensor:
 
 def solve(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
     """For a `pull` (..., K, R) that is 0 outside each stream's own rows."""
-    return (_in_rows if _suits_rows(problem) else _in_antennas)(problem, systems, pull)
+    return in_precision(_in_double(problem, systems, pull), problem.channel.dtype)
 
 
-def errors_of(problem: Problem, systems: Systems) -> ShapedErrors:
-    """The Σ_k themselves."""
-    deviation, spans = per_sample(systems.nat_price.sqrt(), 3), systems.inverse_ridge
-    links = problem.channel.shape[-2:]
-    if not _suits_rows(problem):
-        return ShapedErrors(_whitener(problem, systems)[0].unflatten(-1, links) * deviation, None)
-    roots, _, whitener, _ = _row_factors(problem, systems, _grams(problem))
-    factor = (whitener * roots.unsqueeze(-2)).flatten(-3, -2) @ problem.channel.flatten(-2)
-    factor = factor.unflatten(-1, links).unflatten(-3, (problem.users, -1))
-    variance = (spans * per_sample(systems.nat_price, 2)).expand(*spans.shape[:-1], links[-1])
-    return ShapedErrors(factor * (spans.unsqueeze(-3) * deviation), variance.movedim(-3, -1))
+def errors_of(problem: Problem, systems: Systems) -> tuple[ShapedErrors, Tensor]:
+    """The Σ_k themselves, in double precision, and their power (..., L, N) on each antenna."""
+    found = _in_double(problem, systems, own_rows(problem))
+    (core, prior, rows), price = found.inverse, per_sample(systems.nat_price.double(), 2)
+    powers = found.variance.sum(-3).to(systems.weight.dtype)
+    powers = powers.expand_as(problem.channel[..., 0, :, :])
+    if prior is None:
+        return ShapedErrors(core * price), powers
+    prior = prior * (price.unsqueeze(-1) if prior.is_complex() else price)
+    return ShapedErrors(core * price.reciprocal(), prior, rows), powers
+
+
+def _in_double(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
+    rows, aps, antennas = problem.channel.shape[-3:]
+    problem, systems = (in_precision(part, torch.complex128) for part in (problem, systems))
+    in_rows = _in_rows if problem.error_cov is None else _by_blocks
+    text = _in_antennas if rows > aps * antennas else in_rows
+    return text(problem, systems, pull.to(torch.complex128))
 
 
 def interference_matrices(problem: Problem, weight: Tensor, own_weight: Tensor | None) -> Tensor:
@@ -73,87 +93,97 @@ def interference_matrices(problem: Problem, weight: Tensor, own_weight: Tensor |
     return matrices + blocks.flatten(-2).flatten(-3, -2)
 
 
-def _suits_rows(problem: Problem) -> bool:
-    rows, aps, antennas = problem.channel.shape[-3:]
-    alike = problem.error_cov is None and problem.antenna_limits is None
-    return alike and rows <= aps * antennas
-
-
-def _grams(problem: Problem) -> Tensor:
-    """Each AP's G_l·G_lᴴ, with its real and imaginary parts in one row: (..., L, 2·R²)."""
-    links = problem.channel.transpose(-3, -2)
-    return torch.view_as_real(links @ links.mH).flatten(-3)
-
-
-def _row_factors(
-    problem: Problem, systems: Systems, grams: Tensor
+def _steered(
+    problem: Problem, systems: Systems, heard: Tensor, pull: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """√w with 0 in the own rows; Q = G·V·Gᴴ; and for I + √w·Q·√w = L·Lᴴ, L⁻¹ and ln det."""
-    rows = problem.channel.shape[-3]
-    heard = (systems.inverse_ridge[..., 0] @ grams).unflatten(-1, (rows, rows, 2))
-    heard, roots = torch.view_as_complex(heard), systems.weight.sqrt().unsqueeze(-2)
-    roots = roots * ~own_rows(problem)
-    return roots, heard, *_inverse_factor(heard * (roots.unsqueeze(-1) * roots.unsqueeze(-2)))
+    """For Q = G·D·Gᴴ: the core (Q + 1/w)⁻¹, what it leaves of the pull, the leak and ln det.
 
-
-def _inverse_factor(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """For I + matrices = L·Lᴴ: L⁻¹, and ln det. The diagonal also covers the rounding error."""
-    order = matrices.shape[-1]
-    diagonal = matrices.detach().diagonal(dim1=-2, dim2=-1).real
-    added = torch.diag_embed(1 + diagonal * (order * torch.finfo(diagonal.dtype).eps))
-    factor = torch.linalg.cholesky_ex(matrices + added).L
-    identity = torch.eye(order, dtype=factor.dtype, device=factor.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return inverse, 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+    A stream's own rows get a weight that changes no digit. Their columns of the core are then what
+    the other rows leave of them, times that weight.
+    """
+    own, unsteered = own_rows(problem), diagonal_of(heard.detach())
+    least = unsteered.clamp(min=1).reciprocal()
+    weight = systems.weight.unsqueeze(-2).maximum(_FAINTEST * least).where(~own, _OWN * least)
+    slack = weight.reciprocal() + rounding_error(unsteered)
+    core, diagonal, left, log_det = inverse_with(heard, slack, pull * slack.detach())
+    leak = ((1 - slack * diagonal).clamp(min=0) * slack).masked_fill(own, 0)
+    leak = (leak * systems.nat_price.unsqueeze(-1)).sum(-2)
+    return core, left, leak, log_det - slack.log().sum(-1)
 
 
 def _in_rows(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
-    spans, grams, price = systems.inverse_ridge, _grams(problem), systems.nat_price.unsqueeze(-1)
-    roots, heard, whitener, log_det = _row_factors(problem, systems, grams)
-    inverse = whitener.mH @ whitener
-    middle = inverse * (roots.unsqueeze(-1) * roots.unsqueeze(-2))
-    left = pull - (middle @ (heard @ pull.unsqueeze(-1))).squeeze(-1)
-    links = problem.channel.shape[-2:]
-    direction = (left @ problem.channel.flatten(-2).conj()).unflatten(-1, links) * spans
-    steered = (torch.view_as_real(middle).flatten(-3) @ grams.mT).unsqueeze(-1) / links[-1]
-    variance = (spans * (1 - spans * steered)).clamp(min=0) * price.unsqueeze(-1)
-
-    weight, unsteered = systems.weight.unsqueeze(-2), heard.diagonal(dim1=-2, dim2=-1).real
-    leak, summed = 1 - inverse.diagonal(dim1=-2, dim2=-1).real, (middle * heard.mT).real.sum(-1)
-    leak = leak.where(weight * unsteered > FAINT, summed).clamp(min=0) / weight * ~own_rows(problem)
-    return Solution(direction, variance, (leak * price).sum(-2), log_det)
+    """With D = V."""
+    channel, spans = problem.channel, systems.inverse_ridge
+    grams = grams_of(channel, channel, alike=spans.shape[-1] == 1)
+    core, left, leak, log_det = _steered(problem, systems, combine(spans, grams), pull)
+    direction = (left @ channel.flatten(-2).conj()).unflatten(-1, channel.shape[-2:]) * spans
+    steered = as_reals(core) @ as_reals(grams).mT
+    steered = steered.view_as(spans) * spans * (spans.shape[-1] / channel.shape[-1])
+    variance = spans * (1 - steered).clamp(min=0) * per_sample(systems.nat_price, 2)
+    return Solution(direction, variance, leak, log_det, ShapedErrors(core, spans, channel))
 
 
-def _whitener(problem: Problem, systems: Systems) -> tuple[Tensor, Tensor]:
-    """Z with A_k⁻¹ = ZᴴZ, and ln det(A_k·V)."""
-    spans = systems.inverse_ridge
-    roots = ((spans + TINY).sqrt() * (spans > 0)).expand(
-        *spans.shape[:-1], problem.channel.shape[-1]
-    )
-    roots = roots.flatten(-2).unsqueeze(-2)
-    matrices = interference_matrices(problem, systems.weight, None)
-    inverse, log_det = _inverse_factor(matrices * (roots * roots.mT))
-    return inverse * roots, log_det
+def _by_blocks(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
+    """With D = (V⁻¹ + the weighted errors of the estimate)⁻¹, which has N × N blocks."""
+    channel, links = problem.channel, problem.channel.shape[-2:]
+    errors = weighted_errors(problem, systems.weight)
+    assert errors is not None
+    prior, _, of_blocks = _with_ridge(errors, _roots(problem, systems), channel.new_zeros(()))
+    spread = times_blocks(channel, prior)
+    heard = (spread.flatten(-3, -2) @ channel.flatten(-2).mH).unflatten(-2, (problem.users, -1))
+    core, left, leak, log_det = _steered(problem, systems, heard, pull)
+    direction = (left.unsqueeze(-1) * spread.conj()).sum(-2).unflatten(-1, links)
+    sides = (part.unflatten(-1, links).transpose(-3, -2) for part in (spread, core @ spread))
+    blocks = (prior - next(sides).mH @ next(sides)) * per_sample(systems.nat_price, 3)
+    variance, leak = _variance(blocks, systems), leak + _leak_through_errors(problem, blocks)
+    inverse = ShapedErrors(core, prior, channel)
+    return Solution(direction, variance, leak, log_det + of_blocks.sum(-1), inverse)
 
 
 def _in_antennas(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
-    whitener, log_det = _whitener(problem, systems)
-    inverse, rows = whitener.mH @ whitener, problem.channel.flatten(-2)
-    links = problem.channel.shape[-2:]
-    direction = (inverse @ (pull @ rows.conj()).unsqueeze(-1)).squeeze(-1).unflatten(-1, links)
-    each = inverse * per_sample(systems.nat_price, 2)
-    variance = each.diagonal(dim1=-2, dim2=-1).real.unflatten(-1, links)
-    if systems.inverse_ridge.shape[-1] == 1:
-        variance = variance.mean(-1, keepdim=True)
-
-    whole, rows = each.sum(-3, keepdim=True), _by_stream(problem, rows)
-    leak = ((rows @ (whole - each)) * rows.conj()).real.sum(-1).mT.flatten(-2)
+    rows, links = problem.channel.flatten(-2), problem.channel.shape[-2:]
+    matrices = interference_matrices(problem, systems.weight, None)
+    roots = _roots(problem, systems).flatten(-2)
+    inverse, direction, log_det = _with_ridge(matrices, roots, pull @ rows.conj())
+    each, rows = inverse * per_sample(systems.nat_price, 2), _by_stream(problem, rows)
+    leak = torch.linalg.vecdot(rows, rows @ (each.sum(-3, keepdim=True) - each))
+    leak = leak.real.mT.flatten(-2).clamp(min=0)
+    blocks = each.unflatten(-1, links).unflatten(-3, links)
+    blocks = blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
     if problem.error_cov is not None:
-        sent = (whole - each if problem.known_gain else whole).unflatten(-1, links)
-        blocks = sent.unflatten(-3, links).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
-        errors = problem.error_cov.unflatten(-4, (-1, problem.users))
-        leak = leak + (errors * blocks.conj().unsqueeze(-5)).real.sum((-3, -2, -1)).flatten(-2)
-    return Solution(direction, variance, leak.clamp(min=0), log_det)
+        leak = leak + _leak_through_errors(problem, blocks)
+    direction, variance = direction.unflatten(-1, links), _variance(blocks, systems)
+    return Solution(direction, variance, leak, log_det, ShapedErrors(inverse))
+
+
+def _roots(problem: Problem, systems: Systems) -> Tensor:
+    """√V, (..., K, L, N)."""
+    spans = systems.inverse_ridge
+    roots = padded(spans).sqrt() * (spans > 0)
+    return roots.expand(*spans.shape[:-1], problem.channel.shape[-1])
+
+
+def _with_ridge(matrices: Tensor, roots: Tensor, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For √V, which may be 0: (matrices + V⁻¹)⁻¹, that times a vector, ln det(I + matrices·V)."""
+    outer = roots.unsqueeze(-1) * roots.unsqueeze(-2)
+    matrices = matrices * outer
+    found = inverse_with(matrices, 1 + rounding_error(diagonal_of(matrices)), vector * roots)
+    return found.whole * outer, found.solved * roots, found.log_det
+
+
+def _variance(blocks: Tensor, systems: Systems) -> Tensor:
+    """From the diagonal blocks (..., K, L, N, N) of the Σ_k."""
+    variance = diagonal_of(blocks).clamp(min=0)
+    return variance.mean(-1, keepdim=True) if systems.inverse_ridge.shape[-1] == 1 else variance
+
+
+def _leak_through_errors(problem: Problem, blocks: Tensor) -> Tensor:
+    """What the rows (..., R) hear of those blocks through the errors of their estimates."""
+    assert problem.error_cov is not None
+    sent = blocks.sum(-4, keepdim=True)
+    sent = sent - blocks if problem.known_gain else sent
+    errors = problem.error_cov.unflatten(-4, (-1, problem.users))
+    return (errors * sent.conj().unsqueeze(-5)).sum((-3, -2, -1)).real.flatten(-2).clamp(min=0)
 
 
 def _by_stream(problem: Problem, values: Tensor) -> Tensor:

@@ -5,14 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from cfquant.backends.reference.shaped.precision import padded
 from cfquant.backends.reference.users import row_priority, subcarriers_of, user_rates
 from cfquant.problem.normalization import Problem
 from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
 from cfquant.problem.shaped_iterate import Gaussian
 from cfquant.problem.sinr import Reception, heard_through_errors, radiate, split
 from cfquant.quantizer import shaped_tuning as constants
-from cfquant.quantizer.shaped_tuning import TINY, Tuning
-from cfquant.support.tensors import abs2
+from cfquant.quantizer.shaped_tuning import Tuning
+from cfquant.support.tensors import abs2, nonzero
+
+_MOST_RATE = 80.0  # nats, whose SINR single precision still holds
 
 
 def receive(problem: Problem, precoder: Tensor) -> Reception:
@@ -59,14 +62,14 @@ def earliness(iterate: Gaussian) -> Tensor:
 
 def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tuning) -> Gaussian:
     """A row's share is the objective's slope in its rate, times SINR/(1 + SINR)."""
-    priority, sinr = served_rows(problem), (abs2(iterate.signal) + TINY) / iterate.disturbance
+    priority, sinr = served_rows(problem), padded(abs2(iterate.signal)) / iterate.disturbance
     saturation, rate = sinr / (1 + sinr), user_rates(problem, sinr.log1p())
     if objective == "mse":  # undamped, a share and its SINR would swing for ever
-        share = (iterate.share * priority * saturation / (1 + sinr) + TINY).sqrt()
+        share = padded(iterate.share * priority * saturation / (1 + sinr)).sqrt()
     elif (goal := RATE_OBJECTIVES[objective]).worst:
         lag = imbalance(rate, priority, constants.MOST_IMBALANCE) ** constants.BALANCE_STEP
-        share = user_rates(problem, iterate.share) * lag * saturation
-        share = share / (user_rates(problem, saturation) + TINY**2)
+        part = saturation / user_rates(problem, saturation)
+        share = user_rates(problem, iterate.share) * lag * part
     elif goal.linear:
         usual = _mean(rate, priority)
         favour = tuning.favour * (usual / (usual + tuning.favour_rate)).square()
@@ -80,14 +83,15 @@ def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tu
 
 def normalized(problem: Problem, share: Tensor) -> Tensor:
     """Shares that add up to K, and of which none is 0."""
-    return share * (problem.users / (share.sum(-1, True) + TINY**2)) + constants.LEAST_SHARE
+    return share / nonzero(share.sum(-1, True)) * problem.users + constants.LEAST_SHARE
 
 
 def imbalance(rate: Tensor, priority: Tensor, most: float) -> Tensor:
     """By what factor each SINR falls short of a common rate over priority. Rates are in nats."""
-    level = _mean(((rate + TINY) / priority.where(priority > 0, 1.0)).log(), priority).exp()
-    wanted = (level * priority).clamp(max=100).expm1()
-    return ((wanted + TINY) / (rate.expm1() + TINY)).clamp(1 / most, most)
+    most = math.log(most)
+    level = _mean((padded(rate) / priority.where(priority > 0, 1.0)).log(), priority).exp()
+    wanted = (level * priority).clamp(max=_MOST_RATE).expm1()
+    return (padded(wanted).log() - padded(rate.expm1()).log()).clamp(-most, most).exp()
 
 
 def _mean(values: Tensor, priority: Tensor) -> Tensor:

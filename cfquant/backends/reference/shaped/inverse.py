@@ -1,0 +1,80 @@
+"""The inverse of a positive definite matrix, with a backward pass of two products."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Inverse(NamedTuple):
+    """Of matrices (..., M, M). Its parts are found together, so that their slopes are too."""
+
+    whole: Tensor
+    diagonal: Tensor  # (..., M), real
+    solved: Tensor  # (..., M): the inverse times a vector
+    log_det: Tensor  # (...), of the matrices
+
+
+def inverse_with(matrices: Tensor, added: Tensor, vector: Tensor) -> Inverse:
+    """Of Hermitian matrices plus a real diagonal (..., M)."""
+    # The compiler traces no function that has a rule for the forward mode.
+    invert = _Invert.forward if torch.compiler.is_compiling() else _Invert.apply
+    return Inverse(*invert(matrices, added, vector))
+
+
+def rounding_error(diagonal: Tensor) -> Tensor:
+    """What keeps a computed Gram matrix with this diagonal (..., M) from being indefinite."""
+    return diagonal.detach() * (diagonal.shape[-1] * torch.finfo(diagonal.dtype).eps)
+
+
+def diagonal_of(matrices: Tensor) -> Tensor:
+    """Its real part."""
+    return matrices.diagonal(dim1=-2, dim2=-1).real
+
+
+class _Invert(torch.autograd.Function):
+    """Autograd would go back through the factorization, at several times the cost."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrices: Tensor, added: Tensor, vector: Tensor) -> tuple[Tensor, ...]:
+        factor = torch.linalg.cholesky_ex(_plus(matrices, added).mT).L  # LAPACK works by columns
+        if factor.is_cpu:
+            inverse = torch.cholesky_inverse(factor).mT
+        else:  # there that call would wait for the host
+            identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+            half = torch.linalg.solve_triangular(factor, identity, upper=False)
+            inverse = half.mT @ half.conj()
+        log_det = 2 * diagonal_of(factor).log().sum(-1)
+        return inverse, diagonal_of(inverse).clone(), _times(inverse, vector), log_det
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.save_for_backward(output[0], inputs[2])
+        ctx.save_for_forward(output[0], inputs[2])
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        (inverse, vector), seed = ctx.saved_tensors, Inverse(*seeds)
+        negated = -seed.solved.unsqueeze(-1) * vector.conj().unsqueeze(-2) - seed.whole
+        left = inverse @ _plus(negated, -seed.diagonal)
+        found = _plus(left, seed.log_det.unsqueeze(-1)) @ inverse
+        of_vector = _times(inverse, seed.solved) if ctx.needs_input_grad[2] else None
+        return found, diagonal_of(found), of_vector
+
+    @staticmethod
+    def jvp(ctx: Any, matrices: Tensor, added: Tensor, moved: Tensor) -> tuple[Tensor, ...]:
+        inverse, vector = ctx.saved_tensors
+        left = inverse @ _plus(matrices, added)
+        whole = -left @ inverse
+        solved = _times(whole, vector) + _times(inverse, moved)
+        return whole, diagonal_of(whole).clone(), solved, diagonal_of(left).sum(-1)
+
+
+def _plus(matrices: Tensor, diagonal: Tensor) -> Tensor:
+    return matrices.diagonal_scatter(matrices.diagonal(0, -2, -1) + diagonal, 0, -2, -1)
+
+
+def _times(matrices: Tensor, vector: Tensor) -> Tensor:
+    return (matrices @ vector.unsqueeze(-1)).squeeze(-1)

@@ -1,0 +1,33 @@
+"""The shaped model in both precisions."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from cfquant.quantizer.shaped_tuning import TINY
+from cfquant.support.tensors import real_dtype
+
+Record = TypeVar("Record")
+
+_TINY_IN_SINGLE = 1e-15  # the slope of a ratio holds one over its square
+
+
+def padded(values: Tensor) -> Tensor:
+    """Values plus a tiny number, to go under a logarithm, a root or a fraction bar."""
+    single = values.dtype in (torch.float32, torch.complex64)
+    return values + (_TINY_IN_SINGLE if single else TINY)
+
+
+def in_precision(record: Record, dtype: torch.dtype) -> Record:
+    """A named tuple in the precision of a complex dtype. Limits on bits stay exact."""
+    held: Any = record
+
+    def cast(name: str, part: Any) -> Any:
+        if not isinstance(part, Tensor) or name in ("most_bits", "most_ap_bits"):
+            return part
+        if part.is_complex():
+            return part.to(dtype)
+        return part.to(real_dtype(dtype)) if part.is_floating_point() else part
+
+    return type(held)(*[cast(*pair) for pair in zip(held._fields, held, strict=True)])
