@@ -17,7 +17,6 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from cfquant.evaluate.statistics import Estimate
 from cfquant.problem.constants import MAX_BITS
-from cfquant.problem.tweaks import STEP_TWEAKS
 from cfquant.support.atomic import atomic
 
 Curve = Mapping[float, Estimate]
@@ -155,26 +154,6 @@ def bit_maps(maps: Mapping[str, np.ndarray], title: str) -> Figure:
     for axes, (name, bits) in zip(all_axes, maps.items(), strict=True):
         draw_bits(axes, bits, name)
     figure.suptitle(title)
-    return figure
-
-
-def tweaks(values: np.ndarray, budgets: Sequence[float]) -> Figure:
-    """The step tweaks (budgets, layers, tweaks) against the layer. Zero is the exact algorithm."""
-    figure = Figure(figsize=(9.6, 4.4), layout="constrained")
-    *panels, spare = figure.subplots(2, 4, sharex=True).flat
-    for axes, name, table in zip(panels, STEP_TWEAKS, np.moveaxis(values, -1, 0), strict=True):
-        # The last layer always spends the budget itself.
-        rows = table[:, :-1] if name == "spending" and table.shape[1] > 1 else table
-        curves = {
-            f"Btot = {budget:g}": {float(at): Estimate(x, 0) for at, x in enumerate(row, start=1)}
-            for budget, row in zip(budgets, rows, strict=True)
-        }
-        draw_curves(axes, curves)
-        axes.set_title(name, fontsize="medium")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    spare.axis("off")
-    spare.legend(*panels[0].get_legend_handles_labels(), loc="center")
-    figure.supxlabel("Layer", fontsize="medium")
     return figure
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 from torch import nn
 
@@ -13,7 +13,6 @@ from cfquant.evaluate import method_texts
 from cfquant.evaluate.registry import METHODS, SWITCHES, WITHOUT_PASSES, Entry
 from cfquant.evaluate.saved import Saved
 from cfquant.networks import loading
-from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.objectives import SUMS
 from cfquant.quantizer.grid import Quantizer
@@ -86,14 +85,14 @@ class Method:
         } | ({"update": update} if update else {})
         if settings["width"]:
             entry = entry._replace(budgeted=False)
-        offered = settings | {"generation": entry.generation}
-        taken = {name: offered[name] for name in offered.keys() & parameters_of(target)}
+        taken = {name: settings[name] for name in settings.keys() & parameters_of(target)}
         call = target(**taken) if entry.factory else functools.partial(target, **taken)
         settings["quantizer"] = settings["quantizer"] or getattr(call, "quantizer", None)
         if isinstance(call, BCD):
             settings |= {"iterations": call.iterations, "passes": call.passes}  # its own defaults
-        if isinstance(call, Unrolled):
-            settings["objective"] = loading.trained_for(call)
+        if isinstance(call, loading.UNROLLED):
+            settings |= {"objective": loading.trained_for(call), "update": None}
+        if loading.is_earlier(call):
             settings["update"] = "joint" if call.update == "joint" else None
             entry = entry if call.passes else entry._replace(keywords=WITHOUT_PASSES)
         return dataclasses.replace(asked, entry=entry, call=call, **settings)
@@ -202,8 +201,8 @@ class Method:
     def stopped_after(self, iterations: int) -> "Method":
         """The method with fewer iterations than its `depth`."""
         call: Any
-        if type(self.call) is Unrolled:
-            call = functools.partial(loading.first_layers, self.call, iterations)
+        if loading.is_earlier(self.call):
+            call = functools.partial(cast(Any, self.call).first_layers, iterations)
         elif "iterations" in parameters_of(self.call):
             call = functools.partial(self.call, iterations=iterations)
         else:

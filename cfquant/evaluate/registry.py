@@ -44,9 +44,8 @@ class Entry(NamedTuple):
     budgeted: bool = True  # whether it is given a budget, and held to it
     weights: bool = False  # whether it can load a file of weights
     tuned: bool = False  # whether its design always depends on the quantizer
-    generation: int | None = None  # of a released network
     simple: bool = False  # an unlearned rival that every gain is also measured against
-    usual: bool = False  # a rival in `cfquant paper` and in TensorBoard
+    usual: bool = False  # a rival in `cfquant paper`
 
     @property
     def has_width(self) -> bool:
@@ -59,19 +58,9 @@ class Entry(NamedTuple):
         return self.output in ("oran", "band packets")
 
 
-def _network(
-    label: str, generation: int, objectives: tuple[str, ...] = SUMS, weights: bool = False
-) -> Entry:
-    return Entry(
-        label,
-        load_unrolled,
-        factory=True,
-        keywords=None,
-        objectives=objectives,
-        weights=weights,
-        tuned=True,
-        generation=generation,
-    )
+def _network(label: str, objectives: tuple[str, ...] = SUMS, **which: Any) -> Entry:
+    target = functools.partial(load_unrolled, which)
+    return Entry(label, target, True, None, objectives, weights=True, tuned=True)
 
 
 METHODS = {
@@ -95,10 +84,11 @@ METHODS = {
         simple=True,
         usual=True,
     ),
-    "learned": _network("learned", 3, weights=True),
-    "learned-1": _network("learned, first generation", 1, objectives=("sum-rate",)),
-    "learned-2": _network("learned, second generation", 2),
-    "learned-3": _network("learned, third generation", 3),
+    "learned": _network("learned"),
+    "learned-paper": _network("learned, paper's model", model="paper"),
+    "learned-1": _network("learned, first generation", ("sum-rate",), generation=1),
+    "learned-2": _network("learned, second generation", generation=2),
+    "learned-3": _network("learned, third generation", generation=3),
     "graph": Entry(
         "graph network",
         GraphNetwork.pretrained,

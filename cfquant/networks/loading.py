@@ -15,67 +15,59 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cfquant.networks.earlier import EarlierUnrolled
 from cfquant.networks.unrolled import Unrolled
-from cfquant.networks.weight_files import ANY_NETWORK, read_state, write_state
-from cfquant.record import Design
+from cfquant.networks.weight_files import ANY_NETWORK, own_head, read_state, write_state
+from cfquant.quantizer.grid import as_quantizer
+
+UNROLLED = (Unrolled, EarlierUnrolled)
 
 
 def load_unrolled(
+    which: Mapping[str, Any],
     weights: str | None,
-    generation: int,
     quantizer: str | None,
     objective: str | None,
     update: str | None = None,
-) -> Unrolled:
-    """The network in a file, or a released one. No other setting chooses the generation."""
+) -> Any:
+    """The network in a file, or a released one. `which` may name its model or its generation."""
     if weights:
         network, who = Unrolled.load(weights), f"the network in {weights}"
     else:
-        goal = None if generation == 1 else objective
-        network = Unrolled.pretrained(quantizer or "fixed", objective=goal, generation=generation)
-        who = f"the network of generation {generation}"
+        goal = None if which.get("generation") == 1 else objective
+        network = Unrolled.pretrained(quantizer or "fixed", objective=goal, **which)
+        who = "the released network"
+    for name, value in which.items():
+        if getattr(network, name, None) != value:
+            raise ValueError(f"{who} is not of the {name} {value!r}; learned:FILE takes any")
     if objective not in (None, trained_for(network)):
         raise ValueError(f"{who} is for {trained_for(network)}, and not for {objective}")
-    if update not in (None, network.update):
-        raise ValueError(
-            f"{who} is for {network.update}, and not for {update} updates; "
-            "learned-1 sweeps, and learned-2 and learned-3 update jointly"
-        )
+    if update not in (None, own := getattr(network, "update", "joint")):
+        raise ValueError(f"{who} is for {own}, and not for {update} updates; only learned-1 sweeps")
     return network
 
 
-def trained_for(network: Unrolled) -> str:
-    """The first generation's own `objective` is that of its steps."""
-    return network.objective if network.generation > 1 else "sum-rate"
+def is_earlier(network: object) -> bool:
+    """Whether it is of one of the first three generations."""
+    return isinstance(network, EarlierUnrolled)
 
 
-def untrained(network: Unrolled, layers: int | None = None) -> Unrolled:
-    """A new network with the same settings. With fewer `layers`, the first ones are left out."""
-    layers, own = layers or network.layers, dict[str, Any](generation=network.generation)
-    if network.generation > 1:
-        sweeps = max(network.sweeps - (network.layers - layers), 1)
-        own |= {"objective": network.objective, "sweeps": sweeps}
-    if network.passes:
-        own |= {"passes": network.passes, "breadth": network.breadth}
-    return Unrolled(
-        layers, quantizer=network.quantizer, learn=network.learn, backend=network.backend, **own
-    )
+def trained_for(network: Any) -> str:
+    """The objective of an unrolled network's weights."""
+    return network.trained_for if is_earlier(network) else network.objective
 
 
-def first_layers(
-    network: Unrolled, layers: int, channel: Tensor, budget: Any, **problem: Any
-) -> Design:
-    """What the network would design with only this many layers, and then any passes.
+def settings_of(network: Any) -> dict[str, Any] | None:
+    """The plain values that `rebuilt` takes; None if the network has any code of a user's."""
+    if type(network) not in UNROLLED or own_head(network):
+        return None
+    settings = network._settings() if is_earlier(network) else network.settings()
+    return settings | {"quantizer": as_quantizer(network.quantizer).code}
 
-    After the first generation, inner layers are not trained to end a design: they may overspend,
-    and hand on what only the next one can use. So the last layer stays, and those before it go.
-    """
-    short, kept = untrained(network, layers), list(range(layers))
-    if network.generation > 1:
-        kept[-1] = network.layers - 1
-    short.mixing = nn.Parameter(network.mixing[kept])
-    tweaks = network.tweaks(channel, budget, **problem)[..., kept, :]
-    return short(channel, budget, tweaks=tweaks, **problem)
+
+def rebuilt(settings: Mapping[str, Any], backend: str = "auto") -> nn.Module:
+    """An untrained network."""
+    return (EarlierUnrolled if "generation" in settings else Unrolled)(**settings, backend=backend)
 
 
 def modules_in(holder: object) -> list[nn.Module]:
@@ -156,9 +148,9 @@ def resolved(text: str) -> Any:
         raise ValueError(f"cannot load {text}: {type(error).__name__}: {error}") from error
 
 
-def save_weights(network: nn.Module, path: Path, recipe: str, arguments: Mapping[str, Any]) -> None:
+def save_weights(network: Any, path: Path, recipe: str, arguments: Mapping[str, Any]) -> None:
     """Write any network's `state_dict`, with its recipe and the arguments of its class."""
-    if type(network) is Unrolled:
+    if type(network) in UNROLLED:
         network.save(path, recipe=recipe)
     else:
         notes = {"format": ANY_NETWORK, "format_version": "1", "recipe": recipe}

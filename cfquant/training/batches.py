@@ -23,6 +23,7 @@ class Batch(NamedTuple):
     estimate: Tensor | None = None  # of the channel, to design from
     options: dict[str, Any] | None = None  # further keywords of `BCD.forward`
     weight: float = 1.0  # on its loss
+    floor: float = 1.0  # bit/s/Hz under the log of a sum SE, so that no dead channel dominates
 
     @property
     def seen(self) -> Tensor:
@@ -49,9 +50,8 @@ class Batch(NamedTuple):
             rows = slice(first, first + size)
             own = {name: x[rows] if varies(name, x) else x for name, x in self.keywords.items()}
             levels = own.pop("power"), own.pop("noise")
-            yield Batch(
-                self.channel[rows], self.budget[rows], *levels, self.seed, self.seen[rows], own
-            )
+            parts = self.channel[rows], self.budget[rows], *levels, self.seed, self.seen[rows], own
+            yield Batch(*parts, self.weight, self.floor)
 
 
 def endless(

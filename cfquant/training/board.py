@@ -3,8 +3,8 @@
 import math
 import warnings
 
-import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
@@ -15,73 +15,64 @@ from cfquant.evaluate.solving import solve
 from cfquant.evaluate.tensorboard_events import add_figure
 from cfquant.networks.loading import evaluating
 from cfquant.networks.unrolled import Unrolled
-from cfquant.problem.tweaks import STEP_TWEAKS
-from cfquant.training.validation import EXACT, LEARNED, HeldOutScores
+from cfquant.training.validation import LEARNED, SHAPED, HeldOutScores
 
-_FOR_LAYERS = 128  # channels, since each is solved again for every depth
+_FOR_LAYERS = 32  # channels, since each is solved again for every depth
 
 
-def show(
-    writer: SummaryWriter, network: nn.Module, held_out_scores: HeldOutScores, step: int
-) -> None:
+def show(writer: SummaryWriter, network: nn.Module, scores: HeldOutScores, step: int) -> None:
     """The gains as scalars, and the plots. Those for one budget are for the middle one."""
-    budgets = held_out_scores.own.budgets
+    budgets = scores.own.budgets
     middle = sorted(budgets)[len(budgets) // 2]
-    writer.add_scalar("val/se_ratio", held_out_scores.ratio, step)
-    if held_out_scores.goal.function is not None:
-        writer.add_scalar("val/objective", held_out_scores.own_objective(), step)
-        writer.add_scalar("val/objective_of_exact", held_out_scores.own_objective(EXACT), step)
+    writer.add_scalar("val/se_ratio", scores.ratio, step)
+    if scores.goal.function is not None:
+        writer.add_scalar("val/objective", scores.own_objective(), step)
+        writer.add_scalar("val/objective_of_exact", scores.own_objective(scores.exact), step)
     for name, values in {
-        "gain_over_exact": held_out_scores.over_exact().tolist(),
-        "gain_over_rival": held_out_scores.over_rival().tolist(),
-        "gain_over_untrained": held_out_scores.over_untrained().tolist(),
-        "unserved_users": [row["unserved"] for row in held_out_scores.own.rows()],
+        "gain_over_exact": scores.over_exact().tolist(),
+        "gain_over_rival": scores.over_rival().tolist(),
+        "gain_over_untrained": scores.over_untrained().tolist(),
+        "unserved_users": [row["unserved"] for row in scores.own.rows()],
     }.items():
         for budget, value in zip(budgets, values, strict=True):
             if not math.isnan(value):
                 writer.add_scalar(f"{name}/Btot_{budget:05.0f}", value, step)
 
-    results = [held_out_scores.own, held_out_scores.others]
-    title = f"Step {step}; {held_out_scores.own.schemes[LEARNED]} quantizer; "
+    results = [scores.own, scores.others]
+    title = f"Step {step}; {scores.own.schemes[LEARNED]} quantizer; "
     with evaluating([network]):
         pictures = {
-            "1_se_vs_budget": comparison_plots.figure(
-                results, "budget", title + held_out_scores.own.title
-            ),
-            "2_bit_maps": _bit_maps(held_out_scores, middle),
-            "4_se_vs_layer": _layers(held_out_scores, middle, title),
+            "1_se_vs_budget": comparison_plots.figure(results, "budget", title + scores.own.title),
+            "2_bit_maps": _bit_maps(scores, middle),
+            "4_se_vs_layer": _layers(scores, middle, title),
             "5_user_se": comparison_plots.figure(
-                results, "cdf", f"{title}{held_out_scores.own.samples} channels"
+                results, "cdf", f"{title}{scores.own.samples} channels"
             ),
         }
-        if type(network) is Unrolled:
-            pictures["3_tweaks"] = _tweaks(
-                writer, network, held_out_scores, budgets.index(middle), step
-            )
+        if isinstance(network, Unrolled):
+            pictures["3_tweaks"] = _tweaks(network, step)
     for tag, figure in pictures.items():
         add_figure(writer, tag, figure, step)
     writer.flush()
 
 
-def _bit_maps(held_out_scores: HeldOutScores, budget: float) -> Figure:
+def _bit_maps(scores: HeldOutScores, budget: float) -> Figure:
     """For the first held-out channel, or its first bundle."""
     maps = {}
-    for name in (LEARNED, EXACT):
-        design = solve(
-            held_out_scores.methods[name], held_out_scores.chunk.part(slice(1)), budget, False
-        ).design
+    for name in (LEARNED, SHAPED, scores.exact):
+        design = solve(scores.methods[name], scores.chunk.part(slice(1)), budget, False).design
         assert design is not None
         maps[name] = design.bits.flatten(0, -3)[0].long().numpy(force=True)
     return drawing.bit_maps(maps, f"Btot = {budget:g}")
 
 
-def _layers(held_out_scores: HeldOutScores, budget: float, title: str) -> Figure:
+def _layers(scores: HeldOutScores, budget: float, title: str) -> Figure:
     """A network that cannot stop early is a level line."""
-    some = held_out_scores.chunk.part(
-        slice(min(_FOR_LAYERS, chunk_size(held_out_scores.chunk.channel.shape[1:])))
-    )
-    exact = measure({"exact": held_out_scores.methods[EXACT]}, [some], [budget], by_iteration=True)
-    learned = {LEARNED: held_out_scores.methods[LEARNED]}
+    some = scores.chunk.part(slice(min(_FOR_LAYERS, chunk_size(scores.chunk.channel.shape[1:]))))
+    if not (exact := scores.kept.get("layers")):
+        methods = {name: scores.methods[name] for name in (scores.exact, SHAPED)}
+        exact = scores.kept["layers"] = measure(methods, [some], [budget], by_iteration=True)
+    learned = {LEARNED: scores.methods[LEARNED]}
     try:
         own = measure(learned, [some], [budget], by_iteration=True)
     except Exception as error:  # the user's code may raise anything, and this is only a plot
@@ -90,16 +81,13 @@ def _layers(held_out_scores: HeldOutScores, budget: float, title: str) -> Figure
     return comparison_plots.figure([own, exact], "iteration", title + own.title)
 
 
-def _tweaks(
-    writer: SummaryWriter, network: Unrolled, held_out_scores: HeldOutScores, shown: int, step: int
-) -> Figure:
-    """For the first held-out channel."""
-    first = held_out_scores.chunk.part(slice(1)).without_history()
-    budgets = held_out_scores.own.budgets
-    tables = [network.tweaks(first.estimate, budget, **first.keywords) for budget in budgets]
-    steps = torch.stack([one.flatten(0, -3)[0, :, : len(STEP_TWEAKS)] for one in tables])
-    tweaks = steps.numpy(force=True)
-    for layer, values in enumerate(tweaks[shown], start=1):
-        for name, value in zip(STEP_TWEAKS, values, strict=True):
-            writer.add_scalar(f"tweak_{name}/layer_{layer}", value, step)
-    return drawing.tweaks(tweaks, budgets)
+def _tweaks(network: Unrolled, step: int) -> Figure:
+    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for (name, values), style in zip(network.tweaks.items(), drawing.styles(), strict=False):
+        axes.plot(range(1, len(values) + 1), values.tolist(), label=name, **style)
+    axes.set(xlabel="Layer", ylabel="Tweak (0 is the exact step)", title=f"Step {step}")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    drawing.add_legend(axes, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
+    return figure

@@ -1,5 +1,6 @@
 """The LightningCLI behind `cfquant train`."""
 
+import argparse
 import logging
 import math
 import os
@@ -19,7 +20,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
-from cfquant.networks.loading import prepare_imports
+from cfquant.networks.loading import prepare_imports, settings_of
 from cfquant.problem.objectives import RATE_OBJECTIVES
 from cfquant.solver.devices import default_device
 from cfquant.support.atomic import atomic, check_folder
@@ -59,14 +60,16 @@ class _Command(LightningCLI):
         parser.add_argument(
             "--format_version", type=int, default=RECIPE_VERSION, help="Of this recipe."
         )
+        parser.add_argument("--earlier", type=dict | None, help=argparse.SUPPRESS)  # see `readable`
         take_our_spellings(parser)
 
     def before_instantiate_classes(self) -> None:
-        self.config = self.parser.parse_object(upgraded(self.recipe()), self.config)
         if not re.fullmatch(r"auto|[-\d,\[\] ]+", str(devices := self.config.trainer.devices)):
             raise ValueError(f"trainer.devices must be auto, a number or a list, got {devices!r}")
         if self.config.seed_everything is not False:
             self._take_seed(self.config.seed_everything)
+        recipe = upgraded(self.recipe() | {"earlier": self.config.earlier})
+        self.config = self.parser.parse_object(recipe, self.config)
         self.first_step = self._take_up(Path(self.config.ckpt_path)) if self.config.ckpt_path else 0
         self.folder = Path(os.environ.get(_FOLDER) or self._choose_folder())
         check_folder("--out", self.folder)
@@ -78,8 +81,7 @@ class _Command(LightningCLI):
 
     def instantiate_trainer(self, **settings: Any) -> Any:
         given = self.config_init.trainer
-        chosen = {name: self.model.hparams[name] for name in ("learning_rate", "objective")}
-        self.config.model.update(Namespace(self.model.described | chosen))  # defaults may change
+        self.config.model.update(Namespace(self.model.chosen))
         self.keeper = Keeper(self.folder, self.recipe())
         callbacks = _listed(given.callbacks)
         if self.first_step:  # the rate is in the checkpoint, and a search would discard the rest
@@ -196,7 +198,7 @@ def train(words: list[str], blaming: Callable[[bool], AbstractContextManager[Non
             load_from_checkpoint_support=False,
             parser_kwargs={"prog": "cfquant train", "exit_on_error": False},
         )
-        with blaming(command.config.model.network is not None):
+        with blaming(settings_of(command.model.network) is None):
             _fit(command)
 
 
@@ -211,8 +213,6 @@ def _fit(command: _Command) -> None:
         with atomic(folder / "recipe.yaml") as draft:
             draft.write_text(yaml.safe_dump(command.recipe()), encoding="utf-8")
         what = type(learner.network).__name__
-        if generation := learner.described.get("generation"):
-            what += f" of generation {generation}"
         print(f"Training {what} in {folder}. To resume, give its {LAST_CHECKPOINT} as --ckpt_path.")
     os.environ[_FOLDER] = str(folder)
     try:

@@ -29,6 +29,7 @@ from cfquant.training import batches, variation
 from cfquant.training.batches import Batch
 
 _MARGIN = 1.2  # training reaches this far past the budgets that validation uses
+_LOW_FLOOR = 0.01  # bit/s/Hz, so that problems with a low SE count as much as the others
 
 
 class Channels(lightning.LightningDataModule):
@@ -50,7 +51,7 @@ class Channels(lightning.LightningDataModule):
         held_out: the share at the file's end that is used for validation only.
         budgets: the Btot values of validation. Training covers their range. The default is 0.5, 1,
             2, 4 and 8 bits a coefficient.
-        batch_size: channels a step, on each rank.
+        batch_size: channels a step, on each rank. Evolution wants 64 or more, or more `pairs`.
         validation_size: the most channels to validate on.
         workers: DataLoader processes.
         seed: of the training draws and the nudges. The validation set is always the same.
@@ -72,6 +73,11 @@ class Channels(lightning.LightningDataModule):
             masks, priorities, bundles, phase errors, estimates, users' antennas, or a high SNR.
         known_gain: as for `BCD`, where there are estimates or phase errors. The SE that is climbed
             and reported always takes users to know their gain.
+        diverse: the share of drawn batches from networks of every kind, for weights that must serve
+            anywhere: cell-free ones, one station, APs with one antenna, and more users than
+            antennas. They have up to 32 users, 0.22 to 8.5 bits a coefficient, and SNRs within
+            30 dB of the scenario's or anywhere from −15 to 90 dB. A larger network gets a smaller
+            batch, so that steps take about as long. `varied` and `wide` are shares of the rest.
     """
 
     def __init__(
@@ -84,7 +90,7 @@ class Channels(lightning.LightningDataModule):
         noise: float | str | None = None,
         held_out: float = 0.2,
         budgets: list[float] | None = None,
-        batch_size: int = 256,
+        batch_size: int = 16,
         validation_size: int = 512,
         workers: int = 0,
         seed: int = 0,
@@ -100,6 +106,7 @@ class Channels(lightning.LightningDataModule):
         history: int | None = None,
         optioned: float = 0.0,
         known_gain: bool = True,
+        diverse: float = 0.0,
     ) -> None:
         super().__init__()
         self.scenario, self.varied, self.seed = scenario, varied, check_count("seed", seed, 0)
@@ -123,7 +130,14 @@ class Channels(lightning.LightningDataModule):
             x is not None for x in (file, history, ap_budget, mask, cluster, bundle)
         ):
             raise ValueError("optioned draws options of its own, for a scenario that has none")
+        if not 0 <= diverse <= 1:
+            raise ValueError(f"diverse is a share, from 0 to 1, got {diverse}")
+        if diverse and (file is not None or mask is not None or np.ndim(ap_budget or 0)):
+            raise ValueError(
+                "diverse draws other sizes, so it takes no file, mask or cap for each AP"
+            )
         self.optioned, self.known_gain = optioned, known_gain
+        self.diverse, self._is_diverse = diverse, False
         self.history = None if history is None else check_count("history", history)
         if history and estimated:
             raise ValueError("estimated draws pilots that users share, which a history cannot have")
@@ -159,9 +173,17 @@ class Channels(lightning.LightningDataModule):
     def batch(self, number: int, rank: int) -> Batch:
         """The training batch of this number and rank."""
         random = np.random.default_rng([self.seed, number, rank])
-        if self.optioned and random.random() < self.optioned:
-            return self._with_options(random)
-        return self._usual(random)
+        is_diverse = bool(self.diverse) and random.random() < self.diverse
+        has_options = bool(self.optioned) and random.random() < self.optioned
+        source = self._elsewhere(random, has_options) if is_diverse else self
+        return source._with_options(random) if has_options else source._usual(random)
+
+    def _elsewhere(self, random: np.random.Generator, has_options: bool) -> "Channels":
+        own = copy.copy(self)
+        own.scenario, own._is_diverse = variation.diverse(self.scenario, random, has_options), True
+        share = variation.work(*self.scenario.shape) / variation.work(*own.scenario.shape)
+        own.batch_size = max(round(self.batch_size * min(share, 3)), 1)
+        return own
 
     def _with_options(self, random: np.random.Generator) -> Batch:
         drawn, own = variation.with_options(self.scenario, random), copy.copy(self)
@@ -185,9 +207,14 @@ class Channels(lightning.LightningDataModule):
     def _usual(self, random: np.random.Generator) -> Batch:
         noise, weight = np.full(self.batch_size, self.noise), 1.0
         span = math.log(self.budgets[0] / _MARGIN), math.log(self.budgets[-1] * _MARGIN)
+        bits = None  # a coefficient, if the budgets are not those of the validation
         if self.pool is not None:
             rows: Any = random.integers(len(self.pool["channel"]), size=self.batch_size)
             samples = _rows(self.pool, rows)
+        elif self._is_diverse:
+            samples = self._training_draw(self.scenario, self.batch_size, random)
+            noise = variation.diverse_noises(samples["channel"], self.power, self.noise, random)
+            bits = variation.DIVERSE_BITS
         elif (kind := random.random()) < 1 - self.wide:
             scenario = self.scenario
             if kind < self.varied:
@@ -201,12 +228,13 @@ class Channels(lightning.LightningDataModule):
             count = self.batch_size * math.prod(self.scenario.shape) // math.prod(scenario.shape)
             samples = self._training_draw(scenario, min(max(count, 4), self.batch_size), random)
             noise = variation.wide_noises(samples["channel"], self.power, random)
-            low, high = (math.log(bits * self.coefficients) for bits in variation.WIDE_BITS)
-            span, weight = (low, high), self.wide_weight
+            bits, weight = variation.WIDE_BITS, self.wide_weight
+        if bits:
+            span = math.log(bits[0] * self.coefficients), math.log(bits[1] * self.coefficients)
         size = self._coefficients(samples["channel"])
         budget = np.exp(random.uniform(*span, len(noise))) * size / self.coefficients
         batch = self._batch(samples, budget, noise, int(random.integers(2**63)))
-        return batch._replace(weight=weight)
+        return batch._replace(weight=weight, floor=_LOW_FLOOR if self.diverse else batch.floor)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         """Batches from the trainer's next one on, or without a trainer from the first."""
@@ -235,8 +263,9 @@ class Channels(lightning.LightningDataModule):
     ) -> Samples:
         if self.estimated and random.random() < self.estimated:
             scenario = variation.with_pilots(scenario, random)
-        seed = int(random.integers(2**63))
-        return _rows(self._drawn(scenario, math.ceil(count / 4), 4, seed, "train"), slice(count))
+        seed, each = int(random.integers(2**63)), 1 if self.diverse else 4
+        drawn = self._drawn(scenario, math.ceil(count / each), each, seed, "train")
+        return _rows(drawn, slice(count))
 
     def _drawn(self, scenario: Scenario, setups: int, each: int, seed: int, split: str) -> Samples:
         return draw_samples(

@@ -14,8 +14,7 @@ from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
 from cfquant.quantizer.grid import as_quantizer
 from cfquant.quantizer.moments import fractional_bits
 from cfquant.record import Design
-
-_SE_FLOOR = 1.0  # bit/s/Hz under the logarithm of a sum, so that a dead channel cannot dominate
+from cfquant.training.batches import Batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,15 +37,15 @@ class Goal:
             )
         return Goal(function=function)
 
-    def climbed(self, se: Tensor, design: Design, priority: Tensor | None = None) -> Tensor:
+    def climbed(self, se: Tensor, design: Design, batch: Batch) -> Tensor:
         """The figure (S,) whose mean a step raises. The table's is the log of a typical SE.
 
         Each sample's `priority` (S, K) must add up to 1.
         """
         if self.function is not None:
             return scored("the objective", self.function, se, _with_slope_in_bits(design))
-        row = rate_objective(self.name)
-        floor = _SE_FLOOR / se.shape[-1] if row.linear else RATE_FLOOR
+        row, priority = rate_objective(self.name), batch.keywords.get("priority")
+        floor = batch.floor / se.shape[-1] if row.linear else RATE_FLOOR
         cost = row.mean_cost(se) if priority is None else -row.merit(se, priority.to(se))
         return (row.rate(cost) + floor).log()
 

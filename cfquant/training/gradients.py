@@ -10,7 +10,7 @@ Each function returns a scalar whose gradient is that of the loss, and the mean 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
@@ -53,11 +53,11 @@ class Task:
         """The goal's figure (S,) for what is radiated, and the sum SE of all channels."""
         design = self.design(call, batch, **more)
         se = batch.chunk().se(transmit(design))
-        return self.goal.climbed(se, design, batch.keywords.get("priority")), se.sum()
+        return self.goal.climbed(se, design, batch), se.sum()
 
 
 def has_tweaks(network: nn.Module) -> bool:
-    """Whether it is steered as `Unrolled` is, by values for each sample that can be replaced."""
+    """Whether it is steered by values for each sample that can be replaced."""
     parameters = inspect.signature(network.forward).parameters
     return callable(getattr(network, "tweaks", None)) and "tweaks" in parameters
 
@@ -68,7 +68,7 @@ def backpropagate(
     """On `expected_se`, with the network in the mode that it is in, and `more` keywords for it."""
     design = task.design(network, batch, **more)
     se = batch.chunk().se(design, expected_se)
-    if not (figure := task.goal.climbed(se, design, batch.keywords.get("priority"))).requires_grad:
+    if not (figure := task.goal.climbed(se, design, batch)).requires_grad:
         raise ValueError(
             "no gradient reaches the network's weights from its objective; check for detach or "
             'no_grad, or train with gradient="evolution"'
@@ -77,9 +77,14 @@ def backpropagate(
 
 
 def estimate(
-    network: nn.Module, batch: Batch, pairs: int, nudge: float, task: Task = Task()
+    network: nn.Module,
+    batch: Batch,
+    pairs: int,
+    nudge: float,
+    task: Task = Task(),
+    nudged: Sequence[str] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """By the evolution strategy, with the network as it is when judged."""
+    """By the evolution strategy, with the network as it is when judged; see `weights_of`."""
     generator = torch.Generator(batch.channel.device).manual_seed(batch.seed)
 
     def evolve(values: Tensor, call: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
@@ -100,7 +105,7 @@ def estimate(
         with evaluating([network]):
             found = [evolve(values, lambda tweaks: task.really(network, batch, tweaks=tweaks))]
     else:
-        weights = [_real(part) for part in _weights(network)]
+        weights = [_real(part) for part in weights_of(network, nudged)]
         values = torch.cat([part.flatten() for part in weights])[None]
 
         def judged(part: Batch, row: Tensor) -> Any:
@@ -117,6 +122,19 @@ def estimate(
     return loss, total / len(batch.channel)
 
 
+def weights_of(network: nn.Module, names: Sequence[str] | None = None) -> list[nn.Parameter]:
+    """Those that learn: all, or those with these names and in the submodules with these names."""
+    named = dict(network.named_parameters())
+    if names is not None:
+        groups = {one: [x for x in named if f"{x}.".startswith(f"{one}.")] for one in names}
+        if unknown := [one for one, found in groups.items() if not found]:
+            raise ValueError(f"nudged names {unknown}, but the weights are {list(named)!s:.300}")
+        named = {name: named[name] for found in groups.values() for name in found}
+    if not (weights := [part for part in named.values() if part.requires_grad]):
+        raise ValueError(f"none of the nudged weights {names} requires a gradient")
+    return weights
+
+
 def _write(row: Tensor, weights: list[Tensor]) -> None:
     """In place, since `functional_call` cannot restore a module that is registered twice."""
     for part, piece in zip(weights, row.split([x.numel() for x in weights]), strict=True):
@@ -125,11 +143,7 @@ def _write(row: Tensor, weights: list[Tensor]) -> None:
 
 def _zero_of(network: nn.Module) -> Any:
     """DDP waits for a gradient of every weight, even of one that this step has not used."""
-    return sum(part.real.sum() for part in _weights(network)) * 0
-
-
-def _weights(network: nn.Module) -> list[nn.Parameter]:
-    return [part for part in network.parameters() if part.requires_grad]
+    return sum(part.real.sum() for part in weights_of(network)) * 0
 
 
 def _real(values: Tensor) -> Tensor:

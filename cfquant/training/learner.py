@@ -1,32 +1,33 @@
 """The LightningModule."""
 
-import functools
 import math
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import lightning
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from cfquant.networks.loading import evaluating, load_weights, resolved
-from cfquant.networks.unrolled import Unrolled, out_of_reach
+from cfquant.networks.loading import UNROLLED, evaluating, is_earlier, rebuilt, settings_of
+from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.arguments import check_choice, check_count, check_softness
-from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.objectives import rate_name
 from cfquant.problem.size_limits import NO_MPS
-from cfquant.quantizer.grid import Quantizer, plain_or_own
-from cfquant.training import board
+from cfquant.quantizer.grid import Quantizer
+from cfquant.training import board, earlier_runs
 from cfquant.training.batches import Batch
 from cfquant.training.goals import Goal
-from cfquant.training.gradients import Task, backpropagate, estimate, has_tweaks
-from cfquant.training.starts import as_of_version_1, first_network
+from cfquant.training.gradients import Task, backpropagate, estimate, has_tweaks, weights_of
+from cfquant.training.starts import first_network, given_network, named_quantizer
 from cfquant.training.validation import HeldOutScores, judge
 
-CHECKPOINT_VERSION = 2
-FRESH_RATE, _TUNING_RATE = 0.015, 0.003
+CHECKPOINT_VERSION = 3
+_RATES = (0.015, 0.003)  # from scratch, and with a start
+_UNROLLED_RATES, _UNROLLED_SOFTNESS = (0.005, 0.001), 1.0
 _WARM_UP = 20  # steps
 _PATIENCE = 50  # steps that a run waits for its first gradient
 _SHARPNESS = 8  # the power of the SE in a rate finder's loss
@@ -40,8 +41,7 @@ class Learner(lightning.LightningModule):
     are those with the highest `val/objective`: the function's mean on the real SE.
     A `TensorBoardLogger` also gets the plots.
 
-    A run stops with an error if no gradient has arrived after 50 steps or at its end, or if an
-    `Unrolled` is too far from its sizes for its weights to act on the held-out problems.
+    A run stops with an error if no gradient has arrived after 50 steps, or at its end.
 
     Args:
         layers: as for `Unrolled`, unless `start` says otherwise.
@@ -49,29 +49,32 @@ class Learner(lightning.LightningModule):
             It may be a `Quantizer`, or MODULE:NAME of one or of a function that makes one.
         learn: likewise; "both" unless `start` says otherwise.
         start: weights to fine-tune: a file, or the name of released ones, such as
-            "fixed-sum-rate-3". They keep their generation.
-        learning_rate: Adam's highest: by default 0.015, or 0.003 with `start`. It rises for 20
-            steps, and falls along a cosine to 0 at the trainer's last step.
+            "shaped-fixed-sum-rate".
+        learning_rate: Adam's highest. By default it is 0.005 for `Unrolled` and 0.015 for any other
+            network, or a fifth of that with `start`. It rises for 20 steps, and falls along a
+            cosine to 0 at the trainer's last step.
         pairs: for evolution, how many opposite pairs of nudges each channel is solved with.
         nudge: their standard deviation.
+        model: as for `Unrolled`, unless `start` says otherwise.
         network: any module that is called like `BCD` and returns a `Design` or a pair (precoder,
-            bits), in place of an `Unrolled`. It is judged in `.eval()` mode, in which its design
-            must not be soft.
-        gradient: "backprop" on `expected_se`, or "evolution" on the real SE. The default is
-            evolution for `Unrolled`, and backprop for any other network. The third generation
-            refuses backprop through its passes.
+            bits), such as an `Unrolled` with your own head. It is judged in `.eval()` mode, in
+            which its design must not be soft.
+        gradient: "backprop" on `expected_se`, the default, or "evolution" on the real SE.
         objective: "sum-rate" for the log of the sum SE, "fair" for the mean log of user SE, or
             "max-min" for the log of the worst user's SE. Or your own `function(se, design)`, or
             MODULE:FUNCTION, from the users' SE (S, K) to a figure (S,) to maximize. In training,
             its `design.bits` have the slope of the fractional bits. The default is the one that a
             given `Unrolled` iterates on, or else "sum-rate". A new one iterates on this objective,
             on "fair" for "max-min", and on "sum-rate" for a function.
-        sweeps: as for `Unrolled`.
         softness: for backprop, a keyword that the network is called with if it is above 0. It
-            falls along a cosine to a quarter of this.
-        generation, passes: as for `Unrolled`. The third may `start` from weights of the second,
-            even from those for another quantizer.
+            falls along a cosine to a quarter of this. By default 1 for `Unrolled`, or else 0.
+        passes: as for `Unrolled`, unless `start` says otherwise.
         seed: likewise, unless there is a `start`.
+        polish_after: the step at which backprop ends. Evolution then polishes the weights until
+            the trainer's last step, with a fresh Adam, a warm-up and a cosine of its own.
+        polish_rate: Adam's highest rate for that.
+        nudged: the names of the weights or submodules that evolution moves. By default they are
+            "tweaks" and "head.output" for `Unrolled`, and all weights of any other network.
 
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
@@ -90,55 +93,82 @@ class Learner(lightning.LightningModule):
         pairs: int = 3,
         nudge: float = 0.04,
         *,
+        model: str | None = None,
         network: nn.Module | None = None,
         gradient: str | None = None,
         objective: str | Callable[..., Any] | None = None,
-        sweeps: int | None = None,
-        softness: float = 0.0,
-        generation: int | None = None,
+        softness: float | None = None,
         passes: int | None = None,
         seed: int = 0,
+        polish_after: int | None = None,
+        polish_rate: float = 0.002,
+        nudged: list[str] | None = None,
     ) -> None:
         super().__init__()
         quantizer = quantizer.code if isinstance(quantizer, Quantizer) else quantizer
         code = ["network", *["objective"] * callable(objective)]  # it would be pickled
         self.save_hyperparameters(ignore=code, logger=False)
-        quantizer = None if quantizer is None else _quantizer(quantizer)
-        if learning_rate is None:
-            learning_rate = _TUNING_RATE if start else FRESH_RATE
-        if not (0 < learning_rate < math.inf and 0 < nudge < math.inf):
-            raise ValueError("learning_rate and nudge must be finite and above 0")
-        self.learning_rate = self.hparams["learning_rate"] = learning_rate
-        self.nudge = nudge
-        self.pairs, self.quantizer = check_count("pairs", pairs), quantizer
+        self.quantizer = named_quantizer(quantizer)
         goal = Goal.of("sum-rate" if objective is None else objective)
-        self.described: dict[str, Any] = {}
+        named: dict[str, Any] = {"layers": layers, "learn": learn, "model": model, "passes": passes}
+        self._builds_network = network is None
         if network is None:
-            named = {"layers": layers, "quantizer": quantizer, "learn": learn, "sweeps": sweeps}
-            named |= {"generation": generation, "passes": passes}
-            self._first_network = functools.partial(first_network, start, goal.name, seed, **named)
-            self._take(self._first_network())
-        elif (layers, learn, sweeps, generation, passes) != (None,) * 5:
+            named["quantizer"] = self.quantizer
+            network = first_network(Unrolled, start, goal.name, seed, **named)
+        elif any(value is not None for value in named.values()):
             raise ValueError(
-                "layers, learn, sweeps, generation and passes describe an Unrolled, so they cannot "
-                "go with network"
+                "layers, learn, model and passes describe an Unrolled, so they cannot go with "
+                "network"
             )
         else:
-            self.network: Any = _checked(network, start)
+            network = given_network(network, start)
+        self._asked = {"gradient": gradient, "softness": softness, "nudged": nudged}
+        self._take(network, **self._asked)
         if objective is None:
-            is_ours = isinstance(self.network, Unrolled)
-            goal = Goal(rate_name(self.network.objective)) if is_ours else goal
-            objective = self.hparams["objective"] = goal.name
-        self.objective, self._task = objective, Task(goal, quantizer or "fixed")
-        usual = "evolution" if has_tweaks(self.network) else "backprop"
-        self.gradient = check_choice("gradient", gradient or usual, ("backprop", "evolution"))
-        self.softness, self.skipped_steps = check_softness(softness), 0
+            goal = Goal(rate_name(network.objective)) if isinstance(network, UNROLLED) else goal
+            objective = goal.name
+        self.objective, self._task = objective, Task(goal, self.quantizer or "fixed")
+        if learning_rate is None:
+            rates = _UNROLLED_RATES if isinstance(network, Unrolled) else _RATES
+            learning_rate = rates[bool(start)]
+        if not all(0 < one < math.inf for one in (learning_rate, polish_rate, nudge)):
+            raise ValueError("learning_rate, polish_rate and nudge must be finite and above 0")
+        self.learning_rate, self.polish_rate, self.nudge = learning_rate, polish_rate, nudge
+        self.pairs, self.skipped_steps = check_count("pairs", pairs), 0
+        self.polish_after = polish_after
+        if polish_after is not None:
+            check_count("polish_after", polish_after)
+            if self.gradient != "backprop":
+                raise ValueError('polish_after ends a backprop, but gradient is "evolution"')
+        self.hparams.update(self.chosen)
         self.curves: dict[str, Tensor] = {}
         self.ratio = self.score = math.nan
         self._held_out_scores: HeldOutScores | None = None
         self.has_learned, self._idle_steps = False, 0
         self._is_tuning = False
         self._probe: tuple[Batch, Tensor] | None = None
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, *arguments: Any, **given: Any
+    ) -> "Learner":
+        """As Lightning's. A network with any code of your own must be given as `network`."""
+        if "network" not in given and isinstance(checkpoint_path, str | os.PathLike):
+            with get_filesystem(path := os.fspath(checkpoint_path)).open(path, "rb") as file:
+                network = _network_in(torch.load(file, "cpu", weights_only=True))
+            describing = dict.fromkeys(("layers", "learn", "model", "passes", "start"))
+            given = describing | {"network": network} | given if network else given
+        return super().load_from_checkpoint(checkpoint_path, *arguments, **given)
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """What defaults have decided, so that a stored run means the same under other defaults."""
+        chosen = {name: getattr(self, name) for name in ("learning_rate", *self._asked)}
+        if isinstance(self.objective, str):
+            chosen["objective"] = self.objective
+        if self._builds_network and not is_earlier(self.network):
+            chosen |= {name: getattr(self.network, name) for name in ("model", "layers")}
+        return chosen
 
     def setup(self, stage: str) -> None:
         """Refuse a device or a precision in which nothing could be solved, and begin a run."""
@@ -175,13 +205,14 @@ class Learner(lightning.LightningModule):
         # Whatever the network draws follows the batch, so a resumed run ends as an unbroken one.
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             torch.manual_seed(batch.seed)
-            if self.gradient == "backprop":
+            if is_smooth := self.gradient == "backprop" and not self._polishes(self.global_step):
                 softness = self.softness * (1 + 3 * self._decay(self.global_step)) / 4
                 more = {"softness": softness} if softness else {}
                 loss, se = backpropagate(self.network, batch, self._task, **more)
             else:
-                loss, se = estimate(self.network, batch, self.pairs, self.nudge, self._task)
-        name = "train/expected_sum_se" if self.gradient == "backprop" else "train/sum_se"
+                nudges = self.pairs, self.nudge, self._task, self.nudged
+                loss, se = estimate(self.network, batch, *nudges)
+        name = "train/expected_sum_se" if is_smooth else "train/sum_se"
         self.log(name, se.float(), sync_dist=True, batch_size=len(batch.channel))
         loss = loss * batch.weight
         return loss - loss.detach() + self._trial_loss(batch) if self._is_tuning else loss
@@ -194,12 +225,16 @@ class Learner(lightning.LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Skip a step whose gradient is not finite. It is already averaged, so all ranks agree."""
         gradients = [part.grad for part in self.parameters() if part.grad is not None]
-        largest = float(torch.stack([x.abs().max().double() for x in gradients if x.numel()]).max())
-        if not math.isfinite(largest):
+        norm = torch.stack([x.abs().double().norm() for x in gradients]).norm()
+        if self.global_step == self.polish_after:  # or momentum would move what is not nudged
+            optimizer.state.clear()
+        if math.isfinite(length := float(norm)):
+            self.log("train/gradient_norm", length)
+        else:
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
         if not (self.has_learned or self._is_tuning):
-            self.has_learned = 0 < largest < math.inf
+            self.has_learned = 0 < length < math.inf
             self._idle_steps = 0 if self.has_learned else self._idle_steps + 1
             if self._idle_steps == _PATIENCE or self.global_step + 1 == self.trainer.max_steps:
                 self._check_learning()
@@ -210,8 +245,6 @@ class Learner(lightning.LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         """Every method on the held-out channels, at each budget."""
-        if self.trainer.state.fn == "fit" and isinstance(self.network, Unrolled):
-            _check_reach(self.network, batch)
         held_out_scores = judge(
             self.network, batch, self._task, self.trainer.strategy, self._held_out_scores
         )
@@ -248,27 +281,36 @@ class Learner(lightning.LightningModule):
             "format_version": CHECKPOINT_VERSION,
             "skipped_steps": self.skipped_steps,
             "has_learned": self.has_learned,
+            "network": settings_of(self.network),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Take those up, with the run's rate, and the network that an earlier release meant."""
-        if (version := checkpoint["cfquant"]["format_version"]) > CHECKPOINT_VERSION:
-            raise ValueError(f"a checkpoint of format version {version} needs a newer cfquant")
-        if version == 1 and "generation" in self.described:
-            meant = as_of_version_1(checkpoint["hyper_parameters"])
-            if not meant.items() <= self.described.items():
-                self._take(self._first_network(**meant))
+        _version_of(checkpoint)
+        if self._builds_network and is_earlier(network := _network_in(checkpoint)):
+            self._take(network, **self._asked)
+            self.hparams.update(self.chosen)
         self.skipped_steps = checkpoint["cfquant"]["skipped_steps"]
         self.has_learned = checkpoint["cfquant"].get("has_learned", False)
         if "loops" in checkpoint:
             _close_epoch(checkpoint["loops"]["fit_loop"])
         self.learning_rate = checkpoint["hyper_parameters"]["learning_rate"]
 
-    def _take(self, network: Unrolled) -> None:
-        """What is stored names the network, so that it means the same under other defaults."""
+    def _take(self, network: Any, gradient: Any, softness: Any, nudged: Any) -> None:
+        """With its defaults for those that are None."""
         self.network = network
-        self.described = {"generation": network.generation, "layers": network.layers}
-        self.hparams.update(self.described)
+        usual = "evolution" if has_tweaks(network) else "backprop"
+        self.gradient = check_choice("gradient", gradient or usual, ("backprop", "evolution"))
+        is_ours = isinstance(network, Unrolled)
+        self.softness = check_softness(
+            _UNROLLED_SOFTNESS * is_ours if softness is None else softness
+        )
+        if nudged is None and is_ours:
+            nudged = ["tweaks", "head.output" if hasattr(network.head, "output") else "head"]
+        elif nudged is not None and has_tweaks(network):
+            raise ValueError("this network has its tweaks nudged for each channel, so drop nudged")
+        weights_of(network, nudged)
+        self.nudged = nudged
 
     def _check_learning(self) -> None:
         if not self._idle_steps:
@@ -299,15 +341,37 @@ class Learner(lightning.LightningModule):
         self._probe = self._probe or (batch, level)
         return (_SHARPNESS * (self._probe[1] - level)).exp()
 
-    def _rate_factor(self, step: int) -> float:
-        return min((step + 1) / _WARM_UP, self._decay(step))
+    def _polishes(self, step: int) -> bool:
+        return self.polish_after is not None and step >= self.polish_after
 
-    def _decay(self, step: int) -> float:
-        if step == 0:  # asking for the last step now would start the loader before a resume
+    def _rate_factor(self, step: int) -> float:
+        first, share = 0, 1.0
+        if self._polishes(step):
+            first, share = self.polish_after or 0, self.polish_rate / self.learning_rate
+        return share * min((step - first + 1) / _WARM_UP, self._decay(step, first))
+
+    def _decay(self, step: int, first: int = 0) -> float:
+        """From 1 to 0, over the backprop or over the polishing."""
+        if step == first:  # asking for the last step at 0 would start the loader before a resume
             return 1.0
         trainer = self.trainer
         last = trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
-        return (1 + math.cos(math.pi * min(step / last, 1))) / 2
+        last = last if first else min(last, self.polish_after or last)
+        return (1 + math.cos(math.pi * (step - first) / max(last - first, step - first))) / 2
+
+
+def _version_of(checkpoint: dict[str, Any]) -> int:
+    if (version := checkpoint["cfquant"]["format_version"]) > CHECKPOINT_VERSION:
+        raise ValueError(f"a checkpoint of format version {version} needs a newer cfquant")
+    return version
+
+
+def _network_in(checkpoint: dict[str, Any]) -> Any:
+    """As yet without its weights, or None if it is a user's."""
+    if (version := _version_of(checkpoint)) >= 3:
+        return (settings := checkpoint["cfquant"]["network"]) and rebuilt(settings)
+    is_ours = "network.adaptation" in checkpoint["state_dict"]
+    return earlier_runs.network_of(checkpoint["hyper_parameters"], version) if is_ours else None
 
 
 def _close_epoch(loop: dict[str, Any]) -> None:
@@ -322,41 +386,15 @@ def _close_epoch(loop: dict[str, Any]) -> None:
             counts["completed"] = counts["processed"]
 
 
-def _check_gradient(network: nn.Module, gradient: str, softness: float) -> None:
-    """The slope through the passes is blind to the bits, and following it lost up to 23% of SE."""
-    if isinstance(network, Unrolled) and network.passes and gradient == "backprop":
-        advice = 'train it with gradient="evolution", the default'
-        if not softness:
-            raise ValueError(
-                "backprop cannot see what this Unrolled's bits are worth after its passes of "
-                f"rounding, and would lower its SE; {advice}"
-            )
-        warnings.warn(f"softness leaves out the passes, so the SE may fall; {advice}", stacklevel=1)
-
-
-def _check_reach(network: Unrolled, batch: Batch) -> None:
-    """Batches of other sizes might give a gradient, but no weight would act where it is wanted."""
-    if unmet := out_of_reach(network, batch.seen, batch.budget, **batch.given_to(network)):
+def _check_gradient(network: Any, gradient: str, softness: float) -> None:
+    """The slope through passes of rounding is blind to the bits, and following it lowers the SE."""
+    if not (isinstance(network, UNROLLED) and network.passes and gradient == "backprop"):
+        return
+    advice = 'train it with gradient="evolution"' if is_earlier(network) else "give it softness"
+    if not softness:
         raise ValueError(
-            "no gradient can arrive from the held-out problems: the third generation's weights act "
-            f"only near {' and '.join(unmet)}. Use BCD(objective=..., passes=8) there, or train "
-            "a network of your own"
+            "backprop cannot see what this Unrolled's bits are worth after its passes of "
+            f"rounding, and would lower its SE; {advice}"
         )
-
-
-def _quantizer(given: Any) -> str | Quantizer:
-    if isinstance(given, str) and ":" in given and given.partition(":")[0] not in QUANTIZERS:
-        given = resolved(given)
-        given = given() if callable(given) else given
-    return plain_or_own(given, "training")
-
-
-def _checked(network: object, start: str | None) -> nn.Module:
-    if not isinstance(network, nn.Module):
-        hint = f"; make one, as in {network.__name__}()" if isinstance(network, type) else ""
-        raise TypeError(f"network must be a torch.nn.Module, got {network!r:.60}{hint}")
-    if not any(part.requires_grad for part in network.parameters()):
-        raise ValueError(f"the network, a {type(network).__name__}, has no weights to train")
-    if start is not None:
-        load_weights(network, start)
-    return network
+    if is_earlier(network):
+        warnings.warn(f"softness leaves out the passes, so the SE may fall; {advice}", stacklevel=1)

@@ -18,16 +18,11 @@ import yaml
 
 from cfquant.channels.scenario import Scenario
 from cfquant.channels.yaml_files import TRUTH, read_mapping
-from cfquant.evaluate.methods import parameters_of
-from cfquant.networks.loading import resolved
-from cfquant.networks.unrolled import Unrolled
-from cfquant.problem.arguments import check_choice
-from cfquant.problem.constants import UPDATES
 from cfquant.problem.powers import parse_power
-from cfquant.training.learner import CHECKPOINT_VERSION, FRESH_RATE
-from cfquant.training.starts import as_of_version_1
+from cfquant.training import earlier_runs
+from cfquant.training.learner import CHECKPOINT_VERSION
 
-RECIPE_VERSION = 2
+RECIPE_VERSION = 3
 
 
 def take_our_spellings(parser: argparse.ArgumentParser) -> None:
@@ -39,19 +34,12 @@ def take_our_spellings(parser: argparse.ArgumentParser) -> None:
 
 
 def upgraded(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """The recipe in today's format, with what version 1 left to its defaults spelled out."""
-    if (version := recipe["format_version"]) not in (1, RECIPE_VERSION):
+    """The recipe in today's format."""
+    if (version := recipe["format_version"]) not in range(1, RECIPE_VERSION + 1):
         raise ValueError(f"recipe format {version} needs a newer cfquant")
-    model, data = dict(recipe["model"]), dict(recipe["data"])
-    if version == 1:
-        model |= as_of_version_1(model)
-        model["learning_rate"] = model.get("learning_rate") or FRESH_RATE
-        model["objective"] = model.get("objective") or "sum-rate"
-        has_estimates = data.get("estimated") or Scenario(**data["scenario"]).has_estimates
-        was_known = data.get("history") or data["scenario"].get("phase_error")
-        if has_estimates and not was_known and _takes_known_gain(model.get("network")):
-            data["known_gain"] = False
-    return {**recipe, "format_version": RECIPE_VERSION, "model": model, "data": data}
+    changes = earlier_runs.migrated(recipe) if version < RECIPE_VERSION else {}
+    parts = {name: recipe[name] for name in ("model", "data", "trainer")}
+    return parts | changes | {"format_version": RECIPE_VERSION}
 
 
 def run_in(path: Path) -> tuple[dict[str, Any], int]:
@@ -65,7 +53,7 @@ def run_in(path: Path) -> tuple[dict[str, Any], int]:
         if (version := checkpoint["cfquant"]["format_version"]) > CHECKPOINT_VERSION:
             raise ValueError(f"{path} has format version {version}, which needs a newer cfquant")
         recipe = yaml.safe_load(checkpoint["callbacks"]["Keeper"]["recipe"])
-        return upgraded(_without_update(recipe)), checkpoint["global_step"]
+        return upgraded(earlier_runs.readable(recipe)), checkpoint["global_step"]
     raise ValueError(f"{path} is damaged, or is not a checkpoint of `cfquant train`")
 
 
@@ -98,24 +86,7 @@ class _Spelling:
 
 
 def _read(path: str) -> dict[str, Any]:
-    return _spelled("", _without_update(read_mapping(_path(path), _typed)))
-
-
-def _without_update(recipe: dict[str, Any]) -> dict[str, Any]:
-    """Only version 1 had `model.update`, with which it chose a generation."""
-    model = recipe.get("model")
-    has_update = isinstance(model, dict) and "update" in model
-    if has_update and recipe.setdefault("format_version", 1) == 1:
-        if recipe["model"]["update"] is not None:
-            check_choice("model.update", recipe["model"]["update"], UPDATES)
-            recipe["model"] |= as_of_version_1(recipe["model"])
-        del recipe["model"]["update"]
-    return recipe
-
-
-def _takes_known_gain(network: Mapping[str, Any] | None) -> bool:
-    given = parameters_of(resolved(network["class_path"]).forward if network else Unrolled.forward)
-    return "known_gain" in given or any(one.kind is one.VAR_KEYWORD for one in given.values())
+    return _spelled("", earlier_runs.readable(read_mapping(_path(path), _typed)))
 
 
 def _spelled(key: str, value: Any) -> Any:

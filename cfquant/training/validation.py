@@ -1,4 +1,4 @@
-"""A network beside the exact iterations and the simple rivals, on held-out channels."""
+"""A network beside the exact algorithms, on held-out channels."""
 
 import copy
 import dataclasses
@@ -16,18 +16,16 @@ from cfquant.evaluate.capabilities import objection
 from cfquant.evaluate.comparison import Comparison
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.problems import Chunk, chunk_size
-from cfquant.evaluate.registry import METHODS, RIVALS
 from cfquant.evaluate.runner import measure
 from cfquant.evaluate.solving import rehearse
-from cfquant.networks.loading import untrained
-from cfquant.networks.unrolled import Unrolled
+from cfquant.networks.loading import rebuilt, settings_of
 from cfquant.networks.weight_files import digest
 from cfquant.quantizer.grid import Quantizer
 from cfquant.training.batches import Batch
 from cfquant.training.goals import Goal
 from cfquant.training.gradients import Task
 
-LEARNED, EXACT, UNTRAINED = "learned", "exact, 15 iterations", "untrained"
+LEARNED, UNTRAINED, PAPER, SHAPED = "learned", "untrained", "the paper's BCD", "shaped model"
 _STARTED = "before this run"  # in place of UNTRAINED, for a user's network that had weights
 _COST, _OWN = "cost", "objective"
 
@@ -43,6 +41,12 @@ class HeldOutScores:
     own: Comparison
     others: Comparison
     key: object  # all that `others` depends on
+    kept: dict[str, Comparison]  # further results of the other methods, for as long as those hold
+
+    @property
+    def exact(self) -> str:
+        """The name of 15 exact iterations: with the run's objective, or else the paper's."""
+        return _exact(self.goal.name)
 
     @property
     def curves(self) -> dict[str, Tensor]:
@@ -56,7 +60,7 @@ class HeldOutScores:
     @property
     def ratio(self) -> float:
         """The mean of `over_exact`, at the budgets where the exact iterations send anything."""
-        sent = self.curves[EXACT].numpy() > 0
+        sent = self.curves[self.exact].numpy() > 0
         return float(self.over_exact()[sent].mean()) if sent.any() else math.nan
 
     def own_objective(self, name: str = LEARNED) -> float:
@@ -66,11 +70,11 @@ class HeldOutScores:
 
     def over_exact(self) -> np.ndarray:
         """The network's merit over that of 15 exact iterations, at each budget."""
-        return self._over(self._merit(self.others, EXACT))
+        return self._over(self._merit(self.others, self.exact))
 
     def over_rival(self) -> np.ndarray:
-        """The network's merit over that of the best simple rival at each budget."""
-        return self._over(np.max([self._merit(self.others, one) for one in self.others.simple], 0))
+        """The network's merit over that of the exact shaped rounds, at each budget."""
+        return self._over(self._merit(self.others, SHAPED))
 
     def over_untrained(self) -> np.ndarray:
         """The network's merit over its own before training. NaN if a resumed run lacks that."""
@@ -99,7 +103,7 @@ def judge(
     if first.design is None:
         raise ValueError("the network must return a cfquant.Design, or a pair (precoder, bits)")
     goal, quantizer = task.goal, first.design.quantizer
-    others = _others(quantizer, goal.name, learned.depth, chunk)
+    others = _others(quantizer, goal.name, chunk)
     others |= _before_training(learned, strategy, last)
     metrics = {_COST: goal.cost} | ({_OWN: goal.function} if goal.function else {})
     share = chunk.part(slice(strategy.global_rank, None, strategy.world_size))  # type: ignore[attr-defined]
@@ -112,27 +116,20 @@ def judge(
         return result
 
     key = _fingerprint(batch), first.scheme, goal, tuple(others)
-    theirs = last.others if last and last.key == key else measured(others)
-    methods = {LEARNED: learned}
-    return HeldOutScores(chunk, goal, quantizer, methods | others, measured(methods), theirs, key)
+    theirs, kept = (last.others, last.kept) if last and last.key == key else (measured(others), {})
+    own = {LEARNED: learned}
+    return HeldOutScores(chunk, goal, quantizer, own | others, measured(own), theirs, key, kept)
 
 
-def _others(
-    quantizer: str | Quantizer, objective: str, depth: int | None, chunk: Chunk
-) -> dict[str, Method]:
-    """Those that can honour the problem.
+def _exact(objective: str) -> str:
+    return PAPER if objective == "sum-rate" else f"BCD for {objective}"
 
-    Rivals have the run's objective. So have the exact iterations, but for the sum rate they are the
-    paper's.
-    """
 
-    def named(kind: str, iterations: int | None = None) -> Method:
-        is_paper = kind == "bcd" and objective == "sum-rate"
-        shared = objective in METHODS[kind].objectives and not is_paper
-        return Method.named(kind, quantizer, objective if shared else None, iterations)
-
-    methods = {f"exact, {count} iterations": named("bcd", count) for count in (depth or 15, 15)}
-    methods |= {METHODS[kind].label: named(kind) for kind in RIVALS}
+def _others(quantizer: str | Quantizer, objective: str, chunk: Chunk) -> dict[str, Method]:
+    """Those that can honour the problem."""
+    methods = {PAPER: Method.named("bcd", quantizer)}
+    methods.setdefault(_exact(objective), Method.named("bcd", quantizer, objective))
+    methods[SHAPED] = Method.named("shaped", quantizer, objective)
     return {name: one for name, one in methods.items() if not objection(one, chunk.keywords, False)}
 
 
@@ -142,9 +139,10 @@ def _before_training(
     """The same network without what it has learned, unless a resumed run no longer has that."""
     if last:
         return {name: last.methods[name] for name in (UNTRAINED, _STARTED) if name in last.methods}
-    network, learner = learned.call, strategy.lightning_module
-    if type(network) is Unrolled:
-        fresh = untrained(network).to(strategy.root_device)
+    network: Any = learned.call
+    learner = strategy.lightning_module
+    if settings := settings_of(network):
+        fresh = rebuilt(settings, network.backend).to(strategy.root_device)
         return {UNTRAINED: dataclasses.replace(learned, call=fresh)}
     if learner is None or learner.global_step:
         return {}

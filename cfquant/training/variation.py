@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +14,29 @@ SNR_SPREAD = 15.0  # dB each way, for a `nearby` scenario
 WIDE_BITS = (0.2, 10.0)  # a coefficient
 _WIDE_SNRS = (-15.0, 90.0)  # dB: the users' mean, from all APs
 _MOST_SIZE, _MOST_COEFFICIENTS = 64, 16384
+
+DIVERSE_BITS = (0.22, 8.5)  # a coefficient
+_DIVERSE_SPREAD = 30.0  # dB each way
+_MOST_WORK = 3e6  # thirteen times that at the paper's size
+
+
+class _Kind(NamedTuple):
+    """Of a radio network. Each size is drawn between its two bounds, evenly in its logarithm."""
+
+    share: float
+    users: tuple[int, int]
+    aps: tuple[int, int]
+    antennas: tuple[int, int]
+    overloaded: bool | None = None  # whether users outnumber the antennas; None for either
+
+
+_KINDS = (
+    _Kind(0.45, (6, 32), (4, 64), (1, 8), overloaded=False),  # cell-free
+    _Kind(0.1, (1, 32), (1, 1), (4, 64)),  # one station
+    _Kind(0.1, (2, 32), (4, 100), (1, 1)),  # APs with one antenna
+    _Kind(0.15, (4, 32), (1, 12), (1, 4), overloaded=True),
+    _Kind(0.2, (1, 32), (1, 64), (1, 64)),
+)
 
 
 def nearby(scenario: Scenario, random: np.random.Generator) -> Scenario:
@@ -46,6 +69,45 @@ def anywhere(scenario: Scenario, random: np.random.Generator) -> Scenario:
     return dataclasses.replace(
         scenario, users=users, aps=aps, antennas=antennas, side=side, height=height, pilots=pilots
     )
+
+
+def diverse(scenario: Scenario, random: np.random.Generator, with_options: bool) -> Scenario:
+    """Of any of the kinds, and with other propagation. Options cost far more on a large one."""
+    kind = _KINDS[random.choice(len(_KINDS), p=[one.share for one in _KINDS])]
+    low, high = np.array([kind.users, kind.aps, kind.antennas]).T
+    while True:
+        sizes = np.exp(random.uniform(np.log(low - 0.4), np.log(high + 0.4))).round()
+        users, aps, antennas = map(int, sizes)
+        is_small = work(users, aps, antennas) <= _MOST_WORK / (6 if with_options else 1)
+        fits = is_small and (not with_options or aps * antennas**2 <= 1024)
+        if fits and kind.overloaded in (None, users > aps * antennas):
+            break
+    changes: dict[str, Any] = {"side": scenario.side * 2 ** random.uniform(-1, 1)}
+    if random.random() < 0.15:  # the same path loss on every link
+        changes = {"side": scenario.height, "height": changes["side"] / 4}
+    if random.random() < 0.4:
+        changes["shadowing"] = random.uniform(0, 10)
+    if random.random() < 0.25:
+        changes["angular_spread"] = random.uniform(5, 30)
+    if random.random() < 0.1:
+        changes["rician_factor"] = random.uniform(0, 10)
+    pilots = scenario.pilots and math.ceil(scenario.pilots * users / scenario.users)
+    return dataclasses.replace(
+        scenario, users=users, aps=aps, antennas=antennas, pilots=pilots, **changes
+    )
+
+
+def work(users: int, aps: int, antennas: int) -> int:
+    """About in proportion to a sample's time in backprop: the streams' systems, and the links."""
+    return users**3 * (users + aps) + 32 * users * aps * (antennas + 8)
+
+
+def diverse_noises(
+    channel: Tensor, power: float, noise: float, random: np.random.Generator
+) -> np.ndarray:
+    """A noise power for each sample: within 30 dB of this one, or for one in three at any SNR."""
+    near = noise * 10 ** (random.uniform(-_DIVERSE_SPREAD, _DIVERSE_SPREAD, len(channel)) / 10)
+    return np.where(random.random(len(channel)) < 1 / 3, wide_noises(channel, power, random), near)
 
 
 def wide_noises(channel: Tensor, power: float, random: np.random.Generator) -> np.ndarray:

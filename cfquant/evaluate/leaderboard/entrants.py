@@ -13,7 +13,7 @@ from cfquant.evaluate.outputs import Unable, other_quantizer
 from cfquant.evaluate.problems import Chunk
 from cfquant.evaluate.saved import Saved
 from cfquant.networks.graph_network import GraphNetwork
-from cfquant.networks.unrolled import Unrolled
+from cfquant.networks.loading import UNROLLED
 from cfquant.solver.bcd import BCD
 
 
@@ -48,7 +48,7 @@ class Entrant:
     def parameters(self, problem: Problem) -> int | None:
         """The stated number, since a callable can hide weights from any count. Else the count."""
         method = self.method(problem)
-        is_ours = method.entry.target or type(method.call) in (BCD, Unrolled, GraphNetwork)
+        is_ours = method.entry.target or type(method.call) in (BCD, *UNROLLED, GraphNetwork)
         return method.parameters if is_ours or self.stated is None else self.stated
 
     def prepared(self, problem: Problem, chunk: Chunk) -> tuple[Method, Chunk]:
