@@ -1,103 +1,70 @@
-"""Each released network over exact iterations, across sizes, budgets and SNRs.
+"""Networks over the best unlearned method in each cell of sizes, budgets and SNRs.
 
-    python -m benchmarks.network_maps [NAMES] [--out docs/images/maps] [--option caps]
+    python -m benchmarks.network_maps [WEIGHTS ...] [--out docs/images/maps] [--option caps]
 
-A sum-rate network's mean sum SE is set against that of `BCD()`. A fair one's geometric mean is set
-against that of 15 fair iterations, over the users that those serve. A network with a safeguard is
-also mapped alone. One of the third generation is set against itself untrained, which is mapped too.
+The rivals have the network's quantizer and objective, and are kept as in `benchmarks.networks`.
 """
 
 import argparse
-import copy
-import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from torch import Tensor
 
-import cfquant
-from cfquant.channels.oscillators import drifted
-from cfquant.networks import weight_files
-from cfquant.networks.unrolled import RELEASED
-from cfquant.problem.constants import RATE_FLOOR
+from benchmarks.networks import DEFAULT, lead, network, rival_se
+from cfquant import Scenario
+from cfquant.channels.samples import draw_samples
+from cfquant.evaluate.methods import Method
+from cfquant.evaluate.problems import Chunk
+from cfquant.evaluate.solving import solve
 
 SIZES, BITS, SNRS = (1, 4, 16, 64), (0.25, 1.0, 2.0, 8.0), (-10, 10, 40, 70)
+RIVALS = ("shaped", "bcd+passes:8", "strongest-aps")
+OPTIONS = ("caps", "bundles", "antennas", "phases")
+_BUNDLE, _DEGREES = 12, 20.0
 _COEFFICIENTS = 2**14  # in each cell, so a large network has few samples, but many users in each
-_MOST_SAMPLES = 256
+_MOST_SAMPLES = 64
 _MOST_WORK = 2**26  # K = N = 64 with L ≥ 16 would take half an hour
 
 
-OPTIONS = ("caps", "bundles", "antennas", "phases")
-_BUNDLE, _DEGREES = 12, 20.0
-
-
-def problems(users: int, aps: int, antennas: int, option: str | None) -> tuple[Tensor, Tensor, Any]:
-    """The channel, the budget and the keywords of one size's cells (SNRs, bits, samples)."""
-    size, rows = users * aps * antennas, {"user_antennas": 2} if option == "antennas" else {}
-    count = min(max(_COEFFICIENTS // (size * (8 if option else 1)), 1), _MOST_SAMPLES)
-    scenario = cfquant.Scenario(users=users, aps=aps, antennas=antennas, **rows)  # type: ignore[arg-type]
-    if option == "bundles":
-        channel, rows = scenario.draw_band(count, 1, _BUNDLE, seed=11)[:, 0], {"bundle": _BUNDLE}
-    else:
-        channel = scenario.draw(count, seed=11)[:, 0]
+def problems(size: tuple[int, ...], option: str | None) -> Chunk:
+    """One size's channels, at one SNR after another."""
+    users, aps, antennas = size
+    count = min(_COEFFICIENTS // math.prod(size), _MOST_WORK // users**4, _MOST_SAMPLES)
+    count, each = max(count // (8 if option else 1), 1), 1 + (option == "antennas")
+    scenario = Scenario(users=users, aps=aps, antennas=antennas, user_antennas=each)
+    channel = draw_samples(scenario, count, 1, _BUNDLE if option == "bundles" else None, seed=11)
+    repeated = torch.cat([channel["channel"]] * len(SNRS))
     # The SNR is the users' mean, in dB, of what all APs together deliver at full power.
-    level = channel.abs().double().square().sum((-2, -1)).log10().flatten(1).mean(-1)
-    noise = 10 ** (level - torch.tensor(SNRS).view(-1, 1, 1) / 10)
-    budget = size * torch.tensor(BITS).view(-1, 1)
-    keywords: dict[str, Any] = {"power": 1, "noise": noise, **rows}
-    if option == "caps":
-        keywords["ap_budget"] = (1.25 * budget / aps).unsqueeze(-1).expand(-1, -1, aps)
-    if option == "phases":
-        keywords["phase_error"] = _DEGREES
-    return channel.expand(len(SNRS), len(BITS), *channel.shape), budget, keywords
+    level = repeated.abs().double().square().sum((-2, -1)).log10().flatten(1).mean(-1)
+    noise = 10 ** (level - torch.tensor(SNRS).repeat_interleave(count) / 10)
+    more = {
+        "antennas": {"user_antennas": each},
+        "bundles": {"bundle": _BUNDLE},
+        "phases": {"phase_error": _DEGREES},
+    }.get(option or "", {})
+    chunk = Chunk(repeated, repeated, {"power": 1, "noise": noise, **more}, np.arange(len(noise)))
+    return chunk.with_drawn_phases()
 
 
-def ratios(
-    networks: Mapping[str, cfquant.Unrolled], size: tuple[int, ...], option: str | None
-) -> dict[str, Tensor]:
-    """For each map (SNRs, bits) at one size; NaN where the other method sends nothing."""
-    (users, aps, antennas), found = size, {}
-    channel, budget, keywords = problems(users, aps, antennas, option)
-    true = channel
-    if option == "phases":
-        true = drifted(channel[0, 0], _DEGREES, range(channel.shape[2]), 0, "test").expand_as(true)
-    judged = {
-        name: keywords[name] for name in keywords.keys() & {"noise", "bundle", "user_antennas"}
-    }
-
-    def user_se(design: cfquant.Design, quantizer: str | cfquant.Quantizer) -> Tensor:
-        se = cfquant.spectral_efficiency(true, cfquant.transmit(design, quantizer), **judged)
-        return (se.mean(-2) if se.ndim == 5 else se).flatten(-2)
-
-    def over(ours: Tensor, theirs: Tensor, fair: bool) -> Tensor:
-        if not fair:
-            return ours.sum(-1) / theirs.sum(-1).where(theirs.any(-1), math.nan)
-        lead = ((ours + RATE_FLOOR) / (theirs + RATE_FLOOR)).log()
-        return lead.where(theirs > 0, math.nan).nanmean(-1).exp()
-
-    exact = functools.cache(lambda goal: cfquant.BCD(objective=goal)(channel, budget, **keywords))
-    for name, network in networks.items():
-        fair = network.objective == "fair"
-        theirs = user_se(exact("fair" if fair else "mse"), network.quantizer)
-        ours = user_se(network(channel, budget, **keywords), network.quantizer)
-        if network.generation < 3:
-            found[name] = over(ours, theirs, fair)
-            continue
-        values = network.tweaks(channel, budget, **keywords)
-        acts, plain = values.flatten(2).any(-1), ours
-        if acts.any():
-            plain = user_se(
-                network(channel, budget, **keywords, tweaks=0 * values), network.quantizer
-            )
-        found[name] = over(ours, plain, fair).where(acts, math.nan)
-        found[f"{name}, untrained"] = over(plain, theirs, fair)
+def ratios(method: Method, size: tuple[int, ...], option: str | None) -> np.ndarray:
+    """(SNRs, bits) at one size; NaN where no rival sends anything."""
+    chunk, found = problems(size, option), np.full((len(SNRS), len(BITS)), np.nan)
+    for column, bits in enumerate(BITS):
+        budget = bits * math.prod(size)
+        if option == "caps":
+            chunk = chunk.with_keywords(ap_budget=1.25 * budget / size[1])
+        rivals = [np.split(rival_se(x, method, chunk, budget), len(SNRS)) for x in RIVALS]
+        for row, ours in enumerate(
+            solve(method, chunk, budget, False).se.double().chunk(len(SNRS))
+        ):
+            leads = [lead(ours.numpy(), x[row], method.objective) for x in rivals if x[row].any()]
+            found[row, column] = min((one.value for one in leads), default=np.nan)
     return found
 
 
@@ -113,19 +80,15 @@ def draw(name: str, cells: np.ndarray, sizes: Sequence[int], path: Path) -> None
     """The map (K, L, N, SNRs, bits) as one table."""
     table = cells.transpose(0, 1, 3, 2, 4).reshape(len(sizes), len(sizes) * len(SNRS), -1)
     figure = Figure(figsize=(12, 10), layout="constrained")
-    goal = "15 fair iterations, geometric mean" if "fair" in name else "BCD(), mean sum SE"
-    blank = "nothing fits, or not run (K = N = 64 with L ≥ 16)"
-    if name.endswith("-3"):
-        goal, blank = f"itself untrained, {goal.partition(', ')[2]}", "the weights do not act"
-    figure.suptitle(f"{name} over {goal}\nBlank: {blank}")
+    figure.suptitle(f"{name} over the best unlearned method\nBlank: nothing fits, or not run")
     rows = [f"L = {aps}, {snr} dB" for aps, snr in itertools.product(sizes, SNRS)]
     columns = [f"{bits:g}\n" + f"N = {n}" * (bits == BITS[1]) for n in sizes for bits in BITS]
     panels = figure.subplots(math.ceil(len(sizes) / 2), 2, squeeze=False).flat
     for axes, users, values in zip(panels, sizes, table, strict=False):
-        axes.imshow(values, cmap="RdBu", norm=LogNorm(1 / 3, 3, clip=True), aspect="auto")
+        axes.imshow(values, cmap="RdBu", norm=LogNorm(1 / 1.3, 1.3, clip=True), aspect="auto")
         for (row, column), value in np.ndenumerate(values):
             if math.isfinite(value):
-                color = "white" if not 0.45 < value < 2.2 else "black"
+                color = "white" if not 0.83 < value < 1.2 else "black"
                 text = f"{value:.2f}" if value < 10 else f"{value:.0f}"
                 axes.text(column, row, text, ha="center", va="center", size=6.5, color=color)
         axes.set_title(f"K = {users}")
@@ -141,43 +104,30 @@ def draw(name: str, cells: np.ndarray, sizes: Sequence[int], path: Path) -> None
 def main() -> None:
     """Print each network's worst cells, and draw the maps."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("weights", nargs="*", default=RELEASED, help="released names, or files")
+    parser.add_argument("weights", nargs="*", default=DEFAULT, help="released names, or files")
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, help="of K, L and N")
     parser.add_argument("--out", type=Path, help="a folder for the pictures")
     parser.add_argument("--option", choices=OPTIONS, help="of the problem, with fewer samples")
     options = parser.parse_args()
-    networks = {
-        name: cfquant.Unrolled.load(weight_files.released(name) if name in RELEASED else name)
-        for name in options.weights
-    }
-    for name in [name for name, network in networks.items() if network.safeguard]:
-        networks[f"{name}, alone"] = copy.deepcopy(networks[name])
-        networks[f"{name}, alone"].safeguard = False
-    maps: dict[str, np.ndarray] = {}
     axes = (*[options.sizes] * 3, SNRS, BITS)
-    for places in itertools.product(range(len(options.sizes)), repeat=3):
-        size = tuple(options.sizes[place] for place in places)
-        with torch.no_grad():
-            found = (
-                {} if is_too_large(size, options.option) else ratios(networks, size, options.option)
-            )
-        for name, part in found.items():
-            maps.setdefault(name, np.full([*map(len, axes)], np.nan))[places] = part.numpy()
-    for name, cells in maps.items():
-        low, filled = (cells < 0.97).sum(), np.isfinite(cells).sum()
-        print(f"{name}: median {np.nanmedian(cells):.2f}; below 0.97 in {low} of {filled} cells")
-        for place in np.argsort(cells, None)[:5]:
+    for name in options.weights:
+        method, cells = network(name), np.full([*map(len, axes)], np.nan)
+        for places in itertools.product(range(len(options.sizes)), repeat=3):
+            if not is_too_large(size := tuple(options.sizes[x] for x in places), options.option):
+                cells[places] = ratios(method, size, options.option)
+        filled = cells[np.isfinite(cells)]
+        print(
+            f"{name}: {len(filled)} cells, median {np.median(filled):.3f}; "
+            f"{(filled >= 0.98).mean():.1%} reach 0.98, and {(filled < 0.93).sum()} are under 0.93"
+        )
+        for place in np.argsort(cells, None)[:12]:
             index = np.unravel_index(place, cells.shape)
             where = tuple(axis[at] for axis, at in zip(axes, index, strict=True))
-            print(f"  {cells[index]:.3f} at (K, L, N, dB, bits) = {where}")
+            print(f"  {cells[index]:.3f} at (K, L, N, dB, bits) = {where}", flush=True)
         if options.out:
             options.out.mkdir(parents=True, exist_ok=True)
-            draw(
-                name,
-                cells,
-                options.sizes,
-                options.out / f"{Path(name).stem}.png".replace(", ", "-"),
-            )
+            stem = Path(name.removesuffix("/best.safetensors")).stem
+            draw(stem, cells, options.sizes, options.out / f"{stem}.png")
 
 
 if __name__ == "__main__":
