@@ -9,6 +9,7 @@ import torch
 
 import cfquant
 from cfquant.evaluate.registry import METHODS
+from cfquant.networks.earlier import EarlierUnrolled
 from tests.bands import BAND, FILE, LEVELS, SCENARIO, SMALL, plain_se, rows
 from tests.support import PAPER, assert_near
 
@@ -73,7 +74,7 @@ def test_values_for_each_user_are_not_for_each_antenna(run):
 
 
 def test_a_second_generation_network_from_a_file(run):
-    network = cfquant.Unrolled(3, generation=2, objective="fair")
+    network = EarlierUnrolled(3, generation=2, objective="fair")
     network.save("n.safetensors")
     output = run(f"design {FILE} --budget 72 --weights n.safetensors --out r.npz")[1]
     assert "learned for fair, joint update" in output
@@ -181,7 +182,7 @@ def test_an_unserved_sample_is_named(run):
         ("compare --pilots 200 --coherence 200", "leave no data"),
         ("compare --methods uniform-rzf+joint", "does not take the joint update"),
         (
-            "train --model.generation 1 --data.bundle 12 --data.validation_size 2 "
+            "train --model.start fixed --data.bundle 12 --data.validation_size 2 "
             "--trainer.accelerator cpu",
             "bundle",
         ),

@@ -111,13 +111,12 @@ def test_every_form_scores_the_same_everywhere(objective, quantizer, passes, tin
 @pytest.mark.parametrize("quantizer", ["fixed", "matched"])
 @pytest.mark.parametrize("objective", ["sum-rate", "fair"])
 def test_a_network_scores_the_same_everywhere(objective, quantizer, tmp_path):
-    network = cfquant.Unrolled.pretrained(quantizer, objective=objective, generation=3)
+    network = cfquant.Unrolled.pretrained(quantizer, objective=objective)
     network.save(path := tmp_path / "w.safetensors")
     with torch.no_grad():
         truth = user_se(H, network(H, 48, **PAPER), PAPER["noise"])
     for form in (
         f"learned+{objective}",
-        f"learned-3+{objective}",
         f"learned:{path}",
         network,
         parts(network, "precoder", "bits"),
@@ -132,7 +131,8 @@ def test_a_network_scores_the_same_everywhere(objective, quantizer, tmp_path):
     settings = {"quantizer": quantizer, "objective": objective}
     for name, method in (
         ("shaped model", cfquant.BCD(model="shaped", **settings)),
-        ("untrained", cfquant.Unrolled(network.layers, generation=3, **settings)),
+        ("untrained", cfquant.Unrolled(**network.settings())),
+        ("the paper's BCD", cfquant.BCD(quantizer=quantizer)),
     ):
         assert_near(verdict.curves[name], compared(method).sum(-1).mean()[None], 1e-4)
 
@@ -290,19 +290,24 @@ def test_work_in_another_process_is_timed(tiny, monkeypatch):  # noqa: F811
 
 
 @pytest.mark.parametrize(
-    ("text", "generation", "objective"),
+    ("text", "kind", "objective"),
     [
-        ("learned", 3, "sum-rate"),
-        ("learned+fair", 3, "fair"),
-        ("learned+joint", 3, "sum-rate"),
+        ("learned", "shaped", "sum-rate"),
+        ("learned+fair", "shaped", "fair"),
+        ("learned+joint", "shaped", "sum-rate"),
+        ("learned-paper+fair", "paper", "fair"),
+        (f"learned-3:{FORMATS / 'weights_v3.safetensors'}", 3, "sum-rate"),
         ("learned-1+matched", 1, "sum-rate"),
         ("learned-2+fair", 2, "fair"),
         (f"learned:{FORMATS / 'weights_v1.safetensors'}", 1, "sum-rate"),
     ],
 )
-def test_only_a_name_or_a_file_chooses_the_generation(text, generation, objective):
+def test_only_a_name_or_a_file_chooses_the_network(text, kind, objective):
     method = Method.parse(text)
-    assert (method.call.generation, method.objective) == (generation, objective)
+    assert (getattr(method.call, "generation", method.call.model), method.objective) == (
+        kind,
+        objective,
+    )
 
 
 @pytest.mark.parametrize(
@@ -311,7 +316,7 @@ def test_only_a_name_or_a_file_chooses_the_generation(text, generation, objectiv
         ("learned+sweep", "learned-1 sweeps"),
         ("learned-1+joint", "not for joint"),
         ("learned-1+fair", "does not take the objective"),
-        ("learned-2:w.safetensors", "learned:FILE"),
+        (f"learned-2:{FORMATS / 'weights_v1.safetensors'}", "not of the generation 2"),
         ("bcd+fiar", r"unknown modifier \+fiar"),
         ("saved:r.npz+fair", "does not take an objective"),
     ],

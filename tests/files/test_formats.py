@@ -13,8 +13,10 @@ import yaml
 
 import cfquant
 from cfquant.fronthaul.codec import model
+from cfquant.networks.earlier import EarlierUnrolled
 from cfquant.training import Learner, board
 from tests.support import FORMATS, UNIT, assert_near
+from tests.training.ddp_probe import small_data, trainer
 
 PACKETS = json.loads((FORMATS / "packets_v1.json").read_text())
 
@@ -101,7 +103,7 @@ def test_a_scenario_and_designs_under_torch_load():
         saved = torch.load(FORMATS / "objects_v1.pt")
     scenario, channel = saved["scenario"], saved["channel"]
     assert_near(scenario.draw(2, seed=0)[:, 0], channel, 1e-6)
-    network = cfquant.Unrolled(2, quantizer="matched", generation=1)
+    network = EarlierUnrolled(2, quantizer="matched", generation=1)
     network.load_state_dict(saved["layers"][1].state_dict())
     found = network(channel, 40, power=scenario.power, noise=scenario.noise)
     assert_near(found.precoder, saved["designs"][1].precoder, 1e-7)
@@ -135,6 +137,13 @@ def test_checkpoint_and_recipe(name, generation, layers, cli, monkeypatch):
     for run in (".", "again"):  # with pilots, version 1 designed for the hardening bound
         data = yaml.safe_load(Path(run, "recipe.yaml").read_text())["data"]
         assert data["known_gain"] is (name != "v1_joint")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_a_program_resumes_an_earlier_checkpoint_with_its_network():
+    learner, fitter = Learner(), trainer()
+    fitter.fit(learner, small_data(), ckpt_path=FORMATS / "checkpoint_v2.ckpt")
+    assert (learner.network.generation, learner.gradient, fitter.global_step) == (3, "evolution", 4)
 
 
 def test_scenario_and_its_draws():

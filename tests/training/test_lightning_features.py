@@ -14,6 +14,7 @@ from tensorboard.summary.writer import event_file_writer
 
 import cfquant
 from cfquant import Scenario, steps
+from cfquant.networks.earlier import EarlierUnrolled
 from cfquant.training import Channels, Learner, board
 from cfquant.training.gradients import Task, backpropagate, estimate
 from tests.own_network import Rescorer
@@ -191,21 +192,6 @@ def test_a_run_without_a_gradient_stops_and_saves_nothing(words, reason, train):
     assert not [*Path("run").glob("*.safetensors"), *Path("run").glob("*.ckpt")]
 
 
-@pytest.mark.parametrize(
-    ("words", "reason"),
-    [
-        (("--data.scenario", "{users: 8, aps: 1, antennas: 32}"), "an AP and at least 4 APs"),
-        (("--data.scenario.power", "-30dBm"), "only near a mean SNR"),
-        (("--data.budgets", "[100, 9000]"), "only near 0.42 to 4.8 bits"),
-    ],
-)
-def test_far_from_its_sizes_the_network_is_not_trained(words, reason, cli):
-    """The varied batches would move its weights, though never the held-out score."""
-    status, _, errors = cli("train", *words, "--data.validation_size", 4, "--out", "run")
-    assert (status, reason in errors) == (1, True), errors
-    assert not Path("run/best.safetensors").exists()
-
-
 class Shaped(torch.nn.Module):
     """Sets the ridge of a pass."""
 
@@ -226,13 +212,16 @@ def test_backprop_after_passes_climbs_the_real_se_or_is_refused():
     assert_near(climbed, sum_se(batch.channel, design, PAPER["noise"]).mean(), 1e-5)
     loss.backward()
     assert 0 < network.loading.grad.norm() < math.inf
-    with pytest.raises(ValueError, match="backprop cannot see"):
-        trainer().fit(Learner(gradient="backprop"), small_data())
+    for settings in ({"softness": 0}, {"start": "fixed-fair-3", "gradient": "backprop"}):
+        with pytest.raises(ValueError, match="backprop cannot see"):
+            trainer().fit(Learner(**settings), small_data())
 
 
 def test_fine_tuning_keeps_the_objective_and_goes_gently():
-    tuned = Learner(start="fixed-fair-3")
-    assert (tuned.objective, tuned.learning_rate) == ("fair", 0.003)
+    tuned, old = Learner(start="shaped-fixed-fair"), Learner(start="fixed-fair-3")
+    assert (tuned.objective, tuned.gradient) == ("fair", "backprop")
+    assert tuned.learning_rate < Learner().learning_rate
+    assert (old.objective, old.gradient, old.learning_rate) == ("fair", "evolution", 0.003)
     assert Learner(objective="max-min").network.objective == "fair"
 
 
@@ -246,17 +235,33 @@ def test_options_drawn_at_random_say_whether_users_know_their_gain():
 @pytest.mark.parametrize(
     ("text", "generation", "layers"),
     [
-        ("model: {pairs: 1}", 3, 6),
+        ("{format_version: 2, model: {pairs: 1}}", 3, 6),
+        ("model: {generation: 3, start: matched-sum-rate, quantizer: fixed}", 3, 6),
+        ("{format_version: 1, model: {network: {class_path: cfquant.Unrolled}}}", 1, 5),
         ("model: {update: joint}", 2, 5),
         ("format_version: 1", 1, 5),
         ("{format_version: 1, model: {generation: 3}}", 3, 5),
         ("{format_version: 1, model: {start: matched-fair, update: joint}}", 2, 6),
     ],
 )
-def test_what_a_hand_written_recipe_trains(text, generation, layers, cli, monkeypatch):
+def test_what_an_earlier_hand_written_recipe_trains(text, generation, layers, cli, monkeypatch):
     seen = []
     monkeypatch.setattr("cfquant.training.command._fit", lambda run: seen.append(run.model))
     Path("mine.yaml").write_text(text)
     assert cli("train", "--config", "mine.yaml", "--data.validation_size", 1)[0] == 0
     assert (seen[0].network.generation, seen[0].network.layers) == (generation, layers)
     assert (seen[0].objective, seen[0].learning_rate) == ("sum-rate", 0.015)
+    assert seen[0].gradient == "evolution"
+
+
+def test_typed_options_still_reach_the_network_of_an_earlier_recipe(cli, monkeypatch):
+    seen = []
+    monkeypatch.setattr("cfquant.training.command._fit", seen.append)
+    Path("mine.yaml").write_text(
+        "{format_version: 2, model: {generation: 2, layers: 4, sweeps: 2}}"
+    )
+    words = "--model.layers", 3, "--model.objective", "fair", "--seed_everything", 7
+    assert cli("train", "--config", "mine.yaml", *words, "--data.validation_size", 1)[0] == 0
+    meant = EarlierUnrolled(3, generation=2, sweeps=2, objective="fair", seed=7)
+    assert (repr(seen[0].model.network), seen[0].datamodule.batch_size) == (repr(meant), 256)
+    torch.testing.assert_close(seen[0].model.network.state_dict(), meant.state_dict())

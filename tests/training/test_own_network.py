@@ -120,7 +120,7 @@ def test_a_plain_trainer_gains_and_fills_tensorboard(tmp_path):
 
 
 def test_a_second_data_set_gets_a_baseline_of_its_own():
-    used, fresh = Learner(layers=2, generation=1), Learner(layers=2, generation=1)
+    used, fresh = Learner(layers=2), Learner(layers=2)
     other = Channels(TINY, budgets=[30, 60], validation_size=7, seed=1)
     for learner, data in ((used, small_data()), (used, other), (fresh, other)):
         trainer().validate(learner, data, verbose=False)

@@ -86,7 +86,7 @@ def test_the_black_box_of_the_example_learns():
 def test_a_recipe_names_the_objective_and_the_grid(cli, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     Path("mine.yaml").write_text(
-        "model: {objective: 'own_objective:energy_efficiency', layers: 2, generation: 1, pairs: 1,"
+        "model: {objective: 'own_objective:energy_efficiency', layers: 2, polish_after: 2,"
         " quantizer: 'cfquant:Quantizer.uniform'}\n"
         "data: {scenario: {users: 3, aps: 4, antennas: 2}, varied: 0, budgets: [48],"
         " batch_size: 8, validation_size: 8}\n"
@@ -98,7 +98,8 @@ def test_a_recipe_names_the_objective_and_the_grid(cli, monkeypatch):
         cfquant.Unrolled.load("run/best.safetensors"),
         SMALL.draw(8, seed=0, split="validation")[:, 0],
     )
-    design = network(channel, 48, **PAPER)
+    with torch.no_grad():
+        design = network(channel, 48, **PAPER)
     best = energy_efficiency(user_se(channel, design, PAPER["noise"]), design).mean()
     assert design.quantizer == Quantizer.uniform()
     assert f"objective, mean over budgets: {best:.3f}, from " in output

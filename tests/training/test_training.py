@@ -14,12 +14,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import cfquant
 from cfquant import Unrolled
 from cfquant.files.reading import Reading
-from cfquant.networks import weight_files
-from cfquant.networks.unrolled import RELEASED
-from cfquant.problem.tweaks import DIRECT
-from cfquant.training import Channels, Learner, board
+from cfquant.networks import earlier, weight_files
+from cfquant.training import Channels, Learner, board, variation
+from cfquant.training.goals import Goal
 from cfquant.training.gradients import estimate
-from cfquant.training.recipes import upgraded
 from tests.support import PAPER, ROOT, TWO_PROCESSES, assert_near, paper_channels, real_data, sum_se
 from tests.training.ddp_probe import Recorder, small_data, trainer
 
@@ -39,8 +37,6 @@ SMALL = (
     *QUICK,
     "--model.layers",
     2,
-    "--model.generation",
-    1,
     "--data.scenario.users",
     3,
     "--data.scenario.aps",
@@ -57,10 +53,9 @@ def state(path):
 
 
 def test_the_estimate_points_uphill_for_every_head_and_every_layers_tweaks():
-    network, batch = (
-        Unrolled(3, generation=1),
-        Channels(varied=0, budgets=[2048], batch_size=128, validation_size=1).batch(0, 0),
-    )
+    """Of a network whose tweaks are nudged for each channel. The first seven are its steps'."""
+    network = earlier.EarlierUnrolled(3, generation=1)
+    batch = Channels(varied=0, budgets=[2048], batch_size=128, validation_size=1).batch(0, 0)
     estimate(network, batch, pairs=12, nudge=0.04)[0].backward()
     fresh = paper_channels(256)
     tweaks = network.tweaks(fresh, 2048, **PAPER).detach()
@@ -69,7 +64,7 @@ def test_the_estimate_points_uphill_for_every_head_and_every_layers_tweaks():
         return sum_se(fresh, network(fresh, 2048, tweaks=values, **PAPER), PAPER["noise"])
 
     for layer in range(3):
-        for part in (slice(DIRECT), slice(DIRECT, network.constant.shape[1])):
+        for part in (slice(7), slice(7, network.constant.shape[1])):
             move = torch.zeros_like(tweaks[0])
             move[layer, part] = -0.05 * torch.nn.functional.normalize(
                 network.constant.grad[layer, part], dim=0
@@ -79,33 +74,54 @@ def test_the_estimate_points_uphill_for_every_head_and_every_layers_tweaks():
 
 
 def test_a_short_run_gains_and_fills_tensorboard(cli):
-    status, output, _ = cli(
-        "train",
-        *QUICK,
-        "--model.generation",
-        1,
+    model = "--model.layers", 3, "--model.quantizer", "matched", "--model.learning_rate", 0.02
+    data = (
+        "--data.scenario",
+        "{users: 6, aps: 6}",
         "--data.varied",
         0,
-        "--trainer.max_steps",
-        40,
-        "--trainer.limit_train_batches",
-        25,
+        "--data.budgets",
+        "[72, 144]",
     )
+    steps = "--trainer.max_steps", 30, "--trainer.limit_train_batches", 20
+    status, output, _ = cli("train", *QUICK, *model, *data, *steps)
     events = EventAccumulator("runs/train_1", {"images": 0}).Reload()
-    ratios = [event.value for event in events.Scalars("gain_over_exact/Btot_04096")]
-    assert (status, len(ratios), "runs/train_1/best.safetensors" in output) == (0, 3, True)
-    assert ratios[-1] > ratios[0] + 0.1
+    gains = [event.value for event in events.Scalars("gain_over_untrained/Btot_00072")]
+    assert (status, len(gains), "runs/train_1/best.safetensors" in output) == (0, 3, True)
+    assert gains[0] == pytest.approx(1)
+    assert gains[-1] > 1.02
     assert {tag: len(events.Images(tag)) for tag in events.Tags()["images"]} == dict.fromkeys(
         ("1_se_vs_budget", "2_bit_maps", "3_tweaks", "4_se_vs_layer", "5_user_se"), 3
     )
-    assert "tweak_weighting/layer_5" in events.Tags()["scalars"]
     assert events.PluginTagToContent("hparams")
     assert cli("train", "--out", "runs/train_1")[0] == 1
 
 
-def test_a_killed_run_resumes_to_the_same_weights(cli, monkeypatch):
+def test_polishing_moves_only_the_nudged_weights_on_a_schedule_of_its_own():
+    class Watch(lightning.Callback):
+        def on_train_batch_start(self, trainer, learner, *_):
+            rates.append(trainer.optimizers[0].param_groups[0]["lr"])
+            weights.append({x: y.clone() for x, y in learner.network.named_parameters()})
+
+    rates, weights = [], []
+    learner = Learner(layers=2, learning_rate=1e-2, polish_after=2, polish_rate=1e-3, pairs=1)
+    trainer(callbacks=[Watch()]).fit(learner, small_data())
+    assert rates == pytest.approx([1e-2 / 20, 2e-2 / 20, 1e-3 / 20, 2e-3 / 20])
+    last = dict(learner.network.named_parameters())
+    by_backprop, by_evolution = (
+        {name for name in last if not torch.equal(before[name], after[name])}
+        for before, after in ((weights[0], weights[2]), (weights[2], last))
+    )
+    nudged = {name for name in last if name.startswith(("tweaks.", "head.output."))}
+    assert by_backprop - nudged
+    assert by_evolution == nudged
+
+
+@pytest.mark.parametrize("polish_after", [2, 3, 5])  # before, at and after the checkpoint
+def test_a_killed_run_resumes_to_the_same_weights(polish_after, cli, monkeypatch):
     monkeypatch.setattr(board, "show", lambda *_: None)
-    assert cli("train", *SMALL, "--out", "whole")[0] == 0
+    words = *SMALL, "--model.polish_after", polish_after
+    assert cli("train", *words, "--out", "whole")[0] == 0
 
     def die(self, batch, index):
         if self.global_step == 4:
@@ -113,7 +129,7 @@ def test_a_killed_run_resumes_to_the_same_weights(cli, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Learner, "on_train_batch_start", die)
-        assert "killed" in cli("train", *SMALL, "--out", "cut")[2]
+        assert "killed" in cli("train", *words, "--out", "cut")[2]
     status, _, errors = cli(
         "train", "--ckpt_path", "cut/last.ckpt", "--model.pairs", 7, "--trainer.accelerator", "cpu"
     )
@@ -180,7 +196,7 @@ def test_fine_tuning_on_a_file_and_designing_with_the_result(cli):
         (("--data.file", "none.npy"), "--data.power"),
         (("--ckpt_path", __file__), "not a checkpoint"),
         (("--config", "none.yaml"), "none.yaml"),
-        (("--format_version", 3), "newer cfquant"),
+        (("--format_version", 4), "newer cfquant"),
         (("--trainer.devices", "5x"), "trainer.devices must be"),
         (("--data.scenario.power", "2 volts"), "data.scenario.power"),
         (("--data.scenario.height", 1e300), "too large"),
@@ -189,6 +205,10 @@ def test_fine_tuning_on_a_file_and_designing_with_the_result(cli):
         (("--model.network", "nowhere:Net"), "nowhere"),
         (("--model.network", "cfquant.BCD"), "no weights to train"),
         (("--model.gradient", "magic"), "gradient must be"),
+        (("--model.gradient", "evolution", "--model.polish_after", 5), "ends a backprop"),
+        (("--model.nudged", "[head.outp]"), "nudged names ['head.outp']"),
+        (("--model.start", "fixed", "--model.model", "shaped"), "start has 'paper'"),
+        (("--data.diverse", 0.5, "--data.ap_budget", "[8, 8]"), "diverse draws other sizes"),
     ],
 )
 def test_bad_options(words, message, cli):
@@ -200,9 +220,9 @@ def test_a_gradient_that_is_not_finite_is_skipped_and_counted():
     class Poison(lightning.Callback):
         def on_after_backward(self, trainer, learner):
             if trainer.global_step == 1:
-                learner.network.mixing.grad[0, 0] = math.nan
+                next(learner.network.head.parameters()).grad[0] = math.nan
 
-    learner = Learner(layers=2, generation=1)
+    learner = Learner(layers=2)
     trainer(callbacks=[Poison()], gradient_clip_val=1.0).fit(learner, small_data())
     assert learner.skipped_steps == 1
     assert all(part.isfinite().all() for part in learner.parameters())
@@ -211,7 +231,7 @@ def test_a_gradient_that_is_not_finite_is_skipped_and_counted():
 def test_workers_and_mixed_precision_change_nothing():
     results = []
     for workers, precision in ((0, "32-true"), (2, "bf16-mixed")):
-        learner, recorder, data = Learner(layers=2, generation=1), Recorder(), small_data()
+        learner, recorder, data = Learner(layers=2), Recorder(), small_data()
         data.workers = workers
         trainer(callbacks=[recorder], precision=precision).fit(learner, data)
         results.append((torch.cat(recorder.seen), learner.state_dict()))
@@ -235,10 +255,10 @@ def test_two_processes_draw_apart_agree_on_weights_and_reduce_metrics(tmp_path):
     assert not torch.isin(first[0].real, second[0].real).any()
     torch.testing.assert_close(first[1:], second[1:], rtol=0, atol=0)
     learner, channel = (
-        Learner(layers=2, generation=1),
+        Learner(layers=2),
         small_data().validation,
     )  # seven, so the shares differ
-    assert not torch.equal(learner.network.constant, first[1]["network.constant"])
+    assert any(not torch.equal(x, first[1][name]) for name, x in learner.state_dict().items())
     learner.load_state_dict(first[1])
     with torch.no_grad():
         expected = [
@@ -282,14 +302,53 @@ def test_released_weights_elsewhere(sizes, bits):
     assert released_ratio(channel, bits * channel[0].numel()) > 1.1
 
 
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize("name", [*earlier.RELEASED, *weight_files.RELEASED])
 def test_the_recipes_are_those_of_the_released_weights(name):
     with safetensors.safe_open(weight_files.released(name), "pt") as file:
         used = yaml.safe_load(file.metadata()["recipe"])
-    used = upgraded(used)
     recipe = yaml.safe_load(Path(ROOT, "train", f"{name}.yaml").read_text())
+    if used["format_version"] == 1:  # which left these unsaid
+        used["model"] |= {"generation": Unrolled.load(weight_files.released(name)).generation}
+        used["data"].setdefault("known_gain", not used["data"].get("estimated"))
     assert all(recipe[part].items() <= used[part].items() for part in ("model", "data", "trainer"))
-    assert recipe["data"].get("known_gain") == used["data"].get("known_gain")
+    assert recipe["data"].get("known_gain", True) == used["data"]["known_gain"]
+
+
+def test_diverse_draws_cover_every_kind_of_network_at_an_even_cost():
+    data = Channels(diverse=1, batch_size=8, validation_size=1)
+    batches = [data.batch(number, 0) for number in range(300)]
+    counts, users, aps, antennas = np.array([one.channel.shape for one in batches]).T
+    assert (users.min(), users.max()) == (1, 32)
+    for kind in (
+        (aps == 1) & (antennas >= 16),
+        (antennas == 1) & (aps >= 32),
+        users > aps * antennas,
+    ):
+        assert kind.mean() > 0.03
+    assert (counts * variation.work(users, aps, antennas)).max() < 2 * 8 * variation.work(16, 16, 4)
+    bits = torch.cat([one.budget / one.channel[0].numel() for one in batches])
+    assert (0.22 <= bits.min() < 0.25, 8 < bits.max() <= 8.5) == (True, True)
+    shifts = 10 * torch.cat([one.noise / PAPER["noise"] for one in batches]).log10()
+    assert (torch.histc(shifts, 6, -30, 30) > 0.1 * len(shifts)).all()
+
+
+def test_the_loss_of_diverse_draws_weighs_a_low_se_like_a_high_one():
+    batch = Channels(diverse=1, batch_size=1, validation_size=1).batch(0, 0)
+    se = torch.tensor([[0.1, 0.2], [50.0, 100.0]])
+    gains = Goal().climbed(1.01 * se, None, batch) - Goal().climbed(se, None, batch)
+    assert_near(gains[0], gains[1], 0.05)
+
+
+def test_the_draws_of_earlier_recipes_are_those_of_their_release():
+    shares = {"varied": 0.3, "wide": 0.3, "optioned": 0.3, "estimated": 0.2}
+    scenario = cfquant.Scenario(users=4, aps=4, antennas=2)
+    data = Channels(scenario, **shares, batch_size=5, validation_size=1)
+    batches = [data.batch(number, 0) for number in range(20)]
+    logs = (
+        x.budget.log().sum() + x.noise.log().sum() + x.channel.abs().log().mean() for x in batches
+    )
+    assert sum(one.seed for one in batches) % 10**9 == 90937042
+    assert float(sum(logs)) == pytest.approx(-2332.219)
 
 
 def test_one_seed_moves_the_start_and_the_draws_but_never_the_validation_set(cli):
@@ -297,7 +356,7 @@ def test_one_seed_moves_the_start_and_the_draws_but_never_the_validation_set(cli
         assert cli("train", *SMALL, "--seed_everything", seed, "--out", out)[0] == 0
     a, b, c = (state(f"{out}/last.ckpt") for out in "abc")
     assert all(torch.equal(a[name], c[name]) for name in a)
-    assert (a["network.embedding_weight"] - b["network.embedding_weight"]).std() > 0.3
+    assert max((a[name] - b[name]).abs().max() for name in a) > 0.1  # six steps move far less
     first, second = (Channels(validation_size=2, batch_size=2, seed=seed) for seed in (1, 2))
     assert torch.equal(first.validation, second.validation)
     batches = (next(iter(one.train_dataloader())) for one in (first, second))
