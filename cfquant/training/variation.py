@@ -87,7 +87,7 @@ def diverse(scenario: Scenario, random: np.random.Generator, with_options: bool)
         changes = {"side": scenario.height, "height": changes["side"] / 4}
     if random.random() < 0.4:
         changes["shadowing"] = random.uniform(0, 10)
-    if random.random() < 0.25:
+    if random.random() < 0.25 and antennas <= 8:  # a larger array's is slow to draw
         changes["angular_spread"] = random.uniform(5, 30)
     if random.random() < 0.1:
         changes["rician_factor"] = random.uniform(0, 10)
