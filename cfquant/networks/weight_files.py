@@ -13,6 +13,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from cfquant.problem.arguments import check_choice
 from cfquant.problem.constants import MODELS, QUANTIZERS
 from cfquant.quantizer.grid import as_quantizer
 from cfquant.support.atomic import atomic
@@ -35,6 +36,25 @@ def released(name: str) -> Path:
     package = Path(__file__).parents[1]
     folder = package / "checkpoints"
     return (folder if folder.is_dir() else package.parent / "checkpoints") / f"{name}.safetensors"
+
+
+def released_name(
+    quantizer: str, objective: str | None, model: str | None, generation: int | None
+) -> str:
+    """Of the weights that `Unrolled.pretrained` gives for these arguments."""
+    quantizer = check_choice("quantizer", quantizer, QUANTIZERS)
+    goal = check_choice("a released network's objective", objective or "sum-rate", RELEASED_FOR)
+    if generation is None:
+        return f"{check_choice('model', model or 'shaped', MODELS)}-{quantizer}-{goal}"
+    if type(generation) is not int or str(generation) not in _EARLIER:
+        raise ValueError(f"generation must be 1, 2 or 3, got {generation!r:.60}")
+    if model not in (None, "paper"):
+        raise ValueError(
+            f"generation {generation} unrolls the paper's model; leave out one of them"
+        )
+    if generation == 1 and goal != "sum-rate":
+        raise ValueError("objective is for generation=2 or generation=3, and not for generation 1")
+    return quantizer + {1: "", 2: f"-{goal}", 3: f"-{goal}-3"}[generation]
 
 
 def save(network: Any, path: str | os.PathLike[str], recipe: str = "") -> None:

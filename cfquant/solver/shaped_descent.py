@@ -14,7 +14,7 @@ from cfquant.backends.reference.shaped import precoder, scales, systems, users
 from cfquant.backends.reference.shaped.precision import in_precision
 from cfquant.backends.reference.users import diagonals
 from cfquant.problem import arguments
-from cfquant.problem.antenna_limits import over_scales, within_limits
+from cfquant.problem.antenna_limits import over_scales, times_scales, within_limits
 from cfquant.problem.arguments import Array
 from cfquant.problem.combining import combined
 from cfquant.problem.constants import MOST_LOADING
@@ -178,11 +178,18 @@ class ShapedDescent:
         return errors, powers.to(iterate.scale.dtype)
 
     def precoder(self) -> Tensor:
-        """This and the next three are the properties of `steps.State`."""
+        """This and the next six are properties of `steps.State`."""
         held = self.iterate.mean if self.rounded is None else self.points()
-        if (factors := self.problem.antenna_scale) is not None:
-            held = held * factors.unsqueeze(-1)
-        return self.shown(held)
+        return self.shown(times_scales(held, self.problem.antenna_scale))
+
+    def distortion(self) -> Tensor:
+        return self._shown_power(self.iterate.spread * self.tuning.excess)
+
+    def scale(self) -> Tensor:
+        return self._shown_power(self.iterate.scale * self.problem.channel.shape[-1])
+
+    def budget(self) -> Tensor:
+        return self.shown(precoder.spendable_bits(self.problem) * self.problem.channel.shape[-1])
 
     def bits(self) -> Tensor:
         if self.rounded is not None:
@@ -217,6 +224,13 @@ class ShapedDescent:
         channel = self.given.channel
         values = values.to(channel.dtype if values.is_complex() else real_dtype(channel))
         return only_valid(self.problem.valid, values, math.nan)
+
+    def _shown_power(self, branches: Tensor) -> Tensor:
+        """In the scale of `precoder`, as if it were spread evenly over an AP's antennas."""
+        factors = self.problem.antenna_scale
+        return self.shown(
+            branches if factors is None else branches * factors.square().mean(-1, True)
+        )
 
     def _after(self, stages: int, rounds: int = 1, passes: int = 0, **own: Any) -> "ShapedDescent":
         """After these stages, with some fields of the problem changed for them alone."""

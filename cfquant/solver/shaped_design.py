@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.shaped import scales, users
+from cfquant.backends.reference.shaped.precision import padded
 from cfquant.backends.reference.shaped.precoder import liveness, spendable_bits
 from cfquant.problem.antenna_limits import demand, times_scales
 from cfquant.problem.constants import C_Q, MAX_BITS
@@ -52,7 +53,11 @@ def _soft(state: ShapedDescent) -> Tensors:
     assert model is not None
     gate = liveness(abs2(model.mean).sum(-2), model.spread, state.tuning.least_snr)
     bits = scales.branch_bits(problem, model).clamp(min=0)
-    coarser, (errors, wasted) = per_sample(_overspent(state, model, bits), 2), state.errors(model)
+    charged = bits + _misfit(state, model) if state.plan.grid == "fixed" else bits
+    coarser, (errors, wasted) = (
+        per_sample(_overspent(state, model, charged), 2),
+        state.errors(model),
+    )
     wasted, relief = wasted * coarser.exp(), _relief(state, model, gate)
     load = demand(abs2(model.mean).sum(-1) + wasted, problem.antenna_limits, problem.antenna_scale)
     prices = model.power_price / model.power_price.mean(-1, True).sum(-2, True)
@@ -74,6 +79,19 @@ def _soft(state: ShapedDescent) -> Tensors:
     errors = errors.times(only_valid(problem.valid, factors.expand_as(wasted), 0.0))
     results.update(gate=state.shown(gate), fractional_bits=state.shown(bits))
     return {**results, **{f"error_{name}": part for name, part in present(errors).items()}}
+
+
+def _misfit(state: ShapedDescent, model: Gaussian) -> Tensor:
+    """The further bits (..., L, K) that a branch costs if it is sent on the one "fixed" grid.
+
+    Scores can move s anywhere. Unless that is charged, they learn to fit it as "matched" would.
+    """
+    antennas, power = model.mean.shape[-2], abs2(model.mean).sum(-2)
+    real = state.tuning.span / (state.problem.users * antennas)
+    nats = antennas * (real / model.scale).log()
+    nats = nats + (power + model.spread) * (1 / real - 1 / model.scale)
+    sent = (2 * (padded(power) / padded(state.tuning.least_snr * model.spread)).log()).sigmoid()
+    return sent * users.allowed_of(state.problem) * nats / scales.nats_a_bit(state.problem)
 
 
 def _overspent(state: ShapedDescent, model: Gaussian, bits: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from cfquant.backends.reference.bits import sensitivity
 from cfquant.problem import arguments
 from cfquant.problem.antenna_limits import times_scales
 from cfquant.problem.arguments import Array, PerSample
+from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.problem.objectives import objective_of
 from cfquant.problem.plan import GAINS, GIVEN, START, Plan
@@ -37,6 +38,7 @@ from cfquant.solver.descent import Descent
 from cfquant.solver.finishing import ready_to_send, results_of, with_bits
 from cfquant.solver.shaped_descent import ShapedDescent
 from cfquant.solver.shaped_design import shaped_design
+from cfquant.support.tensors import abs2
 
 __all__ = [
     "State",
@@ -105,6 +107,39 @@ class State:
         if descent.is_on_grid(self._descent):  # no further error is added
             now = descent.updated(now, {"odds": torch.zeros_like(now.iterate.odds)})
         return descent.user_rates(descent.recombined(descent.without_dropped(now)))
+
+    @property
+    def distortion(self) -> Tensor:
+        """(..., L, K): the power of each branch's rounding error, as the model expects it."""
+        if isinstance(now := self._descent, ShapedDescent):
+            return now.distortion()
+        return abs2(self.precoder).sum(-2) * now.real(now.iterate.odds)
+
+    @property
+    def scale(self) -> Tensor:
+        """(..., L, K): the power that each branch's grid spans. In the shaped model it is N·s."""
+        if isinstance(now := self._descent, ShapedDescent):
+            return now.scale()
+        power = abs2(self.precoder).sum(-2)
+        return power if now.plan.grid == "matched" else power * 0 + 1 / power.shape[-1]
+
+    @property
+    def prices(self) -> Tensor:
+        """(..., L): the price λ of each AP's power in a joint update, over its usual value."""
+        if isinstance(now := self._descent, ShapedDescent):
+            return now.shown(now.iterate.power_price.mean(-1))
+        return now.real(now.iterate.prices).clone()
+
+    @property
+    def budget(self) -> Tensor:
+        """(...): the Btot that can be spent, under the caps and the widest words too."""
+        if isinstance(now := self._descent, ShapedDescent):
+            return now.budget()
+        given, (aps, antennas, users) = now.inputs, now.iterate.precoder.shape[-3:]
+        if given.budget is None:
+            return antennas * now.real(now.iterate.fractional_bits.sum((-2, -1)))
+        most = given.budget.clamp(max=MAX_BITS * aps * antennas * users)
+        return now.real(most if given.ap_budget is None else most.minimum(given.ap_budget.sum(-1)))
 
     def replace(self, *, precoder: Array) -> "State":
         """A state with this precoder (..., L, N, K), in the scale of `state.precoder`.
