@@ -4,14 +4,13 @@ A call runs those of these stages that its `Plan` names:
 
     START, then `rounds` times (GAINS, PRECODER, BITS), then FINISH, then `passes` times ROUND
 
-FINISH solves for the last scales, and moves no price. All is at power = noise = 1, in double
-precision, since a stream's system squares the channel's condition number.
+FINISH solves for the last scales, and moves no price. All is at power = noise = 1.
 """
 
 from typing import Annotated, Any, NamedTuple
 
 from cfquant.problem.options import BRANCHES, COEFFICIENTS
-from cfquant.problem.plan import ROUND, Plan
+from cfquant.problem.plan import BITS, ROUND, Plan
 from cfquant.support.fields import Field, fields_of, traceable
 
 
@@ -49,4 +48,4 @@ ROUNDED = Gaussian._fields[Gaussian._fields.index("planned_bits") :]
 def outputs_of(plan: Plan) -> dict[str, Field]:
     """What a call returns, in order. `objective` is the model's, after each update of the bits."""
     kept = {name: GAUSSIAN[name] for name in GAUSSIAN if plan.stages & ROUND or name not in ROUNDED}
-    return {**kept, "objective": Field(("rounds",))}
+    return {**kept, "objective": Field(("rounds",))} if plan.stages & BITS else kept

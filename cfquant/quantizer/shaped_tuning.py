@@ -20,7 +20,6 @@ USUAL_BEAM = 16
 
 TINY = 1e-30  # keeps logarithms, roots and ratios finite, and so their gradients too
 UNHEARD = 1e-20  # a user with a lower SNR from all allowed APs cannot be served
-FAINT = 1e-3  # the leak of a row that weighs less in a system would cancel, so it is found as a sum
 GOLDEN = 0.618  # of the step between phases, by which each pass turns them further
 TIE_COST = 1e-6  # of a bit's price, or of a share: ties go to the first, on every machine
 LEAST_SHARE = 1e-25

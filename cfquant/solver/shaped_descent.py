@@ -137,7 +137,6 @@ class ShapedDescent:
         found = shaped.run(
             state.problem, state.rounded or state.settled or Gaussian(), plan, loading
         )
-        del found["objective"]
         plan = state.plan._replace(passed=plan.passed + passes)
         return state.but(rounded=Gaussian(**found), plan=plan)
 
@@ -166,16 +165,10 @@ class ShapedDescent:
         return self.but(problem=problem._replace(valid=valid))._at(iterate)
 
     def errors(self, iterate: Gaussian) -> tuple[ShapedErrors, Tensor]:
-        """Those of a real grid at an iterate's shares, scales and prices, and their powers.
-
-        They are in double precision, since what a user hears of them is a small difference.
-        """
+        """Those of a real grid at an iterate's shares, scales and prices, and their powers."""
         stated = precoder.systems_of(self.problem, iterate)
         stated = stated._replace(nat_price=stated.nat_price * self.tuning.excess)
-        errors, powers = systems.errors_of(
-            in_precision(self.problem, torch.complex128), in_precision(stated, torch.complex128)
-        )
-        return errors, powers.to(iterate.scale.dtype)
+        return systems.errors_of(self.problem, stated)
 
     def precoder(self) -> Tensor:
         """This and the next six are properties of `steps.State`."""
@@ -242,9 +235,8 @@ class ShapedDescent:
             state = self._in_callers_precision()
         problem = state.problem._replace(**own)
         found = shaped.run(problem, state.iterate, plan)
-        cost = found.pop("objective")
-        state = state._at(Gaussian(**found))
-        return state.but(costs=(*self.costs, cost)) if stages & BITS else state
+        costs = (*self.costs, found.pop("objective")) if stages & BITS else self.costs
+        return state._at(Gaussian(**found)).but(costs=costs)
 
     def _in_callers_precision(self) -> "ShapedDescent":
         if (dtype := self.given.channel.dtype) == self.problem.channel.dtype:

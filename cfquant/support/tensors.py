@@ -6,7 +6,10 @@ from torch import Tensor
 
 def abs2(values: Tensor) -> Tensor:
     """Squared magnitude."""
-    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+    if not values.is_complex():
+        return values.square()
+    real, imag = torch.view_as_real(values.resolve_conj()).square().unbind(-1)
+    return real + imag
 
 
 def nonzero(values: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Running a plan of the shaped model.
 
 Its rounds are ordinary PyTorch wherever a gradient may be asked for. Otherwise they, and always the
-passes, are one operator, which tracers do not look into and which may take the kernel.
+passes, are one operator to the compiler, which does not look into it. That may take the kernel.
 """
 
 from typing import Any
@@ -28,7 +28,9 @@ def run(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None 
     if problem.known_gain:
         given["known_gain"] = problem.valid  # true if it is there
     tensors = [part.detach() for part in given.values()]
-    if dispatch.is_unobserved(*tensors):
+    on_kernel = backends.suits_shaped_kernel(problem.channel, plan, problem.counted is not None)
+    is_plain = not (on_kernel or plan.passes or torch.compiler.is_compiling())
+    if is_plain or dispatch.is_unobserved(*tensors):
         found = _directly(tensors, " ".join(given), plan)
     else:
         found = _shaped(tensors, " ".join(given), *plan)

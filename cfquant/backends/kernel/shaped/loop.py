@@ -40,7 +40,7 @@ def rounds(words: Array, memory: Array, first: int, last: int) -> None:
                 precoder.update_prices(work)
             if stages & BITS:
                 update_bits(work)
-            work.results.objective.each[t] = cost_of(work, iterate.signal, iterate.disturbance)
+                work.results.objective.each[t] = cost_of(work, iterate.signal, iterate.disturbance)
         if stages & FINISH:
             update_gains(work)
             precoder.settle(work)

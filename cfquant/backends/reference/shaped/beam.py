@@ -15,7 +15,7 @@ from cfquant.problem.shaping import GRIDS
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.level_tensors import GROWTH, table_of
 from cfquant.quantizer.shaped_tuning import GOLDEN, TIE_COST
-from cfquant.support.tensors import abs2
+from cfquant.support.tensors import abs2, per_sample
 
 
 class Streams(NamedTuple):
@@ -39,10 +39,21 @@ class Candidates(NamedTuple):
     units: Tensor  # (..., K, B, L)
 
 
+class _Tries(NamedTuple):
+    """What every sequence tries at each branch. All broadcast to (..., K, L, 1, tries)."""
+
+    bits: Tensor
+    change: Tensor  # against the plan
+    charge: Tensor  # for that, or ∞ for a try that is barred
+
+
 def search(streams: Streams, plan: Plan, unit_factor: float) -> Candidates:
-    """`plan.breadth` candidates. "matched" tries the σ next to `unit_factor` times the values'."""
-    (users, aps), device = streams.bits.shape[-2:], streams.bits.device
-    antennas, beam, real = streams.pivots.shape[-1] // aps, plan.breadth, streams.pivots.dtype
+    """`plan.breadth` candidates. "matched" tries the σ next to `unit_factor` times the values'.
+
+    A GPU pays for each operator in the loop, so all that can be is worked out before it.
+    """
+    (users, aps), device, real = streams.bits.shape[-2:], streams.bits.device, streams.pivots.dtype
+    antennas, beam, fixed = streams.pivots.shape[-1] // aps, plan.breadth, plan.grid != "matched"
     thresholds, outputs, widths = (
         table_of(name, plan.levels, device, real) for name in ("thresholds", "outputs", "widths")
     )
@@ -51,73 +62,97 @@ def search(streams: Streams, plan: Plan, unit_factor: float) -> Candidates:
     values = streams.centres.unsqueeze(-2) * (0.5j * math.pi * turns).exp().unsqueeze(-1)
     cost = TIE_COST * streams.bit_price.unsqueeze(-1) * sequences
     debt = -streams.spare.unsqueeze(-1).expand_as(cost)
-    chosen = values.real.new_zeros((*cost.shape, aps, 2))  # each place's bits and unit
-    steps = torch.arange(2 if plan.grid == "matched" else 3, device=device)
+    tries = _three_widths(streams) if fixed else _planned_twice(streams)
+    units = cost.new_full((), lloyd_max.fixed_deviation(antennas, users))
+    # The quantizer's thresholds lie midway between its levels, and not its outputs.
+    growths, first_cells = widths[:, GROWTH], tries.bits * outputs.shape[-1]
+    levels, tried_growths, history = outputs / growths.unsqueeze(-1), growths.take(tries.bits), []
 
     for place in reversed(range(aps)):
         first, last = place * antennas, (place + 1) * antennas
         within, centres = streams.couplings[..., first:last, first:last], values[..., first:last]
-        planned = streams.bits[..., place, None, None]
-        if plan.grid == "matched":
-            unit = _two_units(within, centres, steps, unit_factor, plan)
-            bits, barred = planned.expand_as(unit), (planned == 0) & (steps > 0)
+        bits, change, charge = (part[..., place, :, :] for part in tries)
+        growth, rows = tried_growths[..., place, :, :], first_cells[..., place, :, :]
+        if not fixed:
+            units = _two_units(within, centres, unit_factor, plan)
+        elif place:  # the branch that is rounded last pays a stream's debt, so its bits must do
+            debts = debt.unsqueeze(-1) + change
+            charge = charge.masked_fill(debts > streams.bits[..., :1, None], torch.inf)
         else:
-            bits, barred = _three_widths(streams, place, debt, steps)
-            unit = cost.new_full((), lloyd_max.fixed_deviation(antennas, users)).expand_as(bits)
+            bits, charge = _paying(streams, debt)
+            growth, rows = growths.take(bits), bits * outputs.shape[-1]
 
-        # The quantizer's thresholds lie midway between its levels, and not its outputs.
-        shrunk = (1 / (unit * widths[:, GROWTH].take(bits))).unsqueeze(-1)
-        rows, centres = (bits * outputs.shape[-1]).unsqueeze(-1), centres.unsqueeze(-2)
-        points, errors = [], []
+        step, points = (units * growth).unsqueeze(-1), []
+        left = centres.unsqueeze(-2) / step  # each ends as its error
         for n in reversed(range(antennas)):
-            centre = centres[..., n]
-            cells = torch.searchsorted(thresholds, torch.view_as_real(centre) * shrunk)
-            points.append(torch.view_as_complex(outputs.take(cells + rows)) * unit)
-            errors.append(points[-1] - centre)
-            coupling = within[..., None, None, :n, n]
-            centres = torch.addcmul(centres[..., :n], coupling, points[-1][..., None], value=-1)
-        pivots = streams.pivots[..., None, None, first:last]
-        more = (abs2(torch.stack(errors[::-1], -1)) * pivots).sum(-1)
-        if plan.grid != "matched":
-            more = more + (bits - planned) * streams.bit_price[..., None, None]
-        tried = (cost.unsqueeze(-1) + more).masked_fill(barred, torch.inf).flatten(-2)
+            parts = torch.view_as_real(left[..., n]).contiguous()
+            cells = torch.searchsorted(thresholds, parts) + rows.unsqueeze(-1)
+            points.insert(0, torch.view_as_complex(levels.take(cells)))
+            left = left.addcmul(within[..., None, None, :, n], points[0].unsqueeze(-1), value=-1)
+        errors = (abs2(left * step) * streams.pivots[..., None, None, first:last]).sum(-1)
+        cost, kept = (cost.unsqueeze(-1) + errors + charge).flatten(-2).topk(beam, largest=False)
 
-        cost, kept = tried.topk(beam, largest=False)
-        parents = kept // len(steps)
-        bits, unit = (part.flatten(-2).gather(-1, kept) for part in (bits, unit))
-        block = torch.stack(points[::-1], -1).flatten(-3, -2).take_along_dim(kept[..., None], -2)
-        values = values.take_along_dim(parents[..., None], -2)
-        moved = values[..., :first] - block @ streams.couplings[..., :first, first:last].mT
-        values = torch.cat([moved, block, values[..., last:]], -1)
-        chosen = chosen.take_along_dim(parents[..., None, None], -3)
-        chosen[..., place, :] = torch.stack([bits, unit], -1)
-        debt = debt.gather(-1, parents) + bits - planned[..., 0]
-    units = chosen[..., 1].where(cost.unsqueeze(-1) < torch.inf, math.nan)
-    return Candidates(values.unflatten(-1, (aps, antennas)), chosen[..., 0].long(), units)
+        parents, block = kept // errors.shape[-1], _at(torch.stack(points, -1) * step, kept, errors)
+        values = values[..., :first]
+        values = values.gather(-2, parents.unsqueeze(-1).expand_as(values))
+        values = values - block @ streams.couplings[..., :first, first:last].mT
+        if fixed and place:
+            debt = debts.flatten(-2).gather(-1, kept)
+        grid = _at((bits if fixed else units).unsqueeze(-1), kept, errors)
+        history.append((parents, torch.cat([block, grid], -1)))
+
+    found = _traced_back(history)
+    grids = found[..., -1].real
+    bits = grids.long() if fixed else streams.bits.unsqueeze(-2).expand_as(grids)
+    units = units.expand_as(grids) if fixed else grids
+    return Candidates(found[..., :-1], bits, units.where(cost.unsqueeze(-1) < torch.inf, math.nan))
 
 
-def _two_units(within: Tensor, centres: Tensor, steps: Tensor, factor: float, plan: Plan) -> Tensor:
+def _at(tried: Tensor, kept: Tensor, like: Tensor) -> Tensor:
+    """The `kept` (..., B) of values (..., B, tries, M), which broadcast to the tries of `like`."""
+    tried = tried.expand(*like.shape, -1).flatten(-3, -2)
+    return tried.gather(-2, kept.unsqueeze(-1).expand(*kept.shape, tried.shape[-1]))
+
+
+def _traced_back(history: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """What each final sequence has chosen (..., B, L, M), from each step's parents and choices."""
+    ancestors, chosen = history[-1][0], [history[-1][1]]
+    for parents, choices in history[-2::-1]:
+        chosen.append(choices.gather(-2, ancestors.unsqueeze(-1).expand_as(choices)))
+        ancestors = parents.gather(-1, ancestors)
+    return torch.stack(chosen, -2)
+
+
+def _two_units(within: Tensor, centres: Tensor, factor: float, plan: Plan) -> Tensor:
     """The rungs (..., K, B, 2) of a packet's ladder on both sides of what a branch needs."""
     grid = GRIDS[plan.grid]
     free = torch.linalg.solve_triangular(within, centres.mT, upper=True, unitriangular=True)
     needed = abs2(free).mean(-2) * ((factor / plan.finest) ** 2 / 2)
     rung = (needed.log2() / (2 * grid.ladder)).floor().clamp(0, grid.rungs - 1)
-    return plan.finest * (grid.ladder * (rung.unsqueeze(-1) + steps)).exp2()
+    return plan.finest * (grid.ladder * torch.stack([rung, rung + 1], -1)).exp2()
 
 
-def _three_widths(
-    streams: Streams, place: int, debt: Tensor, steps: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A bit fewer, as planned and a bit more (..., K, B, 3), and which of them are barred.
+def _planned_twice(streams: Streams) -> _Tries:
+    """For each of the two units. A branch that is not sent needs only one."""
+    planned, steps = per_sample(streams.bits, 2), torch.arange(2, device=streams.bits.device)
+    barred = (planned == 0) & (steps > 0)
+    charge = torch.zeros_like(barred, dtype=streams.pivots.dtype).masked_fill(barred, torch.inf)
+    return _Tries(planned, torch.zeros_like(planned), charge)
 
-    The branch that is rounded last pays a stream's debt, so no debt may exceed its bits.
-    """
+
+def _three_widths(streams: Streams) -> _Tries:
+    """A bit fewer, as planned and a bit more."""
     planned, widest, narrowest = (
-        part[..., place, None, None] for part in (streams.bits, streams.widest, streams.narrowest)
+        per_sample(part, 2) for part in (streams.bits, streams.widest, streams.narrowest)
     )
-    if place == 0:
-        bits = (planned - debt.unsqueeze(-1)).minimum(widest).expand(*debt.shape, len(steps))
-        return bits.clamp(min=0), (steps != 1).expand_as(bits)
-    bits = (planned + steps - 1).expand(*debt.shape, len(steps))
-    unpaid = debt.unsqueeze(-1) + steps - 1 > streams.bits[..., :1, None]
-    return bits.clamp(min=0).minimum(widest), (bits < narrowest) | (bits > widest) | unpaid
+    asked = planned + torch.arange(-1, 2, device=planned.device)
+    bits, barred = asked.clamp(min=0).minimum(widest), (asked < narrowest) | (asked > widest)
+    charge = (bits - planned) * per_sample(streams.bit_price, 3)
+    return _Tries(bits, bits - planned, charge.masked_fill(barred, torch.inf))
+
+
+def _paying(streams: Streams, debt: Tensor) -> tuple[Tensor, Tensor]:
+    """The one width (..., K, B, 1) of the branch that is rounded last, and its charge."""
+    planned, widest = streams.bits[..., :1], streams.widest[..., :1]
+    bits = (planned - debt).minimum(widest).clamp(min=0)
+    return bits.unsqueeze(-1), ((bits - planned) * streams.bit_price.unsqueeze(-1)).unsqueeze(-1)

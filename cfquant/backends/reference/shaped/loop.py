@@ -22,7 +22,7 @@ def run(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None 
     fixed, serves_all = plan.grid == "fixed", not rate_objective(plan.objective).linear
     if plan.stages & START:
         iterate = precoder.start(problem, tuning, fixed)
-    costs = [iterate.age.new_zeros((*iterate.age.shape, 0))]
+    costs = []
     for _ in range(plan.rounds):
         if plan.stages & GAINS:
             iterate = update_gains(problem, iterate, plan.objective, tuning)
@@ -30,12 +30,12 @@ def run(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None 
             iterate = precoder.update_precoder(problem, iterate, tuning)
         if plan.stages & BITS:
             iterate = update_bits(problem, iterate, tuning, fixed=fixed, serves_all=serves_all)
-        heard = Reception(iterate.signal, iterate.disturbance)
-        costs.append(cost_of(problem, heard, plan.objective).unsqueeze(-1))
+            heard = Reception(iterate.signal, iterate.disturbance)
+            costs.append(cost_of(problem, heard, plan.objective))
     if plan.stages & FINISH:
         iterate = update_gains(problem, iterate, plan.objective, tuning)
         iterate = precoder.solved(problem, iterate, tuning).iterate
     for passed in range(plan.passed, plan.passed + plan.passes):
         iterate = round_precoder(problem, iterate, plan._replace(passed=passed), tuning, loading)
-    found = {**present(iterate), "objective": torch.cat(costs, -1)}
+    found = {**present(iterate), "objective": torch.stack(costs, -1)} if costs else present(iterate)
     return {name: found[name] for name in outputs_of(plan)}
