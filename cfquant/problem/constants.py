@@ -23,7 +23,7 @@ PRICE_STEP = 0.7
 MOST_PRICE_MOVE = 10.0  # that ratio is held within this factor of 1
 LEAST_PRICE = 1e-4  # of the mean
 # At a low SINR the weights of "fair" and the prices drive each other into a swing. So after the
-# rounds that bring the prices close, they move by this power. A network has its own steps.
+# rounds that bring the prices close, they move by this power.
 BOLD_ROUNDS, CALM_PRICE_STEP = 5, 0.25
 MOST_LOADING = 20.0  # how many octaves a caller may move Λ
 

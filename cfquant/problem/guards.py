@@ -1,6 +1,5 @@
 """The numerical rules that both back ends share."""
 
-import functools
 from typing import NamedTuple
 
 import torch
@@ -20,7 +19,6 @@ class Guards(NamedTuple):
     least_multiplier: float  # what stands for λ = 0, relative to the size of the AP's problem
 
 
-@functools.cache
 def guards_for(dtype: torch.dtype, antennas: int) -> Guards:
     """The guards for a real or complex dtype."""
     limits = torch.finfo(dtype)

@@ -71,9 +71,6 @@ class Problem(NamedTuple):
     known_gain: bool  # whether a user's own stream is spared that error
     antenna_limits: Tensor | None  # (..., L, N): this and the next as in `problem.antenna_limits`
     antenna_scale: Tensor | None
-    tweaks: Tensor | None  # (..., rounds, TWEAKS)
-    heads: Tensor | None  # (..., rounds, HEAD)
-    sweeping: Tensor | None  # (...): the samples that sweep in a plan's joint rounds too
     weights: Tensor | None  # (..., R)
     scores: Tensor | None  # (..., L, K)
     ports: Tensor | None  # (..., R/streams·M, L, N): the channel at each of a user's M antennas
@@ -126,9 +123,6 @@ def normalize(inputs: Inputs, valid: Tensor | bool = True, plan: Plan = _PLAIN) 
         known_gain=inputs.known_gain is not None,
         antenna_limits=optional(inputs.antenna_power, in_shares),
         antenna_scale=optional(inputs.antenna_scale, lambda each: each.detach().to(real)),
-        tweaks=optional(inputs.tweaks),
-        heads=optional(inputs.heads),
-        sweeping=inputs.sweeping,
         weights=optional(inputs.weights),
         scores=optional(inputs.scores),
         ports=optional(inputs.ports, lambda ports: ports),

@@ -14,7 +14,6 @@ from torch import Tensor
 from cfquant.problem import arguments
 from cfquant.problem.antenna_limits import real_limits
 from cfquant.problem.constants import MAX_BITS
-from cfquant.problem.tweaks import HEAD, TWEAKS
 from cfquant.support.fields import Field, fields_of, present, traceable
 from cfquant.support.tensors import per_sample, positive, real_dtype
 
@@ -67,11 +66,7 @@ class Inputs(NamedTuple):
     # See `problem.drift`.
     phase_error: Annotated[Optional, Field(("aps",), "level", _amount)] = None
     known_gain: Annotated[Optional, Field((), "mask", None, False)] = None  # true if it is there
-    # What a network adds: `Unrolled` for all rounds, and a caller of the steps for one.
-    tweaks: Annotated[Optional, Field(("rounds", "tweaks"))] = None
-    heads: Annotated[Optional, Field(("rounds", "head"), sound=None)] = None
-    sweeping: Annotated[Optional, Field((), "mask", None, False)] = None  # in the joint rounds too
-    passes: Annotated[Optional, Field((), "level", None, False)] = None  # from 1 to the plan's
+    # What a caller of the steps adds.
     weights: Annotated[Optional, Field(("rows",), "real", _amount)] = None
     scores: Annotated[Optional, Field(BRANCHES, "real", lambda scores: ~scores.isnan())] = None
     # Only for rounds that set the users' combiners: their antennas' channel, at power = noise = 1.
@@ -83,22 +78,19 @@ class Inputs(NamedTuple):
 
 
 OPTIONS = fields_of(Inputs)
-KEYWORDS = {name: OPTIONS[name] for name in Inputs._fields[2 : Inputs._fields.index("tweaks")]}
+KEYWORDS = {name: OPTIONS[name] for name in Inputs._fields[2 : Inputs._fields.index("weights")]}
 
 
-def sizes_of(channel: Tensor, rounds: int = 0, bundle: int = 1) -> dict[str, int]:
+def sizes_of(channel: Tensor, bundle: int = 1) -> dict[str, int]:
     """The length of each named axis. A "user" is a column of the precoder."""
     rows, aps, antennas = channel.shape[-3:]
-    lengths = {"users": rows // bundle, "aps": aps, "antennas": antennas, "rows": rows}
-    return {**lengths, "rounds": rounds, "tweaks": TWEAKS, "head": HEAD}
+    return {"users": rows // bundle, "aps": aps, "antennas": antennas, "rows": rows}
 
 
-def as_option(
-    name: str, value: Any, channel: Tensor, rounds: int = 0, field: Field | None = None
-) -> Tensor:
+def as_option(name: str, value: Any, channel: Tensor, field: Field | None = None) -> Tensor:
     """One input as a tensor of the right kind, expanded to the channel's sample axes."""
     field = field or OPTIONS[name]
-    shape = field.shape(sizes_of(channel, rounds)) if field.axes else ()
+    shape = field.shape(sizes_of(channel)) if field.axes else ()
     if field.kind == "level":
         tensor = arguments.as_level(name, value, channel)
         tensor = tensor.expand(shape) if shape and tensor.ndim == 0 else tensor
@@ -161,7 +153,7 @@ def _with_real_limits(inputs: Inputs) -> Inputs:
     )
 
 
-def checked(inputs: Inputs, rounds: int) -> Inputs:
+def checked(inputs: Inputs) -> Inputs:
     """The checked tensors of the bare operator, which converts no complex dtype."""
     channel = arguments.as_complex("channel", inputs.channel, arguments.CHANNEL_AXES)
     _check_limits(inputs)
@@ -169,9 +161,7 @@ def checked(inputs: Inputs, rounds: int) -> Inputs:
     for name, tensor in given.items():
         if OPTIONS[name].kind == "complex" and tensor.dtype != channel.dtype:
             raise TypeError(f"{name} must be {channel.dtype} like the channel, got {tensor.dtype}")
-    return inputs._replace(
-        **{name: as_option(name, given[name], channel, rounds) for name in given}
-    )
+    return inputs._replace(**{name: as_option(name, given[name], channel) for name in given})
 
 
 def sound_samples(table: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> Tensor:

@@ -22,6 +22,7 @@ from cfquant.problem.objectives import rate_name, rate_objective
 from cfquant.problem.options import BRANCHES, COEFFICIENTS, OPTIONS, sizes_of
 from cfquant.problem.shaping import FINEST_DEVIATION
 from cfquant.support.fields import Field, fields_of, traceable
+from cfquant.support.tensors import per_sample
 
 START, GAINS, PRECODER, BITS, FINISH, ROUND, APPRAISE, PROPOSE = (1 << at for at in range(8))
 ROUNDS = GAINS | PRECODER | BITS
@@ -55,7 +56,7 @@ class Plan(NamedTuple):
     def sizes(self, channel: Tensor) -> dict[str, int]:
         """The length of each named axis. Without several antennas for a user, no call has ports."""
         ports = channel.shape[-3] // self.streams * self.user_antennas * (self.user_antennas > 1)
-        return {**sizes_of(channel, self.rounds, self.bundle), "ports": ports}
+        return {**sizes_of(channel, self.bundle), "rounds": self.rounds, "ports": ports}
 
     @property
     def rate_objective(self) -> str:
@@ -70,10 +71,10 @@ class Plan(NamedTuple):
             return self._replace(done=most)
         return self._replace(done=min(self.done + rounds, most))
 
-    def bold_rounds(self, learned: bool) -> int:
+    def bold_rounds(self) -> int:
         """How many of the rounds move the prices by the full step."""
         goal = rate_objective(self.objective)
-        return self.rounds if learned or goal.linear or goal.worst else BOLD_ROUNDS - self.done
+        return self.rounds if goal.linear or goal.worst else BOLD_ROUNDS - self.done
 
     def weighs_worth(self, scored: bool) -> bool:
         """Whether branches may keep one bit for their worth. Scores speak for it themselves."""
@@ -105,9 +106,8 @@ class Iterate(NamedTuple):
     gate: Annotated[Any, Field(BRANCHES)] = None  # 1 if live, 0 if dropped; between if soft
     gain: Annotated[Any, Field(("rows",))] = None  # in a bundle, its magnitude
     rate: Annotated[Any, Field(("rows",))] = None
-    # Octaves on each row's weight and β, and on each branch's Λ. The last two may be absent.
+    # Octaves on each row's weight, which "max-min" balances, and a caller's on each branch's Λ.
     weight_boost: Annotated[Any, Field(("rows",))] = None
-    gain_boost: Annotated[Any, Field(("rows",))] = None
     loading: Annotated[Any, Field(BRANCHES)] = None
     # The users' least-squares problem: w·|β|², w·β in the row's own stream, and the paper's D.
     weight: Annotated[Any, Field(("rows",))] = None
@@ -151,7 +151,7 @@ _SENT, _ALLOCATION = ("precoder", "received"), ("odds", "fractional_bits", "gate
 # Absent before the first pass.
 SHAPED = ("grid_scales", "pass_prices", "best_precoder", "best_grid_scales", "best_cost")
 READS = {
-    GAINS: (*_SENT, "odds", "gate", "weight_boost", "gain_boost"),
+    GAINS: (*_SENT, "odds", "gate", "weight_boost"),
     PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
     BITS: (*_SENT, *_ALLOCATION, "gain", "weight_boost", "diagonals", "multipliers"),
     ROUND: (*_SENT, *_ALLOCATION, "weight_boost", *SHAPED),
@@ -170,6 +170,14 @@ _WRITES = {
 _WRITES[ROUND] = (*_SENT, *_WRITES[GAINS], *SHAPED)
 _WRITES[PROPOSE] = (*_SENT, "rate", "weight", "error_costs", "stream_benefit", "add_benefit")
 _WRITES[APPRAISE] = ("full_error_cost", "drop_cost")
+
+
+def chosen(samples: Tensor, theirs: Iterate, others: Iterate) -> Iterate:
+    """One iterate for these samples (...), and one for the others."""
+    return Iterate._make(
+        old if new is old else new.where(per_sample(samples, new.ndim - samples.ndim), old)
+        for new, old in zip(theirs, others, strict=True)
+    )
 
 
 def outputs_of(stages: int) -> dict[str, Field]:

@@ -1,9 +1,8 @@
 """The algorithm as a layer."""
 
-from collections.abc import Callable
 from typing import Any, Unpack
 
-from torch import Tensor, nn
+from torch import nn
 
 from cfquant import backends
 from cfquant.backends.operators import bcd, plans
@@ -11,7 +10,7 @@ from cfquant.problem.arguments import Array, PerSample, check_choice, check_coun
 from cfquant.problem.constants import UPDATES
 from cfquant.problem.drift import with_drift
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
-from cfquant.problem.objectives import OBJECTIVES, objective_of
+from cfquant.problem.objectives import objective_of
 from cfquant.problem.options import Inputs
 from cfquant.problem.plan import ROUND, WHOLE, Plan
 from cfquant.problem.rows import Rows, as_rows
@@ -39,19 +38,65 @@ def _at_most(name: str, count: int, most: int) -> int:
     return count
 
 
-class Designer(nn.Module):
-    """What `BCD` and `Unrolled` share, which is everything but the tweaks."""
+class BCD(nn.Module):
+    """Joint precoding and bit allocation by block coordinate descent. It has no parameters.
+
+    The signal model is y = H·P·s + n, with no conjugate. See `forward` for shapes and units.
+
+    `BCD()` is the paper's algorithm. `BCD(model="shaped")` designs for a rounding that steers its
+    errors to where no user hears them, and gives far more SE from the same bits.
+
+    Args:
+        iterations: how often the gains, the precoder and the bits are each updated, up to 100,000.
+            By default 15, or for the shaped model 16, and 32 with "max-min".
+        model: of the rounding. The "paper" takes it for white noise. "shaped" is in docs/shaped.md.
+            Its gradient is that of its smooth precoder, and does not reach the bits.
+        objective: "mse" (the paper's sum MSE), "sum-rate", "fair" (the sum of log rates), or
+            "max-min" (the least rate over its user's priority). By default "mse", or "sum-rate"
+            for the shaped model.
+        quantizer: "fixed", "matched" or a `Quantizer`. It is noted in the record for `transmit`.
+            In the paper's model the first two give the same design, unless there are `passes` or
+            it is for "max-min".
+        backend: "kernel" (CPU and CUDA), "torch" (any device), or "auto" for the first that runs.
+            The shaped model's kernel is for CPUs. Gradients and bundles take PyTorch's operators.
+        update: "sweep", the default, is the paper's: one AP after another. With "joint", all
+            iterations but the last update all APs at once, which converges in far fewer. The
+            shaped model always updates them at once.
+        passes: of shaped rounding after the iterations, as in `steps.round_precoder`, up to 10,000.
+            With the paper's default of 0, each coefficient is rounded alone; eight get most of the
+            gain. The shaped model needs one, and takes three for "max-min".
+        breadth: how many phases each pass tries for a stream, by default 4. In the shaped model it
+            is also the width of a beam search, by default 16.
+    """
 
     def __init__(
-        self, iterations: int, objective: str, quantizer: str | Quantizer, backend: str, update: str
+        self,
+        iterations: int | None = None,
+        *,
+        model: str = "paper",
+        objective: str | None = None,
+        quantizer: str | Quantizer = "fixed",
+        backend: str = "auto",
+        update: str | None = None,
+        passes: int | None = None,
+        breadth: int | None = None,
     ) -> None:
+        objective, usual = objective_of(model, objective), (15, "sweep", 0, USUAL_BREADTH)
+        if model == "shaped":
+            if update == "sweep":
+                raise ValueError(
+                    'the shaped model has no update="sweep": it updates all APs at once'
+                )
+            usual = (usual_rounds(objective), "joint", usual_passes(objective), USUAL_BEAM)
+        given = (iterations, update, passes, breadth)
+        own: list[Any] = [x if y is None else y for x, y in zip(usual, given, strict=True)]
         super().__init__()
-        self.model = "paper"
-        self.update = check_choice("update", update, UPDATES)
-        self.iterations, self.sweeps, self.passes, self.breadth = iterations, 1, 0, USUAL_BREADTH
-        self.objective = check_choice("objective", objective, OBJECTIVES)
+        self.iterations = _at_most("iterations", check_count("iterations", own[0]), MOST_ITERATIONS)
+        self.update, self.objective = check_choice("update", own[1], UPDATES), objective
         self.quantizer = plain_or_own(quantizer, "the design")
         self.backend = check_choice("backend", backend, backends.CHOICES)
+        self.model, self.breadth = model, check_breadth(own[3])
+        self.passes = check_passes(own[2], least=int(model == "shaped"))
 
     @lists_keywords
     def forward(
@@ -105,7 +150,7 @@ class Designer(nn.Module):
         return self._design(*as_rows(channel, budget, problem))
 
     def _plan(self, rows: Rows) -> Plan:
-        joints = self.iterations - self.sweeps if self.update == "joint" else 0
+        joints = self.iterations - 1 if self.update == "joint" else 0
         plan = Plan(WHOLE, self.iterations, self.backend, self.objective, 0.0, joints, rows.bundle)
         grid = as_quantizer(self.quantizer)
         plan = plan.on(grid.scale, grid.text)
@@ -116,9 +161,7 @@ class Designer(nn.Module):
     def _design(self, inputs: Inputs, rows: Rows) -> Design:
         plan, inputs = self._plan(rows), with_drift(inputs)
         plain = not (plan.joints or plan.floored or plan.passes or plan.levels)
-        public = (
-            plain and inputs.entries is None and inputs.heads is None and inputs.known_gain is None
-        )
+        public = plain and inputs.entries is None and inputs.known_gain is None
         results = plans.run(present(inputs), plan, bcd.call if public else None)
         return as_design(results, inputs, rows, self.quantizer)
 
@@ -133,97 +176,21 @@ class Designer(nn.Module):
             rounds_bundles or problem["user_antennas"] != 1 or problem["antenna_power"] is not None
         )
 
-    def _step_by_step(
-        self,
-        channel: Array,
-        budget: PerSample | None,
-        problem: Any,
-        layer: Callable[[steps.State, int, bool], steps.State] | None = None,
-        counts: Tensor | None = None,
-    ) -> Design:
-        """`layer(state, t, joint)` stands in for the exact round t.
-
-        `counts` (...) are the samples' own numbers of passes. Bundles and users' antennas, whose
-        passes are calls of their own, take the usual number.
-        """
+    def _step_by_step(self, channel: Array, budget: PerSample | None, problem: Any) -> Design:
         own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
-        state, plan = steps.start(channel, budget, **own, **problem), self._plan(Rows())
-        if layer is None and finishing.can_fuse(state._paper):
-            state = steps.State(finishing.with_rounds(state._paper, self.iterations, plan.joints))
+        state, joints = steps.start(channel, budget, **own, **problem), self._plan(Rows()).joints
+        if finishing.can_fuse(state._paper):
+            state = steps.State(finishing.with_rounds(state._paper, self.iterations, joints))
         else:
             for t in range(self.iterations):
-                state = (layer or _exact_round)(state, t, t < plan.joints)
-        loading = state._paper.iterate.loading
+                update = steps.update_jointly if t < joints else steps.update_precoder
+                state = steps.update_bits(update(steps.update_gains(state)))
         if self.passes and state._paper.rows == Rows():
             ready = finishing.ready_to_send(state._paper)
-            shaped = descent.with_passes(ready, plan.passes, self.breadth, loading, counts=counts)
-            return steps.finish(steps.State(shaped))
+            return steps.finish(steps.State(descent.with_passes(ready, self.passes, self.breadth)))
         for _ in range(self.passes):
-            state = steps.round_precoder(state, loading, self.breadth)
+            state = steps.round_precoder(state, breadth=self.breadth)
         return steps.finish(state)
-
-
-def _exact_round(state: steps.State, _t: int, joint: bool) -> steps.State:
-    update = steps.update_jointly if joint else steps.update_precoder
-    return steps.update_bits(update(steps.update_gains(state)))
-
-
-class BCD(Designer):
-    """Joint precoding and bit allocation by block coordinate descent. It has no parameters.
-
-    The signal model is y = H·P·s + n, with no conjugate. See `forward` for shapes and units.
-
-    `BCD()` is the paper's algorithm. `BCD(model="shaped")` designs for a rounding that steers its
-    errors to where no user hears them, and gives far more SE from the same bits.
-
-    Args:
-        iterations: how often the gains, the precoder and the bits are each updated, up to 100,000.
-            By default 15, or for the shaped model 16, and 32 with "max-min".
-        model: of the rounding. The "paper" takes it for white noise. "shaped" is in docs/shaped.md.
-            Its gradient is that of its smooth precoder, and does not reach the bits.
-        objective: "mse" (the paper's sum MSE), "sum-rate", "fair" (the sum of log rates), or
-            "max-min" (the least rate over its user's priority). By default "mse", or "sum-rate"
-            for the shaped model.
-        quantizer: "fixed", "matched" or a `Quantizer`. It is noted in the record for `transmit`.
-            In the paper's model the first two give the same design, unless there are `passes` or
-            it is for "max-min".
-        backend: "kernel" (CPU and CUDA), "torch" (any device), or "auto" for the first that runs.
-            The shaped model's kernel is for CPUs. Gradients and bundles take PyTorch's operators.
-        update: "sweep", the default, is the paper's: one AP after another. With "joint", all
-            iterations but the last update all APs at once, which converges in far fewer. The
-            shaped model always updates them at once.
-        passes: of shaped rounding after the iterations, as in `steps.round_precoder`, up to 10,000.
-            With the paper's default of 0, each coefficient is rounded alone; eight get most of the
-            gain. The shaped model needs one, and takes three for "max-min".
-        breadth: how many phases each pass tries for a stream, by default 4. In the shaped model it
-            is also the width of a beam search, by default 16.
-    """
-
-    def __init__(
-        self,
-        iterations: int | None = None,
-        *,
-        model: str = "paper",
-        objective: str | None = None,
-        quantizer: str | Quantizer = "fixed",
-        backend: str = "auto",
-        update: str | None = None,
-        passes: int | None = None,
-        breadth: int | None = None,
-    ) -> None:
-        objective, usual = objective_of(model, objective), (15, "sweep", 0, USUAL_BREADTH)
-        if model == "shaped":
-            if update == "sweep":
-                raise ValueError(
-                    'the shaped model has no update="sweep": it updates all APs at once'
-                )
-            usual = (usual_rounds(objective), "joint", usual_passes(objective), USUAL_BEAM)
-        given = (iterations, update, passes, breadth)
-        own: list[Any] = [x if y is None else y for x, y in zip(usual, given, strict=True)]
-        iterations = _at_most("iterations", check_count("iterations", own[0]), MOST_ITERATIONS)
-        super().__init__(iterations, objective, quantizer, backend, own[1])
-        self.model, self.breadth = model, check_breadth(own[3])
-        self.passes = check_passes(own[2], least=int(model == "shaped"))
 
     def extra_repr(self) -> str:
         names: tuple[str, ...] = ("iterations", "objective", "quantizer", "backend")

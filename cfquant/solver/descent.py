@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -130,7 +131,11 @@ def with_update(state: Descent, joints: int = 0, loading: Tensor | None = None) 
     state, settings = off_grid(state), {"joints": joints}
     state = state.but(plan=state.plan.after(0, joints > 0))
     if (limits := antenna_shares(state)) is not None:
-        state = _with_priced_antennas(with_gains(state), limits, settings, loading)
+        state = with_priced_antennas(
+            with_gains(state),
+            limits,
+            lambda now: run_stage(now, PRECODER, settings, loading=loading),
+        )
     else:
         stages, weights = (GAINS | PRECODER, state.weights) if state.gains_due else (PRECODER, None)
         found = run_stage(
@@ -140,22 +145,19 @@ def with_update(state: Descent, joints: int = 0, loading: Tensor | None = None) 
     return state.but(replaced=False, swept=limits is None, gains_due=False)
 
 
-def _with_priced_antennas(
-    state: Descent, limits: Tensor, settings: dict[str, Any], loading: Tensor | None
+def with_priced_antennas(
+    state: Descent, limits: Tensor, update: Callable[[Descent], Tensors]
 ) -> Descent:
+    """After an `update` of the precoder in which each antenna is scaled by its price."""
     prices, scales, sent = state.antenna_prices, _antenna_scales(state), without_dropped(state)
     assert scales is not None
     prices = antenna_limits.first_prices(scales) if prices is None else prices
     scale, iterate = prices.rsqrt(), sent.iterate
-    found = run_stage(
-        sent,
-        PRECODER,
-        settings,
-        loading=loading,
-        **_links_times(state.inputs, scale),
-        precoder=iterate.precoder / scale.unsqueeze(-1),
-        diagonals=antenna_limits.with_shared_distortion(iterate.diagonals, scales) / prices,
+    diagonals = antenna_limits.with_shared_distortion(iterate.diagonals, scales) / prices
+    sent = updated(
+        sent, {"precoder": iterate.precoder / scale.unsqueeze(-1), "diagonals": diagonals}
     )
+    found = update(sent.but(inputs=state.inputs._replace(**_links_times(state.inputs, scale))))
     precoder = found["precoder"] * scale.unsqueeze(-1)
     sound = only_valid(finite_samples(precoder, 3), precoder, 0.0)
     prices = antenna_limits.moved_prices(prices, sound, limits, scales)
@@ -177,22 +179,14 @@ def _antenna_scales(state: Descent) -> Tensor | None:
 
 
 def with_passes(
-    state: Descent,
-    passes: int,
-    breadth: int,
-    loading: Tensor | None = None,
-    stages: int = ROUND,
-    counts: Tensor | None = None,
+    state: Descent, passes: int, breadth: int, loading: Tensor | None = None, stages: int = ROUND
 ) -> Descent:
-    """After this many passes of shaped rounding, or each sample's lower `counts` (...).
-
-    The users' combiners stay as they are.
-    """
+    """After this many passes of shaped rounding. The users' combiners stay as they are."""
     options = {"weights": state.weights, "budget": state.budget, "loading": loading}
     settings = {"passes": passes, "breadth": breadth}
     if state.iterate.pass_prices is None and (limits := antenna_shares(state)) is not None:
         state = updated(state, {"pass_prices": _first_pass_prices(state, limits).detach()})
-    state = updated(state, run_stage(state, stages, settings, passes=counts, **options))
+    state = updated(state, run_stage(state, stages, settings, **options))
     plan = state.plan._replace(passed=state.plan.passed + passes)
     return state.but(plan=plan, gains_due=False)
 

@@ -1,7 +1,6 @@
 """The stages that end a round, and those that end a descent."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch import Tensor
 from cfquant.problem.combining import at_ports
 from cfquant.problem.constants import C_Q
 from cfquant.problem.objectives import rate_objective
-from cfquant.problem.plan import BITS, FINISH, ROUNDS, Iterate, Tensors
+from cfquant.problem.plan import BITS, FINISH, ROUNDS, Tensors, chosen
 from cfquant.quantizer.distortion import allocated_eta
 from cfquant.solver.descent import (
     Descent,
@@ -94,12 +93,8 @@ def _within_budget(state: Descent) -> Descent:
         return state
     # Allocating twice is not the same as once, so a sample within its budget keeps what it has.
     again, over = with_bits(without_dropped(state), state.scores, state.plan.softness), own > budget
-
-    def chosen(new: Any, old: Any) -> Any:
-        return None if new is None else new.where(per_sample(over, new.ndim - over.ndim), old)
-
     return state.but(
-        iterate=Iterate._make(map(chosen, again.iterate, state.iterate)),
-        costs=(*state.costs[:-1], chosen(again.costs[-1], state.costs[-1])),
+        iterate=chosen(over, again.iterate, state.iterate),
+        costs=(*state.costs[:-1], again.costs[-1].where(per_sample(over, 1), state.costs[-1])),
         budget=torch.where(over, budget, own),
     )

@@ -6,7 +6,6 @@ import torch
 from cfquant import backends
 from cfquant.backends.kernel.workspace import LAYOUT
 from cfquant.problem.plan import BITS, FINISH, GAINS, PRECODER, READS, START, WHOLE
-from cfquant.problem.tweaks import HEAD, TWEAKS
 from tests.backends.agreement import (
     REGIMES,
     assert_back_ends_agree,
@@ -15,34 +14,19 @@ from tests.backends.agreement import (
 )
 from tests.options import OPTIONS, uniform
 
-# A step's stage, its softness, and what a network adds to it.
+# A step's stage, its softness, and what its caller adds to it.
 STEPS = {
     "start": (START, 0, None),
     "gains": (GAINS, 0, None),
     "weighted gains": (GAINS, 0, "weights"),
-    "learned gains": (GAINS, 0, "tweaks"),
     "sweep": (PRECODER, 0, None),
-    "learned sweep": (PRECODER, 0, "tweaks"),
-    "loaded sweep": (PRECODER, 0, "loading"),
     "joint": (PRECODER, 0, None),
     "loaded joint": (PRECODER, 0, "loading"),
-    "learned joint": (PRECODER, 0, "heads"),
     "bits": (BITS, 0, None),
     "scored bits": (BITS, 0, "scores"),
-    "learned bits": (BITS, 0, "tweaks"),
-    "graph bits": (BITS, 0, "heads"),
     "soft bits": (BITS, 0.5, "scores"),
     "finish": (FINISH, 0, None),
 }
-
-
-# (K, L, N), the factor on a channel at 10 dB, bits a coefficient, and the tolerance.
-def learned(kind, samples, rounds):
-    tweaks = {"tweaks": 0.6 * uniform(samples, rounds, TWEAKS) - 0.3}
-    if kind != "heads":
-        return tweaks if kind == "tweaks" else {}
-    heads = 0.4 * uniform(samples, rounds, HEAD, seed=1) - 0.2
-    return {"tweaks": tweaks["tweaks"] / 2, "heads": heads}
 
 
 def step_inputs(step, regime, option):
@@ -50,8 +34,6 @@ def step_inputs(step, regime, option):
     (stage, softness, extra), (given, plan) = STEPS[step], problem(regime, option)
     samples, rows, aps, _ = given["channel"].shape
     users = rows // plan.bundle
-    if plan.bundle > 1 and extra in ("tweaks", "heads"):
-        extra = None  # networks take no bundles
     if stage != START:
         iterate = backends.run(given, plan._replace(stages=WHOLE & ~FINISH, joints="joint" in step))
         given.pop("init", None)
@@ -61,11 +43,7 @@ def step_inputs(step, regime, option):
             if earlier < stage:
                 held = {name: iterate[name] for name in READS[earlier] if name in iterate}
                 iterate |= backends.run(given | held, plan._replace(stages=earlier))
-        reads = (
-            *READS[stage],
-            *{"learned bits": ["rate"], "graph bits": ["rate", "prices"]}.get(step, []),
-        )
-        given |= {name: iterate[name] for name in reads if name in iterate}
+        given |= {name: iterate[name] for name in READS[stage] if name in iterate}
     elif regime == "no gain":
         given["channel"][:, 1] = 0
     extras = {
@@ -73,7 +51,7 @@ def step_inputs(step, regime, option):
         "scores": 4 * uniform(samples, aps, users) - 2,
         "loading": 4 * uniform(samples, aps, users) - 2,
     }
-    given |= {extra: extras[extra]} if extra in extras else learned(extra, samples, 1)
+    given |= {extra: extras[extra]} if extra in extras else {}
     rounds, joints = int(stage not in (START, FINISH)), int("joint" in step)
     return given, plan._replace(stages=stage, rounds=rounds, softness=softness, joints=joints)
 
@@ -92,20 +70,12 @@ def test_each_step_in_each_regime(step, regime, option):
 
 
 @pytest.mark.parametrize(
-    ("regime", "kind", "joints"),
-    [
-        ("usual", None, 0),
-        ("usual", None, 2),
-        ("usual", "tweaks", 0),
-        ("usual", "heads", 2),
-        ("compressed bundle", None, 2),
-    ],
+    ("regime", "joints"), [("usual", 0), ("usual", 2), ("compressed bundle", 2)]
 )
 @pytest.mark.parametrize("option", OPTIONS)
-def test_the_fused_loop(option, regime, kind, joints):
+def test_the_fused_loop(option, regime, joints):
     given, plan = problem(regime, option)
-    plan = plan._replace(rounds=4 if kind == "heads" else 3, joints=joints)
-    assert_back_ends_agree(given | learned(kind, 3, plan.rounds), plan, 1e-8)
+    assert_back_ends_agree(given, plan._replace(rounds=3, joints=joints), 1e-8)
 
 
 @pytest.mark.parametrize("regime", ["usual", "several tiles", "many antennas", "compressed bundle"])

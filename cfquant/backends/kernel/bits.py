@@ -19,7 +19,6 @@ from cfquant.backends.kernel.products import (
 )
 from cfquant.backends.kernel.reservation import reserve
 from cfquant.backends.kernel.start import even_bits
-from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Allocation, Snapshot, Work, copied_for
 from cfquant.backends.simd.across import anywhere, highest, total
 from cfquant.backends.simd.buffers import has
@@ -52,13 +51,12 @@ from cfquant.problem.constants import (
 )
 from cfquant.problem.guards import FAINT
 from cfquant.problem.plan import PRECODER
-from cfquant.problem.tweaks import SPENDING
 
 _LN2 = math.log(2)
 
 
 @copied_for((4, 1), (4, 2))
-def update_bits(work: Work, t: int) -> None:
+def update_bits(work: Work, _: int) -> None:
     """Allocate, and take what the gates hold back out of the precoder and of `received`."""
     iterate, change = work.iterate, local(work.block.change)
     precoder, received, gate = iterate.precoder, iterate.received, iterate.gate
@@ -66,9 +64,9 @@ def update_bits(work: Work, t: int) -> None:
     sensitivity(work, iterate)
     if work.floored:
         _add_floors(work, iterate)
-    if work.reserves and not _is_scored(work):
+    if work.reserves and not has(work.given.scores):
         weigh_power(work, iterate)
-    _allocate(work, t)
+    _allocate(work)
     for k in tiles(gate):
         # Listed first, so that a GPU's samples work in step, each on its own APs.
         gated, count = work.totals.each, 0
@@ -91,15 +89,15 @@ def update_bits(work: Work, t: int) -> None:
 
 
 @step
-def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table, t: int) -> None:
+def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table) -> None:
     """At the iterate that `update_bits` took, and the gate that it gave."""
     grad, d_problem, seeds, aps = work.grad, work.d_problem, work.d_key, gate.shape[0]
     sensitivity(work, iterate)
     if work.floored:
         _add_floors(work, iterate)
-    if work.reserves and not _is_scored(work):
+    if work.reserves and not has(work.given.scores):
         weigh_power(work, iterate)
-    _allocate(work, t)
+    _allocate(work)
     _gating_adjoint(work, iterate, gate)
     for k in tiles(gate):
         for l in range(aps):
@@ -108,23 +106,18 @@ def update_bits_adjoint(work: Work, iterate: Snapshot, gate: Table, t: int) -> N
             work.d_place[l, k] = mul_add(grad.fractional_bits[l, k], found.bits_slope, d_odds)
             grad.odds[l, k] = grad.fractional_bits[l, k] = grad.gate[l, k] = 0
 
-    d_budget = _settle_adjoint(work, work.allocation, 0, aps) * _spending(work, t)
-    d_problem.most_bits.each[0] += d_budget
-    if has(work.given.tweaks) and t < work.rounds - 1:
-        d_problem.tweaks.each[SPENDING, 0] += (
-            d_budget * _LN2 * most_bits(work, work.given.budget, 0)
-        )
+    d_problem.most_bits.each[0] += _settle_adjoint(work, work.allocation, 0, aps)
     for l in range(aps if has(work.given.ap_budget) else 0):
         d_problem.most_ap_bits.each[l] += _settle_adjoint(work, work.each_ap, l, l + 1)
 
-    if _is_scored(work):
+    if has(work.given.scores):
         for k in tiles(gate):
             for l in range(aps):
                 held = absolute(work.scores[l, k]) > MOST_SCORE
                 d_problem.scores[l, k] += where(held, 0, seeds[l, k])
     sensitivity_adjoint(work, iterate)
     if work.floored:
-        _floors_adjoint(work, iterate)
+        _floors_adjoint(work)
 
 
 @inlined
@@ -177,8 +170,8 @@ def _add_floors(work: Work, iterate: Snapshot) -> None:
 
 
 @on_demand
-def _floors_adjoint(work: Work, iterate: Snapshot) -> None:
-    """This takes the floors out of ψ again, since a head reads it next."""
+def _floors_adjoint(work: Work) -> None:
+    """Through `_add_floors`."""
     psi, (aps, antennas, _) = work.psi, work.grad.precoder.shape
     for l in range(aps):
         seeds = filled(psi, 0.0)
@@ -186,7 +179,6 @@ def _floors_adjoint(work: Work, iterate: Snapshot) -> None:
             seeds += quotient(work.d_key[l, k], _LN2 * psi[l, k])
         for m in range(l * antennas, (l + 1) * antennas):
             work.grad.diagonals.each[m] += total(seeds) * _floor_variance(work, l)
-    sensitivity(work, iterate)
 
 
 @inlined
@@ -194,18 +186,6 @@ def _floor_variance(work: Work, l: int) -> Number:
     _, antennas, users = work.iterate.precoder.shape
     fine = FINE_BITS <= even_bits(work, l)[0] < AMPLE_BITS
     return number(work.psi, FINE_SHARE / (antennas * users) if fine else 0.0)
-
-
-@inlined
-def _is_scored(work: Work) -> bool:
-    """Whether the caller or a head has set `work.scores`."""
-    return has(work.given.scores) or has(work.given.tweaks)
-
-
-@inlined
-def _spending(work: Work, t: int) -> Number:
-    """A learned layer's factor on the budget. The last keeps to the budget itself."""
-    return tweak_factor(work.given.tweaks[t], SPENDING) if t < work.rounds - 1 else 1.0
 
 
 @inlined
@@ -239,30 +219,30 @@ def _settle_softly(
 
 
 @on_demand
-def _allocate(work: Work, t: int) -> None:
+def _allocate(work: Work) -> None:
     """Set the places from ψ, and again with `held` if that drops a user or a worthy branch."""
     given, whole, psi, aps = work.given, work.allocation, work.psi, work.psi.shape[0]
     first = work.each_ap if has(given.ap_budget) else whole
     for k in tiles(psi):
         for l in range(aps):
             key = psi[l, k]
-            if _is_scored(work):
+            if has(work.given.scores):
                 key *= exp2(clamp(work.scores[l, k], -MOST_SCORE, MOST_SCORE))
             if work.soft:
                 first.key[l, k] = where(key > work.negligible, log2(key), -np.inf)
             else:
                 first.key[l, k] = where(key > work.negligible, key, 0)
             first.ceiling[l, k] = GATE_TOP if work.soft else RATIO_CAPPED
-    budget = most_bits(work, given.budget, 0) * double(_spending(work, t))
+    budget = most_bits(work, given.budget, 0)
     _settle_all(work, budget, False)
     if work.reserves:
         fill(work.held, 0.0)
-        worthy = False if _is_scored(work) else drops_worthy(work, first)
+        worthy = False if has(work.given.scores) else drops_worthy(work, first)
         held = 0.0 if work.objective == SUM_RATE else reserve(work, first, worthy)
         if worthy:
             hold_affordable(work, first)
         if worthy or held > 0:
-            _settle_again(work, maximum(budget, held))
+            _settle_again(work, budget)
 
 
 @on_demand

@@ -43,7 +43,7 @@ class Form(NamedTuple):
         more = plan.passes or plan.rounds * ("ports" in given)
         balances = plan.rounds + (FIRST_BALANCES + 1) * bool(plan.stages & START)
         goal, (widths, odds) = rate_objective(plan.objective), hull(plan.levels)
-        weighs = plan.weighs_worth("scores" in given or "tweaks" in given)
+        weighs = plan.weighs_worth("scores" in given)
         return {
             **sizes,
             **guards_for(self.dtype, antennas)._asdict(),
@@ -59,7 +59,7 @@ class Form(NamedTuple):
             "joints": plan.joints,
             "streams": plan.streams,
             "floored": plan.floored,
-            "bold_rounds": plan.bold_rounds("tweaks" in given),
+            "bold_rounds": plan.bold_rounds(),
             "done": plan.done,
             "reserves": (goal.serves_all or weighs) and not plan.softness > 0,
             "least_bits": widths[0],
@@ -67,7 +67,7 @@ class Form(NamedTuple):
             "jointly": plan.joints > 0,
             "over_antennas": rows > links,
             "paired": few_pairs and {"error_cov", "ports"}.isdisjoint(given),
-            "loaded": plan.joints > 0 or plan.passes > 0 or "heads" in given or "loading" in given,
+            "loaded": plan.joints > 0 or plan.passes > 0 or "loading" in given,
             "ridge": rounding_ridge(self.dtype, rows, links),
             "objective": OBJECTIVES.index(plan.objective),
             "softness": max(plan.softness, torch.finfo(self.dtype).tiny ** 0.5),
@@ -79,8 +79,6 @@ class Form(NamedTuple):
             "with_errors": "error_cov" in given,
             "known_gain": "known_gain" in given,
             "capped": "ap_budget" in given,
-            "learned": "tweaks" in given,
-            "graph": "heads" in given,
             "zero_forcing": bool(plan.stages & START) and "init" not in given,
         }
 

@@ -7,7 +7,6 @@ from cfquant.backends.kernel.objectives import MAX_MIN
 from cfquant.backends.kernel.power import fill_power, fill_power_adjoint, top_load
 from cfquant.backends.kernel.products import add_outer, copy, fill, inside, sum_rows
 from cfquant.backends.kernel.sweep import errors_adjoint
-from cfquant.backends.kernel.users import tweak_factor
 from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.backends.simd.across import total
 from cfquant.backends.simd.buffers import has
@@ -34,7 +33,6 @@ from cfquant.problem.constants import (
     MOST_PRICE_MOVE,
     PRICE_STEP,
 )
-from cfquant.problem.tweaks import DAMPING, LOADING, PRICING
 
 _LN2 = math.log(2)
 
@@ -42,14 +40,14 @@ _LN2 = math.log(2)
 @on_demand
 def update_jointly(work: Work, t: int) -> None:
     """Solve, scale so that the most loaded AP meets its limit, and move the prices."""
-    iterate, tweaks = work.iterate, work.given.tweaks[t]
+    iterate = work.iterate
     precoder, column = flat(iterate.precoder), flat(work.joint.column)
-    mean = _mean_multiplier(work, iterate, t)[0]
+    mean = _mean_multiplier(work, iterate)[0]
     if t == 0 and work.paired:
         joint_systems.form_pairs(work)
     joint_systems.weigh_rows(work, iterate.weight)
     for k in tiles(precoder):
-        joint_systems.factorize(work, iterate, k, mean, tweak_factor(tweaks, LOADING))
+        joint_systems.factorize(work, iterate, k, mean)
         joint_systems.solve_for_target(work, iterate.target, k)
         for m in range(precoder.shape[0]):
             precoder[m, k] = column[m, 0]
@@ -71,13 +69,13 @@ def update_jointly_adjoint(work: Work, t: int) -> None:
     """
     before, after, grad, room = work.tape[2 * t], work.tape[2 * t + 1], work.grad, work.joint
     pulled, residual, rows = work.block.heard, work.block.residual, room.heard.shape[0]
-    mean, factor = _mean_multiplier(work, before, t)[0], tweak_factor(work.given.tweaks[t], LOADING)
+    mean = _mean_multiplier(work, before)[0]
     _prices_adjoint(work, before.prices, after.loads, t)
     fill_power_adjoint(work, after)
     joint_systems.weigh_rows(work, before.weight)
     unscale, column = sqrt(top_load(after.loads)), flat(room.column)
     for k in tiles(pulled):
-        joint_systems.factorize(work, before, k, mean, factor)
+        joint_systems.factorize(work, before, k, mean)
         joint_systems.solve_for_seeds(work, flat(grad.precoder), k)
         for m in range(column.shape[0]):
             flat(room.dual)[m, k] = column[m, 0]
@@ -104,7 +102,7 @@ def update_jointly_adjoint(work: Work, t: int) -> None:
         if has(work.given.error_cov):
             copy(work.block.dual, dual)
             errors_adjoint(work, before.weight, l, solved)
-    _added_adjoint(work, before, t)
+    _added_adjoint(work, before)
     fill(grad.precoder, 0.0)
 
 
@@ -118,44 +116,39 @@ def stiffen(iterate: Snapshot) -> None:
 
 
 @step
-def _mean_multiplier(work: Work, iterate: Snapshot, t: int) -> tuple[Number, Number]:
+def _mean_multiplier(work: Work, iterate: Snapshot) -> tuple[Number, Number]:
     """The λ of an AP at the price 1, and the slope of its logarithm in each weight."""
-    sums, damping = filled(work.psi, 0.0), tweak_factor(work.given.tweaks[t], DAMPING)
+    sums = filled(work.psi, 0.0)
     for i in tiles(iterate.weight):
         sums += iterate.weight[i]
     mean = total(sums) / work.psi.shape[0]
     if mean > work.negligible:
-        return damping * mean, 1 / total(sums)
-    return damping, number(work.psi, 0.0)
+        return mean, 1 / total(sums)
+    return number(work.psi, 1.0), number(work.psi, 0.0)
 
 
 @step
-def _added_adjoint(work: Work, before: Snapshot, t: int) -> None:
+def _added_adjoint(work: Work, before: Snapshot) -> None:
     """Through Λ's diagonal, (λ + odds·D)·stiffness."""
-    grad, room, tweaks = work.grad, work.joint, work.given.tweaks[t]
-    (mean, d_weight), factor = _mean_multiplier(work, before, t), tweak_factor(tweaks, LOADING)
+    grad, room, (mean, d_weight) = work.grad, work.joint, _mean_multiplier(work, before)
     aps, antennas, _ = room.dual.shape
-    d_log_mean = d_log_factor = filled(work.psi, 0.0)
+    d_log_mean = filled(work.psi, 0.0)
     for l in range(aps):
         multiplier, d_multiplier = before.prices.each[l] * mean, filled(work.psi, 0.0)
         for n in range(antennas):
             diagonal, d_diagonal = before.diagonals.each[l * antennas + n], filled(work.psi, 0.0)
             for k in tiles(work.psi):
                 seed = -dot(room.dual[l, n, k], room.solved[l, n, k]) * before.stiffness[l, k]
-                odds, free = factor * before.odds[l, k], absolute(before.loading[l, k])
+                odds, free = before.odds[l, k], absolute(before.loading[l, k])
                 d_loading = _LN2 * seed * mul_add(odds, diagonal, multiplier)
                 grad.loading[l, k] += where(free <= MOST_LOADING, d_loading, 0)
-                grad.odds[l, k] += seed * factor * diagonal
+                grad.odds[l, k] += seed * diagonal
                 d_multiplier, d_diagonal = d_multiplier + seed, mul_add(seed, odds, d_diagonal)
             grad.diagonals.each[l * antennas + n] += total(d_diagonal)
-            d_log_factor = mul_add(diagonal, d_diagonal, d_log_factor)
         grad.prices.each[l] += total(d_multiplier) * mean
         d_log_mean = mul_add(multiplier, d_multiplier, d_log_mean)
     for i in tiles(grad.weight):
         grad.weight[i] += where(inside(grad.weight, i), total(d_log_mean) * d_weight, 0)
-    if has(tweaks):
-        work.d_problem.tweaks[LOADING, 0] += _LN2 * d_log_factor
-        work.d_problem.tweaks[DAMPING, 0] += _LN2 * d_log_mean
 
 
 @step
@@ -171,8 +164,7 @@ def _move_prices(moved: Table, prices: Table, loads: Table, exponent: Number) ->
 @step
 def _prices_adjoint(work: Work, prices: Table, loads: Table, t: int) -> None:
     """From the adjoint of the new prices to those of the old ones and of the loads."""
-    seeds, moved, tweaks = work.grad.prices, work.totals, work.given.tweaks[t]
-    exponent = _price_step(work, t)
+    seeds, moved, exponent = work.grad.prices, work.totals, _price_step(work, t)
     scale, (mean, spent) = _move_prices(moved, prices, loads, exponent), _mean_load(prices, loads)
     along = d_log_mean = filled(prices, 0.0)
     for l in tiles(prices):
@@ -184,8 +176,6 @@ def _prices_adjoint(work: Work, prices: Table, loads: Table, t: int) -> None:
         d_log_ratio = where(ratio == loads[l] / mean, exponent * seeds[l], 0)
         work.grad.loads[l] = quotient(d_log_ratio, loads[l])
         d_log_mean -= d_log_ratio
-        if has(tweaks):
-            work.d_problem.tweaks[PRICING, 0] += _LN2 * _LN2 * exponent * seeds[l] * log2(ratio)
     d_spent = quotient(total(d_log_mean), spent)
     for l in tiles(prices):
         work.grad.loads[l] += d_spent * prices[l]
@@ -195,8 +185,7 @@ def _prices_adjoint(work: Work, prices: Table, loads: Table, t: int) -> None:
 
 @inlined
 def _price_step(work: Work, t: int) -> Number:
-    step = number(work.psi, PRICE_STEP if t < work.bold_rounds else CALM_PRICE_STEP)
-    return step * tweak_factor(work.given.tweaks[t], PRICING)
+    return number(work.psi, PRICE_STEP if t < work.bold_rounds else CALM_PRICE_STEP)
 
 
 @inlined

@@ -68,11 +68,11 @@ def form_gram(gram: Table, weighted: Table, channel: Table, weight: Table) -> No
 
 
 @step
-def factorize(work: Work, iterate: Snapshot, k: int, mean: Number, factor: Number) -> None:
-    """For the streams from k, with this mean λ and this factor on the odds."""
+def factorize(work: Work, iterate: Snapshot, k: int, mean: Number) -> None:
+    """For the streams from k, with this mean λ."""
     room, (aps, antennas, _) = work.joint, iterate.precoder.shape
     for l in range(aps):
-        odds, multiplier = factor * iterate.odds[l, k], iterate.prices.each[l] * mean
+        odds, multiplier = iterate.odds[l, k], iterate.prices.each[l] * mean
         for n in range(antennas):
             added = mul_add(odds, iterate.diagonals.each[l * antennas + n], multiplier)
             room.added[l, n, 0] = added = where(odds > 0, added * iterate.stiffness[l, k], np.inf)

@@ -13,8 +13,6 @@ from cfquant.backends.kernel.combining import (
 )
 from cfquant.backends.kernel.costs import cost, cost_adjoint
 from cfquant.backends.kernel.finish import finish, finish_adjoint
-from cfquant.backends.kernel.graph_head import steer
-from cfquant.backends.kernel.head import apply_head, head_adjoint
 from cfquant.backends.kernel.joint import stiffen, update_jointly, update_jointly_adjoint
 from cfquant.backends.kernel.normalization import normalize, normalize_adjoint
 from cfquant.backends.kernel.objectives import MAX_MIN
@@ -33,11 +31,11 @@ from cfquant.backends.kernel.transfer import (
 from cfquant.backends.kernel.users import update_gains, update_gains_adjoint
 from cfquant.backends.kernel.workspace import Snapshot, Work, record_iterate, with_counted_rows
 from cfquant.backends.simd.buffers import has
-from cfquant.backends.simd.jit import Buffer, Table, inlined, step
+from cfquant.backends.simd.jit import inlined, step
 from cfquant.backends.simd.lanes import absolute
 from cfquant.backends.simd.parts import on_demand
 from cfquant.backends.simd.records import as_table
-from cfquant.backends.simd.tables import barrier, row_totals, width
+from cfquant.backends.simd.tables import barrier
 from cfquant.problem.constants import FIRST_BALANCES
 from cfquant.problem.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, START
 
@@ -78,7 +76,7 @@ def backward(whole: Work) -> None:
         if valid and stages & BITS:
             _end_round_adjoint(work, t)
         if valid and stages & PRECODER:
-            if _is_joint(work, t):
+            if work.jointly and t < work.joints:
                 update_jointly_adjoint(work, t)
             else:
                 update_precoder_adjoint(work, t)
@@ -87,10 +85,6 @@ def backward(whole: Work) -> None:
         if valid and has(work.given.ports):
             receive_adjoint(work, tape[2 * t])
             recombine_adjoint(work, _before(work, t))
-        if has(work.given.tweaks):
-            _store_lanes(work.results.tweaks, work.d_problem.tweaks, t)
-        if has(work.given.heads):
-            _store_lanes(work.results.heads, work.d_problem.heads, t)
     if valid and stages & GAINS:
         receive_adjoint(work, tape[0])
     if valid and stages & START:
@@ -129,7 +123,7 @@ def _descend(work: Work) -> bool:
             update_gains(work, t)
         record_iterate(work.tape[2 * t], work)
         if stages & PRECODER:
-            if _is_joint(work, t):
+            if work.jointly and t < work.joints:
                 update_jointly(work, t)
             else:
                 update_precoder(work, t)
@@ -175,18 +169,10 @@ def _before(work: Work, t: int) -> Snapshot:
 
 
 @inlined
-def _is_joint(work: Work, t: int) -> bool:
-    """Whether round t of this sample updates all APs at once."""
-    sweeps = work.given.sweeping.each[0] > 0 if has(work.given.sweeping) else False
-    return work.jointly and t < work.joints and not sweeps
-
-
-@inlined
 def _take_up(work: Work) -> bool:
     """The caller's iterate, with 0 for the octaves that it lacks. Returns whether it is finite."""
     iterate = work.iterate
     fill(iterate.weight_boost, 0.0)
-    fill(iterate.gain_boost, 0.0)
     if work.reserves:
         fill(iterate.multipliers, 0.0)
     if work.loaded:
@@ -203,10 +189,6 @@ def _take_up(work: Work) -> bool:
 @inlined
 def _end_round(work: Work, t: int) -> None:
     """The stage BITS, up to its cost."""
-    if has(work.given.tweaks):
-        apply_head(work, work.iterate, t)
-    if has(work.given.heads):
-        steer(work)
     if has(work.given.budget):
         update_bits(work, t)
     receive(work, t)
@@ -225,17 +207,5 @@ def _end_round_adjoint(work: Work, t: int) -> None:
     if work.objective == MAX_MIN:
         balance_adjoint(work, work.unbalanced[t], after)
         receive_adjoint(work, work.unbalanced[t])
-    if has(work.given.tweaks):
-        apply_head(work, swept, t)
     if has(work.given.budget):
-        update_bits_adjoint(work, swept, after.gate, t)
-    if has(work.given.tweaks):
-        head_adjoint(work, swept, t)
-
-
-@step
-def _store_lanes(out: Buffer, seeds: Table, t: int) -> None:
-    """Write the gradient of round t's weights, and clear it for the round before."""
-    for first in range(0, out.shape[1] if has(out) else 0, width(seeds)):
-        out[t, first] = row_totals(seeds, first)
-    fill(seeds, 0.0)
+        update_bits_adjoint(work, swept, after.gate)

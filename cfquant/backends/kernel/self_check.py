@@ -27,13 +27,7 @@ from cfquant.support.fields import Field
 _SAMPLES = 3  # odd, so that half a warp stays idle
 _TOLERANCE = {torch.complex64: 2e-3, torch.complex128: 1e-9}  # of a result's largest entry
 _UNWRITTEN = -7  # so that a kernel that does nothing cannot pass
-_SCALES = {
-    "noise": 0.1,
-    "tweaks": 0.1,
-    "heads": 0.02,
-    "init": 0.2,
-    "antenna_power": 0.4,
-}  # of values near 1
+_SCALES = {"noise": 0.1, "init": 0.2, "antenna_power": 0.4}  # of values near 1
 
 Launch = Callable[[Call], None]
 
@@ -127,10 +121,6 @@ def _small_call(
     given |= {name: given[name] * scales[name] for name in given if name in scales}
     if "error_cov" in given:
         given["error_cov"] = 0.01 * given["error_cov"].mH @ given["error_cov"]
-    if "sweeping" in given:
-        given["sweeping"] = given["sweeping"].new_tensor([False, True, False])
-    if "passes" in given:
-        given["passes"] = given["passes"].new_tensor([2, 1, 2])
     if "entries" in given:
         given["entries"] = given["entries"].new_tensor([plan.bundle, 1, plan.bundle])
     given |= _iterate(given, plan)
@@ -143,7 +133,7 @@ def _iterate(given: Tensors, plan: Plan) -> Tensors:
     """The fields that a single step takes, from a first round."""
     if ITERATE.keys().isdisjoint(given):
         return {}
-    problem = {name: given[name] for name in OPTIONS.keys() & given.keys() - {"tweaks", "heads"}}
+    problem = {name: given[name] for name in OPTIONS.keys() & given.keys()}
     # A first pass must not start on the grid, whose outermost points lie on the edge of clipping.
     passes = int("grid_scales" in given)
     plan = plan._replace(stages=WHOLE & ~FINISH | ROUND * passes, rounds=1, passes=passes)

@@ -1,9 +1,6 @@
 """The APs' side: the paper's update of the precoder. See `reference.sweep`."""
 
-import math
-
 from cfquant.backends.kernel import known_gain
-from cfquant.backends.kernel.adjustment import adjust_block, adjust_block_adjoint
 from cfquant.backends.kernel.block import solve_block, solve_dual
 from cfquant.backends.kernel.products import (
     add_outer,
@@ -11,35 +8,24 @@ from cfquant.backends.kernel.products import (
     back_project,
     copy,
     fill,
-    multiply_add,
     sum_rows,
 )
 from cfquant.backends.kernel.reception import pack_overlaps
-from cfquant.backends.kernel.systems import (
-    add_own_part,
-    factorize,
-    has_loading,
-    odds_factor,
-    open_block,
-    state_systems,
-)
-from cfquant.backends.kernel.users import tweak_factor
+from cfquant.backends.kernel.systems import add_own_part, factorize, open_block, state_systems
 from cfquant.backends.kernel.workspace import Snapshot, Work, copied_for
 from cfquant.backends.simd.across import total
 from cfquant.backends.simd.buffers import has
-from cfquant.backends.simd.jit import Number, Table, inlined, step
+from cfquant.backends.simd.jit import Table, inlined, step
 from cfquant.backends.simd.lanes import dot, maximum, mul_add, where
 from cfquant.backends.simd.loops import unrolled
-from cfquant.backends.simd.parts import on_demand
 from cfquant.backends.simd.tables import barrier, filled, tiles
-from cfquant.problem.tweaks import LOADING
 
 
 @copied_for((4, 1), (4, 2), (4, 0), (2, 1), (2, 2), (2, 0), (1, 1), (1, 0), (8, 1), (8, 0))
-def update_precoder(work: Work, t: int) -> None:
+def update_precoder(work: Work, _: int) -> None:
     """Solve for each AP's block in turn, and keep `received` up to date."""
-    iterate, tweaks, block = work.iterate, work.given.tweaks[t], open_block(work)
-    received, solution, factor = iterate.received, block.solution, tweak_factor(tweaks, LOADING)
+    iterate, block = work.iterate, open_block(work)
+    received, solution = iterate.received, block.solution
     aps, antennas, _ = iterate.precoder.shape
     negated = work.block.row_sums
     for i in tiles(negated):
@@ -48,16 +34,12 @@ def update_precoder(work: Work, t: int) -> None:
     for l in range(aps):
         channel, precoder = work.problem.channel[l], iterate.precoder[l]
         guess = iterate.multipliers.each[l]
-        trace = state_systems(block, work, iterate, l, factor)
+        trace = state_systems(block, work, iterate, l)
         factorize(block, work, guess)
         # `received` still holds this AP's old block. Adding A·P_l takes that out at less cost.
         back_project(block.rhs, channel, received, negated, iterate.target)
         add_own_part(block.rhs, work, precoder)
         iterate.multipliers.each[l] = solve_block(block, work, guess, trace)
-        if has(tweaks):
-            _move(iterate.solved[l], solution)
-            adjust_block(work.block.change, iterate.solved[l], precoder, iterate.odds[l], work, t)
-            _move(solution, work.block.change)
         for k in tiles(solution):
             for n in unrolled(antennas):
                 precoder[n, k], solution[n, k] = solution[n, k], solution[n, k] - precoder[n, k]
@@ -73,40 +55,30 @@ def update_precoder_adjoint(work: Work, t: int) -> None:
     implicit function theorem each input's adjoint is that of Re(zᴴF), where z is `solve_dual`'s.
     """
     before, after, grad, room = work.tape[2 * t], work.tape[2 * t + 1], work.grad, work.block
-    tweaks, block, received, change = (
-        work.given.tweaks[t],
-        open_block(work),
-        room.received,
-        room.change,
-    )
+    block, received, change = open_block(work), room.received, room.change
     aps, antennas, _ = before.precoder.shape
-    factor, dual = tweak_factor(tweaks, LOADING), block.solution
+    dual = block.solution
     copy(received, after.received)
     barrier(received)
     for l in range(aps - 1, -1, -1):
         channel, seeds, old = work.problem.channel[l], grad.precoder[l], before.precoder[l]
-        solved = after.solved[l] if has(tweaks) else after.precoder[l]
+        solved = after.precoder[l]
         back_project(block.rhs, channel, grad.received, None, None)
-        if has(tweaks):
-            _move(room.dual, block.rhs)
-            _unadjust(work, l, t)
         for k in tiles(seeds):
             for n in unrolled(antennas):
-                block.rhs[n, k] = seeds[n, k] if has(tweaks) else block.rhs[n, k] + seeds[n, k]
-        state_systems(block, work, before, l, factor)
+                block.rhs[n, k] += seeds[n, k]
+        state_systems(block, work, before, l)
         solve_dual(block, work, solved, after.multipliers.each[l])
 
         _rows_adjoint(work, before, channel, dual)
         _move(room.dual, dual)
-        _loading_adjoint(work, before, l, room.dual, solved, factor)
+        _loading_adjoint(work, before, l, room.dual, solved)
         if has(work.given.error_cov):
             errors_adjoint(work, before.weight, l, solved)
         back_project(block.rhs, channel, grad.received, None, None)
         for k in tiles(seeds):
             for n in unrolled(antennas):
-                seeds[n, k] = (
-                    room.overshot[n, k] - block.rhs[n, k] if has(tweaks) else -block.rhs[n, k]
-                )
+                seeds[n, k] = -block.rhs[n, k]
                 change[n, k] = solved[n, k] - old[n, k]
                 block.rhs[n, k] = -change[n, k]
         if work.through_channel:
@@ -127,25 +99,6 @@ def _move(out: Table, block: Table) -> None:
     for k in tiles(block):
         for n in unrolled(block.shape[0]):
             out[n, k] = block[n, k]
-
-
-@on_demand
-def _unadjust(work: Work, l: int, t: int) -> None:
-    """Go from the adjusted block back to the solved one, in `received` and in its adjoint."""
-    after, room, seeds = work.tape[2 * t + 1], work.block, work.grad.precoder[l]
-    for k in tiles(seeds):
-        for n in range(seeds.shape[0]):
-            seeds[n, k] += room.dual[n, k]
-            room.change[n, k] = after.precoder[l, n, k] - after.solved[l, n, k]
-    if work.through_channel:
-        add_outer(
-            work.d_problem.channel[l], work.summands, work.grad.received, room.change, None, None
-        )
-    for k in tiles(seeds):
-        for n in range(seeds.shape[0]):
-            room.change[n, k] = -room.change[n, k]
-    multiply_add(room.received, work.problem.channel[l], room.change)
-    adjust_block_adjoint(work, l, t)
 
 
 @inlined
@@ -169,23 +122,16 @@ def _rows_adjoint(work: Work, before: Snapshot, channel: Table, dual: Table) -> 
 
 
 @inlined
-def _loading_adjoint(
-    work: Work, before: Snapshot, l: int, dual: Table, solved: Table, factor: Number
-) -> None:
+def _loading_adjoint(work: Work, before: Snapshot, l: int, dual: Table, solved: Table) -> None:
     """Through odds·D."""
     grad, antennas = work.grad, dual.shape[0]
     for n in unrolled(antennas):
         diagonal, d_diagonal = before.diagonals.each[l * antennas + n], filled(dual, 0.0)
         for k in tiles(dual):
-            own = odds_factor(work, before, factor, l, k)
-            loading, overlap = own * before.odds[l, k], dot(dual[n, k], solved[n, k])
+            loading, overlap = before.odds[l, k], dot(dual[n, k], solved[n, k])
             d_loading = where(loading >= work.least_loading, -diagonal * overlap, 0)
             d_diagonal = mul_add(maximum(loading, work.least_loading), overlap, d_diagonal)
-            grad.odds[l, k] = mul_add(own, d_loading, grad.odds[l, k])
-            if has(work.given.tweaks):
-                work.d_problem.tweaks[LOADING, 0] += math.log(2) * loading * d_loading
-            if has_loading(work):
-                grad.loading[l, k] += math.log(2) * loading * d_loading
+            grad.odds[l, k] += d_loading
         grad.diagonals.each[l * antennas + n] -= total(d_diagonal)
 
 

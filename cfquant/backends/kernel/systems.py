@@ -60,20 +60,8 @@ def _is_direct(work: Work) -> bool:
 
 
 @inlined
-def odds_factor(work: Work, iterate: Snapshot, factor: Number, l: int, k: int) -> Lanes:
-    """A layer's factor on the odds, times a graph head's for each branch."""
-    return factor * iterate.stiffness[l, k] if has_loading(work) else filled(work.psi, factor)
-
-
-@inlined
-def has_loading(work: Work) -> bool:
-    """Whether a graph head has set the iterate's `loading`, in this call or an earlier one."""
-    return has(work.given.heads) or has(work.given.loading)
-
-
-@inlined
-def state_systems(block: Block, work: Work, iterate: Snapshot, l: int, factor: Number) -> Number:
-    """Those of AP l, with this factor on the odds. Returns the trace of D."""
+def state_systems(block: Block, work: Work, iterate: Snapshot, l: int) -> Number:
+    """Those of AP l. Returns the trace of D."""
     channel, weight, summands = work.problem.channel[l], iterate.weight, local(work.block.summands)
     antennas, trace = channel.shape[0], number(channel, 0.0)
     for n in unrolled(antennas):
@@ -82,7 +70,7 @@ def state_systems(block: Block, work: Work, iterate: Snapshot, l: int, factor: N
         for k in tiles(block.added):
             odds = iterate.odds[l, k]
             active = (odds > 0) & (filled(channel, diagonal) > work.negligible)
-            loading = maximum(odds_factor(work, iterate, factor, l, k) * odds, work.least_loading)
+            loading = maximum(odds, work.least_loading)
             block.added[n, k] = where(active, loading * diagonal, np.inf)
     if not _is_direct(work):
         woodbury.form_root(work.woodbury, channel, weight)

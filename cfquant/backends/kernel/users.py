@@ -17,31 +17,24 @@ from cfquant.backends.kernel.reception import weigh_strengths
 from cfquant.backends.kernel.workspace import Snapshot, Work
 from cfquant.backends.simd.across import highest, total
 from cfquant.backends.simd.buffers import has
-from cfquant.backends.simd.jit import Buffer, Lanes, Number, inlined
+from cfquant.backends.simd.jit import Lanes, Number, inlined
 from cfquant.backends.simd.lanes import abs2, dot, exp2, maximum, mul_add, quotient, where
 from cfquant.backends.simd.parts import on_demand
 from cfquant.backends.simd.tables import filled, number, tiles
 from cfquant.problem.constants import HASTE, HASTE_DECAY, HASTY_SWEEPS
-from cfquant.problem.tweaks import GAIN, WEIGHTING
 
 _LN2, _LOG_DECAY = math.log(2), math.log2(HASTE_DECAY)
-
-
-@inlined
-def tweak_factor(tweaks: Buffer, place: int) -> Number:
-    """2 to the power of one of a layer's values, or 1 for the exact algorithm."""
-    return exp2(tweaks.each[place]) if has(tweaks) else number(tweaks, 1.0)
 
 
 @on_demand
 def update_gains(work: Work, t: int) -> None:
     """From the signal and the disturbance."""
-    iterate, tweaks, users = work.iterate, work.given.tweaks[t], work.psi.shape[1]
+    iterate, users = work.iterate, work.psi.shape[1]
     for i in tiles(iterate.gain):
         iterate.gain[i] = in_line(work, _gain(iterate, i))[0]
         iterate.rate[i] = work.rates[i] = row_rate(iterate.signal[i], iterate.disturbance[i])[0]
     pool(work.rates, work)
-    _set_shares(work, _rate_exponent(work, tweaks))
+    _set_shares(work)
     for i in tiles(iterate.gain):
         scaled = _gain_factor(work, iterate, t, i) * _gain(iterate, i)
         wanted = iterate.mse_weight[i] * _weights(work, i) * work.problem.priority[i] * scaled
@@ -56,8 +49,7 @@ def update_gains(work: Work, t: int) -> None:
 @on_demand
 def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
     """At the iterate that `update_gains` left."""
-    grad, d_problem = work.grad, work.d_problem
-    tweaks, strengths = work.given.tweaks[t], work.problem.strengths
+    grad, d_problem, strengths = work.grad, work.d_problem, work.problem.strengths
     d_wanted, rows, users = work.wanted, iterate.gain.shape[0], work.psi.shape[1]
     fill(d_wanted, 0.0)
     for first in range(0, rows, users):
@@ -78,9 +70,6 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
         d_problem.priority[i] += d_product * mse_weight
         d_mse_weight[i] = d_product * priority
         along = mul_add(d_mse_weight[i], mse_weight, along)
-        if _is_tweaked(work, tweaks):
-            grad.gain_boost[i] = _LN2 * dot(d_scaled, scaled)
-            d_problem.tweaks[GAIN, 0] += grad.gain_boost[i]
         if _is_hasty(work, t):
             d_haste = -_LN2 * dot(d_scaled, scaled)
             grad.disturbance[i] -= (
@@ -99,11 +88,9 @@ def update_gains_adjoint(work: Work, iterate: Snapshot, t: int) -> None:
         d_problem.weights[i] += d_relative
         d_octaves = _LN2 * d_relative * _weights(work, i)
         grad.weight_boost[i] += d_octaves
-        if _is_tweaked(work, tweaks):
-            d_problem.tweaks[WEIGHTING, 0] += d_octaves * iterate.rate[i]
         work.d_rates[i] = d_octaves * log_slope(objective_of(work), work.rates[i])[1]
         _, d_signal, d_disturbance = row_rate(iterate.signal[i], iterate.disturbance[i])
-        d_rate = mul_add(d_octaves, _rate_exponent(work, tweaks), grad.rate[i])
+        d_rate = mul_add(d_octaves, _rate_exponent(work), grad.rate[i])
         grad.signal[i] += d_rate * d_signal
         grad.disturbance[i] += d_rate * d_disturbance
         grad.gain[i] = grad.rate[i] = grad.weight[i] = 0
@@ -119,19 +106,8 @@ def _gain(iterate: Snapshot, i: int) -> Lanes:
 
 
 @inlined
-def _is_tweaked(work: Work, tweaks: Buffer) -> bool:
-    """A pass takes only the `weight_boost` and the `loading` that the last layer has left."""
-    return has(tweaks) and not work.passing
-
-
-@inlined
 def _gain_factor(work: Work, iterate: Snapshot, t: int, i: int) -> Lanes:
-    tweaks, factor = work.given.tweaks[t], filled(work.psi, 1.0)
-    if _is_tweaked(work, tweaks):
-        factor = exp2(iterate.gain_boost[i] + tweaks.each[GAIN])
-    if _is_hasty(work, t):
-        factor *= exp2(-_haste(work, iterate, t, i))
-    return factor
+    return exp2(-_haste(work, iterate, t, i)) if _is_hasty(work, t) else filled(work.psi, 1.0)
 
 
 @inlined
@@ -148,10 +124,9 @@ def _haste(work: Work, iterate: Snapshot, t: int, i: int) -> Lanes:
 
 
 @inlined
-def _rate_exponent(work: Work, tweaks: Buffer) -> Number:
+def _rate_exponent(work: Work) -> Number:
     """A row's MSE follows its rate if it is weighted by 2^rate."""
-    own = tweaks.each[WEIGHTING] if _is_tweaked(work, tweaks) else number(tweaks, 0.0)
-    return own + number(tweaks, 0.0 if objective_of(work) == MSE else 1.0)
+    return number(work.psi, 0.0 if objective_of(work) == MSE else 1.0)
 
 
 @inlined
@@ -161,7 +136,7 @@ def _weights(work: Work, k: int) -> Lanes:
 
 
 @inlined
-def _set_shares(work: Work, exponent: Number) -> None:
+def _set_shares(work: Work) -> None:
     """Times the caller's weights their mean is 1, so none overflows."""
     mse_weight, rate = work.iterate.mse_weight, work.iterate.rate
     top, largest = filled(mse_weight, -np.inf), filled(mse_weight, 0.0)
@@ -170,7 +145,7 @@ def _set_shares(work: Work, exponent: Number) -> None:
         mse_weight[k] = (
             work.iterate.weight_boost[k] + log_slope(objective_of(work), work.rates[k])[0]
         )
-        mse_weight[k] = mul_add(exponent, rate[k], mse_weight[k])
+        mse_weight[k] = mul_add(_rate_exponent(work), rate[k], mse_weight[k])
         top = maximum(top, where(inside(mse_weight, k), mse_weight[k], -np.inf))
         largest = maximum(largest, _weights(work, k))
     scale = 1 / highest(largest) if highest(largest) > work.negligible else 0.0

@@ -27,7 +27,6 @@ from cfquant.backends.simd.targets import native_vector_bytes
 from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.options import OPTIONS
 from cfquant.problem.plan import GIVEN, ITERATE, RESULTS
-from cfquant.problem.tweaks import GRAPH_FEATURES, GRAPH_HIDDEN, HEAD, OUTPUTS, TWEAKS
 from cfquant.quantizer.codebooks import CURVE_POINTS, Widths
 from cfquant.quantizer.level_tensors import SLICES
 from cfquant.support.fields import Field
@@ -60,8 +59,6 @@ class ProblemAdjoint(Record):
     most_ap_bits = table("real", "aps")
     weights = table("real", "rows")
     scores = table("real", "aps", "users")
-    tweaks = table("real", TWEAKS, 1, when="learned")  # this round's, lane by lane
-    heads = table("real", HEAD, 1, when="graph")
 
 
 class Snapshot(Record):
@@ -77,7 +74,6 @@ class Snapshot(Record):
     gain = table("real", "rows")
     rate = table("real", "rows")
     weight_boost = table("real", "rows")
-    gain_boost = table("real", "rows")
     loading = table("real", "aps", "users", when="loaded")
     weight = table("real", "rows")
     target = table("complex", "rows", "users")
@@ -86,7 +82,6 @@ class Snapshot(Record):
     disturbance = table("real", "rows")
     variances = table("real", _LINKS)  # of each antenna's distortion
     mse_weight = table("real", "rows")  # w, before the caller's weights and the priorities
-    solved = table("complex", "aps", "antennas", "users", when="learned")  # before adjustment
     stiffness = table("real", "aps", "users", when="loaded")  # 2^loading
     loads = table("real", "aps")  # each AP's power, before `power.fill_power`
     grid_scales = table("real", "aps", "users", when="passes")
@@ -117,7 +112,6 @@ class BlockRoom(Record):
     packed = table("real", _PAIRS, when="with_errors")
     # For the adjoint.
     dual = table("complex", "antennas", "users")
-    overshot = table("complex", "antennas", "users")
     received = table("complex", "rows", "users")
     residual = table("complex", "rows", "users")
     heard = table("complex", "rows", "users")
@@ -259,22 +253,6 @@ class Reservation(Record):
     distances = table("real", "aps")
 
 
-class Head(Record):
-    """A network's head. The first generation's uses the first rows of each table."""
-
-    power = table("real", "aps", "users")
-    stream_power = table("real", "users")  # its sum over the APs, or 1
-    ap_power = table("real", "aps")  # its sum over the users
-    features = table("real", "aps", GRAPH_FEATURES, "users")
-    user_means = table("real", GRAPH_FEATURES, "users")
-    ap_means = table("real", GRAPH_FEATURES, "aps")
-    user_drive = table("real", GRAPH_HIDDEN, "users")  # what those means add to `hidden`
-    ap_drive = table("real", GRAPH_HIDDEN, "aps")
-    hidden = table("real", GRAPH_HIDDEN, "users")  # of one AP's branches
-    outputs = table("real", "aps", OUTPUTS, "users")
-    sums = table("real", 8, 1)
-
-
 class Start(Record):
     """Zero forcing, in double precision."""
 
@@ -388,7 +366,6 @@ class Work(Record):
     each_ap = record(Allocation, when="capped")  # under its own cap alone
     held = table("real", "aps", "users", when="reserves")  # the bits that a dropped branch keeps
     reservation = record(Reservation, when="reserves")
-    head = record(Head, when="learned")
     costs = table("real", "rounds")
     woodbury = record(Woodbury, when="woodbury")
     joint = record(Joint, when="jointly")
@@ -404,7 +381,6 @@ class Work(Record):
     )  # before each `balance`: the rounds', then the start's
     grad = record(Snapshot, when="backward")
     d_problem = record(ProblemAdjoint, when="backward")
-    d_head = record(Head, when="backward")
     d_rates = table("real", "rows", when="backward")
     d_place = table("real", "aps", "users", when="backward")
     d_key = table("real", "aps", "users", when="backward")

@@ -45,6 +45,8 @@ def call(given: Tensors, plan: Plan) -> Sequence[Tensor]:
 def _split(arguments: Sequence[Any]) -> tuple[Inputs, Plan]:
     """The operator's arguments, of which PyTorch leaves out those at the end that are defaults."""
     named = _DEFAULTS | dict(zip(_DEFAULTS, arguments, strict=False))
+    if named["tweaks"] is not None:
+        raise ValueError(plans.NO_NETWORKS)
     plan = Plan(WHOLE, named["iterations"], named["backend"], named["objective"])
     is_known = named["known_gain"] and named["error_cov"] is not None
     named["known_gain"] = named["channel"].new_ones((), dtype=torch.bool) if is_known else None
@@ -57,7 +59,7 @@ def _checked(arguments: Sequence[Any]) -> tuple[Tensors, Plan]:
     check_choice("objective", plan.objective, OBJECTIVES)
     if plan.rounds < 1:
         raise ValueError(f"iterations must be at least 1, got {plan.rounds}")
-    return present(checked(inputs, plan.rounds)), plan
+    return present(checked(inputs)), plan
 
 
 @bcd.register_fake
@@ -73,7 +75,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
 def _backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
     inputs = Inputs._make(ctx.saved_tensors)
     needed = dict(zip(_DEFAULTS, ctx.needs_input_grad, strict=False))
-    given = present(checked(inputs, ctx.plan.rounds))
+    given = present(checked(inputs))
     found = plans.pull_back(given, seeds, [needed[name] for name in given], ctx.plan)
     found = {name: part.sum_to_size(getattr(inputs, name).shape) for name, part in found.items()}
     return tuple(map(found.get, _DEFAULTS))

@@ -18,8 +18,12 @@ from cfquant.problem.shaping import FINEST_DEVIATION
 Operator = Callable[[Tensors, Plan], Sequence[Tensor]]
 
 # Programs that were exported with version 0.1 name these fields of the iterate as on the left.
-_RENAMED = {"emphasis": "weight_boost", "aim": "gain_boost", "rents": "pass_prices"}
+_RENAMED = {"emphasis": "weight_boost", "rents": "pass_prices"}
 _RENAMED |= {"units": "grid_scales", "best": "best_precoder", "best_units": "best_grid_scales"}
+NO_NETWORKS = (
+    "cfquant's operators no longer take a network's tweaks; call or export "
+    "Unrolled.pretrained(generation=) or Unrolled.load(file) instead"
+)
 
 
 def run(given: Tensors, plan: Plan, operator: Operator | None = None) -> Tensors:
@@ -85,6 +89,8 @@ def _listed(given: Tensors, plan: Plan) -> list[Tensor]:
 
 def _named(names: str, tensors: Sequence[Tensor]) -> Tensors:
     now = [_RENAMED.get(name, name) for name in names.split()]
+    if "tweaks" in now:
+        raise ValueError(NO_NETWORKS)
     return dict(zip(now, tensors, strict=False))
 
 

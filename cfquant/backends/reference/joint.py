@@ -7,7 +7,6 @@ weighted error covariances. A dropped branch has Λ⁻¹ = 0.
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.learned import Tweaks
 from cfquant.backends.reference.users import weighted_errors
 from cfquant.problem.constants import MOST_LOADING, MOST_PRICE_MOVE
 from cfquant.problem.guards import guards_for, rounding_ridge
@@ -17,13 +16,7 @@ from cfquant.problem.sinr import radiate
 from cfquant.support.tensors import abs2, cholesky_solve, nonzero, per_sample
 
 
-def update_jointly(
-    problem: Problem,
-    iterate: Iterate,
-    tweaks: Tweaks | None,
-    step: Tensor | float,
-    least_price: float,
-) -> Iterate:
+def update_jointly(problem: Problem, iterate: Iterate, step: float, least_price: float) -> Iterate:
     """Solve, scale so that the most loaded AP meets its limit, and move the prices."""
     channel, odds = problem.channel, iterate.odds
     rows, aps, antennas = channel.shape[-3:]
@@ -31,9 +24,6 @@ def update_jointly(
     weights = iterate.weight if problem.counted is None else iterate.weight * problem.counted
     mean = weights.sum(-1, keepdim=True) / aps
     mean = torch.where(mean > guards_for(channel.dtype, antennas).negligible, mean, 1.0)
-    if tweaks is not None:
-        mean, odds = mean * tweaks.damping.exp2(), odds * tweaks.loading[..., None].exp2()
-        step = step * tweaks.pricing.exp2()
     added = odds.mT.unsqueeze(-1) * iterate.diagonals.unsqueeze(-3)  # (..., K, L, N)
     added = added + (iterate.prices * mean)[..., None, :, None]
     if iterate.loading is not None:
@@ -42,7 +32,7 @@ def update_jointly(
 
     solve = _over_rows if rows <= aps * antennas else _over_antennas
     precoder = solve(channel, iterate, added, errors).movedim(-3, -1)
-    prices = _moved(iterate.prices, abs2(precoder).sum((-2, -1)), step).clamp(min=least_price)
+    prices = moved_prices(iterate.prices, abs2(precoder).sum((-2, -1)), step).clamp(min=least_price)
     iterate = at_full_power(problem, iterate, precoder)
     return iterate._replace(prices=prices, multipliers=(prices * mean).detach())
 
@@ -55,7 +45,7 @@ def at_full_power(problem: Problem, iterate: Iterate, precoder: Tensor) -> Itera
     return iterate._replace(precoder=precoder, received=radiate(problem.channel, precoder))
 
 
-def _moved(prices: Tensor, load: Tensor, step: Tensor | float) -> Tensor:
+def moved_prices(prices: Tensor, load: Tensor, step: Tensor | float) -> Tensor:
     """An AP whose load is above the mean, as the prices weight it, becomes dearer."""
     mean = (prices * load).sum(-1, keepdim=True) / nonzero(prices.sum(-1, keepdim=True))
     prices = prices * (load / nonzero(mean)).clamp(1 / MOST_PRICE_MOVE, MOST_PRICE_MOVE) ** step

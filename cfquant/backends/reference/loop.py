@@ -9,9 +9,7 @@ from torch import Tensor
 
 from cfquant.backends.reference.balance import balance
 from cfquant.backends.reference.bits import update_bits
-from cfquant.backends.reference.heads import apply_head
 from cfquant.backends.reference.joint import update_jointly
-from cfquant.backends.reference.learned import Tweaks
 from cfquant.backends.reference.passes import propose, round_precoder
 from cfquant.backends.reference.recompute import recomputed
 from cfquant.backends.reference.start import start
@@ -46,6 +44,7 @@ from cfquant.problem.plan import (
     Plan,
     Results,
     Tensors,
+    chosen,
     outputs_of,
 )
 from cfquant.problem.rows import Rows
@@ -77,10 +76,7 @@ def run(given: Tensors, plan: Plan) -> Tensors:
         iterate = Iterate(**after)
     for t in range(plan.passes):
         step = functools.partial(_pass, plan._replace(passed=plan.passed + t))
-        moved = Iterate(**_apply(step, problem, iterate, plan.passes > 1))
-        iterate = (
-            _chosen(given["passes"] <= t, iterate, moved) if t and "passes" in given else moved
-        )
+        iterate = Iterate(**_apply(step, problem, iterate, plan.passes > 1))
     objective = (
         torch.stack(costs, -1) if costs else iterate.odds.new_zeros((*problem.valid.shape, 0))
     )
@@ -135,32 +131,28 @@ def _pass(plan: Plan, problem: Problem, iterate: Iterate) -> Tensors:
     held = {name: getattr(iterate, name) for name in ("grid_scales", "pass_prices")}
     iterate = iterate._replace(**{name: x if x is None else x.detach() for name, x in held.items()})
     step = propose if plan.stages & PROPOSE else round_precoder
-    return present(step(problem._replace(in_phase=False), iterate._replace(gain_boost=None), plan))
+    return present(step(problem._replace(in_phase=False), iterate, plan))
 
 
 def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:
     """Round t. Returns the iterate and its cost."""
-    tweaks, goal = Tweaks.of(problem, t), rate_objective(plan.objective)
-    reservable = problem.most_bits if goal.serves_all else None  # whatever a layer spends
-    if tweaks is not None and problem.most_bits is not None and t < plan.rounds - 1:
-        problem = problem._replace(most_bits=problem.most_bits * tweaks.spending[..., 0].exp2())
-
+    goal = rate_objective(plan.objective)
     if problem.ports is not None:
         problem, iterate = _recombined(problem, problem.ports, iterate, plan)
     objective = torch.zeros_like(iterate.odds[..., 0, 0])
     if plan.stages & GAINS:
         hasty = goal.worst and not plan.joints and plan.done + t < HASTY_SWEEPS
         haste = HASTE * HASTE_DECAY ** (plan.done + t) if hasty else 0.0
-        iterate = update_gains(problem, iterate, plan.objective, tweaks, haste)
+        iterate = update_gains(problem, iterate, plan.objective, haste)
     if plan.stages & PRECODER and t < plan.joints:
-        iterate = _jointly(plan, t, problem, iterate, tweaks)
+        step = PRICE_STEP if t < plan.bold_rounds() else CALM_PRICE_STEP
+        least = LEAST_BALANCED_PRICE if goal.worst else LEAST_PRICE
+        iterate = update_jointly(problem, iterate, step, least)
     elif plan.stages & PRECODER:
-        iterate = update_precoder(problem, iterate, tweaks)
+        iterate = update_precoder(problem, iterate)
     if plan.stages & BITS:
-        if tweaks is not None:
-            scores, iterate = apply_head(problem, iterate, tweaks)
-            problem = problem._replace(scores=scores)
         weighing = goal if plan.weighs_worth(problem.scores is not None) else None
+        reservable = problem.most_bits if goal.serves_all else None
         iterate = update_bits(problem, iterate, plan.softness, reservable, weighing)
         if goal.worst:
             iterate = balance(problem, iterate)
@@ -173,31 +165,7 @@ def _balanced_start(problem: Problem, iterate: Iterate) -> Iterate:
     balanced = iterate
     for _ in range(FIRST_BALANCES):
         balanced = balance(problem, balanced)
-    return _chosen(quiet.any(-1), balanced, iterate)
-
-
-def _jointly(
-    plan: Plan, t: int, problem: Problem, iterate: Iterate, tweaks: Tweaks | None
-) -> Iterate:
-    """The joint update, but for the samples that sweep. Picking those out would wait for a GPU."""
-    step = PRICE_STEP if t < plan.bold_rounds(tweaks is not None) else CALM_PRICE_STEP
-    least = LEAST_BALANCED_PRICE if rate_objective(plan.objective).worst else LEAST_PRICE
-    joint = update_jointly(problem, iterate, tweaks, step, least)
-    if problem.sweeping is None:
-        return joint
-    return _chosen(problem.sweeping, update_precoder(problem, iterate, tweaks), joint)
-
-
-def _chosen(samples: Tensor, theirs: Iterate, others: Iterate) -> Iterate:
-    """One iterate for these samples, and one for the others."""
-    own = present(theirs)
-    return others._replace(
-        **{
-            name: own[name].where(per_sample(samples, part.ndim - samples.ndim), part)
-            for name, part in present(others).items()
-            if part is not own[name]
-        }
-    )
+    return chosen(quiet.any(-1), balanced, iterate)
 
 
 def _recombined(

@@ -2,7 +2,6 @@
 
 import torch
 
-from cfquant.backends.reference import learned
 from cfquant.backends.reference.block import solve_block
 from cfquant.backends.reference.systems import DirectSystems, Systems, WoodburySystems
 from cfquant.backends.reference.users import weighted_errors
@@ -11,30 +10,25 @@ from cfquant.problem.normalization import Problem
 from cfquant.problem.plan import Iterate
 
 
-def update_precoder(
-    problem: Problem, iterate: Iterate, tweaks: learned.Tweaks | None = None
-) -> Iterate:
+def update_precoder(problem: Problem, iterate: Iterate) -> Iterate:
     """Solve (27) for each AP in turn, each seeing the blocks before it."""
     links = problem.channel.movedim(-2, 0)  # (L, ..., R, N)
     weighted = (iterate.weight.unsqueeze(-1) * links).mH
     wanted = links.mH @ iterate.target
     odds, diagonals = iterate.odds.movedim(-2, 0), iterate.diagonals.movedim(-2, 0)
-    loading = odds if tweaks is None else odds * tweaks.loading.exp2()
-    if iterate.loading is not None:
-        loading = loading * iterate.loading.movedim(-2, 0).exp2()
 
     systems: Systems  # those of all APs at once, since they do not change during a sweep
     if uses_woodbury(links.shape[-2], links.shape[-1], problem.error_cov is not None):
-        systems = WoodburySystems.build(links, iterate.weight, diagonals, loading)
+        systems = WoodburySystems.build(links, iterate.weight, diagonals, odds)
     else:
         grams = (weighted @ links).unsqueeze(-3)  # A_l (29)
         if (errors := weighted_errors(problem, iterate.weight)) is not None:
             grams = grams + errors.movedim(-3, 0)
-        systems = DirectSystems.build(grams, diagonals, loading)
+        systems = DirectSystems.build(grams, diagonals, odds)
 
     received, blocks, multipliers = iterate.received, [], []
-    each_ap = (links, weighted, wanted, iterate.precoder.movedim(-3, 0), odds)
-    for system, link, back, want, before, block_odds, guess in zip(
+    each_ap = (links, weighted, wanted, iterate.precoder.movedim(-3, 0))
+    for system, link, back, want, before, guess in zip(
         map(type(systems)._make, zip(*(part.unbind() for part in systems), strict=True)),
         *(part.unbind() for part in each_ap),
         iterate.multipliers.detach().unbind(-1),
@@ -42,8 +36,6 @@ def update_precoder(
     ):
         others = received - link @ before  # as in (25)
         block, multiplier = solve_block(system, want - back @ others, guess)
-        if tweaks is not None:
-            block = learned.adjust_block(block, before, block_odds, tweaks)
         received = others + link @ block
         blocks.append(block)
         multipliers.append(multiplier)

@@ -11,7 +11,6 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.learned import Tweaks
 from cfquant.problem.guards import guards_for
 from cfquant.problem.normalization import Problem
 from cfquant.problem.objectives import RATE_OBJECTIVES
@@ -46,13 +45,7 @@ def error_variances(iterate: Iterate, floored: bool) -> Tensor:
     return iterate.odds.unsqueeze(-2) * powers
 
 
-def update_gains(
-    problem: Problem,
-    iterate: Iterate,
-    objective: str,
-    tweaks: Tweaks | None = None,
-    haste: float = 0.0,
-) -> Iterate:
+def update_gains(problem: Problem, iterate: Iterate, objective: str, haste: float = 0.0) -> Iterate:
     """The β that minimizes each row's MSE (24), and the problem that follows for the APs.
 
     With `haste`, a row that hears only noise asks for that many more octaves of signal.
@@ -60,11 +53,9 @@ def update_gains(
     reception = receive(problem, iterate)
     gain = reception.signal / (abs2(reception.signal) + reception.disturbance)
     rate, scaled = reception.rate(), gain
-    for octaves in (iterate.gain_boost, tweaks and tweaks.gain):
-        scaled = scaled if octaves is None else scaled * octaves.exp2()
     if haste:
         scaled = scaled * (-haste * reception.disturbance**-2).exp2()
-    mse_weight = _mse_weights(problem, rate, objective, iterate.weight_boost, tweaks)
+    mse_weight = mse_weights(problem, rate, objective, iterate.weight_boost)
     weight = mse_weight * abs2(scaled)
     return iterate._replace(
         gain=gain.abs() if gain.is_complex() else gain,
@@ -118,14 +109,10 @@ def user_rates(problem: Problem, rate: Tensor) -> Tensor:
     return sums / (subcarriers_of(problem) * problem.streams)
 
 
-def _mse_weights(
-    problem: Problem, rate: Tensor, objective: str, octaves: Tensor, tweaks: Tweaks | None
-) -> Tensor:
+def mse_weights(problem: Problem, rate: Tensor, objective: str, octaves: Tensor) -> Tensor:
     """The weights w (..., R). Apart from the priorities their mean is 1, so none overflows."""
     if objective != "mse":
         octaves = octaves + rate + RATE_OBJECTIVES[objective].log_slope(user_rates(problem, rate))
-    if tweaks is not None:
-        octaves = octaves + tweaks.weighting * rate
     if problem.counted is not None:
         octaves = octaves.where(problem.counted, -torch.inf)
     shares = (octaves - octaves.amax(-1, keepdim=True).detach()).exp2()

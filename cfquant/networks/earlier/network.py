@@ -1,21 +1,21 @@
-"""The learned solver: a few iterations of the BCD with trained tweaks and bit-allocation heads."""
+"""The network of the first three generations: iterations with trained tweaks and heads."""
 
+import contextlib
 import itertools
 import math
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from cfquant.backends.operators import plans
+from cfquant import backends
 from cfquant.networks import weight_files
+from cfquant.networks.earlier import layers as stepwise
 from cfquant.networks.earlier import problem_features
-from cfquant.networks.earlier.generations import GENERATIONS, NEWEST, Generation, generation_of
+from cfquant.networks.earlier.generations import GENERATIONS, READOUT, Generation, generation_of
 from cfquant.networks.earlier.safeguard import safeguarded
-from cfquant.networks.earlier.stepwise_layer import with_layer
 from cfquant.problem.arguments import (
     Array,
     PerSample,
@@ -29,17 +29,16 @@ from cfquant.problem.combining import combined
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.problem.objectives import SUMS
-from cfquant.problem.options import Inputs, as_option
-from cfquant.problem.plan import FINISH, WHOLE, Iterate, Plan
+from cfquant.problem.options import Inputs
 from cfquant.problem.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
-from cfquant.quantizer.grid import Quantizer, as_quantizer
+from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design
 from cfquant.solver import steps
-from cfquant.solver.bcd import Designer, check_passes
-from cfquant.solver.descent import Descent
-from cfquant.support.fields import present
-from cfquant.support.tensors import real_dtype
+from cfquant.solver.bcd import check_passes
+from cfquant.solver.finishing import ready_to_send
+from cfquant.support.machine import exact_products
+from cfquant.support.tensors import per_sample, real_dtype
 
 _RELEASED_FOR = ("sum-rate", "fair")  # the objectives of the weights after the first generation
 _SECOND = tuple(map("-".join, itertools.product(QUANTIZERS, _RELEASED_FOR)))
@@ -47,10 +46,13 @@ RELEASED = (*QUANTIZERS, *_SECOND, *(f"{name}-3" for name in _SECOND))
 MOST_LAYERS = 1000
 
 _EMBEDDING, _USUAL_PASSES = 24, 6
+# With fewer bits a pass takes less time and gains more, so there are more of them. The bits are in
+# octaves from two a coefficient, and three octaves halve the number of passes.
+_FEWEST_BITS, _MOST_BITS = -2, 1
 _NARROW = [None, 1, 1]  # the values of `ROW_KEYWORDS` that ask for nothing
 
 
-class EarlierUnrolled(Designer):
+class EarlierUnrolled(nn.Module):
     """A network that is called like `BCD` and returns the same record.
 
     A layer is one iteration, with tweaks of its steps and a head that rescores the branches before
@@ -94,7 +96,7 @@ class EarlierUnrolled(Designer):
         objective: str | None = None,
         sweeps: int | None = None,
         safeguard: bool = False,
-        generation: int = NEWEST,
+        generation: int = 3,
         passes: int | None = None,
         breadth: int | None = None,
         seed: int = 0,
@@ -105,9 +107,12 @@ class EarlierUnrolled(Designer):
         if layers > MOST_LAYERS:
             raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
         objective = check_choice("objective", objective or "sum-rate", SUMS)
-        objective = objective if "objective" in kind.settings else "mse"
-        super().__init__(layers, objective, quantizer, backend, kind.update)
-        self.generation, self.safeguard = kind.number, bool(safeguard)
+        super().__init__()
+        self.objective = objective if "objective" in kind.settings else "mse"
+        self.model, self.update, self.iterations = "paper", kind.update, layers
+        self.quantizer = plain_or_own(quantizer, "the design")
+        self.backend = check_choice("backend", backend, backends.CHOICES)
+        self.generation, self.safeguard = generation, bool(safeguard)
         self.learn = check_choice("learn", learn, kind.parts)
         self.sweeps = check_count("sweeps", 1 if sweeps is None else sweeps)
         if self.sweeps > layers:
@@ -127,8 +132,12 @@ class EarlierUnrolled(Designer):
         self.constant = nn.Parameter(torch.zeros(layers, kind.adapted, device="cpu"))
         self.adaptation = nn.Parameter(torch.zeros(_EMBEDDING, layers, kind.adapted, device="cpu"))
         self.mixing = random(layers, kind.mixed)
-        with torch.no_grad():
-            kind.prepare(self.constant, self.mixing, random)
+        with torch.no_grad():  # a head's readout is zero, so its insides may be anything
+            if generation == 1:
+                self.constant[:, 13:21] = random(layers, 8)  # the bias
+            else:
+                self.mixing.div_(2)
+                self.mixing[:, GENERATIONS[3].mixed :] = 0
 
     @property
     def layers(self) -> int:
@@ -146,7 +155,7 @@ class EarlierUnrolled(Designer):
         *,
         backend: str = "auto",
         objective: str | None = None,
-        generation: int = NEWEST,
+        generation: int = 3,
     ) -> "EarlierUnrolled":
         """The best released network for the "fixed" or the "matched" quantizer.
 
@@ -158,8 +167,8 @@ class EarlierUnrolled(Designer):
         goal = check_choice(
             "a released network's objective", objective or "sum-rate", _RELEASED_FOR
         )
-        kind = generation_of(generation, objective=None if goal == "sum-rate" else goal)
-        name += {1: "", 2: f"-{goal}", 3: f"-{goal}-3"}[kind.number]
+        generation_of(generation, objective=None if goal == "sum-rate" else goal)
+        name += {1: "", 2: f"-{goal}", 3: f"-{goal}-3"}[generation]
         return cls.load(weight_files.released(name), backend=backend)
 
     @classmethod
@@ -192,39 +201,50 @@ class EarlierUnrolled(Designer):
         """
         problem = with_defaults("forward", given)
         inputs, rows = self._inputs(channel, budget, problem)
-        figures = self._kind.describe(inputs, rows)
+        figures = self._figures(inputs, rows)
         if tweaks is None:
             values = self._values(figures)
         else:
             values = self._restricted(_as_values(tweaks, inputs, self.layers, self._kind.width))
-        tweaked = self._tweaked(inputs, values)._replace(**self._kind.course(figures, self.passes))
-        is_soft = check_softness(softness) > 0 and inputs.bits is None
-        if self._needs_steps(problem):
-            if is_soft:
-                raise ValueError("softness is not for bundles, users' antennas or antenna_power")
-            layer = self._layer_for(tweaked)
-            return self._step_by_step(channel, budget, problem, layer, tweaked.passes)
-        if not is_soft:
-            design = self._design(tweaked, rows)
-            if tweaks is None and self.safeguard and "safeguard" in self._kind.settings:
-                return safeguarded(design, inputs, self._plan(rows))
-            return design
-        plan = self._plan(Rows())._replace(
-            stages=WHOLE & ~FINISH, softness=float(softness), passes=0
-        )
-        found = plans.run(present(tweaked), plan)
-        costs, iterate = (found.pop("objective"),), Iterate(**found)
-        soft = Descent(inputs, Rows(), inputs, plan, self.quantizer, iterate, costs, swept=True)
-        return steps.finish(steps.State(soft))
+        softness = check_softness(softness) * (inputs.bits is None)
+        if softness and (rows != Rows() or inputs.antenna_power is not None):
+            raise ValueError("softness is not for bundles, users' antennas or antenna_power")
+        # Joint updates find the APs' prices slowly. Where noise or few bits rule, the allocation
+        # has dropped good branches by then. A sweep finds them at once, so it needs no tweaks.
+        sweeping = self._familiarity(figures) == 0
+        joints = self.layers - self.sweeps if self.update == "joint" else 0
+
+        own = {name: getattr(self, name) for name in ("objective", "quantizer", "backend")}
+        first = steps.start(channel, budget, **own, **problem)._paper
+        weights = self._with_mixing(values.to(real_dtype(inputs.channel)))
+        exact = contextlib.nullcontext if torch.compiler.is_compiling() else exact_products
+        with exact(), torch.autocast("cuda" if values.is_cuda else "cpu", enabled=False):
+            now = stepwise.with_layers(first, self._kind, weights, joints, sweeping, softness)
+
+        if rows != Rows():  # their passes are calls of their own, and there is the usual number
+            state = steps.State(now)
+            for _ in range(self.passes):
+                state = steps.round_precoder(state, now.iterate.loading, self.breadth)
+            return steps.finish(state)
+        if self.passes and not softness:
+            octaves = figures[..., 0].detach().clamp(_FEWEST_BITS, _MOST_BITS).where(~sweeping, 0)
+            counts = (self.passes * (octaves / -3).exp2()).round()
+            least, most = (round(self.passes * 2 ** (x / -3)) for x in (_MOST_BITS, _FEWEST_BITS))
+            possible = range(least, most + 1)
+            now = stepwise.with_passes(ready_to_send(now), counts, possible, self.breadth)
+        design = steps.finish(steps.State(now))
+        if self.safeguard and self.generation == 2 and tweaks is None and not softness:
+            return safeguarded(design, inputs, first.plan)
+        return design
 
     def tweaks(self, channel: Array, budget: PerSample | None, **given: Unpack[Keywords]) -> Tensor:
         """The values (..., layers, 77 or 141) that steer each layer, for `forward`'s arguments.
 
-        The first tweak the steps, in the order of docs/learning.md. The rest are the head's. In a
+        The first tweak the steps, as in `generations.Tweaks`, and the rest are the head's. In a
         band, the last sample axis runs over the bundles.
         """
         problem = with_defaults("tweaks", given)
-        return self._values(self._kind.describe(*self._inputs(channel, budget, problem)))
+        return self._values(self._figures(*self._inputs(channel, budget, problem)))
 
     @property
     def trained_for(self) -> str:
@@ -238,6 +258,18 @@ class EarlierUnrolled(Designer):
         if "sweeps" in settings:
             settings["sweeps"] = max(self.sweeps - (self.layers - settings["layers"]), 1)
         return EarlierUnrolled(**settings, backend=self.backend)
+
+    @torch.no_grad()
+    def with_passes(self, **settings: Any) -> "EarlierUnrolled":
+        """From the second generation, one of the third with the same layers and these settings."""
+        own = self._settings() | {"generation": 3, "safeguard": False}
+        third, width = EarlierUnrolled(**own | settings), self._kind.width
+        third.embedding_weight[: self._kind.figures] = self.embedding_weight
+        third.embedding_bias[:] = self.embedding_bias
+        third.adaptation[..., :width] = self.adaptation
+        third.mixing[:] = self.mixing[:, :-READOUT]
+        third.constant[:] = torch.cat([self.constant, self.mixing[:, -READOUT:]], -1)
+        return third
 
     def first_layers(self, layers: int, channel: Tensor, budget: Any, **problem: Any) -> Design:
         """What the network would design with only this many layers, and then any passes.
@@ -256,7 +288,7 @@ class EarlierUnrolled(Designer):
         """What these problems lack for the weights to act at any of the budgets (B,)."""
         if self.generation < 3:
             return []
-        described = [self._kind.describe(*self._inputs(channel, x, problem)) for x in budgets]
+        described = [self._figures(*self._inputs(channel, x, problem)) for x in budgets]
         return problem_features.unmet(torch.stack(described))
 
     def _inputs(self, channel: Array, budget: Any, problem: dict[str, Any]) -> tuple[Inputs, Rows]:
@@ -273,25 +305,27 @@ class EarlierUnrolled(Designer):
         inputs, rows = as_rows(channel, budget, problem)
         return combined(inputs, rows), rows
 
-    def _tweaked(self, inputs: Inputs, values: Tensor) -> Inputs:
-        mixing = self.mixing.to(values.device) * (self.learn != "tweaks")
-        own = dict(zip(("tweaks", "heads"), self._kind.kernel_inputs(values, mixing), strict=True))
-        for name, value in own.items():
-            own[name] = (
-                None if value is None else as_option(name, value, inputs.channel, self.layers)
-            )
-        return inputs._replace(tweaks=own["tweaks"], heads=own["heads"])
+    def _figures(self, inputs: Inputs, rows: Rows) -> Tensor:
+        """What the network is told of a problem, (..., figures)."""
+        if self.generation == 1:
+            return problem_features.narrow_features(inputs)
+        if self.generation == 2:
+            return problem_features.wide_features(inputs)
+        return problem_features.full_features(inputs, rows)
 
-    def _plan(self, rows: Rows) -> Plan:
-        return super()._plan(rows)._replace(passes=self._kind.most_passes(self.passes))
+    def _familiarity(self, figures: Tensor) -> Tensor:
+        """A small network says anything where it has seen nothing, so the third is not asked."""
+        if self.generation == 3:
+            return problem_features.familiarity(figures)
+        return torch.ones_like(figures[..., 0])
 
-    def _layer_for(self, tweaked: Inputs) -> Callable[[steps.State, int, bool], steps.State]:
-        def layer(state: steps.State, t: int, joint: bool) -> steps.State:
-            tweaks, heads = (present(tweaked)[x][..., t : t + 1, :] for x in ("tweaks", "heads"))
-            own = {"tweaks": tweaks, "heads": heads, "sweeping": tweaked.sweeping}
-            return steps.State(with_layer(state._paper, own, joint, t == self.layers - 1))
-
-        return layer
+    def _with_mixing(self, values: Tensor) -> Tensor:
+        """Each layer's tweaks, and then all of its head."""
+        if self.generation == 1:
+            return values
+        mixing = self.mixing.to(values) * (self.learn != "tweaks")
+        mixing = mixing.roll(READOUT, -1) if self.generation == 2 else mixing
+        return torch.cat([values, mixing.expand(*values.shape[:-1], -1)], -1)
 
     def _settings(self) -> dict[str, Any]:
         names = ("layers", "quantizer", "learn", "generation", *self._kind.settings)
@@ -305,14 +339,24 @@ class EarlierUnrolled(Designer):
         )
         embedding = (figures @ weight + bias).tanh() / math.sqrt(_EMBEDDING)
         values = constant + (embedding @ adaptation.flatten(1)).unflatten(-1, constant.shape)
-        return self._restricted(self._kind.values(values, self.mixing, figures))
+        if self.generation == 1:
+            values = torch.cat([values, self.mixing.to(values).expand(*values.shape[:-1], -1)], -1)
+        return self._restricted(values * per_sample(self._familiarity(figures), 2))
 
     def _restricted(self, values: Tensor) -> Tensor:
         """Within bounds, and with only the parts that are learned."""
         values = values.clamp(-self._kind.most, self._kind.most)
         if self.learn == "both":
             return values
-        return values * self._kind.learned(self.learn, self.layers, values.device)
+        places = torch.arange(self._kind.width, device=values.device) - self._kind.tweaks
+        if self.learn in ("tweaks", "heads"):
+            return values * ((places < 0) == (self.learn == "tweaks"))
+        # Behind the bias, the first output has these parts of the offset, `direct` and the readout.
+        is_bias, of_bits = (places >= 0) & (places < 16), places == 16
+        of_bits |= ((places >= 20) & (places < 32)) | ((places >= 68) & (places < 84))
+        is_last = torch.arange(self.layers, device=values.device).unsqueeze(-1) == self.layers - 1
+        of_rounding = (places > 16) & ~of_bits & is_last
+        return values * (is_bias | (of_bits if self.learn == "bits" else of_rounding))
 
 
 def _as_values(given: Array, inputs: Inputs, layers: int, width: int) -> Tensor:

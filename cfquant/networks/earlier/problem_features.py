@@ -12,8 +12,6 @@ from cfquant.problem.options import Inputs, allowed_branches
 from cfquant.problem.rows import Rows
 from cfquant.support.tensors import finite_samples, nonzero, only_valid, positive
 
-NARROW, WIDE, FULL = 5, 7, 13  # how many figures each gives
-
 # The range of each of the first figures that `Channels(varied=)` covers, and a margin.
 _TRAINED = {
     "0.42 to 4.8 bits a coefficient": (-2.25, 1.25, 0.75),
@@ -92,7 +90,7 @@ def unmet(figures: Tensor) -> list[str]:
     """The ranges of training that are missed, if no sample (..., 13) is familiar at all."""
     if familiarity(figures).any():
         return []
-    misses = (_shares(figures) == 0).reshape(-1, WIDE)
+    misses = (_shares(figures) == 0).reshape(-1, len(_TRAINED))
     # A range that all samples miss is the cause, whatever else some of them miss.
     missed = misses.all(0) if misses.all(0).any() else misses.any(0)
     return list(itertools.compress(_TRAINED, missed.tolist()))
@@ -100,7 +98,8 @@ def unmet(figures: Tensor) -> list[str]:
 
 def _shares(figures: Tensor) -> Tensor:
     low, high, margin = figures.new_tensor(tuple(_TRAINED.values())).unbind(-1)
-    beyond = torch.maximum(low - figures[..., :WIDE], figures[..., :WIDE] - high) / margin
+    trained = figures[..., : len(_TRAINED)]
+    beyond = torch.maximum(low - trained, trained - high) / margin
     share = (1 - beyond).clamp(0, 1)
     return share * (share >= _LEAST_FAMILIAR)
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.operators import plans
-from cfquant.backends.operators.dispatch import is_unobserved
+from cfquant.networks.earlier.layers import is_nowhere
 from cfquant.networks.earlier.problem_features import mean_bits, mean_snr
 from cfquant.problem.objectives import rate_objective
 from cfquant.problem.options import Inputs
-from cfquant.problem.plan import Plan
+from cfquant.problem.plan import WHOLE, Plan
 from cfquant.problem.rows import Rows
 from cfquant.record import Design
 from cfquant.solver.better_design import real_se
@@ -29,14 +29,14 @@ _USUAL_BITS, _USUAL_SNR = (0.45, 5.0), (22.0, 50.0)  # a coefficient; and in dB
 
 
 def safeguarded(design: Design, inputs: Inputs, plan: Plan) -> Design:
-    """The better of the exact design and a network's, which was made by this plan."""
+    """The better of the exact design and a network's, which was started by this plan."""
     doubtful, goal = _is_doubtful(inputs), rate_objective(plan.objective)
-    if doubtful.is_cpu and is_unobserved(doubtful) and not doubtful.any():
+    if is_nowhere(doubtful):
         return dataclasses.replace(design, safeguarded=doubtful)
     # The kernel skips a sample with a bad value, so no GPU has to be asked which are doubtful.
     rest = inputs._replace(noise=inputs.noise.where(doubtful, math.nan))
     plan = plan._replace(
-        rounds=_ITERATIONS, joints=0, objective="mse" if goal.linear else plan.objective
+        stages=WHOLE, rounds=_ITERATIONS, objective="mse" if goal.linear else plan.objective
     )
     found: dict[str, Any] = plans.run(present(rest), plan)
     del found["objective"]  # the record keeps the network's, which has one entry for each layer

@@ -17,18 +17,6 @@ def exact(backend, channel, budget, objective="mse", update="sweep", shaped=None
     return layer(channel, budget, **keywords)
 
 
-def learned(backend, channel, budget, objective=None, generation=1, **keywords):
-    passes = {"passes": 2, "breadth": 2} if generation == 3 else {}
-    network = cfquant.Unrolled(3, backend=backend, generation=generation, **passes)
-    keywords.pop("antenna_power", None)  # which it refuses
-    with torch.no_grad():  # untrained, its heads would do nothing
-        for seed, weights in enumerate(network.parameters()):
-            weights += 0.2 * uniform(*weights.shape, seed=seed) - 0.1
-    if generation == 3:  # at sizes as small as these it would keep its own values back
-        keywords["tweaks"] = network.constant.to(channel.device)
-    return network.to(channel.device)(channel, budget, **keywords)
-
-
 def stepwise(backend, channel, budget, **keywords):
     """The caller's factors follow from the state, so their gradients count too."""
     state = steps.start(channel, budget, backend=backend, **keywords)
@@ -74,9 +62,6 @@ def _another(like):
 SOLVERS = {
     "sweep": exact,
     "joint": partial(exact, update="joint"),
-    "network": learned,
-    "graph network": partial(learned, generation=2),
-    "network with passes": partial(learned, generation=3),
     "steps": stepwise,
     "bundles": bundled,
     "two streams": two_streams,

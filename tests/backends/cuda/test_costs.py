@@ -1,7 +1,5 @@
 """What a call costs a GPU: launches, kernels to compile, instructions and registers."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
@@ -22,7 +20,6 @@ from tests.support import PAPER, UNIT, paper_channels, rayleigh, sum_se
     [
         (cfquant.BCD, "plain"),
         (cfquant.BCD, "all"),
-        (partial(cfquant.Unrolled, generation=1), "plain"),
     ],
 )
 def test_launches_are_few_whatever_the_aps_and_the_depth(layer, option):

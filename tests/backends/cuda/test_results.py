@@ -148,7 +148,7 @@ def test_each_option(option, on_gpu):
     [
         ("joint", (33, 2, 5), "plain"),
         ("joint", (19, 7, 3), "plain"),
-        ("graph network", (19, 18, 3), "all"),
+        ("joint", (19, 18, 3), "all"),
         ("passes", (19, 7, 3), "plain"),
         ("passes", (19, 7, 3), "error_cov"),
         ("sweep", (2, 2, 17), "plain"),
@@ -163,7 +163,7 @@ def test_the_kernels_for_larger_sizes(solver, shape, option, on_gpu):
 @pytest.mark.parametrize(
     ("solver", "option"),
     [(name, "all") for name in SOLVERS if name != "sweep"]
-    + [("joint", "plain"), ("bundles", "max-min"), ("graph network", "plain"), ("passes", "plain")],
+    + [("joint", "plain"), ("bundles", "max-min"), ("passes", "plain")],
 )
 def test_each_kind_of_call(solver, option, on_gpu):
     for shape in ((5, 3, 2), (7, 2, 2)):  # with fewer users than antennas, and with more

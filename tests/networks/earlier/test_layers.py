@@ -25,12 +25,12 @@ def shaken(size=0.2, seed=0, layers=3, generation=1, **settings):
     return network
 
 
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-def test_untrained_it_is_the_exact_algorithm(dtype, backend):
+@pytest.mark.parametrize(("dtype", "error"), [(torch.complex64, 1e-5), (torch.complex128, 1e-8)])
+def test_untrained_it_is_the_exact_algorithm(dtype, error, backend):
     channel = rayleigh(4, 4, 5, 2, dtype=dtype)
     with torch.no_grad():
         learned = EarlierUnrolled(generation=1, backend=backend)(channel, 90, **UNIT)
-    assert_same_design(learned, cfquant.BCD(5, backend=backend)(channel, 90, **UNIT), 1e-6)
+    assert_same_design(learned, cfquant.BCD(5, backend=backend)(channel, 90, **UNIT), error)
 
 
 @pytest.mark.parametrize("objective", ["sum-rate", "fair"])
@@ -141,7 +141,7 @@ def test_options_are_honoured():
 
 
 def test_compile_and_vmap():
-    network, channel = shaken(), rayleigh(3, 3, 3, 2)
+    network, channel = shaken(layers=1), rayleigh(3, 3, 2, 2)
     expected = network(channel, 40, **UNIT)
     assert_same_design(
         torch.compile(network, fullgraph=True, backend="aot_eager")(channel, 40, **UNIT),

@@ -6,7 +6,6 @@ import torch
 import cfquant
 from cfquant import BCD
 from cfquant.networks.earlier import EarlierUnrolled
-from cfquant.problem import tweaks as layout
 from cfquant.training import Channels, Learner
 from cfquant.training.gradients import estimate
 from tests.options import OPTIONS, with_options
@@ -74,18 +73,7 @@ def test_back_ends_agree_on_values_and_gradients(case):
         gradients.append(network.constant.grad)
     assert_same_design(*designs, 1e-6)
     assert_near(*gradients, 1e-5)
-    assert gradients[0][-1, layout.OFFSET + 1] != 0  # the ridge of the passes
-
-
-@pytest.mark.parametrize("quantizer", ["fixed", "matched"])
-def test_its_layers_are_the_same_one_stage_at_a_time(quantizer, monkeypatch):
-    network = shaken(quantizer=quantizer)
-    with torch.no_grad():
-        fused = network(CHANNEL, BUDGET, **UNIT)
-        monkeypatch.setattr(EarlierUnrolled, "_needs_steps", lambda *_: True)
-        stepwise = network(CHANNEL, BUDGET, **UNIT)
-    assert torch.equal(fused.bits, stepwise.bits)
-    assert_near(*(sum_se(CHANNEL, one, 0.1) for one in (fused, stepwise)), 1e-6)
+    assert gradients[0][-1, 26] != 0  # the ridge of the passes
 
 
 @pytest.mark.parametrize("backend", ["kernel", "torch"])

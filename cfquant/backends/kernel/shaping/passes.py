@@ -37,7 +37,7 @@ def run_passes(whole: Work) -> bool:
     whole_bits(room.bits, whole)
     if not has(whole.given.best_precoder):
         choices.start_from_plain(whole)
-    for t in range(_count(whole)):
+    for t in range(whole.passes):
         work = _view(whole, t)
         receive(work, 0)
         update_gains(work, 0)
@@ -51,7 +51,7 @@ def run_passes(whole: Work) -> bool:
         _adopt(work, most)
     if whole.stages & APPRAISE and not whole.backward:
         appraise(whole)
-    record_iterate(_snapshot(whole, _count(whole)), whole)
+    record_iterate(_snapshot(whole, whole.passes), whole)
     return absolute(iterate.best_cost.each[0]) < np.inf
 
 
@@ -76,7 +76,7 @@ def propose(whole: Work) -> None:
 @on_demand
 def passes_adjoint(whole: Work) -> None:
     """Back through the passes, from the adjoint in `grad.best_precoder`."""
-    for t in range(_count(whole) - 1, -1, -1):
+    for t in range(whole.passes - 1, -1, -1):
         work = _view(whole, t)
         before, after = _snapshot(work, t), _snapshot(work, t + 1)
         _adopt_adjoint(work, after)
@@ -85,13 +85,6 @@ def passes_adjoint(whole: Work) -> None:
         receive_adjoint(work, before)
     if not has(whole.given.best_precoder):
         choices.plain_adjoint(whole, _snapshot(whole, 0))
-
-
-@inlined
-def _count(work: Work) -> int:
-    """This sample's passes."""
-    own = work.given.passes
-    return min(int(own.each[0]), work.passes) if has(own) else work.passes
 
 
 @inlined
