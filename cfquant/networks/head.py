@@ -39,7 +39,7 @@ OUTPUTS = (
     "weight",  # on its user's weight, as a mean over the user's live branches
     "spending",  # on the layer's budget, as the mean of that over the users
 )
-LIVE = FEATURES.index("live")
+LIVE, LAST = FEATURES.index("live"), FEATURES.index("last")
 
 _TINY = 1e-12
 
@@ -125,12 +125,15 @@ class GraphHead(nn.Module):
         self.from_ap = nn.Linear(width, width, bias=False)
         self.output = nn.Linear(width, len(OUTPUTS), bias=False)
         self.direct = nn.Linear(len(FEATURES), len(OUTPUTS))
-        for weights in (*self.output.parameters(), *self.direct.parameters()):
-            nn.init.zeros_(weights)
+        self.closing = nn.Linear(len(FEATURES), len(OUTPUTS))  # the last layer has another job
+        for readout in (self.output, self.direct, self.closing):
+            for weights in readout.parameters():
+                nn.init.zeros_(weights)
 
     def forward(self, seen: Tensor) -> Tensor:
         """See the class."""
         hidden = self.embed(seen).relu()
         user = self.from_user(mean_by_life(hidden, seen, -3))
         ap = self.from_ap(mean_by_life(hidden, seen, -2))
-        return self.output((hidden + user + ap).relu()) + self.direct(seen)
+        outputs = self.output((hidden + user + ap).relu()) + self.direct(seen)
+        return outputs.addcmul(self.closing(seen), seen[..., :1, :1, LAST, None].floor())

@@ -105,7 +105,8 @@ class Unrolled(nn.Module):
         for t in range(self.iterations):
             is_last = t == self.iterations - 1
             state = steps.update_gains(state, weights)
-            if is_paper and not is_last:
+            # A last sweep fills each AP's power, with values that the "fixed" grid would clip.
+            if is_paper and (self.quantizer == "fixed" or not is_last):
                 state = steps.update_jointly(state, loading)
             else:
                 state = steps.update_precoder(state)
