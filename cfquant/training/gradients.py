@@ -10,6 +10,7 @@ Each function returns a scalar whose gradient is that of the loss, and the mean 
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -27,6 +28,9 @@ from cfquant.training.batches import Batch
 from cfquant.training.goals import Goal
 
 _GROUP = 16  # channels that share their nudges of the weights
+_MOST_LEAD = (
+    0.2  # of one nudge over its opposite, in the log of the SE; beyond it, a branch dropped
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,19 +88,26 @@ def estimate(
     task: Task = Task(),
     nudged: Sequence[str] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """By the evolution strategy, with the network as it is when judged; see `weights_of`."""
+    """By the evolution strategy, with the network as it is when judged.
+
+    With the names `nudged`, a matrix with many inputs gets smaller nudges, and no one channel's
+    jump in SE decides a step.
+    """
+    most = _MOST_LEAD if nudged and task.goal.function is None else math.inf
     generator = torch.Generator(batch.channel.device).manual_seed(batch.seed)
 
-    def evolve(values: Tensor, call: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
+    def evolve(
+        values: Tensor, call: Callable[[Tensor], Any], step: Any = nudge
+    ) -> tuple[Tensor, Tensor]:
         """The slope for values (S, ...) or (1, ...), and the sum SE of all channels."""
         slope: Any = 0
         total: Any = 0
         for _ in range(pairs):
             direction = torch.randn(values.shape, generator=generator, device=values.device)
-            up, down = (call(values + sign * nudge * direction) for sign in (1, -1))
-            lead = (up[0] - down[0]).to(direction)
+            up, down = (call(values + sign * step * direction) for sign in (1, -1))
+            lead = (up[0] - down[0]).to(direction).clamp(-most, most)
             lead = lead if len(values) == len(lead) else lead.sum(0, keepdim=True)
-            slope += lead.view(-1, *[1] * (values.ndim - 1)) * direction / (2 * nudge * pairs)
+            slope += lead.view(-1, *[1] * (values.ndim - 1)) * direction / (2 * step * pairs)
             total += (up[1] + down[1]) / (2 * pairs)
         return slope, total
 
@@ -107,6 +118,10 @@ def estimate(
     else:
         weights = [_real(part) for part in weights_of(network, nudged)]
         values = torch.cat([part.flatten() for part in weights])[None]
+        shares = [min(2 / x[0].numel() ** 0.5, 1) if nudged and x.ndim else 1 for x in weights]
+        step = nudge * torch.cat(
+            [x.new_full([x.numel()], y) for x, y in zip(weights, shares, strict=True)]
+        )
 
         def judged(part: Batch, row: Tensor) -> Any:
             _write(row[0], weights)
@@ -114,7 +129,9 @@ def estimate(
 
         with evaluating([network]):
             try:
-                found = [evolve(values, functools.partial(judged, x)) for x in batch.split(_GROUP)]
+                found = [
+                    evolve(values, functools.partial(judged, x), step) for x in batch.split(_GROUP)
+                ]
             finally:
                 _write(values[0], weights)
     slope, total = (torch.stack(parts).sum(0) for parts in zip(*found, strict=True))

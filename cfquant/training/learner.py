@@ -2,6 +2,7 @@
 
 import math
 import os
+import statistics
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -27,8 +28,9 @@ from cfquant.training.validation import HeldOutScores, judge
 
 CHECKPOINT_VERSION = 3
 _RATES = (0.015, 0.003)  # from scratch, and with a start
-_UNROLLED_RATES, _UNROLLED_SOFTNESS = (0.005, 0.001), 1.0
+_UNROLLED_RATES, _UNROLLED_SOFTNESS = (0.01, 0.002), 1.0
 _WARM_UP = 20  # steps
+_NORMS = 50  # how many steps' gradients an `Unrolled`'s is clipped by
 _PATIENCE = 50  # steps that a run waits for its first gradient
 _SHARPNESS = 8  # the power of the SE in a rate finder's loss
 
@@ -41,7 +43,9 @@ class Learner(lightning.LightningModule):
     are those with the highest `val/objective`: the function's mean on the real SE.
     A `TensorBoardLogger` also gets the plots.
 
-    A run stops with an error if no gradient has arrived after 50 steps, or at its end.
+    The gradient of an `Unrolled` has long tails, so it is clipped to the median length of the
+    last 50. A run stops with an error if no gradient has arrived after 50 steps, or at its
+    end.
 
     Args:
         layers: as for `Unrolled`, unless `start` says otherwise.
@@ -50,7 +54,7 @@ class Learner(lightning.LightningModule):
         learn: likewise; "both" unless `start` says otherwise.
         start: weights to fine-tune: a file, or the name of released ones, such as
             "shaped-fixed-sum-rate".
-        learning_rate: Adam's highest. By default it is 0.005 for `Unrolled` and 0.015 for any other
+        learning_rate: Adam's highest. By default it is 0.01 for `Unrolled` and 0.015 for any other
             network, or a fifth of that with `start`. It rises for 20 steps, and falls along a
             cosine to 0 at the trainer's last step.
         pairs: for evolution, how many opposite pairs of nudges each channel is solved with.
@@ -74,7 +78,8 @@ class Learner(lightning.LightningModule):
             the trainer's last step, with a fresh Adam, a warm-up and a cosine of its own.
         polish_rate: Adam's highest rate for that.
         nudged: the names of the weights or submodules that evolution moves. By default they are
-            "tweaks" and "head.output" for `Unrolled`, and all weights of any other network.
+            "tweaks" and "head.direct" for `Unrolled`, and all weights of any other network. A
+            named matrix with n inputs gets 2/√n of the nudge, if that is less.
 
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
@@ -101,7 +106,7 @@ class Learner(lightning.LightningModule):
         passes: int | None = None,
         seed: int = 0,
         polish_after: int | None = None,
-        polish_rate: float = 0.002,
+        polish_rate: float = 0.003,
         nudged: list[str] | None = None,
     ) -> None:
         super().__init__()
@@ -145,7 +150,7 @@ class Learner(lightning.LightningModule):
         self.ratio = self.score = math.nan
         self._held_out_scores: HeldOutScores | None = None
         self.has_learned, self._idle_steps = False, 0
-        self._is_tuning = False
+        self._is_tuning, self._lengths = False, list[float]()
         self._probe: tuple[Batch, Tensor] | None = None
 
     @classmethod
@@ -228,8 +233,14 @@ class Learner(lightning.LightningModule):
         norm = torch.stack([x.abs().double().norm() for x in gradients]).norm()
         if self.global_step == self.polish_after:  # or momentum would move what is not nudged
             optimizer.state.clear()
+            self._lengths = []
         if math.isfinite(length := float(norm)):
             self.log("train/gradient_norm", length)
+            if isinstance(self.network, Unrolled) and length and not self._is_tuning:
+                self._lengths = [*self._lengths, length][-_NORMS:]
+                nn.utils.clip_grads_with_norm_(
+                    self.parameters(), statistics.median(self._lengths), norm
+                )
         else:
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
@@ -271,7 +282,8 @@ class Learner(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         """Adam, with a short warm-up and a cosine decay."""
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        betas = 0.9, 0.99 if isinstance(self.network, Unrolled) else 0.999
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._rate_factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
@@ -281,6 +293,7 @@ class Learner(lightning.LightningModule):
             "format_version": CHECKPOINT_VERSION,
             "skipped_steps": self.skipped_steps,
             "has_learned": self.has_learned,
+            "gradient_lengths": self._lengths,
             "network": settings_of(self.network),
         }
 
@@ -292,6 +305,7 @@ class Learner(lightning.LightningModule):
             self.hparams.update(self.chosen)
         self.skipped_steps = checkpoint["cfquant"]["skipped_steps"]
         self.has_learned = checkpoint["cfquant"].get("has_learned", False)
+        self._lengths = checkpoint["cfquant"].get("gradient_lengths", [])
         if "loops" in checkpoint:
             _close_epoch(checkpoint["loops"]["fit_loop"])
         self.learning_rate = checkpoint["hyper_parameters"]["learning_rate"]
@@ -306,7 +320,7 @@ class Learner(lightning.LightningModule):
             _UNROLLED_SOFTNESS * is_ours if softness is None else softness
         )
         if nudged is None and is_ours:
-            nudged = ["tweaks", "head.output" if hasattr(network.head, "output") else "head"]
+            nudged = ["tweaks", "head.direct" if hasattr(network.head, "direct") else "head"]
         elif nudged is not None and has_tweaks(network):
             raise ValueError("this network has its tweaks nudged for each channel, so drop nudged")
         weights_of(network, nudged)

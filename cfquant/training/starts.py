@@ -4,7 +4,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from cfquant.networks import earlier, weight_files
@@ -25,9 +24,10 @@ def first_network(
         # Layers iterate on a sum over the users, and the fair one is nearest to the worst user.
         objective = objective if objective in (None, *SUMS) else "fair"
         return build(**given, objective=objective, seed=seed)
-    network = Unrolled.load(_file(start))
+    network: Any = Unrolled.load(_file(start))
     if given.get("generation") == 3 and getattr(network, "generation", None) == 2:
-        network = _with_passes(network, given)
+        kept = given.keys() & {"quantizer", "learn", "passes"}
+        network = network.with_passes(**{name: given[name] for name in kept})
     for name, value in given.items():
         if (own := getattr(network, name, None)) != value:
             raise ValueError(f"{name} is {value!r}, but start has {own!r}")
@@ -62,23 +62,3 @@ def named_quantizer(given: Any) -> str | Quantizer | None:
 def _file(start: str) -> Path:
     is_released = start in (*weight_files.RELEASED, *earlier.RELEASED)
     return weight_files.released(start) if is_released else Path(start)
-
-
-@torch.no_grad()
-def _with_passes(second: Any, given: dict[str, Any]) -> EarlierUnrolled:
-    """One of the third generation with the same layers."""
-    third = EarlierUnrolled(
-        second.layers,
-        quantizer=given.get("quantizer", second.quantizer),
-        learn=given.get("learn", second.learn),
-        objective=second.objective,
-        sweeps=second.sweeps,
-        passes=given.get("passes"),
-    )
-    inner = third.mixing.shape[1]  # the rest of the second's is its readout
-    third.embedding_weight[: len(second.embedding_weight)] = second.embedding_weight
-    third.embedding_bias[:] = second.embedding_bias
-    third.adaptation[..., : second.adaptation.shape[-1]] = second.adaptation
-    third.mixing[:] = second.mixing[:, :inner]
-    third.constant[:] = torch.cat([second.constant, second.mixing[:, inner:]], -1)
-    return third

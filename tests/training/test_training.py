@@ -74,7 +74,7 @@ def test_the_estimate_points_uphill_for_every_head_and_every_layers_tweaks():
 
 
 def test_a_short_run_gains_and_fills_tensorboard(cli):
-    model = "--model.layers", 3, "--model.quantizer", "matched", "--model.learning_rate", 0.02
+    model = "--model.layers", 2, "--model.quantizer", "matched", "--model.learning_rate", 0.02
     data = (
         "--data.scenario",
         "{users: 6, aps: 6}",
@@ -112,7 +112,7 @@ def test_polishing_moves_only_the_nudged_weights_on_a_schedule_of_its_own():
         {name for name in last if not torch.equal(before[name], after[name])}
         for before, after in ((weights[0], weights[2]), (weights[2], last))
     )
-    nudged = {name for name in last if name.startswith(("tweaks.", "head.output."))}
+    nudged = {name for name in last if name.startswith(("tweaks.", "head.direct."))}
     assert by_backprop - nudged
     assert by_evolution == nudged
 
