@@ -64,8 +64,12 @@ def margin(epsilon: float) -> float:
 
 
 def over_antennas(rows: int, links: int, with_errors: bool) -> bool:
-    """Whether a pass factorizes L·N × L·N systems, and does not work in the space of the rows."""
-    return with_errors or rows > links
+    """Whether a pass factorizes L·N × L·N systems, and does not work in the space of the rows.
+
+    That is quicker from about half as many rows as links, but only errors of an estimate keep those
+    systems well enough conditioned there.
+    """
+    return rows * (1 + with_errors) > links
 
 
 # No one order, ridge or phase suits every stream, so each pass tries others. These are whole-number

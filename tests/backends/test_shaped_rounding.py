@@ -16,7 +16,7 @@ from cfquant.problem.plan import APPRAISE, FINISH, READS, ROUND, WHOLE
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.codebooks import codebooks
 from examples import rounding_head
-from tests.backends.agreement import assert_back_ends_agree, problem
+from tests.backends.agreement import REGIMES, assert_back_ends_agree, problem
 from tests.options import OPTIONS, uniform, with_options
 from tests.support import (
     PAPER,
@@ -79,6 +79,14 @@ def test_one_pass_and_its_adjoint_with_each_option(option, grid, later):
 )
 def test_one_pass_and_its_adjoint_in_each_regime(regime, option, grid, later):
     assert_back_ends_agree(*pass_inputs(regime, option, grid, later), 1e-6)
+
+
+@pytest.mark.parametrize("grid", QUANTIZERS)
+@pytest.mark.parametrize("option", ["error_cov", "known_gain", "phase_error"])
+@pytest.mark.parametrize("shape", [(9, 6, 3), (2, 5, 1)])
+def test_errors_of_an_estimate_in_the_space_of_the_rows(shape, option, grid, monkeypatch):
+    monkeypatch.setitem(REGIMES, "few users", (shape, 3, 1.2, None))
+    assert_back_ends_agree(*pass_inputs("few users", option, grid, grid == "fixed"), 1e-8)
 
 
 @pytest.mark.parametrize("grid", QUANTIZERS)

@@ -164,6 +164,7 @@ class Tile(Record):
     grid_factors = table("real", _LINKS, 1)
     error_costs = table("real", _LINKS, 1)  # what a unit of squared rounding error costs
     couplings = table("complex", _LINKS, "antennas", 1)  # U within each branch, transposed
+    mixing = table("complex", _LINKS, "antennas", 1, when="with_errors")  # see `error_blocks`
     start = table("complex", "residual", 1)  # the first residual
     weights = table("real", "residual", 1, when="by_rows")
     links = table("complex", _LINKS, "residual", 1, when="by_rows")

@@ -1,15 +1,15 @@
-"""A stream's problem by the Cholesky factor of A: for bundles, and for errors of an estimate."""
+"""A stream's problem by the Cholesky factor of A: for more rows than antennas."""
 
 from cfquant.backends.kernel import triangles
 from cfquant.backends.kernel.joint_systems import form_gram
-from cfquant.backends.kernel.known_gain import streams_of, systems_adjoint
-from cfquant.backends.kernel.products import fill, inside, note_entry
+from cfquant.backends.kernel.known_gain import streams_of
+from cfquant.backends.kernel.products import fill, inside
+from cfquant.backends.kernel.shaping import error_blocks
 from cfquant.backends.kernel.shaping.statement import (
     own_entries,
     places_of,
     tile_of,
 )
-from cfquant.backends.kernel.sweep import weighted_errors_adjoint
 from cfquant.backends.kernel.triangles import row_start
 from cfquant.backends.kernel.workspace import Sequence, Snapshot, Tile, Work
 from cfquant.backends.simd.across import total
@@ -33,16 +33,9 @@ from cfquant.backends.simd.tables import barrier, filled, flat, picked, tiles, w
 
 @on_demand
 def form_shared(work: Work, iterate: Snapshot) -> None:
-    """The lower half of Gᴴ·W·G, with the weighted error covariances."""
-    room, (aps, antennas, _) = work.shaping, iterate.precoder.shape
+    """The lower half of Gᴴ·W·G."""
+    room = work.shaping
     form_gram(room.gram, room.weighted, flat(work.problem.channel), iterate.weight)
-    for l in range(aps if has(work.given.error_cov) else 0):
-        packed, first = room.errors[l].each, l * antennas
-        for n in range(antennas):
-            room.gram.each[first + n, first + n] += packed[n * antennas + n]
-            for m in range(n):
-                entry = join(packed[n * antennas + m], packed[m * antennas + n])
-                room.gram.each[first + n, first + m] += entry
     barrier(room.gram)
 
 
@@ -62,8 +55,10 @@ def factorize(work: Work, iterate: Snapshot, k: int) -> None:
             other = members[m, 0]
             entry = picked(room.gram, maximum(member, other), minimum(member, other))
             entry = where(member < other, conj(entry), entry)
-            if has(work.given.known_gain) and m >= j - j % antennas:
-                entry -= _spared(work, tile, j, m, k)
+            if has(work.given.error_cov) and m >= j - j % antennas:
+                entry += error_blocks.entry(
+                    work, tile, j // antennas, j % antennas, m % antennas, k
+                )
             by_real, by_imag = where(live, entry, 0), filled(system, 0j)
             for f in range(entries):
                 by_real = mul_add(real(relieved[f, 0]), own[m, f, 0], by_real)
@@ -81,23 +76,6 @@ def factorize(work: Work, iterate: Snapshot, k: int) -> None:
         for m in range(j - n, j):
             coupling = conj(system[row_start(j) + m, 0]) * real(system[row_start(m) + m, 0])
             tile.couplings[j, m - j + n, 0] = coupling
-
-
-@inlined
-def _spared(work: Work, tile: Tile, j: int, m: int, k: int) -> Lanes:
-    """The entry of `own_errors` for two coefficients m ≤ j of one branch."""
-    antennas, own, streams = (
-        work.problem.channel.shape[1],
-        flat(work.own_errors),
-        streams_of(work, k),
-    )
-    first, high, low = (
-        tile.order[j // antennas, 0] * (antennas * antennas),
-        j % antennas,
-        m % antennas,
-    )
-    part = picked(own, first + (low * antennas + high), streams)
-    return join(picked(own, first + (high * antennas + low), streams), part if m < j else 0 * part)
 
 
 @step
@@ -183,8 +161,10 @@ def system_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
             shift[b, 0] = mul_add(tile.errors[i, 0], column[b, 0], shift[b, 0])
     for j in range(count):
         room.d_ridge[j, 0] = -0.5 * real(pairs[row_start(j) + j, 0])
+        for m in range(j % antennas + 1):
+            tile.couplings[j, m, 0] = conj(pairs[row_start(j) + j - j % antennas + m, 0])
     _own_rows_adjoint(work, iterate, k)
-    _unsort_pairs(work, iterate, k)
+    _unsort_pairs(work, k)
 
 
 @step
@@ -219,7 +199,7 @@ def _own_rows_adjoint(work: Work, iterate: Snapshot, k: int) -> None:
 
 
 @step
-def _unsort_pairs(work: Work, iterate: Snapshot, k: int) -> None:
+def _unsort_pairs(work: Work, k: int) -> None:
     """Add up the streams' X in `gram`, which is no longer needed."""
     room, tile, antennas = work.shaping, tile_of(work, k), work.problem.channel.shape[1]
     if k == 0:
@@ -234,22 +214,16 @@ def _unsort_pairs(work: Work, iterate: Snapshot, k: int) -> None:
             high, low = maximum(own, other), minimum(own, other)
             entry = own_entries(room.pairs, maximum(0.5 * high * (high + 1) + low, 0))
             entry = where(low < 0, 0, where(own < other, conj(entry), entry))
-            sums, first = total(entry), l * antennas
-            if has(work.given.known_gain) and b >= first:
-                note_entry(
-                    work.summands, antennas, a - first, b - first, entry if b < a else 0.5 * entry
-                )
+            sums = total(entry)
             room.gram.each[a, b] += sums
             if b < a:
                 room.gram.each[b, a] += conj(sums)
-        if has(work.given.known_gain) and (a + 1) % antennas == 0:
-            systems_adjoint(work, iterate.weight, l, k)
 
 
 @on_demand
 def shared_adjoint(work: Work, iterate: Snapshot) -> None:
     """Through `form_shared`, from the sum of X in `gram`."""
-    gram, channel, packed = work.shaping.gram, flat(work.problem.channel), work.block.packed
+    gram, channel = work.shaping.gram, flat(work.problem.channel)
     aps, antennas, _ = iterate.precoder.shape
     barrier(gram)
     for i in tiles(channel):
@@ -261,11 +235,4 @@ def shared_adjoint(work: Work, iterate: Snapshot) -> None:
             along = add_dot(channel[a, i], product, along)
             flat(work.d_problem.channel)[a, i] -= iterate.weight[i] * product
         work.grad.weight[i] -= where(inside(channel, i), 0.5 * along, 0)
-    for l in range(aps if has(work.given.error_cov) else 0):
-        for n in range(antennas):
-            for m in range(n + 1):
-                entry = gram.shared[l * antennas + n, l * antennas + m]
-                packed.each[m * antennas + n] = imag(entry)
-                packed.each[n * antennas + m] = real(entry) if m < n else 0.5 * real(entry)
-        weighted_errors_adjoint(work, iterate.weight, l)
     barrier(gram)

@@ -3,12 +3,15 @@
 Once the coefficients before j have made up for a residual r, it still costs rᴴ·M·r. Coefficient j,
 whose channel is its *link* a, is then best at gainᴴ·r, with gain = M·a/pivot. M is kept as
 U·levels·Uᴴ and updated by Bierman's method, which holds in single precision where M itself fails.
+With errors of an estimate, links and values are the mixed ones of `error_blocks`.
 """
 
 from cfquant.backends.kernel.products import at_column, fill, inside
+from cfquant.backends.kernel.shaping import error_blocks
 from cfquant.backends.kernel.shaping.statement import own_entries, places_of, tile_of
 from cfquant.backends.kernel.workspace import Sequence, Shaping, Snapshot, Tile, Work
 from cfquant.backends.simd.across import total
+from cfquant.backends.simd.buffers import has
 from cfquant.backends.simd.jit import Lanes, Table, apart, inlined, step
 from cfquant.backends.simd.lanes import (
     abs2,
@@ -18,6 +21,7 @@ from cfquant.backends.simd.lanes import (
     double,
     imag,
     join,
+    maximum,
     mul_add,
     mul_conj_add,
     quotient,
@@ -55,11 +59,36 @@ def factorize(work: Work, iterate: Snapshot, k: int) -> None:
                 a, b, c, d = picked_four(channel, members, r)
                 links[r, 0], links[r + 1, 0] = where(live, a, 0), where(live, b, 0)
                 links[r + 2, 0], links[r + 3, 0] = where(live, c, 0), where(live, d, 0)
-            heard = _project(room, links, fours)
+            errors = filled(work.psi, 0.0)
+            if has(work.given.error_cov):
+                errors = _mix_link(work, tile, q, n, k)
+            else:
+                for m in range(n):
+                    tile.couplings[j, m, 0] = inner(tile.gains[first + m], links, rows)
+            heard = _project(room, links, fours) + errors
             tile.ridge[j, 0] = ridge = mul_add(tile.growth[q, 0], heard, tile.ridge[j, 0])
-            tile.error_costs[j, 0] = _take_in(room, tile.gains[j], ridge, fours)
-            for m in range(n):
-                tile.couplings[j, m, 0] = inner(tile.gains[first + m], links, rows)
+            if has(work.given.error_cov):
+                tile.mixing[j, n, 0] = join(ridge + errors, 1 / (ridge + errors))
+            tile.error_costs[j, 0] = _take_in(room, tile.gains[j], ridge + errors, fours)
+
+
+@step
+def _mix_link(work: Work, tile: Tile, q: int, n: int, k: int) -> Lanes:
+    """Set the link, V and the couplings of antenna n at the place q. Returns D less its ridge."""
+    scaled, rows = work.shaping.sequences[0].centres, work.problem.priority.shape[0]  # D·V
+    first = q * scaled.shape[0]
+    links, left = tile.links[first + n], real(error_blocks.entry(work, tile, q, n, n, k))
+    for m in range(n):
+        entry, earlier = conj(error_blocks.entry(work, tile, q, n, m, k)), tile.mixing[first + m]
+        for i in range(m):
+            entry = mul_conj_add(-scaled[i, 0], earlier[i, 0], entry)
+        scaled[m, 0] = entry
+        tile.mixing[first + n, m, 0] = factor = entry * imag(earlier[m, 0])
+        left -= dot(factor, entry)
+        for r in range(rows):
+            links[r, 0] = mul_add(-factor, tile.links[first + m, r, 0], links[r, 0])
+        tile.couplings[first + n, m, 0] = factor + inner(tile.gains[first + m], links, rows)
+    return maximum(left, 0)
 
 
 @inlined
@@ -141,12 +170,15 @@ def pull(one: Sequence, tile: Tile, first: int, rows: int) -> None:
 
 
 @inlined
-def push(one: Sequence, tile: Tile, first: int, rows: int) -> None:
+def push(one: Sequence, work: Work, tile: Tile, first: int, rows: int) -> None:
     """Take that branch's values out of the residual."""
     residual, last = one.residual, first + one.centres.shape[0] - 1
     for j in range(first, last + 1, 2):  # two at a time, which halves the stores
         value, links, others = -one.values[j, 0], tile.links[j], tile.links[min(j + 1, last)]
         other = -one.values[j + 1, 0] if j < last else filled(residual, 0j)
+        if has(work.given.error_cov) and j < last:
+            value = -error_blocks.mixed(one.values, tile, first, j - first)
+            other = -error_blocks.mixed(one.values, tile, first, j + 1 - first)
         for r in range(rows):
             residual[r, 0] = mul_add(
                 other, others[r, 0], mul_add(value, links[r, 0], residual[r, 0])
@@ -154,14 +186,19 @@ def push(one: Sequence, tile: Tile, first: int, rows: int) -> None:
 
 
 @inlined
-def pull_back(one: Sequence, tile: Tile, j: int, rows: int) -> Lanes:
+def pull_back(one: Sequence, work: Work, tile: Tile, j: int, rows: int) -> Lanes:
     """What coefficient j's adjoint loses through the centres of those before it."""
-    return inner(tile.links[j], one.residual, rows)
+    lost, n = inner(tile.links[j], one.residual, rows), j % one.centres.shape[0]
+    one.centres[n, 0] = lost  # with its seed, what its mixed value passes on within the branch
+    for m in range(n if has(work.given.error_cov) else 0):
+        lost = mul_conj_add(one.centres[m, 0], tile.mixing[j, m, 0], lost)
+    return lost
 
 
 @inlined
 def push_back(one: Sequence, tile: Tile, j: int, seed: Lanes, rows: int) -> None:
     """Add the adjoint of its centre to that of the residual."""
+    one.centres[j % one.centres.shape[0], 0] += seed
     for r in range(rows):
         one.residual[r, 0] = mul_add(seed, tile.gains[j, r, 0], one.residual[r, 0])
 
@@ -175,7 +212,13 @@ def system_adjoint(work: Work, iterate: Snapshot, k: int, turn: Lanes) -> None:
     to the solution. Below i both are −aᴴ·(W·G·that)/ridge, so one matrix `outer` sums them up.
     """
     room, tile, rows = work.shaping, tile_of(work, k), iterate.weight.shape[0]
-    count, outer = places_of(tile) * iterate.precoder.shape[1], room.outer
+    antennas, outer, with_errors = iterate.precoder.shape[1], room.outer, has(work.given.error_cov)
+    count, values = places_of(tile) * antennas, room.sequences[0].values
+    for first in range(0, count if with_errors else 0, antennas):
+        for n in range(antennas):
+            values[first + n, 0] = error_blocks.mixed(values, tile, first, n)
+            tile.smooth[first + n, 0] = error_blocks.mixed(tile.smooth, tile, first, n)
+            tile.points[first + n, 0] = error_blocks.mixed(tile.points, tile, first, n)
     shift, share, later, product = room.wide[0], room.wide[1], room.wide[2], room.wide[3]
     fill(outer, 0.0)
     fill(room.wide, 0.0)
@@ -185,17 +228,20 @@ def system_adjoint(work: Work, iterate: Snapshot, k: int, turn: Lanes) -> None:
             later[r, 0] += double(tile.duals[j, 0] * tile.error_costs[j, 0] * tile.gains[j, r, 0])
     for j in range(count - 1, -1, -1):
         links, pivot, ridge = tile.links[j], tile.error_costs[j, 0], double(tile.ridge[j, 0])
+        if with_errors:
+            ridge = double(real(tile.mixing[j, j % antennas, 0]))
         for r in range(rows):
             share[r, 0] = tile.duals[j, 0] * pivot * tile.gains[j, r, 0]
             later[r, 0] -= share[r, 0]
         _multiply_then_add(product, outer, links, shift, share, rows)
-        dual, solution, error = room.sequences[0].values[j, 0], tile.smooth[j, 0], tile.errors[j, 0]
+        dual, solution, error = values[j, 0], tile.smooth[j, 0], tile.errors[j, 0]
         moved, along = tile.points[j, 0] - turn * solution, filled(outer, 0.0)
         for r in range(rows):
             weight, heard = tile.weights[r, 0], shift[r, 0]
             along = add_dot(double(links[r, 0]), product[r, 0], along)
             seed = product[r, 0] / ridge - heard * conj(tile.duals[j, 0])
-            seed -= share[r, 0] * conj(moved - error) + later[r, 0] * conj(moved)
+            product[r, 0] = seed = seed - share[r, 0] * conj(moved - error)
+            seed -= later[r, 0] * conj(moved)
             plain = tile.left[r, 0] * conj(dual) + room.sequences[0].residual[r, 0] * conj(solution)
             links[r, 0] = seed + weight * plain
             room.levels[r, 0] -= filled(
@@ -204,8 +250,35 @@ def system_adjoint(work: Work, iterate: Snapshot, k: int, turn: Lanes) -> None:
             shift[r, 0] = heard + error * pivot * tile.gains[j, r, 0]
         own = dot(tile.duals[j, 0], moved - error) + dot(dual, solution)
         room.d_ridge[j, 0] = -along / (2 * ridge * ridge) - own
+        if with_errors:
+            _note_column(work, tile, j, moved)
+    for first in range(0, count if with_errors else 0, antennas):
+        error_blocks.unmix_columns(tile.links, tile, first, rows)
+        error_blocks.unmix_block(tile, first)
+        for n in range(antennas):
+            room.d_ridge[first + n, 0] = -0.5 * real(tile.couplings[first + n, n, 0])
     _weights_adjoint(work, tile, k)
     _links_adjoint(work, tile, k)
+
+
+@step
+def _note_column(work: Work, tile: Tile, j: int, moved: Lanes) -> None:
+    """Put the mixed X's column j, up to the start of its branch, and that row into `couplings`.
+
+    `product` is −W·G·X's column j for the terms from j on, and takes in those that come before.
+    """
+    room, values, product = work.shaping, work.shaping.sequences[0].values, work.shaping.wide[3]
+    n = j % tile.couplings.shape[1]
+    tile.couplings[j, n, 0] = -2 * room.d_ridge[j, 0]
+    for m in range(n - 1, -1, -1):
+        i, along = j - n + m, filled(product, 0j)
+        own = tile.duals[i, 0] * conj(moved)
+        for r in range(work.problem.priority.shape[0]):
+            along = mul_conj_add(product[r, 0], double(tile.links[i, r, 0]), along)
+            product[r, 0] -= double(own * tile.error_costs[i, 0] * tile.gains[i, r, 0])
+        own += values[i, 0] * conj(tile.smooth[j, 0]) + tile.smooth[i, 0] * conj(values[j, 0])
+        entry = own + filled(values, along * imag(tile.mixing[i, m, 0]))
+        tile.couplings[j, m, 0], tile.couplings[i, n, 0] = entry, conj(entry)
 
 
 @apart

@@ -4,7 +4,14 @@ import numpy as np
 
 from cfquant.backends.kernel.products import copy, fill, inside, radiated_adjoint
 from cfquant.backends.kernel.reception import receive, receive_adjoint, weigh_errors
-from cfquant.backends.kernel.shaping import choices, limits, over_antennas, over_rows, statement
+from cfquant.backends.kernel.shaping import (
+    choices,
+    error_blocks,
+    limits,
+    over_antennas,
+    over_rows,
+    statement,
+)
 from cfquant.backends.kernel.shaping.appraisal import appraise, report_branches
 from cfquant.backends.kernel.shaping.sequences import (
     begin,
@@ -203,6 +210,8 @@ def _propose_adjoint(work: Work, before: Snapshot, after: Snapshot, t: int) -> N
             over_antennas.system_adjoint(work, before, k)
         else:
             over_rows.system_adjoint(work, before, k, turn)
+        if has(work.given.error_cov):
+            error_blocks.adjoint(work, before, tile, k)
         statement.soften_adjoint(work, before, k)
         statement.ridges_adjoint(work, before, k)
     if work.by_antennas:

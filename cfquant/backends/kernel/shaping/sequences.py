@@ -100,7 +100,7 @@ def follow_back(work: Work, tile: Tile) -> None:
             seed = through_slopes(seed, room.slopes[j, 0])
             over_antennas.push_back(one, tile, j, seed)
         else:
-            seed = room.seeds[j, 0] - over_rows.pull_back(one, tile, j, length)
+            seed = room.seeds[j, 0] - over_rows.pull_back(one, work, tile, j, length)
             seed = through_slopes(seed, room.slopes[j, 0])
             over_rows.push_back(one, tile, j, seed, length)
         room.deviations[j, 0] = seed / tile.error_costs[j, 0]
@@ -119,7 +119,7 @@ def _push(one: Sequence, work: Work, tile: Tile, first: int, length: int) -> Non
     if work.by_antennas:
         over_antennas.push(one, tile, first)
     else:
-        over_rows.push(one, tile, first, length)
+        over_rows.push(one, work, tile, first, length)
 
 
 @inlined
