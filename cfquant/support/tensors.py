@@ -36,7 +36,10 @@ def per_sample(values: Tensor, axes: int) -> Tensor:
 
 def finite_samples(values: Tensor, axes: int) -> Tensor:
     """Which samples are finite throughout their last `axes` axes."""
-    return values.isfinite().flatten(-axes).all(-1)
+    if torch.compiler.is_compiling():  # Inductor would take the product below for 0
+        return values.isfinite().flatten(-axes).all(-1)
+    # NaN spreads through a sum, which takes a fifth of that time.
+    return (values.detach() * 0).flatten(-axes).sum(-1) == 0
 
 
 def positive(values: Tensor) -> Tensor:
