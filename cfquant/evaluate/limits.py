@@ -25,6 +25,11 @@ def blocks_on_grid(design: Design) -> Tensor:
     return ((sent - wanted).abs() < _ON_GRID).flatten(-2).all(-1)
 
 
+def _loads(precoder: Tensor) -> Tensor:
+    """Each AP's power (..., L), summed in double precision."""
+    return torch.view_as_real(precoder.resolve_conj()).double().square().flatten(-3).sum(-1)
+
+
 class Limits:
     """Those of one chunk of samples. A breach raises a ValueError that names the sample."""
 
@@ -82,6 +87,8 @@ class Limits:
             for power in (self.power, self.real_power)
         )
         self._refuse(~(stated | real), "has a design for another power than it was given")
+        if (_loads(design.precoder) <= self.power * (1 + _OVERSHOOT)).all():
+            return
         # A block on the grid is what is sent, and the AP's own scaling is then part of the method.
         sent, on_grid = transmit(design), blocks_on_grid(design)[..., None, None]
         self._check_power(sent.where(on_grid, design.precoder), _OVERSHOOT)
@@ -120,7 +127,7 @@ class Limits:
             raise ValueError(f"it returned {what} of shape {tuple(values.shape)}, not {shape}")
 
     def _check_power(self, precoder: Tensor, slack: float) -> None:
-        load = precoder.abs().double().square().sum((-2, -1))
+        load = _loads(precoder)
         self._at_most(load, self.power, "gives an AP the power {:.6g}, over its limit {:g}", slack)
 
     def _at_most(self, values: Tensor, most: Any, message: str, slack: float = 0) -> None:

@@ -184,7 +184,7 @@ def _radiated(design: Design, precoder: Tensor) -> tuple[Tensor, Tensor, Tensor]
         blocks = (blocks + only_valid(valid, design.withheld, 0.0)) * gate.unsqueeze(-2)
         eta = eta_between(bits, grid.text).where(gate > 0, 1.0)
     shares, scales = design.antenna_power, design.antenna_scale
-    blocks = over_scales(blocks, scales) / amplitude.to(real)
+    blocks = over_scales(blocks, scales) * (1 / amplitude).to(real)
     mean, variance = moments(blocks, eta, bits, gate, grid)
     if shares is not None:
         shares = only_valid(valid, shares_of(shares, amplitude[..., 0, 0].square(), scales), 1.0)
@@ -192,7 +192,9 @@ def _radiated(design: Design, precoder: Tensor) -> tuple[Tensor, Tensor, Tensor]
     factor = times_scales(load.rsqrt().unsqueeze(-1), scales)
     mean, variance = mean * factor, variance * factor.square()
     if design.gate is None:
-        exact = valid & _is_on_grid(design, precoder.detach() / amplitude.detach(), grid)
+        exact = valid & _is_on_grid(
+            design, precoder.detach() * (1 / amplitude.detach()).to(real), grid
+        )
         if not (exact.is_cpu and is_unobserved(exact)) or exact.any():
             sent = only_valid(exact, transmit(design).expand_as(mean), 0.0) / amplitude.to(real)
             mean, variance = sent.where(per_sample(exact, 3), mean), only_valid(~exact, variance, 0)
@@ -208,12 +210,22 @@ def _is_on_grid(design: Design, precoder: Tensor, grid: Quantizer) -> Tensor:
     precoder = over_scales(precoder, design.antenna_scale)
     variance = design.variance
     variance = None if variance is None else (variance / limits.unsqueeze(-1)).detach().double()
-    deviation = nonzero(deviations(precoder, grid.scale, variance))[..., None, :, None]
-    parts = torch.stack([precoder.real, precoder.imag], -1) / deviation
+    deviation = nonzero(deviations(precoder, grid.scale, variance)).unsqueeze(-2)
     bits = design.bits.detach().long().clamp(0, MAX_BITS)
-    outputs, _ = round_to_levels(parts, bits[..., None, :, None].expand_as(parts), grid.text)
-    kept = ((outputs - parts).abs() <= _ON_GRID).all(-1) | (precoder == 0)
-    exact = kept.flatten(-3).all(-1) & (precoder != 0).flatten(-3).any(-1)
+
+    def is_kept(values: Tensor, deviation: Tensor, bits: Tensor) -> Tensor:
+        parts = torch.stack([values.real, values.imag]) / deviation
+        outputs, _ = round_to_levels(parts, bits.expand_as(parts), grid.text)
+        return (((outputs - parts).abs() <= _ON_GRID).all(0) | (values == 0)).flatten(-3).all(-1)
+
+    each = torch.broadcast_tensors(precoder, deviation, bits.unsqueeze(-2))
+    if precoder.is_cpu and is_unobserved(precoder):
+        # One antenna of the AP with the most bits mostly says no, which spares the other values.
+        ap = per_sample(each[2][..., 0, :].sum(-1).argmax(-1), 3)
+        few = [one[..., :1, :].take_along_dim(ap, -3) for one in each]
+        if not (likely := is_kept(*few)).any():
+            return likely
+    exact = is_kept(*each) & (precoder != 0).flatten(-3).any(-1)
     if design.fractional_bits is None:
         return exact
     return exact & ((design.fractional_bits - bits).abs() < 1e-3).flatten(-2).all(-1)

@@ -27,19 +27,25 @@ def moments(
     """
     live = eta < 1
     eta = eta.where(live, 0.25)
-    chance = live.to(eta.dtype) if gate is None else gate
-    chance = chance.unsqueeze(-2)
-    floored = chance.clamp(min=GATE_FLOOR)
-    if quantizer.scale == "matched":  # Bussgang's model (8)
-        mean = precoder / floored
-        variance = (eta / (1 - eta)).unsqueeze(-2) * abs2(mean) * floored
-    else:
-        mean, variance = _fixed(precoder / floored, bits, quantizer.text)
-        # This error does not shrink with the branch, but a rare loud one costs far less SE than a
-        # steady one of the same mean. The plain mean would make gradients explode at each gate.
-        variance = variance * chance**3
     sent = live.unsqueeze(-2)
+    if gate is None:
+        mean, variance = _of_sent(precoder, eta, bits, quantizer)
+        return mean * sent, variance * sent
+    chance = gate.unsqueeze(-2)
+    floored = chance.clamp(min=GATE_FLOOR)
+    mean, variance = _of_sent(precoder / floored, eta, bits, quantizer)
+    # The fixed grid's error does not shrink with the branch, but a rare loud one costs far less SE
+    # than a steady one of the same mean. The plain mean would make gradients explode at each gate.
+    variance = variance * (floored if quantizer.scale == "matched" else chance**3)
     return mean * (floored * sent), (variance + floored * (1 - floored) * abs2(mean)) * sent
+
+
+def _of_sent(
+    precoder: Tensor, eta: Tensor, bits: Tensor, quantizer: Quantizer
+) -> tuple[Tensor, Tensor]:
+    if quantizer.scale == "matched":  # Bussgang's model (8)
+        return precoder, (eta / (1 - eta)).unsqueeze(-2) * abs2(precoder)
+    return _fixed(precoder, bits, quantizer.text)
 
 
 def fractional_bits(eta: Tensor, bits: Tensor, levels: str) -> Tensor:
@@ -57,17 +63,17 @@ def eta_between(bits: Tensor, levels: str) -> Tensor:
 def _fixed(precoder: Tensor, bits: Tensor, levels: str) -> tuple[Tensor, Tensor]:
     """Clipping at the outermost level, and the error of the cell that a value lies in."""
     deviation, table = lloyd_max.fixed_deviation(*precoder.shape[-2:]), Widths(*widths(levels))
-    bits = bits[..., None, :, None]
+    bits = bits.unsqueeze(-2)
     outermost = tuple([table.reach[b] / table.growth[b] for b in range(1, MAX_BITS + 1)])
     reach = interpolate(bits, _WIDTHS, outermost)
-    parts = torch.view_as_real(precoder.resolve_conj()) / deviation
+    parts = torch.stack([precoder.real, precoder.imag]) / deviation  # in front, ops vectorize
     clipped = parts.clamp(-reach, reach)
     if levels:  # all cells are taken to be alike
         cells = _geometric(bits, table.granular).expand_as(parts)
     else:  # a Lloyd–Max cell's width grows as the density to the power −1/3
         growth = (parts.square().clamp(max=_LAST_GROWTH**2) / 3).exp()
-        cells = (math.pi / 2 * 4.0**-bits * growth).clamp(max=_WIDEST_CELL)
-    return torch.complex(*clipped.unbind(-1)) * deviation, cells.sum(-1) * deviation**2
+        cells = (math.pi / 2 * (-2 * bits).exp2() * growth).clamp(max=_WIDEST_CELL)
+    return torch.complex(*(clipped * deviation).unbind(0)), cells.sum(0) * deviation**2
 
 
 def _geometric(bits: Tensor, table: tuple[float, ...]) -> Tensor:
