@@ -35,8 +35,7 @@ def run(options: argparse.Namespace) -> None:
         "aps": [paper.Point(aps, options.budget) for aps in sorted(set(options.ap_counts))],
     }
     points = sorted({point for sweep in sweeps.values() for point in sweep})
-    work = sum(point.aps for point in points) * options.setups * options.realizations
-    with common.progress(work, " APs") as bar:  # a design's time grows with them
+    with common.progress(experiment.work(points), " APs") as bar:
         measured = experiment.measure(points, bar.update)
 
     rows = []

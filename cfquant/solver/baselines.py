@@ -1,12 +1,15 @@
 """Simpler methods to compare with, under the same budget and quantizer."""
 
+import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from cfquant.backends.operators.dispatch import is_unobserved
 from cfquant.backends.reference import loop
 from cfquant.backends.reference.start import equal_power_rzf, first_iterate, rzf_columns
 from cfquant.backends.reference.users import cost, update_gains
@@ -65,7 +68,8 @@ def strongest_aps(
     Branches are taken in rounds while the budget and the caps last: every user's strongest AP,
     then every user's second, with the stronger links first in a round. Each sample gets the number
     from 1 to 12 whose design has the best `expected_se`: by the objective, or for "mse" by its
-    sum. So this costs up to twelve designs, and never sees the real quantizer.
+    sum. A number is left out if the next one gives more bits to all the same branches. So this
+    costs up to thirteen designs, and never sees the real quantizer.
 
     Args:
         channel, budget, ap_budget: as for `BCD.forward`.
@@ -73,18 +77,37 @@ def strongest_aps(
         iterations, objective, update: as for `BCD`.
         problem: `power`, `noise` and any other keyword of `BCD.forward` but `bits`.
     """
-    inputs, rows = as_rows(channel, budget, {**problem, "ap_budget": ap_budget})
     layer = BCD(iterations, objective=objective, quantizer=quantizer, update=update)
+    (bits,) = best_flat_maps(layer, [quantizer], channel, budget, ap_budget, problem)
+    return layer(channel, None, bits=bits, **problem)
+
+
+@torch.no_grad()
+def best_flat_maps(
+    layer: BCD,
+    quantizers: Sequence[str | Quantizer],
+    channel: Array,
+    budget: PerSample,
+    ap_budget: PerSample | None,
+    problem: dict[str, Any],
+) -> list[Tensor]:
+    """The bits of `strongest_aps` for several quantizers, which all get this layer's designs."""
+    inputs, rows = as_rows(channel, budget, {**problem, "ap_budget": ap_budget})
     heard = {key: problem[key] for key in ("noise", "user_noise", *ROW_KEYWORDS) if key in problem}
-    with torch.no_grad():
-        best, chosen = torch.full_like(inputs.power, -math.inf), None
-        for bits in _flat_maps(inputs, rows):
-            se = expected_se(channel, layer(channel, None, bits=bits, **problem), **heard)
-            score = _merit(se, inputs, rows, objective)
-            better = per_sample(score > best, 2)
-            chosen = bits if chosen is None else torch.where(better, bits, chosen)
-            best = torch.fmax(best, score)
-    return layer(channel, None, bits=chosen, **problem)
+    maps = list(_flat_maps(inputs, rows))
+    beaten = [(wider >= bits).flatten(-2).all(-1) for bits, wider in itertools.pairwise(maps)]
+    best = [torch.full_like(inputs.power, -math.inf) for _ in quantizers]
+    chosen = [maps[-1] for _ in quantizers]
+    for bits, is_beaten in zip(maps, [*beaten, torch.zeros_like(beaten[0])], strict=True):
+        if is_beaten.is_cpu and is_unobserved(is_beaten) and is_beaten.all():
+            continue
+        design = layer(channel, None, bits=bits, **problem)
+        for at, quantizer in enumerate(quantizers):
+            se = expected_se(channel, dataclasses.replace(design, quantizer=quantizer), **heard)
+            score = _merit(se, inputs, rows, layer.objective).masked_fill(is_beaten, -math.inf)
+            chosen[at] = torch.where(per_sample(score > best[at], 2), bits, chosen[at])
+            best[at] = torch.fmax(best[at], score)
+    return chosen
 
 
 def uniform_rzf(

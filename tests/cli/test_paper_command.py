@@ -3,9 +3,11 @@ from pathlib import Path
 
 import pytest
 import scipy.stats
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cfquant
+from cfquant.evaluate import paper
 from cfquant.files.written_tables import markdown, write_csv
 from tests.support import PAPER, sum_se
 
@@ -33,6 +35,13 @@ def test_every_output_holds_the_librarys_numbers(cli):
         (mean, margin), rel=1e-4
     )
 
+    for name in ("fixed", "matched"):  # the command shares one search between the two
+        wanted |= {"method": "strongest APs", "quantizer": name}
+        (row,) = (row for row in rows if wanted.items() <= row.items())
+        design = cfquant.strongest_aps(channel, 96, quantizer=name, **PAPER)
+        mean_se = float(sum_se(channel, design, PAPER["noise"]).mean())
+        assert float(row["sum_se"]) == pytest.approx(mean_se, rel=1e-4)
+
     for name in ("se_vs_budget", "se_vs_aps"):
         assert Path(f"results/paper/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"results/paper/{name}.pdf").read_bytes().startswith(b"%PDF")
@@ -45,6 +54,14 @@ def test_every_output_holds_the_librarys_numbers(cli):
         float(sum_se(channel, shaped, PAPER["noise"]).mean()), rel=1e-5
     )
     assert len(EventAccumulator("runs/paper").Reload().Tags()["images"]) == 2
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_table(cli, monkeypatch):
+    alone = cli("paper", *SMALL, *AXES, "--device", "cpu")[:2]
+    monkeypatch.setattr(paper, "_WORTH_WORKERS", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert cli("paper", *SMALL, *AXES, "--device", "cpu")[:2] == alone
 
 
 def test_one_setup_claims_no_interval(cli):
