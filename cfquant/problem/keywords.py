@@ -38,6 +38,9 @@ class Keywords(BandKeywords, total=False):
     ap_budget: PerSample | None
     antenna_power: PerSample | None
     bundle: int | None
+    max_rate: PerSample | None
+    min_rate: PerSample | None
+    bit_price: PerSample | None
 
 
 _NOT_NONE = {"user_antennas": 1, "streams": 1, "known_gain": True}

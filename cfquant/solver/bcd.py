@@ -15,12 +15,14 @@ from cfquant.problem.options import Inputs
 from cfquant.problem.plan import ROUND, WHOLE, Plan
 from cfquant.problem.rows import Rows, as_rows
 from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
+from cfquant.problem.utility import Utility, refuse_utility, with_utility
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.shaped_tuning import USUAL_BEAM, usual_passes, usual_rounds
 from cfquant.record import Design, as_design
 from cfquant.solver import descent, finishing, steps
 from cfquant.solver.shaped_descent import ShapedDescent
 from cfquant.solver.shaped_design import shaped_design
+from cfquant.solver.utility_descent import UtilityDescent
 from cfquant.support.fields import present
 
 # Far above real use. A slip of a few zeros would otherwise run for days, or fill the memory.
@@ -107,7 +109,7 @@ class BCD(nn.Module):
         Args:
             channel: H, (..., K, L, N) complex64 or complex128: users, APs, antennas.
             budget: the paper's Btot = N·Σ bits, a number or (...). None with `bits`, or if
-                `ap_budget` is the only limit.
+                `ap_budget` or `bit_price` is the only limit.
             power: each AP's power limit, linear, a number or (...). It has no default.
             noise: the noise power at each user, in the unit of `power`, a number or (...).
             init: a precoder (..., L, N, K) to start from, in √(unit of power). η starts afresh,
@@ -137,6 +139,12 @@ class BCD(nn.Module):
                 False for the hardening bound.
             phase_error: the standard deviation of each AP's phase in degrees, a number or (..., L).
                 It adds to any `error_cov`.
+            max_rate: the most that a user can use, in bit/s/Hz, a number or (..., K). More counts
+                for nothing. This and the next two need the shaped model; see docs/rates.md.
+            min_rate: likewise, a least rate. As many users as can be reach it, and the objective
+                gets the rest.
+            bit_price: bit/s/Hz for a unit of Btot, a number or (...). A design spends only the
+                bits that are worth it, and `budget` is then a limit.
 
         Returns:
             The design. It is differentiable once, in all inputs but `bits` and `mask`. A sample
@@ -144,7 +152,8 @@ class BCD(nn.Module):
         """
         problem = with_defaults("forward", given)
         if self.model == "shaped":
-            return self._shaped(*as_rows(channel, budget, problem))
+            return self._shaped(*with_utility(channel, budget, problem, self.objective))
+        refuse_utility(problem)
         if self._needs_steps(problem):
             return self._step_by_step(channel, budget, problem)
         return self._design(*as_rows(channel, budget, problem))
@@ -165,9 +174,13 @@ class BCD(nn.Module):
         results = plans.run(present(inputs), plan, bcd.call if public else None)
         return as_design(results, inputs, rows, self.quantizer)
 
-    def _shaped(self, inputs: Inputs, rows: Rows) -> Design:
+    def _shaped(self, inputs: Inputs, rows: Rows, utility: Utility | None) -> Design:
         plan = self._plan(rows)._replace(streams=rows.streams)
-        return shaped_design(ShapedDescent.finished(inputs, rows, plan, self.quantizer))
+        if utility is None:
+            return shaped_design(ShapedDescent.finished(inputs, rows, plan, self.quantizer))
+        state = UtilityDescent.begun(inputs, rows, plan, self.quantizer, utility)
+        state = state.with_rounds(plan.rounds)
+        return shaped_design(state.with_passes(plan.passes, plan.breadth, None))
 
     def _needs_steps(self, problem: dict[str, Any]) -> bool:
         """One call lacks the first combiners, antennas' prices, and a whole bundle's SE."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -59,6 +59,7 @@ class ShapedDescent:
     weights: Tensor | None = None  # of the last `with_gains`
     rounded: Gaussian | None = None  # what the passes have made of the `settled` iterate
     settled: Gaussian | None = None
+    priced: Tensor | None = None  # (...): where `bit_price` sets the bits, and not the budget
 
     @staticmethod
     def started(
@@ -95,7 +96,7 @@ class ShapedDescent:
         problem = _problem_of(combined(_links_in(inputs, dtype), rows), plan)
         return ShapedDescent(inputs, rows, problem, plan, quantizer, Gaussian())
 
-    def but(self, **changes: Any) -> "ShapedDescent":
+    def but(self, **changes: Any) -> Self:
         """A copy with these fields changed."""
         return dataclasses.replace(self, **changes)
 
@@ -225,7 +226,7 @@ class ShapedDescent:
             branches if factors is None else branches * factors.square().mean(-1, True)
         )
 
-    def _after(self, stages: int, rounds: int = 1, passes: int = 0, **own: Any) -> "ShapedDescent":
+    def _after(self, stages: int, rounds: int = 1, passes: int = 0, **own: Any) -> Self:
         """After these stages, with some fields of the problem changed for them alone."""
         plan = self.plan._replace(stages=stages, rounds=rounds, passes=passes, passed=0)
         if self.problem.most_bits is not None:  # its slope is set by `shaped_design`
@@ -238,19 +239,19 @@ class ShapedDescent:
         costs = (*self.costs, found.pop("objective")) if stages & BITS else self.costs
         return state._at(Gaussian(**found)).but(costs=costs)
 
-    def _in_callers_precision(self) -> "ShapedDescent":
+    def _in_callers_precision(self) -> Self:
         if (dtype := self.given.channel.dtype) == self.problem.channel.dtype:
             return self
         held = self.problem, self.iterate
         problem, iterate = (in_precision(part, dtype) for part in held)
         return self.but(problem=problem, iterate=iterate)
 
-    def _at(self, iterate: Gaussian) -> "ShapedDescent":
+    def _at(self, iterate: Gaussian) -> Self:
         """The rounds go on from the model, and not from any passes."""
         plan = self.plan._replace(passed=0)
         return self.but(iterate=iterate, plan=plan, rounded=None, settled=None)
 
-    def _taking(self, **own: Tensor | None) -> "tuple[ShapedDescent, list[Tensor | None]]":
+    def _taking(self, **own: Tensor | None) -> tuple[Self, list[Tensor | None]]:
         """A step's own arguments, with a harmless stand-in in each sample that they spoil."""
         held = {name: part for name, part in own.items() if part is not None}
         if not held:
@@ -259,7 +260,7 @@ class ShapedDescent:
         parts = [x if x is None else only_valid(valid, x, 0.0) for x in own.values()]
         return self.but(problem=self.problem._replace(valid=valid)), parts
 
-    def _recombined(self) -> "ShapedDescent":
+    def _recombined(self) -> Self:
         """Behind the MMSE combiners for the mean and its errors."""
         if self.rows.antennas == 1:
             return self

@@ -13,7 +13,7 @@ from cfquant.problem.plan import Results, Tensors
 from cfquant.problem.shaped_iterate import Gaussian
 from cfquant.problem.sinr import Reception
 from cfquant.quantizer.distortion import eta_of_odds, odds_of_bits
-from cfquant.quantizer.shaped_tuning import USUAL_BEAM, usual_passes
+from cfquant.quantizer.shaped_tuning import USUAL_BEAM, Tuning, usual_passes
 from cfquant.record import IN_A_DESIGN, Design, as_design
 from cfquant.solver.shaped_descent import ShapedDescent
 from cfquant.support.fields import present
@@ -58,7 +58,11 @@ def _soft(state: ShapedDescent) -> Tensors:
         per_sample(_overspent(state, model, charged), 2),
         state.errors(model),
     )
-    wasted, relief = wasted * coarser.exp(), _relief(state, model, gate)
+    relief = _relief(state, model, gate)
+    if state.priced is not None:  # what the price leaves of the budget is worth nothing
+        priced = per_sample(state.priced, 2)
+        coarser, relief = coarser.clamp(min=0).where(priced, coarser), relief * ~priced
+    wasted = wasted * coarser.exp()
     load = demand(abs2(model.mean).sum(-1) + wasted, problem.antenna_limits, problem.antenna_scale)
     prices = model.power_price / model.power_price.mean(-1, True).sum(-2, True)
     freed = relief * (prices * wasted).sum((-2, -1), True).detach()  # of the power, at its prices
@@ -116,14 +120,18 @@ def _growth_a_bit(state: ShapedDescent, model: Gaussian) -> Tensor:
 def _relief(state: ShapedDescent, model: Gaussian, gate: Tensor) -> Tensor:
     """Zeros (..., 1, 1), with the slope in the budget of how far the errors' logarithm falls.
 
-    The rounds pass on no such slope, since theirs has heavy tails. A nat is worth T to an ideal
-    quantizer, and the more to a real one, the more bits its branches have.
+    The rounds pass on no such slope, since theirs has heavy tails.
     """
     spendable, tuning = spendable_bits(state.problem), state.tuning
-    depth = (spendable / (gate.sum((-2, -1)) + 0.1)).clamp(max=5.5)
-    worth = (tuning.bit_worth * depth**tuning.bit_worth_growth).clamp(min=1) / tuning.excess
+    worth = real_worth(tuning, spendable, gate) / tuning.excess
     slope = (worth * _growth_a_bit(state, model)).detach()
     return per_sample((spendable - spendable.detach()) * slope, 2)
+
+
+def real_worth(tuning: Tuning, bits: Tensor, gate: Tensor) -> Tensor:
+    """A nat's worth over T (...), which grows with the Σ `bits` over the sent branches."""
+    depth = (bits / (gate.sum((-2, -1)) + 0.1)).clamp(max=5.5)
+    return (tuning.bit_worth * depth**tuning.bit_worth_growth).clamp(min=1)
 
 
 def _in_units(

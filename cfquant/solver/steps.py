@@ -27,8 +27,9 @@ from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.problem.objectives import objective_of
 from cfquant.problem.plan import GAINS, GIVEN, START, Plan
-from cfquant.problem.rows import Rows, as_rows
+from cfquant.problem.rows import Rows
 from cfquant.problem.shaping import check_breadth
+from cfquant.problem.utility import refuse_utility, with_utility
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.shaped_tuning import USUAL_BEAM
 from cfquant.record import IN_A_DESIGN, Design, as_design
@@ -38,6 +39,7 @@ from cfquant.solver.descent import Descent
 from cfquant.solver.finishing import ready_to_send, results_of, with_bits
 from cfquant.solver.shaped_descent import ShapedDescent
 from cfquant.solver.shaped_design import shaped_design
+from cfquant.solver.utility_descent import UtilityDescent
 from cfquant.support.tensors import abs2
 
 __all__ = [
@@ -183,13 +185,17 @@ def start(
     for every later step.
     """
     problem = {name: _copied(value) for name, value in with_defaults("start", given).items()}
-    inputs, rows = as_rows(_copied(channel), _copied(budget), problem)
     objective = objective_of(model, objective)
+    if model == "paper":
+        refuse_utility(problem)
+    inputs, rows, utility = with_utility(_copied(channel), _copied(budget), problem, objective)
     grid = as_quantizer(quantizer, "the design")
     arguments.check_choice("backend", backend, backends.CHOICES)
     plan = Plan(START | GAINS, 1, backend, objective, bundle=rows.bundle, streams=rows.streams)
-    begin = ShapedDescent.started if model == "shaped" else descent.started
-    return State(begin(inputs, rows, plan.on(grid.scale, grid.text), plain_or_own(grid)))
+    stated = inputs, rows, plan.on(grid.scale, grid.text), plain_or_own(grid)
+    if utility is not None:
+        return State(UtilityDescent.begun(*stated, utility))
+    return State((ShapedDescent.started if model == "shaped" else descent.started)(*stated))
 
 
 def update_gains(state: State, weights: Array | None = None) -> State:

@@ -9,6 +9,7 @@ from cfquant import BCD, Unrolled, steps
 from cfquant.problem.keywords import Keywords
 from cfquant.problem.options import KEYWORDS
 from cfquant.problem.rows import ROW_KEYWORDS
+from cfquant.problem.utility import UTILITIES
 from tests.support import UNIT, rayleigh
 
 every_caller = pytest.mark.parametrize(
@@ -17,7 +18,7 @@ every_caller = pytest.mark.parametrize(
 
 
 def test_they_are_those_that_the_solver_reads():
-    assert set(Keywords.__annotations__) == {*KEYWORDS, *ROW_KEYWORDS}
+    assert set(Keywords.__annotations__) == {*KEYWORDS, *ROW_KEYWORDS, *UTILITIES}
 
 
 @every_caller

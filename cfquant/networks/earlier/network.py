@@ -32,6 +32,7 @@ from cfquant.problem.objectives import SUMS
 from cfquant.problem.options import Inputs
 from cfquant.problem.rows import ROW_KEYWORDS, Rows, as_rows
 from cfquant.problem.shaping import USUAL_BREADTH, check_breadth
+from cfquant.problem.utility import refuse_utility
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record import Design
 from cfquant.solver import steps
@@ -200,6 +201,7 @@ class EarlierUnrolled(nn.Module):
         training the layers by backprop, and leaves out the passes. Either bypasses the safeguard.
         """
         problem = with_defaults("forward", given)
+        refuse_utility(problem)
         inputs, rows = self._inputs(channel, budget, problem)
         figures = self._figures(inputs, rows)
         if tweaks is None:

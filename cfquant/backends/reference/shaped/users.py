@@ -71,14 +71,21 @@ def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tu
         part = saturation / user_rates(problem, saturation)
         share = user_rates(problem, iterate.share) * lag * part
     elif goal.linear:
-        usual = _mean(rate, priority)
-        favour = tuning.favour * (usual / (usual + tuning.favour_rate)).square()
-        favour = (favour - tuning.favour_offset) * earliness(iterate)
+        usual, favour = favouring(iterate, rate, priority, tuning)
         share = priority * saturation * ((rate + 0.01) / (usual + 0.01)) ** favour
     else:
         share = priority * saturation * goal.log_slope(rate / math.log(2)).exp2()
     share = share if problem.weights is None else share * problem.weights
     return iterate._replace(share=normalized(problem, share * (priority > 0)))
+
+
+def favouring(
+    iterate: Gaussian, rate: Tensor, priority: Tensor, tuning: Tuning
+) -> tuple[Tensor, Tensor]:
+    """The mean rate (..., 1), and the power of a rate over it that early slopes have in them."""
+    usual = _mean(rate, priority)
+    favour = tuning.favour * (usual / (usual + tuning.favour_rate)).square()
+    return usual, (favour - tuning.favour_offset) * earliness(iterate)
 
 
 def normalized(problem: Problem, share: Tensor) -> Tensor:
