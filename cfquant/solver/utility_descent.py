@@ -44,6 +44,7 @@ class UtilityDescent(ShapedDescent):
     inputs: Inputs  # the caller's
     utility: Utility
     steering: steering.Steering
+    floor: Tensor | None = None  # (...): the T at which a bit is just worth its price
     model: Any = None  # the state whose iterate the next rounding starts from
     rates: Tensor | None = None  # (..., users), of `rounded`
 
@@ -84,6 +85,16 @@ class UtilityDescent(ShapedDescent):
                 is_first = state.rounded is None
                 state = state._first_pass(loading) if is_first else state._rounded_again(loading)
         return state
+
+    def budget(self) -> Tensor:
+        """With a price, what the model would spend at it."""
+        if self.floor is None:
+            return super().budget()
+        problem, iterate = self.problem, self.iterate
+        pinned = scales.pinned_dimensions(problem, iterate).sum((-2, -1))
+        nats = pinned * (iterate.nat_price[..., 0] / (self.floor + constants.TINY)).log()
+        bits = (self._spent() + nats / scales.nats_a_bit(problem)).minimum(spendable_bits(problem))
+        return self.shown(bits * problem.channel.shape[-1])
 
     def _after(self, stages: int, rounds: int = 1, passes: int = 0, **own: Any) -> Self:
         state = self._steered()._above_floor() if stages & (GAINS | FINISH) else self
@@ -128,7 +139,7 @@ class UtilityDescent(ShapedDescent):
         floor = floor.clamp(max=constants.MOST_NAT_PRICE).to(now.dtype)
         is_held = (price > 0) & (spent < NEAR_LIMIT * spendable_bits(problem))
         iterate = iterate._replace(nat_price=now.maximum(floor.unsqueeze(-1)))
-        return self.but(iterate=iterate, priced=is_held | (floor >= now[..., 0]))
+        return self.but(iterate=iterate, floor=floor, priced=is_held | (floor >= now[..., 0]))
 
     def _spent(self) -> Tensor:
         """Σ bits (...), by the model."""
