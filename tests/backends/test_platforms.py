@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfquant
 from cfquant import BCD, Unrolled
+from cfquant.networks.earlier import EarlierUnrolled
 from tests.support import ROOT, UNIT, assert_same_design, rayleigh
 
 CHANNEL = rayleigh(4, 3, 2, 2)
@@ -55,7 +56,7 @@ def test_products_keep_their_digits_under_tf32(switch):
 
 def test_another_default_device_changes_nothing():
     def results():
-        design = Unrolled(2, generation=2)(CHANNEL, 30, **UNIT)
+        design = EarlierUnrolled(2, generation=2)(CHANNEL, 30, **UNIT)
         band = BCD(2)(CHANNEL[None, :, :2], 30, bundle=3, user_antennas=2, **UNIT)
         return cfquant.pack(design), cfquant.transmit(design).tolist(), band.bits.tolist()
 
@@ -87,7 +88,7 @@ def test_a_design_is_saved_moved_and_indexed(tmp_path):
 
 
 def test_weights_keep_their_precision(tmp_path):
-    network = Unrolled(2, generation=1).double()
+    network = EarlierUnrolled(2, generation=1).double()
     with torch.no_grad():
         network.constant += 1 / 3
     network.save(tmp_path / "double.safetensors")

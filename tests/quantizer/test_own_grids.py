@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 import cfquant
 from cfquant import BCD, Quantizer, steps
+from cfquant.networks.earlier import EarlierUnrolled
 from tests.support import (
     PAPER,
     ROOT,
@@ -159,7 +160,7 @@ def test_a_grid_is_stored_traced_and_exported(tmp_path):
     design, file = BCD(2, quantizer=CROWDED)(H, 80, **UNIT), io.BytesIO()
     torch.save(design, file)
     assert torch.load(io.BytesIO(file.getvalue()), weights_only=True).quantizer == CROWDED
-    cfquant.Unrolled(2, generation=1, quantizer=CROWDED).save(tmp_path / "w.safetensors")
+    EarlierUnrolled(2, generation=1, quantizer=CROWDED).save(tmp_path / "w.safetensors")
     network = cfquant.Unrolled.load(tmp_path / "w.safetensors")
     assert_same_design(network(H, 80, **UNIT), design, 1e-9)
 

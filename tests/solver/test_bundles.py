@@ -5,6 +5,7 @@ import torch
 
 import cfquant
 from cfquant import BCD, steps
+from cfquant.networks.earlier import EarlierUnrolled
 from cfquant.problem import bundles
 from tests.options import OPTIONS, uniform, with_options
 from tests.support import UNIT, assert_near, rayleigh
@@ -166,7 +167,7 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="bundle must be at least 1"):
         BCD()(rayleigh(2, 2, 2, 2), 10, bundle=0, **UNIT)
     with pytest.raises(ValueError, match="cannot honour bundle"):
-        cfquant.Unrolled(generation=1)(rayleigh(2, 2, 2, 2), 10, bundle=2, **UNIT)
+        EarlierUnrolled(generation=1)(rayleigh(2, 2, 2, 2), 10, bundle=2, **UNIT)
     with pytest.raises(TypeError, match="unexpected keyword argument 'mask'"):
         cfquant.uniform_rzf(rayleigh(2, 2, 2), 10, mask=True, **UNIT)
 

@@ -41,8 +41,7 @@ from cfquant.solver.finishing import ready_to_send
 from cfquant.support.machine import exact_products
 from cfquant.support.tensors import per_sample, real_dtype
 
-_RELEASED_FOR = ("sum-rate", "fair")  # the objectives of the weights after the first generation
-_SECOND = tuple(map("-".join, itertools.product(QUANTIZERS, _RELEASED_FOR)))
+_SECOND = tuple(map("-".join, itertools.product(QUANTIZERS, weight_files.RELEASED_FOR)))
 RELEASED = (*QUANTIZERS, *_SECOND, *(f"{name}-3" for name in _SECOND))
 MOST_LAYERS = 1000
 
@@ -54,7 +53,7 @@ _NARROW = [None, 1, 1]  # the values of `ROW_KEYWORDS` that ask for nothing
 
 
 class EarlierUnrolled(nn.Module):
-    """A network that is called like `BCD` and returns the same record.
+    """What `Unrolled.pretrained(generation=)` gives, and `Unrolled.load` for an earlier file.
 
     A layer is one iteration, with tweaks of its steps and a head that rescores the branches before
     the bits are allocated. Both adapt to the budget, the sizes and the SNR through one small
@@ -148,34 +147,6 @@ class EarlierUnrolled(nn.Module):
     @property
     def _kind(self) -> Generation:
         return GENERATIONS[self.generation]
-
-    @classmethod
-    def pretrained(
-        cls,
-        quantizer: str = "fixed",
-        *,
-        backend: str = "auto",
-        objective: str | None = None,
-        generation: int = 3,
-    ) -> "EarlierUnrolled":
-        """The best released network for the "fixed" or the "matched" quantizer.
-
-        The `objective` is "sum-rate", the default, or "fair". `generation` 1 or 2 gives the weights
-        of an earlier release; the first is for the sum rate alone. Each has a card in
-        `checkpoints/`.
-        """
-        name = check_choice("quantizer", quantizer, QUANTIZERS)
-        goal = check_choice(
-            "a released network's objective", objective or "sum-rate", _RELEASED_FOR
-        )
-        generation_of(generation, objective=None if goal == "sum-rate" else goal)
-        name += {1: "", 2: f"-{goal}", 3: f"-{goal}-3"}[generation]
-        return cls.load(weight_files.released(name), backend=backend)
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str], *, backend: str = "auto") -> "EarlierUnrolled":
-        """The network in a safetensors file that `save` or `cfquant train` wrote."""
-        return weight_files.read(Path(path), lambda settings: cls(**settings, backend=backend))
 
     def save(self, path: str | os.PathLike[str], *, recipe: str = "") -> None:
         """Write the weights atomically, with the text of the `recipe` that trained them."""
@@ -285,13 +256,6 @@ class EarlierUnrolled(nn.Module):
         short.mixing = nn.Parameter(self.mixing[kept])
         tweaks = self.tweaks(channel, budget, **problem)[..., kept, :]
         return short(channel, budget, tweaks=tweaks, **problem)
-
-    def out_of_reach(self, channel: Tensor, budgets: Tensor, **problem: Any) -> list[str]:
-        """What these problems lack for the weights to act at any of the budgets (B,)."""
-        if self.generation < 3:
-            return []
-        described = [self._figures(*self._inputs(channel, x, problem)) for x in budgets]
-        return problem_features.unmet(torch.stack(described))
 
     def _inputs(self, channel: Array, budget: Any, problem: dict[str, Any]) -> tuple[Inputs, Rows]:
         """With a row for each stream, and phase errors as an `error_cov`."""

@@ -1,6 +1,5 @@
 """What an unrolled network is told of a whole problem. Each figure is held to a range."""
 
-import itertools
 import math
 
 import torch
@@ -83,24 +82,9 @@ def full_features(inputs: Inputs, rows: Rows) -> Tensor:
 
 def familiarity(figures: Tensor) -> Tensor:
     """From `full_features` to a share (...): 1 within `_TRAINED`, and 0 well into its margin."""
-    return _shares(figures).amin(-1)
-
-
-def unmet(figures: Tensor) -> list[str]:
-    """The ranges of training that are missed, if no sample (..., 13) is familiar at all."""
-    if familiarity(figures).any():
-        return []
-    misses = (_shares(figures) == 0).reshape(-1, len(_TRAINED))
-    # A range that all samples miss is the cause, whatever else some of them miss.
-    missed = misses.all(0) if misses.all(0).any() else misses.any(0)
-    return list(itertools.compress(_TRAINED, missed.tolist()))
-
-
-def _shares(figures: Tensor) -> Tensor:
     low, high, margin = figures.new_tensor(tuple(_TRAINED.values())).unbind(-1)
     trained = figures[..., : len(_TRAINED)]
-    beyond = torch.maximum(low - trained, trained - high) / margin
-    share = (1 - beyond).clamp(0, 1)
+    share = (1 - torch.maximum(low - trained, trained - high) / margin).clamp(0, 1).amin(-1)
     return share * (share >= _LEAST_FAMILIAR)
 
 

@@ -13,6 +13,7 @@ import cfquant
 from benchmarks import small_networks
 from cfquant.fronthaul.codec import model
 from cfquant.fronthaul.codec.packet_lists import decode, link_bytes
+from cfquant.networks.earlier import EarlierUnrolled
 from tests.support import (
     PAPER,
     UNIT,
@@ -262,7 +263,7 @@ def test_error_feedback_gains_in_the_papers_format(quantizer, budget, gain):
 
 
 @pytest.mark.parametrize(
-    "method", [cfquant.uniform_rzf, cfquant.maximum_ratio, cfquant.Unrolled(2, generation=1)]
+    "method", [cfquant.uniform_rzf, cfquant.maximum_ratio, EarlierUnrolled(2, generation=1)]
 )
 def test_error_feedback_takes_any_design(method):
     channel = rayleigh(2, 3, 3, 4, 2)

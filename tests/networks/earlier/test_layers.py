@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cfquant
-from cfquant import steps
+from cfquant import Unrolled, steps
 from cfquant.networks.earlier import EarlierUnrolled
 from tests.support import UNIT, assert_feasible, assert_near, assert_same_design, rayleigh, sum_se
 
@@ -154,7 +154,7 @@ def test_compile_and_vmap():
 def test_saved_weights_come_back(tmp_path):
     network = shaken(quantizer="matched", learn="heads").float()
     network.save(tmp_path / "w.safetensors")
-    loaded, channel = EarlierUnrolled.load(tmp_path / "w.safetensors"), rayleigh(3, 3, 2)
+    loaded, channel = Unrolled.load(tmp_path / "w.safetensors"), rayleigh(3, 3, 2)
     assert repr(loaded) == repr(network)
     assert_same_design(loaded(channel, 40, **UNIT), network(channel, 40, **UNIT))
 
@@ -177,4 +177,4 @@ def test_damaged_and_foreign_weights_are_refused(damage, message, tmp_path):
     shaken().save(path := tmp_path / "w.safetensors")
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ValueError, match=message):
-        EarlierUnrolled.load(path)
+        Unrolled.load(path)

@@ -4,9 +4,7 @@ import pytest
 import torch
 
 import cfquant
-from cfquant import BCD
-from cfquant.networks.earlier import EarlierUnrolled
-from cfquant.training import Learner
+from cfquant import BCD, Unrolled
 from tests.support import PAPER, ROOT, paper_channels, sum_se, user_se
 
 BUDGETS = torch.tensor([[512], [1024], [2048], [4096]])
@@ -26,7 +24,7 @@ def over(channel, ours, theirs):
 
 def test_matched_beats_a_hundred_exact_iterations(channel):
     exact = BCD(100, objective="sum-rate", quantizer="matched")
-    ratios = over(channel, EarlierUnrolled.pretrained("matched", generation=2), exact)
+    ratios = over(channel, Unrolled.pretrained("matched", generation=2), exact)
     assert (ratios > torch.tensor([1.015, 1.015, 0.998, 0.998])).all()
 
 
@@ -34,8 +32,8 @@ def test_fixed_beats_the_first_generation(channel):
     assert (
         over(
             channel,
-            EarlierUnrolled.pretrained(generation=2),
-            EarlierUnrolled.pretrained(generation=1),
+            Unrolled.pretrained(generation=2),
+            Unrolled.pretrained(generation=1),
         )
         > 1.01
     ).all()
@@ -44,7 +42,7 @@ def test_fixed_beats_the_first_generation(channel):
 @pytest.mark.parametrize("quantizer", ["fixed", "matched"])
 def test_fair_keeps_the_weak_users(channel, quantizer):
     layers = (
-        EarlierUnrolled.pretrained(quantizer, objective="fair", generation=2),
+        Unrolled.pretrained(quantizer, objective="fair", generation=2),
         BCD(100, objective="fair", quantizer=quantizer),
     )
     ours, theirs = (
@@ -62,7 +60,7 @@ def test_matched_beats_exact_iterations_on_estimated_channels():
     ours, theirs = (
         sum_se(drawn.channel, one(drawn.estimate, 2048, **problem), scenario.noise).mean()
         for one in (
-            EarlierUnrolled.pretrained("matched", generation=2),
+            Unrolled.pretrained("matched", generation=2),
             BCD(objective="sum-rate", quantizer="matched"),
         )
     )
@@ -83,16 +81,14 @@ def test_where_the_first_generation_fails_the_second_holds(shape, bits, side):
     channel = scenario.draw(32, seed=0)[:, 0]
     ours, theirs = (
         sum_se(channel, one(channel, bits * channel[0].numel(), **PAPER), PAPER["noise"]).mean()
-        for one in (EarlierUnrolled.pretrained(generation=2), BCD())
+        for one in (Unrolled.pretrained(generation=2), BCD())
     )
     assert ours > 0.95 * theirs
 
 
 @pytest.mark.parametrize("objective", ["sum-rate", "fair"])
 def test_the_safeguard_keeps_each_samples_better_design(objective):
-    guarded, alone = (
-        EarlierUnrolled.pretrained(objective=objective, generation=2) for _ in range(2)
-    )
+    guarded, alone = (Unrolled.pretrained(objective=objective, generation=2) for _ in range(2))
     alone.safeguard = False
     exact = BCD(objective="fair" if objective == "fair" else "mse")
     channel = paper_channels(64, users=2, aps=4).requires_grad_()
@@ -112,25 +108,19 @@ def test_the_safeguard_keeps_each_samples_better_design(objective):
 def test_on_the_papers_problems_the_network_runs_alone(monkeypatch):
     monkeypatch.setattr(cfquant.networks.earlier.safeguard, "real_se", None)
     budgets = torch.tensor([512, 4096]).repeat(250)
-    assert EarlierUnrolled.pretrained(generation=2)(
-        paper_channels(500), budgets, **PAPER
-    ).bits.any()
+    assert Unrolled.pretrained(generation=2)(paper_channels(500), budgets, **PAPER).bits.any()
 
 
 @pytest.mark.parametrize("quantizer", ["fixed", "matched"])
 @pytest.mark.parametrize("objective", [None, "sum-rate", "fair"])
 def test_only_generation_picks_an_earlier_network(quantizer, objective):
     given = {"quantizer": quantizer, "objective": objective}
-    for network in (
-        EarlierUnrolled.pretrained(**given),
-        EarlierUnrolled(**given),
-        Learner(**given).network,
-    ):
-        assert (network.generation, network.layers) == (3, 6)
-        assert (network.quantizer, network.objective) == (quantizer, objective or "sum-rate")
-    assert EarlierUnrolled.pretrained(**given, generation=2).generation == 2
+    for generation in (2, 3):
+        network = Unrolled.pretrained(**given, generation=generation)
+        assert (network.generation, network.quantizer) == (generation, quantizer)
+        assert network.objective == (objective or "sum-rate")
     if objective == "fair":
         with pytest.raises(ValueError, match="not for generation 1"):
-            EarlierUnrolled.pretrained(**given, generation=1)
+            Unrolled.pretrained(**given, generation=1)
     else:
-        assert EarlierUnrolled.pretrained(**given, generation=1).generation == 1
+        assert Unrolled.pretrained(**given, generation=1).generation == 1

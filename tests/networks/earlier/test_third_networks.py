@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import cfquant
-from cfquant import BCD
+from cfquant import BCD, Unrolled
 from cfquant.networks.earlier import EarlierUnrolled
 from cfquant.training import Channels, Learner
 from cfquant.training.gradients import estimate
@@ -143,7 +143,7 @@ def test_it_keeps_up_with_the_exact_iterations_where_noise_rules(objective):
         ours, exact = (
             sum_se(channel, one(channel, 64, **levels), levels["noise"]).mean()
             for one in (
-                EarlierUnrolled.pretrained("matched", generation=3, objective=objective),
+                Unrolled.pretrained("matched", generation=3, objective=objective),
                 BCD(quantizer="matched"),
             )
         )
@@ -152,7 +152,7 @@ def test_it_keeps_up_with_the_exact_iterations_where_noise_rules(objective):
 
 @pytest.mark.parametrize("generation", [2, 3])
 def test_its_values_do_not_depend_on_how_the_problem_is_stated(generation):
-    network = EarlierUnrolled.pretrained(generation=generation)
+    network = Unrolled.pretrained(generation=generation)
     errors = with_options(CHANNEL, BUDGET, "error_cov")[2]["error_cov"]
     usual = network.tweaks(CHANNEL, BUDGET, power=2, noise=0.1, error_cov=errors)
     for keywords in (
@@ -204,10 +204,10 @@ def test_settings_of_another_generation_are_refused(settings, words):
 
 
 def test_it_takes_over_the_layers_of_the_second():
-    third = Learner(start="matched-fair", generation=3, objective="fair").network
+    third = Learner(network=EarlierUnrolled(objective="fair"), start="matched-fair").network
     channel, second = (
         paper_channels(4, dtype=torch.complex128),
-        EarlierUnrolled.pretrained("matched", objective="fair", generation=2),
+        Unrolled.pretrained("matched", objective="fair", generation=2),
     )
     with torch.no_grad():
         assert torch.equal(*(one(channel, 1024, **PAPER).bits for one in (third, second)))
@@ -216,7 +216,7 @@ def test_it_takes_over_the_layers_of_the_second():
 def test_training_meets_every_option():
     scenario = cfquant.Scenario(users=4, aps=4, antennas=2)
     data, seen = Channels(scenario, varied=0, optioned=1, batch_size=4, validation_size=1), set()
-    learner = Learner(generation=3, layers=2, passes=1, pairs=1)
+    learner = Learner(network=EarlierUnrolled(2, passes=1), pairs=1)
     for step in range(25):
         batch = data.batch(step, 0)
         seen |= batch.options.keys()
@@ -229,7 +229,7 @@ def test_training_meets_every_option():
 @pytest.mark.parametrize("objective", ["sum-rate", "fair"])
 def test_the_released_ones_beat_twenty_unlearned_passes(quantizer, objective):
     channel = paper_channels(48).expand(4, -1, -1, -1, -1)
-    network = EarlierUnrolled.pretrained(quantizer, generation=3, objective=objective)
+    network = Unrolled.pretrained(quantizer, generation=3, objective=objective)
     rival = BCD(objective=objective, quantizer=quantizer, passes=20)
     with torch.no_grad():
         ours, theirs = (
@@ -252,7 +252,7 @@ def test_se_rises_with_the_layers_and_compare_counts_the_safeguard():
     assert list(curve) == sorted(set(curve))
     assert result.metrics["safeguard kept"]["second"][0].value == 0
 
-    second, odd = EarlierUnrolled.pretrained(generation=2), paper_channels(40, users=3, aps=2)
+    second, odd = Unrolled.pretrained(generation=2), paper_channels(40, users=3, aps=2)
     kept = cfquant.compare({"second": second}, odd, [8], **PAPER).metrics["safeguard kept"]
     with torch.no_grad():
         guarded = second(odd, 8, **PAPER)
