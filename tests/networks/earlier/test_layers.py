@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import cfquant
 from cfquant import Unrolled, steps
 from cfquant.networks.earlier import EarlierUnrolled
+from cfquant.problem.plan import WHOLE, Plan
 from tests.support import UNIT, assert_feasible, assert_near, assert_same_design, rayleigh, sum_se
 
 GENERATIONS = {"first": {"generation": 1}, "second": {"generation": 2, "sweeps": 2}}
@@ -178,3 +179,11 @@ def test_damaged_and_foreign_weights_are_refused(damage, message, tmp_path):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ValueError, match=message):
         Unrolled.load(path)
+
+
+def test_a_program_that_hands_tweaks_to_an_operator_is_told_what_to_do():
+    channel, one, tweaks = rayleigh(3, 3, 2), torch.tensor(1.0), torch.zeros(5, 77)
+    with pytest.raises(ValueError, match=r"pretrained\(generation=\)"):
+        torch.ops.cfquant.bcd(channel, 40 * one, one, one, 5, tweaks=tweaks)
+    with pytest.raises(ValueError, match=r"pretrained\(generation=\)"):
+        torch.ops.cfquant._steps([channel, tweaks], "channel tweaks", *Plan(WHOLE, 5))
