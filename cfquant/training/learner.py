@@ -13,6 +13,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
+from cfquant.networks.head import GraphHead
 from cfquant.networks.loading import UNROLLED, evaluating, is_earlier, rebuilt, settings_of
 from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.arguments import check_choice, check_count, check_softness
@@ -78,8 +79,9 @@ class Learner(lightning.LightningModule):
             the trainer's last step, with a fresh Adam, a warm-up and a cosine of its own.
         polish_rate: Adam's highest rate for that.
         nudged: the names of the weights or submodules that evolution moves. By default they are
-            "tweaks" and "head.direct" for `Unrolled`, and all weights of any other network. A
-            named matrix with n inputs gets 2/√n of the nudge, if that is less.
+            "tweaks", "head.direct" and "head.closing" for `Unrolled`, with all of a head of your
+            own, and all weights of any other network. A named matrix with n inputs gets 2/√n of
+            the nudge, if that is less.
 
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
@@ -161,8 +163,13 @@ class Learner(lightning.LightningModule):
         if "network" not in given and isinstance(checkpoint_path, str | os.PathLike):
             with get_filesystem(path := os.fspath(checkpoint_path)).open(path, "rb") as file:
                 network = _network_in(torch.load(file, "cpu", weights_only=True))
-            describing = dict.fromkeys(("layers", "learn", "model", "passes", "start"))
-            given = describing | {"network": network} | given if network else given
+            if network is None and cls is Learner:  # a subclass may make its own
+                raise ValueError(
+                    f"{path} holds the weights of your own module; give one as network="
+                )
+            given = given if network is None else given | {"network": network}
+        if "network" in given:  # the checkpoint has the weights, and its start may be gone
+            given = dict.fromkeys(("layers", "learn", "model", "passes", "start")) | given
         return super().load_from_checkpoint(checkpoint_path, *arguments, **given)
 
     @property
@@ -320,7 +327,8 @@ class Learner(lightning.LightningModule):
             _UNROLLED_SOFTNESS * is_ours if softness is None else softness
         )
         if nudged is None and is_ours:
-            nudged = ["tweaks", "head.direct" if hasattr(network.head, "direct") else "head"]
+            readouts = ["head.direct", "head.closing"]
+            nudged = ["tweaks", *(readouts if isinstance(network.head, GraphHead) else ["head"])]
         elif nudged is not None and has_tweaks(network):
             raise ValueError("this network has its tweaks nudged for each channel, so drop nudged")
         weights_of(network, nudged)

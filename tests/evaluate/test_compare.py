@@ -103,7 +103,7 @@ def test_intervals_follow_setups(order, cli):
 
 
 def test_plots_hold_the_results_on_the_callers_axes_with_names_as_text():
-    name, network = r"_my $\net$", cfquant.Unrolled.pretrained()
+    name, network = r"_my $\net$", cfquant.Unrolled(5)
     methods = {name: BCD, "learned": network, "rzf": cfquant.uniform_rzf}
     result = cfquant.compare(methods, H, [60, 30], by_iteration=True, **UNIT)
     figure = Figure()

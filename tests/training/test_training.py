@@ -112,7 +112,9 @@ def test_polishing_moves_only_the_nudged_weights_on_a_schedule_of_its_own():
         {name for name in last if not torch.equal(before[name], after[name])}
         for before, after in ((weights[0], weights[2]), (weights[2], last))
     )
-    nudged = {name for name in last if name.startswith(("tweaks.", "head.direct."))}
+    nudged = {
+        name for name in last if name.startswith(("tweaks.", "head.direct.", "head.closing."))
+    }
     assert by_backprop - nudged
     assert by_evolution == nudged
 
