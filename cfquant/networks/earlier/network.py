@@ -226,7 +226,7 @@ class EarlierUnrolled(nn.Module):
 
     def untrained(self, layers: int | None = None) -> "EarlierUnrolled":
         """A new network with the same settings. With fewer `layers`, the first are left out."""
-        settings = self._settings() | {"layers": layers or self.layers}
+        settings: dict[str, Any] = self._settings() | {"layers": layers or self.layers}
         settings.pop("safeguard", None)
         if "sweeps" in settings:
             settings["sweeps"] = max(self.sweeps - (self.layers - settings["layers"]), 1)
@@ -235,7 +235,7 @@ class EarlierUnrolled(nn.Module):
     @torch.no_grad()
     def with_passes(self, **settings: Any) -> "EarlierUnrolled":
         """From the second generation, one of the third with the same layers and these settings."""
-        own = self._settings() | {"generation": 3, "safeguard": False}
+        own: dict[str, Any] = self._settings() | {"generation": 3, "safeguard": False}
         third, width = EarlierUnrolled(**own | settings), self._kind.width
         third.embedding_weight[: self._kind.figures] = self.embedding_weight
         third.embedding_bias[:] = self.embedding_bias
