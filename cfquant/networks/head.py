@@ -52,42 +52,61 @@ def features(state: State, layer: int, layers: int, before: Tensor | None = None
     parts = torch.view_as_real(state.precoder).square()
     antennas, streams = parts.shape[-3:-1]
     power, fourth = (_of_branches(each) for each in (parts, parts.square()))
-    error, scale, bits, psi = state.distortion, state.scale, state.bits.clamp(min=0), state.psi
-    rate = state.rate.unsqueeze(-2)
-    rate = rate.repeat_interleave(streams // rate.shape[-1], -1)
-    live, budget = (
-        power / (power + error + _TINY),
-        state.budget.detach()[..., None, None] / antennas,
-    )
+    error, scale, bits, psi = state.distortion, state.scale, state.bits.relu(), state.psi
+    rate, budget = state.rate.unsqueeze(-2), state.budget.detach()[..., None, None] / antennas
+    if rate.shape[-1] < streams:
+        rate = rate.repeat_interleave(streams // rate.shape[-1], -1)
+    sent = power + error
+    live = power / (sent + _TINY)
     user_bits, user_live, mean_rate = bits.sum(-2, True), live.sum(-2, True), rate.mean(-1, True)
-    moving = [
-        _log(scale * streams, floor=2**-12, unit=2),
-        _log(power, error, floor=2**-12, unit=2),
-        _log((power + error).sum(-1, True)),
-    ]
-    others = [
-        _log(power, scale, floor=2**-8, unit=2),
-        _log(error, scale, floor=2**-8, unit=2),
-        _log(fourth * (2 * antennas / 3), power.square()),
-        _log(power, power.sum(-2, True), floor=2**-12, unit=4),
-        _log(psi, psi.mean((-2, -1), True), floor=2**-12, unit=4),
-        _log(bits, floor=0.25, unit=2),
-        live,
-        _log(rate, mean_rate, unit=2),
-        _log(user_bits * streams, budget, unit=2),
-        _log(user_live, floor=0.25, unit=4),
-        _log(state.prices.unsqueeze(-1), floor=2**-12, unit=2),
-        _log(live.sum(-1, True), floor=0.25, unit=4),
-        _log(user_bits.sum(-1, True), budget, floor=2**-10, unit=0.5).tanh(),
-        _log(mean_rate / 4, floor=2**-6, unit=2),
-        _log(budget, user_live.sum(-1, True) + 0.1, unit=2),
-        torch.full_like(budget, 1 / (1 + layer)),
-        torch.full_like(budget, 1 / (layers - layer)),
-    ]
-    earlier = moving if before is None else before[..., :3].unbind(-1)
-    changes = [now - then for now, then in zip(moving, earlier, strict=True)]
+
+    floors = torch.arange(0, -13, -1, dtype=power.dtype, device=power.device).exp2()
+
+    def above(octaves: int, value: Tensor, over: Tensor | None = None, times: float = 1) -> Tensor:
+        """A ratio that is kept this many octaves below 1 from 0."""
+        if over is None:
+            return floors[octaves].add(value, alpha=times)
+        return floors[octaves].addcdiv(value, over, value=times)
+
+    spanned, whole = scale + _TINY, budget + _TINY
+    ratios = {  # by the octaves in a unit of their logarithm. A GPU takes each group at once.
+        0.5: {"spent": above(10, user_bits.sum(-1, True), whole)},
+        1: {
+            "load": above(4, sent.sum(-1, True)),
+            "peak": above(4, fourth, power.square() + _TINY, 2 * antennas / 3),
+        },
+        2: {
+            "scale": above(12, scale, times=streams),
+            "snr": above(12, power, error + _TINY),
+            "fill": above(8, power, spanned),
+            "slack": above(8, error, spanned),
+            "bits": above(2, bits),
+            "rate": above(4, rate, mean_rate + _TINY),
+            "user_bits": above(4, user_bits, whole, streams),
+            "price": above(12, state.prices.unsqueeze(-1)),
+            "mean_rate": above(6, mean_rate, times=1 / 4),
+            "depth": above(4, budget, user_live.sum(-1, True) + 0.1),
+        },
+        4: {
+            "share": above(12, power, power.sum(-2, True) + _TINY),
+            "psi": above(12, psi, psi.mean((-2, -1), True) + _TINY),
+            "user_branches": above(2, user_live),
+            "ap_branches": above(2, live.sum(-1, True)),
+        },
+    }
+    seen = {"live": live}
+    for unit, group in ratios.items():
+        octaves = torch.stack(torch.broadcast_tensors(*group.values())).log2()
+        seen.update(zip(group, (octaves if unit == 1 else octaves / unit).unbind(), strict=True))
+    seen["spent"] = seen["spent"].tanh()
+    seen["first"], seen["last"] = (budget.new_full((), 1 / x) for x in (1 + layer, layers - layer))
+    earlier = (
+        [seen[name] for name in FEATURES[:3]] if before is None else before[..., :3].unbind(-1)
+    )
+    for name, then in zip(FEATURES[:3], earlier, strict=True):
+        seen[f"{name}_change"] = seen[name] - then
     # Stacked in front, each is written in one piece.
-    stacked = torch.stack(torch.broadcast_tensors(*moving, *others, *changes))
+    stacked = torch.stack(torch.broadcast_tensors(*[seen[name] for name in FEATURES]))
     return stacked.nan_to_num(0.0).movedim(0, -1)
 
 
@@ -97,18 +116,10 @@ def _of_branches(parts: Tensor) -> Tensor:
     return real + imaginary
 
 
-def _log(
-    value: Tensor, over: Tensor | None = None, floor: float = 2**-4, unit: float = 1
-) -> Tensor:
-    """log2 of a ratio that is kept from 0 by `floor`, in steps of `unit` octaves."""
-    octaves = ((value if over is None else value / (over + _TINY)) + floor).log2()
-    return octaves if unit == 1 else octaves / unit
-
-
 def mean_by_life(values: Tensor, seen: Tensor, axis: int) -> Tensor:
     """The mean of (..., L, K, C) over the live branches of each user (axis −3) or AP (−2)."""
     weight = seen[..., LIVE, None] + 1e-3
-    return (values * (weight / weight.sum(axis, True))).sum(axis, True)
+    return (values * weight).sum(axis, True) / weight.sum(axis, True)
 
 
 class GraphHead(nn.Module):

@@ -101,7 +101,13 @@ class Unrolled(nn.Module):
         """As `BCD.forward`. With a `softness` above 0, the design is soft, for `expected_se`."""
         own = {name: getattr(self, name) for name in ("model", "objective", "quantizer", "backend")}
         state, is_paper = steps.start(channel, budget, **own, **given), self.model == "paper"
-        seen = weights = loading = None
+        tweaks, most, seen, weights, loading = (
+            self._tweak_matrices(),
+            state.budget,
+            None,
+            None,
+            None,
+        )
         for t in range(self.iterations):
             is_last = t == self.iterations - 1
             state = steps.update_gains(state, weights)
@@ -112,12 +118,12 @@ class Unrolled(nn.Module):
                 state = steps.update_precoder(state)
 
             seen = features(state, t, self.iterations, seen)
-            outputs = self._outputs(seen, -1 if is_last else min(t, self.layers - 1))
+            outputs = self._outputs(seen, tweaks[-1 if is_last else min(t, self.layers - 1)])
             scores, loading, rounding = outputs[..., :3].unbind(-1)
             of_users = mean_by_life(outputs[..., 3:], seen, -3).squeeze(-3)
             weights, spending = of_users.clamp(-_MOST_OCTAVES, _MOST_OCTAVES).unbind(-1)
             weights = weights.unflatten(-1, (-1, given.get("streams", 1))).mean(-1).exp2()
-            spent = state.budget.detach() * spending.mean(-1).exp2()
+            spent = most.detach() * spending.mean(-1).exp2()
             # The paper's last allocation is what gets sent. In the shaped model a pass makes that.
             is_settled = given.get("bits") is not None or (is_paper and is_last)
             state = steps.update_bits(state, scores, softness, None if is_settled else spent)
@@ -128,18 +134,21 @@ class Unrolled(nn.Module):
             state = steps.round_precoder(state, rounding, self.breadth)
         return steps.finish(state)
 
-    def _outputs(self, seen: Tensor, layer: int) -> Tensor:
-        """The head's, with that layer's tweaks added."""
-        given = seen.to(self.tweaks["boost"])
+    def _outputs(self, seen: Tensor, tweaks: Tensor) -> Tensor:
+        """The head's, with a layer's tweaks added."""
+        given = seen.to(tweaks)
         outputs = self.head(given)
         if outputs.shape != (wanted := (*seen.shape[:-1], len(OUTPUTS))):
             raise ValueError(f"the head must return the shape {wanted}, got {tuple(outputs.shape)}")
-        outputs = list(outputs.unbind(-1))
-        for name, (output, feature) in TWEAKS.items():
-            tweak, place = self.tweaks[name][layer], OUTPUTS.index(output)
-            change = tweak if feature is None else tweak * given[..., FEATURES.index(feature)]
-            outputs[place] = outputs[place] + change
-        return torch.stack(outputs, -1).to(seen)
+        tweaked = nn.functional.linear(given.flatten(0, -2), tweaks[:, :-1], tweaks[:, -1])
+        return (outputs + tweaked.view(wanted)).to(seen)
+
+    def _tweak_matrices(self) -> Tensor:
+        """(layers, OUTPUTS, FEATURES + 1): the tweaks as a linear map, with its bias last."""
+        placed = {place: self.tweaks[name] for name, place in TWEAKS.items()}
+        zeros, columns = torch.zeros_like(self.tweaks["boost"]), (*FEATURES, None)
+        entries = [placed.get((output, one), zeros) for output in OUTPUTS for one in columns]
+        return torch.stack(entries, -1).unflatten(-1, (len(OUTPUTS), -1))
 
     def settings(self) -> dict[str, Any]:
         """The arguments that its weights belong to."""

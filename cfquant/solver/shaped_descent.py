@@ -11,7 +11,7 @@ from cfquant import backends
 from cfquant.backends.operators import shaped
 from cfquant.backends.reference.bits import sensitivity
 from cfquant.backends.reference.shaped import precoder, scales, systems, users
-from cfquant.backends.reference.shaped.precision import in_precision
+from cfquant.backends.reference.shaped.arithmetic import in_precision
 from cfquant.backends.reference.users import diagonals
 from cfquant.problem import arguments
 from cfquant.problem.antenna_limits import over_scales, times_scales, within_limits
@@ -167,7 +167,7 @@ class ShapedDescent:
 
     def errors(self, iterate: Gaussian) -> tuple[ShapedErrors, Tensor]:
         """Those of a real grid at an iterate's shares, scales and prices, and their powers."""
-        stated = precoder.systems_of(self.problem, iterate)
+        stated = precoder.systems_of(self.problem, iterate)[0]
         stated = stated._replace(nat_price=stated.nat_price * self.tuning.excess)
         return systems.errors_of(self.problem, stated)
 
@@ -201,7 +201,8 @@ class ShapedDescent:
             limits = self.problem.antenna_limits, self.problem.antenna_scale
             heard = users.receive(self.problem, within_limits(self.points(), *limits))
         rate = self.rows.over_subcarriers(heard.rate(), self.given)
-        return self.shown(rate.unflatten(-1, (-1, self.rows.streams)).sum(-1))
+        streams = self.rows.streams
+        return self.shown(rate if streams == 1 else rate.unflatten(-1, (-1, streams)).sum(-1))
 
     def points(self) -> Tensor:
         """The best rounding so far. Its gradient is that of the model's mean, turned to match."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.shaped import scales, users
-from cfquant.backends.reference.shaped.precision import padded
+from cfquant.backends.reference.shaped.arithmetic import padded
 from cfquant.backends.reference.shaped.precoder import liveness, spendable_bits
 from cfquant.problem.antenna_limits import demand, times_scales
 from cfquant.problem.constants import C_Q, MAX_BITS

@@ -63,33 +63,34 @@ def search(streams: Streams, plan: Plan, unit_factor: float) -> Candidates:
     cost = TIE_COST * streams.bit_price.unsqueeze(-1) * sequences
     debt = -streams.spare.unsqueeze(-1).expand_as(cost)
     tries = _three_widths(streams) if fixed else _planned_twice(streams)
+    ladder = _ladder(plan, cost, unit_factor)
     units = cost.new_full((), lloyd_max.fixed_deviation(antennas, users))
     # The quantizer's thresholds lie midway between its levels, and not its outputs.
-    growths, first_cells = widths[:, GROWTH], tries.bits * outputs.shape[-1]
+    growths = widths[:, GROWTH]
     levels, tried_growths, history = outputs / growths.unsqueeze(-1), growths.take(tries.bits), []
 
     for place in reversed(range(aps)):
         first, last = place * antennas, (place + 1) * antennas
         within, centres = streams.couplings[..., first:last, first:last], values[..., first:last]
         bits, change, charge = (part[..., place, :, :] for part in tries)
-        growth, rows = tried_growths[..., place, :, :], first_cells[..., place, :, :]
+        growth = tried_growths[..., place, :, :]
         if not fixed:
-            units = _two_units(within, centres, unit_factor, plan)
+            units = _two_units(within, centres, *ladder)
         elif place:  # the branch that is rounded last pays a stream's debt, so its bits must do
             debts = debt.unsqueeze(-1) + change
             charge = charge.masked_fill(debts > streams.bits[..., :1, None], torch.inf)
         else:
             bits, charge = _paying(streams, debt)
-            growth, rows = growths.take(bits), bits * outputs.shape[-1]
+            growth = growths.take(bits)
 
-        step, points = (units * growth).unsqueeze(-1), []
-        left = centres.unsqueeze(-2) / step  # each ends as its error
+        step, within, points = units * growth, per_sample(within.movedim(-2, 0), 2), []
+        left = (centres.movedim(-1, 0).unsqueeze(-1) / step).contiguous()  # each ends as its error
         for n in reversed(range(antennas)):
-            parts = torch.view_as_real(left[..., n]).contiguous()
-            cells = torch.searchsorted(thresholds, parts) + rows.unsqueeze(-1)
-            points.insert(0, torch.view_as_complex(levels.take(cells)))
-            left = left.addcmul(within[..., None, None, :, n], points[0].unsqueeze(-1), value=-1)
-        errors = (abs2(left * step) * streams.pivots[..., None, None, first:last]).sum(-1)
+            cells = torch.searchsorted(thresholds, torch.view_as_real(left[n]))
+            points.insert(0, torch.view_as_complex(levels[bits.unsqueeze(-1), cells]))
+            left.addcmul_(within[..., n, :, :], points[0], value=-1)
+        pivots = per_sample(streams.pivots[..., first:last].movedim(-1, 0), 2)
+        errors, step = (abs2(left * step) * pivots).sum(0), step.unsqueeze(-1)
         cost, kept = (cost.unsqueeze(-1) + errors + charge).flatten(-2).topk(beam, largest=False)
 
         parents, block = kept // errors.shape[-1], _at(torch.stack(points, -1) * step, kept, errors)
@@ -123,13 +124,18 @@ def _traced_back(history: list[tuple[Tensor, Tensor]]) -> Tensor:
     return torch.stack(chosen, -2)
 
 
-def _two_units(within: Tensor, centres: Tensor, factor: float, plan: Plan) -> Tensor:
-    """The rungs (..., K, B, 2) of a packet's ladder on both sides of what a branch needs."""
+def _ladder(plan: Plan, like: Tensor, factor: float) -> tuple[Tensor, Tensor]:
+    """A packet's rungs in pairs of neighbours, and the power of a coefficient between the pairs."""
     grid = GRIDS[plan.grid]
+    rungs = torch.arange(grid.rungs + 1, dtype=like.dtype, device=like.device)
+    rungs = plan.finest * (grid.ladder * rungs).exp2()
+    return rungs.unfold(0, 2, 1), 2 * (rungs[1:-1] / factor).square()
+
+
+def _two_units(within: Tensor, centres: Tensor, pairs: Tensor, bounds: Tensor) -> Tensor:
+    """The rungs (..., K, B, 2) on both sides of what a branch needs."""
     free = torch.linalg.solve_triangular(within, centres.mT, upper=True, unitriangular=True)
-    needed = abs2(free).mean(-2) * ((factor / plan.finest) ** 2 / 2)
-    rung = (needed.log2() / (2 * grid.ladder)).floor().clamp(0, grid.rungs - 1)
-    return plan.finest * (grid.ladder * torch.stack([rung, rung + 1], -1)).exp2()
+    return pairs[torch.searchsorted(bounds, abs2(free).mean(-2).contiguous(), right=True)]
 
 
 def _planned_twice(streams: Streams) -> _Tries:

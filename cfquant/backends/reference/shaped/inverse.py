@@ -22,9 +22,9 @@ def inverse_with(matrices: Tensor, added: Tensor, vector: Tensor) -> Inverse:
     return Inverse(*invert(matrices, added, vector))
 
 
-def rounding_error(diagonal: Tensor) -> Tensor:
-    """What keeps a computed Gram matrix with this diagonal (..., M) from being indefinite."""
-    return diagonal.detach() * (diagonal.shape[-1] * torch.finfo(diagonal.dtype).eps)
+def covering(diagonal: Tensor, added: Tensor) -> Tensor:
+    """`added`, and what keeps a computed Gram matrix with this diagonal from being indefinite."""
+    return added.add(diagonal.detach(), alpha=diagonal.shape[-1] * torch.finfo(added.dtype).eps)
 
 
 def diagonal_of(matrices: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
+from cfquant.backends.reference.shaped.arithmetic import in_precision, padded
 from cfquant.backends.reference.shaped.beam import Candidates, Streams, search
 from cfquant.backends.reference.shaped.bit_map import whole_bits
-from cfquant.backends.reference.shaped.precision import in_precision, padded
 from cfquant.backends.reference.shaped.precoder import multipliers
 from cfquant.backends.reference.shaped.scales import is_best, nats_a_bit
 from cfquant.backends.reference.shaped.systems import interference_matrices, own_rows
@@ -52,7 +52,7 @@ def round_precoder(
     if problem.bits is not None:  # the scales know only each stream's total of them
         lateness = lateness - constants.GIVEN_BITS_ORDER * problem.bits
         prior = prior * tuning.given_bits_ridge
-    ridge = multipliers(problem, iterate).unsqueeze(-1) + prior.unsqueeze(-2)
+    ridge = multipliers(problem, iterate, weight).unsqueeze(-1) + prior.unsqueeze(-2)
     ridge = ridge.expand_as(iterate.mean)
     if iterate.planned_bits is None:
         planned, widest = _plan(problem, iterate, plan, tuning, matrices, ridge, lateness)
@@ -196,7 +196,7 @@ def _chosen(problem: Problem, iterate: Gaussian, found: Candidates, objective: s
         slope = iterate.share * (1 + disturbance / padded(abs2(iterate.signal)))
         gain = slope[..., None, None, :] * (heard / disturbance[..., None, None, :]).log1p()
         worth = gain.where(own, -weight[..., None, None, :] * heard).sum(-1)
-        worth = worth - (powers * multipliers(problem, iterate)[..., None, None, :, :]).sum(
+        worth = worth - (powers * multipliers(problem, iterate, weight)[..., None, None, :, :]).sum(
             (-2, -1)
         )
         worth = worth - ties * (iterate.share[..., None, None, :] * own).sum(-1)

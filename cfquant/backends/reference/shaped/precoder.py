@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.shaped.precision import padded
+from cfquant.backends.reference.shaped.arithmetic import bounded, linear, padded
 from cfquant.backends.reference.shaped.systems import Systems, own_rows, solve
 from cfquant.backends.reference.shaped.users import allowed_of, normalized, receive, served_rows
 from cfquant.problem.antenna_limits import demand, first_prices
@@ -25,20 +25,20 @@ class Solved(NamedTuple):
     elasticity: Tensor  # (..., L, 1): how readily that gives way to λ
 
 
-def multipliers(problem: Problem, iterate: Gaussian) -> Tensor:
-    """λ (..., L, N), or with 1 for N if an AP's antennas are alike."""
-    mean = (iterate.share / iterate.disturbance).sum(-1) / problem.channel.shape[-2]
+def multipliers(problem: Problem, iterate: Gaussian, weight: Tensor) -> Tensor:
+    """λ (..., L, N) at the rows' weights, or with 1 for N if an AP's antennas are alike."""
+    mean = weight.sum(-1) / problem.channel.shape[-2]
     if problem.antenna_scale is None:
         return iterate.power_price[..., :1] * per_sample(mean, 2)
     return iterate.power_price * first_prices(problem.antenna_scale) * per_sample(mean, 2)
 
 
-def systems_of(problem: Problem, iterate: Gaussian) -> Systems:
-    """At the iterate's shares, scales and prices."""
-    scale, price = iterate.scale.mT.unsqueeze(-1), per_sample(iterate.nat_price, 2)
-    spans = scale / (multipliers(problem, iterate).unsqueeze(-3) * scale + price)
-    allowed = allowed_of(problem).mT.unsqueeze(-1)
-    return Systems(iterate.share / iterate.disturbance, spans * allowed, iterate.nat_price)
+def systems_of(problem: Problem, iterate: Gaussian) -> tuple[Systems, Tensor]:
+    """At the iterate's shares, scales and prices, and with their λ."""
+    weight, scale = iterate.share / iterate.disturbance, iterate.scale.mT.unsqueeze(-1)
+    multiplier, allowed = multipliers(problem, iterate, weight), allowed_of(problem).mT
+    spans = scale / per_sample(iterate.nat_price, 2).addcmul(multiplier.unsqueeze(-3), scale)
+    return Systems(weight, spans * allowed.unsqueeze(-1), iterate.nat_price), multiplier
 
 
 def start(problem: Problem, tuning: Tuning, fixed: bool) -> Gaussian:
@@ -84,34 +84,38 @@ def spendable_bits(problem: Problem) -> Tensor:
     if problem.most_bits is None:
         assert problem.bits is not None
         return problem.bits.sum((-2, -1), dtype=real)
-    each = allowed_of(problem).sum(-1, dtype=real) * constants.widest_of(problem.levels)
-    each = each if problem.most_ap_bits is None else problem.most_ap_bits.to(real).minimum(each)
+    allowed, widest = allowed_of(problem), constants.widest_of(problem.levels)
+    if problem.most_ap_bits is None:
+        return problem.most_bits.to(real).minimum(allowed.sum((-2, -1), dtype=real) * widest)
+    each = problem.most_ap_bits.to(real).minimum(allowed.sum(-1, dtype=real) * widest)
     return problem.most_bits.to(real).minimum(each.sum(-1))
 
 
 def solved(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Solved:
     """Each mean points along A_k⁻¹·g_kᴴ, and mᴴ·A_k·m is the share of its stream."""
-    systems, own = systems_of(problem, iterate), own_rows(problem)
-    antennas, multiplier = problem.channel.shape[-1], multipliers(problem, iterate)
-    signal = padded(iterate.signal)
+    (systems, multiplier), own = systems_of(problem, iterate), own_rows(problem)
+    antennas, signal, share = problem.channel.shape[-1], padded(iterate.signal), iterate.share
     if problem.counted is None:  # a stream has one row, whose phase it keeps
         pull = signal.sgn().unsqueeze(-2) * own
     else:
         pull = (iterate.share * (signal / padded(abs2(iterate.signal)))).unsqueeze(-2) * own
         pull = pull / pull.abs().sum(-1, True)
+        share = share.unflatten(-1, (-1, problem.users)).sum(-2)
     direction, variance, leak, log_det, _ = solve(problem, systems, pull)
     reach = ((direction.flatten(-2) @ problem.channel.flatten(-2).mT) * pull.conj()).real.sum(-1)
-    share = iterate.share.unflatten(-1, (-1, problem.users)).sum(-2)
-    mean = (direction * per_sample((share / padded(reach.clamp(min=0))).sqrt(), 2)).movedim(-3, -1)
+    mean = (direction * per_sample((share / padded(reach.relu())).sqrt(), 2)).movedim(-3, -1)
 
     signal, disturbance = receive(problem, mean)
-    variance, powers, scale = variance.movedim(-3, -1), abs2(mean), iterate.scale
-    power, spread = powers.sum(-2), variance.mean(-2) * antennas
+    powers, scale = abs2(mean), iterate.scale
+    variance = variance.movedim(-3, -1).expand_as(powers)
+    power, spread = powers.sum(-2), variance.sum(-2)
     relative = multiplier.unsqueeze(-1) * (scale / iterate.nat_price.unsqueeze(-2)).unsqueeze(-2)
-    nats = antennas * (relative.log1p().mean(-2) - 1) + (power + spread) / scale
+    nats = linear(relative.log1p().mean(-2), antennas, -antennas).addcdiv(power + spread, scale)
     if tuning.fee:
-        nats = nats + fee_in_nats(tuning, antennas) * liveness(power, spread, tuning.fee_knee)
-    load = (powers + tuning.excess * variance).sum(-1)
+        nats = nats.add(
+            liveness(power, spread, tuning.fee_knee), alpha=fee_in_nats(tuning, antennas)
+        )
+    load = powers.add(variance, alpha=tuning.excess).sum(-1)
     yielding = (power * spread / iterate.nat_price.unsqueeze(-2)).sum(-1, True) / antennas
     return Solved(
         iterate._replace(
@@ -119,7 +123,7 @@ def solved(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Solved:
             spread=spread,
             nats=log_det + (nats * allowed_of(problem)).sum(-2),
             signal=signal,
-            disturbance=disturbance + tuning.excess * leak,
+            disturbance=disturbance.add(leak, alpha=tuning.excess),
         ),
         demand(load, problem.antenna_limits, problem.antenna_scale),
         yielding * multiplier.mean(-1, True) / padded(load.sum(-1, True)),
@@ -132,7 +136,7 @@ def update_precoder(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Gaus
     price = iterate.power_price
     if tuning.common_step:  # the rate does not depend on a factor on m, Σ and s together
         common = padded((price * load).sum((-2, -1)) / price.sum((-2, -1))) ** -tuning.common_step
-        common = common.clamp(max=1e3)
+        common = bounded(common, 0, 1e3)
         load, root = load * per_sample(common, 2), common.sqrt()
         iterate = iterate._replace(
             mean=iterate.mean * per_sample(root, 3),
@@ -141,17 +145,21 @@ def update_precoder(problem: Problem, iterate: Gaussian, tuning: Tuning) -> Gaus
             signal=iterate.signal * per_sample(root, 1),
             disturbance=1 + (iterate.disturbance - 1) * per_sample(common, 1),
         )
-    move = padded(load).log().clamp(-constants.MOST_LOAD_MOVE, constants.MOST_LOAD_MOVE)
+    move = bounded(padded(load).log(), -constants.MOST_LOAD_MOVE, constants.MOST_LOAD_MOVE)
     # The scales follow λ with a lag, so steps that stayed long could swing for ever.
-    step = tuning.power_step / per_sample((iterate.age / constants.EARLY_ROUNDS).clamp(min=1), 2)
-    price = price * (move * step / (1 + tuning.power_damping * elasticity)).exp()
-    price = price.clamp(tuning.least_power_price, constants.MOST_POWER_PRICE)
+    late, step = (
+        iterate.age.clamp(min=constants.EARLY_ROUNDS),
+        constants.EARLY_ROUNDS * tuning.power_step,
+    )
+    damping = linear(elasticity, tuning.power_damping / step, 1 / step)
+    price = price * (move / (damping * per_sample(late, 2))).exp()
+    price = bounded(price, tuning.least_power_price, constants.MOST_POWER_PRICE)
     return iterate._replace(power_price=price * price.mean((-2, -1), True).rsqrt())
 
 
 def liveness(power: Tensor, spread: Tensor, knee: float) -> Tensor:
     """snr/(snr + knee), where a branch's snr is |m|²/tr Σ."""
-    return power / padded(power + knee * spread)
+    return power / padded(power.add(spread, alpha=knee))
 
 
 def fee_in_nats(tuning: Tuning, antennas: int) -> float:

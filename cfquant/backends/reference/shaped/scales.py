@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.shaped.precision import padded
+from cfquant.backends.reference.shaped.arithmetic import bounded, linear, padded
 from cfquant.backends.reference.shaped.precoder import fee_in_nats, liveness, spendable_bits
 from cfquant.backends.reference.shaped.users import allowed_of, earliness
 from cfquant.problem.constants import MOST_SCORE
@@ -19,7 +19,7 @@ from cfquant.support.tensors import abs2, per_sample
 def pinned_dimensions(problem: Problem, iterate: Gaussian) -> Tensor:
     """γ = N − tr Σ/s (..., L, K): in how many of its dimensions a branch's error is held down."""
     pinned = problem.channel.shape[-1] - iterate.spread / iterate.scale
-    return (pinned * allowed_of(problem)).clamp(min=1e-9)
+    return bounded(pinned * allowed_of(problem), 1e-9, math.inf)
 
 
 def branch_bits(problem: Problem, iterate: Gaussian) -> Tensor:
@@ -48,8 +48,11 @@ def update_bits(
         over = iterate.nats - nats_a_bit(problem) * problem.bits.sum(-2)
         miss = over / (pinned.sum(-2) + 1)
     else:
-        surplus = (tuning.surplus * (1 - iterate.age / tuning.surplus_rounds).clamp(min=0)).exp2()
-        over = iterate.nats.sum(-1) - nats_a_bit(problem) * spendable_bits(problem) * surplus
+        surplus = linear(iterate.age, -tuning.surplus / tuning.surplus_rounds, tuning.surplus)
+        surplus = surplus.clamp(min=0).exp2()
+        over = iterate.nats.sum(-1).addcmul(
+            spendable_bits(problem), surplus, value=-nats_a_bit(problem)
+        )
         miss = (over / (pinned.sum((-2, -1)) + 1)).unsqueeze(-1)
         if problem.most_ap_bits is not None:
             used = padded(branch_bits(problem, iterate).sum(-1).clamp(min=0))
@@ -59,26 +62,29 @@ def update_bits(
             surcharge = surcharge.clamp(0, constants.MOST_SURCHARGE)
         if tuning.fee:
             live = liveness(power, iterate.spread, tuning.fee_knee)
-            pinned = pinned + tuning.fee_slope * fee_in_nats(tuning, antennas) * live * (1 - live)
-        strength = power / pinned
-        wanted = strength * (-surcharge).exp().unsqueeze(-1)
+            pinned = pinned.addcmul(
+                live, 1 - live, value=tuning.fee_slope * fee_in_nats(tuning, antennas)
+            )
+        wanted = strength = power / pinned
+        if problem.most_ap_bits is not None:
+            wanted = strength * (-surcharge).exp().unsqueeze(-1)
         if fixed:
-            sharpness = tuning.gate_sharpness - tuning.early_gate_bluntness * early
+            sharpness = linear(early, -tuning.early_gate_bluntness, tuning.gate_sharpness)
             gate = (sharpness * padded(wanted * (tuning.gate_gain / usual)).log()).sigmoid()
             gate = gate.where(~is_best(strength), 1.0) if serves_all else gate
             wanted = tuning.span * usual * gate
 
     most = constants.MOST_SCALE_MOVE
-    move = padded(wanted / iterate.scale).log().clamp(-most, most)
-    move = move * (tuning.scale_step + tuning.early_scale_step * early)
+    move = bounded(padded(wanted / iterate.scale).log(), -most, most)
+    move = move * linear(early, tuning.early_scale_step, tuning.scale_step)
     if problem.scores is not None:
-        move = move + math.log(2) * problem.scores.clamp(-MOST_SCORE, MOST_SCORE)
-    scale = (iterate.scale * move.exp()).clamp(constants.LEAST_SCALE, constants.MOST_SCALE)
-    price = iterate.nat_price * (tuning.price_step * miss.clamp(-1, 1)).exp()
+        move = move.add(bounded(problem.scores, -MOST_SCORE, MOST_SCORE), alpha=math.log(2))
+    scale = bounded(iterate.scale * move.exp(), constants.LEAST_SCALE, constants.MOST_SCALE)
+    price = iterate.nat_price * (tuning.price_step * bounded(miss, -1, 1)).exp()
     return iterate._replace(
         scale=scale,
         spread=iterate.spread * scale / iterate.scale,  # so that γ stays, until the next solve
-        nat_price=price.clamp(constants.LEAST_NAT_PRICE, constants.MOST_NAT_PRICE),
+        nat_price=bounded(price, constants.LEAST_NAT_PRICE, constants.MOST_NAT_PRICE),
         surcharge=surcharge,
         age=iterate.age + 1,
     )

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.shaped.inverse import diagonal_of, inverse_with, rounding_error
-from cfquant.backends.reference.shaped.precision import in_precision, padded
+from cfquant.backends.reference.shaped.arithmetic import in_precision, linear, padded
+from cfquant.backends.reference.shaped.inverse import covering, diagonal_of, inverse_with
 from cfquant.backends.reference.users import weighted_errors
 from cfquant.problem.normalization import Problem
 from cfquant.problem.shaped_errors import (
@@ -24,8 +24,7 @@ from cfquant.problem.shaped_errors import (
 )
 from cfquant.support.tensors import per_sample
 
-# Of w·Q in a row. Below the first, the leak of a row would be lost in rounding.
-_FAINTEST, _OWN = 1e-8, 1e-17
+_FAINTEST = 1e-8  # w·Q of a row, below which its leak would be lost in rounding
 
 
 class Systems(NamedTuple):
@@ -48,8 +47,9 @@ class Solution(NamedTuple):
 
 def own_rows(problem: Problem) -> Tensor:
     """Which rows (K, R) listen to each stream."""
-    rows = torch.arange(problem.channel.shape[-3], device=problem.channel.device)
-    return rows % problem.users == rows[: problem.users].unsqueeze(-1)
+    own = torch.eye(problem.users, dtype=torch.bool, device=problem.channel.device)
+    rows = problem.channel.shape[-3]
+    return own if rows == problem.users else own.tile(rows // problem.users)
 
 
 def solve(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
@@ -71,7 +71,9 @@ def errors_of(problem: Problem, systems: Systems) -> tuple[ShapedErrors, Tensor]
 
 def _in_double(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
     rows, aps, antennas = problem.channel.shape[-3:]
-    problem, systems = (in_precision(part, torch.complex128) for part in (problem, systems))
+    errors = None if problem.error_cov is None else problem.error_cov.to(torch.complex128)
+    problem = problem._replace(channel=problem.channel.to(torch.complex128), error_cov=errors)
+    systems = in_precision(systems, torch.complex128)
     in_rows = _in_rows if problem.error_cov is None else _by_blocks
     text = _in_antennas if rows > aps * antennas else in_rows
     return text(problem, systems, pull.to(torch.complex128))
@@ -102,11 +104,11 @@ def _steered(
     the other rows leave of them, times that weight.
     """
     own, unsteered = own_rows(problem), diagonal_of(heard.detach())
-    least = unsteered.clamp(min=1).reciprocal()
-    weight = systems.weight.unsqueeze(-2).maximum(_FAINTEST * least).where(~own, _OWN * least)
-    slack = weight.reciprocal() + rounding_error(unsteered)
+    faintest = unsteered.clamp(min=1) / _FAINTEST
+    slack = systems.weight.reciprocal().unsqueeze(-2).minimum(faintest)
+    slack = covering(unsteered, torch.where(own, faintest / _FAINTEST, slack))
     core, diagonal, left, log_det = inverse_with(heard, slack, pull * slack.detach())
-    leak = ((1 - slack * diagonal).clamp(min=0) * slack).masked_fill(own, 0)
+    leak = ((1 - slack * diagonal).relu() * slack).masked_fill(own, 0)
     leak = (leak * systems.nat_price.unsqueeze(-1)).sum(-2)
     return core, left, leak, log_det - slack.log().sum(-1)
 
@@ -118,8 +120,8 @@ def _in_rows(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
     core, left, leak, log_det = _steered(problem, systems, combine(spans, grams), pull)
     direction = (left @ channel.flatten(-2).conj()).unflatten(-1, channel.shape[-2:]) * spans
     steered = as_reals(core) @ as_reals(grams).mT
-    steered = steered.view_as(spans) * spans * (spans.shape[-1] / channel.shape[-1])
-    variance = spans * (1 - steered).clamp(min=0) * per_sample(systems.nat_price, 2)
+    kept = linear(steered.view_as(spans) * spans, -spans.shape[-1] / channel.shape[-1], 1)
+    variance = spans * kept.relu() * per_sample(systems.nat_price, 2)
     return Solution(direction, variance, leak, log_det, ShapedErrors(core, spans, channel))
 
 
@@ -147,7 +149,7 @@ def _in_antennas(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
     inverse, direction, log_det = _with_ridge(matrices, roots, pull @ rows.conj())
     each, rows = inverse * per_sample(systems.nat_price, 2), _by_stream(problem, rows)
     leak = torch.linalg.vecdot(rows, rows @ (each.sum(-3, keepdim=True) - each))
-    leak = leak.real.mT.flatten(-2).clamp(min=0)
+    leak = leak.real.mT.flatten(-2).relu()
     blocks = each.unflatten(-1, links).unflatten(-3, links)
     blocks = blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
     if problem.error_cov is not None:
@@ -167,13 +169,14 @@ def _with_ridge(matrices: Tensor, roots: Tensor, vector: Tensor) -> tuple[Tensor
     """For √V, which may be 0: (matrices + V⁻¹)⁻¹, that times a vector, ln det(I + matrices·V)."""
     outer = roots.unsqueeze(-1) * roots.unsqueeze(-2)
     matrices = matrices * outer
-    found = inverse_with(matrices, 1 + rounding_error(diagonal_of(matrices)), vector * roots)
+    added = covering(diagonal_of(matrices), roots.new_ones(()))
+    found = inverse_with(matrices, added, vector * roots)
     return found.whole * outer, found.solved * roots, found.log_det
 
 
 def _variance(blocks: Tensor, systems: Systems) -> Tensor:
     """From the diagonal blocks (..., K, L, N, N) of the Σ_k."""
-    variance = diagonal_of(blocks).clamp(min=0)
+    variance = diagonal_of(blocks).relu()
     return variance.mean(-1, keepdim=True) if systems.inverse_ridge.shape[-1] == 1 else variance
 
 
@@ -183,7 +186,7 @@ def _leak_through_errors(problem: Problem, blocks: Tensor) -> Tensor:
     sent = blocks.sum(-4, keepdim=True)
     sent = sent - blocks if problem.known_gain else sent
     errors = problem.error_cov.unflatten(-4, (-1, problem.users))
-    return (errors * sent.conj().unsqueeze(-5)).sum((-3, -2, -1)).real.flatten(-2).clamp(min=0)
+    return (errors * sent.conj().unsqueeze(-5)).sum((-3, -2, -1)).real.flatten(-2).relu()
 
 
 def _by_stream(problem: Problem, values: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.shaped.precision import padded
+from cfquant.backends.reference.shaped.arithmetic import bounded, linear, padded
 from cfquant.backends.reference.users import row_priority, subcarriers_of, user_rates
 from cfquant.problem.normalization import Problem
 from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
@@ -13,7 +13,7 @@ from cfquant.problem.shaped_iterate import Gaussian
 from cfquant.problem.sinr import Reception, heard_through_errors, radiate, split
 from cfquant.quantizer import shaped_tuning as constants
 from cfquant.quantizer.shaped_tuning import Tuning
-from cfquant.support.tensors import abs2, nonzero
+from cfquant.support.tensors import abs2
 
 _MOST_RATE = 80.0  # nats, whose SINR single precision still holds
 
@@ -31,7 +31,7 @@ def cost_of(problem: Problem, reception: Reception, objective: str) -> Tensor:
     """What the design minimizes (...). For "mse" that is the sum MSE with the best gains."""
     priority, rate = row_priority(problem), reception.rate()
     goal = rate_objective(objective)
-    if not goal.worst:
+    if not goal.worst and problem.counted is not None:
         priority = priority / subcarriers_of(problem)
     if objective == "mse":
         return (priority * (-rate).exp2()).sum(-1)
@@ -50,14 +50,13 @@ def served_rows(problem: Problem) -> Tensor:
     """Each row's priority (..., R), with 0 for a user that no allowed AP reaches."""
     gains = abs2(problem.channel.detach()).sum(-1).unflatten(-2, (-1, problem.users))
     gains = gains * allowed_of(problem).mT.unsqueeze(-3)
-    return row_priority(problem) * (
-        user_rates(problem, gains.sum(-1).flatten(-2)) > constants.UNHEARD
-    )
+    is_heard = user_rates(problem, gains.sum(-1).flatten(-2)) > constants.UNHEARD
+    return row_priority(problem) * is_heard
 
 
 def earliness(iterate: Gaussian) -> Tensor:
     """From 1 in the first round down to 0, (..., 1)."""
-    return (1 - iterate.age / constants.EARLY_ROUNDS).clamp(min=0).unsqueeze(-1)
+    return linear(iterate.age, -1 / constants.EARLY_ROUNDS, 1).clamp(min=0).unsqueeze(-1)
 
 
 def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tuning) -> Gaussian:
@@ -65,18 +64,18 @@ def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tu
     priority, sinr = served_rows(problem), padded(abs2(iterate.signal)) / iterate.disturbance
     saturation, rate = sinr / (1 + sinr), user_rates(problem, sinr.log1p())
     if objective == "mse":  # undamped, a share and its SINR would swing for ever
-        share = padded(iterate.share * priority * saturation / (1 + sinr)).sqrt()
+        share = padded(iterate.share * priority * saturation / (1 + sinr)).sqrt() * (priority > 0)
     elif (goal := RATE_OBJECTIVES[objective]).worst:
         lag = imbalance(rate, priority, constants.MOST_IMBALANCE) ** constants.BALANCE_STEP
         part = saturation / user_rates(problem, saturation)
-        share = user_rates(problem, iterate.share) * lag * part
+        share = user_rates(problem, iterate.share) * lag * part * (priority > 0)
     elif goal.linear:
         usual, favour = favouring(iterate, rate, priority, tuning)
         share = priority * saturation * ((rate + 0.01) / (usual + 0.01)) ** favour
     else:
         share = priority * saturation * goal.log_slope(rate / math.log(2)).exp2()
     share = share if problem.weights is None else share * problem.weights
-    return iterate._replace(share=normalized(problem, share * (priority > 0)))
+    return iterate._replace(share=normalized(problem, share))
 
 
 def favouring(
@@ -84,13 +83,14 @@ def favouring(
 ) -> tuple[Tensor, Tensor]:
     """The mean rate (..., 1), and the power of a rate over it that early slopes have in them."""
     usual = _mean(rate, priority)
-    favour = tuning.favour * (usual / (usual + tuning.favour_rate)).square()
-    return usual, (favour - tuning.favour_offset) * earliness(iterate)
+    favour = (usual / (usual + tuning.favour_rate)).square()
+    return usual, linear(favour, tuning.favour, -tuning.favour_offset) * earliness(iterate)
 
 
 def normalized(problem: Problem, share: Tensor) -> Tensor:
     """Shares that add up to K, and of which none is 0."""
-    return share / nonzero(share.sum(-1, True)) * problem.users + constants.LEAST_SHARE
+    share = share / bounded(share.sum(-1, True), constants.TINY, math.inf)
+    return linear(share, problem.users, constants.LEAST_SHARE)
 
 
 def imbalance(rate: Tensor, priority: Tensor, most: float) -> Tensor:

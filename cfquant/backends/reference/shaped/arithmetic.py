@@ -1,4 +1,4 @@
-"""The shaped model in both precisions."""
+"""The arithmetic of the shaped model's PyTorch text, in both precisions."""
 
 from typing import Any, TypeVar
 
@@ -17,6 +17,16 @@ def padded(values: Tensor) -> Tensor:
     """Values plus a tiny number, to go under a logarithm, a root or a fraction bar."""
     single = values.dtype in (torch.float32, torch.complex64)
     return values + (_TINY_IN_SINGLE if single else TINY)
+
+
+def linear(values: Tensor, slope: float, offset: float) -> Tensor:
+    """slope·values + offset in one operator, since a GPU pays for each."""
+    return torch.rsub(values, offset, alpha=-slope)
+
+
+def bounded(values: Tensor, low: float, high: float) -> Tensor:
+    """As `clamp`, whose backward pass takes five operators for this one's one."""
+    return torch.nn.functional.hardtanh(values, low, high)
 
 
 def in_precision(record: Record, dtype: torch.dtype) -> Record:
