@@ -143,8 +143,12 @@ class GraphHead(nn.Module):
 
     def forward(self, seen: Tensor) -> Tensor:
         """See the class."""
-        hidden = self.embed(seen).relu()
+        branches, rows = seen.shape[:-1], seen.flatten(0, -2)  # as a matrix, none of it is copied
+        hidden = self.embed(rows).relu().unflatten(0, branches)
         user = self.from_user(mean_by_life(hidden, seen, -3))
         ap = self.from_ap(mean_by_life(hidden, seen, -2))
-        outputs = self.output((hidden + user + ap).relu()) + self.direct(seen)
-        return outputs.addcmul(self.closing(seen), seen[..., :1, :1, LAST, None].floor())
+        direct, closing = (
+            each(rows).unflatten(0, branches) for each in (self.direct, self.closing)
+        )
+        outputs = self.output((hidden + user + ap).relu()) + direct
+        return outputs.addcmul(closing, seen[..., :1, :1, LAST, None].detach().floor())

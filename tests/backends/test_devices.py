@@ -4,6 +4,7 @@ import weakref
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -30,20 +31,53 @@ from tests.support import (
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
-class StaysOnDevice(TorchDispatchMode):
-    """Rejects host tensors and operators that wait for the device, and lists the rest."""
+# On CUDA these wait for the host, though the meta device does not show it.
+WAITING = ("check_errors", "nonzero", "cholesky_inverse", "_eigh", "svd", "unique")
 
-    def __init__(self):
+
+class NoNumbersCopied(TorchFunctionMode):
+    """Python's numbers reach a GPU by a copy that blocks. On meta, no operator shows it."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if function.__name__ in ("tensor", "as_tensor", "new_tensor"):
+            assert not result.is_meta or isinstance(args[-1], torch.Tensor), function.__name__
+        return result
+
+
+class StaysOnDevice(TorchDispatchMode):
+    """Rejects host tensors and operators that wait for the device, and lists the rest.
+
+    With `tables`, the host may work on its own, and send its results by copies that do not block.
+    """
+
+    def __init__(self, tables=False):
         super().__init__()
-        self.operators = []
+        self.operators, self.in_double, self.tables, self._numbers = [], 0, tables, []
+
+    def __enter__(self):
+        self._numbers.append(NoNumbersCopied().__enter__())
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self._numbers.pop().__exit__(*error)
+        return super().__exit__(*error)
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        name = operator.name()
-        assert not any(word in name for word in ("check_errors", "local_scalar", "nonzero")), name
-        result = operator(*args, **(kwargs or {}))
-        for leaf in _pytree.tree_leaves((args, kwargs, result)):
-            assert not isinstance(leaf, torch.Tensor) or leaf.is_meta, f"host tensor in {name}"
+        name, kwargs = operator.name(), kwargs or {}
+        result = operator(*args, **kwargs)
+        leaves = _pytree.tree_leaves((args, kwargs, result))
+        tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
+        if self.tables and torch.Tag.pointwise in operator.tags:  # a host's number is an argument
+            tensors = [part for part in tensors if part.ndim or part.is_meta]
+        places = {part.device.type for part in tensors}
+        if self.tables and (kwargs.get("non_blocking") or places == {"cpu"}):
+            return result
+        assert places <= {"meta"}, f"host tensor in {name}"
+        assert not any(word in name for word in WAITING), name
         self.operators.append(name)
+        wide = getattr(result, "dtype", None) in (torch.float64, torch.complex128)
+        self.in_double += wide and not operator.is_view
         return result
 
 
@@ -57,8 +91,14 @@ def on_meta(samples, option):
 
 def test_the_watch_notices_what_it_should():
     values = torch.empty(2, 2, device="meta")
-    for offence in (lambda: values * torch.ones(()), lambda: torch.linalg.cholesky(values)):
-        with pytest.raises(AssertionError), StaysOnDevice():
+    for offence in (
+        lambda: values * torch.ones(2),
+        lambda: torch.linalg.cholesky(values),
+        lambda: values.new_tensor([1.0, 2.0]),
+        lambda: torch.ones(2).to("meta"),
+        lambda: values.sum().item(),
+    ):
+        with pytest.raises((AssertionError, RuntimeError)), StaysOnDevice(tables=True):
             offence()
 
 

@@ -63,7 +63,7 @@ def search(streams: Streams, plan: Plan, unit_factor: float) -> Candidates:
     cost = TIE_COST * streams.bit_price.unsqueeze(-1) * sequences
     debt = -streams.spare.unsqueeze(-1).expand_as(cost)
     tries = _three_widths(streams) if fixed else _planned_twice(streams)
-    ladder = _ladder(plan, cost, unit_factor)
+    ladder = () if fixed else _ladder(plan, cost, unit_factor)
     units = cost.new_full((), lloyd_max.fixed_deviation(antennas, users))
     # The quantizer's thresholds lie midway between its levels, and not its outputs.
     growths = widths[:, GROWTH]
