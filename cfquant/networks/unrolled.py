@@ -27,19 +27,21 @@ TWEAKS = {
     "spending": ("spending", None),
     "thrift": ("spending", "spent"),
 }
-USUAL_LAYERS, MOST_LAYERS = 8, 1000
+USUAL_DEPTH = {"shaped": (4, 4), "paper": (10, 1)}  # layers, and rounds in each
+MOST_ROUNDS = 1000
 _MOST_OCTAVES = 4.0  # of a factor on a user's weight or on a layer's budget
 
 
 class Unrolled(nn.Module):
     """A few rounds of `BCD` with learned changes. It is called like `BCD`, and gives a `Design`.
 
-    A layer is one round. After its precoder, a head looks at each branch, and rescores the branches
+    In the last round of each layer, a head looks at the precoder, and then rescores the branches
     and reweighs the users. All layers share the head, and each has a few named `tweaks` of its own.
-    Untrained, it is `BCD(layers, update="joint")`. Budget and power hold whatever the weights.
+    Untrained, it is `BCD(model="shaped")`. Budget and power hold whatever the weights.
 
     Args:
-        layers: the number of rounds, by default 8.
+        layers: by default 4, or 10 in the paper's model.
+        rounds: in each layer; by default 4, or 1 in the paper's model.
         model: "shaped", or "paper" to unroll the paper's algorithm.
         quantizer, backend, passes, breadth: as for `BCD`, with the model's defaults.
         objective: as for `BCD`, but by default "sum-rate" in both models.
@@ -58,15 +60,18 @@ class Unrolled(nn.Module):
         objective: str | None = None,
         head: nn.Module | None = None,
         learn: str = "both",
+        rounds: int | None = None,
         backend: str = "auto",
         passes: int | None = None,
         breadth: int | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.layers = check_count("layers", USUAL_LAYERS if layers is None else layers)
-        if self.layers > MOST_LAYERS:
-            raise ValueError(f"layers must be at most {MOST_LAYERS}, got {layers}")
+        usual = USUAL_DEPTH[check_choice("model", model, tuple(USUAL_DEPTH))]
+        self.layers = check_count("layers", usual[0] if layers is None else layers)
+        self.rounds = check_count("rounds", usual[1] if rounds is None else rounds)
+        if (total := self.layers * self.rounds) > MOST_ROUNDS:
+            raise ValueError(f"layers times rounds must be at most {MOST_ROUNDS}, got {total}")
         self.iterations = self.layers  # fewer leave out those before the last
         self.learn = check_choice("learn", learn, ("both", "tweaks", "heads"))
         exact = BCD(
@@ -101,18 +106,15 @@ class Unrolled(nn.Module):
         """As `BCD.forward`. With a `softness` above 0, the design is soft, for `expected_se`."""
         own = {name: getattr(self, name) for name in ("model", "objective", "quantizer", "backend")}
         state, is_paper = steps.start(channel, budget, **own, **given), self.model == "paper"
-        tweaks, most, seen, weights, loading = (
-            self._tweak_matrices(),
-            state.budget,
-            None,
-            None,
-            None,
-        )
+        tweaks, seen, weights, loading = self._tweak_matrices(), None, None, None
         for t in range(self.iterations):
-            is_last = t == self.iterations - 1
+            is_last, is_fixed = t == self.iterations - 1, self.quantizer == "fixed"
+            for _ in range(self.rounds - 1):
+                state = steps.update_jointly(steps.update_gains(state, weights))
+                state = steps.update_bits(state, softness=softness)
             state = steps.update_gains(state, weights)
             # A last sweep fills each AP's power, with values that the "fixed" grid would clip.
-            if is_paper and (self.quantizer == "fixed" or not is_last):
+            if is_paper and (is_fixed or not is_last):
                 state = steps.update_jointly(state, loading)
             else:
                 state = steps.update_precoder(state)
@@ -123,7 +125,7 @@ class Unrolled(nn.Module):
             of_users = mean_by_life(outputs[..., 3:], seen, -3).squeeze(-3)
             weights, spending = of_users.clamp(-_MOST_OCTAVES, _MOST_OCTAVES).unbind(-1)
             weights = weights.unflatten(-1, (-1, given.get("streams", 1))).mean(-1).exp2()
-            spent = most.detach() * spending.mean(-1).exp2()
+            spent = state.budget.detach() * spending.mean(-1).exp2()
             # The paper's last allocation is what gets sent. In the shaped model a pass makes that.
             is_settled = given.get("bits") is not None or (is_paper and is_last)
             state = steps.update_bits(state, scores, softness, None if is_settled else spent)
@@ -152,8 +154,8 @@ class Unrolled(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The arguments that its weights belong to."""
-        names = ("layers", "model", "quantizer", "objective", "learn", "passes", "breadth")
-        return {name: getattr(self, name) for name in names}
+        names = "layers rounds model quantizer objective learn passes breadth"
+        return {name: getattr(self, name) for name in names.split()}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())

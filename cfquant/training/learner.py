@@ -31,7 +31,9 @@ CHECKPOINT_VERSION = 3
 _RATES = (0.015, 0.003)  # from scratch, and with a start
 _UNROLLED_RATES, _UNROLLED_SOFTNESS = (0.01, 0.002), 1.0
 _WARM_UP = 20  # steps
-_NORMS = 50  # how many steps' gradients an `Unrolled`'s is clipped by
+# An `Unrolled`'s gradient is clipped to a multiple of the median length in so many steps. Its rare
+# long ones tell that a user is about to be dropped, so a lower one teaches it to drop them.
+_NORMS, _CLIP = 50, 3
 _PATIENCE = 50  # steps that a run waits for its first gradient
 _SHARPNESS = 8  # the power of the SE in a rate finder's loss
 
@@ -44,9 +46,9 @@ class Learner(lightning.LightningModule):
     are those with the highest `val/objective`: the function's mean on the real SE.
     A `TensorBoardLogger` also gets the plots.
 
-    The gradient of an `Unrolled` has long tails, so it is clipped to the median length of the
-    last 50. A run stops with an error if no gradient has arrived after 50 steps, or at its
-    end.
+    The gradient of an `Unrolled` has long tails, so it is clipped to three times the median
+    length of the last 50. A run stops with an error if no gradient has arrived after 50 steps, or
+    at its end.
 
     Args:
         layers: as for `Unrolled`, unless `start` says otherwise.
@@ -246,7 +248,7 @@ class Learner(lightning.LightningModule):
             if isinstance(self.network, Unrolled) and length and not self._is_tuning:
                 self._lengths = [*self._lengths, length][-_NORMS:]
                 nn.utils.clip_grads_with_norm_(
-                    self.parameters(), statistics.median(self._lengths), norm
+                    self.parameters(), _CLIP * statistics.median(self._lengths), norm
                 )
         else:
             optimizer.zero_grad(set_to_none=True)
