@@ -17,6 +17,8 @@ FEATURES = (
     "psi",  # what its error costs, over the mean
     "bits",
     "live",  # from 0 for a branch that is all error, to 1 for one that has none
+    "link_snr",  # if its AP gave it all the power
+    "user_snr",  # the sum of that over its user's links
     "rate",  # its user's, over the mean
     "user_bits",  # its user's, over an even share of the budget
     "user_branches",  # how many of its user's are live
@@ -56,7 +58,7 @@ def features(state: State, layer: int, layers: int, before: Tensor | None = None
     rate, budget = state.rate.unsqueeze(-2), state.budget.detach()[..., None, None] / antennas
     if rate.shape[-1] < streams:
         rate = rate.repeat_interleave(streams // rate.shape[-1], -1)
-    sent = power + error
+    sent, snr = power + error, state.snr
     live = power / (sent + _TINY)
     user_bits, user_live, mean_rate = bits.sum(-2, True), live.sum(-2, True), rate.mean(-1, True)
 
@@ -92,6 +94,10 @@ def features(state: State, layer: int, layers: int, before: Tensor | None = None
             "psi": above(12, psi, psi.mean((-2, -1), True) + _TINY),
             "user_branches": above(2, user_live),
             "ap_branches": above(2, live.sum(-1, True)),
+        },
+        8: {
+            "link_snr": above(12, snr, times=2**-8),
+            "user_snr": above(12, snr.sum(-2, True), times=2**-12),
         },
     }
     seen = {"live": live}

@@ -13,6 +13,7 @@ module may work between two steps, and every step is differentiable once. With
 """
 
 import dataclasses
+import math
 from typing import Any, Unpack
 
 import torch
@@ -25,6 +26,7 @@ from cfquant.problem.antenna_limits import times_scales
 from cfquant.problem.arguments import Array, PerSample
 from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
+from cfquant.problem.normalization import Problem, normalize
 from cfquant.problem.objectives import objective_of
 from cfquant.problem.plan import GAINS, GIVEN, START, Plan
 from cfquant.problem.rows import Rows
@@ -40,7 +42,7 @@ from cfquant.solver.finishing import ready_to_send, results_of, with_bits
 from cfquant.solver.shaped_descent import ShapedDescent
 from cfquant.solver.shaped_design import shaped_design
 from cfquant.solver.utility_descent import UtilityDescent
-from cfquant.support.tensors import abs2
+from cfquant.support.tensors import abs2, only_valid
 
 __all__ = [
     "State",
@@ -124,6 +126,14 @@ class State:
             return now.scale()
         power = abs2(self.precoder).sum(-2)
         return power if now.plan.grid == "matched" else power * 0 + 1 / power.shape[-1]
+
+    @property
+    def snr(self) -> Tensor:
+        """(..., L, K): each link's SNR, linear, if its AP gave that stream all its power."""
+        if isinstance(now := self._descent, ShapedDescent):
+            return now.shown(_link_snr(now.problem))
+        problem = normalize(now.inputs, plan=now.plan)
+        return only_valid(problem.valid, now.real(_link_snr(problem)), math.nan)
 
     @property
     def prices(self) -> Tensor:
@@ -340,6 +350,12 @@ def _own(now: Descent | ShapedDescent, name: str, value: PerSample | None) -> Te
     if value is None:
         return None
     return now.rows.option(name, _copied(value), now.given.channel, GIVEN[name])
+
+
+def _link_snr(problem: Problem) -> Tensor:
+    """A bundle's is that of its first subcarrier."""
+    rows = problem.channel[..., : problem.users, :, :]
+    return torch.view_as_real(rows.resolve_conj()).square().flatten(-2).sum(-1).mT
 
 
 def _copied(value: Any) -> Any:
