@@ -95,7 +95,8 @@ def blaming(outside: bool) -> Iterator[None]:
 
 def input_files(options: argparse.Namespace) -> list[Path | None]:
     """Every file that the options might read, so that no output replaces one."""
-    lists = map(vars(options).get, ("ap_power", "user_noise", "ap_budget", "ap_bytes", "priority"))
+    each = "ap_power", "user_noise", "ap_budget", "ap_bytes", "priority", "max_rate", "min_rate"
+    lists = map(vars(options).get, each)
     names = [options.mask, options.error_cov, *(words[0] for words in lists if words)]
     names += [options.imag, options.phase, options.delays]
     files = files_in(options.files)[0]

@@ -72,6 +72,7 @@ def run(options: argparse.Namespace) -> None:
                 setups=source.setups,
                 by_iteration=options.by_iteration,
                 counting=counting,
+                stated=source.names,
                 repeats=options.repeats,
                 advance=lambda done: bar.update(done * count),
             )

@@ -15,14 +15,16 @@ from cfquant.cli.design_report import DesignReport
 from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
 from cfquant.evaluate import method_texts
-from cfquant.evaluate.capabilities import objection, withheld
+from cfquant.evaluate.capabilities import objection, unheeded, withheld
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.registry import METHODS, SWITCHES, YARDSTICK
 from cfquant.evaluate.solving import Outcome, rehearse, solve
 from cfquant.files import results
 from cfquant.files.oran_files import weight_arrays, weight_settings
 from cfquant.files.packet_files import BAND_SCHEME, packet_arrays, packet_settings
+from cfquant.files.reading import flag
 from cfquant.problem.constants import QUANTIZERS
+from cfquant.problem.utility import UTILITIES
 from cfquant.support.atomic import check_output
 from cfquant.support.tensors import abs2
 
@@ -45,6 +47,11 @@ def run(options: argparse.Namespace) -> None:
         source = stack.enter_context(open_source(options, bands))
         if refusal := objection(method, source.names, in_bytes, is_band=bands):
             raise ValueError(refusal)
+        if hidden := unheeded(method, source.names):
+            raise ValueError(
+                f"the method {method.kind} cannot design for {flag(min(hidden))}. That needs the "
+                "shaped model and an objective of the rates, as in --method shaped or learned"
+            )
         exports.check(source, method)
         _warn_of_idle_options(options, method, source, counts_bytes)
         places = source.file.places if source.file else source.samples
@@ -117,6 +124,8 @@ def _method(options: argparse.Namespace) -> Method:
 def _usual_kind(options: argparse.Namespace) -> str:
     if options.width:
         return "oran"
+    if any(getattr(options, name) is not None for name in UTILITIES):
+        return "shaped"
     if options.budget is not None or options.middle:
         return "bcd"
     if options.block_bytes is not None:

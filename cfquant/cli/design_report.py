@@ -13,10 +13,10 @@ from cfquant.evaluate import outputs
 from cfquant.evaluate.limits import Limits
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.problems import Chunk
-from cfquant.evaluate.runner import column_of
+from cfquant.evaluate.runner import UTILITY_FIGURES, column_of, utility_figure
 from cfquant.evaluate.se_counting import Moments
 from cfquant.evaluate.solving import Outcome
-from cfquant.evaluate.statistics import Tally, mean
+from cfquant.evaluate.statistics import Means, Tally, mean
 from cfquant.problem.constants import QUANTIZERS, RATE_FLOOR
 from cfquant.problem.objectives import rate_objective
 
@@ -33,6 +33,8 @@ class DesignReport:
         self.moments = (
             Moments(1, 1, source.setups or 1, source.users) if options.hardening else None
         )
+        added = [name for name, option in UTILITY_FIGURES.items() if option in source.names]
+        self.figures = {name: Means([_KEY], source.setups) for name in added}
         self.total_bytes, self.most_bytes = np.zeros(1), np.zeros(1)  # (L,), by block in a band
         self.silent: list[int] = []  # the first few
         self.shown: tuple[int, np.ndarray, np.ndarray] | None = None  # a number, bits and SNRs
@@ -45,6 +47,8 @@ class DesignReport:
         self.silent = [*self.silent, *chunk.silent(outcome.se).tolist()][:_NAMED]
         column = column_of([outcome], [outcome.seconds], chunk, False, self.counting)
         self.tally.add({_KEY: column}, chunk.setups)
+        for name, means in self.figures.items():
+            means.count({_KEY: utility_figure(name, chunk, outcome, self.counting)}, chunk.setups)
         self.scheme, self.is_decoded = outcome.scheme, outcome.packets is not None
         if self.moments:
             self.moments.add(0, 0, chunk, outcome.radiated)
@@ -90,6 +94,16 @@ class DesignReport:
         basis = f"over {tally.setups} setups" if tally.setups else "if the samples are independent"
         spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, {basis})"
         print(f"Sum SE    {value:.2f} bit/s/Hz{spread}")
+        if options.max_rate:
+            print("Capped    each user's SE counts only up to --max-rate")
+        figures = {name: means.mean(_KEY) for name, means in self.figures.items()}
+        if "net_se" in figures:
+            print(f"Net SE    {figures['net_se'].text(2)} bit/s/Hz, after the bits' price")
+        if "reached" in figures:
+            print(
+                f"Reached   {figures['reached'].value:.1%} of users have --min-rate, and in "
+                f"{figures['all_reached'].value:.1%} of samples all do"
+            )
         median, weak = (tally.percentile(_KEY, percent) for percent in (50, 5))
         worst = f", {tally.mean_worst(_KEY):.2f} for a sample's worst on average"
         print(

@@ -26,11 +26,18 @@ def run(options: argparse.Namespace) -> None:
     check_folder("--out", options.out)
     if options.share > 100 or options.share < 1:
         raise ValueError(f"--share is in percent, from 1 to 100, got {options.share:g}")
+    quantizer = "matched" if options.format == "shaped" else None
     method = Method.named(
-        options.format, objective=options.objective, trusting=options.trusting, width=options.width
+        options.format,
+        quantizer,
+        objective=options.objective,
+        trusting=options.trusting,
+        width=options.width,
     ).within_budget()
-    if options.bundle and not method.entry.has_width:
-        raise ValueError(f"--bundle is for the format oran, and {options.format} takes none")
+    if options.bundle and not (method.entry.has_width or method.has_bit_map):
+        raise ValueError(
+            f"--bundle is for the formats oran and shaped, and {options.format} takes none"
+        )
     spacing = _spacing(options)
     if options.file is None:
         options.samples = options.samples or _USUAL_SETUPS
@@ -87,8 +94,9 @@ def _update_rates(options: argparse.Namespace) -> list[float]:
 def _study(
     options: argparse.Namespace, method: Method, rate: float, spacing: float
 ) -> tuple[Source, Study, Carrier]:
-    with open_source(options, method.entry.whole_band) as source:
-        names, is_band = source.names | {"ap_bytes"}, method.entry.whole_band
+    is_band = method.entry.whole_band or bool(options.bundle)
+    with open_source(options, is_band) as source:
+        names = source.names | {"ap_budget" if method.has_bit_map else "ap_bytes"}
         if refusal := objection(method, names, True, is_band=is_band):
             raise ValueError(refusal)
         _check_limits(options.layers or [], source)
@@ -97,6 +105,7 @@ def _study(
         check_fits_memory("the channels", (source.samples, *source.sample_shape), 32)
         # No method here reads a history, which would take several times the memory.
         chunks = [chunk.without_history() for chunk in source.chunks()]
+        chunks = [chunk.with_keywords(min_rate=options.target / data_share) for chunk in chunks]
         return source, Study(chunks, options.share / 100, data_share), carrier
 
 

@@ -37,12 +37,23 @@ def add_problem(parser: argparse.ArgumentParser, caps: bool = True, usual: Any =
     add = group.add_argument
     add("--ap-power", **each, help="a limit for each AP, in place of --power")
     add("--user-noise", **each, help="a noise level for each user, in place of --noise")
-    parser.set_defaults(ap_budget=None, ap_bytes=None, full_scale=None)
+    parser.set_defaults(
+        ap_budget=None, ap_bytes=None, full_scale=None, min_rate=None, bit_price=None
+    )
     if caps:
         add("--ap-budget", **each, help="a cap on N·Σ bits for each AP's link")
         add("--ap-bytes", **each, help="a cap on each link's real bytes, for a sample or a band")
     add("--antenna-power", type=power, help="a further limit on each antenna")
     add("--priority", **each, help="each user's weight in the objective")
+    add("--max-rate", **each, help="the most that a user can use, in bit/s/Hz; SE is capped there")
+    if caps:
+        add("--min-rate", **each, help="a least rate, which as many users as can be reach")
+        add(
+            "--bit-price",
+            type=amount,
+            metavar="SE",
+            help="for a unit of Btot; the budget is a limit",
+        )
     add("--mask", type=as_typed, metavar="ARRAY", help="not 0 where an AP may serve a user")
     add("--mask-axes", metavar="PATTERN", help='default: "ap user", after any sample axes')
     add = parser.add_argument_group("channels that are not known exactly").add_argument

@@ -177,7 +177,13 @@ def _dimension(parser: argparse.ArgumentParser) -> None:
         help="of the weights, as in 2kHz. For moving users the best is found: of those that you "
         "list as in 500,1kHz, or of all",
     )
-    add("--format", choices=FORMATS, default="oran", help="codec is for no band (default: oran)")
+    add(
+        "--format",
+        choices=FORMATS,
+        default="oran",
+        help="codec is for no band. shaped is the shaped model in the paper's packets, and "
+        "designs for the target itself (default: oran)",
+    )
     add("--width", type=_WIDTH, metavar="BITS", help="holds O-RAN's mantissas to this width")
     add("--objective", choices=OBJECTIVES[1:], default="fair", help="default: fair")
     add("--layers", type=USERS, nargs="+", help="limits on a link's layers (all, and the fewest)")

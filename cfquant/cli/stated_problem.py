@@ -93,7 +93,9 @@ def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str,
         )
     if len(has_unit) > 1:
         warn("only some powers have a unit, so the plain numbers are taken to be in watts")
-    for name in (*_CAPS, "priority"):
+    if options.bit_price is not None:
+        found["bit_price"] = options.bit_price
+    for name in (*_CAPS, "priority", "max_rate", "min_rate"):
         if getattr(options, name):
             found[name] = _values(options, origin, users, name, float)
     return found
@@ -176,8 +178,8 @@ def _values(
             raise ValueError(f"{option}: {error}") from None
     if len(values) not in (1, count):
         raise ValueError(f"{option} needs one value or {count}, got {len(values)}")
-    may_be_zero = name in (*_CAPS, "priority")
+    may_be_zero = name in (*_CAPS, "priority", "min_rate")
     in_range = values >= 0 if may_be_zero else values > 0
-    if not (in_range & (np.isfinite(values) | (name in _CAPS))).all():
+    if not (in_range & (np.isfinite(values) | (name in (*_CAPS, "max_rate")))).all():
         raise ValueError(f"{option} must be finite and {'at least' if may_be_zero else 'above'} 0")
     return torch.from_numpy(values).expand(count)

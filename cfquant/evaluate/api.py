@@ -30,8 +30,11 @@ from cfquant.problem.arguments import (
     over_samples,
 )
 from cfquant.problem.constants import QUANTIZERS
-from cfquant.problem.rows import as_rows, for_whole_bands
+from cfquant.problem.options import sound_samples
+from cfquant.problem.rows import Rows, as_rows, for_whole_bands
+from cfquant.problem.utility import UTILITIES, as_utility
 from cfquant.quantizer.grid import plain_or_own
+from cfquant.support.fields import present
 
 
 def compare(
@@ -99,6 +102,10 @@ def compare(
             or the formats' `ap_bytes` and `full_scale`.
             Methods get exactly these. The errors of `phase_error` are drawn here, for the true
             channel alone, so `channel` must not hold them already.
+            Every SE is capped at `max_rate`. With `min_rate` the result gains the metrics "reached"
+            and "all_reached", the shares of users and of samples that do. With `bit_price` it gains
+            "net_se", the sum SE less the price. A method that cannot design for these three, such
+            as the paper's model, is not told of them, and the table says so.
 
     Returns:
         The result, with `se`, `sum_se`, `ratio`, `metrics`, `plot`, `to_csv` and `to_latex`.
@@ -171,6 +178,7 @@ def compare(
         keep=True,
         counting=counting,
         metrics=metrics,
+        stated=names,
         repeats=check_count("repeats", repeats),
     )
     used = {result.schemes[name] for name, own in runs.items() if not isinstance(own[0], str)}
@@ -213,6 +221,7 @@ def _keywords(problem: Mapping[str, Any], channel: Tensor, is_band: bool) -> dic
     inputs = (
         for_whole_bands(band, given | counts) if is_band else as_rows(channel, 0, given | counts)
     )[0]
+    _check_utility(given, band.select(-4, 0), counts)
     for name, value in given.items():
         if name == "error_cov" and is_band:
             given[name] = inputs.error_cov
@@ -220,6 +229,16 @@ def _keywords(problem: Mapping[str, Any], channel: Tensor, is_band: bool) -> dic
             own = value.shape[value.ndim - len(AXES[name]) :]
             given[name] = over_samples(name, value, band.select(-4, 0), own)
     return given | counts
+
+
+def _check_utility(given: Mapping[str, Any], channel: Tensor, counts: Mapping[str, int]) -> None:
+    """A bad value would spoil a sample's SE even for the methods that are not told of it."""
+    stated = {name: given[name] for name in UTILITIES if name in given}
+    utility = as_utility(stated, channel, Rows(antennas=counts.get("user_antennas", 1)))
+    for name, values in present(utility).items():
+        if not sound_samples(UTILITIES, {name: values}).all():
+            limit = "above 0" if name == "max_rate" else "finite and at least 0"
+            raise ValueError(f"{name} must be {limit} in every sample")
 
 
 def _history(history: Array, channel: Tensor, axes: tuple[str, ...]) -> Tensor:

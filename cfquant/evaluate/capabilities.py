@@ -3,6 +3,8 @@
 from collections.abc import Collection
 
 from cfquant.evaluate.methods import Method, parameters_of
+from cfquant.networks.loading import is_earlier
+from cfquant.problem.utility import UTILITIES
 
 _BAND_WORDS = {True: ("--bundle", "--block-bytes"), False: ("bundle=", "block_bytes=")}
 _WAYS_OUT = {
@@ -54,12 +56,24 @@ def withheld(method: Method, keywords: Collection[str]) -> set[str]:
     """
     given = set(keywords)
     hidden = given & {"history"} - set(parameters_of(method.call))
+    hidden |= unheeded(method, given)  # it is only judged by those
     errors = given & {"known_gain", "phase_error", "error_cov"}
     optional = errors if "history" in given else errors - {"error_cov"}
     if method.trusting:
         return hidden | errors
     hidden |= errors - {"phase_error"} if method.last else set()
     return hidden | optional - _honoured(method, optional)
+
+
+def unheeded(method: Method, keywords: Collection[str]) -> set[str]:
+    """Those of `max_rate`, `min_rate` and `bit_price` that it cannot design for."""
+    asked = UTILITIES.keys() & keywords
+    call = getattr(method.call, "func", method.call)  # of a partial, which may hold a bound method
+    layer = getattr(call, "__self__", call)
+    is_papers = getattr(layer, "model", None) == "paper" or is_earlier(layer)
+    if is_papers or getattr(layer, "objective", None) == "mse":
+        return asked
+    return asked - _honoured(method, asked)
 
 
 def _to_band(

@@ -12,6 +12,7 @@ from cfquant.evaluate.paper_table import Table
 from cfquant.evaluate.statistics import Column, Estimate
 from cfquant.files.written_tables import markdown, write_csv
 from cfquant.problem.constants import RATE_FLOOR
+from cfquant.problem.utility import UTILITIES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,6 +97,14 @@ class Comparison(MethodResults):
         if has_rival := any(line["over rival"] for line in lines):
             notes += "\nThe rival is the best simple method here"
             notes += "." if self.in_bytes else " that has the same quantizer."
+        if "reached" in self.figures:
+            notes += "\nReached is the share of users with min_rate; all_reached, of samples."
+        if "net_se" in self.figures:
+            notes += "\nNet_se is the sum SE less bit_price for each bit that is used."
+        for option in UTILITIES:
+            if untold := [name for name, hidden in self.unheeded.items() if option in hidden]:
+                notes += f"\nThese cannot design for {option}, and are only judged by it: "
+                notes += ", ".join(untold) + "."
         optional = {"over rival": has_rival, "worst user": self.shows_worst}
         optional |= {self.unit: self.has_budgets, "parameters": any(self.parameters.values())}
         optional |= {"spread over seeds": bool(self.seeds)}
@@ -121,7 +130,10 @@ class Comparison(MethodResults):
             "wins": "" if is_reference else f"{row['share_won']:.1%}",
             "over rival": "" if name == row["rival"] else shown("over_rival", 3),
             # The space keeps a metric apart from a column of the same name.
-            **{f"{metric} ": one.text() for metric, one in row.get("metrics", {}).items()},
+            **{
+                f"{metric} ": "" if math.isnan(one.value) else one.text()
+                for metric, one in row.get("metrics", {}).items()
+            },
             "5% user SE": shown("user_se_p5", 2),
             "worst user": shown("user_se_worst", 2),
             "unserved": f"{row['unserved']:.1%}",

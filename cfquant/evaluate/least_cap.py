@@ -13,7 +13,7 @@ from cfquant.evaluate.capabilities import objection
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.problems import Chunk
 from cfquant.evaluate.registry import YARDSTICK
-from cfquant.evaluate.solving import solve
+from cfquant.evaluate.solving import Outcome, solve
 from cfquant.evaluate.statistics import unserved_share
 from cfquant.fronthaul.dimensioning import Answer, Level, Trial, level_of
 from cfquant.fronthaul.oran.weights import MOST_WIDTH, vector_bytes
@@ -33,13 +33,13 @@ class Study(NamedTuple):
     advance: Callable[[int], object] = lambda _: None  # hears how many samples have been solved
 
     def trial(self, method: Method, cap: int | None = None) -> Trial:
-        """Design for at most `cap` bytes on each link and sample, or at the method's own size."""
+        """Design for at most `cap` bytes on each link and sample, or at the method's own size.
+
+        A bit map is capped in its indices, and is charged the longest packets that come of it.
+        """
         rates, setups, layers, used = [], [], [], 0.0
         for chunk in self.chunks:
-            aps, capped = chunk.channel.shape[-2], chunk
-            if cap is not None:
-                capped = chunk.with_keywords(ap_bytes=cap)
-            outcome = solve(method, capped, aps * (cap or 0) / chunk.blocks, in_bytes=True)
+            outcome = _solved(method, chunk, cap)
             assert outcome.link_bytes is not None
             used = max(used, float(outcome.link_bytes.max()))
             rates.append(outcome.se.double().cpu().numpy() * self.data_share)
@@ -48,9 +48,8 @@ class Study(NamedTuple):
             self.advance(len(chunk.numbers))
         level = level_of(np.concatenate(rates), np.concatenate(setups), self.share)
         sent, unserved = torch.cat(layers), float(unserved_share(np.concatenate(rates)).mean())
-        return Trial(
-            (cap or used) / chunk.blocks, level, float(sent.mean()), float(sent.max()), unserved
-        )
+        size = used if method.has_bit_map else cap or used
+        return Trial(size / chunk.blocks, level, float(sent.mean()), float(sent.max()), unserved)
 
     def answers(
         self, method: Method, target: float, layers: int, asked: list[int] | None
@@ -125,6 +124,17 @@ class Study(NamedTuple):
         if needed < len(caps):
             low, high = min(least("high", needed, 1), needed), max(least("low", needed, 1), needed)
         return Answer([tried[at] for at in sorted(tried)], *map(tried.get, (needed, low, high)))
+
+
+def _solved(method: Method, chunk: Chunk, cap: int | None) -> Outcome:
+    aps = chunk.channel.shape[-2]
+    if cap is None:
+        return solve(method, chunk, 0, in_bytes=True)
+    if not method.has_bit_map:
+        return solve(method, chunk.with_keywords(ap_bytes=cap), aps * cap / chunk.blocks, True)
+    bundles = math.ceil((chunk.subcarriers or 1) / chunk.keywords.get("bundle", 1))
+    each = 4 * cap / bundles  # a unit of Btot is two bits
+    return solve(method, chunk.with_keywords(ap_budget=each), aps * each, False, packed=True)
 
 
 def _first(holds: Callable[[int], bool], count: int, at: int, step: int) -> int:

@@ -37,6 +37,9 @@ class MethodResults:
     pools: Mapping[str, list[Means]] = MappingProxyType({})  # likewise, of each method's seeds
     seeds: Mapping[str, int] = MappingProxyType({})  # how many, for a method with several
     parameters: Mapping[str, int | None] = MappingProxyType({})  # None if they cannot be counted
+    unheeded: Mapping[str, set[str]] = MappingProxyType({})  # what each is judged by, but not told
+    unpriced: frozenset[str] = frozenset()  # the methods with no bit map for `bit_price` to count
+    max_rate: float | None = None  # NaN if it differs among the users or the samples
     repeats = 1  # how often each call was timed
 
     def __init__(
@@ -69,7 +72,11 @@ class MethodResults:
         """For each of `compare`'s metrics and each method, its mean and margin at each budget."""
         return {
             metric: {
-                name: [one.mean(series) for one in means] for name, series in self.whole.items()
+                name: [
+                    UNKNOWN if metric == "net_se" and name in self.unpriced else one.mean(series)
+                    for one in means
+                ]
+                for name, series in self.whole.items()
             }
             for metric, means in self.figures.items()
         }
@@ -94,6 +101,10 @@ class MethodResults:
         self.shape = (chunk.users, *chunk.channel.shape[-2:])
         counts = {"subcarriers": chunk.subcarriers} | {x: chunk.keywords.get(x) for x in COUNTS}
         self.counts = {name: count for name, count in counts.items() if count}
+        if (caps := chunk.utility.max_rate) is not None:
+            seen = set(torch.as_tensor(caps, dtype=torch.float64).unique().tolist())
+            seen |= {self.max_rate} - {None}
+            self.max_rate = seen.pop() if len(seen) == 1 else math.nan
         self.prepare(chunk.users)
 
     def prepare(self, users: int) -> None:
@@ -143,6 +154,10 @@ class MethodResults:
         sizes += [_COUNTED[name].format(count) for name, count in self.counts.items()]
         _, pilots, coherence = self.counting
         charge = [f"{pilots} pilots in {coherence} symbols are charged"] * bool(coherence)
+        if (cap := self.max_rate) is not None:
+            charge.append(
+                f"a user's SE is capped at {'its max_rate' if math.isnan(cap) else f'{cap:g}'}"
+            )
         return "Hardening bound; " * self.is_bound + "; ".join([", ".join(sizes), *charge, basis])
 
     def label(self, name: str) -> str:
@@ -204,6 +219,7 @@ class MethodResults:
                     "seed_spread": self.seed_spread(name)[at],
                     "parameters": math.nan if count is None else count,
                     **self.counts,
+                    **({} if self.max_rate is None else {"max_rate": self.max_rate}),
                     **({"metrics": {x: metrics[x][name][at] for x in metrics}} if metrics else {}),
                 }
 

@@ -14,10 +14,11 @@ from cfquant.problem.arguments import check_count
 from cfquant.problem.options import KEYWORDS
 from cfquant.problem.rows import ROW_KEYWORDS, Rows
 from cfquant.problem.size_limits import samples_at_once
+from cfquant.problem.utility import UTILITIES, Utility
 
 COUNTS = ROW_KEYWORDS  # the keywords that are whole numbers
 # The axes that each other keyword has behind the samples.
-AXES = {name: field.axes for name, field in KEYWORDS.items()}
+AXES = {name: field.axes for name, field in (KEYWORDS | UTILITIES).items()}
 AXES |= {"ap_bytes": ("aps",), "full_scale": (), "history": ("steps", "users", "aps", "antennas")}
 
 _MOST_AT_ONCE = 512
@@ -53,10 +54,18 @@ class Chunk(NamedTuple):
         """Whichever of `noise` and `user_noise` it has."""
         return _among(self.keywords, "noise", "user_noise")
 
+    @property
+    def utility(self) -> Utility:
+        """Its limits on the rates, and its price of the bits."""
+        return Utility.among(self.keywords)
+
     def se(self, sent: Any, measure: Callable[..., Tensor] = spectral_efficiency) -> Tensor:
-        """Each user's (S, users) on the true channel. A band's is the mean over its subcarriers."""
+        """Each user's (S, users) on the true channel, up to any `max_rate`.
+
+        A band's is the mean over its subcarriers.
+        """
         se = measure(self.channel, sent, **self.noise, **_among(self.keywords, *COUNTS))
-        return se if self.subcarriers is None else se.mean(1)
+        return self.utility.counted(se if self.subcarriers is None else se.mean(1))
 
     def with_keywords(self, **keywords: Any) -> "Chunk":
         """The chunk with these keywords added or changed."""

@@ -173,7 +173,7 @@ METHODS = {
 }
 
 YARDSTICK = "practice"
-FORMATS = ("oran", "band-codec", "codec")  # those that keep to a cap on each link
+FORMATS = ("oran", "band-codec", "codec", "shaped")  # those that keep to a cap on each link
 SWITCHES = ("feedback", "trusting", "middle", "last")
 MODIFIERS = (*QUANTIZERS, *OBJECTIVES, *UPDATES, "passes[:N]", *SWITCHES)
 RIVALS = tuple(kind for kind, entry in METHODS.items() if entry.usual)

@@ -1,13 +1,14 @@
 """Every method at every budget, on the same channels."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cfquant.evaluate.capabilities import unheeded
 from cfquant.evaluate.comparison import Comparison
 from cfquant.evaluate.method_results import Series
 from cfquant.evaluate.methods import Method
@@ -17,7 +18,10 @@ from cfquant.evaluate.se_counting import SeCounting
 from cfquant.evaluate.solving import Outcome, rehearse, solve
 from cfquant.evaluate.statistics import Column, Means
 from cfquant.problem.objectives import rate_objective
+from cfquant.problem.utility import Utility
 from cfquant.record import Design
+
+UTILITY_FIGURES = {"reached": "min_rate", "all_reached": "min_rate", "net_se": "bit_price"}
 
 _EARLY_STOPS = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500)
 
@@ -33,6 +37,7 @@ def measure(
     keep: bool = False,
     counting: SeCounting = SeCounting(),  # noqa: B008 (frozen)
     metrics: Mapping[str, Score] | None = None,
+    stated: Collection[str] = (),
     repeats: int = 1,
     advance: Callable[[int], object] = lambda _: None,
 ) -> Comparison:
@@ -45,6 +50,7 @@ def measure(
         keep: whether each user's SE is kept. Otherwise memory does not grow with the samples.
         counting: the ways to count that are asked for beside the plain SE.
         metrics: further figures of each sample, by name.
+        stated: the names of the chunks' keywords, of which a utility's add figures.
         repeats: how often each call is timed. The methods take turns.
         advance: hears how many samples have been done at one budget.
     """
@@ -58,7 +64,9 @@ def measure(
     result.repeats = repeats
     if any(getattr(seeds[0].call, "safeguard", False) for seeds in pools.values()):
         metrics = {"safeguard kept": _safeguarded, **(metrics or {})}
-    result.figures = {name: [Means(full, setups) for _ in budgets] for name in metrics or {}}
+    added = [name for name, option in UTILITY_FIGURES.items() if option in stated]
+    result.figures = {x: [Means(full, setups) for _ in budgets] for x in (*added, *(metrics or {}))}
+    result.unheeded = {name: unheeded(seeds[0], stated) for name, seeds in pools.items()}
     kept: dict[str, list[list[Tensor]]] = {name: [[] for _ in budgets] for name in methods}
 
     for done, chunk in enumerate(chunks):
@@ -81,6 +89,11 @@ def measure(
                 if series.name in result.pools:
                     sums = tables.double().sum(-1).numpy(force=True)
                     result.pools[series.name][index].count(dict(enumerate(sums)), chunk.setups)
+                if "net_se" in added and outcomes[0].design is None:
+                    result.unpriced |= {series.name}
+                for name in added:
+                    each = [utility_figure(name, chunk, one, counting) for one in outcomes]
+                    figures[name][series] = torch.stack(each).mean(0)
                 for name, function in (metrics or {}).items():
                     who = f"the metric {name!r}, for the method {series.name}"
                     pairs = zip(tables, outcomes, strict=True)
@@ -159,6 +172,16 @@ def column_of(
     se = torch.stack([one.se for one in outcomes]) * counting.data_share
     silent = math.ceil(np.mean([len(chunk.silent(one)) for one in se]))
     return Column(se, torch.stack(costs).mean(0), float(np.mean(timings)), silent, timings)
+
+
+def utility_figure(name: str, chunk: Chunk, outcome: Outcome, counting: SeCounting) -> Tensor:
+    """One of `UTILITY_FIGURES`, (S,) on the CPU. Limits and the price hold before any charge."""
+    if name == "net_se":
+        spent = outcome.bits_spent().nan_to_num(0.0)  # see `MethodResults.metrics`
+        price, se = Utility(bit_price=chunk.utility.bit_price), outcome.se.double()
+        return counting.data_share * price.of(se, spent.to(se), "sum-rate").cpu()
+    reached = chunk.utility.reached(outcome.se).double().cpu()
+    return reached.mean(-1) if name == "reached" else reached.amin(-1)
 
 
 def _note_scheme(result: Comparison, name: str, outcomes: Sequence[Outcome]) -> None:

@@ -10,6 +10,7 @@ from cfquant.evaluate.problems import Chunk
 from cfquant.files.lazy_array import check_fits_memory
 from cfquant.metrics.hardening import MOMENTS, bound_from, data_share, gain_moments
 from cfquant.problem.arguments import user_noises
+from cfquant.problem.utility import UTILITIES
 
 ENOUGH_REALIZATIONS = 100
 
@@ -45,6 +46,11 @@ class SeCounting(NamedTuple):
             raise ValueError(
                 "the hardening bound is for one subcarrier and users with one antenna, since "
                 "other designs rely on each user knowing its gain"
+            )
+        if given := UTILITIES.keys() & keywords:
+            raise ValueError(
+                f"the hardening bound is one rate for a whole setup, so it cannot go with "
+                f"{min(given)}, which holds for each realization"
             )
         if realizations < 2:
             raise ValueError("the hardening bound needs setups of several realizations each")

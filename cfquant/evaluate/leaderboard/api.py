@@ -44,7 +44,7 @@ def benchmark(
             "saved:FILE", or a list of those that differ in their training seed. A callable with a
             parameter `quantizer` is told each problem's. One that raises NotImplementedError, or
             that designs for the other quantizer, is shown as unable to solve that problem.
-        track: "paper", "sizes", "deployment", "uncertain" or "band".
+        track: "paper", "sizes", "deployment", "uncertain", "band" or "capped".
         quick: use only the first block of each case. The result is marked as such.
         out: a folder for the entries. A run that was killed resumes from there.
         device: for the channels. A module must be there already.

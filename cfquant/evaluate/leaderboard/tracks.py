@@ -51,6 +51,7 @@ class Case:
     subcarriers: int | None = None
     cluster: int | None = None  # APs that may serve a user
     ap_budget: float | None = None
+    max_rate: float | None = None
 
     @property
     def problems(self) -> list[Problem]:
@@ -76,6 +77,8 @@ class Case:
             keywords |= dict.fromkeys(("user_antennas", "streams"), scenario.user_antennas)
         if self.ap_budget:
             keywords["ap_budget"] = self.ap_budget
+        if self.max_rate:
+            keywords["max_rate"] = self.max_rate
         if self.cluster:
             gains = scenario.draw_setups(self.size, **place).gains
             keywords["mask"] = user_centric_mask(gains, self.cluster)
@@ -156,6 +159,7 @@ def _drifting(degrees: int, seed: int) -> Case:
 
 _STREETS = Scenario(shadowing=4, wrap_around=True, angular_spread=15)
 _PAPER = Case("paper", "K = 16, L = 16, N = 4", Scenario(), 7100, 10, 100, (512, 1024, 2048, 4096))
+_CAPPED = dataclasses.replace(_PAPER, summary=f"{_PAPER.summary}; max_rate = 7.4", max_rate=7.4)
 _SIZES = (
     _sized("one-station", 7200, (4, 1, 32), 2, 2.0),
     _sized("many-aps", 7201, (4, 64, 1), 1, 2.0),
@@ -196,6 +200,12 @@ TRACKS = {
         Track("deployment", 1, "Correlated fading, estimates and limits on links", _DEPLOYMENT),
         Track("uncertain", 1, "Phase errors and moving users", _UNCERTAIN),
         Track("band", 1, "Bands of 96 subcarriers, with budgets in real bytes", _BAND),
+        Track(
+            "capped",
+            1,
+            "The paper's channels, where a user can use at most 7.4 bit/s/Hz",
+            (_CAPPED,),
+        ),
     )
 }
 
