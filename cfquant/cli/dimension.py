@@ -105,8 +105,11 @@ def _study(
         check_fits_memory("the channels", (source.samples, *source.sample_shape), 32)
         # No method here reads a history, which would take several times the memory.
         chunks = [chunk.without_history() for chunk in source.chunks()]
-        chunks = [chunk.with_keywords(min_rate=options.target / data_share) for chunk in chunks]
-        return source, Study(chunks, options.share / 100, data_share), carrier
+        return (
+            source,
+            Study(chunks, options.share / 100, data_share, options.target / data_share),
+            carrier,
+        )
 
 
 def _carrier(options: argparse.Namespace, source: Source, rate: float, spacing: float) -> Carrier:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.capabilities import objection, unheeded
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.problems import Chunk
 from cfquant.evaluate.registry import YARDSTICK
@@ -30,6 +30,7 @@ class Study(NamedTuple):
     chunks: Sequence[Chunk]
     share: float  # from 0 to 1
     data_share: float = 1.0  # the factor on every SE
+    min_rate: float | None = None  # that a method designs for, if it can
     advance: Callable[[int], object] = lambda _: None  # hears how many samples have been solved
 
     def trial(self, method: Method, cap: int | None = None) -> Trial:
@@ -38,8 +39,9 @@ class Study(NamedTuple):
         A bit map is capped in its indices, and is charged the longest packets that come of it.
         """
         rates, setups, layers, used = [], [], [], 0.0
+        least = {} if self.min_rate is None else {"min_rate": self.min_rate}
         for chunk in self.chunks:
-            outcome = _solved(method, chunk, cap)
+            outcome = _solved(method, chunk.with_keywords(**least), cap)
             assert outcome.link_bytes is not None
             used = max(used, float(outcome.link_bytes.max()))
             rates.append(outcome.se.double().cpu().numpy() * self.data_share)
@@ -50,6 +52,12 @@ class Study(NamedTuple):
         sent, unserved = torch.cat(layers), float(unserved_share(np.concatenate(rates)).mean())
         size = used if method.has_bit_map else cap or used
         return Trial(size / chunk.blocks, level, float(sent.mean()), float(sent.max()), unserved)
+
+    def finest(self, method: Method) -> Trial:
+        """With ample bytes. A least rate out of reach gives users up, so none is tried too."""
+        studies = [self] + [self._replace(min_rate=None)] * (not unheeded(method, ["min_rate"]))
+        trials = [study.trial(method, _ladder(self.chunks[0])[-1]) for study in studies]
+        return max(trials, key=lambda trial: trial.level.value)
 
     def answers(
         self, method: Method, target: float, layers: int, asked: list[int] | None
@@ -82,7 +90,7 @@ class Study(NamedTuple):
         if not objection(practice, first.keywords, True, is_band=bool(first.subcarriers)):
             trials[YARDSTICK] = self.trial(practice)
         antennas = first.channel.shape[-1]
-        finest = self.trial(method, _ladder(first)[-1])
+        finest = self.finest(method)
         trials[CENTRAL] = Trial(0, finest.level, antennas, antennas, finest.unserved)
         return {
             name: Answer([trial], *[trial if trial.level.value >= target else None] * 3)
@@ -113,7 +121,8 @@ class Study(NamedTuple):
 
         @functools.cache
         def level(at: int) -> Level:
-            tried[at] = self.trial(method, caps[at])
+            is_top = at == len(caps) - 1
+            tried[at] = self.finest(method) if is_top else self.trial(method, caps[at])
             return tried[at].level
 
         def least(end: str, start: int, step: int) -> int:

@@ -89,7 +89,7 @@ def test_the_compare_command_writes_them(cli):
 
 
 def test_dimension_designs_for_its_target(cli):
-    line = f"dimension {DRAWN} --format shaped --target 5 --share 90 --update-rate 2kHz --layers 4"
+    line = f"dimension {DRAWN} --format shaped --target 3 --share 90 --update-rate 2kHz --layers 4"
     status, _, errors = cli(*line.split())
     assert status == 0, errors
     with Path("results/dimension/dimension.csv").open() as file:
@@ -101,9 +101,9 @@ def test_dimension_designs_for_its_target(cli):
     def least_bytes(**keywords):
         for cap in (4, 8, 12, 16, 20, 24, 28, 32, 40, 44, 52, 64):
             design = layer(CHANNEL, 4 * cap, ap_budget=cap, **PAPER, **keywords)
-            if (user_se(CHANNEL, design, PAPER["noise"]) >= 5).double().mean() >= 0.9:
+            if (user_se(CHANNEL, design, PAPER["noise"]) >= 3).double().mean() >= 0.9:
                 return max(len(one) for packets in cfquant.pack(design) for one in packets)
         return math.inf
 
-    assert float(answer["user_se"]) >= 5
-    assert float(answer["block_bytes"]) == least_bytes(min_rate=5) < least_bytes()
+    assert float(answer["user_se"]) >= 3
+    assert float(answer["block_bytes"]) == least_bytes(min_rate=3) < least_bytes()

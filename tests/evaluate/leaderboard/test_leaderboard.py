@@ -27,9 +27,9 @@ TOLERANCE = 0.01
 
 def test_the_tracks_have_their_sizes_and_seeds_of_their_own():
     counts = [sum(case.blocks * case.size for case in one.cases) for one in TRACKS.values()]
-    assert counts == [1000, 1000, 1000, 1000, 200]
+    assert counts == [1000, 1000, 1000, 1000, 200, 1000]
     seeds = [case.seed for track in TRACKS.values() for case in track.cases]
-    assert len(set(seeds)) == len(seeds)
+    assert len(set(seeds)) == len(seeds) - 1  # `capped` has the channels of `paper`
 
 
 @pytest.mark.parametrize("track", TRACKS.values(), ids=TRACKS)
