@@ -242,3 +242,29 @@ def test_the_papers_model_refuses_them_with_advice(name):
 def test_bad_input_is_named(keywords, message):
     with pytest.raises(ValueError, match=message):
         steps.start(rayleigh(2, 2, 2), 16, model="shaped", **keywords, **UNIT)
+
+
+def test_the_example_finds_the_most_efficient_bits_and_power():
+    from examples.energy_efficiency import LAYER, optimize, point_of
+
+    channel, noise = CHANNEL[:6], PAPER["noise"]
+    grid = [
+        point_of(channel, LAYER(channel, budget, power=power, noise=noise), noise).efficiency.mean()
+        for budget in (200, 300, 450)
+        for power in (0.05, 0.1, 0.2)
+    ]
+    assert max(grid) == grid[4]  # so the grid holds its own optimum
+    assert optimize(channel, PAPER["power"], noise)[-1].efficiency.mean() > 0.995 * max(grid)
+
+
+def test_real_codes_deliver_what_the_se_promises():
+    pytest.importorskip("sionna.phy", reason="Sionna is optional")
+    from examples.sionna_link import goodput
+
+    channel = CHANNEL[:1, :4]
+    priority = torch.tensor([1, 1, 1, 0.0])
+    design = shaped()(channel, 400, max_rate=[3, 6, 99, 99], priority=priority, **PAPER)
+    se = user_se(channel, design, PAPER["noise"])[0]
+    found = goodput(channel, cfquant.transmit(design), PAPER["noise"])[0]
+    assert found[2:].tolist() == pytest.approx([7.41, 0], abs=0.01)
+    assert ((found[:2] < se[:2] - 0.5) & (found[:2] > se[:2] - 2)).all()
