@@ -42,6 +42,7 @@ def test_notebook(name, tmp_path, monkeypatch):
         "docs/steps.md",
         "docs/rounding.md",
         "docs/shaped.md",
+        "docs/rates.md",
         "docs/own_parts.md",
         "docs/codec.md",
         "docs/oran.md",
