@@ -10,6 +10,7 @@ Needs Sionna: pip install sionna-no-rt
 
 import functools
 import sys
+from collections.abc import Callable
 
 import sionna.phy
 import torch
@@ -38,7 +39,7 @@ GAPS = 2.2 + 0.3 * EFFICIENCIES
 
 CHANNELS, BUDGETS = 40, (512, 1024)
 SHAPED = cfquant.BCD(model="shaped", quantizer="matched")
-METHODS = {
+METHODS: dict[str, Callable[..., cfquant.Design]] = {
     "bcd": cfquant.BCD(quantizer="matched"),
     "bcd+sum-rate+passes": cfquant.BCD(objective="sum-rate", quantizer="matched", passes=8),
     "learned-3": cfquant.Unrolled.pretrained("matched", generation=3),

@@ -48,7 +48,8 @@ class DesignReport:
         column = column_of([outcome], [outcome.seconds], chunk, False, self.counting)
         self.tally.add({_KEY: column}, chunk.setups)
         for name, means in self.figures.items():
-            means.count({_KEY: utility_figure(name, chunk, outcome, self.counting)}, chunk.setups)
+            values = utility_figure(name, chunk, outcome, self.counting).numpy()
+            means.count({_KEY: values}, chunk.setups)
         self.scheme, self.is_decoded = outcome.scheme, outcome.packets is not None
         if self.moments:
             self.moments.add(0, 0, chunk, outcome.radiated)

@@ -86,7 +86,7 @@ class Method:
         if settings["width"]:
             entry = entry._replace(budgeted=False)
         taken = {name: settings[name] for name in settings.keys() & parameters_of(target)}
-        call = target(**taken) if entry.factory else functools.partial(target, **taken)
+        call: Any = target(**taken) if entry.factory else functools.partial(target, **taken)
         settings["quantizer"] = settings["quantizer"] or getattr(call, "quantizer", None)
         if isinstance(call, BCD):
             settings |= {"iterations": call.iterations, "passes": call.passes}  # its own defaults

@@ -118,11 +118,12 @@ def _checked(name: str, value: Any, device: torch.device) -> Any:
     """A plain number is refused at once. In a tensor, a bad value spoils its sample."""
     if not isinstance(value, numbers.Real):
         return value
-    if name == "max_rate" and not value > 0:
+    number = float(value)
+    if name == "max_rate" and not number > 0:
         raise ValueError(f"max_rate must be above 0, in bit/s/Hz, got {value}")
-    if name != "max_rate" and not 0 <= value < math.inf:
+    if name != "max_rate" and not 0 <= number < math.inf:
         raise ValueError(f"{name} must be finite and at least 0, got {value}")
-    return torch.full((), value, dtype=torch.float64, device=device)
+    return torch.full((), number, dtype=torch.float64, device=device)
 
 
 def _like(values: Any, se: Tensor) -> Tensor:

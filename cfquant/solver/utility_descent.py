@@ -58,8 +58,8 @@ class UtilityDescent(ShapedDescent):
         utility = Utility(*[x if x is None else only_valid(valid, x, 1.0) for x in utility])
         problem = first.problem._replace(valid=valid)
         stated = users.served_rows(problem)[..., : problem.users : rows.streams].double()
-        limits = [x if x is None else x * (math.log(2) / rows.streams) for x in utility[:2]]
-        aims = steering.first_steering(stated, *limits, _rates_alone(problem, rows))
+        most, least = [x if x is None else x * (math.log(2) / rows.streams) for x in utility[:2]]
+        aims = steering.first_steering(stated, most, least, _rates_alone(problem, rows))
         own = first.given, rows, problem, first.plan, quantizer, first.iterate
         return UtilityDescent(*own, inputs=inputs, utility=utility, steering=aims)
 
@@ -206,7 +206,9 @@ class UtilityDescent(ShapedDescent):
         everyone = everyone & (least > 0) & self.utility.reached(least)
         none_given_up = (now.admitted == everyone).all(-1, True)
         inputs, objective = self.inputs, "max-min"
-        if self.utility.bit_price is not None:  # the budget may be as good as no limit
+        if (
+            self.utility.bit_price is not None and inputs.budget is not None
+        ):  # it may be as good as no limit
             twice = 2 * self.model.iterate.planned_bits.sum((-2, -1)) + self.problem.users
             inputs = inputs._replace(budget=inputs.budget.minimum(twice * inputs.channel.shape[-1]))
         rounds, passes = constants.usual_rounds(objective), constants.usual_passes(objective)
