@@ -3,6 +3,7 @@
 import math
 import warnings
 
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import nn
@@ -84,10 +85,11 @@ def _layers(scores: HeldOutScores, budget: float, title: str) -> Figure:
 def _tweaks(network: Unrolled, step: int) -> Figure:
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
-    for (name, values), style in zip(network.tweaks.items(), drawing.styles(), strict=False):
-        axes.plot(range(1, len(values) + 1), values.tolist(), label=name, **style)
-    axes.set(xlabel="Layer", ylabel="Tweak (0 is the exact step)", title=f"Step {step}")
+    table = [values.tolist() for values in network.tweaks.values()]
+    edges = (0.5, network.layers + 0.5, len(table) - 0.5, -0.5)
+    image = axes.imshow(table, "RdBu", CenteredNorm(), aspect="auto", extent=edges)
+    figure.colorbar(image, label="Tweak (0 is the exact step)")
+    axes.set(xlabel="Layer", title=f"Step {step}")
+    axes.set_yticks(range(len(table)), list(network.tweaks))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.grid(alpha=0.3)
-    drawing.add_legend(axes, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
     return figure

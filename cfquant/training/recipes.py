@@ -105,8 +105,13 @@ def _class_path(text: str) -> str:
 
 
 def _scenario(text: str) -> object:
-    is_inline = text.lstrip().startswith("{")
-    return text if is_inline else dataclasses.asdict(Scenario.from_yaml(_path(text)))
+    if not text.lstrip().startswith("{"):
+        return dataclasses.asdict(Scenario.from_yaml(_path(text)))
+    try:
+        given = yaml.load(text, yaml.BaseLoader)  # as texts, since YAML takes 3e9 for one
+        return _spelled("data.scenario", {name: _typed(str(x)) for name, x in given.items()})
+    except (yaml.YAMLError, AttributeError):
+        raise ValueError(f"expected a mapping such as {{users: 8}}, got {text!r:.60}") from None
 
 
 def _path(text: str) -> Path:

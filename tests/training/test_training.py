@@ -77,7 +77,7 @@ def test_a_short_run_gains_and_fills_tensorboard(cli):
     model = "--model.layers", 2, "--model.quantizer", "matched", "--model.learning_rate", 0.02
     data = (
         "--data.scenario",
-        "{users: 6, aps: 6}",
+        "{users: 6, aps: 6, power: 2000mW, carrier: 35e8}",
         "--data.varied",
         0,
         "--data.budgets",
@@ -201,6 +201,7 @@ def test_fine_tuning_on_a_file_and_designing_with_the_result(cli):
         (("--format_version", 4), "newer cfquant"),
         (("--trainer.devices", "5x"), "trainer.devices must be"),
         (("--data.scenario.power", "2 volts"), "data.scenario.power"),
+        (("--data.scenario", "{users: 8"), "expected a mapping"),
         (("--data.scenario.height", 1e300), "too large"),
         (("--data.mask", "[[1, 0]]"), "(APs, users) = (16, 16)"),
         (("--data.ap_budget", "[8, 8]"), "or 16"),
