@@ -35,8 +35,7 @@ def _kernel(dtype: torch.dtype) -> None:
     transmit(design.detach())
     for part in PARTS.values():
         part.load(cpu.ROOTS[dtype])
-    if dtype == torch.complex128:  # the shaped model has no other precision
-        BCD(1, model="shaped", backend="kernel")(channel.detach(), 20, power=1, noise=1)
+    BCD(1, model="shaped", backend="kernel")(channel.detach(), 20, power=1, noise=1)  # for both
 
 
 def _codecs() -> None:

@@ -29,6 +29,7 @@ def show(writer: SummaryWriter, network: nn.Module, scores: HeldOutScores, step:
     if scores.goal.function is not None:
         writer.add_scalar("val/objective", scores.own_objective(), step)
         writer.add_scalar("val/objective_of_exact", scores.own_objective(scores.exact), step)
+        writer.add_scalar("val/objective_of_rival", scores.own_objective(SHAPED), step)
     for name, values in {
         "gain_over_exact": scores.over_exact().tolist(),
         "gain_over_rival": scores.over_rival().tolist(),

@@ -229,11 +229,11 @@ def _fit(command: _Command) -> None:
     finally:
         del os.environ[_FOLDER]
     if trainer.is_global_zero:
-        _report(learner, command.keeper)
+        _report(learner, command.keeper, bool(command.datamodule.utility))
 
 
-def _report(learner: Any, keeper: Keeper) -> None:
-    row = RATE_OBJECTIVES.get(learner.objective)
+def _report(learner: Any, keeper: Keeper, has_utility: bool) -> None:
+    row = None if has_utility else RATE_OBJECTIVES.get(learner.objective)
     measure = f"{row.measure} over 15 exact iterations" if row else "objective"
     start = "" if keeper.start is None else f", from {keeper.start:.3f}"
     print(f"Best held-out {measure}, mean over budgets: {keeper.best:.3f}{start}")

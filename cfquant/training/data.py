@@ -25,6 +25,8 @@ from cfquant.problem.arguments import as_tensor, check_count
 from cfquant.problem.constants import USUAL_BITS
 from cfquant.problem.powers import parse_power
 from cfquant.problem.size_limits import check_band, check_network
+from cfquant.problem.utility import Utility
+from cfquant.support.fields import present
 from cfquant.training import batches, variation
 from cfquant.training.batches import Batch
 
@@ -78,6 +80,10 @@ class Channels(lightning.LightningDataModule):
             antennas. They have up to 32 users, 0.22 to 8.5 bits a coefficient, and SNRs within
             30 dB of the scenario's or anywhere from −15 to 90 dB. A larger network gets a smaller
             batch, so that steps take about as long. `varied` and `wide` are shares of the rest.
+        max_rate: as for `BCD.forward`, in bit/s/Hz. With any of these three, the network must be of
+            the shaped model, and is trained and chosen by the utility that they state.
+        min_rate: likewise.
+        bit_price: likewise, in bit/s/Hz for a unit of Btot.
     """
 
     def __init__(
@@ -107,6 +113,9 @@ class Channels(lightning.LightningDataModule):
         optioned: float = 0.0,
         known_gain: bool = True,
         diverse: float = 0.0,
+        max_rate: float | None = None,
+        min_rate: float | None = None,
+        bit_price: float | None = None,
     ) -> None:
         super().__init__()
         self.scenario, self.varied, self.seed = scenario, varied, check_count("seed", seed, 0)
@@ -138,6 +147,7 @@ class Channels(lightning.LightningDataModule):
             )
         self.optioned, self.known_gain = optioned, known_gain
         self.diverse, self._is_diverse = diverse, False
+        self.utility = present(Utility(max_rate, min_rate, bit_price))
         self.history = None if history is None else check_count("history", history)
         if history and estimated:
             raise ValueError("estimated draws pilots that users share, which a history cannot have")
@@ -201,7 +211,8 @@ class Channels(lightning.LightningDataModule):
             more["ap_budget"] = (drawn.cap * batch.budget / aps).unsqueeze(-1).expand(-1, aps)
         if drawn.unequal:
             priority = torch.tensor(4 ** random.random((count, rows // own._user_antennas)))
-            more["priority"] = priority / priority.sum(-1, keepdim=True)
+            total = priority.mean if self.utility else priority.sum  # or a price would mean more
+            more["priority"] = priority / total(-1, keepdim=True)
         return batch._replace(options=(batch.options or {}) | more, weight=drawn.cost**-0.5)
 
     def _usual(self, random: np.random.Generator) -> Batch:
@@ -277,7 +288,7 @@ class Channels(lightning.LightningDataModule):
         return math.prod(channel.shape[-3:]) // self._user_antennas * self.counts.get("streams", 1)
 
     def _batch(self, samples: Samples, budget: Any, noise: Any, seed: int) -> Batch:
-        options: dict[str, Any] = {**samples, **self.counts}
+        options: dict[str, Any] = {**samples, **self.counts, **self.utility}
         channel, estimate = options.pop("channel"), options.pop("estimate", None)
         if self.ap_budget is not None:  # a link of another size keeps its bits a coefficient
             link, usual = (x.shape[-3] * x.shape[-1] for x in (channel, self.validation))

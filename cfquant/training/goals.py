@@ -11,6 +11,7 @@ from cfquant.evaluate.scores import Score, scored
 from cfquant.networks.loading import resolved
 from cfquant.problem.constants import RATE_FLOOR
 from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
+from cfquant.problem.utility import UTILITIES, Utility
 from cfquant.quantizer.grid import as_quantizer
 from cfquant.quantizer.moments import fractional_bits
 from cfquant.record import Design
@@ -37,13 +38,22 @@ class Goal:
             )
         return Goal(function=function)
 
+    def given(self, batch: Batch) -> "Goal":
+        """With the utility as its function, if the problems have caps on rates, or the like."""
+        if self.function is not None or batch.keywords.keys().isdisjoint(UTILITIES):
+            return self
+        worth = _Worth(self.name, Utility.among(batch.keywords), batch.keywords.get("priority"))
+        return Goal(self.name, worth)
+
     def climbed(self, se: Tensor, design: Design, batch: Batch) -> Tensor:
         """The figure (S,) whose mean a step raises. The table's is the log of a typical SE.
 
-        Each sample's `priority` (S, K) must add up to 1.
+        A utility may be negative, so it is only shared among the users. Without one, each
+        sample's `priority` (S, K) must add up to 1.
         """
-        if self.function is not None:
-            return scored("the objective", self.function, se, _with_slope_in_bits(design))
+        if (function := self.given(batch).function) is not None:
+            figure = scored("the objective", function, se, _with_slope_in_bits(design))
+            return figure if function is self.function else figure / se.shape[-1]
         row, priority = rate_objective(self.name), batch.keywords.get("priority")
         floor = batch.floor / se.shape[-1] if row.linear else RATE_FLOOR
         cost = row.mean_cost(se) if priority is None else -row.merit(se, priority.to(se))
@@ -59,9 +69,27 @@ class Goal:
         return rates * (rates > 1e-9)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Worth:
+    """A utility in bit/s/Hz, as a `Score`."""
+
+    objective: str
+    utility: Utility
+    priority: Tensor | None
+
+    def __call__(self, se: Tensor, design: Any) -> Tensor:
+        spent = design.precoder.shape[-2] * design.bits.sum((-2, -1)).to(se)
+        spent = spent.reshape(len(se), -1).mean(-1)  # over any bundles
+        return self.utility.of(se, spent, self.objective, self.priority)
+
+
 def _with_slope_in_bits(design: Design) -> Design:
     """Whole bits have no slope, so lend them that of the fractional ones."""
     bits = design.fractional_bits
+    if (
+        bits is not None and design.error_factor is not None
+    ):  # the shaped model has no whole ones yet
+        return dataclasses.replace(design, bits=bits)
     if bits is None:
         bits = fractional_bits(design.eta, design.bits, as_quantizer(design.quantizer).text)
         bits = bits * (design.eta < 1 if design.gate is None else design.gate)

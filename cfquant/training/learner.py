@@ -43,7 +43,8 @@ class Learner(lightning.LightningModule):
 
     Validation logs `val/se_ratio`: the objective over that of 15 exact iterations, as a mean over
     the budgets. With a function as the objective, that ratio is of the sum SE, and the best weights
-    are those with the highest `val/objective`: the function's mean on the real SE.
+    are those with the highest `val/objective`: the function's mean on the real SE. The utility of
+    the data's `max_rate`, `min_rate` or `bit_price` counts as such a function.
     A `TensorBoardLogger` also gets the plots.
 
     The gradient of an `Unrolled` has long tails, so it is clipped to three times the median
@@ -88,7 +89,7 @@ class Learner(lightning.LightningModule):
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
         ratio: the latest `val/se_ratio`.
-        score: the latest `val/objective`, which is that ratio unless the objective is a function.
+        score: the latest `val/objective`, which is that ratio unless there is a function.
         has_learned: whether a finite gradient other than 0 has arrived in this run.
     """
 

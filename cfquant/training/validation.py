@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,28 +64,35 @@ class HeldOutScores:
         return float(self.over_exact()[sent].mean()) if sent.any() else math.nan
 
     def own_objective(self, name: str = LEARNED) -> float:
-        """The mean of the user's function for a method, over the channels and the budgets."""
-        result = self.own if name == LEARNED else self.others
-        return float(np.mean([one.value for one in result.metrics[_OWN][name]]))
+        """The mean of the goal's function for a method, over the channels and the budgets."""
+        return float(self._objective(name).mean())
 
     def over_exact(self) -> np.ndarray:
         """The network's merit over that of 15 exact iterations, at each budget."""
-        return self._over(self._merit(self.others, self.exact))
+        return self._over(self.exact, self._merit)
 
     def over_rival(self) -> np.ndarray:
-        """The network's merit over that of the exact shaped rounds, at each budget."""
-        return self._over(self._merit(self.others, SHAPED))
+        """The network's objective over that of the exact shaped rounds, at each budget."""
+        return self._over(SHAPED, self._objective)
 
     def over_untrained(self) -> np.ndarray:
-        """The network's merit over its own before training. NaN if a resumed run lacks that."""
-        known = [self._merit(self.others, x) for x in (UNTRAINED, _STARTED) if x in self.methods]
-        return self._over(known[0] if known else np.zeros(len(self.own.budgets)))
+        """The network's objective over its own before training. NaN if a resumed run lacks that."""
+        known = [name for name in (UNTRAINED, _STARTED) if name in self.methods]
+        return self._over(known[0], self._objective) if known else math.nan * self.over_exact()
 
-    def _over(self, theirs: np.ndarray) -> np.ndarray:
-        return self._merit(self.own, LEARNED) / np.where(theirs > 0, theirs, math.nan)
+    def _over(self, name: str, figure: Callable[[str], np.ndarray]) -> np.ndarray:
+        theirs = figure(name)
+        return figure(LEARNED) / np.where(theirs > 0, theirs, math.nan)
 
-    def _merit(self, result: Comparison, name: str) -> np.ndarray:
-        return self.goal.typical_se([one.value for one in result.metrics[_COST][name]])
+    def _merit(self, name: str) -> np.ndarray:
+        return self.goal.typical_se(self._means(_COST, name))
+
+    def _objective(self, name: str) -> np.ndarray:
+        return np.array(self._means(_OWN, name)) if self.goal.function else self._merit(name)
+
+    def _means(self, metric: str, name: str) -> list[float]:
+        result = self.own if name == LEARNED else self.others
+        return [one.value for one in result.metrics[metric][name]]
 
 
 def judge(
@@ -102,7 +109,7 @@ def judge(
     first = rehearse(learned, chunk, budgets[0], False)
     if first.design is None:
         raise ValueError("the network must return a cfquant.Design, or a pair (precoder, bits)")
-    goal, quantizer = task.goal, first.design.quantizer
+    goal, quantizer = task.goal.given(batch), first.design.quantizer
     others = _others(quantizer, goal.name, chunk)
     others |= _before_training(learned, strategy, last)
     metrics = {_COST: goal.cost} | ({_OWN: goal.function} if goal.function else {})

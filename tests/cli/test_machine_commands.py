@@ -38,6 +38,9 @@ def test_after_the_command_nothing_is_left_to_compile(cli, loaded, monkeypatch):
     channel = rayleigh(2, 9, 3, 8, dtype=torch.complex64).requires_grad_()
     layer = cfquant.BCD(2, objective="max-min", update="joint", passes=1, backend="kernel")
     cfquant.transmit(layer(channel, 400, phase_error=5, **UNIT)).abs().sum().backward()
+    with torch.no_grad():
+        for model in ("shaped", "paper"):
+            cfquant.transmit(cfquant.Unrolled.pretrained(model=model)(channel, 400, **UNIT))
 
 
 @pytest.mark.parametrize("folder", ["usable", "file/below", None])

@@ -1,5 +1,6 @@
 """A user's own objective, metric, grid and raw outputs, in training and in `compare`."""
 
+import functools
 from pathlib import Path
 
 import lightning
@@ -11,9 +12,11 @@ import torch
 import cfquant
 from cfquant import Design, Quantizer
 from cfquant.training import Channels, Learner
+from cfquant.training.gradients import Task, backpropagate
 from examples.own_objective import energy_efficiency, exact_for_minimum_rate, minimum_rate
 from examples.own_precoder import BlackBox
 from tests.support import PAPER, ROOT, UNIT, paper_channels, rayleigh, user_se
+from tests.training.ddp_probe import trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SMALL = cfquant.Scenario(users=3, aps=4, antennas=2)
@@ -75,6 +78,42 @@ def test_a_pair_trains_on_a_grid_of_ones_own(gradient):
     before, after, _ = fit(learner, 96)
     assert after > 1.05 * before
     assert Learner(network=Thrifty(), **learner.hparams).quantizer == grid
+
+
+@pytest.mark.parametrize("gradient", ["backprop", "evolution"])
+def test_a_networks_loss_and_score_are_the_utility_of_the_data(gradient):
+    utility = {"max_rate": 5.0, "min_rate": 4.0, "bit_price": 0.05}
+    data = Channels(SMALL, varied=0, budgets=[72], batch_size=8, validation_size=8, **utility)
+    learner = Learner(2, "matched", gradient=gradient, pairs=1)
+    trainer().fit(learner, data)
+
+    def worth(channel, design, se_of):
+        se = se_of(channel, design).clamp(max=5)
+        bits = design.bits if design.error_factor is None else design.fractional_bits
+        return se.sum(-1) - 4 * (4 - se).relu().sum(-1) - 0.05 * 2 * bits.sum((-2, -1))
+
+    rival, scores = cfquant.BCD(model="shaped", quantizer="matched"), []
+    for method in (learner.network.requires_grad_(False), rival):
+        design = method(data.validation, 72, **PAPER, **utility)
+        scores.append(worth(data.validation, design, lambda *x: user_se(*x, PAPER["noise"])).mean())
+    assert learner.score == pytest.approx(float(scores[0]), rel=1e-4)
+    assert learner._held_out_scores.over_rival() == pytest.approx(
+        float(scores[0] / scores[1]), rel=1e-4
+    )
+
+    batch = data.batch(0, 0)
+    soft = learner.network(batch.channel, batch.budget, softness=1, **PAPER, **utility)
+    smooth = worth(
+        batch.channel, soft, functools.partial(cfquant.expected_se, noise=PAPER["noise"])
+    )
+    loss, _ = backpropagate(learner.network.requires_grad_(), batch, Task(), softness=1)
+    assert float(loss) == pytest.approx(-float(smooth.mean()) / 3, rel=1e-4)
+
+
+def test_the_papers_model_is_not_trained_for_a_utility():
+    data = Channels(SMALL, varied=0, budgets=[72], batch_size=2, validation_size=2, max_rate=5)
+    with pytest.raises(ValueError, match="max_rate"):
+        trainer().fit(Learner(2, model="paper"), data)
 
 
 def test_the_black_box_of_the_example_learns():
