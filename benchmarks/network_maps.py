@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +44,7 @@ def problems(size: tuple[int, ...], option: str | None) -> Chunk:
     # The SNR is the users' mean, in dB, of what all APs together deliver at full power.
     level = repeated.abs().double().square().sum((-2, -1)).log10().flatten(1).mean(-1)
     noise = 10 ** (level - torch.tensor(SNRS).repeat_interleave(count) / 10)
-    more = {
+    more: Any = {
         "antennas": {"user_antennas": each},
         "bundles": {"bundle": _BUNDLE},
         "phases": {"phase_error": _DEGREES},

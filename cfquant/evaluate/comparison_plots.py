@@ -16,7 +16,7 @@ from cfquant.problem.arguments import check_choice
 _LABELS = {
     "budget": drawing.BUDGET_LABEL,
     "bytes": "Wire bytes, all APs together",
-    "iteration": "Iterations or layers",
+    "iteration": "Iterations",
     "time": "Time for each channel (µs)",
     "cdf": "User SE (bit/s/Hz)",
 }

@@ -178,6 +178,11 @@ class Method:
         count = getattr(self.call, "iterations", keyword and keyword.default)
         return count if type(count) is int and count > 0 else None
 
+    def in_rounds(self, depth: int | None) -> int | None:
+        """The iterations that a depth stands for, since a layer of `Unrolled` may have several."""
+        is_ours = isinstance(self.call, loading.UNROLLED)
+        return depth and depth * (getattr(self.call, "rounds", 1) if is_ours else 1)
+
     @property
     def parameters(self) -> int | None:
         """How many real numbers its modules hold. None for a function that may hide some."""

@@ -55,11 +55,11 @@ def measure(
         advance: hears how many samples have been done at one budget.
     """
     pools = {name: [one] if isinstance(one, Method) else one for name, one in methods.items()}
-    runs = {Series(name, seeds[0].depth): seeds for name, seeds in pools.items()}
+    runs = {Series(name, own[0].in_rounds(own[0].depth)): own for name, own in pools.items()}
     full = list(runs)
-    for (name, depth), seeds in list(runs.items()) if by_iteration else ():
-        stops = [stop for stop in _EARLY_STOPS if stop < (depth or 0)]
-        runs |= {Series(name, stop): [one.stopped_after(stop) for one in seeds] for stop in stops}
+    for name, seeds in pools.items() if by_iteration else ():
+        for stop in (stop for stop in _EARLY_STOPS if stop < (seeds[0].depth or 0)):
+            runs[Series(name, seeds[0].in_rounds(stop))] = [x.stopped_after(stop) for x in seeds]
     result = _empty(pools, list(runs), budgets, in_bytes, setups, counting)
     result.repeats = repeats
     if any(getattr(seeds[0].call, "safeguard", False) for seeds in pools.values()):

@@ -24,10 +24,10 @@ def network_of(options: Mapping[str, Any], version: int) -> Any:
     named["quantizer"], start = named_quantizer(options.get("quantizer")), options.get("start")
     if version == 1 and not start:
         named |= _in_version_1(options)
-    goal = None if named["generation"] == 1 else Goal.of(options.get("objective") or "sum-rate")
-    return first_network(
-        EarlierUnrolled, start, goal and goal.name, options.get("seed", 0), **named
+    goal = (
+        Goal.of(options.get("objective") or "sum-rate").name if named["generation"] != 1 else None
     )
+    return first_network(EarlierUnrolled, start, goal, options.get("seed", 0), **named)
 
 
 def readable(recipe: dict[str, Any]) -> dict[str, Any]:
@@ -38,7 +38,8 @@ def readable(recipe: dict[str, Any]) -> dict[str, Any]:
     is_old = not model.keys().isdisjoint(_GONE)
     if (version := recipe.get("format_version", 1 if is_old else None)) not in (1, 2):
         return recipe
-    model, network = dict(model), model.get("network")
+    model = dict(model)
+    network: Any = model.get("network")
     gone = {name: model.pop(name) for name in _GONE if name in model}
     network = {"class_path": network} if isinstance(network, str) else network
     path = str(network.get("class_path")) if isinstance(network, dict) else ""

@@ -86,9 +86,7 @@ class _Worth:
 def _with_slope_in_bits(design: Design) -> Design:
     """Whole bits have no slope, so lend them that of the fractional ones."""
     bits = design.fractional_bits
-    if (
-        bits is not None and design.error_factor is not None
-    ):  # the shaped model has no whole ones yet
+    if bits is not None and design.error_core is not None:  # the shaped model has no whole ones yet
         return dataclasses.replace(design, bits=bits)
     if bits is None:
         bits = fractional_bits(design.eta, design.bits, as_quantizer(design.quantizer).text)

@@ -29,7 +29,7 @@ from cfquant.training.validation import HeldOutScores, judge
 
 CHECKPOINT_VERSION = 3
 _RATES = (0.015, 0.003)  # from scratch, and with a start
-_UNROLLED_RATES, _UNROLLED_SOFTNESS = (0.01, 0.002), 1.0
+_UNROLLED_RATES, _UNROLLED_SOFTNESS = (0.005, 0.001), 1.0
 _WARM_UP = 20  # steps
 # An `Unrolled`'s gradient is clipped to a multiple of the median length in so many steps. Its rare
 # long ones tell that a user is about to be dropped, so a lower one teaches it to drop them.
@@ -58,12 +58,12 @@ class Learner(lightning.LightningModule):
         learn: likewise; "both" unless `start` says otherwise.
         start: weights to fine-tune: a file, or the name of released ones, such as
             "shaped-fixed-sum-rate".
-        learning_rate: Adam's highest. By default it is 0.01 for `Unrolled` and 0.015 for any other
+        learning_rate: Adam's highest. By default it is 0.005 for `Unrolled` and 0.015 for any other
             network, or a fifth of that with `start`. It rises for 20 steps, and falls along a
             cosine to 0 at the trainer's last step.
         pairs: for evolution, how many opposite pairs of nudges each channel is solved with.
         nudge: their standard deviation.
-        model: as for `Unrolled`, unless `start` says otherwise.
+        model, rounds: as for `Unrolled`, unless `start` says otherwise.
         network: any module that is called like `BCD` and returns a `Design` or a pair (precoder,
             bits), such as an `Unrolled` with your own head. It is judged in `.eval()` mode, in
             which its design must not be soft.
@@ -104,6 +104,7 @@ class Learner(lightning.LightningModule):
         nudge: float = 0.04,
         *,
         model: str | None = None,
+        rounds: int | None = None,
         network: nn.Module | None = None,
         gradient: str | None = None,
         objective: str | Callable[..., Any] | None = None,
@@ -120,15 +121,15 @@ class Learner(lightning.LightningModule):
         self.save_hyperparameters(ignore=code, logger=False)
         self.quantizer = named_quantizer(quantizer)
         goal = Goal.of("sum-rate" if objective is None else objective)
-        named: dict[str, Any] = {"layers": layers, "learn": learn, "model": model, "passes": passes}
+        named: dict[str, Any] = {"layers": layers, "learn": learn, "model": model}
+        named |= {"rounds": rounds, "passes": passes}
         self._builds_network = network is None
         if network is None:
             named["quantizer"] = self.quantizer
             network = first_network(Unrolled, start, goal.name, seed, **named)
         elif any(value is not None for value in named.values()):
             raise ValueError(
-                "layers, learn, model and passes describe an Unrolled, so they cannot go with "
-                "network"
+                f"{', '.join(named)} describe an Unrolled, so they cannot go with network"
             )
         else:
             network = given_network(network, start)
@@ -159,9 +160,7 @@ class Learner(lightning.LightningModule):
         self._probe: tuple[Batch, Tensor] | None = None
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Any, *arguments: Any, **given: Any
-    ) -> "Learner":
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **given: Any) -> "Learner":
         """As Lightning's. A network with any code of your own must be given as `network`."""
         if "network" not in given and isinstance(checkpoint_path, str | os.PathLike):
             with get_filesystem(path := os.fspath(checkpoint_path)).open(path, "rb") as file:
@@ -172,7 +171,7 @@ class Learner(lightning.LightningModule):
                 )
             given = given if network is None else given | {"network": network}
         if "network" in given:  # the checkpoint has the weights, and its start may be gone
-            given = dict.fromkeys(("layers", "learn", "model", "passes", "start")) | given
+            given = dict.fromkeys(("layers", "rounds", "learn", "model", "passes", "start")) | given
         return super().load_from_checkpoint(checkpoint_path, *arguments, **given)
 
     @property
@@ -182,7 +181,7 @@ class Learner(lightning.LightningModule):
         if isinstance(self.objective, str):
             chosen["objective"] = self.objective
         if self._builds_network and not is_earlier(self.network):
-            chosen |= {name: getattr(self.network, name) for name in ("model", "layers")}
+            chosen |= {name: getattr(self.network, name) for name in ("model", "layers", "rounds")}
         return chosen
 
     def setup(self, stage: str) -> None:

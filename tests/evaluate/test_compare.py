@@ -103,7 +103,7 @@ def test_intervals_follow_setups(order, cli):
 
 
 def test_plots_hold_the_results_on_the_callers_axes_with_names_as_text():
-    name, network = r"_my $\net$", cfquant.Unrolled(5)
+    name, network = r"_my $\net$", cfquant.Unrolled(3, rounds=2)
     methods = {name: BCD, "learned": network, "rzf": cfquant.uniform_rzf}
     result = cfquant.compare(methods, H, [60, 30], by_iteration=True, **UNIT)
     figure = Figure()
@@ -120,6 +120,7 @@ def test_plots_hold_the_results_on_the_callers_axes_with_names_as_text():
     early = [sum_se(H, cfquant.BCD(n)(H, 30, **UNIT), 0.1).mean() for n in (1, 2, 3)]
     assert_near(curve("iteration"), torch.stack(early), 1e-9)
     assert len(set(curve("iteration", 1))) == network.layers
+    assert result.plot("iteration").lines[1].get_xdata().tolist() == [2, 4, 6]  # its rounds
     levels = panels["cdf"].get_lines()[0].get_xdata()
     assert levels[-1] == pytest.approx(float(result.se[name][1].max()), abs=1e-3)
     with pytest.raises(ValueError, match="budget_bytes"):

@@ -43,7 +43,7 @@ def trainer(**settings):
 
 
 if __name__ == "__main__":
-    learner, recorder = Learner(layers=2, polish_after=2), Recorder()
+    learner, recorder = Learner(layers=2, rounds=1, polish_after=2), Recorder()
     fitter = trainer(strategy="ddp", devices=2, callbacks=[recorder])
     fitter.fit(learner, small_data())
     torch.save(

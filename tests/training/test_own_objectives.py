@@ -89,7 +89,7 @@ def test_a_networks_loss_and_score_are_the_utility_of_the_data(gradient):
 
     def worth(channel, design, se_of):
         se = se_of(channel, design).clamp(max=5)
-        bits = design.bits if design.error_factor is None else design.fractional_bits
+        bits = design.bits if design.error_core is None else design.fractional_bits
         return se.sum(-1) - 4 * (4 - se).relu().sum(-1) - 0.05 * 2 * bits.sum((-2, -1))
 
     rival, scores = cfquant.BCD(model="shaped", quantizer="matched"), []
