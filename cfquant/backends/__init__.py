@@ -58,46 +58,51 @@ def gradients(given: Tensors, seeds: Tensors, wanted: list[str], plan: Plan) -> 
 
 
 def suits_shaped_kernel(channel: Tensor, plan: Plan, banded: bool) -> bool:
-    """It is for CPUs, and solves in the space of the rows.
+    """It has no CUDA text, so a GPU's tensors are copied to it, and only if it is asked for.
 
-    So PyTorch is faster on bundles, and where users far outnumber the antennas.
+    It solves in the space of the rows, so PyTorch is faster on bundles, and where users far
+    outnumber the antennas.
     """
     rows, aps, antennas = channel.shape[-3:]
-    few_rows = not banded and rows <= max(32, 4 * aps * antennas)
-    return few_rows and plan.backend != "torch" and channel.device.type == "cpu"
+    is_chosen = plan.backend == "kernel" or (plan.backend == "auto" and channel.is_cpu)
+    return is_chosen and not (banded or channel.is_meta) and rows <= max(32, 4 * aps * antennas)
+
+
+def shaped_part(problem: Problem) -> int:
+    """How many samples PyTorch takes at once with no gradient, or 0 if it takes them all."""
+    most = max(1, _MOST_ENTRIES // (problem.users * problem.channel.shape[-2:].numel() ** 2))
+    return most if problem.channel.is_cpu and problem.valid.numel() > most else 0
 
 
 def run_shaped(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None) -> Tensors:
     """The outputs of a plan of the shaped model, with no gradient, in the problem's precision."""
-    aps, antennas = problem.channel.shape[-2:]
-    if suits_shaped_kernel(problem.channel, plan, problem.counted is not None):
+    channel, samples = problem.channel, problem.valid.shape
+
+    def on(backend: str, change: Callable[[Tensor], Tensor]) -> Tensors:
+        def changed(parts: Any) -> list[Any]:
+            return [change(part) if isinstance(part, Tensor) else part for part in parts]
+
+        stated = Problem(*changed(problem)), Gaussian(*changed(iterate))
+        return _module(backend, shaped=True).run(*stated, plan, *changed([loading]))
+
+    def some(first: int, values: Tensor) -> Tensor:
+        return values.flatten(0, len(samples) - 1)[first : first + most]
+
+    if suits_shaped_kernel(channel, plan, problem.counted is not None):
         try:
-            found = _module("kernel", shaped=True).run(problem, iterate, plan, loading)
-            return _in_precision(found, shaped_iterate.outputs_of(plan), problem.channel.dtype)
+            found = on("kernel", Tensor.cpu)
         except Unavailable as error:
             if plan.backend != "auto":
                 raise
             announce(f"{error}, so cfquant uses backend='torch', which is far slower")
-    run, samples = _module("torch", shaped=True).run, problem.valid.shape
-    most = max(1, _MOST_ENTRIES // (problem.users * (aps * antennas) ** 2))
-    if problem.channel.device.type != "cpu" or samples.numel() <= most:
-        return run(problem, iterate, plan, loading)
-
-    def part(values: Any, first: int) -> Any:
-        is_tensor = isinstance(values, Tensor)
-        return values.flatten(0, len(samples) - 1)[first : first + most] if is_tensor else values
-
-    found = [
-        run(
-            Problem._make(part(x, at) for x in problem),
-            Gaussian._make(part(x, at) for x in iterate),
-            plan,
-            part(loading, at),
-        )
-        for at in range(0, samples.numel(), most)
-    ]
+        else:
+            found = _in_precision(found, shaped_iterate.outputs_of(plan), channel.dtype)
+            return {name: part.to(channel.device) for name, part in found.items()}
+    if not (most := shaped_part(problem)):
+        return _module("torch", shaped=True).run(problem, iterate, plan, loading)
+    parts = [on("torch", functools.partial(some, at)) for at in range(0, samples.numel(), most)]
     return {
-        name: torch.cat([one[name] for one in found]).unflatten(0, samples) for name in found[0]
+        name: torch.cat([one[name] for one in parts]).unflatten(0, samples) for name in parts[0]
     }
 
 

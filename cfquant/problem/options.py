@@ -29,7 +29,7 @@ def whole_bits(bits: Tensor) -> Tensor:
 
 
 def _amount(values: Tensor) -> Tensor:
-    return values.isfinite() & (values >= 0)
+    return (values >= 0) & (values < torch.inf)
 
 
 def _limit(values: Tensor) -> Tensor:
@@ -171,7 +171,7 @@ def sound_samples(table: Mapping[str, Field], tensors: Mapping[str, Tensor]) -> 
         axes, _, sound, _ = table[name]
         if sound is not None:
             sound_parts.append(sound(tensor).flatten(-len(axes)).all(-1) if axes else sound(tensor))
-    return torch.stack(sound_parts).all(0)
+    return sound_parts[0] if len(sound_parts) == 1 else torch.stack(sound_parts).all(0)
 
 
 def allowed_branches(inputs: Inputs, users: int) -> Tensor | None:

@@ -59,7 +59,7 @@ def split(received: Tensor, distortion: Tensor | float = 0.0, *, in_phase: bool)
     signal = own.real if in_phase else own
     # Taking the signal out before squaring keeps the small remainder accurate at high SNR.
     interference = abs2(received - at_own_streams(signal, received.shape[-1])).sum(-1)
-    return Reception(signal, interference + distortion + 1)
+    return Reception(signal, interference + (distortion + 1))
 
 
 def at_own_streams(values: Tensor, users: int) -> Tensor:

@@ -12,6 +12,7 @@ from cfquant.backends.operators import shaped
 from cfquant.backends.reference.bits import sensitivity
 from cfquant.backends.reference.shaped import precoder, scales, systems, users
 from cfquant.backends.reference.shaped.arithmetic import in_precision
+from cfquant.backends.reference.shaped.known import Known, allowed_of, known_of, spendable_bits
 from cfquant.backends.reference.users import diagonals
 from cfquant.problem import arguments
 from cfquant.problem.antenna_limits import over_scales, times_scales, within_limits
@@ -55,18 +56,23 @@ class ShapedDescent:
     plan: Plan  # with the softness of the last `with_bits`, and the number of passes so far
     quantizer: str | Quantizer
     iterate: Gaussian
-    costs: tuple[Tensor, ...] = ()  # one for each `with_bits`
+    costs: tuple[Tensor, ...] = ()  # (..., rounds), of each call that has ended any
     weights: Tensor | None = None  # of the last `with_gains`
     rounded: Gaussian | None = None  # what the passes have made of the `settled` iterate
     settled: Gaussian | None = None
     priced: Tensor | None = None  # (...): where `bit_price` sets the bits, and not the budget
+    known: Known | None = None  # of the `problem`, once PyTorch makes the rounds
+    replaced: bool = False  # whether a caller has put a precoder in the mean's place
+    age: int = 0  # how many have ended
 
     @staticmethod
     def started(
         inputs: Inputs, rows: Rows, plan: Plan, quantizer: str | Quantizer
     ) -> "ShapedDescent":
         """The first state."""
-        return ShapedDescent._stated(inputs, rows, plan, quantizer)._after(START | GAINS, rounds=0)
+        state = ShapedDescent._stated(inputs, rows, plan, quantizer)
+        state = state if state.is_on_kernel else state._for_pytorch()
+        return state._after(START | GAINS, rounds=0)
 
     @staticmethod
     def finished(
@@ -105,10 +111,25 @@ class ShapedDescent:
         """The constants for its quantizer."""
         return tuning_of(self.plan, self.problem.channel.shape[-1])
 
+    @property
+    def is_on_kernel(self) -> bool:
+        """Whether it makes a step that needs no gradient."""
+        problem = self.problem
+        is_suited = backends.suits_shaped_kernel(
+            problem.channel, self.plan, problem.counted is not None
+        )
+        return is_suited and not shaped.wants_gradient(*problem, *self.iterate, self.weights)
+
     def with_gains(self, weights: Tensor | None) -> "ShapedDescent":
         """Update the users' combiners and shares."""
+        return self._recombined().with_steps(weights, 0, GAINS)
+
+    def with_steps(self, weights: Tensor | None, rounds: int, stages: int) -> "ShapedDescent":
+        """Whole rounds at these weights, and then some stages of another. No combiner moves."""
         state, (weights,) = self._taking(weights=weights)
-        return state.but(weights=weights)._recombined()._after(GAINS)
+        state = state.but(weights=weights)
+        state = state._after(ROUNDS, rounds) if rounds else state
+        return state._after(stages) if stages else state
 
     def with_precoder(self, loading: Tensor | None) -> "ShapedDescent":
         """Solve, and move the prices of power. A ridge is T/s, so `loading` is taken from s."""
@@ -159,17 +180,20 @@ class ShapedDescent:
         mean = over_scales(
             only_valid(valid, mean, 0.0).to(iterate.mean.dtype), problem.antenna_scale
         )
-        mean = mean * users.allowed_of(problem).unsqueeze(-2)
+        mean = mean * allowed_of(problem).unsqueeze(-2)
         old, new = (users.receive(problem, part) for part in (iterate.mean, mean))
         leak = (iterate.disturbance - old.disturbance).clamp(min=0)
         iterate = iterate._replace(mean=mean, signal=new.signal, disturbance=new.disturbance + leak)
-        return self.but(problem=problem._replace(valid=valid))._at(iterate)
+        known = None if self.known is None else self.known._replace(turned=True)
+        problem = problem._replace(valid=valid)
+        return self.but(problem=problem, known=known, replaced=True)._at(iterate)
 
     def errors(self, iterate: Gaussian) -> tuple[ShapedErrors, Tensor]:
         """Those of a real grid at an iterate's shares, scales and prices, and their powers."""
         stated = precoder.systems_of(self.problem, iterate)[0]
         stated = stated._replace(nat_price=stated.nat_price * self.tuning.excess)
-        return systems.errors_of(self.problem, stated)
+        known = known_of(self.problem) if self.known is None else self.known
+        return systems.errors_of(self.problem, known, stated)
 
     def precoder(self) -> Tensor:
         """This and the next six are properties of `steps.State`."""
@@ -183,7 +207,9 @@ class ShapedDescent:
         return self._shown_power(self.iterate.scale * self.problem.channel.shape[-1])
 
     def budget(self) -> Tensor:
-        return self.shown(precoder.spendable_bits(self.problem) * self.problem.channel.shape[-1])
+        known = None if shaped.wants_gradient(self.problem.most_bits) else self.known
+        spendable = spendable_bits(self.problem) if known is None else known.spendable
+        return self.shown(spendable * self.problem.channel.shape[-1])
 
     def bits(self) -> Tensor:
         if self.rounded is not None:
@@ -229,23 +255,29 @@ class ShapedDescent:
 
     def _after(self, stages: int, rounds: int = 1, passes: int = 0, **own: Any) -> Self:
         """After these stages, with some fields of the problem changed for them alone."""
-        plan = self.plan._replace(stages=stages, rounds=rounds, passes=passes, passed=0)
-        if self.problem.most_bits is not None:  # its slope is set by `shaped_design`
-            own = {"most_bits": self.problem.most_bits.detach(), **own}
+        plan = self.plan._replace(
+            stages=stages, rounds=rounds, passes=passes, passed=0, done=self.age
+        )
         state, own = self, {"weights": self.weights, **own}
         if shaped.wants_gradient(*own.values(), *self.iterate):
-            state = self._in_callers_precision()
-        problem = state.problem._replace(**own)
-        found = shaped.run(problem, state.iterate, plan)
-        costs = (*self.costs, found.pop("objective")) if stages & BITS else self.costs
-        return state._at(Gaussian(**found)).but(costs=costs)
+            state = self._for_pytorch()
+        problem, known = _with_fixed_budget(state.problem)._replace(**own), state.known
+        if known is not None and "most_bits" in own:
+            known = known._replace(spendable=spendable_bits(problem))
+        found = shaped.run(problem, state.iterate, plan, None, None if "priority" in own else known)
+        if stages & BITS:
+            state = state.but(costs=(*self.costs, found.pop("objective")), age=self.age + rounds)
+        return state._at(Gaussian(**found))
 
-    def _in_callers_precision(self) -> Self:
-        if (dtype := self.given.channel.dtype) == self.problem.channel.dtype:
+    def _for_pytorch(self) -> Self:
+        """In the caller's precision, and with the problem's constants."""
+        if self.known is not None:
             return self
-        held = self.problem, self.iterate
+        held, dtype = (self.problem, self.iterate), self.given.channel.dtype
         problem, iterate = (in_precision(part, dtype) for part in held)
-        return self.but(problem=problem, iterate=iterate)
+        turned = self.replaced or problem.init is not None or self.rows.antennas > 1
+        known = known_of(_with_fixed_budget(problem), turned)
+        return self.but(problem=problem, iterate=iterate, known=known)
 
     def _at(self, iterate: Gaussian) -> Self:
         """The rounds go on from the model, and not from any passes."""
@@ -273,7 +305,13 @@ class ShapedDescent:
         leak = errors.heard(problem.channel)[..., 0, 0].real.clamp(min=0)
         disturbance = disturbance + leak.to(disturbance.dtype)
         iterate = iterate._replace(signal=signal, disturbance=disturbance)
-        return self.but(problem=problem, iterate=iterate)
+        return self.but(problem=problem, iterate=iterate, known=None)
+
+
+def _with_fixed_budget(problem: Problem) -> Problem:
+    """The rounds pass on no slope in it. `shaped_design` sets that."""
+    most = problem.most_bits
+    return problem if most is None else problem._replace(most_bits=most.detach())
 
 
 def _links_in(inputs: Inputs, dtype: torch.dtype) -> Inputs:
@@ -284,11 +322,9 @@ def _links_in(inputs: Inputs, dtype: torch.dtype) -> Inputs:
 def _problem_of(inputs: Inputs, plan: Plan) -> Problem:
     """Normalized, and with all that forbids a branch in `allowed`."""
     problem = normalize(inputs, plan=plan)
-    allowed = torch.ones_like(problem.channel[..., : problem.users, :, 0].mT, dtype=torch.bool)
-    if problem.allowed is not None:
-        allowed = allowed & problem.allowed
-    if problem.bits is not None:
-        allowed = allowed & (problem.bits > 0)
+    limits = [] if problem.bits is None else [problem.bits > 0]
     if problem.most_ap_bits is not None:
-        allowed = allowed & (problem.most_ap_bits >= 1).unsqueeze(-1)
-    return problem._replace(allowed=allowed)
+        limits.append((problem.most_ap_bits >= 1).unsqueeze(-1))
+    for limit in limits:
+        problem = problem._replace(allowed=allowed_of(problem) & limit)
+    return problem

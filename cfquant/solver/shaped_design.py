@@ -5,7 +5,8 @@ from torch import Tensor
 
 from cfquant.backends.reference.shaped import scales, users
 from cfquant.backends.reference.shaped.arithmetic import padded
-from cfquant.backends.reference.shaped.precoder import liveness, spendable_bits
+from cfquant.backends.reference.shaped.known import allowed_of, spendable_bits
+from cfquant.backends.reference.shaped.precoder import liveness
 from cfquant.problem.antenna_limits import demand, times_scales
 from cfquant.problem.constants import C_Q, MAX_BITS
 from cfquant.problem.normalization import restore
@@ -95,7 +96,7 @@ def _misfit(state: ShapedDescent, model: Gaussian) -> Tensor:
     nats = antennas * (real / model.scale).log()
     nats = nats + (power + model.spread) * (1 / real - 1 / model.scale)
     sent = (2 * (padded(power) / padded(state.tuning.least_snr * model.spread)).log()).sigmoid()
-    return sent * users.allowed_of(state.problem) * nats / scales.nats_a_bit(state.problem)
+    return sent * allowed_of(state.problem) * nats / scales.nats_a_bit(state.problem)
 
 
 def _overspent(state: ShapedDescent, model: Gaussian, bits: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ module may work between two steps, and every step is differentiable once. With
 
 import dataclasses
 import math
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.problem.normalization import Problem, normalize
 from cfquant.problem.objectives import objective_of
-from cfquant.problem.plan import GAINS, GIVEN, START, Plan
+from cfquant.problem.plan import BITS, GAINS, GIVEN, PRECODER, START, Plan
 from cfquant.problem.rows import Rows
 from cfquant.problem.shaping import check_breadth
 from cfquant.problem.utility import refuse_utility, with_utility
@@ -38,6 +38,7 @@ from cfquant.record import IN_A_DESIGN, Design, as_design
 from cfquant.solver import descent
 from cfquant.solver.better_design import no_worse_than
 from cfquant.solver.descent import Descent
+from cfquant.solver.due_steps import DueSteps
 from cfquant.solver.finishing import ready_to_send, results_of, with_bits
 from cfquant.solver.shaped_descent import ShapedDescent
 from cfquant.solver.shaped_design import shaped_design
@@ -66,7 +67,11 @@ class State:
     the bundles. With several streams a user, K counts streams, except in `rate`.
     """
 
-    _descent: Descent | ShapedDescent
+    _held: Descent | ShapedDescent | DueSteps
+
+    @property
+    def _descent(self) -> Descent | ShapedDescent:
+        return self._held.after if isinstance(self._held, DueSteps) else self._held
 
     @property
     def precoder(self) -> Tensor:
@@ -172,8 +177,9 @@ class State:
 
     def __repr__(self) -> str:
         now = self._descent
+        rounds = now.age if isinstance(now, ShapedDescent) else len(now.costs)
         return (
-            f"State(channel={tuple(now.given.channel.shape)}, rounds={len(now.costs)}, "
+            f"State(channel={tuple(now.given.channel.shape)}, rounds={rounds}, "
             f"objective={now.plan.objective!r}, softness={now.plan.softness})"
         )
 
@@ -216,8 +222,12 @@ def update_gains(state: State, weights: Array | None = None) -> State:
         weights: (..., K), a factor of at least 0 on each user's weight, until the next call. Only
             their ratios matter. A user at 0 loses its stream for good in the next sweep.
     """
-    now = _opened(state)
-    factors = _own(now, "weights", weights)
+    due = _due(state)
+    factors = _own(due.before if due else state._descent, "weights", weights)
+    if due and due.takes(GAINS, factors):
+        return State(due.and_next())
+    if DueSteps.may_follow(now := state._descent, factors):
+        return State(DueSteps(cast(ShapedDescent, now), factors))
     if isinstance(now, ShapedDescent):
         return State(now.with_gains(factors))
     return State(descent.with_weights(now, factors))
@@ -228,7 +238,9 @@ def update_precoder(state: State) -> State:
 
     The shaped model solves for each stream's mean and error, and moves the prices of power.
     """
-    if isinstance(now := _opened(state), ShapedDescent):
+    if (due := _due(state)) and due.takes(PRECODER):
+        return State(due.and_next())
+    if isinstance(now := state._descent, ShapedDescent):
         return State(now.with_precoder(None))
     return State(descent.with_update(now))
 
@@ -244,7 +256,9 @@ def update_jointly(state: State, loading: Array | None = None) -> State:
         state: the state before.
         loading: (..., L, K), log2 of a factor on each branch's regularization Λ, held to ±20.
     """
-    now = _opened(state)
+    if _due(state) and loading is None:
+        return update_precoder(state)
+    now = state._descent
     octaves = _own(now, "loading", loading)
     if isinstance(now, ShapedDescent):
         return State(now.with_precoder(octaves))
@@ -274,7 +288,10 @@ def update_bits(
             round is soft, so is the design, and only `expected_se` takes it.
         budget: a Btot for this round alone, a number or (...).
     """
-    now, softness = _opened(state), arguments.check_softness(softness)
+    due, softness = _due(state), arguments.check_softness(softness)
+    if due and scores is None and budget is None and due.takes(BITS):
+        return State(due.and_next(softness))
+    now = state._descent
     if now.given.bits is not None and budget is not None:
         raise ValueError("budget cannot be honoured with a fixed bit map; give one or the other")
     own = _own(now, "scores", scores), softness, _own(now, "budget", budget)
@@ -339,10 +356,14 @@ def finish(state: State) -> Design:
     return no_worse_than(plain, design, now.given, now.rows, now.plan.objective)
 
 
-def _opened(state: object) -> Descent | ShapedDescent:
+def _opened(state: State) -> Descent | ShapedDescent:
+    return due.after if (due := _due(state)) else state._descent
+
+
+def _due(state: object) -> DueSteps | None:
     if not isinstance(state, State):
         raise TypeError(f"state must come from cfquant.steps.start, got {type(state).__name__}")
-    return state._descent
+    return state._held if isinstance(state._held, DueSteps) else None
 
 
 def _own(now: Descent | ShapedDescent, name: str, value: PerSample | None) -> Tensor | None:

@@ -12,7 +12,14 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.shaped import scales, users
-from cfquant.backends.reference.shaped.precoder import liveness, spendable_bits
+from cfquant.backends.reference.shaped.known import (
+    allowed_of,
+    at_age,
+    even_over,
+    served_rows,
+    spendable_bits,
+)
+from cfquant.backends.reference.shaped.precoder import liveness
 from cfquant.backends.reference.users import subcarriers_of
 from cfquant.problem.antenna_limits import within_limits
 from cfquant.problem.normalization import Problem
@@ -57,7 +64,7 @@ class UtilityDescent(ShapedDescent):
         valid = first.problem.valid & sound_samples(UTILITIES, present(utility))
         utility = Utility(*[x if x is None else only_valid(valid, x, 1.0) for x in utility])
         problem = first.problem._replace(valid=valid)
-        stated = users.served_rows(problem)[..., : problem.users : rows.streams].double()
+        stated = served_rows(problem)[..., : problem.users : rows.streams].double()
         most, least = [x if x is None else x * (math.log(2) / rows.streams) for x in utility[:2]]
         aims = steering.first_steering(stated, most, least, _rates_alone(problem, rows))
         own = first.given, rows, problem, first.plan, quantizer, first.iterate
@@ -122,9 +129,10 @@ class UtilityDescent(ShapedDescent):
         now = steering.with_admission(self.steering, heard, spare, len(self.costs))
         now = steering.steered(now, heard, self.plan.objective)
         if rate_objective(self.plan.objective).linear:
-            now = steering.spared(
-                now, heard, *users.favouring(iterate, heard.rate, now.stated, self.tuning)
+            favour = users.favouring(
+                heard.rate, even_over(now.stated), at_age(self.tuning, self.age)
             )
+            now = steering.spared(now, heard, *favour)
         return self.but(steering=now)
 
     def _above_floor(self) -> Self:
@@ -268,7 +276,7 @@ def _by_user(problem: Problem, values: Tensor) -> Tensor:
 def _rates_alone(problem: Problem, rows: Rows) -> Tensor:
     """A bound in nats a stream, with all power and no rounding. Other combiners may hear more."""
     links = abs2(problem.channel.detach()).sum(-1).sqrt().unflatten(-2, (-1, problem.users))
-    amplitudes = (links * users.allowed_of(problem).mT.unsqueeze(-3)).sum(-1).flatten(-2)
+    amplitudes = (links * allowed_of(problem).mT.unsqueeze(-3)).sum(-1).flatten(-2)
     snr = _by_user(problem, amplitudes.square()) * rows.antennas
     return (snr / (subcarriers_of(problem) * problem.streams)).log1p()
 

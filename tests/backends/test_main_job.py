@@ -41,7 +41,7 @@ def test_a_design_takes_at_most_5000_operators_and_never_waits(quantizer):
 
 def test_a_training_step_takes_at_most_10000_and_never_waits():
     network = cfquant.Unrolled().to("meta")
-    optimizer = torch.optim.SGD(network.parameters(), 0.1, momentum=0.9)
+    optimizer = torch.optim.SGD(network.parameters(), 0.1, momentum=0.9, foreach=True)  # as on CUDA
     count, watch = watched(lambda: training_step(network, optimizer, on_device(64, 16, 16, 4)))
     assert all(part.grad.is_meta for part in network.parameters())
     assert count <= 10_000

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 import cfquant
 from cfquant import steps
 from cfquant.backends.reference.shaped import precoder, scales, users
+from cfquant.backends.reference.shaped.known import at_age, known_of
 from tests.support import PAPER, assert_near, paper_channels, rayleigh, sum_se
 
 PLAIN = {"power": 1.0, "noise": 1.0}
@@ -39,7 +40,7 @@ def test_a_round_is_the_dense_formula(kind):
     channel, keywords = problem_of(kind)
     count, aps, antennas = channel.shape
     now = after(3, channel, 40, quantizer="matched", backend="torch", **PLAIN, **keywords)._descent
-    old, new = now.iterate, precoder.solved(now.problem, now.iterate, now.tuning).iterate
+    old, new = now.iterate, precoder.solved(now.problem, now.known, now.iterate, now.tuning).iterate
     rows, weight, price = channel.flatten(1), old.share / old.disturbance, old.nat_price[0]
     errors = keywords.get("error_cov", torch.zeros(count, aps, antennas, antennas))
     errors = [torch.block_diag(*blocks).to(rows) for blocks in errors]
@@ -155,14 +156,15 @@ def best_of_the_ideal_model(channel, nats):
 def test_with_an_ideal_quantizer_the_rounds_end_at_an_optimum(seed):
     channel, budget = 4 * rayleigh(2, 3, 1, seed=seed), 6
     now = steps.start(channel, budget, model="shaped", quantizer="matched", **PLAIN)._descent
-    problem, iterate = now.problem, now.iterate
+    stated, iterate = (now.problem, known_of(now.problem)), now.iterate
     ideal = now.tuning._replace(
         excess=1.0, favour=0.0, favour_offset=0.0, least_power_price=1e-6, common_step=1.0
     )
-    for _ in range(200):
-        iterate = users.update_gains(problem, iterate, "sum-rate", ideal)
-        iterate = solved = precoder.update_precoder(problem, iterate, ideal)
-        iterate = scales.update_bits(problem, iterate, ideal, fixed=False, serves_all=False)
+    for age in range(200):
+        tuning = at_age(ideal, age)
+        iterate = users.update_gains(*stated, iterate, "sum-rate", tuning)
+        iterate = solved = precoder.update_precoder(*stated, iterate, tuning)
+        iterate = scales.update_bits(*stated, iterate, tuning, fixed=False, serves_all=False)
     nats = 2 * budget * math.log(2)
     assert solved.nats.sum().item() == pytest.approx(nats, rel=1e-3)
     assert (solved.mean.abs().square().sum(-2) + solved.spread).sum(-1).max() < 1.005

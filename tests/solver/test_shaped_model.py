@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import cfquant
 from benchmarks.launches import launches
-from cfquant import BCD, Quantizer, steps
+from cfquant import BCD, Quantizer, backends, steps
 from tests.backends.test_shaped_truth import after
 from tests.options import OPTIONS, with_options
 from tests.support import (
@@ -321,6 +321,35 @@ def test_pytorch_takes_a_large_batch_in_parts(monkeypatch):
     whole = layer(channel, budget, **keywords)
     monkeypatch.setattr("cfquant.backends._MOST_ENTRIES", 4 * 3 * 8**2)
     assert_same_design(layer(channel, budget, **keywords), whole, 1e-9)
+
+
+def test_steps_that_wait_give_what_they_would_have_given_at_once(monkeypatch):
+    channel, weights, calls = rayleigh(2, 3, 4, 2), torch.tensor([1.0, 2.0, 0.5]), []
+    run = backends.run_shaped
+    monkeypatch.setattr(backends, "run_shaped", lambda *x: calls.append(x) or run(*x))
+
+    def designed(look):
+        state, own = steps.start(channel, 50, model="shaped", **UNIT), weights.clone()
+        for t in range(7):
+            own *= own if t == 3 else 1  # the same tensor, with other values
+            state = look(steps.update_gains(state, own if t else None))
+            state = look(steps.update_precoder(state))
+            state = look(steps.update_bits(state, softness=0.5 * (t < 6)))
+        return steps.finish(state)
+
+    found = designed(lambda state: state)
+    assert len(calls) == 6  # the start, one for each set of weights, and two to finish
+    assert_same_design(found, designed(lambda state: state.rate is None or state), 1e-9)
+
+
+def test_a_replaced_precoder_keeps_its_phases(backend):
+    state = after(2, rayleigh(2, 3, 4, 2), 50, backend=backend, **UNIT)
+    scores = torch.zeros(4, 3, requires_grad=True)
+    plain, turned = (
+        steps.update_precoder(steps.update_bits(one, scores)).precoder
+        for one in (state, state.replace(precoder=1j * state.precoder))
+    )
+    assert_near(turned, 1j * plain, 1e-9)
 
 
 def test_units_do_not_matter():

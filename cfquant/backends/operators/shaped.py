@@ -12,25 +12,32 @@ from torch import Tensor
 from cfquant import backends
 from cfquant.backends.operators import dispatch, plans
 from cfquant.backends.reference.shaped import loop
+from cfquant.backends.reference.shaped.known import Known
 from cfquant.problem.normalization import Problem
 from cfquant.problem.plan import Plan, Tensors
 from cfquant.problem.shaped_iterate import Gaussian, outputs_of
 
 
-def run(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None = None) -> Tensors:
+def run(
+    problem: Problem,
+    iterate: Gaussian,
+    plan: Plan,
+    loading: Tensor | None = None,
+    known: Known | None = None,
+) -> Tensors:
     """The outputs of a plan. One with passes has no gradient."""
     pairs = zip((*Problem._fields, *Gaussian._fields), (*problem, *iterate), strict=True)
     given = {name: part for name, part in pairs if isinstance(part, Tensor)}
-    if not plan.passes and wants_gradient(*given.values()):
-        return loop.run(problem, iterate, plan)
+    on_kernel = backends.suits_shaped_kernel(problem.channel, plan, problem.counted is not None)
+    is_plain = not (on_kernel or torch.compiler.is_compiling() or backends.shaped_part(problem))
+    if not plan.passes and (is_plain or wants_gradient(*given.values())):
+        return loop.run(problem, iterate, plan, None, known)
     if loading is not None:
         given["loading"] = loading
     if problem.known_gain:
         given["known_gain"] = problem.valid  # true if it is there
     tensors = [part.detach() for part in given.values()]
-    on_kernel = backends.suits_shaped_kernel(problem.channel, plan, problem.counted is not None)
-    is_plain = not (on_kernel or plan.passes or torch.compiler.is_compiling())
-    if is_plain or dispatch.is_unobserved(*tensors):
+    if dispatch.is_unobserved(*tensors):
         found = _directly(tensors, " ".join(given), plan)
     else:
         found = _shaped(tensors, " ".join(given), *plan)

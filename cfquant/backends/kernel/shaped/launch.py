@@ -30,12 +30,12 @@ Shapes = dict[str, tuple[tuple[int, ...], torch.dtype]]
 def run(problem: Problem, iterate: Gaussian, plan: Plan, loading: Tensor | None) -> Tensors:
     """See `backends.run_shaped`."""
     # The kernel would read or write through the null address of a tensor that is not there.
-    assert problem.allowed is not None
     assert plan.stages & START or iterate.mean is not None
     assert bool(plan.stages & ROUND) == bool(plan.passes)
     channel, shape = problem.channel, problem.channel.shape[:-3]
     given = {name: part for name, part in present(problem).items() if name in GIVEN}
     given |= {} if plan.stages & START else present(iterate)
+    given.setdefault("allowed", channel.new_ones((), dtype=torch.bool))
     given |= {"links": channel} | ({} if loading is None else {"loading": loading})
     if plan.passes:
         given["halves"] = _halves()

@@ -1,5 +1,6 @@
 """The arithmetic of the shaped model's PyTorch text, in both precisions."""
 
+import math
 from typing import Any, TypeVar
 
 import torch
@@ -13,10 +14,19 @@ Record = TypeVar("Record")
 _TINY_IN_SINGLE = 1e-15  # the slope of a ratio holds one over its square
 
 
-def padded(values: Tensor) -> Tensor:
-    """Values plus a tiny number, to go under a logarithm, a root or a fraction bar."""
-    single = values.dtype in (torch.float32, torch.complex64)
-    return values + (_TINY_IN_SINGLE if single else TINY)
+def padded(values: Tensor, times: float = 1) -> Tensor:
+    """Values `times` a number, plus a tiny one, to go under a logarithm, a root or a bar."""
+    return values + _tiny(values) if times == 1 else linear(values, times, _tiny(values))
+
+
+def floored(values: Tensor) -> Tensor:
+    """No less than that tiny number."""
+    return bounded(values, _tiny(values), math.inf)
+
+
+def within(factors: Tensor, most: float) -> Tensor:
+    """Factors whose logarithm is held to ± `most`."""
+    return bounded(factors, math.exp(-most), math.exp(most))
 
 
 def linear(values: Tensor, slope: float, offset: float) -> Tensor:
@@ -41,3 +51,7 @@ def in_precision(record: Record, dtype: torch.dtype) -> Record:
         return part.to(real_dtype(dtype)) if part.is_floating_point() else part
 
     return type(held)(*[cast(*pair) for pair in zip(held._fields, held, strict=True)])
+
+
+def _tiny(values: Tensor) -> float:
+    return _TINY_IN_SINGLE if values.dtype in (torch.float32, torch.complex64) else TINY

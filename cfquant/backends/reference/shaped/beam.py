@@ -63,6 +63,7 @@ def search(streams: Streams, plan: Plan, unit_factor: float) -> Candidates:
     cost = TIE_COST * streams.bit_price.unsqueeze(-1) * sequences
     debt = -streams.spare.unsqueeze(-1).expand_as(cost)
     tries = _three_widths(streams) if fixed else _planned_twice(streams)
+    count = tries.charge.shape[-1]
     ladder = () if fixed else _ladder(plan, cost, unit_factor)
     units = cost.new_full((), lloyd_max.fixed_deviation(antennas, users))
     # The quantizer's thresholds lie midway between its levels, and not its outputs.
@@ -90,38 +91,42 @@ def search(streams: Streams, plan: Plan, unit_factor: float) -> Candidates:
             points.insert(0, torch.view_as_complex(levels[bits.unsqueeze(-1), cells]))
             left.addcmul_(within[..., n, :, :], points[0], value=-1)
         pivots = per_sample(streams.pivots[..., first:last].movedim(-1, 0), 2)
-        errors, step = (abs2(left * step) * pivots).sum(0), step.unsqueeze(-1)
+        errors = (torch.view_as_real(left * step).square() * pivots.unsqueeze(-1)).sum((0, -1))
         cost, kept = (cost.unsqueeze(-1) + errors + charge).flatten(-2).topk(beam, largest=False)
 
-        parents, block = kept // errors.shape[-1], _at(torch.stack(points, -1) * step, kept, errors)
-        values = values[..., :first]
-        values = values.gather(-2, parents.unsqueeze(-1).expand_as(values))
-        values = values - block @ streams.couplings[..., :first, first:last].mT
-        if fixed and place:
-            debt = debts.flatten(-2).gather(-1, kept)
-        grid = _at((bits if fixed else units).unsqueeze(-1), kept, errors)
-        history.append((parents, torch.cat([block, grid], -1)))
+        parents = kept // count
+        block = _rows((torch.stack(points, -1) * step.unsqueeze(-1)).flatten(-3, -2), kept)
+        if place:
+            values = _rows(values[..., :first], parents)
+            values = values - block @ streams.couplings[..., :first, first:last].mT
+            debt = debts.flatten(-2).gather(-1, kept) if fixed else debt
+        history.append(
+            (parents, block, kept, (bits if fixed else units).expand(*cost.shape, count))
+        )
 
-    found = _traced_back(history)
-    grids = found[..., -1].real
-    bits = grids.long() if fixed else streams.bits.unsqueeze(-2).expand_as(grids)
+    blocks, grids = _traced_back(history[::-1])
+    bits = grids if fixed else streams.bits.unsqueeze(-2).expand_as(grids)
     units = units.expand_as(grids) if fixed else grids
-    return Candidates(found[..., :-1], bits, units.where(cost.unsqueeze(-1) < torch.inf, math.nan))
+    return Candidates(blocks, bits, units.where(cost.unsqueeze(-1) < torch.inf, math.nan))
 
 
-def _at(tried: Tensor, kept: Tensor, like: Tensor) -> Tensor:
-    """The `kept` (..., B) of values (..., B, tries, M), which broadcast to the tries of `like`."""
-    tried = tried.expand(*like.shape, -1).flatten(-3, -2)
-    return tried.gather(-2, kept.unsqueeze(-1).expand(*kept.shape, tried.shape[-1]))
+def _rows(values: Tensor, places: Tensor) -> Tensor:
+    """Those rows of values (..., B, M) that the places (..., B′) name."""
+    return values.gather(-2, places.unsqueeze(-1).expand(*places.shape, values.shape[-1]))
 
 
-def _traced_back(history: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """What each final sequence has chosen (..., B, L, M), from each step's parents and choices."""
-    ancestors, chosen = history[-1][0], [history[-1][1]]
-    for parents, choices in history[-2::-1]:
-        chosen.append(choices.gather(-2, ancestors.unsqueeze(-1).expand_as(choices)))
-        ancestors = parents.gather(-1, ancestors)
-    return torch.stack(chosen, -2)
+def _traced_back(history: list[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
+    """Each final sequence's points (..., B, L, N) and grids (..., B, L), from the last step on.
+
+    A step has its sequences' parents, their points, which tries they were, and all tries' grids.
+    """
+    parents, blocks, kept, grids = (torch.stack(part) for part in zip(*history, strict=True))
+    ancestors = [torch.arange(kept.shape[-1], device=kept.device).expand_as(kept[0])]
+    for earlier in parents[:-1]:
+        ancestors.append(earlier.gather(-1, ancestors[-1]))
+    places = torch.stack(ancestors)
+    grids = grids.flatten(-2).gather(-1, kept.gather(-1, places))
+    return _rows(blocks, places).movedim(0, -2), grids.movedim(0, -1)
 
 
 def _ladder(plan: Plan, like: Tensor, factor: float) -> tuple[Tensor, Tensor]:
@@ -158,7 +163,10 @@ def _three_widths(streams: Streams) -> _Tries:
 
 
 def _paying(streams: Streams, debt: Tensor) -> tuple[Tensor, Tensor]:
-    """The one width (..., K, B, 1) of the branch that is rounded last, and its charge."""
+    """The width (..., K, B, 3) of the branch that is rounded last. Two of its tries are barred."""
     planned, widest = streams.bits[..., :1], streams.widest[..., :1]
     bits = (planned - debt).minimum(widest).clamp(min=0)
-    return bits.unsqueeze(-1), ((bits - planned) * streams.bit_price.unsqueeze(-1)).unsqueeze(-1)
+    charge = ((bits - planned) * streams.bit_price.unsqueeze(-1)).unsqueeze(-1)
+    return bits.unsqueeze(-1).expand(*bits.shape, 3), torch.nn.functional.pad(
+        charge, (0, 2), value=math.inf
+    )

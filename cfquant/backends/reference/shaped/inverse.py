@@ -12,7 +12,7 @@ class Inverse(NamedTuple):
     whole: Tensor
     diagonal: Tensor  # (..., M), real
     solved: Tensor  # (..., M): the inverse times a vector
-    log_det: Tensor  # (...), of the matrices
+    log_det: Tensor  # (...), of the matrices, less that of the added diagonal
 
 
 def inverse_with(matrices: Tensor, added: Tensor, vector: Tensor) -> Inverse:
@@ -46,30 +46,32 @@ class _Invert(torch.autograd.Function):
             identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
             half = torch.linalg.solve_triangular(factor, identity, upper=False)
             inverse = half.mT @ half.conj()
-        log_det = 2 * diagonal_of(factor).log().sum(-1)
+        log_det = (diagonal_of(factor).square() / added).log().sum(-1)
         return inverse, diagonal_of(inverse).clone(), _times(inverse, vector), log_det
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.save_for_backward(output[0], inputs[2])
-        ctx.save_for_forward(output[0], inputs[2])
+        ctx.save_for_backward(output[0], *inputs[1:])
+        ctx.save_for_forward(output[0], *inputs[1:])
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        (inverse, vector), seed = ctx.saved_tensors, Inverse(*seeds)
+        (inverse, added, vector), seed = ctx.saved_tensors, Inverse(*seeds)
         negated = -seed.solved.unsqueeze(-1) * vector.conj().unsqueeze(-2) - seed.whole
         left = inverse @ _plus(negated, -seed.diagonal)
         found = _plus(left, seed.log_det.unsqueeze(-1)) @ inverse
         of_vector = _times(inverse, seed.solved) if ctx.needs_input_grad[2] else None
-        return found, diagonal_of(found), of_vector
+        of_added = diagonal_of(found).addcdiv(seed.log_det.unsqueeze(-1), added, value=-1)
+        return found, of_added, of_vector
 
     @staticmethod
-    def jvp(ctx: Any, matrices: Tensor, added: Tensor, moved: Tensor) -> tuple[Tensor, ...]:
-        inverse, vector = ctx.saved_tensors
-        left = inverse @ _plus(matrices, added)
+    def jvp(ctx: Any, matrices: Tensor, raised: Tensor, moved: Tensor) -> tuple[Tensor, ...]:
+        inverse, added, vector = ctx.saved_tensors
+        left = inverse @ _plus(matrices, raised)
         whole = -left @ inverse
         solved = _times(whole, vector) + _times(inverse, moved)
-        return whole, diagonal_of(whole).clone(), solved, diagonal_of(left).sum(-1)
+        log_det = (diagonal_of(left) - raised / added).sum(-1)
+        return whole, diagonal_of(whole).clone(), solved, log_det
 
 
 def _plus(matrices: Tensor, diagonal: Tensor) -> Tensor:

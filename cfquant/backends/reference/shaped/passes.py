@@ -11,10 +11,11 @@ from torch import Tensor
 from cfquant.backends.reference.shaped.arithmetic import in_precision, padded
 from cfquant.backends.reference.shaped.beam import Candidates, Streams, search
 from cfquant.backends.reference.shaped.bit_map import whole_bits
+from cfquant.backends.reference.shaped.known import own_rows, served_rows
 from cfquant.backends.reference.shaped.precoder import multipliers
 from cfquant.backends.reference.shaped.scales import is_best, nats_a_bit
-from cfquant.backends.reference.shaped.systems import interference_matrices, own_rows
-from cfquant.backends.reference.shaped.users import cost_of, imbalance, receive, served_rows
+from cfquant.backends.reference.shaped.systems import interference_matrices
+from cfquant.backends.reference.shaped.users import cost_of, imbalance, receive
 from cfquant.backends.reference.users import user_rates, weighted_errors
 from cfquant.problem.antenna_limits import demand, within_limits
 from cfquant.problem.constants import MOST_LOADING
@@ -183,34 +184,25 @@ def _with_best_so_far(found: Candidates, iterate: Gaussian) -> Candidates:
 
 def _chosen(problem: Problem, iterate: Gaussian, found: Candidates, objective: str) -> Gaussian:
     """Each stream takes its best candidate at the prices, which then rise where a load is over."""
-    own, powers = own_rows(problem).unsqueeze(-2), abs2(found.points)
+    powers, limits = abs2(found.points), (problem.antenna_limits, problem.antenna_scale)
+    balances, broken = rate_objective(objective).worst, ~(found.units[..., 0] > 0)
     heard = found.points.flatten(-2).flatten(-3, -2) @ problem.channel.flatten(-2).mT
     heard = abs2(heard).unflatten(-2, (problem.users, -1))
-    limits = problem.antenna_limits, problem.antenna_scale
-    # Two candidates may differ only by a turn of 90°, and rounding errors must not choose.
-    ties = constants.TIE_COST * torch.arange(
-        heard.shape[-2], device=heard.device, dtype=heard.dtype
-    )
-    for _ in range(constants.CHOICES):
-        weight, disturbance = iterate.share / iterate.disturbance, iterate.disturbance
-        slope = iterate.share * (1 + disturbance / padded(abs2(iterate.signal)))
-        gain = slope[..., None, None, :] * (heard / disturbance[..., None, None, :]).log1p()
-        worth = gain.where(own, -weight[..., None, None, :] * heard).sum(-1)
-        worth = worth - (powers * multipliers(problem, iterate, weight)[..., None, None, :, :]).sum(
-            (-2, -1)
-        )
-        worth = worth - ties * (iterate.share[..., None, None, :] * own).sum(-1)
-        if (errors := weighted_errors(problem, weight)) is not None:
-            blocks = found.points.transpose(-3, -2)
-            worth = worth - ((blocks @ errors.mT) * blocks.conj()).real.sum((-3, -1))
-        best = worth.where(found.units[..., 0] > 0, -torch.inf).argmax(-1)[..., None, None]
+    for choice in range(constants.CHOICES):
+        if balances or not choice:  # otherwise only the prices move
+            weight = iterate.share / iterate.disturbance
+            worth = _worth(problem, iterate, found.points, heard, weight).masked_fill(
+                broken, -torch.inf
+            )
+        spent = powers * multipliers(problem, iterate, weight)[..., None, None, :, :]
+        best = per_sample((worth - spent.sum((-2, -1))).argmax(-1), 2)
         points = found.points.take_along_dim(best[..., None], -3)[..., 0, :, :].movedim(-3, -1)
         bits, units = (part.take_along_dim(best, -2)[..., 0, :].mT for part in found[1:])
 
         cost = cost_of(problem, receive(problem, within_limits(points, *limits)), objective)
         new = {"points": points, "sent_bits": bits, "units": units, "cost": cost}
         if iterate.cost is not None:
-            better = cost < iterate.cost - 1e-12 * iterate.cost.abs()
+            better = cost < iterate.cost.sub(iterate.cost.abs(), alpha=1e-12)
             new = {
                 name: part.where(
                     per_sample(better, part.ndim - better.ndim), getattr(iterate, name)
@@ -223,7 +215,7 @@ def _chosen(problem: Problem, iterate: Gaussian, found: Candidates, objective: s
         )
         price = iterate.power_price + rise * (1 + iterate.power_price)
         iterate = iterate._replace(power_price=price.clamp(max=constants.MOST_POWER_PRICE), **new)
-        if rate_objective(objective).worst:
+        if balances:
             rate = user_rates(problem, receive(problem, points).rate()) * math.log(2)
             lag = imbalance(rate, served_rows(problem), constants.MOST_PASS_IMBALANCE)
             lag = lag**constants.PASS_BALANCE_STEP
@@ -231,3 +223,20 @@ def _chosen(problem: Problem, iterate: Gaussian, found: Candidates, objective: s
                 share=iterate.share * lag, signal=iterate.signal * lag.sqrt()
             )
     return iterate
+
+
+def _worth(
+    problem: Problem, iterate: Gaussian, points: Tensor, heard: Tensor, weight: Tensor
+) -> Tensor:
+    """What each candidate (..., K, B) gains its own rows, less what it costs the others."""
+    own, rows = own_rows(problem).unsqueeze(-2), (..., None, None, slice(None))
+    slope = iterate.share * (1 + iterate.disturbance / padded(abs2(iterate.signal)))
+    gain = slope[rows] * (heard / iterate.disturbance[rows]).log1p()
+    worth = gain.where(own, -weight[rows] * heard).sum(-1)
+    # Two candidates may differ only by a turn of 90°, and rounding errors must not choose.
+    ties = torch.arange(heard.shape[-2], device=heard.device, dtype=heard.dtype)
+    worth = worth.addcmul(ties, (iterate.share[rows] * own).sum(-1), value=-constants.TIE_COST)
+    if (errors := weighted_errors(problem, weight)) is None:
+        return worth
+    blocks = points.transpose(-3, -2)
+    return worth - ((blocks @ errors.mT) * blocks.conj()).real.sum((-3, -1))

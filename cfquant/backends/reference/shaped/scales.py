@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.shaped.arithmetic import bounded, linear, padded
-from cfquant.backends.reference.shaped.precoder import fee_in_nats, liveness, spendable_bits
-from cfquant.backends.reference.shaped.users import allowed_of, earliness
+from cfquant.backends.reference.shaped.arithmetic import bounded, padded, within
+from cfquant.backends.reference.shaped.known import Known, if_allowed
+from cfquant.backends.reference.shaped.precoder import fee_in_nats, liveness
 from cfquant.problem.constants import MOST_SCORE
 from cfquant.problem.normalization import Problem
 from cfquant.problem.shaped_iterate import Gaussian
@@ -19,14 +19,14 @@ from cfquant.support.tensors import abs2, per_sample
 def pinned_dimensions(problem: Problem, iterate: Gaussian) -> Tensor:
     """γ = N − tr Σ/s (..., L, K): in how many of its dimensions a branch's error is held down."""
     pinned = problem.channel.shape[-1] - iterate.spread / iterate.scale
-    return bounded(pinned * allowed_of(problem), 1e-9, math.inf)
+    return bounded(if_allowed(problem, pinned), 1e-9, math.inf)
 
 
 def branch_bits(problem: Problem, iterate: Gaussian) -> Tensor:
     """Each stream's cost, shared among its branches by their γ, in bits a real number."""
     pinned = pinned_dimensions(problem, iterate)
     bits = iterate.nats.unsqueeze(-2) / nats_a_bit(problem)
-    return bits * pinned / pinned.sum(-2, True) * allowed_of(problem)
+    return if_allowed(problem, bits * pinned / pinned.sum(-2, True))
 
 
 def nats_a_bit(problem: Problem) -> float:
@@ -35,10 +35,16 @@ def nats_a_bit(problem: Problem) -> float:
 
 
 def update_bits(
-    problem: Problem, iterate: Gaussian, tuning: Tuning, *, fixed: bool, serves_all: bool
+    problem: Problem,
+    known: Known,
+    iterate: Gaussian,
+    tuning: Tuning,
+    *,
+    fixed: bool,
+    serves_all: bool,
 ) -> Gaussian:
     """s moves toward |m|²/γ, and T by the overspent nats. `serves_all` keeps a branch a stream."""
-    antennas, early = problem.channel.shape[-1], earliness(iterate).unsqueeze(-1)
+    antennas = problem.channel.shape[-1]
     power, pinned = abs2(iterate.mean).sum(-2), pinned_dimensions(problem, iterate)
     usual, surcharge = 1 / (problem.users * antennas), iterate.surcharge
     if problem.bits is not None:  # no branch can drop out, and each stream has a budget of its own
@@ -48,15 +54,12 @@ def update_bits(
         over = iterate.nats - nats_a_bit(problem) * problem.bits.sum(-2)
         miss = over / (pinned.sum(-2) + 1)
     else:
-        surplus = linear(iterate.age, -tuning.surplus / tuning.surplus_rounds, tuning.surplus)
-        surplus = surplus.clamp(min=0).exp2()
-        over = iterate.nats.sum(-1).addcmul(
-            spendable_bits(problem), surplus, value=-nats_a_bit(problem)
-        )
+        surplus = 2**tuning.surplus
+        over = iterate.nats.sum(-1).sub(known.spendable, alpha=nats_a_bit(problem) * surplus)
         miss = (over / (pinned.sum((-2, -1)) + 1)).unsqueeze(-1)
         if problem.most_ap_bits is not None:
             used = padded(branch_bits(problem, iterate).sum(-1).clamp(min=0))
-            caps = problem.most_ap_bits.to(used.dtype) * surplus.unsqueeze(-1)
+            caps = problem.most_ap_bits.to(used.dtype) * surplus
             beyond = (used / padded(caps)).log()
             surcharge = surcharge + tuning.surcharge_step * beyond.clamp(-1, 1)
             surcharge = surcharge.clamp(0, constants.MOST_SURCHARGE)
@@ -69,17 +72,15 @@ def update_bits(
         if problem.most_ap_bits is not None:
             wanted = strength * (-surcharge).exp().unsqueeze(-1)
         if fixed:
-            sharpness = linear(early, -tuning.early_gate_bluntness, tuning.gate_sharpness)
-            gate = (sharpness * padded(wanted * (tuning.gate_gain / usual)).log()).sigmoid()
+            gate = padded(wanted, tuning.gate_gain / usual).log()
+            gate = (tuning.gate_sharpness * gate).sigmoid()
             gate = gate.where(~is_best(strength), 1.0) if serves_all else gate
             wanted = tuning.span * usual * gate
 
-    most = constants.MOST_SCALE_MOVE
-    move = bounded(padded(wanted / iterate.scale).log(), -most, most)
-    move = move * linear(early, tuning.early_scale_step, tuning.scale_step)
+    move = within(wanted / iterate.scale, constants.MOST_SCALE_MOVE) ** tuning.scale_step
     if problem.scores is not None:
-        move = move.add(bounded(problem.scores, -MOST_SCORE, MOST_SCORE), alpha=math.log(2))
-    scale = bounded(iterate.scale * move.exp(), constants.LEAST_SCALE, constants.MOST_SCALE)
+        move = move * bounded(problem.scores, -MOST_SCORE, MOST_SCORE).exp2()
+    scale = bounded(iterate.scale * move, constants.LEAST_SCALE, constants.MOST_SCALE)
     price = iterate.nat_price * (tuning.price_step * bounded(miss, -1, 1)).exp()
     return iterate._replace(
         scale=scale,

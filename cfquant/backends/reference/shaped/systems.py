@@ -13,13 +13,13 @@ from torch import Tensor
 
 from cfquant.backends.reference.shaped.arithmetic import in_precision, linear, padded
 from cfquant.backends.reference.shaped.inverse import covering, diagonal_of, inverse_with
+from cfquant.backends.reference.shaped.known import Known
 from cfquant.backends.reference.users import weighted_errors
 from cfquant.problem.normalization import Problem
 from cfquant.problem.shaped_errors import (
     ShapedErrors,
     as_reals,
     combine,
-    grams_of,
     times_blocks,
 )
 from cfquant.support.tensors import per_sample
@@ -45,21 +45,14 @@ class Solution(NamedTuple):
     inverse: ShapedErrors  # A_k⁻¹ itself
 
 
-def own_rows(problem: Problem) -> Tensor:
-    """Which rows (K, R) listen to each stream."""
-    own = torch.eye(problem.users, dtype=torch.bool, device=problem.channel.device)
-    rows = problem.channel.shape[-3]
-    return own if rows == problem.users else own.tile(rows // problem.users)
-
-
-def solve(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
+def solve(problem: Problem, known: Known, systems: Systems, pull: Tensor) -> Solution:
     """For a `pull` (..., K, R) that is 0 outside each stream's own rows."""
-    return in_precision(_in_double(problem, systems, pull), problem.channel.dtype)
+    return in_precision(_in_double(problem, known, systems, pull), problem.channel.dtype)
 
 
-def errors_of(problem: Problem, systems: Systems) -> tuple[ShapedErrors, Tensor]:
+def errors_of(problem: Problem, known: Known, systems: Systems) -> tuple[ShapedErrors, Tensor]:
     """The Σ_k themselves, in double precision, and their power (..., L, N) on each antenna."""
-    found = _in_double(problem, systems, own_rows(problem))
+    found = _in_double(problem, known, systems, known.identity)
     (core, prior, rows), price = found.inverse, per_sample(systems.nat_price.double(), 2)
     powers = found.variance.sum(-3).to(systems.weight.dtype)
     powers = powers.expand_as(problem.channel[..., 0, :, :])
@@ -69,14 +62,13 @@ def errors_of(problem: Problem, systems: Systems) -> tuple[ShapedErrors, Tensor]
     return ShapedErrors(core * price.reciprocal(), prior, rows), powers
 
 
-def _in_double(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
+def _in_double(problem: Problem, known: Known, systems: Systems, pull: Tensor) -> Solution:
     rows, aps, antennas = problem.channel.shape[-3:]
-    errors = None if problem.error_cov is None else problem.error_cov.to(torch.complex128)
-    problem = problem._replace(channel=problem.channel.to(torch.complex128), error_cov=errors)
-    systems = in_precision(systems, torch.complex128)
-    in_rows = _in_rows if problem.error_cov is None else _by_blocks
-    text = _in_antennas if rows > aps * antennas else in_rows
-    return text(problem, systems, pull.to(torch.complex128))
+    problem = problem._replace(channel=known.channel, error_cov=known.error_cov)
+    systems, pull = in_precision(systems, torch.complex128), pull.to(torch.complex128)
+    if rows > aps * antennas:
+        return _in_antennas(problem, systems, pull)
+    return (_in_rows if problem.error_cov is None else _by_blocks)(problem, known, systems, pull)
 
 
 def interference_matrices(problem: Problem, weight: Tensor, own_weight: Tensor | None) -> Tensor:
@@ -96,28 +88,29 @@ def interference_matrices(problem: Problem, weight: Tensor, own_weight: Tensor |
 
 
 def _steered(
-    problem: Problem, systems: Systems, heard: Tensor, pull: Tensor
+    own: Tensor, systems: Systems, heard: Tensor, pull: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For Q = G·D·Gᴴ: the core (Q + 1/w)⁻¹, what it leaves of the pull, the leak and ln det.
 
     A stream's own rows get a weight that changes no digit. Their columns of the core are then what
     the other rows leave of them, times that weight.
     """
-    own, unsteered = own_rows(problem), diagonal_of(heard.detach())
-    faintest = unsteered.clamp(min=1) / _FAINTEST
-    slack = systems.weight.reciprocal().unsqueeze(-2).minimum(faintest)
+    unsteered = diagonal_of(heard.detach())
+    faintest = linear(unsteered, 1 / _FAINTEST, 1 / _FAINTEST)
+    slack = systems.weight.reciprocal().unsqueeze(-2).clamp(max=faintest)
     slack = covering(unsteered, torch.where(own, faintest / _FAINTEST, slack))
     core, diagonal, left, log_det = inverse_with(heard, slack, pull * slack.detach())
-    leak = ((1 - slack * diagonal).relu() * slack).masked_fill(own, 0)
+    leak = slack.addcmul(slack * diagonal, slack, value=-1).relu().masked_fill(own, 0)
     leak = (leak * systems.nat_price.unsqueeze(-1)).sum(-2)
-    return core, left, leak, log_det - slack.log().sum(-1)
+    return core, left, leak, log_det
 
 
-def _in_rows(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
+def _in_rows(problem: Problem, known: Known, systems: Systems, pull: Tensor) -> Solution:
     """With D = V."""
     channel, spans = problem.channel, systems.inverse_ridge
-    grams = grams_of(channel, channel, alike=spans.shape[-1] == 1)
-    core, left, leak, log_det = _steered(problem, systems, combine(spans, grams), pull)
+    assert known.grams is not None
+    grams = known.grams
+    core, left, leak, log_det = _steered(known.own, systems, combine(spans, grams), pull)
     direction = (left @ channel.flatten(-2).conj()).unflatten(-1, channel.shape[-2:]) * spans
     steered = as_reals(core) @ as_reals(grams).mT
     kept = linear(steered.view_as(spans) * spans, -spans.shape[-1] / channel.shape[-1], 1)
@@ -125,7 +118,7 @@ def _in_rows(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
     return Solution(direction, variance, leak, log_det, ShapedErrors(core, spans, channel))
 
 
-def _by_blocks(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
+def _by_blocks(problem: Problem, known: Known, systems: Systems, pull: Tensor) -> Solution:
     """With D = (V⁻¹ + the weighted errors of the estimate)⁻¹, which has N × N blocks."""
     channel, links = problem.channel, problem.channel.shape[-2:]
     errors = weighted_errors(problem, systems.weight)
@@ -133,7 +126,7 @@ def _by_blocks(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
     prior, _, of_blocks = _with_ridge(errors, _roots(problem, systems), channel.new_zeros(()))
     spread = times_blocks(channel, prior)
     heard = (spread.flatten(-3, -2) @ channel.flatten(-2).mH).unflatten(-2, (problem.users, -1))
-    core, left, leak, log_det = _steered(problem, systems, heard, pull)
+    core, left, leak, log_det = _steered(known.own, systems, heard, pull)
     direction = (left.unsqueeze(-1) * spread.conj()).sum(-2).unflatten(-1, links)
     sides = (part.unflatten(-1, links).transpose(-3, -2) for part in (spread, core @ spread))
     blocks = (prior - next(sides).mH @ next(sides)) * per_sample(systems.nat_price, 3)

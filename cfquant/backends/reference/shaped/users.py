@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.shaped.arithmetic import bounded, linear, padded
+from cfquant.backends.reference.shaped.known import Known, even_over, served_rows
 from cfquant.backends.reference.users import row_priority, subcarriers_of, user_rates
 from cfquant.problem.normalization import Problem
 from cfquant.problem.objectives import RATE_OBJECTIVES, rate_objective
@@ -29,39 +30,20 @@ def receive(problem: Problem, precoder: Tensor) -> Reception:
 
 def cost_of(problem: Problem, reception: Reception, objective: str) -> Tensor:
     """What the design minimizes (...). For "mse" that is the sum MSE with the best gains."""
-    priority, rate = row_priority(problem), reception.rate()
-    goal = rate_objective(objective)
-    if not goal.worst and problem.counted is not None:
-        priority = priority / subcarriers_of(problem)
-    if objective == "mse":
-        return (priority * (-rate).exp2()).sum(-1)
+    rate, goal = reception.rate(), rate_objective(objective)
     if goal.worst:  # a user that nothing can reach would make every design as bad as any other
-        priority = served_rows(problem)
-    return -goal.merit(user_rates(problem, rate), priority)
+        return -goal.merit(user_rates(problem, rate), served_rows(problem))
+    each = (-rate).exp2() if objective == "mse" else goal.cost(user_rates(problem, rate))
+    if problem.priority is not None or problem.counted is not None:
+        each = each * row_priority(problem) / subcarriers_of(problem)
+    return each.sum(-1)
 
 
-def allowed_of(problem: Problem) -> Tensor:
-    """Which branches (..., L, K) may be sent. The shaped model is always told."""
-    assert problem.allowed is not None
-    return problem.allowed
-
-
-def served_rows(problem: Problem) -> Tensor:
-    """Each row's priority (..., R), with 0 for a user that no allowed AP reaches."""
-    gains = abs2(problem.channel.detach()).sum(-1).unflatten(-2, (-1, problem.users))
-    gains = gains * allowed_of(problem).mT.unsqueeze(-3)
-    is_heard = user_rates(problem, gains.sum(-1).flatten(-2)) > constants.UNHEARD
-    return row_priority(problem) * is_heard
-
-
-def earliness(iterate: Gaussian) -> Tensor:
-    """From 1 in the first round down to 0, (..., 1)."""
-    return linear(iterate.age, -1 / constants.EARLY_ROUNDS, 1).clamp(min=0).unsqueeze(-1)
-
-
-def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tuning) -> Gaussian:
+def update_gains(
+    problem: Problem, known: Known, iterate: Gaussian, objective: str, tuning: Tuning
+) -> Gaussian:
     """A row's share is the objective's slope in its rate, times SINR/(1 + SINR)."""
-    priority, sinr = served_rows(problem), padded(abs2(iterate.signal)) / iterate.disturbance
+    priority, sinr = known.served, padded(abs2(iterate.signal)) / iterate.disturbance
     saturation, rate = sinr / (1 + sinr), user_rates(problem, sinr.log1p())
     if objective == "mse":  # undamped, a share and its SINR would swing for ever
         share = padded(iterate.share * priority * saturation / (1 + sinr)).sqrt() * (priority > 0)
@@ -70,7 +52,7 @@ def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tu
         part = saturation / user_rates(problem, saturation)
         share = user_rates(problem, iterate.share) * lag * part * (priority > 0)
     elif goal.linear:
-        usual, favour = favouring(iterate, rate, priority, tuning)
+        usual, favour = favouring(rate, known.even, tuning)
         share = priority * saturation * ((rate + 0.01) / (usual + 0.01)) ** favour
     else:
         share = priority * saturation * goal.log_slope(rate / math.log(2)).exp2()
@@ -78,13 +60,11 @@ def update_gains(problem: Problem, iterate: Gaussian, objective: str, tuning: Tu
     return iterate._replace(share=normalized(problem, share))
 
 
-def favouring(
-    iterate: Gaussian, rate: Tensor, priority: Tensor, tuning: Tuning
-) -> tuple[Tensor, Tensor]:
+def favouring(rate: Tensor, even: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
     """The mean rate (..., 1), and the power of a rate over it that early slopes have in them."""
-    usual = _mean(rate, priority)
+    usual = (rate * even).sum(-1, True)
     favour = (usual / (usual + tuning.favour_rate)).square()
-    return usual, linear(favour, tuning.favour, -tuning.favour_offset) * earliness(iterate)
+    return usual, linear(favour, tuning.favour, -tuning.favour_offset)
 
 
 def normalized(problem: Problem, share: Tensor) -> Tensor:
@@ -96,12 +76,7 @@ def normalized(problem: Problem, share: Tensor) -> Tensor:
 def imbalance(rate: Tensor, priority: Tensor, most: float) -> Tensor:
     """By what factor each SINR falls short of a common rate over priority. Rates are in nats."""
     most = math.log(most)
-    level = _mean((padded(rate) / priority.where(priority > 0, 1.0)).log(), priority).exp()
+    levels = (padded(rate) / priority.where(priority > 0, 1.0)).log()
+    level = (levels * even_over(priority)).sum(-1, True).exp()
     wanted = (level * priority).clamp(max=_MOST_RATE).expm1()
     return (padded(wanted).log() - padded(rate.expm1()).log()).clamp(-most, most).exp()
-
-
-def _mean(values: Tensor, priority: Tensor) -> Tensor:
-    """Over the rows that are served, (..., 1)."""
-    served = priority > 0
-    return (values * served).sum(-1, True) / served.sum(-1, True).clamp(min=1)
