@@ -28,7 +28,7 @@ _PLAUSIBLE_SNR = (-20.0, 90.0)  # dB
 
 
 def device_of(options: argparse.Namespace) -> torch.device:
-    """The device asked for, or a GPU if the kernel works there."""
+    """The device asked for, or a GPU if there is one that works."""
     name = options.device or default_device()
     if name.startswith("mps"):
         raise ValueError(f"--device {name} cannot be used: {NO_MPS}")

@@ -17,20 +17,26 @@ from cfquant.backends.simd.cuda.lowering import KERNEL, THREADS
 from cfquant.backends.simd.cuda.program import SAMPLES_A_BLOCK, Program
 from cfquant.backends.simd.cuda.warp import Warp
 from cfquant.backends.simd.layout import padded
+from cfquant.problem.plan import BITS, START
 
 SWITCH = "CFQUANT_CUDA_KERNEL"  # 0 turns the kernel off
-MOST_WORKSPACE = 2**29  # bytes, unless one sample needs more
+SMALL_WORKSPACE = 2**26  # bytes, which are taken without asking what is free
+_RESIDENT = 32  # samples; a multiprocessor has no registers for more at once
 
-# A kernel is made for a *class* of calls. There are few, so varied sizes seldom compile.
+# A whole descent has a kernel for its *class* of sizes and options. A network's single steps meet
+# many more classes, so each stage has one kernel for them all, which is checked for each class.
 _USUAL_ANTENNAS, _FEW_APS = (1, 2, 3, 4, 8), 16
-_KNOWN_SETTINGS = (
-    *("given", "stages", "soft", "backward", "direct", "jointly", "floored", "loaded"),
-    *("objective", "reserves", "passing", "epsilon", "negligible"),
+_OF_A_STAGE = ("stages", "backward", "passing", "epsilon")
+_OF_A_CLASS = (
+    *("given", "soft", "direct", "jointly", "floored", "loaded"),
+    *("objective", "reserves", "negligible"),
 )
 _BOUNDED = ("users", "rows", "aps", "antennas", "summands")
 
 Launcher = Callable[[Call], None]
-_launchers: dict[object, Launcher | str] = {}  # for each device and class, or why there is none
+# For each device and kernel, and for each class that it has been checked on; or why there is none.
+_launchers: dict[object, Launcher | str] = {}
+_room_for_work: dict[torch.device, int] = {}  # bytes, when that was last asked
 _lock = threading.RLock()
 
 
@@ -43,13 +49,12 @@ def launch(call: Call) -> None:
     """Queue a call on its device's current stream."""
     if os.environ.get(SWITCH) == "0":
         raise Unavailable(f"the CUDA kernel is turned off by {SWITCH}=0")
-    known = known_words(call)
-    key = (call.device, call.form.dtype, *known.items())
+    key = (call.device, call.form.dtype, *_class_of(call).items())
     with _lock:
         if key not in _launchers:
             if _is_capturing(call.device):
                 raise Unavailable("the CUDA kernel must run once before a graph is captured")
-            _launchers[key] = _trusted(call, known)
+            _launchers[key] = _trusted(call)
     if isinstance(launcher := _launchers[key], str):
         raise Unavailable(launcher)
     try:
@@ -66,15 +71,28 @@ def ptx(call: Call) -> str:
 
 
 def known_words(call: Call) -> dict[int, int]:
-    """The words that are the same throughout a call's class, by their place."""
-    places = _known_places(call.form)
+    """The words that are constants in a call's kernel, by their place."""
+    return _class_of(call, _is_whole(call.form))
+
+
+def may_wait(device: torch.device) -> bool:
+    """Whether the host may wait for the device now."""
+    return not _is_capturing(device)
+
+
+def _class_of(call: Call, in_full: bool = True) -> dict[int, int]:
+    places = _known_places(call.form, in_full)
     return dict(zip(places, call.attached(_words(call.form))[places].tolist(), strict=True))
 
 
+def _is_whole(form: Form) -> bool:
+    return form.plan.stages & (START | BITS) == START | BITS
+
+
 @functools.lru_cache(256)
-def _known_places(form: Form) -> list[int]:
-    keys: list[object] = [(Work, name) for name in _KNOWN_SETTINGS]
-    if _is_usual(form):  # in a bundle, each sample has its own number of rows
+def _known_places(form: Form, in_full: bool) -> list[int]:
+    keys: list[object] = [(Work, name) for name in _OF_A_STAGE + _OF_A_CLASS * in_full]
+    if in_full and _is_usual(form):  # in a bundle, each sample has its own number of rows
         keys += ["antennas", padded("users"), *[padded("rows")] * ("entries" not in form.given)]
     if room := _room(form):  # but the joint update's tables come and go with the sizes
         varying = LAYOUT.fixed_by(room, Joint)
@@ -90,24 +108,27 @@ def _is_usual(form: Form) -> bool:
 def _room(form: Form) -> dict[str, int]:
     """Small networks share one layout. Its offsets are constants, and so take no registers."""
     sizes = dict(form.sizes)
-    if not _is_usual(form) or sizes["aps"] > _FEW_APS or "entries" in form.given:
+    is_small = _is_usual(form) and sizes["aps"] <= _FEW_APS and "entries" not in form.given
+    if not (is_small and _is_whole(form)):
         return {}
     sizes |= {"users": Warp.width, "rows": Warp.width, "aps": _FEW_APS}
     largest = form._replace(sizes=tuple(sizes.items())).values()
     return {name: largest[name] for name in _BOUNDED}
 
 
-def _trusted(call: Call, known: dict[int, int]) -> Launcher | str:
+def _trusted(call: Call) -> Launcher | str:
     """A kernel for the call's class that has agreed with the CPU's, or why there will be none."""
     if torch.version.hip:
         return "the CUDA kernel needs an NVIDIA GPU, and this PyTorch is built for ROCm"
     try:
         driver.library()  # before the work of compiling
-        launcher = functools.partial(
-            _queue, driver.Function(ptx(call), KERNEL, _index(call.device))
-        )
+        kernel = (KERNEL, call.device, call.form.dtype, *known_words(call).items())
+        known = _class_of(call)
+        if not callable(launcher := _launchers.get(kernel)):
+            function = driver.Function(ptx(call), KERNEL, _index(call.device))
+            launcher = _launchers[kernel] = functools.partial(_queue, function)
         fault = self_check.disagreement(
-            call.form, call.device, launcher, lambda small: known_words(small) == known
+            call.form, call.device, launcher, lambda small: _class_of(small) == known
         )
     except (torch.OutOfMemoryError, MemoryError):
         raise
@@ -124,11 +145,21 @@ def _trusted(call: Call, known: dict[int, int]) -> Launcher | str:
 def _queue(function: driver.Function, call: Call) -> None:
     words = call.attached(_words(call.form))
     each = LAYOUT.workspace_bytes(words)
-    slots = min(call.samples, max(MOST_WORKSPACE // each, 1))
+    slots = call.samples if call.samples * each <= SMALL_WORKSPACE else _slots(call, each)
     # PyTorch's allocator hands this memory out again only to later work on the same stream.
     workspace = torch.empty(slots * each, dtype=torch.uint8, device=call.device)
     arguments = Program.arguments(words, workspace.data_ptr(), slots, call.samples)
     function.launch(-(-slots // SAMPLES_A_BLOCK), THREADS, _stream(call.device), arguments)
+
+
+def _slots(call: Call, each: int) -> int:
+    """For as many samples as the device runs at once, within half of its free memory."""
+    device = call.device
+    if not _is_capturing(device):
+        unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        _room_for_work[device] = (torch.cuda.mem_get_info(device)[0] + unused) // 2
+    resident = _RESIDENT * torch.cuda.get_device_properties(device).multi_processor_count
+    return max(min(call.samples, resident, _room_for_work.get(device, SMALL_WORKSPACE) // each), 1)
 
 
 def _program(form: Form) -> Program:

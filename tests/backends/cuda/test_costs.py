@@ -1,5 +1,8 @@
 """What a call costs a GPU: launches, kernels to compile, instructions and registers."""
 
+import collections
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -7,12 +10,17 @@ import torch
 import cfquant
 from benchmarks import ptx
 from benchmarks.launches import launches
-from cfquant.backends.kernel import gpu
+from cfquant.backends.kernel import cpu, gpu
 from cfquant.training.variation import nearby
 from tests.backends.cuda.conftest import needs_gpu
 from tests.backends.simulator import toolkit
 from tests.options import with_options
 from tests.support import PAPER, UNIT, paper_channels, rayleigh, sum_se
+
+RECIPES = [
+    pytest.param(path, id=path.stem, marks=[] if path.stem == "fixed-fair-3" else pytest.mark.slow)
+    for path in sorted(Path(__file__).parents[3].glob("train/*.yaml"))
+]
 
 
 @pytest.mark.parametrize(
@@ -75,6 +83,42 @@ def test_training_over_varied_sizes_needs_few_kernels():
         classes.add(tuple(gpu.known_words(call).items()))
     assert len(scenarios) > 200
     assert len(classes) <= 11
+
+
+@pytest.fixture
+def met(monkeypatch):
+    """The kernels that a GPU would need for the calls meanwhile, each with its calls' sizes."""
+    kernels, launch = collections.defaultdict(set), cpu.launch
+
+    def noting(call):
+        known = call.form.dtype, *gpu.known_words(call).items()
+        sizes = dict(call.form.sizes)
+        kernels[gpu._is_whole(call.form), known].add((sizes["aps"], sizes["antennas"]))
+        launch(call)
+
+    monkeypatch.setattr(cpu, "launch", noting)
+    return kernels
+
+
+def test_a_networks_steps_need_the_same_kernels_at_every_size_and_with_every_option(met):
+    counts = []
+    for shape, option in [((3, 2, 4), "plain"), ((18, 17, 1), "all"), ((2, 3, 20), "ap_budget")]:
+        channel, budget, keywords = with_options(rayleigh(1, *shape), 40, option)
+        network = cfquant.Unrolled(2, model="paper", objective=keywords.pop("objective", None))
+        soft = network(channel.requires_grad_(), budget, softness=0.5, **keywords)
+        soft.precoder.abs().sum().backward()
+        counts.append(len(met))
+    assert counts[0] == counts[-1] <= 10
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_no_recipe_meets_more_than_24_kernels(recipe, met, cli):
+    """A longer run could add only whole descents at other sizes, and it has none of those."""
+    small = ("--data.batch_size", 2, "--data.validation_size", 1, "--data.budgets", "[1024]")
+    status, _, errors = cli("train", "--config", recipe, *small, "--trainer.max_steps", 8)
+    assert status == 0, errors
+    assert 0 < len(met) <= 24
+    assert {size for (is_whole, _), sizes in met.items() if is_whole for size in sizes} == {(16, 4)}
 
 
 def _size(scenario):

@@ -4,22 +4,25 @@ import logging
 import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import cfquant
+from benchmarks.launches import launches
 from cfquant.backends import Unavailable
-from cfquant.backends.kernel import gpu, self_check
+from cfquant.backends.kernel import gpu, launch, self_check
 from cfquant.backends.simd import cache
 from cfquant.backends.simd.cuda import driver as binding
 from cfquant.backends.simd.cuda import program
 from cfquant.backends.simd.cuda.program import SAMPLES_A_BLOCK
+from cfquant.problem.rows import Rows
 from cfquant.solver import devices
 from tests.backends.simulator import SCHEDULES
 from tests.backends.simulator.simulated_gpu import STREAM, simulated_gpu
 from tests.backends.simulator.stand_in import Error
-from tests.support import UNIT, assert_same_design, rayleigh
+from tests.support import UNIT, assert_near, assert_same_design, rayleigh
 
 CHANNEL = rayleigh(7, 5, 3, 4)
 
@@ -30,22 +33,22 @@ def design(backend="auto", channel=CHANNEL):
 
 def assert_falls_back(reason):
     """With one warning, unless the caller insists on the kernel."""
-    with pytest.warns(RuntimeWarning, match=f"{reason}.*backend='torch'") as caught:
+    with pytest.warns(RuntimeWarning, match=f"{reason}.*uses the CPU kernel") as caught:
         found = [design(), design()]
     assert len(caught) == 1
     for one in found:
-        assert_same_design(one, design("torch"))
+        assert_same_design(one, design("torch"), 1e-9)
     with pytest.raises(Unavailable, match=reason):
         design("kernel")
 
 
 def test_a_kernel_is_checked_once_and_then_a_call_is_one_launch_on_the_current_stream(driver):
     design()
-    assert [launch.words[-1] for launch in driver.launches] == [3, 7]  # their samples
+    assert [one.words[-1] for one in driver.launches] == [3, 7]  # their samples
     driver.calls.clear()
     design(channel=rayleigh(40, 9, 11, 4))
     assert driver.calls == {"cuCtxPushCurrent_v2": 1, "cuLaunchKernel": 1, "cuCtxPopCurrent_v2": 1}
-    assert {launch.stream for launch in driver.launches} == {STREAM}
+    assert {one.stream for one in driver.launches} == {STREAM}
 
 
 def test_an_empty_batch_needs_no_kernel(driver):
@@ -60,17 +63,38 @@ def test_threads_share_a_kernel(driver):
     assert_same_design(first, second)
 
 
+def with_memory(monkeypatch, free, unused=0, multiprocessors=100):
+    """What PyTorch would say of a GPU."""
+    properties = SimpleNamespace(multi_processor_count=multiprocessors)
+    monkeypatch.setattr(gpu, "SMALL_WORKSPACE", 0)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free, 2**40))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 5000 + unused)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 5000)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: properties)
+
+
+def test_the_workspace_holds_what_the_device_runs_at_once(monkeypatch):
+    call = SimpleNamespace(samples=10**5, device=torch.device("cuda", 0))
+    monkeypatch.setattr(gpu, "_is_capturing", lambda device: False)
+    with_memory(monkeypatch, free=70 * 2**30, multiprocessors=132)
+    assert gpu._slots(call, 2**21) == 132 * 32
+    assert gpu._slots(call, 2**24) == 35 * 2**6
+    monkeypatch.setattr(gpu, "_is_capturing", lambda device: True)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", None)  # a capture goes by the last answer
+    assert gpu._slots(call, 2**24) == 35 * 2**6
+
+
 @pytest.mark.parametrize("slots", [1, 2, 3])
-def test_a_bounded_workspace_takes_the_batch_in_turns(slots, driver, monkeypatch):
+def test_little_free_memory_takes_the_batch_in_turns(slots, driver, monkeypatch):
     whole, channel = design(), CHANNEL.clone()
     channel[0] = torch.nan  # it must leave nothing behind for the next in its slot
     words = driver.launches[-1].words
     each = gpu.LAYOUT.workspace_bytes(words)
-    monkeypatch.setattr(gpu, "MOST_WORKSPACE", slots * each + 1 if slots > 1 else 1)
+    with_memory(monkeypatch, free=2 * slots * each - 100 if slots > 1 else 1, unused=101)
     found = design(channel=channel)
-    launch = driver.launches[-1]
-    assert (launch.blocks, launch.words[-2]) == (-(-slots // SAMPLES_A_BLOCK), slots)
-    assert (launch.words[-3], slots * each) in driver.spans
+    last = driver.launches[-1]
+    assert (last.blocks, last.words[-2]) == (-(-slots // SAMPLES_A_BLOCK), slots)
+    assert (last.words[-3], slots * each) in driver.spans
     assert torch.equal(found.precoder[1:], whole.precoder[1:])
 
 
@@ -80,6 +104,24 @@ def test_the_switch_turns_it_off(driver, monkeypatch):
     assert not driver.loaded
     monkeypatch.delenv("CFQUANT_CUDA_KERNEL")
     design("kernel")
+
+
+@pytest.mark.parametrize(("samples", "capturing"), [(4000, False), (1, True)])
+def test_pytorch_steps_in_for_a_large_batch_or_in_a_graph(samples, capturing, driver, monkeypatch):
+    monkeypatch.setenv("CFQUANT_CUDA_KERNEL", "0")
+    monkeypatch.setattr(gpu, "_is_capturing", lambda device: capturing)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    with pytest.warns(RuntimeWarning, match="turned off.*backend='torch'"):
+        design(channel=rayleigh(samples * 2, 1, 1, 1))
+
+
+@pytest.mark.parametrize(
+    ("aps", "settings"), [(9, {}), (3, {"update": "joint"}), (3, {"passes": 1})]
+)
+def test_that_choice_knows_the_launches_of_pytorch(aps, settings):
+    layer, channel = cfquant.BCD(3, backend="torch", **settings), rayleigh(1, 3, aps, 2)
+    expected = launch.launches_in_pytorch(layer._plan(Rows()), aps, 2)
+    assert 0.6 < launches(lambda: layer(channel, 100, **UNIT)) / expected < 1.6
 
 
 @pytest.mark.parametrize(
@@ -151,8 +193,8 @@ def test_a_wrong_backward_kernel_costs_only_the_backward_pass(driver):
     driver.rewrite = WRONG["rounded to single precision"]
     with pytest.warns(RuntimeWarning, match="the gradient of channel is off"):
         (found,) = torch.autograd.grad(loss, channel)
-    assert torch.equal(
-        found, *torch.autograd.grad(design("torch", channel).objective.sum(), channel)
+    assert_near(
+        found, *torch.autograd.grad(design("torch", channel).objective.sum(), channel), 1e-7
     )
     design("kernel")
 
@@ -232,17 +274,12 @@ def pretended(driver, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "to", staying)
 
 
-@pytest.mark.exhaustive
-def test_commands_take_a_gpu_whose_kernel_works(pretended, monkeypatch):
+def test_commands_take_a_gpu_without_compiling_for_it(pretended, driver, monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setattr(torch.version, "hip", "6.2")
     with warnings.catch_warnings(action="error"):
         assert devices.default_device() == "cuda:1"
-
-
-def test_commands_prefer_the_cpu_to_a_gpu_without_it(pretended, monkeypatch, caplog):
-    monkeypatch.setenv("CFQUANT_CUDA_KERNEL", "0")
-    assert devices.default_device() == "cpu"
-    assert "turned off" in caplog.text
+    assert not driver.loaded
 
 
 @pytest.mark.parametrize(

@@ -49,8 +49,8 @@ def test_each_kernel_has_small_calls_that_rounding_cannot_upset(solver, option, 
     single = shaping.margin(torch.finfo(torch.float32).eps)  # which the inputs' rounding calls for
     monkeypatch.setattr(shaping, "margin", lambda epsilon: single)
     for call in calls:
-        known = gpu.known_words(call)
+        known = gpu._class_of(call)
         fault = self_check.disagreement(
-            call.form, call.device, in_double, lambda small, k=known: gpu.known_words(small) == k
+            call.form, call.device, in_double, lambda small, k=known: gpu._class_of(small) == k
         )
         assert fault is None, call.form
