@@ -1,0 +1,18 @@
+# The released weights shaped-fixed-fair, from scratch. Backprop on the smooth SE.
+#   cfquant train --config train/shaped-fixed-fair.yaml --out runs/shaped-fixed-fair
+format_version: 3
+model:
+  model: shaped
+  quantizer: fixed
+  objective: fair
+  learning_rate: 0.005
+data:
+  varied: 0
+  diverse: 0.7
+  optioned: 0.08
+  batch_size: 12
+  budgets: [512, 1024, 2048, 4096]
+  validation_size: 512
+trainer:
+  max_steps: 1500
+  limit_train_batches: 1500
