@@ -106,9 +106,10 @@ class Unrolled(nn.Module):
         """As `BCD.forward`. With a `softness` above 0, the design is soft, for `expected_se`."""
         own = {name: getattr(self, name) for name in ("model", "objective", "quantizer", "backend")}
         state, is_paper = steps.start(channel, budget, **own, **given), self.model == "paper"
+        is_fixed = getattr(self.quantizer, "scale", self.quantizer) == "fixed"
         tweaks, seen, weights, loading = self._tweak_matrices(), None, None, None
         for t in range(self.iterations):
-            is_last, is_fixed = t == self.iterations - 1, self.quantizer == "fixed"
+            is_last = t == self.iterations - 1
             for _ in range(self.rounds - 1):
                 state = steps.update_jointly(steps.update_gains(state, weights))
                 state = steps.update_bits(state, softness=softness)
@@ -125,7 +126,7 @@ class Unrolled(nn.Module):
             of_users = mean_by_life(outputs[..., 3:], seen, -3).squeeze(-3)
             weights, spending = of_users.clamp(-_MOST_OCTAVES, _MOST_OCTAVES).unbind(-1)
             weights = weights.unflatten(-1, (-1, given.get("streams", 1))).mean(-1).exp2()
-            spent = state.budget.detach() * spending.mean(-1).exp2()
+            spent = state.budget.detach().nan_to_num() * spending.mean(-1).exp2()
             # The paper's last allocation is what gets sent. In the shaped model a pass makes that.
             is_settled = given.get("bits") is not None or (is_paper and is_last)
             state = steps.update_bits(state, scores, softness, None if is_settled else spent)
