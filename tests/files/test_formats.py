@@ -94,6 +94,14 @@ def test_weights(version):
     assert_near(design.precoder, saved["precoder"], 1e-8)
 
 
+@pytest.mark.parametrize("name", ["weights_v4", "weights_v4_paper"])
+def test_weights_of_version_4(name):
+    """By the soft design, which every feature, tweak and weight acts on before any rounding."""
+    saved = np.load(FORMATS / "weights_v4_results.npz")
+    network = cfquant.Unrolled.load(FORMATS / f"{name}.safetensors").requires_grad_(False)
+    assert_near(network(saved["channel"], 60, softness=0.5, **UNIT).precoder, saved[name], 1e-6)
+
+
 def test_a_scenario_and_designs_under_torch_load():
     class Module(torch.nn.Module):
         """In place of the whole modules beside them, which are no stored format."""
@@ -110,17 +118,21 @@ def test_a_scenario_and_designs_under_torch_load():
     assert_near(cfquant.transmit(found), cfquant.transmit(saved["designs"][1]), 1e-7)
 
 
-RUNS = [("v1", 1, 2), ("v1_joint", 2, 5), ("v2", 3, 1)]  # with the generation and the layers
+RUNS = [("v1", 1, 2), ("v1_joint", 2, 5), ("v2", 3, 1), ("v3", "shaped", 2)]
+
+
+def kind_and_layers(network):
+    return getattr(network, "generation", network.model), network.layers
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-@pytest.mark.parametrize(("name", "generation", "layers"), RUNS)
-def test_checkpoint_and_recipe(name, generation, layers, cli, monkeypatch):
+@pytest.mark.parametrize(("name", "kind", "layers"), RUNS)
+def test_checkpoint_and_recipe(name, kind, layers, cli, monkeypatch):
     monkeypatch.setattr(board, "show", lambda *_: None)
     path, recipe = FORMATS / f"checkpoint_{name}.ckpt", FORMATS / f"recipe_{name}.yaml"
     stored = torch.load(path, weights_only=True)["state_dict"]
     opened = Learner.load_from_checkpoint(path, weights_only=True)
-    assert (opened.network.generation, opened.network.layers) == (generation, layers)
+    assert kind_and_layers(opened.network) == (kind, layers)
     torch.testing.assert_close(opened.state_dict(), stored, rtol=0, atol=0)
 
     shutil.copy(path, "last.ckpt")
@@ -128,12 +140,12 @@ def test_checkpoint_and_recipe(name, generation, layers, cli, monkeypatch):
     status, _, errors = cli(*words, "--ckpt_path", "last.ckpt", "--trainer.max_steps", 4)
     assert (status, "overrides" in errors) == (0, False), errors
     assert torch.load("last.ckpt", weights_only=True)["global_step"] == 4
-    assert cfquant.Unrolled.load("best.safetensors").generation == generation
-    assert Learner.load_from_checkpoint("last.ckpt").network.generation == generation
+    assert kind_and_layers(cfquant.Unrolled.load("best.safetensors")) == (kind, layers)
+    assert kind_and_layers(Learner.load_from_checkpoint("last.ckpt").network) == (kind, layers)
 
     assert cli(*words, "--out", "again")[0] == 0
     again = cfquant.Unrolled.load("again/best.safetensors")
-    assert (again.generation, again.layers) == (generation, layers)
+    assert kind_and_layers(again) == (kind, layers)
     for run in (".", "again"):  # with pilots, version 1 designed for the hardening bound
         data = yaml.safe_load(Path(run, "recipe.yaml").read_text())["data"]
         assert data["known_gain"] is (name != "v1_joint")
