@@ -128,6 +128,12 @@ def mean_by_life(values: Tensor, seen: Tensor, axis: int) -> Tensor:
     return (values * weight).sum(axis, True) / weight.sum(axis, True)
 
 
+def read_out(seen: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A linear map of the features. With few outputs, a CPU does it far faster this way round."""
+    outputs = torch.addmm(bias.unsqueeze(-1), weight, seen.flatten(0, -2).mT)
+    return outputs.mT.unflatten(0, seen.shape[:-1])
+
+
 class GraphHead(nn.Module):
     """From `features` (..., L, K, FEATURES) to (..., L, K, OUTPUTS), which are zeros until trained.
 
@@ -149,12 +155,9 @@ class GraphHead(nn.Module):
 
     def forward(self, seen: Tensor) -> Tensor:
         """See the class."""
-        branches, rows = seen.shape[:-1], seen.flatten(0, -2)  # as a matrix, none of it is copied
-        hidden = self.embed(rows).relu().unflatten(0, branches)
+        hidden = self.embed(seen.flatten(0, -2)).relu().unflatten(0, seen.shape[:-1])
         user = self.from_user(mean_by_life(hidden, seen, -3))
         ap = self.from_ap(mean_by_life(hidden, seen, -2))
-        direct, closing = (
-            each(rows).unflatten(0, branches) for each in (self.direct, self.closing)
-        )
+        direct, closing = (read_out(seen, x.weight, x.bias) for x in (self.direct, self.closing))
         outputs = self.output((hidden + user + ap).relu()) + direct
         return outputs.addcmul(closing, seen[..., :1, :1, LAST, None].detach().floor())

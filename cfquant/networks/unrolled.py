@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cfquant.networks import weight_files
-from cfquant.networks.head import FEATURES, OUTPUTS, GraphHead, features, mean_by_life
+from cfquant.networks.head import FEATURES, OUTPUTS, GraphHead, features, mean_by_life, read_out
 from cfquant.problem.arguments import Array, PerSample, check_choice, check_count
 from cfquant.problem.keywords import Keywords, lists_keywords
 from cfquant.quantizer.grid import Quantizer
@@ -143,8 +143,7 @@ class Unrolled(nn.Module):
         outputs = self.head(given)
         if outputs.shape != (wanted := (*seen.shape[:-1], len(OUTPUTS))):
             raise ValueError(f"the head must return the shape {wanted}, got {tuple(outputs.shape)}")
-        tweaked = nn.functional.linear(given.flatten(0, -2), tweaks[:, :-1], tweaks[:, -1])
-        return (outputs + tweaked.view(wanted)).to(seen)
+        return (outputs + read_out(given, tweaks[:, :-1], tweaks[:, -1])).to(seen)
 
     def _tweak_matrices(self) -> Tensor:
         """(layers, OUTPUTS, FEATURES + 1): the tweaks as a linear map, with its bias last."""
