@@ -1,5 +1,7 @@
 """`torch.ops.cfquant.bcd`: the whole plan, as one public operator with named arguments."""
 
+import ast
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +34,10 @@ def bcd(*arguments: Any) -> tuple[Tensor, ...]:
         return (*plans.run_inside_operator(*_checked(arguments)),)
 
 
-_DEFAULTS = dispatch.schema_defaults(torch.ops.cfquant.bcd)
+_DEFAULTS = {  # of all arguments, in order
+    name: ast.literal_eval(default or "None")
+    for name, default in re.findall(r" (\w+)(?:=([^,)]+))?[,)]", _SCHEMA.partition("->")[0])
+}
 
 
 def call(given: Tensors, plan: Plan) -> Sequence[Tensor]:

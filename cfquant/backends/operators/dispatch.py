@@ -1,40 +1,47 @@
-"""What PyTorch is doing around a call. This is the only use of its private API."""
+"""What PyTorch is doing around a call. This is the only use of its private API.
 
+A release may drop any such name. Each question then has a cautious answer, which costs only time.
+"""
+
+import contextlib
 import dataclasses
 import functools
 import json
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
+from torch.autograd import forward_ad
 
-_NEEDED_KEYS = functools.reduce(
-    operator.or_,
-    (
-        torch._C.DispatchKeySet(torch._C._dispatch_key_parse(name))
-        for name in (
-            "Conjugate",
-            "Negative",
-            "ZeroTensor",
-            "ADInplaceOrView",
-            "FuncTorchGradWrapper",
-            "FuncTorchDynamicLayerFrontMode",
-            "FuncTorchDynamicLayerBackMode",
-        )
-    ),
+_NEEDED_KEYS = (
+    *("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "FuncTorchGradWrapper"),
+    *("FuncTorchDynamicLayerFrontMode", "FuncTorchDynamicLayerBackMode"),
 )
+
+
+def _or_yes(owner: Any, name: str) -> Callable[[], Any]:
+    return getattr(owner, name, lambda: True)
+
+
+_has_transforms = _or_yes(torch._C, "_are_functorch_transforms_active")
+_has_modes = _or_yes(torch._C, "_len_torch_dispatch_stack")
+_has_profiler = _or_yes(torch.autograd, "_profiler_enabled")
 
 
 def is_transformed() -> bool:
     """Whether a transform of `torch.func` is in force, outside the compiler."""
-    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+    return not torch.compiler.is_compiling() and _has_transforms()
 
 
 def is_forward_mode() -> bool:
     """Whether tensors may carry tangents."""
-    return torch.autograd.forward_ad._current_level >= 0
+    if (level := getattr(forward_ad, "_current_level", None)) is not None:
+        return level >= 0
+    with contextlib.suppress(RuntimeError), forward_ad.dual_level():  # which cannot be nested
+        return False
+    return True
 
 
 def is_unobserved(*tensors: Tensor) -> bool:
@@ -42,10 +49,10 @@ def is_unobserved(*tensors: Tensor) -> bool:
     watched = (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack() > 0
+        or _has_transforms()
+        or _has_modes()
         or is_forward_mode()
-        or torch.autograd._profiler_enabled()
+        or _has_profiler()
     )
     return not watched and all(type(tensor) is Tensor and not tensor.is_meta for tensor in tensors)
 
@@ -75,13 +82,21 @@ def ordinary_dispatch() -> Any:
     Under such a mode, which `torch.compile` and profilers use, PyTorch would ignore lazy
     conjugation inside the body, and the results would be silently wrong.
     """
-    excluded = torch._C._dispatch_tls_local_exclude_set() - _NEEDED_KEYS
-    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
+    try:
+        excluded = torch._C._dispatch_tls_local_exclude_set() - _needed_keys()
+        return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
+    except (AttributeError, TypeError) as error:
+        unit = torch.full((1,), 1j, device="cpu")
+        if (unit.conj() * unit).real > 0:
+            return contextlib.nullcontext()
+        message = "cfquant cannot run under a compiler or a dispatch mode with this PyTorch"
+        raise RuntimeError(message) from error
 
 
-def schema_defaults(operator: Any) -> dict[str, Any]:
-    """An operator's arguments in order, each with its default."""
-    return {part.name: part.default_value for part in operator.default._schema.arguments}
+@functools.cache
+def _needed_keys() -> Any:
+    keys = (torch._C.DispatchKeySet(torch._C._dispatch_key_parse(name)) for name in _NEEDED_KEYS)
+    return functools.reduce(operator.or_, keys)
 
 
 def register_record(record: Any, plain: str, name: str) -> None:
@@ -99,12 +114,16 @@ def register_record(record: Any, plain: str, name: str) -> None:
     def unflatten(tensors: Any, context: list[str]) -> Any:
         return record(**dict(zip([*context[1:], plain], [*tensors, context[0]], strict=True)))
 
-    _pytree.register_pytree_node(
-        record,
-        flatten,
-        unflatten,
-        flatten_with_keys_fn=flatten_with_keys,
-        serialized_type_name=name,
-        to_dumpable_context=lambda context: json.dumps(context, default=lambda own: own.code),
-        from_dumpable_context=json.loads,
-    )
+    # Without it, those three say themselves that they do not know the class.
+    with contextlib.suppress(ImportError, AttributeError, TypeError):
+        from torch.utils import _pytree
+
+        _pytree.register_pytree_node(
+            record,
+            flatten,
+            unflatten,
+            flatten_with_keys_fn=flatten_with_keys,
+            serialized_type_name=name,
+            to_dumpable_context=lambda context: json.dumps(context, default=lambda own: own.code),
+            from_dumpable_context=json.loads,
+        )
