@@ -27,6 +27,8 @@ from sionna.phy.ofdm import ResourceGrid
 
 import cfquant
 
+sionna.phy.config.device = "cpu"  # where the channels are drawn; Sionna would take a GPU
+
 USERS, APS, ANTENNAS, SUBCARRIERS, SYMBOLS = 4, 3, 2, 4, 20_000
 POWER, NOISE, BUDGET = 1.0, 0.05, 96
 

@@ -65,8 +65,8 @@ def send(symbols: Tensor, radiated: Tensor, taps: Tensor) -> Tensor:
 def simulate(from_middle: bool = False) -> Link:
     """With precoders for whole bundles, or for their middle subcarriers alone."""
     sionna.phy.config.seed = 0
-    taps = draw_taps()
-    delays = torch.arange(taps.shape[-1])[None, None] / (SUBCARRIERS * SPACING)
+    taps = draw_taps().to(sionna.phy.config.device)  # Sionna takes a GPU if there is one
+    delays = torch.arange(taps.shape[-1], device=taps.device)[None, None] / (SUBCARRIERS * SPACING)
     band = cfquant.band_from_paths(taps, delays, subcarriers=SUBCARRIERS, spacing=SPACING)
     radiated = design(band, from_middle)
     se = cfquant.spectral_efficiency(band, radiated, noise=NOISE, bundle=BUNDLE)
