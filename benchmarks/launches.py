@@ -1,4 +1,7 @@
-"""How many launches a call would cost a GPU, counted on the CPU."""
+"""How many launches a call would cost a GPU, counted without one.
+
+python -m benchmarks.launches
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +10,9 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import cfquant
 from cfquant.backends.kernel import cpu, gpu
+from cfquant.files.written_tables import markdown
 from cfquant.metrics import efficiency
 
 _IDLE = ("empty", "unsafe_view", "lift_fresh", "detach")  # in names of operators that run nothing
@@ -43,3 +48,35 @@ def launches(call: Callable[[], object]) -> int:
     ):
         call()
     return counter.count + on_cpu.call_count + on_gpu.call_count
+
+
+def main() -> None:
+    """Print the table of docs/gpu.md. The meta device takes a GPU's path through PyTorch's text."""
+    scenario = cfquant.Scenario()
+    levels: dict[str, Any] = {"power": scenario.power, "noise": scenario.noise}
+
+    def counts(layer: torch.nn.Module, device: str, **soft: float) -> list[str]:
+        layer, channel = layer.to(device), scenario.draw(1, seed=0)[:, 0].to(device)
+        given = channel.clone().requires_grad_(not soft)  # a network learns, and BCD passes it on
+
+        def train() -> None:
+            design = layer(given, 2048, **levels, **soft)
+            cfquant.expected_se(channel, design, noise=scenario.noise).sum().backward()
+
+        with torch.no_grad():
+            designing = launches(lambda: layer(channel, 2048, **levels))
+        return [f"{designing:,}", f"{launches(train):,}"]
+
+    rows = {
+        "the default network": counts(cfquant.Unrolled(), "meta", softness=1.0),
+        "the same for `matched`": counts(cfquant.Unrolled(quantizer="matched"), "meta", softness=1),
+        '`BCD(model="shaped")`': counts(cfquant.BCD(model="shaped"), "meta"),
+        "the paper model's network": counts(cfquant.Unrolled(model="paper"), "cpu", softness=1.0),
+        "`BCD()`": counts(cfquant.BCD(), "cpu"),
+    }
+    header = ["launches", "a design", "with `expected_se` and backward"]
+    print(markdown(header, [[name, *cells] for name, cells in rows.items()]))
+
+
+if __name__ == "__main__":
+    main()

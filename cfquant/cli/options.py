@@ -54,7 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("train", lambda _: None, "train or fine-tune the unrolled network, or one of your own"),
         ("paper", _paper, "run the paper's experiment and draw its two figures"),
         ("compile", _compile, "compile all CPU code ahead, for an image or a cluster's nodes"),
-        ("check", _check, "check a GPU against the CPU, time both, and write a report"),
+        ("check", _check, "check a GPU against the CPU, time it, and write a report"),
     ):
         add_options(commands.add_parser(name, help=summary, description=summary))
     return parser
@@ -238,7 +238,7 @@ def _compile(parser: argparse.ArgumentParser) -> None:
 def _check(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--device", default="cuda", help="default: %(default)s")
-    add("--minutes", type=factor, default=8, help="after which no further case begins (8)")
+    add("--minutes", type=factor, default=8, help="after which only the main job goes on (8)")
     add("--out", type=path, default="gpu_report.md", metavar="FILE", help="default: %(default)s")
 
 

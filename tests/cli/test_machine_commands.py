@@ -1,5 +1,8 @@
 """`cfquant compile`, what a call compiles without it, and `cfquant check`."""
 
+import importlib.util
+import sys
+
 import pytest
 import torch
 
@@ -68,31 +71,40 @@ def check(cli, tmp_path, monkeypatch):
     return run
 
 
-def test_the_check_runs_every_case(check):
+def test_the_check_runs_every_case_and_the_main_job_first(check):
     status, report = check()
-    assert (status, report.count(" yes |")) == (0, len(device_check.CASES)), report
+    rows = [line.split(" | ") for line in report.splitlines() if line.endswith(" yes |")]
+    names = [row[0].removeprefix("| ") for row in rows]
+    assert (status, names) == (0, [*device_check.MAIN_JOB, *device_check.CASES]), report
     assert "\n| 3 | " in report
+    assert all(bool(row[-2]) == (importlib.util.find_spec("sionna") is not None) for row in rows)
 
 
-@pytest.mark.parametrize("wrong", [(1.1, 1.0), (1.0, 1.1), (torch.nan, 1.0)])
+@pytest.mark.parametrize("wrong", [(1.1, 1.0), (1.0, 1.1), (torch.nan, 1.0), (1.0, torch.nan)])
 def test_the_check_notices_a_wrong_se_or_gradient(wrong, check, monkeypatch):
-    factors = iter([wrong])  # the device comes first
+    def case(channel, is_reference):
+        outcome = tuple(x * torch.ones(2, 2) for x in ((1.0, 1.0) if is_reference else wrong))
+        return lambda: lambda: outcome
 
-    def case(channel):
-        return tuple(factor * torch.ones(2, 2) for factor in next(factors, (1.0, 1.0)))
-
-    monkeypatch.setattr(device_check, "CASES", {"skewed": case})
+    monkeypatch.setattr(device_check, "MAIN_JOB", {"skewed": case})
+    monkeypatch.setattr(device_check, "CASES", {})
+    monkeypatch.setattr(device_check, "BATCHES", ())
     status, report = check()
     assert (status, report.count(" NO |")) == (1, 1)
 
 
-def test_the_check_never_takes_pytorch_for_the_kernel(check, monkeypatch):
+def test_the_network_passes_without_the_kernel_and_nothing_steps_in_for_that(check, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sionna.phy.mimo", None)
     with simulated_gpu():
         monkeypatch.setenv(gpu.SWITCH, "0")
         status, report = check()
-    assert (status, report.count("turned off")) == (1, len(device_check.CASES)), report
+    passed = [line for line in report.splitlines() if line.endswith(" yes |")]
+    assert (status, len(passed), "RZF is not timed" in report) == (1, 5, True), report
+    failed = len(device_check.MAIN_JOB | device_check.CASES) - len(passed)
+    assert report.count("turned off") == failed + len(device_check.BATCHES)
 
 
-def test_the_check_says_what_it_had_no_time_for(check):
+def test_with_no_time_the_check_does_the_main_job_and_names_the_rest(check):
     status, report = check("--minutes", 1e-9)
     assert (status, report.count("not reached")) == (1, len(device_check.CASES))
+    assert report.count(" yes |") == len(device_check.MAIN_JOB)

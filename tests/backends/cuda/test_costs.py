@@ -108,7 +108,7 @@ def test_a_networks_steps_need_the_same_kernels_at_every_size_and_with_every_opt
         soft = network(channel.requires_grad_(), budget, softness=0.5, **keywords)
         soft.precoder.abs().sum().backward()
         counts.append(len(met))
-    assert counts[0] == counts[-1] <= 10
+    assert counts[0] == counts[-1] <= 12  # six stages in two directions
 
 
 @pytest.mark.parametrize("recipe", RECIPES)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -54,6 +55,13 @@ def test_a_kernel_is_checked_once_and_then_a_call_is_one_launch_on_the_current_s
 def test_an_empty_batch_needs_no_kernel(driver):
     assert design(channel=CHANNEL[:0]).precoder.shape == (0, 3, 4, 5)
     assert not driver.loaded
+
+
+def test_numbas_own_cuda_target_is_not_needed(driver, monkeypatch):
+    """Colab's does not import beside our Numba."""
+    monkeypatch.setitem(sys.modules, "numba.cuda", None)
+    design("kernel")
+    assert driver.launches
 
 
 def test_threads_share_a_kernel(driver):
