@@ -26,7 +26,7 @@ from cfquant.evaluate.leaderboard.api import benchmark
 from cfquant.files.api import read_channels
 from cfquant.fronthaul import oran
 from cfquant.fronthaul.codec.api import compress, decompress, error_feedback, pack
-from cfquant.fronthaul.codec.band.api import compress_band, decompress_band
+from cfquant.fronthaul.codec.band import compress_band, decompress_band
 from cfquant.metrics.efficiency import expected_se, spectral_efficiency
 from cfquant.metrics.hardening import charge_pilots, hardening_se
 from cfquant.networks.graph_network import GraphNetwork

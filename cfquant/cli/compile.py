@@ -9,7 +9,7 @@ from cfquant.backends.kernel import cpu
 from cfquant.backends.simd.cache import must_be_stored
 from cfquant.backends.simd.parts import PARTS
 from cfquant.fronthaul.codec.api import compress, pack
-from cfquant.fronthaul.codec.band.api import compress_band
+from cfquant.fronthaul.codec.band import compress_band
 from cfquant.record.transmission import transmit
 from cfquant.solver.bcd import BCD
 
@@ -41,6 +41,5 @@ def _kernel(dtype: torch.dtype) -> None:
 def _codecs() -> None:
     channel = torch.ones(2, 2, 2, dtype=torch.complex64)
     compress(channel, 9, power=1, noise=1)
-    for budget in (8, 99):  # the band codec takes double precision for many bytes
-        compress_band(channel[None], budget, power=1, noise=1)
+    compress_band(channel[None], 9, power=1, noise=1)
     pack(BCD(1)(channel, 20, power=1, noise=1))

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from cfquant.fronthaul import oran
-from cfquant.fronthaul.codec.band.api import compress_band
+from cfquant.fronthaul.codec.band import compress_band
 
 
 def practice(

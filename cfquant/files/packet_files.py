@@ -11,7 +11,7 @@ from cfquant.files import results
 from cfquant.files.lazy_array import Variables
 from cfquant.files.reading import stored_count
 from cfquant.fronthaul.codec import model
-from cfquant.fronthaul.codec.band.api import decompress_band
+from cfquant.fronthaul.codec.band import decompress_band
 from cfquant.fronthaul.codec.packet_lists import Packets, decode, link_bytes
 
 BAND_SCHEME = "band-codec"

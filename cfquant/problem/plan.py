@@ -5,10 +5,6 @@ A call runs those of these stages that its `Plan` names:
     START, then `rounds` times (GAINS, PRECODER, BITS), then `passes` times ROUND, then FINISH
 
 `BCD` names them all. Each function of `cfquant.steps` names its own, and hands in the iterate.
-
-Two more serve the formats that choose their own branches, and have no gradients. APPRAISE adds to
-the last pass what each branch is worth. PROPOSE is a pass that decides nothing: it returns each
-stream's new points, and what they would gain.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -24,7 +20,7 @@ from cfquant.problem.shaping import FINEST_DEVIATION
 from cfquant.support.fields import Field, fields_of, traceable
 from cfquant.support.tensors import per_sample
 
-START, GAINS, PRECODER, BITS, FINISH, ROUND, APPRAISE, PROPOSE = (1 << at for at in range(8))
+START, GAINS, PRECODER, BITS, FINISH, ROUND = (1 << at for at in range(6))
 ROUNDS = GAINS | PRECODER | BITS
 WHOLE = START | ROUNDS | FINISH  # the paper's algorithm
 
@@ -121,16 +117,6 @@ class Iterate(NamedTuple):
     best_precoder: Annotated[Any, Field(COEFFICIENTS, "complex")] = None
     best_grid_scales: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
     best_cost: Annotated[Any, Field((), differentiable=False)] = None
-    # In nats: the cost of an error as strong as a branch, and that of leaving it out.
-    full_error_cost: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
-    drop_cost: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
-    # For PROPOSE: a factor on the grid scales at each antenna. It returns the rest, in nats: what a
-    # unit of squared error costs, what each new stream gains, and what a new branch alone would
-    # gain.
-    grid_factors: Annotated[Any, Field(("aps", "antennas"), differentiable=False)] = None
-    error_costs: Annotated[Any, Field(COEFFICIENTS, differentiable=False)] = None
-    stream_benefit: Annotated[Any, Field(("users",), differentiable=False)] = None
-    add_benefit: Annotated[Any, Field(BRANCHES, differentiable=False)] = None
 
 
 @traceable
@@ -155,10 +141,8 @@ READS = {
     PRECODER: (*_SENT, "odds", "multipliers", "prices", "weight", "target", "diagonals"),
     BITS: (*_SENT, *_ALLOCATION, "gain", "weight_boost", "diagonals", "multipliers"),
     ROUND: (*_SENT, *_ALLOCATION, "weight_boost", *SHAPED),
-    PROPOSE: _SENT,
     FINISH: ("precoder", "odds", "fractional_bits", "gain"),
 }
-READS[ROUND | APPRAISE] = READS[ROUND]
 READS[ROUNDS] = (*_SENT, *_ALLOCATION, "weight_boost", "multipliers", "prices")
 READS[GAINS | PRECODER] = (*READS[GAINS], "multipliers", "prices")
 _WRITES = {
@@ -168,8 +152,6 @@ _WRITES = {
     BITS: (*_SENT, *_ALLOCATION, "weight_boost"),
 }
 _WRITES[ROUND] = (*_SENT, *_WRITES[GAINS], *SHAPED)
-_WRITES[PROPOSE] = (*_SENT, "rate", "weight", "error_costs", "stream_benefit", "add_benefit")
-_WRITES[APPRAISE] = ("full_error_cost", "drop_cost")
 
 
 def chosen(samples: Tensor, theirs: Iterate, others: Iterate) -> Iterate:

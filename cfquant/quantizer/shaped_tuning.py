@@ -45,6 +45,7 @@ class Tuning(NamedTuple):
     """What differs between the quantizers."""
 
     excess: float  # Γ: a scalar grid's error over an ideal quantizer's, with four antennas
+    fee: float  # of a branch that is sent: bits for each real number, times snr/(snr + fee_knee)
     excess_slope: float  # the power of N/4 that Γ grows with
     # A nat is worth T times this, times the mean bits of a sent branch to the next. Both were
     # fitted to differences of the radiated SE on validation draws.
@@ -84,9 +85,9 @@ class Tuning(NamedTuple):
     gate_gain: float = 1.0
     gate_sharpness: float = 1.0
     early_gate_bluntness: float = 0.0  # is taken off the sharpness
-    fee: float = 0.0  # bits for each real number, times snr/(snr + fee_knee)
     fee_knee: float = 1.0
     fee_slope: float = 0.0  # how many times the fee's slope counts in the update of s
+    branch_fee: float = 0.0  # bits for each branch, which `tuning_of` adds to the fee
     given_bits_ridge: float = 1.0  # on T/s in a pass with a fixed bit map
 
 
@@ -133,6 +134,7 @@ TUNINGS = {
         bit_worth=0.62,
         bit_worth_growth=1.0,
         excess=1.85,
+        fee=0.0,
         excess_slope=0.201,
         first_price=0.0188,
         first_noise=0.0634,
@@ -161,6 +163,19 @@ TUNINGS = {
         unit=0.893,
     ),
 }
+# The codec's grid is entropy coded. Its fee is what a branch's class costs.
+TUNINGS["uniform"] = TUNINGS["matched"]._replace(
+    excess=1.25,
+    excess_slope=0.0,
+    branch_fee=4.5,
+    fee_knee=1.1,
+    fee_slope=0.8,
+    favour=3.6,
+    surplus=1.0,
+    first_price=0.022,
+    scale_step=1.0,
+    price_step=0.6,
+)
 # "max-min" moves the shares too, so the other steps must be calmer, and it leaves more APs idle.
 _BALANCING = {
     "fixed": TUNINGS["fixed"]._replace(
@@ -190,10 +205,11 @@ _BALANCING = {
 
 
 def tuning_of(plan: Plan, antennas: int) -> Tuning:
-    """For a plan's quantizer and objective, with its `excess` at this many antennas."""
+    """For a plan's quantizer and objective, with its `excess` and `fee` at this many antennas."""
     tuning = (_BALANCING if rate_objective(plan.objective).worst else TUNINGS)[plan.grid]
     growth = (antennas / 4) ** tuning.excess_slope * _excess_over_lloyd_max(plan.levels)
-    return Tuning(tuning.excess * growth, *tuning[1:])
+    excess, fee = tuning.excess * growth, tuning.fee + tuning.branch_fee / (2 * antennas)
+    return Tuning(excess, fee, *tuning[2:])
 
 
 def usual_rounds(objective: str) -> int:

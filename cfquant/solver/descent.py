@@ -19,7 +19,6 @@ from cfquant.problem.plan import (
     FINISH,
     GAINS,
     PRECODER,
-    PROPOSE,
     READS,
     ROUND,
     SHAPED,
@@ -97,7 +96,7 @@ def run_stage(
     held = {**{name: getattr(state.iterate, name) for name in READS[stage]}, **options}
     given.update({name: value for name, value in held.items() if value is not None})
     softness = state.plan.softness if stage == BITS else 0.0
-    rounds = int(not stage & (ROUND | PROPOSE | FINISH))
+    rounds = int(not stage & (ROUND | FINISH))
     plan = state.plan._replace(stages=stage, rounds=rounds, softness=softness, joints=0)
     return plans.run(given, plan._replace(**settings or {}))
 

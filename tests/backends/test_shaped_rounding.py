@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import cfquant
 from cfquant import backends, steps
 from cfquant.fronthaul.codec.packet_lists import decode
-from cfquant.problem.plan import APPRAISE, FINISH, READS, ROUND, WHOLE
+from cfquant.problem.plan import FINISH, READS, ROUND, WHOLE
 from cfquant.quantizer import lloyd_max
 from cfquant.quantizer.codebooks import codebooks
 from examples import rounding_head
@@ -95,18 +95,6 @@ def test_the_fused_loop_and_its_adjoint(regime, grid):
     given, plan = problem(regime, "plain")
     plan = plan._replace(stages=WHOLE | ROUND, rounds=2, passes=3, breadth=2, grid=grid)
     assert_back_ends_agree(given, plan, 1e-7)
-
-
-@pytest.mark.parametrize("regime", ["usual", "compressed bundle"])
-def test_both_back_ends_appraise_the_branches_alike(regime):
-    given, plan = pass_inputs(regime, "plain", "block", 1)
-    found, expected = (
-        backends.run(given, plan._replace(stages=ROUND | APPRAISE, backend=name))
-        for name in ("kernel", "torch")
-    )
-    for name in ("full_error_cost", "drop_cost"):
-        assert expected[name].max() > 0
-        assert_near(found[name], expected[name], 1e-8)
 
 
 @pytest.mark.parametrize("quantizer", QUANTIZERS)

@@ -18,7 +18,7 @@ from cfquant.backends.kernel.normalization import normalize, normalize_adjoint
 from cfquant.backends.kernel.objectives import MAX_MIN
 from cfquant.backends.kernel.products import copy, fill
 from cfquant.backends.kernel.reception import receive, receive_adjoint
-from cfquant.backends.kernel.shaping.passes import passes_adjoint, propose, run_passes
+from cfquant.backends.kernel.shaping.passes import passes_adjoint, run_passes
 from cfquant.backends.kernel.start import start, start_adjoint
 from cfquant.backends.kernel.sweep import update_precoder, update_precoder_adjoint
 from cfquant.backends.kernel.transfer import (
@@ -37,7 +37,7 @@ from cfquant.backends.simd.parts import on_demand
 from cfquant.backends.simd.records import as_table
 from cfquant.backends.simd.tables import barrier
 from cfquant.problem.constants import FIRST_BALANCES
-from cfquant.problem.plan import BITS, FINISH, GAINS, PRECODER, PROPOSE, ROUND, START
+from cfquant.problem.plan import BITS, FINISH, GAINS, PRECODER, ROUND, START
 
 
 @step
@@ -45,8 +45,6 @@ def forward(whole: Work) -> None:
     """Write the outputs, which are NaN for a bad sample."""
     work = with_counted_rows(whole)
     valid = _descend(work)
-    if valid and work.stages & PROPOSE:
-        propose(work)
     if work.stages & FINISH:
         finish(work, valid)
     store_iterate(work.results, work.iterate, valid, np.nan)

@@ -161,7 +161,6 @@ class Tile(Record):
     growth = table("real", "aps", 1)  # of a ridge, for each unit that the rest adds to its pivot
     restraint = table("real", "aps", 1)  # the part of a ridge that keeps values within their range
     ridge = table("real", _LINKS, 1)
-    grid_factors = table("real", _LINKS, 1)
     error_costs = table("real", _LINKS, 1)  # what a unit of squared rounding error costs
     couplings = table("complex", _LINKS, "antennas", 1)  # U within each branch, transposed
     mixing = table("complex", _LINKS, "antennas", 1, when="with_errors")  # see `error_blocks`
@@ -210,7 +209,6 @@ class Shaping(Record):
     sequences = record(Sequence, "breadth")
     deviations = table("complex", _LINKS, 1)  # of a sequence's values from their centres
     keys = table("real", "aps", 1)
-    blocks = table("complex", "aps", "block_triangle", 1)  # see `shaping.appraisal`
     # See `shaping.over_rows`.
     factor = table("complex", "row_triangle", 1, when="by_rows")
     levels = table("real", "residual", 1, when="by_rows")
@@ -280,7 +278,7 @@ class Combining(Record):
 
 
 def _tensor(name: str, kind: str, axes: tuple[str, ...]) -> Tensor:
-    if name in ("diagonals", "pass_prices", "grid_factors"):
+    if name in ("diagonals", "pass_prices"):
         return Tensor(kind, (_LINKS,))
     return Tensor(kind, axes or (1,), -len(axes) if axes[:2] == ("rows", "aps") else -1)
 
@@ -298,8 +296,6 @@ _OWN_INPUTS = {
     "slices": Tensor("real", (SLICES, 2)),
     "curve": Tensor("real", (CURVE_POINTS, 2)),
 }
-# A GPU's kernel takes at most 4096 bytes of arguments, so what is only ever returned is left out.
-_RETURNED = ("full_error_cost", "drop_cost", "error_costs", "stream_benefit", "add_benefit")
 _UNSEEDED = tuple(name for name, field in (ITERATE | RESULTS).items() if not field.differentiable)
 _DIFFERENTIABLE = {name: field for name, field in OPTIONS.items() if field.differentiable}
 
@@ -307,11 +303,9 @@ _DIFFERENTIABLE = {name: field for name, field in OPTIONS.items() if field.diffe
 class Work(Record):
     """All of a call, for one sample."""
 
-    given = buffers(_tensors(GIVEN, _RETURNED) | _OWN_INPUTS)
+    given = buffers(_tensors(GIVEN) | _OWN_INPUTS)
     seeds = buffers(_tensors(ITERATE | RESULTS, _UNSEEDED))  # the outputs' adjoints
-    results = buffers(
-        _tensors(ITERATE | RESULTS | _DIFFERENTIABLE, ("grid_factors",))
-    )  # outputs, or gradients
+    results = buffers(_tensors(ITERATE | RESULTS | _DIFFERENTIABLE))  # outputs, or gradients
 
     stages = setting(int)
     rounds = setting(int)

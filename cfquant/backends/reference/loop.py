@@ -10,7 +10,7 @@ from torch import Tensor
 from cfquant.backends.reference.balance import balance
 from cfquant.backends.reference.bits import update_bits
 from cfquant.backends.reference.joint import update_jointly
-from cfquant.backends.reference.passes import propose, round_precoder
+from cfquant.backends.reference.passes import round_precoder
 from cfquant.backends.reference.recompute import recomputed
 from cfquant.backends.reference.start import start
 from cfquant.backends.reference.sweep import update_precoder
@@ -37,7 +37,6 @@ from cfquant.problem.plan import (
     GAINS,
     ITERATE,
     PRECODER,
-    PROPOSE,
     ROUND,
     START,
     Iterate,
@@ -130,8 +129,7 @@ def _apply(
 def _pass(plan: Plan, problem: Problem, iterate: Iterate) -> Tensors:
     held = {name: getattr(iterate, name) for name in ("grid_scales", "pass_prices")}
     iterate = iterate._replace(**{name: x if x is None else x.detach() for name, x in held.items()})
-    step = propose if plan.stages & PROPOSE else round_precoder
-    return present(step(problem._replace(in_phase=False), iterate, plan))
+    return present(round_precoder(problem._replace(in_phase=False), iterate, plan))
 
 
 def _round(plan: Plan, t: int, problem: Problem, iterate: Iterate) -> Tensors:

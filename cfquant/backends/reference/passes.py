@@ -12,7 +12,6 @@ from torch import Tensor
 from cfquant.backends.reference import grids
 from cfquant.backends.reference.sequences import (
     Streams,
-    appraise,
     mean_multiplier,
     round_sequence,
     state_streams,
@@ -22,7 +21,7 @@ from cfquant.backends.reference.whole_bits import whole_bits_of
 from cfquant.problem import shaping
 from cfquant.problem.antenna_limits import ap_shares, demand, within_limits
 from cfquant.problem.normalization import Problem
-from cfquant.problem.plan import APPRAISE, Iterate, Plan
+from cfquant.problem.plan import Iterate, Plan
 from cfquant.problem.sinr import Reception, at_own_streams, radiate
 from cfquant.support.tensors import abs2, nonzero, per_sample
 
@@ -50,11 +49,6 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
         points = points.where(taken[..., None, None, :], iterate.precoder)
         grid_scales = grid_scales.where(taken[..., None, :], iterate.grid_scales)
 
-    if plan.stages & APPRAISE:
-        full_error_cost, drop_cost = appraise(
-            Streams._make(map(Tensor.detach, streams)), points.detach()
-        )
-        iterate = iterate._replace(full_error_cost=full_error_cost, drop_cost=drop_cost)
     value = _judged(problem, iterate, points, plan)
     better = value < iterate.best_cost - _margin(value) * iterate.best_cost.abs()
     return iterate._replace(
@@ -67,27 +61,6 @@ def round_precoder(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
         best_precoder=points.where(per_sample(better, 3), iterate.best_precoder),
         best_grid_scales=grid_scales.where(per_sample(better, 2), iterate.best_grid_scales),
         best_cost=value.where(better, iterate.best_cost),
-    )
-
-
-def propose(problem: Problem, iterate: Iterate, plan: Plan) -> Iterate:
-    """The stage PROPOSE, for a precoder that is on its grid."""
-    bits, iterate = iterate.fractional_bits.long(), iterate._replace(odds=0 * iterate.grid_scales)
-    iterate = iterate._replace(weight_boost=0 * iterate.received[..., 0].real)
-    reception = receive(problem, iterate)
-    iterate = update_gains(problem, iterate, plan.rate_objective)
-    streams = state_streams(problem, iterate, bits, reception.disturbance, plan)
-    points, _ = _rounded(streams, torch.ones_like(iterate.rate[..., :1]).double(), iterate, plan)
-    error_costs = abs2(streams.factor.diagonal(dim1=-2, dim2=-1))
-    residual = iterate.target - iterate.weight.unsqueeze(-1) * iterate.received
-    pull = abs2(torch.einsum("...rln,...rk->...lnk", problem.channel.conj(), residual)).sum(-2)
-    curvature = (iterate.diagonals + iterate.pass_prices * mean_multiplier(iterate)).mean(-1, True)
-    return iterate._replace(
-        precoder=points,
-        received=radiate(problem.channel, points),
-        error_costs=streams.unsorted(error_costs).to(pull) * (bits > 0).unsqueeze(-2),
-        stream_benefit=_gains(problem, iterate, points, reception),
-        add_benefit=pull / curvature,
     )
 
 

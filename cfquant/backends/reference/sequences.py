@@ -26,7 +26,6 @@ class Streams(NamedTuple):
     order: Tensor  # (..., K, L): the AP at each place; those that send nothing come last
     bits: Tensor  # (..., K, L), in that order like all that follows
     grid_scales: Tensor  # (..., K, L)
-    grid_factors: Tensor  # (..., K, L·N)
     factor: Tensor  # (..., K, L·N, L·N), lower triangular
     aims: Tensor  # (..., K, L·N, 1): factor⁻¹·b
 
@@ -92,12 +91,7 @@ def state_streams(
     bits, grid_scales = (
         part.mT.take_along_dim(order, -1) for part in (bits, grid_scales[..., 0, :])
     )
-    grid_factors = (
-        torch.ones_like(ridge)
-        if iterate.grid_factors is None
-        else by_place(iterate.grid_factors[..., None])
-    )
-    return Streams(order, bits, grid_scales, grid_factors, factor, aims)
+    return Streams(order, bits, grid_scales, factor, aims)
 
 
 def round_sequence(streams: Streams, turn: Tensor, plan: Plan) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,31 +114,10 @@ def round_sequence(streams: Streams, turn: Tensor, plan: Plan) -> tuple[Tensor, 
         grid_scales.append(grid_scale)
         for i in reversed(range(block.start, block.stop)):
             centre = centres[..., i : i + 1]
-            points.append(
-                grids.on_grid(plan, centre, grid_scale * streams.grid_factors[..., i], bits)
-            )
+            points.append(grids.on_grid(plan, centre, grid_scale, bits))
             cost = cost + roots[..., i].square() * abs2(points[-1] - centre)[..., 0]
             centres = centres[..., :i] - couplings[..., :i, i] * points[-1]
     return torch.cat(points[::-1], -1), torch.stack(grid_scales[::-1], -1), cost
-
-
-def appraise(streams: Streams, precoder: Tensor) -> tuple[Tensor, Tensor]:
-    """What each branch (..., L, K) is worth, for choosing its bits.
-
-    Its `full_error_cost` is the cost of an error as strong as itself. Its `drop_cost` is the cost
-    of leaving it out, if all other branches made up for that: pᴴ·S⁻¹·p, where S is its block of
-    A⁻¹.
-    """
-    factor, aps = streams.factor, streams.order.shape[-1]
-    values = precoder.to(factor).movedim(-1, -3).take_along_dim(streams.order.unsqueeze(-1), -2)
-    error_costs = abs2(factor.diagonal(dim1=-2, dim2=-1)).unflatten(-1, (aps, -1))
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    columns = inverse.mH.unflatten(-2, (aps, -1))
-    solved = torch.linalg.solve_ex(columns @ columns.mH, values.unsqueeze(-1)).result[..., 0]
-    full_error_cost = (error_costs * abs2(values)).sum(-1)
-    drop_cost = (values.conj() * solved).real.sum(-1)
-    return streams.unsorted(full_error_cost)[..., 0, :], streams.unsorted(drop_cost)[..., 0, :]
 
 
 def _order(iterate: Iterate, bits: Tensor, plan: Plan) -> Tensor:

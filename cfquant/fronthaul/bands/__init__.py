@@ -4,6 +4,8 @@
 |---|---|
 | `problem` | their checked arguments |
 | `bundles`, `ladder` | a band cut into bundles, and the choice of their size |
-| `fitting`, `slopes` | the solver's descent on all bundles, for an objective over the whole band |
+| `streams`, `kernel` | the precoders of all bundles as compiled code holds them, and that code |
+| `shaped_model` | which branches are worth their bytes, and at what prices |
+| `slopes`, `lifelines` | an objective over the whole band, and a branch for each user |
 | `sharing` | how bytes are shared among the links |
 """

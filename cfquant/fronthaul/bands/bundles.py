@@ -7,16 +7,18 @@ from cfquant.backends.reference.start import equal_power_rzf
 from cfquant.fronthaul.bands.problem import Bands
 from cfquant.problem.bundles import counted_entries, in_bundles, middles
 from cfquant.problem.combining import within_rank
-from cfquant.support.tensors import abs2, nonzero
+from cfquant.problem.options import Inputs
+from cfquant.problem.rows import Rows
+from cfquant.support.tensors import abs2, nonzero, per_sample
 
 _LEAST_AVERAGED = 8  # subcarriers
 
 
-def at_nodes(problem: Bands, bundle: int) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+def at_nodes(problem: Bands, bundle: int) -> tuple[Inputs, Rows, Tensor, Tensor]:
     """The subcarriers that count in each bundle, at power = noise = 1. See `problem.bundles`.
 
-    Returns the gains (S, B, F, R, L·N), which are zero where they do not count, the covariances
-    (S, B or 1, F or 1, R, L, N, N), how many count (S, B), and each one's share of the band (S, B).
+    Returns the bundles as samples (S, B), whose channel is zero where it does not count, their
+    rows, how many subcarriers count (S, B), and the share of the band (S, B) that each stands for.
     """
     subcarriers, errors = problem.channel.shape[1], problem.errors()
     bundle = min(bundle, subcarriers)
@@ -29,12 +31,23 @@ def at_nodes(problem: Bands, bundle: int) -> tuple[Tensor, Tensor | None, Tensor
         errors = errors * _smooth_share(problem, errors) if bundle >= _LEAST_AVERAGED else errors
         errors = errors[:, places] if errors.shape[1] > 1 else errors.unsqueeze(1)
     sizes = (subcarriers - torch.arange(0, subcarriers, bundle, device="cpu")).clamp(max=bundle)
-    return (
-        gains.flatten(-2) * counted[..., None, None],
-        errors,
-        entries,
-        sizes / entries / subcarriers,
+    ones, users = torch.ones_like(entries), problem.priority.shape[-1]
+    inputs = Inputs(
+        (gains * per_sample(counted, 3)).flatten(2, 3), None, ones, ones, entries=entries
     )
+    more = {"phase_error": problem.phase_error, "known_gain": problem.known_gain}
+    inputs = inputs._replace(
+        error_cov=errors if errors is None else errors.expand(*gains.shape, -1).flatten(2, 3),
+        **{name: for_bundles(x, len(places)) for name, x in more.items() if x is not None},
+    )
+    nodes, streams = places.shape[-1], problem.allowed.shape[-1] // users
+    rows = Rows(nodes, nodes, gains.shape[3] // users, streams)
+    return inputs, rows, entries, sizes / entries / subcarriers
+
+
+def for_bundles(values: Tensor, count: int) -> Tensor:
+    """From (S, …) to (S, B, …)."""
+    return values.unsqueeze(1).expand(-1, count, *values.shape[1:])
 
 
 def _smooth_share(problem: Bands, errors: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from cfquant.support.fields import present
 from cfquant.support.tensors import nonzero, per_sample
 
 _MOST_EFFORT = 1000
+_AMPLE_ANTENNAS, _FEW_STREAMS, _RELIEF = 4, 16, 0.65  # see `needed_effort`
 _MOST_AMPLITUDE = 1e15  # at power = noise = 1: an SNR of 300 dB
 _SILENT_SHARE = 2.0**-32  # below the power of the least O-RAN weight, so as good as a limit of 0
 _ENTRIES_AT_ONCE = 2**20
@@ -74,11 +75,6 @@ class Bands:
         if errors is not None and errors.shape[1] > 1:
             errors = errors[:, first:last]
         return dataclasses.replace(self, channel=self.channel[:, first:last], error_cov=errors)
-
-    def reversed(self) -> "Bands":
-        """The bands with each AP's antennas in reverse order."""
-        errors = None if self.error_cov is None else self.error_cov.flip(-2, -1)
-        return dataclasses.replace(self, channel=self.channel.flip(-1), error_cov=errors)
 
     def live_branches(self) -> Tensor:
         """The allowed branches (S, L, K), at APs that anybody hears, for users in reach."""
@@ -173,6 +169,14 @@ def check_effort(effort: float) -> float:
     if not 0 < effort <= _MOST_EFFORT:
         raise ValueError(f"effort must be above 0 and at most {_MOST_EFFORT}, got {effort}")
     return float(effort)
+
+
+def needed_effort(antennas: Any, streams: int) -> Any:
+    """The share of the usual effort that a search needs, if each stream uses this many antennas.
+
+    With far more antennas than streams, nulls come almost free, and it soon has nothing to gain.
+    """
+    return np.minimum(_AMPLE_ANTENNAS * max(streams, _FEW_STREAMS) / antennas, 1) ** _RELIEF
 
 
 def refuse_bad_samples(sound: Tensor, reason: str) -> None:

@@ -16,17 +16,9 @@ class LinkLimits(NamedTuple):
     total: np.ndarray  # (S,)
     each: np.ndarray  # (S, L): on a link
 
-    def eased(self, start: float | np.ndarray, progress: float) -> "LinkLimits":
-        """On the way from `start` for each link to the limits, which it meets at the `progress` 1.
-
-        What a branch is worth holds only while the others stay, so the bytes shrink by degrees.
-        """
-        start = np.broadcast_to(start, self.each.shape)
-        total, each = (
-            limit * np.maximum(first / np.maximum(limit, 1), 1) ** (1 - progress)
-            for limit, first in zip(self, (start.sum(-1), start), strict=True)
-        )
-        return LinkLimits(total, each)
+    def part(self, rows: slice | np.ndarray) -> "LinkLimits":
+        """For some of the samples."""
+        return LinkLimits(self.total[rows], self.each[rows])
 
 
 def least_prices(sizes: Sizes, limits: LinkLimits, top: np.ndarray, halvings: int) -> np.ndarray:

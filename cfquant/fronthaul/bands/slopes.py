@@ -5,71 +5,55 @@ import math
 import torch
 from torch import Tensor
 
+from cfquant.fronthaul.bands.problem import Bands
 from cfquant.problem.objectives import RATE_OBJECTIVES
 from cfquant.support.tensors import nonzero
 
 _LEVELLING = 0.25  # how fast a user's boost moves, for each nat of SINR that it lacks
-_LIFELINE = 1e3  # times the highest worth of any branch
+_TIES, _UNSERVED = 1e-6, 1e4  # on the mean rate for "max-min", and for a user with no rate
 
 
 class Slopes:
     """The objective of S bands as a weighted sum of the rates (S, users), in bit/s/Hz.
 
-    Args:
-        name: the objective's.
-        priority: (S, users).
-        servable: (S, users), whether any allowed branch reaches the user.
-
     Attributes:
         weights: (S, users), at most 1.
     """
 
-    def __init__(self, name: str, priority: Tensor, servable: Tensor) -> None:
-        self.goal, self._priority, self._servable = RATE_OBJECTIVES[name], priority, servable
-        self.weights = self._weight_boost = priority
+    def __init__(self, problem: Bands) -> None:
+        self.goal, priority = RATE_OBJECTIVES[problem.objective], problem.priority
+        reached = problem.live_branches().any(1).unflatten(-1, (priority.shape[-1], -1))
+        self.priority, self._servable = priority, reached.any(-1)
+        self.weights = self.boost = priority
         # A weighted sum would swing around the worst user. So that objective follows "fair", with
         # a boost that levels the rates.
-        self._log_slope = (RATE_OBJECTIVES["fair"] if self.goal.worst else self.goal).log_slope
+        self.log_slope = (RATE_OBJECTIVES["fair"] if self.goal.worst else self.goal).log_slope
 
     def value(self, rates: Tensor) -> Tensor:
-        """(S,), to be maximized."""
-        if self.goal.worst:  # the mean only breaks ties
-            return self.goal.merit(rates, self._priority * self._servable) + 1e-6 * rates.mean(-1)
-        return self.goal.merit(rates, self._priority)
-
-    def scale(self, rates: Tensor) -> Tensor:
-        """About what a unit of Σ weight·rate adds to the value, (S,)."""
-        if self.goal.worst:
-            return 1 / nonzero((self.weights * self._priority).sum(-1))
-        exact = self._priority * self._log_slope(rates).exp2()
-        return (exact * rates).sum(-1) / nonzero((self.weights * rates).sum(-1))
+        """(S,), to be maximized. If the objective serves all, the users served count first."""
+        if not self.goal.serves_all:
+            return self.goal.merit(rates, self.priority)
+        value = self.goal.merit(rates, self.priority * self._servable)
+        value = value + _TIES * self.goal.worst * rates.mean(-1)
+        return value - _UNSERVED * ((rates <= 0) & self._servable).sum(-1)
 
     def follow(self, rates: Tensor) -> None:
         """Move the weights toward the objective's slopes at these rates."""
         weights = self.weights * self._servable
         if self.goal.worst:
-            factors = self._levelling(rates)
-            self._weight_boost = _at_most_one(self._weight_boost * factors)
-            weights = weights * factors.sqrt()
+            weights = weights * self.level(rates).sqrt()
         if not self.goal.linear:  # only halfway, or users would swing in turn
-            weights = (weights * self._weight_boost * self._log_slope(rates).exp2()).sqrt()
+            weights = (weights * self.boost * self.log_slope(rates).exp2()).sqrt()
         self.weights = _at_most_one(weights)
 
-    def with_lifelines(self, worth: Tensor, sent: Tensor) -> Tensor:
-        """The worth (S, …, streams) of the branches `sent`, with each user's best before the rest.
-
-        Unless the objective is linear, losing a user costs far more than its slope shows.
-        """
-        if self.goal.linear:
-            return worth
-        by_user = worth.where(sent, -1.0).unflatten(-1, (self.weights.shape[-1], -1)).movedim(-2, 1)
-        best, place = by_user.flatten(2).max(-1, keepdim=True)
-        rise = _LIFELINE * best.amax(1, keepdim=True) * (best >= 0)
-        rise = torch.zeros_like(by_user.flatten(2)).scatter(-1, place, rise).view(by_user.shape)
-        return worth + rise.movedim(1, -2).flatten(-2)
+    def level(self, rates: Tensor, pace: Tensor | float = 1.0) -> Tensor:
+        """Move the `boost` toward the users who lack rate, and return the factors on it."""
+        factors = self._levelling(rates) ** pace
+        self.boost = _at_most_one(self.boost * factors)
+        return factors
 
     def _levelling(self, rates: Tensor) -> Tensor:
-        served, priority = self._servable, self._priority
+        served, priority = self._servable, self.priority
         level = (served * rates).sum(-1, True) / nonzero((served * priority).sum(-1, True))
         lack = _log_sinr(level * priority) - _log_sinr(rates)
         # At a low SINR the power jumps with the slope, so go more gently there.

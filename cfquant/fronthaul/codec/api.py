@@ -62,7 +62,7 @@ def compress(
         AP's packet is empty. Packets cannot hold NaN, so a sample with a bad value is an error.
     """
     # Here, so that an AP that decodes never loads Numba.
-    from cfquant.fronthaul.codec.narrow import jobs
+    from cfquant.fronthaul.codec import jobs
 
     effort = check_effort(effort)
     problem = _as_problem(channel, objective, **with_defaults("compress", given, LinkKeywords))

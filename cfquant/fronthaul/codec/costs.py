@@ -11,18 +11,6 @@ from cfquant.fronthaul.codec.model import CLASSES, FIRST_SCALE, HALF_ALPHABET, T
 from cfquant.fronthaul.codec.writing import index_table
 
 IMPOSSIBLE = 1e9  # bits, for an index that its table lacks
-STEP_RULE = 10.0  # step² = this·price/pivot. Plain rounding would want 6; the search does better
-THRIFT = 1.4  # on the price inside the search, since small indices also lower a branch's class
-KEEP, DROP, ADD, SWAP = range(4)  # what a move does to a stream's set of APs
-MOVES = (DROP, DROP, DROP, ADD, ADD, ADD, SWAP, SWAP, KEEP, KEEP)
-SPREAD = 8.5  # a coefficient of variance v takes about log2(1 + this·v/step²) bits
-LEAST_BITS = (3.0, 3.2)  # of a branch that is worth sending: these, and these for each antenna
-SURVIVAL_BITS = 1.8  # of a coefficient's indices, below which its branch would round to zero
-FIRST_UNFORESEEN = 3.0  # the bits that a branch takes beyond its indices, until they are measured
-LEARNING = 0.6  # of those, in part only, since the bits of a header depend on the steps in turn
-MOST_FINER, MOST_COARSER = 4, 6  # the half octaves that a step may move in a pass
-MOST_PRICE = 2.0  # times the utility's slope in the log SINRs, over the coefficients sent
-FEW_BRANCHES = 48  # below this many, an encoder makes several attempts
 _MARGIN = 2.0**-21  # bits a symbol that the range coder can lose
 
 
@@ -44,6 +32,16 @@ def costs_for(octaves: int, band: bool) -> Costs:
     rows = np.diff(tables.octave), np.diff(tables.exponent), np.diff(tables.ramp), tables.classes
     lengths = (np.log2(x.sum(-1, keepdims=True) / x) for x in (*rows, np.diff(tables.high_part)))
     return Costs._make([*(bits + _MARGIN for bits in lengths), tables])
+
+
+def usual_bits(antennas: int) -> float:
+    """The fewest that make a branch worth sending."""
+    return 3.0 + 3.2 * antennas
+
+
+def least_bits(antennas: int) -> float:
+    """About the fewest that any branch takes."""
+    return 5.0 + 2.0 * antennas
 
 
 @step

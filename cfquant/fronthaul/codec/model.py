@@ -55,8 +55,13 @@ def usual_octave(length: int, coefficients: int) -> int:
 
 def steps_of(exponent: np.ndarray, ramp: np.ndarray, antennas: int, tables: Tables) -> np.ndarray:
     """Each antenna's step (..., N) for a power of 1, from the headers' symbols (...)."""
-    coarser = coarseness(ramp[..., None], np.arange(antennas), antennas)  # type: ignore[arg-type]
+    coarser = coarseness_of(ramp, antennas)
     return np.exp2((coarser + COARSEST - tables.quarters * exponent[..., None]) / 4)
+
+
+def coarseness_of(ramp: np.ndarray, antennas: int) -> np.ndarray:
+    """`coarseness` for each antenna (..., N), from the ramps (...)."""
+    return np.asarray(coarseness(ramp[..., None], np.arange(antennas), antennas))  # type: ignore[arg-type]
 
 
 def density(length: int, coefficients: int) -> int:

@@ -63,7 +63,7 @@ def design(
             is each sample's, as for `BCD`.
 
     Returns:
-        The weights, on the band's device, where the rounding runs too. Integers cannot hold NaN,
+        The weights, on the band's device, where the passes run too. Integers cannot hold NaN,
         so a sample with a bad value is an error.
     """
     from cfquant.fronthaul.oran import jobs  # here, so that reading a capture never loads Numba

@@ -15,6 +15,7 @@ LEAST_WIDTH, MOST_WIDTH = 2, 16
 MOST_BUNDLE_PRBS = 255
 FULL_SCALE = 2**15
 PER_PRB = 12
+_ODDS = 2.5  # times 4^−width; fitted on validation draws
 _OVERHEAD = 3  # bytes of a vector's exponent and beam id
 
 
@@ -92,6 +93,11 @@ def integers_of(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def vector_bytes(width: Tensor, antennas: int) -> Tensor:
     """What one layer of one radio takes in each bundle."""
     return (_OVERHEAD + (2 * antennas * width + 7) // 8) * (width > 0)
+
+
+def odds_of(width: Tensor) -> Tensor:
+    """The power of a vector's rounding error over its own."""
+    return _ODDS * (-2.0 * width.double()).exp2()
 
 
 def values_of(mantissa: Tensor, exponent: Tensor, full_scale: int) -> Tensor:

@@ -9,11 +9,9 @@ from hypothesis import strategies as st
 
 import cfquant
 from cfquant.fronthaul.codec.packet_lists import decode
-from cfquant.solver.descent import run_stage
 from tests.support import (
     PAPER,
     UNIT,
-    assert_near,
     band_se,
     paper_bands,
     paris_bands,
@@ -184,24 +182,3 @@ def test_bad_input_is_named():
     ):
         with pytest.raises(ValueError, match=message):
             cfquant.decompress_band(b"a", **(agreed | {name: value}))
-
-
-@pytest.mark.parametrize("options", [{}, {"error_cov": 0.01 * torch.eye(2).expand(3, 4, 2, 2)}])
-@pytest.mark.parametrize("subcarriers", [2, 6])
-def test_both_back_ends_make_the_same_proposals(subcarriers, options, monkeypatch):
-    calls = []
-
-    def with_both(state, stage, settings, **given):
-        ours, theirs = (
-            run_stage(state, stage, settings | {"backend": one}, **given)
-            for one in ("kernel", "torch")
-        )
-        for name in ours:
-            assert_near(ours[name], theirs[name], 1e-6)
-        calls.append(stage)
-        return ours
-
-    monkeypatch.setattr("cfquant.fronthaul.codec.band.rounds.run_stage", with_both)
-    band = rayleigh(2, subcarriers, 3, 4, 2)  # with these bytes, it works in double precision
-    cfquant.compress_band(band, 30, bundles=1, effort=0.3, **UNIT, **options)
-    assert len(calls) > 8

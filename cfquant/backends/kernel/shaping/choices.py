@@ -119,7 +119,7 @@ def take_streams(work: Work, most: Number) -> None:
     least = work.margin * multipliers(work, iterate)[1]
     barrier(room.heard)
     for k in tiles(taken):
-        taken[k] = where(inside(taken, k) & (stream_benefit(work, k) > least), 1, 0)
+        taken[k] = where(inside(taken, k) & (_stream_benefit(work, k) > least), 1, 0)
         for limit in range(room.use.shape[0]):
             room.change[limit, k] -= room.use[limit, k]
     barrier(room.change)
@@ -137,7 +137,7 @@ def take_streams(work: Work, most: Number) -> None:
 
 
 @step
-def stream_benefit(work: Work, k: int) -> Lanes:
+def _stream_benefit(work: Work, k: int) -> Lanes:
     """What the candidate's streams from k are worth over the old ones, at the present prices."""
     iterate, room, streams = work.iterate, work.shaping, streams_of(work, k)
     (aps, antennas, users), gain = iterate.precoder.shape, filled(work.psi, 0.0)

@@ -1,4 +1,4 @@
-"""The stage ROUND, forward and backward, and PROPOSE. See `reference.passes`."""
+"""The stage ROUND, forward and backward. See `reference.passes`."""
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from cfquant.backends.kernel.shaping import (
     over_rows,
     statement,
 )
-from cfquant.backends.kernel.shaping.appraisal import appraise, report_branches
 from cfquant.backends.kernel.shaping.sequences import (
     begin,
     follow,
@@ -31,7 +30,6 @@ from cfquant.backends.simd.lanes import absolute, add_dot, conj, join, maximum, 
 from cfquant.backends.simd.parts import on_demand
 from cfquant.backends.simd.tables import barrier, filled, flat, number, tiles
 from cfquant.problem import shaping
-from cfquant.problem.plan import APPRAISE
 from cfquant.problem.shaping import FIRST_PASS, LATER_PASS
 
 _half_angle = inlined(shaping.half_angle)
@@ -56,28 +54,8 @@ def run_passes(whole: Work) -> bool:
         else:
             choices.take_streams(work, most)
         _adopt(work, most)
-    if whole.stages & APPRAISE and not whole.backward:
-        appraise(whole)
     record_iterate(_snapshot(whole, whole.passes), whole)
     return absolute(iterate.best_cost.each[0]) < np.inf
-
-
-@on_demand
-def propose(whole: Work) -> None:
-    """The stage PROPOSE, for a precoder that is on its grid."""
-    iterate, room, work = whole.iterate, whole.shaping, passing(whole, LATER_PASS)
-    whole_bits(room.bits, whole)
-    fill(iterate.odds, 0.0)
-    receive(work, 0)
-    update_gains(work, 0)
-    _propose(work, 0, number(work.psi, np.inf))
-    choices.radiate(room.heard, work, room.candidate)
-    barrier(room.heard)
-    for k in tiles(work.psi):
-        work.results.stream_benefit[k] = choices.stream_benefit(work, k)
-    report_branches(work)
-    copy(iterate.precoder, room.candidate)
-    copy(iterate.received, room.heard)
 
 
 @on_demand

@@ -11,7 +11,6 @@ from cfquant.backends.kernel.shaping.grids import (
 )
 from cfquant.backends.kernel.shaping.statement import places_of
 from cfquant.backends.kernel.workspace import Sequence, Tile, Work
-from cfquant.backends.simd.buffers import has
 from cfquant.backends.simd.jit import Lanes, apart, inlined, step
 from cfquant.backends.simd.lanes import abs2, maximum, mul_add, quotient, where
 from cfquant.backends.simd.tables import filled
@@ -57,11 +56,6 @@ def round_sequences(work: Work, tile: Tile, count: int) -> None:
                 one, j = room.sequences[s], first + n
                 centre, grid_scale = one.centres[n, 0], one.grid_scales[q, 0]
                 scaled = centre * one.inverse_grid_scale[0]
-                if has(work.given.grid_factors):
-                    scaled, grid_scale = (
-                        scaled / tile.grid_factors[j, 0],
-                        grid_scale * tile.grid_factors[j, 0],
-                    )
                 value = grid_scale * nearest(work, scaled, reach, middle, density)
                 value = where(bits > 0, value, 0)
                 one.cost[0] = mul_add(tile.error_costs[j, 0], abs2(value - centre), one.cost[0])

@@ -9,7 +9,6 @@ from cfquant.backends.kernel.products import at_column, inside
 from cfquant.backends.kernel.shaping.grids import reach_of
 from cfquant.backends.kernel.workspace import Snapshot, Tile, Work
 from cfquant.backends.simd.across import highest, lane_numbers, total
-from cfquant.backends.simd.buffers import has
 from cfquant.backends.simd.jit import Lanes, Number, Table, inlined, step
 from cfquant.backends.simd.lanes import (
     absolute,
@@ -148,10 +147,6 @@ def set_ridges(work: Work, iterate: Snapshot, k: int, passed: int) -> None:
         for n in range(antennas):
             pass_price = picked(flat(iterate.pass_prices), 0, aps * antennas + n)
             tile.ridge[q * antennas + n, 0] = mul_add(stiffness * mean, pass_price, added)
-            if has(work.given.grid_factors):
-                tile.grid_factors[q * antennas + n, 0] = picked(
-                    flat(work.given.grid_factors), 0, aps * antennas + n
-                )
 
 
 @step

@@ -48,7 +48,7 @@ def compress_band(
         AP's packet is empty. Packets cannot hold NaN, so a sample with a bad value is an error.
     """
     # Here, so that an AP that only decodes never loads Numba.
-    from cfquant.fronthaul.codec.band import jobs
+    from cfquant.fronthaul.codec import jobs
 
     effort = check_effort(effort)
     problem = as_problem(band, objective, **with_defaults("compress_band", given, BandKeywords))
@@ -56,7 +56,7 @@ def compress_band(
     _check_band(subcarriers, antennas, problem.allowed.shape[-1])
     count = None if bundles is None else check_count("bundles", bundles)
     check_size(problem)
-    found = jobs.compress(problem, *problem.byte_limits(budget_bytes, ap_bytes), count, effort)
+    found = jobs.compress_band(problem, *problem.byte_limits(budget_bytes, ap_bytes), count, effort)
     return nested(found, (*problem.samples, aps))
 
 
