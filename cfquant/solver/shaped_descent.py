@@ -97,7 +97,7 @@ class ShapedDescent:
     ) -> "ShapedDescent":
         inputs = with_antenna_scales(inputs)
         on_kernel = backends.suits_shaped_kernel(inputs.channel, plan, inputs.entries is not None)
-        on_kernel = on_kernel and not shaped.wants_gradient(*inputs)
+        on_kernel = on_kernel and not shaped.needs_pytorch(plan, *inputs)
         dtype = torch.complex128 if on_kernel else inputs.channel.dtype
         problem = _problem_of(combined(_links_in(inputs, dtype), rows), plan)
         return ShapedDescent(inputs, rows, problem, plan, quantizer, Gaussian())
@@ -113,12 +113,12 @@ class ShapedDescent:
 
     @property
     def is_on_kernel(self) -> bool:
-        """Whether it makes a step that needs no gradient."""
+        """Whether that makes the next step, unless the step's own arguments forbid it."""
         problem = self.problem
         is_suited = backends.suits_shaped_kernel(
             problem.channel, self.plan, problem.counted is not None
         )
-        return is_suited and not shaped.wants_gradient(*problem, *self.iterate, self.weights)
+        return is_suited and not shaped.needs_pytorch(self.plan, *problem, *self.iterate)
 
     def with_gains(self, weights: Tensor | None) -> "ShapedDescent":
         """Update the users' combiners and shares."""
@@ -149,8 +149,8 @@ class ShapedDescent:
         own: dict[str, Any] = (
             {} if budget is None else {"most_bits": budget / self.problem.channel.shape[-1]}
         )
-        state = state._after(BITS, scores=scores, **own)
-        return state.but(plan=state.plan._replace(softness=softness))
+        state = state.but(plan=state.plan._replace(softness=softness))
+        return state._after(BITS, scores=scores, **own)
 
     def with_passes(self, passes: int, breadth: int, loading: Tensor | None) -> "ShapedDescent":
         """After this many more passes."""
@@ -259,7 +259,7 @@ class ShapedDescent:
             stages=stages, rounds=rounds, passes=passes, passed=0, done=self.age
         )
         state, own = self, {"weights": self.weights, **own}
-        if shaped.wants_gradient(*own.values(), *self.iterate):
+        if shaped.needs_pytorch(plan, *own.values(), *self.iterate):
             state = self._for_pytorch()
         problem, known = _with_fixed_budget(state.problem)._replace(**own), state.known
         if known is not None and "most_bits" in own:

@@ -14,7 +14,7 @@ module may work between two steps, and every step is differentiable once. With
 
 import dataclasses
 import math
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.keywords import Keywords, lists_keywords, with_defaults
 from cfquant.problem.normalization import Problem, normalize
 from cfquant.problem.objectives import objective_of
-from cfquant.problem.plan import BITS, GAINS, GIVEN, PRECODER, START, Plan
+from cfquant.problem.plan import GAINS, GIVEN, START, Plan
 from cfquant.problem.rows import Rows
 from cfquant.problem.shaping import check_breadth
 from cfquant.problem.utility import refuse_utility, with_utility
@@ -224,10 +224,10 @@ def update_gains(state: State, weights: Array | None = None) -> State:
     """
     due = _due(state)
     factors = _own(due.before if due else state._descent, "weights", weights)
-    if due and due.takes(GAINS, factors):
-        return State(due.and_next())
-    if DueSteps.may_follow(now := state._descent, factors):
-        return State(DueSteps(cast(ShapedDescent, now), factors))
+    if due and (more := due.and_gains(factors, weights)):
+        return State(more)
+    if more := DueSteps.begun(now := state._descent, factors, weights):
+        return State(more)
     if isinstance(now, ShapedDescent):
         return State(now.with_gains(factors))
     return State(descent.with_weights(now, factors))
@@ -238,8 +238,8 @@ def update_precoder(state: State) -> State:
 
     The shaped model solves for each stream's mean and error, and moves the prices of power.
     """
-    if (due := _due(state)) and due.takes(PRECODER):
-        return State(due.and_next())
+    if (due := _due(state)) and (more := due.and_precoder()):
+        return State(more)
     if isinstance(now := state._descent, ShapedDescent):
         return State(now.with_precoder(None))
     return State(descent.with_update(now))
@@ -289,8 +289,8 @@ def update_bits(
         budget: a Btot for this round alone, a number or (...).
     """
     due, softness = _due(state), arguments.check_softness(softness)
-    if due and scores is None and budget is None and due.takes(BITS):
-        return State(due.and_next(softness))
+    if due and scores is None and budget is None and (more := due.and_bits(softness)):
+        return State(more)
     now = state._descent
     if now.given.bits is not None and budget is not None:
         raise ValueError("budget cannot be honoured with a fixed bit map; give one or the other")

@@ -342,6 +342,35 @@ def test_steps_that_wait_give_what_they_would_have_given_at_once(monkeypatch):
     assert_same_design(found, designed(lambda state: state.rate is None or state), 1e-9)
 
 
+def test_a_hard_design_keeps_little_and_has_the_gradient_of_pytorchs_text():
+    channel, found = rayleigh(2, 3, 4, 2), {}
+    for backend in ("kernel", "torch"):
+        network, kept = cfquant.Unrolled(2, backend=backend).double(), []
+        leaves = channel.clone().requires_grad_(), network.head.direct.weight
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x, kept=kept: kept.append(x) or x, lambda x: x
+        ):
+            design = network(leaves[0], 50, **UNIT)
+        found[backend] = (
+            len(kept),
+            torch.autograd.grad(design.objective.sum() + design.gain.sum(), leaves),
+        )
+    assert found["kernel"][0] < found["torch"][0] / 3
+    for ours, theirs in zip(found["kernel"][1], found["torch"][1], strict=True):
+        assert theirs.abs().max() > 1e-3
+        assert_near(ours, theirs, 1e-6)
+
+
+def test_waiting_steps_keep_their_gradient_and_its_weights_apart():
+    first, second = (torch.ones(3, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    state = steps.start(rayleigh(3, 4, 2), 50, model="shaped", **UNIT)
+    for weights in (first, second):
+        state = steps.update_bits(steps.update_precoder(steps.update_gains(state, weights)))
+    with torch.no_grad():
+        assert not state.rate.requires_grad
+    assert all(x.abs().max() > 1e-4 for x in torch.autograd.grad(state.rate[0], (first, second)))
+
+
 def test_a_replaced_precoder_keeps_its_phases(backend):
     state = after(2, rayleigh(2, 3, 4, 2), 50, backend=backend, **UNIT)
     scores = torch.zeros(4, 3, requires_grad=True)

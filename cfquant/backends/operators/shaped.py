@@ -1,9 +1,11 @@
 """Running a plan of the shaped model.
 
-Its rounds are ordinary PyTorch wherever a gradient may be asked for. Otherwise they, and always the
-passes, are one operator to the compiler, which does not look into it. That may take the kernel.
+Its rounds are ordinary PyTorch wherever a gradient is likely to be asked for. Otherwise they, and
+always the passes, are one operator to the compiler, which does not look into it. That may take the
+kernel.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -30,18 +32,32 @@ def run(
     given = {name: part for name, part in pairs if isinstance(part, Tensor)}
     on_kernel = backends.suits_shaped_kernel(problem.channel, plan, problem.counted is not None)
     is_plain = not (on_kernel or torch.compiler.is_compiling() or backends.shaped_part(problem))
-    if not plan.passes and (is_plain or wants_gradient(*given.values())):
+    is_needed = (
+        needs_pytorch(plan, *given.values()) if on_kernel else wants_gradient(*given.values())
+    )
+    if not plan.passes and (is_plain or is_needed):
         return loop.run(problem, iterate, plan, None, known)
     if loading is not None:
         given["loading"] = loading
     if problem.known_gain:
         given["known_gain"] = problem.valid  # true if it is there
-    tensors = [part.detach() for part in given.values()]
-    if dispatch.is_unobserved(*tensors):
+    if not plan.passes and wants_gradient(*given.values()):
+        found = _Recomputed.apply(" ".join(given), plan, *given.values())
+    elif dispatch.is_unobserved(*(tensors := [part.detach() for part in given.values()])):
         found = _directly(tensors, " ".join(given), plan)
     else:
         found = _shaped(tensors, " ".join(given), *plan)
     return dict(zip(outputs_of(plan), found, strict=True))
+
+
+def needs_pytorch(plan: Plan, *tensors: Any) -> bool:
+    """Whether a gradient calls for PyTorch's text in the forward pass too.
+
+    A design that is not soft seldom sees a backward pass, so there the kernel goes first.
+    """
+    held = [part for part in tensors if isinstance(part, Tensor)]
+    may_wait = not plan.softness and dispatch.is_unobserved(*held)
+    return wants_gradient(*held) and not (may_wait and all(part.is_cpu for part in held))
 
 
 def wants_gradient(*tensors: Any) -> bool:
@@ -50,13 +66,45 @@ def wants_gradient(*tensors: Any) -> bool:
     return dispatch.needs_gradient(*held) or dispatch.is_transformed() or dispatch.is_forward_mode()
 
 
-def _directly(tensors: list[Tensor], names: str, plan: Plan) -> list[Tensor]:
+def _records(
+    tensors: Sequence[Tensor], names: str, plan: Plan
+) -> tuple[Problem, Gaussian, Plan, Any]:
     given: dict[str, Any] = dict(zip(names.split(), tensors, strict=True))
     given["users"], given["streams"] = given["channel"].shape[-3] // plan.bundle, plan.streams
     given["levels"], given["known_gain"] = plan.levels, "known_gain" in given
     problem = Problem._make(map(given.get, Problem._fields))
-    iterate = Gaussian._make(map(given.get, Gaussian._fields))
-    return list(backends.run_shaped(problem, iterate, plan, given.get("loading")).values())
+    return problem, Gaussian._make(map(given.get, Gaussian._fields)), plan, given.get("loading")
+
+
+def _directly(tensors: Sequence[Tensor], names: str, plan: Plan) -> list[Tensor]:
+    return list(backends.run_shaped(*_records(tensors, names, plan)).values())
+
+
+class _Recomputed(torch.autograd.Function):
+    """The kernel's rounds, which keep only their inputs. A backward pass makes them in PyTorch."""
+
+    @staticmethod
+    def forward(ctx: Any, names: str, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.names, ctx.plan = names, plan
+        ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
+        return tuple(_directly(tensors, names, plan))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        needed = ctx.needs_input_grad[2:]
+        leaves = [
+            x.detach().requires_grad_(y) for x, y in zip(ctx.saved_tensors, needed, strict=True)
+        ]
+        with torch.enable_grad():
+            outputs = loop.run(*_records(leaves, ctx.names, ctx.plan)).values()
+        pairs = [
+            (x, y) for x, y in zip(outputs, seeds, strict=True) if y is not None and x.requires_grad
+        ]
+        if pairs:
+            torch.autograd.backward(*zip(*pairs, strict=True))
+        return None, None, *[leaf.grad for leaf in leaves]
 
 
 @torch.library.custom_op(
