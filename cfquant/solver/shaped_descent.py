@@ -273,8 +273,8 @@ class ShapedDescent:
         """In the caller's precision, and with the problem's constants."""
         if self.known is not None:
             return self
-        held, dtype = (self.problem, self.iterate), self.given.channel.dtype
-        problem, iterate = (in_precision(part, dtype) for part in held)
+        dtype = self.given.channel.dtype
+        problem, iterate = in_precision(self.problem, dtype), in_precision(self.iterate, dtype)
         turned = self.replaced or problem.init is not None or self.rows.antennas > 1
         known = known_of(_with_fixed_budget(problem), turned)
         return self.but(problem=problem, iterate=iterate, known=known)

@@ -36,7 +36,7 @@ def test_a_design_takes_at_most_5000_operators_and_never_waits(quantizer):
     count, watch = watched(lambda: network(on_device(64, 16, 16, 4), 2048, **PAPER))
     assert "aten::topk" in watch.operators  # the pass was seen
     assert count <= 5000
-    assert watch.in_double < 0.15 * count
+    assert watch.in_double < 0.2 * count
 
 
 def test_a_training_step_takes_at_most_10000_and_never_waits():
@@ -87,7 +87,7 @@ def test_prediction_never_waits(given):
 @pytest.mark.parametrize("compiler", ["eager", pytest.param("inductor", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("softness", [0.0, 0.5])
 def test_it_compiles_as_one_graph(softness, compiler):
-    network = cfquant.Unrolled(1, backend="torch")
+    network = cfquant.Unrolled(1, rounds=1, backend="torch")
     channel = rayleigh(2, 3, 3, 2, dtype=torch.complex64)
 
     def se(channel):

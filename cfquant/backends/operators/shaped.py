@@ -103,7 +103,7 @@ class _Recomputed(torch.autograd.Function):
             (x, y) for x, y in zip(outputs, seeds, strict=True) if y is not None and x.requires_grad
         ]
         if pairs:
-            torch.autograd.backward(*zip(*pairs, strict=True))
+            torch.autograd.backward([x for x, _ in pairs], [y for _, y in pairs])
         return None, None, *[leaf.grad for leaf in leaves]
 
 

@@ -5,6 +5,7 @@ scales, or on a "fixed" scale three widths, and the cheapest sequences go on.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -84,7 +85,8 @@ def search(streams: Streams, plan: Plan, unit_factor: float) -> Candidates:
             bits, charge = _paying(streams, debt)
             growth = growths.take(bits)
 
-        step, within, points = units * growth, per_sample(within.movedim(-2, 0), 2), []
+        step, within = units * growth, per_sample(within.movedim(-2, 0), 2)
+        points: list[Tensor] = []
         left = (centres.movedim(-1, 0).unsqueeze(-1) / step).contiguous()  # each ends as its error
         for n in reversed(range(antennas)):
             cells = torch.searchsorted(thresholds, torch.view_as_real(left[n]))
@@ -115,7 +117,7 @@ def _rows(values: Tensor, places: Tensor) -> Tensor:
     return values.gather(-2, places.unsqueeze(-1).expand(*places.shape, values.shape[-1]))
 
 
-def _traced_back(history: list[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
+def _traced_back(history: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
     """Each final sequence's points (..., B, L, N) and grids (..., B, L), from the last step on.
 
     A step has its sequences' parents, their points, which tries they were, and all tries' grids.
