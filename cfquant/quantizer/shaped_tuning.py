@@ -22,13 +22,14 @@ TINY = 1e-30  # keeps logarithms, roots and ratios finite, and so their gradient
 UNHEARD = 1e-20  # a user with a lower SNR from all allowed APs cannot be served
 GOLDEN = 0.618  # of the step between phases, by which each pass turns them further
 TIE_COST = 1e-6  # of a bit's price, or of a share: ties go to the first, on every machine
-LEAST_SHARE = 1e-25
+LEAST_SHARE, LEAST_LOAD = 1e-25, 1e-6
 LEAST_SCALE, MOST_SCALE, MOST_SCALE_MOVE = 1e-13, 10.0, 12.0  # the last is a logarithm
 LEAST_NAT_PRICE, MOST_NAT_PRICE = 1e-9, 1e3
 MOST_POWER_PRICE, MOST_LOAD_MOVE = 1e6, 1.3  # the last is a logarithm
 MOST_SURCHARGE = 3.0
 EARLY_ROUNDS = 18  # over which the early values below fade
 FIRST_PRICE_SLOPE = 1.4  # T starts this many times 6 dB lower for each bit of a coefficient
+LEAK_FALL = 6  # with spare antennas, a gate leaks less by this power of K/(L·N)
 BALANCE_STEP, MOST_IMBALANCE = 0.7, 10.0  # of "max-min", in a round
 PASS_BALANCE_STEP, MOST_PASS_IMBALANCE = 0.25, 2.0  # and in each choice of a pass
 FIRST_BIT_LEAD = 6.0  # a branch that is sent gets its first bit before others get their sixth
@@ -53,6 +54,7 @@ class Tuning(NamedTuple):
     bit_worth_growth: float
     # The start.
     first_price: float  # T, with no bits and four antennas
+    crowded_price: float  # T is at least this over a stream's nulls, if errors drown the noise
     first_noise: float  # the share of a signal that rounding adds to its disturbance, at one bit
     first_scale: float  # s is this, times a branch's power to the next, both over 1/(K·N)
     first_contrast: float
@@ -60,12 +62,15 @@ class Tuning(NamedTuple):
     favour: float  # the power of a user's relative rate in its slope, at high rates
     favour_rate: float  # nats; the mean rate at which a quarter of that is left
     favour_offset: float  # is taken off that power, to spare weak users at a low SNR
+    crowding: float  # the power of a signal's strength in its slope, where all is interference
+    crowding_rounds: float
     surplus: float  # octaves on the budget in the first round
     surplus_rounds: float
     # The steps of λ, s, T and the caps' surcharges.
     common_step: float  # of the factor on all streams that brings the mean load to 1
     power_step: float
     power_damping: float  # for each unit of a load's elasticity in its price
+    free_damping: float  # where no stream has to keep a null, so that its APs share no load
     least_power_price: float
     scale_step: float
     early_scale_step: float  # is added to it
@@ -85,6 +90,8 @@ class Tuning(NamedTuple):
     gate_gain: float = 1.0
     gate_sharpness: float = 1.0
     early_gate_bluntness: float = 0.0  # is taken off the sharpness
+    gate_leak: float = 1.0  # the odds of a gate are at least this times its input, if K ≥ L·N
+    gate_load: float = 1.0  # under this mean load, the input is relative to the load
     fee_knee: float = 1.0
     fee_slope: float = 0.0  # how many times the fee's slope counts in the update of s
     branch_fee: float = 0.0  # bits for each branch, which `tuning_of` adds to the fee
@@ -98,17 +105,21 @@ TUNINGS = {
         excess=1.57,
         excess_slope=-0.0205,
         first_price=0.0494,
+        crowded_price=0.15,
         first_noise=1.21,
         first_scale=3.1,
         first_contrast=1.55,
         favour=3.3,
         favour_rate=4.14,
         favour_offset=0.0,
+        crowding=1.2,
+        crowding_rounds=10.0,
         surplus=1.35,
         surplus_rounds=1.96,
         common_step=0.0,
         power_step=1.46,
         power_damping=0.981,
+        free_damping=0.0,
         least_power_price=0.0427,
         scale_step=0.81,
         early_scale_step=1.06,
@@ -125,6 +136,8 @@ TUNINGS = {
         gate_gain=3.9,
         gate_sharpness=3.51,
         early_gate_bluntness=2.51,
+        gate_leak=0.06,
+        gate_load=0.2,
         fee=0.47,
         fee_knee=2.35,
         fee_slope=2.8,
@@ -137,17 +150,21 @@ TUNINGS = {
         fee=0.0,
         excess_slope=0.201,
         first_price=0.0188,
+        crowded_price=0.0,
         first_noise=0.0634,
         first_scale=0.242,
         first_contrast=0.69,
         favour=3.3,
         favour_rate=5.26,
         favour_offset=-0.0987,
+        crowding=1.2,
+        crowding_rounds=10.0,
         surplus=0.747,
         surplus_rounds=3.98,
         common_step=1.66,
         power_step=1.59,
         power_damping=1.42,
+        free_damping=2.0,
         least_power_price=0.271,
         scale_step=1.23,
         early_scale_step=0.135,
@@ -195,6 +212,7 @@ _BALANCING = {
         common_step=0.216,
         power_step=1.52,
         power_damping=9.46,
+        free_damping=0.0,
         least_power_price=0.0513,
         scale_step=0.836,
         early_scale_step=0.616,

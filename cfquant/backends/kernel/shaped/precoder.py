@@ -103,9 +103,14 @@ def start(work: Work) -> None:
 
     bits = min(problem.spendable.each[0] / (users * aps), 8.0)
     odds, price = raised(0.25, bits), raised(0.25, constants.FIRST_PRICE_SLOPE * bits)
-    fill(
-        iterate.nat_price, max(tuning.first_price * 4 / antennas * price, constants.LEAST_NAT_PRICE)
-    )
+    price, nulls = tuning.first_price * 4 / antennas * price, min(users - 1, aps * antennas)
+    if nulls:
+        drowned, steered = filled(work.weight, 0.0), raised(0.25, bits * aps * antennas / nulls)
+        for k in tiles(mean):
+            leak = abs2(iterate.signal[k]) * steered
+            drowned += where(inside(mean, k), leak / (1 + leak), 0)
+        price = max(price, tuning.crowded_price * total(drowned) / (users * nulls))
+    fill(iterate.nat_price, max(price, constants.LEAST_NAT_PRICE))
     fill(iterate.nats, 2 * LN2 * aps * antennas * bits)
     fill(iterate.power_price, 1.0)
     fill(iterate.surcharge, 0.0)
@@ -222,6 +227,8 @@ def update_prices(work: Work) -> None:
             iterate.disturbance[k] = 1 + (iterate.disturbance[k] - 1) * common
     most = constants.MOST_LOAD_MOVE
     longest = tuning.power_step / max(1.0, iterate.age.each[0] / constants.EARLY_ROUNDS)
+    held = max(0.0, sum_of(work.systems.log_det)) / work.weight.shape[0]
+    longest /= 1 + tuning.free_damping / (1 + held)
     for l in tiles(price):
         pace = longest / (1 + tuning.power_damping * work.systems.elasticity[l])
         for n in range(antennas):

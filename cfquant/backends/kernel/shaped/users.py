@@ -152,6 +152,8 @@ def update_gains(work: Work) -> None:
     usual = _mean(rates, priority)
     favour = tuning.favour * (usual / (usual + tuning.favour_rate)) ** 2
     favour = (favour - tuning.favour_offset) * earliness(work)
+    crowding = tuning.crowding * max(0.0, 1 - iterate.age.each[0] / tuning.crowding_rounds)
+    crowding *= _crowded(work) ** 2
     if work.objective == MAX_MIN:
         note_imbalance(work, constants.MOST_IMBALANCE, constants.BALANCE_STEP)
         for k in tiles(share):
@@ -169,11 +171,23 @@ def update_gains(work: Work) -> None:
         elif work.serves_all:
             new *= priority[k] * exp(LN2 * log_slope(work.objective, rates[k] * (1 / LN2))[0])
         else:
-            new *= priority[k] * raised((rates[k] + 0.01) / (usual + 0.01), favour)
+            strength = ln(abs2(iterate.signal[k]) + TINY)
+            new *= priority[k] * exp(favour * ln(rates[k] + 0.01) + crowding * strength)
         if has(work.given.weights):
             new *= work.given.weights[k]
         share[k] = where(priority[k] > 0, new, 0)
     normalize(share)
+
+
+@step
+def _crowded(work: Work) -> float:
+    """The part of all that a row hears which is interference, as a mean by the shares."""
+    iterate, sums = work.iterate, filled(work.weight, 0.0)
+    for k in tiles(iterate.share):
+        heard = abs2(iterate.signal[k]) + iterate.disturbance[k]
+        part = iterate.share[k] * (iterate.disturbance[k] - 1) / heard
+        sums += where(inside(iterate.share, k), part, 0)
+    return total(sums) / iterate.share.shape[0]
 
 
 @step

@@ -55,6 +55,7 @@ def at_age(tuning: Tuning, age: int) -> Tuning:
     changes = {
         "favour": tuning.favour * early,
         "favour_offset": tuning.favour_offset * early,
+        "crowding": tuning.crowding * max(0, 1 - age / tuning.crowding_rounds),
         "surplus": tuning.surplus * max(0, 1 - age / tuning.surplus_rounds),
         # The scales follow λ with a lag, so steps that stayed long could swing for ever.
         "power_step": tuning.power_step / max(1, age / constants.EARLY_ROUNDS),

@@ -24,6 +24,7 @@ class Solved(NamedTuple):
     iterate: Gaussian
     load: Tensor  # (..., L, N), as `demand` gives it, or with 1 for N if the antennas are alike
     elasticity: Tensor  # (..., L, 1): N times how readily that gives way to λ
+    held: Tensor  # (..., K): the nats that a stream spends on keeping its errors from others
 
 
 def multipliers(problem: Problem, iterate: Gaussian, weight: Tensor) -> Tensor:
@@ -66,6 +67,10 @@ def start(problem: Problem, known: Known, tuning: Tuning, fixed: bool) -> Gaussi
     strength = tuning.first_scale * (abs2(mean).sum(-2) * users + 1e-3) ** tuning.first_contrast
     strength = tuning.span * strength / (1 + strength) if fixed else strength
     price = tuning.first_price * 4 / antennas * 4 ** (-constants.FIRST_PRICE_SLOPE * bits)
+    nulls = min(ones.shape[-1] - ones.shape[-1] // users, aps * antennas)
+    if nulls and tuning.crowded_price:  # a lower T would shrink the errors by a factor each round
+        leak = abs2(signal) * (bits * (-2 * aps * antennas / nulls)).exp2()
+        price = price.maximum((leak / (1 + leak)).mean(-1, True) * (tuning.crowded_price / nulls))
     scale = strength / (users * antennas)
     return Gaussian(
         mean=mean,
@@ -104,17 +109,16 @@ def solved(problem: Problem, known: Known, iterate: Gaussian, tuning: Tuning) ->
     powers, scale, price = abs2(mean), iterate.scale, iterate.nat_price.unsqueeze(-2)
     variance = variance.movedim(-3, -1).expand_as(powers)
     power, spread = powers.sum(-2), variance.sum(-2)
-    relative = _over_antennas(
-        (multiplier.unsqueeze(-1) * (scale / price).unsqueeze(-2)).log1p(), -2
-    )
+    dearness = multiplier.unsqueeze(-1) / price.unsqueeze(-2)
+    relative = _over_antennas((dearness * scale.unsqueeze(-2)).log1p(), -2)
     nats = linear(relative, antennas, -antennas).addcdiv(power + spread, scale)
     if tuning.fee:
         live = liveness(power, spread, tuning.fee_knee)
         nats = nats.add(live, alpha=fee_in_nats(tuning, antennas))
-    load = powers.add(variance, alpha=tuning.excess).sum(-1)
-    yielding = (power * spread / price).sum(-1) * _over_antennas(multiplier, -1)
-    asked = whole = load.sum(-1, True)
+    yielding = (power * spread * _over_antennas(dearness, -2)).sum(-1)
+    asked = whole = power.add(spread, alpha=tuning.excess).sum(-1, True)
     if problem.antenna_limits is not None:
+        load = powers.add(variance, alpha=tuning.excess).sum(-1)
         asked = demand(load, problem.antenna_limits, problem.antenna_scale)
     return Solved(
         iterate._replace(
@@ -126,6 +130,7 @@ def solved(problem: Problem, known: Known, iterate: Gaussian, tuning: Tuning) ->
         ),
         asked,
         yielding.unsqueeze(-1) / padded(whole),
+        log_det,
     )
 
 
@@ -136,7 +141,7 @@ def _over_antennas(values: Tensor, axis: int) -> Tensor:
 
 def update_precoder(problem: Problem, known: Known, iterate: Gaussian, tuning: Tuning) -> Gaussian:
     """Solve, and move each λ toward a load of 1."""
-    iterate, load, elasticity = solved(problem, known, iterate, tuning)
+    iterate, load, elasticity, held = solved(problem, known, iterate, tuning)
     price = iterate.power_price
     if tuning.common_step:  # the rate does not depend on a factor on m, Σ and s together
         common = (price * load).sum((-2, -1)) / price.sum((-2, -1))
@@ -151,11 +156,13 @@ def update_precoder(problem: Problem, known: Known, iterate: Gaussian, tuning: T
         )
     move = within(load, constants.MOST_LOAD_MOVE).log()
     damping = tuning.power_damping / problem.channel.shape[-1]
-    price = (
-        price
-        * (move / linear(elasticity, damping / tuning.power_step, 1 / tuning.power_step)).exp()
+    calm = linear(elasticity, damping / tuning.power_step, 1 / tuning.power_step)
+    if tuning.free_damping:  # with no nulls to keep, λ and the scales would chase each other
+        held = per_sample(linear(held.sum(-1), 1 / problem.users, 1), 2)
+        calm = calm.addcdiv(calm, held, value=tuning.free_damping)
+    price = bounded(
+        price * (move / calm).exp(), tuning.least_power_price, constants.MOST_POWER_PRICE
     )
-    price = bounded(price, tuning.least_power_price, constants.MOST_POWER_PRICE)
     return iterate._replace(power_price=price * price.mean((-2, -1), True).rsqrt())
 
 

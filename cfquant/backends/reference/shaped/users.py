@@ -43,8 +43,9 @@ def update_gains(
     problem: Problem, known: Known, iterate: Gaussian, objective: str, tuning: Tuning
 ) -> Gaussian:
     """A row's share is the objective's slope in its rate, times SINR/(1 + SINR)."""
-    priority, sinr = known.served, padded(abs2(iterate.signal)) / iterate.disturbance
-    saturation, rate = sinr / (1 + sinr), user_rates(problem, sinr.log1p())
+    priority, strength = known.served, padded(abs2(iterate.signal))
+    sinr, heard = strength / iterate.disturbance, strength + iterate.disturbance
+    saturation, rate = strength / heard, user_rates(problem, sinr.log1p())
     if objective == "mse":  # undamped, a share and its SINR would swing for ever
         share = padded(iterate.share * priority * saturation / (1 + sinr)).sqrt() * (priority > 0)
     elif (goal := RATE_OBJECTIVES[objective]).worst:
@@ -52,8 +53,12 @@ def update_gains(
         part = saturation / user_rates(problem, saturation)
         share = user_rates(problem, iterate.share) * lag * part * (priority > 0)
     elif goal.linear:
-        usual, favour = favouring(rate, known.even, tuning)
-        share = priority * saturation * ((rate + 0.01) / (usual + 0.01)) ** favour
+        lead = favouring(rate, known.even, tuning)[1] * (rate + 0.01).log()
+        if tuning.crowding:  # users who drown each other have equal rates, but unequal signals
+            crowded = iterate.share.addcmul(iterate.share, iterate.disturbance, value=-1) / heard
+            crowded = crowded.sum(-1, True).square()
+            lead = lead.addcmul(crowded, strength.log(), value=tuning.crowding / problem.users**2)
+        share = priority * saturation * lead.exp()
     else:
         share = priority * saturation * goal.log_slope(rate / math.log(2)).exp2()
     share = share if problem.weights is None else share * problem.weights
