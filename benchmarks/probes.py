@@ -1,122 +1,113 @@
-"""Measurements that need a process of their own. Each prints JSON."""
+"""The speed page's measurements. Each runs in a process of its own, and prints JSON."""
 
 import json
-import math
-import re
+import os
+import subprocess
 import sys
+import tempfile
 import time
-from pathlib import Path
 from typing import Any
 
 import torch
 
 import cfquant
-from benchmarks.launches import launches
+from benchmarks import growth, timing
 
-USUAL = {"users": 16, "aps": 16, "antennas": 4, "batch": 128, "iterations": 15}
-GROWTH = {
-    "users": (16, 48, 160),
-    "aps": (16, 48, 160),
-    "antennas": (4, 12, 40),
-    "batch": (128, 384, 1280),
-    "iterations": (15, 45, 150),
-}
-LARGE = {
-    "K = 8, L = 1, N = 256": {"users": 8, "aps": 1, "antennas": 256, "batch": 16},
-    "K = 8, L = 1, N = 1024": {"users": 8, "aps": 1, "antennas": 1024, "batch": 16},
-    "K = 100, L = 1000, N = 4": {"users": 100, "aps": 1000, "batch": 2},
-}
+BUDGETS = (512, 1024, 2048, 3072, 4096, 6144, 8192)
+# The quickest found that reach the SE of `BCD()`, chosen on validation draws.
+_ROUNDED: dict[str, Any] = {"iterations": 2, "passes": 1, "breadth": 1}
+_JOINT: dict[str, Any] = {"iterations": 6, "objective": "sum-rate", "update": "joint"}
+_FEW: dict[str, Any] = {"iterations": 3, "objective": "sum-rate"}
 
 
-def first_calls() -> dict[str, float]:
-    """Seconds for the first call of each kind in this process."""
-    channel, found = torch.ones(2, 3, 3, 2, dtype=torch.complex64), {}
-    calls: dict[str, Any] = {
-        "design": lambda: cfquant.BCD()(channel, 40, power=1, noise=1),
-        "another size": lambda: cfquant.BCD()(channel.repeat(1, 7, 5, 3), 900, power=1, noise=1),
-        "backward pass": lambda: (
-            cfquant.BCD()(channel.requires_grad_(), 40, power=1, noise=1).objective.sum().backward()
-        ),
-        "compress": lambda: cfquant.compress(channel, 40, power=1, noise=1),
-    }
-    for name, call in calls.items():
-        began = time.perf_counter()
-        call()
-        found[name] = time.perf_counter() - began
-    return found
+def quick_setting(quantizer: str, budget: int) -> dict[str, Any]:
+    """`BCD`'s keywords."""
+    if quantizer == "matched":
+        return _JOINT if budget <= 4096 else _FEW
+    return _ROUNDED if budget < 4096 else _FEW
 
 
 def ratio() -> dict[str, float]:
     """One design and RZF, for the instruction set that the environment allows."""
-    from benchmarks import timing
+    # RZF waits for fresh memory in some runs and not in others, so a median would flatter us.
+    return timing.side_by_side(timing.design_and_rzf(), 9, min)
 
-    return timing.side_by_side(timing.design_and_rzf(), 5)
+
+def calls() -> list[dict[str, float]]:
+    """µs a channel, on one thread, and on two if there are two cores."""
+    found = []
+    for threads in (1, 2)[: len(os.sched_getaffinity(0))]:
+        torch.set_num_threads(threads)
+        found.append(timing.side_by_side(timing.quick_works(), 5))
+    return found
 
 
-def scaling() -> dict[str, Any]:
-    """Seconds and peak MiB of a call, without and with the backward pass, as each size grows."""
-    growth = {
-        name: [[_cost(backward, **{name: size}) for backward in (False, True)] for size in sizes]
-        for name, sizes in GROWTH.items()
-    }
+def variants() -> dict[str, Any]:
+    """Options, sizes, the slow implementations and the core's peak."""
+    from benchmarks import peak  # here, since the release has its modules elsewhere
+
     return {
-        "growth": growth,
-        "large": {name: _cost(False, **sizes) for name, sizes in LARGE.items()},
+        "options": timing.side_by_side(timing.option_works(), 3),
+        "sizes": timing.side_by_side(timing.size_works(), 3),
+        "slow": timing.side_by_side(timing.slow_works(), 1),
+        "peak": peak.gigaflops(),
     }
 
 
-def launch_counts() -> dict[str, list[int]]:
-    """What calls at the paper's size would launch on a GPU, without and with a backward pass."""
-    scenario = cfquant.Scenario()
-    channel, network = scenario.draw(2, seed=0)[:, 0], cfquant.Unrolled.pretrained(generation=1)
-    levels: dict[str, Any] = {"power": scenario.power, "noise": scenario.noise}
-
-    def both(layer: Any) -> list[int]:
-        leaf = channel.clone().requires_grad_()
-        return [
-            launches(torch.no_grad()(lambda: layer(channel, 2048, **levels))),
-            launches(lambda: layer(leaf, 2048, **levels).objective.sum().backward()),
-        ]
-
-    design, noise = cfquant.BCD(quantizer="matched")(channel, 2048, **levels), scenario.noise
-    return {
-        "`BCD`": both(cfquant.BCD()),
-        "the first network": both(network),
-        "`transmit` and `spectral_efficiency`": [
-            launches(
-                lambda: cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=noise)
+def quick() -> dict[str, dict[str, float]]:
+    """For each "quantizer budget", the quick setting's time over RZF, and its lead in sum SE."""
+    channel, works, found = timing.channels(1024), timing.design_and_rzf(), {}
+    for quantizer in ("fixed", "matched"):
+        for budget in BUDGETS:
+            layer = cfquant.BCD(quantizer=quantizer, **quick_setting(quantizer, budget))
+            ours, theirs = (
+                timing.sum_se(channel, one(channel, budget, **timing.LEVELS))
+                for one in (layer, cfquant.BCD(quantizer=quantizer))
             )
-        ],
-        '`BCD(backend="torch")`': [
-            launches(lambda: cfquant.BCD(backend="torch")(channel, 2048, **levels))
-        ],
+            works[key := f"{quantizer} {budget}"] = timing.designing(layer, channel, budget)
+            margin = 1.96 * float((ours - theirs).std()) / len(channel) ** 0.5
+            found[key] = {"lead": float((ours - theirs).mean()), "margin": margin}
+    times = timing.side_by_side(works, 3, min)
+    rzf = min(times["rzf"], ratio()["rzf"])
+    return {key: one | {"time": times[key] / rzf} for key, one in found.items()}
+
+
+def first_calls() -> dict[str, float]:
+    """Seconds of processor time for the first call of each kind in this process."""
+    channel, found = torch.ones(2, 3, 3, 2, dtype=torch.complex64), {}
+    works: dict[str, Any] = {
+        "design": lambda: cfquant.BCD()(channel, 40, power=1, noise=1),
+        "another size": lambda: cfquant.BCD()(channel.repeat(1, 7, 5, 3), 900, power=1, noise=1),
+        "shaped design": lambda: cfquant.BCD(model="shaped")(channel, 40, power=1, noise=1),
+        "backward pass": lambda: (
+            cfquant.BCD()(channel.requires_grad_(), 40, power=1, noise=1).objective.sum().backward()
+        ),
     }
+    for name, call in works.items():
+        began = time.process_time()
+        call()
+        found[name] = time.process_time() - began
+    return found
 
 
-def _cost(backward: bool, **changes: int) -> tuple[float, float]:
-    sizes = USUAL | changes
-    scenario = cfquant.Scenario(users=sizes["users"], aps=sizes["aps"], antennas=sizes["antennas"])
-    channel = scenario.draw(sizes["batch"], seed=0)[:, 0].requires_grad_(backward)
-
-    def run(part: torch.Tensor) -> None:
-        budget = 2 * math.prod(part.shape[1:])
-        design = cfquant.BCD(sizes["iterations"])(
-            part, budget, power=scenario.power, noise=scenario.noise
-        )
-        if backward:
-            torch.autograd.grad(design.objective.sum(), part)
-
-    run(channel[:1])
-    Path("/proc/self/clear_refs").write_text("5")  # Linux: forget the peak so far
-    before, began = _memory("VmRSS"), time.perf_counter()
-    run(channel)
-    return time.perf_counter() - began, _memory("VmHWM") - before
+def paper() -> dict[str, float]:
+    """Seconds on the wall and of all processors for `cfquant paper`, with nothing compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        command, before = [sys.executable, "-m", "cfquant", "paper", "--device", "cpu"], os.times()
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "OMP_WAIT_POLICY": "PASSIVE"}
+        subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
+    spent = [after - start for start, after in zip(before, os.times(), strict=True)]
+    return {"wall": spent[4], "processor": sum(spent[:4]), "cores": len(os.sched_getaffinity(0))}
 
 
-def _memory(field: str) -> float:
-    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-
+PROBES: dict[str, Any] = {
+    probe.__name__: probe
+    for probe in (
+        *(ratio, calls, variants, quick, first_calls, paper),
+        *(growth.everything, growth.corners, growth.memory),
+    )
+}
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print(json.dumps(globals()[sys.argv[1]]()))
+    print(json.dumps(PROBES[sys.argv[1]]()))

@@ -1,4 +1,7 @@
-"""Measures everything on the speed page, and writes it. Linux only; about five minutes."""
+"""Measures what is on the speed page, and writes it. Linux only; about six minutes.
+
+The figures are kept in speed_figures.json, so that some can be measured again without the others.
+"""
 
 import argparse
 import json
@@ -8,47 +11,33 @@ import string
 import subprocess
 import sys
 import tempfile
-import time
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import torch
-from matplotlib.figure import Figure
-
-from benchmarks import peak, probes, timing
+from benchmarks import growth, probes, timing
 from cfquant.backends.simd.targets import has_avx512
-from cfquant.evaluate import drawing
+from cfquant.evaluate.paper_table import significant
 from cfquant.files.written_tables import markdown
 from cfquant.support.atomic import atomic
 
 ROOT = Path(__file__).parents[1]
+FIGURES = ROOT / "benchmarks" / "speed_figures.json"
+PARTS = (*probes.PROBES, "avx2")
+OF_THE_RELEASE = ("ratio", "everything", "corners", "memory")
 FLOP = 9e6  # the arithmetic that one design needs
-TURNS = 5
-RATIOS = (  # what, its work, and what that is divided by
-    ("one design, over Sionna's RZF", "design", "rzf"),
-    ("a single channel, over each channel of a batch", "single", "design"),
-    ("`BCD(passes=8)`", "passes", "design"),
-    ("the third network for `fixed`, no gradient", "third", "design"),
-    ("the second", "second fixed", "design"),
-    ("the first", "network", "design"),
-    ("10 joint iterations", "joint", "design"),
-    ("users with two antennas, batch 256", "two antennas", "design 256"),
-    ("a bundle of 48 subcarriers", "bundle", "design"),
-    ("the same with the joint update, over its own design", "joint bundle", "joint"),
-    ("the first network's training step, batch 256", "training", "design 256"),
-    ("autograd through it and the SE, batch 256", "autograd", "design 256"),
-    ("forward and backward, batch 256", "backward", "design 256"),
-    ("15 rounds of `cfquant.steps`, batch 256", "steps", "design 256"),
-    ("`compress` at 512 bytes, batch 256", "compress", "design 256"),
-    ("L = 160, ten times the budget, batch 256", "many APs", "design 256"),
-    ("`transmit` and `spectral_efficiency`", "evaluate", "design"),
-)
-IMPLEMENTATIONS = {
-    "rzf": "Sionna's `rzf_precoding_matrix` (no bits, no iterations)",
-    "design": "`BCD`",
-    "torch": '`BCD(backend="torch")`, batch 256',
-    "literal": "the plain-loop transcription, NumPy with bisection",
+RATIOS = {
+    "single": "a single channel",
+    "passes": "`BCD(passes=8)`",
+    "shaped": '`BCD(model="shaped")`',
+    "network": "`Unrolled.pretrained()`, no gradient",
+    "training": "its soft design and `expected_se`, forward and backward, batch 16",
+    "joint": "10 joint iterations",
+    "two antennas": "users with two antennas",
+    "bundle": "a bundle of 48 subcarriers",
+    "backward": "`BCD`, forward and backward",
+    "steps": "15 rounds of `cfquant.steps`",
+    "evaluate": "`transmit` and `spectral_efficiency`",
 }
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
@@ -59,149 +48,156 @@ AVX2 = {
 
 
 def main() -> None:
-    """Measure, print, and write the page."""
+    """Measure, and write the figures and the page."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ratios-only", action="store_true", help="print the ratios; no page")
+    parser.add_argument("--only", nargs="*", choices=PARTS, help="default: all")
+    parser.add_argument("--release", type=Path, help="measure this checkout of 1518390 instead")
     options = parser.parse_args()
-    runs = []
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
-        runs.append(timing.side_by_side(timing.quick_works(), TURNS))
-    ratios = markdown(
-        ["work", "1 thread", "2 threads"],
-        [[what, *(f"{x[work] / x[unit]:.2f}" for x in runs)] for what, work, unit in RATIOS],
+    figures, side = json.loads(FIGURES.read_text()), "release" if options.release else "now"
+    usual = OF_THE_RELEASE if options.release else PARTS
+    for part in usual if options.only is None else options.only:
+        figures[side][part] = _measured(part, (options.release or ROOT).resolve())
+        figures["machine"] = _machine()
+        _write(FIGURES, json.dumps(figures, indent=1) + "\n")
+    if not options.release:
+        template = (ROOT / "benchmarks" / "speed_page.md").read_text(encoding="utf-8")
+        fields = _fields(figures["now"], figures["release"]) | {"machine": figures["machine"]}
+        _write(ROOT / "docs" / "speed.md", string.Template(template).substitute(fields))
+
+
+def _write(path: Path, text: str) -> None:
+    with atomic(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def _measured(part: str, checkout: Path) -> Any:
+    """In an empty folder, from which Python finds that checkout's package, and these benchmarks."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("cfquant", "checkpoints"):
+            Path(folder, name).symlink_to(checkout / name)
+
+        def probe(name: str, **environment: str) -> Any:
+            own = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+            output = subprocess.check_output(
+                [sys.executable, "-m", "benchmarks.probes", name], cwd=folder, env=own
+            )
+            return json.loads(output, parse_float=lambda text: float(f"{float(text):.4g}"))
+
+        if part == "avx2":
+            return probe("ratio", NUMBA_CACHE_DIR=folder, **AVX2)
+        if part == "first_calls":
+            return [probe(part, NUMBA_CACHE_DIR=folder) for _ in range(2)]
+        if part == "memory":  # so that freed memory leaves the process
+            return probe(part, MALLOC_MMAP_THRESHOLD_="65536")
+        return probe(part)
+
+
+def _machine() -> str:
+    processor = Path("/proc/cpuinfo").read_text()
+    name, family = (
+        re.findall(rf"{x}\s*: (.*)", processor)[0] for x in ("model name", "cpu family")
     )
-    print(ratios, *({name: round(value) for name, value in run.items()} for run in runs), sep="\n")
-    if not options.ratios_only:
-        _write_page(runs, ratios)
+    vectors = "AVX-512" if has_avx512() else "no AVX-512"
+    versions = ", ".join(f"{x} {version(x)}" for x in ("torch", "numba", "sionna-no-rt"))
+    return f"{name} (family {family}), {os.cpu_count()} virtual cores, {vectors}; {versions}"
 
 
-def _options() -> str:
-    """Forward and backward with each option, over none."""
-    each = timing.side_by_side(timing.option_works(), 3)
-    plain = each.pop("plain")
-    return ", ".join(f"`{name}` {spent / plain:.1f}" for name, spent in each.items())
-
-
-def _other_vectors(cache: str) -> str:
-    """A sentence on the vectors that the first table was not measured with."""
-    if not has_avx512():
-        return "This processor cannot measure AVX-512."
-    run = _probe("ratio", NUMBA_CACHE_DIR=cache, **AVX2)
-    return (
-        f"With both held to AVX2, one design takes {run['design']:.0f} µs on one thread, which is "
-        f"{run['design'] / run['rzf']:.2f} times RZF."
-    )
-
-
-def _write_page(runs: list[dict[str, float]], ratios: str) -> None:
-    for threads, run in enumerate(runs, start=1):
-        torch.set_num_threads(threads)
-        run |= timing.side_by_side(timing.slow_works(), 1)
-    torch.set_num_threads(1)
-    sizes, most = timing.side_by_side(timing.size_works(), 3), peak.gigaflops()
-    with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (_probe("first_calls", NUMBA_CACHE_DIR=cache) for _ in range(2))
-        other_vectors = _other_vectors(cache)
-    scaling = _probe(
-        "scaling", MALLOC_MMAP_THRESHOLD_="65536"
-    )  # so freed memory leaves the process
-    drawing.save(_scaling_figure(scaling["growth"]), ROOT / "docs" / "images" / "scaling.png")
-    began = time.perf_counter()
-    subprocess.run(
-        [Path(sys.executable).with_name("cfquant"), "--help"], check=True, capture_output=True
-    )
-    help_seconds, one, processor = (
-        time.perf_counter() - began,
-        runs[0],
-        Path("/proc/cpuinfo").read_text(),
-    )
-
-    page = string.Template(
-        (ROOT / "benchmarks" / "speed_page.md").read_text(encoding="utf-8")
-    ).substitute(
-        processor="{} (family {})".format(
-            *(re.findall(rf"{key}\s*: (.*)", processor)[0] for key in ("model name", "cpu family"))
-        ),
-        cores=os.cpu_count(),
-        vectors="AVX-512" if has_avx512() else "no AVX-512",
-        versions=", ".join(
-            f"{name} {version(name)}" for name in ("torch", "numba", "sionna-no-rt")
-        ),
-        ratios=ratios,
-        implementations=markdown(
-            ["µs a channel", "1 thread", "2 threads"],
+def _fields(now: dict[str, Any], release: dict[str, Any]) -> dict[str, str]:
+    runs = dict(zip(("1 thread", "2 threads"), now["calls"], strict=False))
+    one, variants, (cold, warm) = runs["1 thread"], now["variants"], now["first_calls"]
+    options, sizes, rate = variants["options"], variants["sizes"], FLOP / one["design"] / 1e3
+    pairs = runs | {
+        "1 thread": now["ratio"],
+        "1 thread, both held to AVX2": now["avx2"],
+        "1 thread, release 1518390": release["ratio"],
+    }
+    return {
+        "against_rzf": markdown(
+            ["µs a channel", "Sionna's RZF", "one design", "ratio"],
             [
-                [what, *(f"{run[work]:,.0f}" for run in runs)]
-                for work, what in IMPLEMENTATIONS.items()
+                [what, f"{x['rzf']:.0f}", f"{x['design']:.0f}", f"{x['design'] / x['rzf']:.2f}"]
+                for what, x in pairs.items()
             ],
         ),
-        rate=f"{FLOP / one['design'] / 1e3:.0f}",
-        first=f"{one['one iteration']:.0f}",
-        further=f"{(one['design'] - one['one iteration']) / 14:.1f}",
-        fixed=f"{one['fixed bits']:.0f}",
-        peak=f"{most:.0f}",
-        share=f"{FLOP / one['design'] / 1e3 / most:.0%}",
-        options=_options(),
-        other_vectors=other_vectors,
-        sizes=markdown(
+        "torch": f"{variants['slow']['torch'] / 1e3:.0f}",
+        "literal": f"{variants['slow']['literal'] / 1e3:.0f}",
+        "quick": _quick(now["quick"]),
+        "ratios": markdown(
+            ["time a channel, over one design", *runs],
+            [
+                [what, *(significant(x[work] / x["design"]) for x in runs.values())]
+                for work, what in RATIOS.items()
+            ],
+        ),
+        "options": ", ".join(
+            f"`{name}` {spent / options['plain']:.1f}"
+            for name, spent in options.items()
+            if name != "plain"
+        ),
+        "rate": f"{rate:.0f}",
+        "peak": f"{variants['peak']:.0f}",
+        "share": f"{rate / variants['peak']:.0%}",
+        "first": f"{one['one iteration']:.0f}",
+        "further": f"{(one['design'] - one['one iteration']) / 14:.1f}",
+        "fixed": f"{one['fixed bits']:.0f}",
+        "sizes": markdown(
             ["µs a channel", *(f"N = {n}" for n in timing.ANTENNAS)],
             [
                 [f"K = {k}", *(f"{sizes[f'{k} {n}']:,.0f}" for n in timing.ANTENNAS)]
                 for k in timing.USERS
             ],
         ),
-        first_calls=markdown(
+        "first_calls": markdown(
             ["seconds for the first", "empty cache", "later process"],
-            [[name, f"{cold[name]:.2f}", f"{warm[name]:.2f}"] for name in cold],
+            [[name, f"{cold[name]:.1f}", f"{warm[name]:.2f}"] for name in cold],
         ),
-        help=f"{help_seconds:.2f}",
-        large=markdown(
-            ["large networks", "ms a channel", "peak MiB"],
+        "paper": _paper(**now["paper"]) if "paper" in now else "",
+        "everything": _growth(now["everything"], release["everything"], growth.SIZES),
+        "corners": _growth(_one_size(now["corners"]), _one_size(release["corners"]), ("size",)),
+        "memory": markdown(
+            ["peak memory", "MiB"],
             [
-                [name, f"{seconds / probes.LARGE[name]['batch'] * 1e3:.1f}", f"{memory:.0f}"]
-                for name, (seconds, memory) in scaling["large"].items()
+                [x, f"{_mib(now['memory'][x])} ({_mib(release['memory'][x])})"]
+                for x in now["memory"]
             ],
         ),
-        launches=markdown(
-            ["launches", "forward", "with backward"],
-            [
-                [name, *(f"{count:,}" for count in counts), ""][:3]
-                for name, counts in probes.launch_counts().items()
-            ],
-        ),
-    )
-    with atomic(ROOT / "docs" / "speed.md") as draft:
-        draft.write_text(page, encoding="utf-8")
+    }
 
 
-def _probe(name: str, **environment: str) -> Any:
-    command = [sys.executable, "-m", "benchmarks.probes", name]
-    return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | environment))
+def _paper(wall: float, processor: float, cores: int) -> str:
+    on_the_wall = f", and {wall:.0f} s on {cores} cores" * (cores > 1)
+    return f" With an empty cache it takes {processor:.0f} s of processor time{on_the_wall}."
 
 
-def _scaling_figure(growth: dict[str, Any]) -> Figure:
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
-    grid = figure.subplots(2, len(growth), sharex="col", sharey="row")
-    for column, (name, costs) in zip(grid.T, growth.items(), strict=True):
-        sizes = probes.GROWTH[name]
-        for measure, axes in enumerate(column):
-            for which, (label, style) in enumerate((("forward", "o-"), ("with backward", "s--"))):
-                axes.loglog(sizes, [cost[which][measure] for cost in costs], style, label=label)
-            axes.loglog(
-                sizes,
-                [costs[0][0][measure] * size / sizes[0] for size in sizes],
-                "k:",
-                label="linear",
-            )
-            axes.set_xticks(sizes, map(str, sizes))
-            axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
-            axes.grid(alpha=0.3)
-        column[1].set_xlabel({"users": "K", "aps": "L", "antennas": "N"}.get(name, name))
-    grid[0, 0].set_ylabel("Seconds a call")
-    grid[1, 0].set_ylabel("Peak MiB, results included")
-    grid[0, -1].legend(fontsize="small", loc="upper left")
-    return figure
+def _quick(found: dict[str, dict[str, float]]) -> str:
+    rows = []
+    for key, x in found.items():
+        quantizer, budget = key.split()
+        setting = probes.quick_setting(quantizer, int(budget)).items()
+        call = ", ".join(f"{name}={json.dumps(value)}" for name, value in setting)
+        lead = f"{x['lead']:+.1f} ± {x['margin']:.2f}"
+        rows.append([f"`{quantizer}`", budget, f"`{call}`", lead, f"{x['time']:.2f}"])
+    return markdown(["quantizer", "Btot", "setting of `BCD`", "lead in SE", "time over RZF"], rows)
+
+
+def _one_size(rows: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    return {name: dict(zip(("small", "size"), x.values(), strict=True)) for name, x in rows.items()}
+
+
+def _growth(now: dict[str, Any], release: dict[str, Any], sizes: tuple[str, ...]) -> str:
+    def cell(name: str, size: str) -> str:
+        ours, theirs = (
+            x and size in x and significant(x[size] / (1e-3 if size == "small" else x["small"]))
+            for x in (now[name], release.get(name))
+        )
+        return f"{ours} ({theirs})" if theirs else ours or ""
+
+    header = ["call", "small, ms", *(f"{size} × 10".replace("aps", "APs") for size in sizes)]
+    return markdown(header, [[x, *(cell(x, size) for size in ("small", *sizes))] for x in now])
+
+
+def _mib(value: float) -> str:
+    return f"over {growth.MOST_MIB:,}" if value >= growth.MOST_MIB else f"{value:,.0f}"
 
 
 if __name__ == "__main__":

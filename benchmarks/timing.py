@@ -9,10 +9,6 @@ import torch
 
 import cfquant
 from cfquant import steps
-from cfquant.evaluate.methods import Method
-from cfquant.training import Learner
-from cfquant.training.batches import Batch
-from cfquant.training.gradients import estimate
 
 BUDGET = 2048
 SCENARIO = cfquant.Scenario()
@@ -23,85 +19,82 @@ _LONG = 3e5  # µs; in a longer call, cold caches do not show
 Work = tuple[Callable[[], object], int]  # a call, and the channels that it handles
 
 
-def side_by_side(works: Mapping[str, Work], rounds: int) -> dict[str, float]:
-    """Median µs a channel. The works take turns, so that drift hits them alike."""
+def side_by_side(
+    works: Mapping[str, Work], rounds: int, pick: Any = statistics.median
+) -> dict[str, float]:
+    """µs a channel, by default the median. The works take turns, so that drift hits them alike.
+
+    One thread is timed by the processor's clock, which other programs disturb less.
+    """
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     times: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(rounds):
         for name, (call, count) in works.items():
             if not times[name] or times[name][-1] * count < _LONG:
                 call()  # untimed, to compile and to warm the caches
-            began = time.perf_counter()
+            began = clock()
             call()
-            times[name].append((time.perf_counter() - began) / count * 1e6)
-    return {name: statistics.median(values) for name, values in times.items()}
+            times[name].append((clock() - began) / count * 1e6)
+    return {name: pick(values) for name, values in times.items()}
 
 
 def design_and_rzf() -> dict[str, Work]:
     """One design and Sionna's RZF, at batch 1024."""
     from sionna.phy.mimo import rzf_precoding_matrix  # here, since it is slow to load
 
-    channel, layer = channels(1024), _method("bcd")
+    channel = channels(1024)
     matrix = channel.flatten(-2) * (SCENARIO.power / SCENARIO.noise) ** 0.5
     return {
         "rzf": (lambda: rzf_precoding_matrix(matrix, alpha=1.0), 1024),
-        "design": (lambda: layer(channel, BUDGET, **LEVELS), 1024),
+        "design": designing(cfquant.BCD(), channel),
     }
 
 
 def quick_works() -> dict[str, Work]:
     """The works of the speed page's first table."""
-    channel, many_aps = channels(1024), channels(256, aps=160)
-    layer, network = _method("bcd"), _method("learned-1")
-    design, few, bits = (
-        layer(channel, BUDGET, **LEVELS),
-        channel[:256],
-        torch.full((16, 16), 2),
-    )
-    levels = (torch.tensor(x, dtype=torch.float64) for x in (BUDGET, *LEVELS.values()))
-    batch, recipe = Batch(few, next(levels), next(levels), next(levels), 0), Learner()
+    channel, layer, joint = channels(1024), cfquant.BCD(), cfquant.BCD(10, update="joint")
+    few, band = channel[:128], SCENARIO.draw_band(16, seed=0)
+    design, network = layer(channel, BUDGET, **LEVELS), cfquant.Unrolled.pretrained()
 
-    def se(channel: torch.Tensor, design: cfquant.Design) -> torch.Tensor:
-        return cfquant.spectral_efficiency(channel, cfquant.transmit(design), noise=SCENARIO.noise)
+    def train() -> None:
+        soft = network(few[:16], BUDGET, softness=1.0, **LEVELS)
+        cfquant.expected_se(few[:16], soft, noise=SCENARIO.noise).sum().backward()
 
-    def released(generation: int) -> Work:
-        own = cfquant.Unrolled.pretrained(generation=generation)
-        return torch.no_grad()(lambda: own(channel, BUDGET, **LEVELS)), 1024
-
-    band, joint = SCENARIO.draw_band(32, seed=0), cfquant.BCD(10, update="joint")
-    pairs = channels(256, user_antennas=2)
     return design_and_rzf() | {
-        "passes": (lambda: cfquant.BCD(passes=8)(channel, BUDGET, **LEVELS), 1024),
-        "third": released(3),
-        "second fixed": released(2),
-        "two antennas": (lambda: layer(pairs, BUDGET, user_antennas=2, **LEVELS), 256),
-        "joint": (lambda: joint(channel, BUDGET, **LEVELS), 1024),
-        "bundle": (lambda: layer(band, BUDGET, bundle=48, **LEVELS), 64),
-        "joint bundle": (lambda: joint(band, BUDGET, bundle=48, **LEVELS), 64),
         "single": (lambda: [layer(one, BUDGET, **LEVELS) for one in channel[:64, None]], 64),
-        "network": (torch.no_grad()(lambda: network(channel, BUDGET, **LEVELS)), 1024),
-        "design 256": (lambda: layer(few, BUDGET, **LEVELS), 256),
-        "training": (
-            lambda: estimate(network, batch, recipe.pairs, recipe.nudge)[0].backward(),
-            256,
-        ),
-        "autograd": (lambda: se(few, network(few, BUDGET, **LEVELS)).sum().backward(), 256),
-        "backward": (lambda: backward(layer, few), 256),
-        "steps": (lambda: _by_steps(few), 256),
-        "compress": (lambda: cfquant.compress(few, 512, **LEVELS), 256),
-        "many APs": (lambda: layer(many_aps, 10 * BUDGET, **LEVELS), 256),
-        "evaluate": (lambda: se(channel, design), 1024),
-        "one iteration": (lambda: cfquant.BCD(1)(channel, BUDGET, **LEVELS), 1024),
-        "fixed bits": (lambda: layer(channel, None, bits=bits, **LEVELS), 1024),
+        "passes": designing(cfquant.BCD(passes=8), few),
+        "shaped": designing(cfquant.BCD(model="shaped"), few),
+        "network": designing(network, few),
+        "training": (train, 16),
+        "joint": designing(joint, channel),
+        "two antennas": designing(layer, channels(128, user_antennas=2), user_antennas=2),
+        "bundle": (lambda: layer(band, BUDGET, bundle=48, **LEVELS), 32),
+        "backward": (lambda: backward(layer, few), 128),
+        "steps": (lambda: _by_steps(few), 128),
+        "evaluate": (lambda: sum_se(channel, design), 1024),
+        "one iteration": designing(cfquant.BCD(1), channel),
+        "fixed bits": designing(layer, channel, None, bits=torch.full((16, 16), 2)),
     }
 
 
+def designing(layer: Any, channel: torch.Tensor, budget: Any = BUDGET, **options: Any) -> Work:
+    """A design with no gradient."""
+    return torch.no_grad()(lambda: layer(channel, budget, **LEVELS, **options)), len(channel)
+
+
+def sum_se(channel: torch.Tensor, design: cfquant.Design) -> torch.Tensor:
+    """Of each sample, for what is radiated."""
+    sent = cfquant.transmit(design)
+    return cfquant.spectral_efficiency(channel, sent, noise=SCENARIO.noise).sum(-1)
+
+
 def option_works() -> dict[str, Work]:
-    """Forward and backward at batch 256, with each of the tests' options in turn."""
+    """Forward and backward at batch 128, with each of the tests' options in turn."""
     from tests.options import OPTIONS, with_options
     from tests.support import UNIT
 
     ratio = SCENARIO.power / SCENARIO.noise * UNIT["noise"] / UNIT["power"]
-    channel = channels(256) * ratio**0.5  # the same SNR in the tests' units
+    channel = channels(128) * ratio**0.5  # the same SNR in the tests' units
 
     def work(option: str) -> Work:
         _, budget, keywords = with_options(channel, BUDGET, option)
@@ -109,7 +102,7 @@ def option_works() -> dict[str, Work]:
         for value in keywords.values():
             if torch.is_tensor(value) and (value.is_floating_point() or value.is_complex()):
                 value.requires_grad_()
-        return lambda: backward(layer, channel, budget, keywords), 256
+        return lambda: backward(layer, channel, budget, keywords), 128
 
     return {option: work(option) for option in OPTIONS if option != "all"}
 
@@ -127,10 +120,10 @@ def slow_works() -> dict[str, Work]:
     """The other two implementations."""
     from benchmarks.apparatus import literal
 
-    channel = channels(256)
+    channel = channels(128)
     one = channel[0].to(torch.complex128).numpy()
     return {
-        "torch": (lambda: cfquant.BCD(backend="torch")(channel, BUDGET, **LEVELS), 256),
+        "torch": designing(cfquant.BCD(backend="torch"), channel),
         "literal": (
             lambda: literal.bcd(one, BUDGET, SCENARIO.power, SCENARIO.noise, halvings=40),
             1,
@@ -150,11 +143,6 @@ def _by_steps(channel: torch.Tensor) -> cfquant.Design:
     for _ in range(15):
         state = steps.update_bits(steps.update_precoder(steps.update_gains(state)))
     return steps.finish(state)
-
-
-def _method(kind: str) -> Any:
-    """The module that the commands run under this name."""
-    return Method.named(kind).call
 
 
 def channels(count: int, **sizes: Any) -> torch.Tensor:

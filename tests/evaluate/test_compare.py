@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 
 import cfquant
 from cfquant.networks.loading import imported
+from cfquant.problem.rows import as_rows
+from cfquant.solver.baselines import _flat_maps
 from tests.own_network import Rescorer
 from tests.support import (
     FORMATS,
@@ -181,6 +183,20 @@ def test_strongest_aps_gives_one_number_of_bits_to_each_users_strongest():
         for one in (design, cfquant.BCD()(channel, 4096, **PAPER))
     )
     assert own > 1.3 * joint
+
+
+@pytest.mark.parametrize("quantizer", ["fixed", "matched"])
+def test_strongest_aps_loses_nothing_by_the_widths_that_it_skips(quantizer):
+    channel, layer = paper_channels(4), cfquant.BCD(quantizer=quantizer)
+    budgets = torch.tensor([512, 2048, 7168, 20_000])
+
+    def merit(design):
+        return cfquant.expected_se(channel, design, noise=PAPER["noise"]).sum(-1)
+
+    maps = _flat_maps(*as_rows(channel, budgets, PAPER))
+    each = torch.stack([merit(layer(channel, None, bits=bits, **PAPER)) for bits in maps])
+    found = cfquant.strongest_aps(channel, budgets, quantizer=quantizer, **PAPER)
+    torch.testing.assert_close(merit(found), each.amax(0), rtol=1e-4, atol=0)
 
 
 def test_strongest_aps_keeps_to_caps_and_masks_and_spoils_only_a_bad_sample():
