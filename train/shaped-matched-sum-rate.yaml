@@ -1,18 +1,23 @@
-# The released weights shaped-matched-sum-rate, from scratch. Backprop on the smooth SE.
+# The released weights shaped-matched-sum-rate, from scratch. Backprop on the smooth SE, and then evolution on the radiated one.
 #   cfquant train --config train/shaped-matched-sum-rate.yaml --out runs/shaped-matched-sum-rate
 format_version: 3
 model:
   model: shaped
   quantizer: matched
   objective: sum-rate
-  learning_rate: 0.005
+  learning_rate: 0.004
+  polish_after: 1000
+  polish_rate: 0.001
+  nudge: 0.1
+  pairs: 2
+  nudged: [tweaks]
 data:
   varied: 0
-  diverse: 0.7
-  optioned: 0.08
-  batch_size: 12
+  diverse: 0.55
+  optioned: 0.04
+  batch_size: 16
   budgets: [512, 1024, 2048, 4096]
   validation_size: 512
 trainer:
-  max_steps: 1500
-  limit_train_batches: 1500
+  max_steps: 1800
+  limit_train_batches: 1800
