@@ -1,4 +1,4 @@
-# The released weights shaped-matched-fair, from scratch. Backprop on the smooth SE, and then evolution on the radiated one.
+# The released weights shaped-matched-fair, from scratch. Backprop on the smooth SE.
 #   cfquant train --config train/shaped-matched-fair.yaml --out runs/shaped-matched-fair
 format_version: 3
 model:
@@ -6,18 +6,13 @@ model:
   quantizer: matched
   objective: fair
   learning_rate: 0.004
-  polish_after: 1000
-  polish_rate: 0.001
-  nudge: 0.1
-  pairs: 2
-  nudged: [tweaks]
 data:
   varied: 0
-  diverse: 0.55
-  optioned: 0.04
-  batch_size: 16
+  diverse: 0.4
+  optioned: 0.05
+  batch_size: 12
   budgets: [512, 1024, 2048, 4096]
   validation_size: 512
 trainer:
-  max_steps: 1800
-  limit_train_batches: 1800
+  max_steps: 1200
+  limit_train_batches: 1200
