@@ -195,7 +195,7 @@ def test_what_a_state_shows(model):
 
 
 def test_the_smooth_se_knows_that_the_fixed_grid_has_one_scale():
-    """Scales that fit each branch raise the model's own rates, but no "fixed" grid can send them."""
+    """Scales that fit each branch raise the model's own rates, but that grid cannot send them."""
     channel = cfquant.Scenario().draw(8, seed=0, split="validation", dtype=torch.complex128)[:, 0]
     problem = {"power": cfquant.Scenario().power, "noise": cfquant.Scenario().noise}
     state = steps.start(channel, 1024, model="shaped", **problem)
