@@ -75,6 +75,8 @@ class _Invert(torch.autograd.Function):
 
 
 def _plus(matrices: Tensor, diagonal: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():  # Inductor would scatter into memory that is still read
+        return matrices + torch.diag_embed(diagonal).to(matrices.dtype)
     return matrices.diagonal_scatter(matrices.diagonal(0, -2, -1) + diagonal, 0, -2, -1)
 
 
