@@ -22,14 +22,14 @@ TINY = 1e-30  # keeps logarithms, roots and ratios finite, and so their gradient
 UNHEARD = 1e-20  # a user with a lower SNR from all allowed APs cannot be served
 GOLDEN = 0.618  # of the step between phases, by which each pass turns them further
 TIE_COST = 1e-6  # of a bit's price, or of a share: ties go to the first, on every machine
-LEAST_SHARE, LEAST_LOAD = 1e-25, 1e-6
+LEAST_SHARE = 1e-25
 LEAST_SCALE, MOST_SCALE, MOST_SCALE_MOVE = 1e-13, 10.0, 12.0  # the last is a logarithm
 LEAST_NAT_PRICE, MOST_NAT_PRICE = 1e-9, 1e3
 MOST_POWER_PRICE, MOST_LOAD_MOVE = 1e6, 1.3  # the last is a logarithm
 MOST_SURCHARGE = 3.0
 EARLY_ROUNDS = 18  # over which the early values below fade
 FIRST_PRICE_SLOPE = 1.4  # T starts this many times 6 dB lower for each bit of a coefficient
-LEAK_FALL = 6  # with spare antennas, a gate leaks less by this power of K/(L·N)
+HOLD_FALL = 6  # with spare antennas, `gate_hold` falls by this power of K/(L·N)
 BALANCE_STEP, MOST_IMBALANCE = 0.7, 10.0  # of "max-min", in a round
 PASS_BALANCE_STEP, MOST_PASS_IMBALANCE = 0.25, 2.0  # and in each choice of a pass
 FIRST_BIT_LEAD = 6.0  # a branch that is sent gets its first bit before others get their sixth
@@ -38,6 +38,11 @@ LOAD_AIM, FORESEEN_SPREAD, LOAD_MARGIN = 0.98, 0.7, 0.04  # the last is in σ fo
 # With a fixed bit map: the share of tr Σ that keeps s from 0, and how far coarse branches go first.
 GIVEN_BITS_SPREAD, GIVEN_BITS_ORDER = 0.25, 4.0
 LEAST_KEPT_SHARE = 0.1  # for the sum rate, a stream with more sends at least its best branch
+LEAST_SERVED_SHARE = 1e-20  # the same for the other objectives
+# Once a pass has given up streams, the other shares grow by this power of K over their sum.
+INHERITANCE, LEAST_LEFT = 4.0, 0.1
+# A pass is at ease where nobody would suffer from lost nulls. It then sends fainter branches too.
+EASY_SNR_CUT = 0.8
 CARRIED_LOAD = 4  # the next pass raises λ by this power of an overload that is left
 CHOICES, OVERLOAD_STEP, OVERLOAD_OFFSET = 3, 4.0, 0.05  # how a pass raises an overloaded AP's λ
 
@@ -84,17 +89,20 @@ class Tuning(NamedTuple):
     bits_by_power: float
     bits_by_snr: float
     leeway: float  # how far loads may aim above their limits, where rates are 0
+    easy_boost: float  # is added to the factor on all powers, where a pass is at ease
+    refill: float  # the power of an unused load by which all rise, or 1 more at ease
     unit: float = 1.0  # "matched": its σ over the root mean square of a branch's parts
     # "fixed" has one scale, so s is a gate between 0 and `span`/(K·N). Sending a branch has a fee.
     span: float = 1.0
     gate_gain: float = 1.0
     gate_sharpness: float = 1.0
     early_gate_bluntness: float = 0.0  # is taken off the sharpness
-    gate_leak: float = 1.0  # the odds of a gate are at least this times its input, if K ≥ L·N
-    gate_load: float = 1.0  # under this mean load, the input is relative to the load
+    gate_hold: float = 0.0  # of a branch's snr, in the input of its gate, if K ≥ L·N
     fee_knee: float = 1.0
     fee_slope: float = 0.0  # how many times the fee's slope counts in the update of s
     branch_fee: float = 0.0  # bits for each branch, which `tuning_of` adds to the fee
+    sure_snr: float = 1.0  # a branch far above it is surely needed, however weak it is
+    sure_scale: float = 0.0  # of the real grid's, which a pass adds to such a branch's s
     given_bits_ridge: float = 1.0  # on T/s in a pass with a fixed bit map
 
 
@@ -132,12 +140,15 @@ TUNINGS = {
         bits_by_power=0.52,
         bits_by_snr=0.313,
         leeway=0.774,
+        easy_boost=1.3,
+        refill=0.3,
+        sure_snr=30.0,
+        sure_scale=0.3,
         span=1.02,
         gate_gain=3.9,
         gate_sharpness=3.51,
         early_gate_bluntness=2.51,
-        gate_leak=0.06,
-        gate_load=0.2,
+        gate_hold=0.1,
         fee=0.47,
         fee_knee=2.35,
         fee_slope=2.8,
@@ -177,6 +188,8 @@ TUNINGS = {
         bits_by_power=0.0,
         bits_by_snr=0.0809,
         leeway=0.522,
+        easy_boost=0.5,
+        refill=1.0,
         unit=0.893,
     ),
 }

@@ -75,6 +75,14 @@ def test_each_size(compared, users, aps, antennas, bits, breadth, keywords, scal
 
 
 @pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("objective", ["sum-rate", "fair"])
+def test_a_budget_for_fewer_branches_than_streams(compared, objective, scale):
+    layer = BCD(3, model="shaped", objective=objective, quantizer=scale, passes=2, breadth=4)
+    priority = torch.arange(1.0, 7.0)
+    layer(rayleigh(8, 6, 2, 3), torch.arange(2, 18, 2), priority=priority, **UNIT)
+
+
+@pytest.mark.parametrize("scale", SCALES)
 def test_own_levels(compared, scale):
     crowded = [[-1.0, 0.6], [-2.0, -0.1, 0.0, 1.5], torch.linspace(-2, 2, 8).tolist()]
     for quantizer in (Quantizer.uniform(scale), Quantizer(crowded, scale)):

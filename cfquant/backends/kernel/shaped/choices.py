@@ -18,7 +18,19 @@ from cfquant.backends.kernel.shaped.workspace import Work
 from cfquant.backends.simd.across import highest, lane_numbers, lowest
 from cfquant.backends.simd.buffers import has
 from cfquant.backends.simd.jit import step
-from cfquant.backends.simd.lanes import abs2, dot, maximum, minimum, rsqrt, sqrt, where
+from cfquant.backends.simd.lanes import (
+    abs2,
+    clamp,
+    dot,
+    exp2,
+    floor,
+    log2,
+    maximum,
+    minimum,
+    rsqrt,
+    sqrt,
+    where,
+)
 from cfquant.backends.simd.tables import filled, tiles, width
 from cfquant.quantizer import shaped_tuning as constants
 from cfquant.quantizer.shaped_tuning import TINY
@@ -60,6 +72,35 @@ def choose(work: Work, first: bool) -> None:
                 iterate.signal[k] *= sqrt(work.rates[k])
         elif highest_of(work.loads) <= 1:  # the next choice would be the same
             return
+
+
+@step
+def fill_up(work: Work) -> None:
+    """Raise each AP's scales by whole rungs to its full power, if that radiates better.
+
+    The `loads` must be those of the `points`.
+    """
+    room, (aps, antennas, _) = work.rounding, work.rounding.trial.shape
+    factors = room.deviation.each
+    for l in range(aps):
+        load, unit = TINY, filled(room.units, work.finest)
+        for n in range(antennas):
+            load = max(load, work.loads.each[n, l])
+        for k in tiles(room.units):
+            unit = maximum(where(room.sent_bits[l, k] > 0, room.units[l, k], 0), unit)
+        most = work.rungs - floor(log2(highest(unit) / work.finest) / work.ladder + 0.5)
+        factors[l] = exp2(work.ladder * clamp(-floor(log2(load) / (2 * work.ladder)), 0.0, most))
+        for n in range(antennas):
+            for k in tiles(room.trial):
+                room.trial[l, n, k] = room.points[l, n, k] * factors[l]
+    cost, best = _cost_within_limits(work), room.cost.each[0]
+    if cost < best - 1e-12 * abs(best):
+        room.cost.each[0] = cost
+        for l in range(aps):
+            for k in tiles(room.trial):
+                room.units[l, k] *= where(room.sent_bits[l, k] > 0, factors[l], 1)
+                for n in range(antennas):
+                    room.points[l, n, k] = room.trial[l, n, k]
 
 
 @step

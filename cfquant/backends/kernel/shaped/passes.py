@@ -5,11 +5,26 @@ that problem leaves one of the same form, with a full matrix of `remaining` weig
 factor is found one branch at a time, in the space of the rows.
 """
 
-from cfquant.backends.kernel.products import add_received, at_column, back_project, copy, fill
+from cfquant.backends.kernel.products import (
+    add_received,
+    at_column,
+    back_project,
+    copy,
+    fill,
+    inside,
+)
 from cfquant.backends.kernel.shaped import beam
 from cfquant.backends.kernel.shaped.bit_map import BEFORE_ALL, MOST_WANTED, whole_bits
-from cfquant.backends.kernel.shaped.choices import choose
-from cfquant.backends.kernel.shaped.elementary import LN2, exp, highest_of, ln, log1p, sum_of
+from cfquant.backends.kernel.shaped.choices import choose, fill_up
+from cfquant.backends.kernel.shaped.elementary import (
+    LN2,
+    exp,
+    highest_of,
+    ln,
+    log1p,
+    raised,
+    sum_of,
+)
 from cfquant.backends.kernel.shaped.precoder import demand, note_prices, note_radiated
 from cfquant.backends.kernel.shaped.scales import best_ap
 from cfquant.backends.kernel.shaped.transfer import read
@@ -17,7 +32,7 @@ from cfquant.backends.kernel.shaped.users import weigh_errors
 from cfquant.backends.kernel.shaped.workspace import Factors, Work, with_usual_sizes
 from cfquant.backends.simd.across import total
 from cfquant.backends.simd.buffers import has
-from cfquant.backends.simd.jit import Table, step
+from cfquant.backends.simd.jit import Table, inlined, step
 from cfquant.backends.simd.lanes import (
     abs2,
     clamp,
@@ -27,7 +42,6 @@ from cfquant.backends.simd.lanes import (
     mul_add,
     mul_conj_add,
     real,
-    rsqrt,
     sqrt,
     where,
 )
@@ -42,8 +56,10 @@ from cfquant.quantizer.shaped_tuning import TINY
 def round_precoder(work: Work, passed: int, first: bool) -> None:
     """Pass number `passed`. The `first` also plans the bits."""
     room, given, users = work.rounding, work.given, work.weight.shape[0]
-    _state(work)
     planning = first and not has(given.bits)
+    if planning:
+        _give_up(work)
+    _state(work)
     if planning:
         _plan(work)
     elif first:
@@ -66,11 +82,41 @@ def round_precoder(work: Work, passed: int, first: bool) -> None:
     choose(work, first)
     note_radiated(work, room.points)
     demand(work)
+    carry = constants.CARRIED_LOAD * (1 - room.ease.each[0])
     for n in range(room.power_price.shape[0]):
         for l in tiles(room.power_price):
-            carried = exp(constants.CARRIED_LOAD * ln(maximum(work.loads[n, l], 1)))
+            carried = raised(maximum(work.loads[n, l], 1), carry)
             price = room.power_price[n, l] * carried
             work.iterate.power_price[n, l] = minimum(price, constants.MOST_POWER_PRICE)
+    if not work.fixed:
+        fill_up(work)
+
+
+@step
+def _give_up(work: Work) -> None:
+    """Take the share of each stream that the budget has no bit for. The weakest go first."""
+    problem, share, worth = work.problem, work.iterate.share, work.spare_row
+    for k in tiles(share):
+        top = filled(share, 0.0)
+        for l in range(problem.gains.shape[0]):
+            top = maximum(problem.gains[l, k] * problem.allowed[l, k], top)
+        worth[k] = where(share[k] > _least_kept(work), top * problem.priority[k], 0)
+    for k in range(share.shape[0]):
+        ahead = 0
+        for j in range(share.shape[0]):
+            ahead += worth.each[j] >= worth.each[k] if j < k else worth.each[j] > worth.each[k]
+        if ahead + 1 > work.given.most_bits.each[0]:
+            share.each[k] = 0
+    growth = raised(
+        share.shape[0] / max(sum_of(share), constants.LEAST_LEFT), constants.INHERITANCE
+    )
+    for k in tiles(share):
+        share[k] = where(inside(share, k), maximum(share[k] * growth, constants.LEAST_SHARE), 0)
+
+
+@inlined
+def _least_kept(work: Work) -> float:
+    return constants.LEAST_SERVED_SHARE if work.serves_all else constants.LEAST_KEPT_SHARE
 
 
 @step
@@ -86,18 +132,22 @@ def _state(work: Work) -> None:
         stiffness = clamp(stiffness, 1e-9, constants.MOST_STIFFNESS)
         room.own_weight[k] = iterate.share[k] * stiffness / strength
         room.target[k] = iterate.signal[k] * (1 + 1 / stiffness)
+    spill = filled(gains, 0.0)
     for l in range(aps):
         sums = filled(gains, 0.0)
         for k in tiles(gains):
             sums += work.weight[k] * gains[l, k]
         for k in tiles(gains):
-            loudness = total(sums) - work.weight[k] * gains[l, k] + room.own_weight[k] * gains[l, k]
+            loudness = total(sums) - work.weight[k] * gains[l, k]
             for n in range(antennas if has(work.given.error_cov) else 0):
                 loudness += real(work.errors[l, n, n, k])
+            spill += loudness * iterate.power[l, k]
+            loudness += room.own_weight[k] * gains[l, k]
             room.snr[l, k] = snr = iterate.power[l, k] / (iterate.spread[l, k] + TINY)
             lateness[l, k] = tuning.loudness_order * ln(loudness + TINY) + ln(snr + TINY)
             if has(work.given.bits):
                 lateness[l, k] -= constants.GIVEN_BITS_ORDER * work.given.bits[l, k]
+    room.ease.each[0] = 1 / (1 + max(0.0, total(spill)) / (users * antennas))
     for l in range(aps):  # `ln` is finite whatever it is given, so the ranks are all different
         for k in tiles(gains):
             rank = filled(gains, 0.0)
@@ -123,12 +173,13 @@ def _list_places(work: Work, factors: Factors, bits: Table, k: int) -> None:
 def _plan(work: Work) -> None:
     room, iterate, tuning = work.rounding, work.iterate, work.tuning
     wanted, (aps, antennas, users) = room.wanted, iterate.mean.shape
+    least_snr = tuning.least_snr * (1 - constants.EASY_SNR_CUT * room.ease.each[0])
     for k in tiles(wanted):
-        best = best_ap(room.snr, k)
-        if not work.serves_all:
-            best = where(iterate.share[k] > constants.LEAST_KEPT_SHARE, best, -1)
         for l in range(aps):
-            sent = (room.snr[l, k] > tuning.least_snr) | (best == l)
+            wanted[l, k] = room.snr[l, k] * work.problem.gains[l, k]
+        best = where(iterate.share[k] > _least_kept(work), best_ap(wanted, k), -1)
+        for l in range(aps):
+            sent = (room.snr[l, k] > least_snr) | (best == l)
             room.widest_bits[l, k], wanted[l, k] = where(sent, work.widest, 0), 0
             room.first_claims[l, k] = where(best == l, BEFORE_ALL, 0) + constants.FIRST_BIT_LEAD
     for k in range(users):
@@ -141,12 +192,13 @@ def _plan(work: Work) -> None:
                 pivots = factors.pivots[place, n]
                 logs += where(pivots > 0, ln(pivots), 0)
             wanted.each[int(factors.aps.each[place]), k] = total(logs) / antennas
-    for l in range(aps):
-        for k in tiles(wanted):
+    for k in tiles(wanted):
+        for l in range(aps):
+            sure = room.snr[l, k] / (room.snr[l, k] + tuning.sure_snr)
             scale = filled(wanted, 1 / (users * antennas)) if work.fixed else iterate.scale[l, k]
             nats = tuning.bits_by_pivot * (wanted[l, k] + ln(scale / iterate.nat_price[k])) / 2
             nats += tuning.bits_by_snr * ln(1 + room.snr[l, k])
-            nats += tuning.bits_by_power * ln(iterate.power[l, k] + TINY)
+            nats += tuning.bits_by_power * ln(iterate.power[l, k] + sure / users + TINY)
             wanted[l, k] = clamp(nats * (1 / LN2), -MOST_WANTED, MOST_WANTED)
             room.first_claims[l, k] += wanted[l, k]
     whole_bits(work)
@@ -174,7 +226,9 @@ def _factorize(work: Work, k: int, final: bool) -> None:
             factors.gains[place],
             factors.pivots[place].each,
         )
-        prior, loading = price / iterate.scale.each[l, k], 1.0
+        sure = room.snr.each[l, k] / (room.snr.each[l, k] + work.tuning.sure_snr)
+        scale = iterate.scale.each[l, k] + work.tuning.sure_scale * sure / (users * antennas)
+        prior, loading = price / scale, 1.0
         if has(given.bits):
             prior *= work.tuning.given_bits_ridge
         if final and has(given.loading):
@@ -251,6 +305,6 @@ def _level(work: Work) -> float:
             powers[n, l] += constants.LOAD_MARGIN * rate / antennas * sqrt(room.deviation[l])
     demand(work)
     aim = constants.LOAD_AIM + work.tuning.leeway * exp(-LN2 * rate / 2)
-    top = highest_of(work.loads)
-    least = min(max(top / constants.LOAD_AIM, 1e-6), 1.0) if work.tuning.common_step else 1.0
-    return rsqrt(max(least, top / aim))
+    top, ease = highest_of(work.loads), room.ease.each[0]
+    least = raised(clamp(top / constants.LOAD_AIM, 1e-6, 1.0), min(work.tuning.refill + ease, 1.0))
+    return sqrt((1 + work.tuning.easy_boost * ease) / max(least, top / aim))

@@ -68,9 +68,8 @@ def _move_scales(work: Work) -> None:
     usual, most = 1 / (users * antennas), constants.MOST_SCALE_MOVE
     sharpness = tuning.gate_sharpness - tuning.early_gate_bluntness * early
     pace = tuning.scale_step + tuning.early_scale_step * early
-    load = clamp(sum_of(iterate.power), constants.LEAST_LOAD, tuning.gate_load * aps)
-    gain = tuning.gate_gain * tuning.gate_load * aps / (usual * load)
-    leak = ln(tuning.gate_leak) + constants.LEAK_FALL * ln(min(1.0, users / (aps * antennas)))
+    gain = tuning.gate_gain / usual
+    hold = tuning.gate_hold * min(1.0, users / (aps * antennas)) ** constants.HOLD_FALL
     for k in tiles(wanted):
         for l in range(aps):
             power, spread, pinned = iterate.power[l, k], iterate.spread[l, k], wanted[l, k]
@@ -87,10 +86,10 @@ def _move_scales(work: Work) -> None:
                 wanted[l, k] *= exp(-iterate.surcharge.each[l])
         if work.fixed:
             for l in range(aps):
-                wanted[l, k] = ln(wanted[l, k] * gain + TINY)
+                snr = iterate.power[l, k] / (iterate.spread[l, k] + TINY)
+                wanted[l, k] = ln(wanted[l, k] * gain + hold * snr + TINY)
             for l in range(aps):
-                odds = maximum(sharpness * wanted[l, k], wanted[l, k] + leak)
-                closed = where(best == l, 0, exp(-odds))
+                closed = where(best == l, 0, exp(-sharpness * wanted[l, k]))
                 wanted[l, k] = tuning.span * usual / (1 + (0 * best if has(given.bits) else closed))
         for l in range(aps):
             wanted[l, k] = pace * clamp(ln(wanted[l, k] / iterate.scale[l, k] + TINY), -most, most)

@@ -154,6 +154,7 @@ class Pass(Record):
     cost = table("real", 1)
 
     power_price = table("real", *_ANTENNAS)  # as it was before the choices
+    ease = table("real", 1)
     own_weight = table("real", "users")
     target = table("complex", "users")
     snr = table("real", *_BRANCHES)

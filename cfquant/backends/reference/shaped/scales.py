@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.backends.reference.shaped.arithmetic import bounded, linear, padded, within
+from cfquant.backends.reference.shaped.arithmetic import bounded, padded, within
 from cfquant.backends.reference.shaped.known import Known, if_allowed
 from cfquant.backends.reference.shaped.precoder import fee_in_nats, liveness
 from cfquant.problem.constants import MOST_SCORE
@@ -72,7 +72,11 @@ def update_bits(
         if problem.most_ap_bits is not None:
             wanted = strength * (-surcharge).exp().unsqueeze(-1)
         if fixed:
-            gate = _gate(wanted, power, tuning, antennas)
+            # With no spare antennas the nulls need even faint branches, and their snr shows it.
+            hold = min(1, problem.users / (power.shape[-2] * antennas)) ** constants.HOLD_FALL
+            gate = padded(wanted, tuning.gate_gain / usual)
+            gate = gate.addcdiv(power, padded(iterate.spread), value=tuning.gate_hold * hold)
+            gate = (tuning.gate_sharpness * gate.log()).sigmoid()
             gate = gate.where(~is_best(strength), 1.0) if serves_all else gate
             wanted = tuning.span * usual * gate
 
@@ -88,20 +92,6 @@ def update_bits(
         surcharge=surcharge,
         age=iterate.age + 1,
     )
-
-
-def _gate(wanted: Tensor, power: Tensor, tuning: Tuning, antennas: int) -> Tensor:
-    """How far each branch (..., L, K) is on.
-
-    Gates that shut lower the power, which would shut more of them, so a low load counts as the
-    usual one. And a gate leaks, or a weak branch that a null needs would cost thousands of nats.
-    """
-    (aps, users), sharpness = power.shape[-2:], tuning.gate_sharpness
-    full, tightness = tuning.gate_load * aps, min(1, users / (aps * antennas))
-    load = bounded(power.sum((-2, -1), True), constants.LEAST_LOAD, full)
-    level = padded(wanted / load, tuning.gate_gain * full * users * antennas).log()
-    leak = math.log(tuning.gate_leak * tightness**constants.LEAK_FALL)
-    return linear(level, 1 - sharpness, leak).relu().add(level, alpha=sharpness).sigmoid()
 
 
 def is_best(values: Tensor) -> Tensor:
