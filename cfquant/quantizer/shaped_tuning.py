@@ -3,7 +3,8 @@
 They were tuned together by an evolution strategy on the radiated SE, and on the gap between that
 and the model's. It drew fresh channels of the paper's kind, with 3 to 65 users, 1 to 72 APs, 1 to
 32 antennas, 0.4 to 4.6 bits a coefficient and 60 dB of SNR, and saw no test draw. The
-steps of λ for "matched" also saw links with a few paths, heavy shadowing and blockage.
+steps of λ for "matched" also saw links with a few paths, heavy shadowing and blockage. Those for
+crowding, ease, free APs and sure branches were set by hand, on small problems from −10 to 70 dB.
 """
 
 import functools
@@ -218,6 +219,8 @@ _BALANCING = {
         least_snr=0.723,
         bits_by_power=0.391,
         leeway=0.661,
+        easy_boost=0.0,
+        gate_hold=0.0,
         gate_gain=2.64,
         gate_sharpness=2.15,
     ),
@@ -231,6 +234,7 @@ _BALANCING = {
         early_scale_step=0.616,
         price_step=0.791,
         leeway=0.456,
+        easy_boost=0.0,
     ),
 }
 
