@@ -53,8 +53,7 @@ def test_a_fingerprint_notices_changes_but_not_rounding():
 
 
 def test_every_built_in_method_is_entered():
-    """`learned` is entered under the name of its generation, which will not change."""
-    assert {method_texts.parse(entry.name)[0] for entry in BUILT_IN} == set(METHODS) - {"learned"}
+    assert {method_texts.parse(entry.name)[0] for entry in BUILT_IN} == set(METHODS)
 
 
 def test_the_pages_are_those_of_the_entries():
