@@ -28,7 +28,12 @@ def open_pt(path: Path, _stack: contextlib.ExitStack) -> Variables:
             content = torch.load(
                 path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path)
             )
-    except pickle.UnpicklingError:
+    except pickle.UnpicklingError as error:
+        if "not in the zipfile format" in str(error):
+            raise ValueError(
+                "it is in the format of PyTorch before 1.6, which this PyTorch cannot open safely; "
+                "save it again with torch.save's defaults"
+            ) from None
         raise ValueError(
             "it holds Python objects other than tensors (NumPy arrays count), which are never "
             "unpickled; save a tensor or a dict of tensors"

@@ -148,12 +148,25 @@ for version, save, cells in (("v5", mat, cell), ("v7.3", mat73, list)):
     }
 
 
+def opens_safely(path):
+    """Newer versions of PyTorch refuse their oldest format."""
+    try:
+        torch.load(path, weights_only=True)
+    except pickle.UnpicklingError:
+        return False
+    return True
+
+
 @pytest.mark.parametrize("at_once", [1, 4, 1000])
 @pytest.mark.parametrize("way", WAYS)
 def test_reads_back(way, at_once, tmp_path, monkeypatch):
     monkeypatch.setattr(size_limits, "_COEFFICIENTS_AT_ONCE", 24 * at_once)
     write, options = WAYS[way]
     write(path := tmp_path / "my channels ü.dat")
+    if way == "pt, old format" and not opens_safely(path):
+        with pytest.raises(ValueError, match=r"before 1\.6"):
+            read(path, **options)
+        return
     np.testing.assert_allclose(read(path, **options), H, rtol=1e-14)
 
 
