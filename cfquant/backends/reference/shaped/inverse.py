@@ -1,5 +1,6 @@
 """The inverse of a positive definite matrix, with a backward pass of two products."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,8 +18,7 @@ class Inverse(NamedTuple):
 
 def inverse_with(matrices: Tensor, added: Tensor, vector: Tensor) -> Inverse:
     """Of Hermitian matrices plus a real diagonal (..., M)."""
-    # The compiler traces no function that has a rule for the forward mode.
-    invert = _Invert.forward if torch.compiler.is_compiling() else _Invert.apply
+    invert = _opaque if torch.compiler.is_compiling() else _Invert.apply
     return Inverse(*invert(matrices, added, vector))
 
 
@@ -56,13 +56,7 @@ class _Invert(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        (inverse, added, vector), seed = ctx.saved_tensors, Inverse(*seeds)
-        negated = -seed.solved.unsqueeze(-1) * vector.conj().unsqueeze(-2) - seed.whole
-        left = inverse @ _plus(negated, -seed.diagonal)
-        found = _plus(left, seed.log_det.unsqueeze(-1)) @ inverse
-        of_vector = _times(inverse, seed.solved) if ctx.needs_input_grad[2] else None
-        of_added = diagonal_of(found).addcdiv(seed.log_det.unsqueeze(-1), added, value=-1)
-        return found, of_added, of_vector
+        return _slopes(ctx.saved_tensors, Inverse(*seeds), ctx.needs_input_grad[2])
 
     @staticmethod
     def jvp(ctx: Any, matrices: Tensor, raised: Tensor, moved: Tensor) -> tuple[Tensor, ...]:
@@ -74,9 +68,35 @@ class _Invert(torch.autograd.Function):
         return whole, diagonal_of(whole).clone(), solved, log_det
 
 
+def _slopes(saved: Sequence[Tensor], seed: Inverse, with_vector: bool) -> tuple[Any, ...]:
+    inverse, added, vector = saved
+    negated = -seed.solved.unsqueeze(-1) * vector.conj().unsqueeze(-2) - seed.whole
+    left = inverse @ _plus(negated, -seed.diagonal)
+    found = _plus(left, seed.log_det.unsqueeze(-1)) @ inverse
+    of_added = diagonal_of(found).addcdiv(seed.log_det.unsqueeze(-1), added, value=-1)
+    return found, of_added, _times(inverse, seed.solved) if with_vector else None
+
+
+# Inductor gets both directions wrong for complex matrices, so the compiler may not look inside.
+def _forward(matrices: Tensor, added: Tensor, vector: Tensor) -> list[Tensor]:
+    return [part.contiguous() for part in _Invert.forward(matrices, added, vector)]
+
+
+def _backward(saved: list[Tensor], seeds: list[Tensor]) -> list[Tensor]:
+    return [part.contiguous() for part in _slopes(saved, Inverse(*seeds), with_vector=True)]
+
+
+_opaque = torch.library.custom_op("cfquant::_inverse", _forward, mutates_args=())
+_opaque_slopes = torch.library.custom_op("cfquant::_inverse_slopes", _backward, mutates_args=())
+_opaque.register_fake(_forward)
+_opaque_slopes.register_fake(_backward)
+_opaque.register_autograd(
+    lambda ctx, seeds: tuple(_opaque_slopes(list(ctx.saved_tensors), seeds)),
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(output[0], *inputs[1:]),
+)
+
+
 def _plus(matrices: Tensor, diagonal: Tensor) -> Tensor:
-    if torch.compiler.is_compiling():  # Inductor would scatter into memory that is still read
-        return matrices + torch.diag_embed(diagonal).to(matrices.dtype)
     return matrices.diagonal_scatter(matrices.diagonal(0, -2, -1) + diagonal, 0, -2, -1)
 
 
