@@ -84,7 +84,9 @@ def test_prediction_never_waits(given):
         forecast.estimate.abs().sum().backward()
 
 
-@pytest.mark.parametrize("compiler", ["eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("softness", [0.0, 0.5])
 def test_it_compiles_as_one_graph(softness, compiler):
     network = cfquant.Unrolled(1, rounds=1, backend="torch")
@@ -102,7 +104,10 @@ def test_it_compiles_as_one_graph(softness, compiler):
             se(channel),
         )
     assert_near(found, expected, 1e-5)
-    if softness:
+    if softness and compiler == "inductor":
+        with pytest.raises(RuntimeError, match="wrong gradients"):
+            found.sum().backward()
+    elif softness:
         slopes = (
             torch.autograd.grad(x.sum(), network.head.direct.weight) for x in (found, expected)
         )

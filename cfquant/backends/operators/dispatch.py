@@ -76,6 +76,16 @@ def in_front(tensor: Tensor, axis: int | None, size: int) -> Tensor:
     return tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
 
 
+@torch.compiler.assume_constant_result
+def is_inductor() -> bool:
+    """Whether Dynamo is tracing for Inductor, the default compiler. If it will not say, yes."""
+    try:
+        tracer = torch._dynamo.symbolic_convert.InstructionTranslator.current_tx()
+        return "inductor" in getattr(tracer.output.compiler_fn, "__name__", "")
+    except AttributeError:
+        return True
+
+
 def ordinary_dispatch() -> Any:
     """A context for an operator's body, which undoes what a dispatch mode has switched off.
 

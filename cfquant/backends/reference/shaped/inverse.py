@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cfquant.backends.operators.dispatch import is_inductor, ordinary_dispatch
+
 
 class Inverse(NamedTuple):
     """Of matrices (..., M, M). Its parts are found together, so that their slopes are too."""
@@ -18,8 +20,9 @@ class Inverse(NamedTuple):
 
 def inverse_with(matrices: Tensor, added: Tensor, vector: Tensor) -> Inverse:
     """Of Hermitian matrices plus a real diagonal (..., M)."""
-    invert = _opaque if torch.compiler.is_compiling() else _Invert.apply
-    return Inverse(*invert(matrices, added, vector))
+    if torch.compiler.is_compiling():
+        return Inverse(*_opaque(matrices, added, vector, is_inductor()))
+    return Inverse(*_Invert.apply(matrices, added, vector))
 
 
 def covering(diagonal: Tensor, added: Tensor) -> Tensor:
@@ -77,22 +80,43 @@ def _slopes(saved: Sequence[Tensor], seed: Inverse, with_vector: bool) -> tuple[
     return found, of_added, _times(inverse, seed.solved) if with_vector else None
 
 
-# Inductor gets both directions wrong for complex matrices, so the compiler may not look inside.
-def _forward(matrices: Tensor, added: Tensor, vector: Tensor) -> list[Tensor]:
+# A compiler gets both directions as operators. Inductor would get their insides wrong, and it still
+# does so for the gradient of the complex algebra around them, which is therefore refused.
+def _forward(matrices: Tensor, added: Tensor, vector: Tensor, _: bool) -> list[Tensor]:
     return [part.contiguous() for part in _Invert.forward(matrices, added, vector)]
 
 
-def _backward(saved: list[Tensor], seeds: list[Tensor]) -> list[Tensor]:
+def _backward(saved: list[Tensor], seeds: list[Tensor], _: bool) -> list[Tensor]:
     return [part.contiguous() for part in _slopes(saved, Inverse(*seeds), with_vector=True)]
 
 
-_opaque = torch.library.custom_op("cfquant::_inverse", _forward, mutates_args=())
-_opaque_slopes = torch.library.custom_op("cfquant::_inverse_slopes", _backward, mutates_args=())
+@torch.library.custom_op("cfquant::_inverse", mutates_args=())
+def _opaque(matrices: Tensor, added: Tensor, vector: Tensor, refused: bool) -> list[Tensor]:
+    with ordinary_dispatch():
+        return _forward(matrices, added, vector, refused)
+
+
+@torch.library.custom_op("cfquant::_inverse_slopes", mutates_args=())
+def _opaque_slopes(saved: list[Tensor], seeds: list[Tensor], refused: bool) -> list[Tensor]:
+    if refused:
+        raise RuntimeError(
+            "torch.compile's default back end, Inductor, gives wrong gradients for the shaped "
+            'model; train without compiling, or give torch.compile backend="aot_eager"'
+        )
+    with ordinary_dispatch():
+        return _backward(saved, seeds, refused)
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    ctx.save_for_backward(output[0], *inputs[1:3])
+    ctx.refused = inputs[3]
+
+
 _opaque.register_fake(_forward)
 _opaque_slopes.register_fake(_backward)
 _opaque.register_autograd(
-    lambda ctx, seeds: tuple(_opaque_slopes(list(ctx.saved_tensors), seeds)),
-    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(output[0], *inputs[1:]),
+    lambda ctx, seeds: (*_opaque_slopes(list(ctx.saved_tensors), seeds, ctx.refused), None),
+    setup_context=_remember,
 )
 
 
