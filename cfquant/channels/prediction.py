@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cfquant.backends.operators.dispatch import is_unobserved
 from cfquant.channels.delay_basis import DelayBasis
 from cfquant.channels.jakes import CANDIDATES, Spectra, correlation
 from cfquant.channels.receiver_phases import receiver_phases, subcarrier_turns
@@ -27,6 +26,7 @@ from cfquant.problem.arguments import (
     broadcasts,
 )
 from cfquant.support.copies import from_host
+from cfquant.support.dispatch import is_unobserved
 from cfquant.support.tensors import abs2, nonzero, per_sample
 
 MOST_STEPS, _LEAST_TO_ESTIMATE = 256, 3

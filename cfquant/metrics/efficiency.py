@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from cfquant.backends.operators.dispatch import is_unobserved, needs_gradient
 from cfquant.backends.operators.nearest_levels import round_to_levels
 from cfquant.problem.antenna_limits import excess, over_scales, shares_of, times_scales
 from cfquant.problem.arguments import (
@@ -30,6 +29,7 @@ from cfquant.quantizer.moments import eta_between, fractional_bits, moments
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
 from cfquant.record.transmission import transmit
+from cfquant.support.dispatch import is_unobserved, needs_gradient
 from cfquant.support.tensors import (
     abs2,
     finite_samples,

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.backends.operators.dispatch import register_record
 from cfquant.problem.arguments import Array, PerSample
 from cfquant.problem.options import Inputs
 from cfquant.problem.plan import Tensors
 from cfquant.problem.rows import Rows
 from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.record.raw_outputs import within_limits
+from cfquant.support.dispatch import register_record
 
 IN_A_DESIGN = ("power", "ap_power", "antenna_power", "antenna_scale")  # the inputs that it holds
 

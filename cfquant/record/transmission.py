@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.backends.operators.dispatch import is_unobserved, needs_gradient
 from cfquant.backends.operators.nearest_levels import round_to_levels
 from cfquant.problem.antenna_limits import over_scales, shares_of, times_scales, within_limits
 from cfquant.problem.arguments import (
@@ -27,6 +26,7 @@ from cfquant.problem.options import whole_bits
 from cfquant.quantizer.grid import Quantizer, as_quantizer
 from cfquant.quantizer.rounding import deviations
 from cfquant.record import Design, check_design
+from cfquant.support.dispatch import is_unobserved, needs_gradient
 from cfquant.support.machine import Unavailable, announce, loading
 from cfquant.support.tensors import finite_samples, nonzero, only_valid, per_sample, real_dtype
 

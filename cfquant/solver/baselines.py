@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.backends.operators.dispatch import is_unobserved
 from cfquant.backends.reference import loop
 from cfquant.backends.reference.start import equal_power_rzf, first_iterate, rzf_columns
 from cfquant.backends.reference.users import cost, update_gains
@@ -27,6 +26,7 @@ from cfquant.quantizer.grid import Quantizer
 from cfquant.record import Design, as_design
 from cfquant.solver import steps
 from cfquant.solver.bcd import BCD
+from cfquant.support.dispatch import is_unobserved
 from cfquant.support.tensors import abs2, nonzero, per_sample
 
 

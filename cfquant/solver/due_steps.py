@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.backends.operators.dispatch import is_unobserved
 from cfquant.backends.operators.shaped import needs_pytorch
 from cfquant.problem.plan import BITS, GAINS, PRECODER
 from cfquant.solver.shaped_descent import ShapedDescent
+from cfquant.support.dispatch import is_unobserved
 
 _ORDER = (GAINS, PRECODER, BITS)
 

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from cfquant import backends
-from cfquant.backends.operators import dispatch, plans
+from cfquant.backends.operators import plans
 from cfquant.problem.arguments import check_choice
 from cfquant.problem.objectives import OBJECTIVES
 from cfquant.problem.options import OPTIONS, Inputs, checked
 from cfquant.problem.plan import RESULTS, WHOLE, Plan, Tensors
+from cfquant.support import dispatch
 from cfquant.support.fields import present
 
 # It only ever gains optional trailing arguments.

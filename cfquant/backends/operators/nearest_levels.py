@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfquant.backends.operators.dispatch import in_front
 from cfquant.quantizer.rounding import nearest_outputs
+from cfquant.support.dispatch import in_front
 
 
 # Exported programs hold this name.

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from cfquant import backends
-from cfquant.backends.operators import dispatch
 from cfquant.problem.plan import GIVEN, Plan, Tensors, empty_outputs, output_dtype, outputs_of
 from cfquant.problem.shaping import FINEST_DEVIATION
+from cfquant.support import dispatch
 
 Operator = Callable[[Tensors, Plan], Sequence[Tensor]]
 

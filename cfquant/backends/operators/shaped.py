@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from cfquant import backends
-from cfquant.backends.operators import dispatch, plans
+from cfquant.backends.operators import plans
 from cfquant.backends.reference.shaped import loop
 from cfquant.backends.reference.shaped.known import Known
 from cfquant.problem.normalization import Problem
 from cfquant.problem.plan import Plan, Tensors
 from cfquant.problem.shaped_iterate import Gaussian, outputs_of
+from cfquant.support import dispatch
 
 
 def run(

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.operators import plans
-from cfquant.backends.operators.dispatch import is_unobserved, needs_gradient
 from cfquant.backends.reference.bits import update_bits
 from cfquant.backends.reference.joint import moved_prices
 from cfquant.backends.reference.users import cost, mse_weights, strengths
@@ -25,6 +24,7 @@ from cfquant.quantizer.lloyd_max import fixed_deviation
 from cfquant.solver import descent
 from cfquant.solver.descent import Descent, run_stage, updated
 from cfquant.solver.finishing import with_bits
+from cfquant.support.dispatch import is_unobserved, needs_gradient
 from cfquant.support.fields import present
 from cfquant.support.tensors import finite_samples, nonzero, only_valid, per_sample
 

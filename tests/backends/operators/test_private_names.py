@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 
-from cfquant.backends.operators import dispatch
+from cfquant.support import dispatch
 
 NAMES = (
     *("_are_functorch_transforms_active", "_len_torch_dispatch_stack", "_dispatch_key_parse"),

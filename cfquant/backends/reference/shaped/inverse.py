@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cfquant.backends.operators.dispatch import is_inductor, ordinary_dispatch
+from cfquant.support.dispatch import is_inductor, ordinary_dispatch
 
 
 class Inverse(NamedTuple):
