@@ -52,9 +52,11 @@ def _soft(state: ShapedDescent) -> Tensors:
     """The model as it would be if it kept its limits exactly."""
     problem, model = state.problem, state.settled
     assert model is not None
-    gate = liveness(abs2(model.mean).sum(-2), model.spread, state.tuning.least_snr)
+    powers = abs2(model.mean)
+    power = powers.sum(-2)
+    gate = liveness(power, model.spread, state.tuning.least_snr)
     bits = scales.branch_bits(problem, model).clamp(min=0)
-    charged = bits + _misfit(state, model) if state.plan.grid == "fixed" else bits
+    charged = bits + _misfit(state, model, power) if state.plan.grid == "fixed" else bits
     coarser, (errors, wasted) = (
         per_sample(_overspent(state, model, charged), 2),
         state.errors(model),
@@ -64,7 +66,7 @@ def _soft(state: ShapedDescent) -> Tensors:
         priced = per_sample(state.priced, 2)
         coarser, relief = coarser.clamp(min=0).where(priced, coarser), relief * ~priced
     wasted = wasted * coarser.exp()
-    load = demand(abs2(model.mean).sum(-1) + wasted, problem.antenna_limits, problem.antenna_scale)
+    load = demand(powers.sum(-1) + wasted, problem.antenna_limits, problem.antenna_scale)
     prices = model.power_price / model.power_price.mean(-1, True).sum(-2, True)
     freed = relief * (prices * wasted).sum((-2, -1), True).detach()  # of the power, at its prices
     level = load.amax((-2, -1), True).clamp(min=1).rsqrt() * (freed / 2).exp()
@@ -86,12 +88,12 @@ def _soft(state: ShapedDescent) -> Tensors:
     return {**results, **{f"error_{name}": part for name, part in present(errors).items()}}
 
 
-def _misfit(state: ShapedDescent, model: Gaussian) -> Tensor:
+def _misfit(state: ShapedDescent, model: Gaussian, power: Tensor) -> Tensor:
     """The further bits (..., L, K) that a branch costs if it is sent on the one "fixed" grid.
 
     Scores can move s anywhere. Unless that is charged, they learn to fit it as "matched" would.
     """
-    antennas, power = model.mean.shape[-2], abs2(model.mean).sum(-2)
+    antennas = model.mean.shape[-2]
     real = state.tuning.span / (state.problem.users * antennas)
     nats = antennas * (real / model.scale).log()
     nats = nats + (power + model.spread) * (1 / real - 1 / model.scale)

@@ -318,7 +318,7 @@ def round_precoder(state: State, loading: Array | None = None, breadth: int | No
         breadth: how many phases each stream is rounded from, up to 64. The best one is kept. By
             default 1, or 16 for the shaped model.
     """
-    now = _opened(state)
+    now = _checked(state)._descent
     if now.plan.softness > 0:
         raise ValueError(
             "a soft state has no whole bits to round to; give its last update_bits softness=0"
@@ -342,7 +342,7 @@ def finish(state: State) -> Design:
     The shaped model is solved once more, for its last scales. Unless it is soft, it is then rounded
     by `BCD`'s usual passes, if `round_precoder` has made none.
     """
-    if isinstance(now := _opened(state), ShapedDescent):
+    if isinstance(now := _checked(state)._descent, ShapedDescent):
         return shaped_design(now)
     now = ready_to_send(now)
     limits = {name: _copied(getattr(now.inputs, name)) for name in IN_A_DESIGN}
@@ -356,14 +356,14 @@ def finish(state: State) -> Design:
     return no_worse_than(plain, design, now.given, now.rows, now.plan.objective)
 
 
-def _opened(state: State) -> Descent | ShapedDescent:
-    return due.after if (due := _due(state)) else state._descent
-
-
-def _due(state: object) -> DueSteps | None:
+def _checked(state: object) -> State:
     if not isinstance(state, State):
         raise TypeError(f"state must come from cfquant.steps.start, got {type(state).__name__}")
-    return state._held if isinstance(state._held, DueSteps) else None
+    return state
+
+
+def _due(state: State) -> DueSteps | None:
+    return held if isinstance(held := _checked(state)._held, DueSteps) else None
 
 
 def _own(now: Descent | ShapedDescent, name: str, value: PerSample | None) -> Tensor | None:
