@@ -3,6 +3,10 @@
 A channel changes little from one subcarrier to the next, so a mean over evenly spaced *nodes* is
 nearly the mean over all. The nodes come first in a bundle, the most central one at the front, and
 `entries` says how many subcarriers count: the nodes where the channel is smooth, or else all.
+
+Every start is made from the front rows, and a stream that starts at zero never recovers. So a
+user's *nulled* subcarriers, such as a DC carrier or those outside its allocation, go to the back.
+No step compares two users on one subcarrier, which lets each user have an order of its own.
 """
 
 import torch
@@ -14,6 +18,7 @@ _LEAST_NODES, _MOST_STRIDE = 8, 4
 # The power of a third difference, over the channel's. One path has this at a delay of an eighth of
 # the inverse spacing: half of what would alias between nodes.
 _MOST_ROUGHNESS = 0.02
+_NULL_DEPTH = 1e-3  # of a row's highest power in its bundle; fading at many antennas is not so deep
 
 
 def count_bundles(subcarriers: int, bundle: int) -> int:
@@ -21,36 +26,61 @@ def count_bundles(subcarriers: int, bundle: int) -> int:
     return -(-subcarriers // bundle)
 
 
-def in_bundles(band: Tensor, bundle: int, axes: int = 3) -> Tensor:
-    """From (..., F, K, …) to (..., B, bundle·K, …), with `axes` axes from K on."""
-    axis, places = -axes - 1, []
-    for first, count, size in _runs(band.shape[axis], bundle):
-        order = _nodes_first(size, band.device)
-        order = torch.cat([order, order[:1].expand(bundle - size)])  # filling that never counts
-        starts = first + size * torch.arange(count, device=band.device)
-        places.append((starts.unsqueeze(-1) + order).flatten())
-    picked = band.index_select(axis, torch.cat(places))
-    return picked.unflatten(axis, (-1, bundle)).flatten(axis, -axes)
+def nodes_first(band: Tensor, bundle: int, antennas: int) -> tuple[Tensor, Tensor]:
+    """Each row's subcarriers in order (..., B, bundle, R), and how many (..., B) of them count.
+
+    The band is (..., F, R, L, N), where a user has this many `antennas` among the R rows.
+    """
+    places, counts = [], []
+    for bundles, starts in _runs(band, bundle):
+        size, nulls = bundles.shape[-4], nulled_links(bundles, antennas)
+        order = _node_order(size, band.device)
+        order = order[nulls.index_select(-2, order).argsort(dim=-2, stable=True)]
+        filling = order[..., :1, :].expand(*order.shape[:-2], bundle - size, -1)  # it never counts
+        places.append(starts + torch.cat([order, filling], -2))
+        count = bundles.new_full(bundles.shape[:-4], size, dtype=torch.float64)
+        if (nodes := _count_nodes(size)) < size:
+            count = count.masked_fill(_is_smooth(bundles) & (nulls.sum((-2, -1)) == 0), nodes)
+        counts.append(count)
+    return torch.cat(places, -3), torch.cat(counts, -1)
 
 
-def counted_entries(band: Tensor, bundle: int) -> Tensor:
-    """How many subcarriers (..., B) count in each bundle of a channel (..., F, K, L, N)."""
-    counts = []
-    for first, count, size in _runs(band.shape[-4], bundle):
-        bundles = band.detach().narrow(-4, first, count * size).unflatten(-4, (count, size))
-        every = bundles.new_full(bundles.shape[:-4], size, dtype=torch.float64)
-        nodes = _count_nodes(size)
-        counts.append(every if nodes == size else every.masked_fill(_is_smooth(bundles), nodes))
-    return torch.cat(counts, -1)
+def middles(band: Tensor, bundle: int, antennas: int) -> Tensor:
+    """Each bundle's middle subcarrier (..., B, 1, R): of two, the upper one.
+
+    A user who is nulled there gets its nearest one that is not, as a baseband would measure it.
+    """
+    places = []
+    for bundles, starts in _runs(band, bundle):
+        size = bundles.shape[-4]
+        distance = (torch.arange(size, device=band.device) - size // 2).abs().unsqueeze(-1)
+        places.append(starts + (distance + size * nulled_links(bundles, antennas)).argmin(-2, True))
+    return torch.cat(places, -3)
 
 
-def middles(band: Tensor, bundle: int) -> Tensor:
-    """The middle subcarrier (..., B, K, L, N) of each bundle: of two, the upper one."""
-    parts = [
-        band.narrow(-4, first, count * size).unflatten(-4, (count, size)).select(-4, size // 2)
-        for first, count, size in _runs(band.shape[-4], bundle)
-    ]
-    return torch.cat(parts, -4)
+def in_bundles(values: Tensor, places: Tensor) -> Tensor:
+    """From (..., F, R, …) to (..., B, M·R, …), at the subcarriers `places` (..., B, M, R)."""
+    samples = places.shape[:-3]
+    subcarriers, rows, *rest = values.shape[len(samples) :]
+    firsts = subcarriers * torch.arange(samples.numel(), device=places.device)
+    places = (places + firsts.view(*samples, 1, 1, 1)) * rows
+    places = (places + torch.arange(rows, device=places.device)).flatten(-2)
+    # Whole rows are copied at once, which is several times faster than `gather`.
+    picked = values.flatten(0, len(samples) + 1).index_select(0, places.flatten())
+    return picked.view(*places.shape, *rest)
+
+
+def nulled_links(bundles: Tensor, antennas: int) -> Tensor:
+    """For each row (..., size, R) of (..., size, R, L, N), how many its user has on a subcarrier.
+
+    They are all those of a row that is far below its peak, and any that is zero only in places.
+    """
+    parts = torch.view_as_real(bundles.resolve_conj()).flatten(-2)
+    links = torch.linalg.vector_norm(parts, dim=-1)
+    powers = links.square().sum(-1, keepdim=True)
+    faint = powers < _NULL_DEPTH * powers.amax(-3, keepdim=True)
+    counts = (faint | ((links == 0) & (links.amax(-3, keepdim=True) > 0))).sum(-1)
+    return counts.unflatten(-1, (-1, antennas)).sum(-1).repeat_interleave(antennas, -1)
 
 
 def on_subcarriers(values: Tensor, subcarriers: int, bundle: int) -> Tensor:
@@ -58,17 +88,24 @@ def on_subcarriers(values: Tensor, subcarriers: int, bundle: int) -> Tensor:
     return values.index_select(-4, torch.arange(subcarriers, device=values.device) // bundle)
 
 
-def _runs(subcarriers: int, bundle: int) -> list[tuple[int, int, int]]:
-    """The first subcarrier, number and size of the full bundles, and of a short one."""
-    count, rest = divmod(subcarriers, int(bundle))
-    return [(0, count, bundle)] * (count > 0) + [(count * bundle, 1, rest)] * (rest > 0)
+def _runs(band: Tensor, bundle: int) -> list[tuple[Tensor, Tensor]]:
+    """The full bundles (..., B, size, R, L, N) and a short one, with their starts (B, 1, 1)."""
+    full, rest = divmod(band.shape[-4], int(bundle))
+    runs = [(0, full, bundle)] * (full > 0) + [(full * bundle, 1, rest)] * (rest > 0)
+    return [
+        (
+            band.detach().narrow(-4, first, count * size).unflatten(-4, (count, size)),
+            first + size * torch.arange(count, device=band.device).view(-1, 1, 1),
+        )
+        for first, count, size in runs
+    ]
 
 
 def _count_nodes(size: int) -> int:
     return size // max(1, min(_MOST_STRIDE, size // _LEAST_NODES))
 
 
-def _nodes_first(size: int, device: torch.device) -> Tensor:
+def _node_order(size: int, device: torch.device) -> Tensor:
     nodes, places = _count_nodes(size), torch.arange(size, device=device)
     cell = (2 * places + 1) * nodes // (2 * size)
     is_node = (2 * cell + 1) * size // (2 * nodes) == places

@@ -1,5 +1,6 @@
 """From a caller's arguments to rows: those of a bundle's subcarriers, and of a user's antennas."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cfquant.problem import arguments
-from cfquant.problem.bundles import counted_entries, in_bundles
+from cfquant.problem.bundles import in_bundles, nodes_first
 from cfquant.problem.options import OPTIONS, Inputs, as_inputs, as_option
 from cfquant.support.fields import Field, traceable
 
@@ -58,8 +59,18 @@ class Rows(NamedTuple):
         """For the channel of `Inputs`, before it is combined."""
         return channel.shape[-3] // (self.bundle * self.antennas)
 
-    def option(self, name: str, value: Any, channel: Tensor, field: Field | None = None) -> Tensor:
-        """`as_option`, for that channel. A value with an axis more runs over the bundles."""
+    def option(
+        self,
+        name: str,
+        value: Any,
+        channel: Tensor,
+        field: Field | None = None,
+        places: Tensor | None = None,
+    ) -> Tensor:
+        """`as_option`, for that channel. A value with an axis more runs over the bundles.
+
+        A band's `error_cov` needs the `places` that the channel's rows were taken from.
+        """
         field = field or OPTIONS[name]
         if self == _PLAIN:
             return as_option(name, value, channel, field=field)
@@ -71,7 +82,8 @@ class Rows(NamedTuple):
             like = like.narrow(-4, 0, 1).expand(*like.shape[:-4], self.subcarriers, -1, -1, -1)
             errors = band_covariance(value, like).expand(*like.shape, -1)
             if errors.stride(-5):
-                return in_bundles(errors, self.bundle, 4)
+                assert places is not None
+                return in_bundles(errors, places)
             tensor = errors.narrow(-5, 0, channel.shape[-4])
         elif _rank(name, value) < like.ndim - 3 + len(field.axes):
             tensor = as_option(name, value, like.select(-4, 0), field=field)
@@ -105,8 +117,10 @@ def as_rows(channel: Any, budget: Any, keywords: Mapping[str, Any]) -> tuple[Inp
     rows = Rows.named(channel, keywords)
     if rows.subcarriers is None:
         return as_inputs(channel, budget, keywords, rows.option), rows
-    inputs = as_inputs(in_bundles(channel, rows.bundle), budget, keywords, rows.option)
-    return inputs._replace(entries=counted_entries(channel, rows.bundle)), rows
+    places, entries = nodes_first(channel, rows.bundle, rows.antennas)
+    convert = functools.partial(rows.option, places=places)
+    inputs = as_inputs(in_bundles(channel, places), budget, keywords, convert)
+    return inputs._replace(entries=entries), rows
 
 
 def band_covariance(value: Any, band: Tensor) -> Tensor:

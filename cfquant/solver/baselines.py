@@ -14,7 +14,7 @@ from cfquant.backends.reference.start import equal_power_rzf, first_iterate, rzf
 from cfquant.backends.reference.users import cost, update_gains
 from cfquant.metrics.efficiency import expected_se
 from cfquant.problem.arguments import CHANNEL_AXES, Array, PerSample, as_complex, check_count
-from cfquant.problem.bundles import middles
+from cfquant.problem.bundles import in_bundles, middles
 from cfquant.problem.combining import combined
 from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.normalization import normalize
@@ -119,7 +119,8 @@ def uniform_rzf(
     are those of `BCD.forward`. The record's `objective` has one entry: J at the best β.
 
     `rows` may be `bundle`, `user_antennas` and `streams`. As in practice, a bundle's precoder is
-    made for its middle subcarrier, and a user's streams for its channel's strongest modes.
+    made for its middle subcarrier, and a user's streams for its channel's strongest modes. A user
+    who is nulled on that subcarrier is taken at its nearest one that is not.
     """
     return _closed_form(equal_power_rzf, channel, budget, power, noise, rows)
 
@@ -208,7 +209,8 @@ def _closed_form(
     channel = as_complex("channel", channel, CHANNEL_AXES)
     rows = Rows.named(channel, _only_rows(keywords))
     if rows.subcarriers is not None:
-        channel, keywords = middles(channel, rows.bundle), {**keywords, "bundle": 1}
+        channel = in_bundles(channel, middles(channel, rows.bundle, rows.antennas))
+        keywords = {**keywords, "bundle": 1}
     inputs, rows = as_rows(channel, budget, {"power": power, "noise": noise, **keywords})
     inputs = combined(inputs, rows)._replace(budget=None, bits=_uniform_bits(inputs, rows))
     problem = normalize(inputs)

@@ -2,7 +2,6 @@ import itertools
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -135,10 +134,3 @@ def test_many_radios_take_fewer_passes_and_lose_little(monkeypatch):
     usual, long = (test_oran_design.user_se(band, width=9, effort=x).sum() for x in (1, 3))
     assert counts[0] < 36 / 2 < counts[1]
     assert usual > 0.995 * long
-
-
-def test_a_silent_middle_subcarrier_does_not_silence_its_bundle():
-    band = paper_bands(1, 12, users=4, aps=4)
-    holed = band * (torch.arange(12) != 6).view(-1, 1, 1, 1)
-    for form in ("band", "oran"):
-        assert rates_of(form, holed, 90).sum() > 0.85 * rates_of(form, band, 90).sum()

@@ -124,8 +124,8 @@ def test_gradients_match_finite_differences(subcarriers, update):
 def test_nodes_stand_in_only_for_a_smooth_channel_and_cost_under_a_percent(band, monkeypatch):
     rough = band.roll(1, 0).clone()
     rough[:, ::2] = band[:, ::2]
-    assert (bundles.counted_entries(band, 48) == 12).all()
-    assert (bundles.counted_entries(rough, 48) == 48).all()
+    assert (bundles.nodes_first(band, 48, 1)[1] == 12).all()
+    assert (bundles.nodes_first(rough, 48, 1)[1] == 48).all()
     compressed = sum_se(band, cfquant.wmmse(band, bundle=48, iterations=20, **LEVELS), 48)
     monkeypatch.setattr(bundles, "_MOST_ROUGHNESS", 0.0)
     whole = sum_se(band, cfquant.wmmse(band, bundle=48, iterations=20, **LEVELS), 48)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from cfquant.backends.reference.start import equal_power_rzf
 from cfquant.fronthaul.bands.problem import Bands
-from cfquant.problem.bundles import counted_entries, in_bundles, middles
+from cfquant.problem.bundles import in_bundles, middles, nodes_first, nulled_links
 from cfquant.problem.combining import within_rank
 from cfquant.problem.options import Inputs
 from cfquant.problem.rows import Rows
@@ -22,14 +22,14 @@ def at_nodes(problem: Bands, bundle: int) -> tuple[Inputs, Rows, Tensor, Tensor]
     """
     subcarriers, errors = problem.channel.shape[1], problem.errors()
     bundle = min(bundle, subcarriers)
-    entries = counted_entries(problem.channel, bundle)
-    places = in_bundles(torch.arange(subcarriers, device="cpu").unsqueeze(-1), bundle, 1)
-    places = places[:, : int(entries.max())]
-    counted = torch.arange(places.shape[-1], device="cpu") < entries.unsqueeze(-1)
-    gains = problem.channel[:, places].to(torch.complex128) * problem.links[:, None, None]
+    places, entries = nodes_first(problem.channel, bundle, problem.user_antennas)
+    nodes = int(entries.max())
+    places, counted = places[:, :, :nodes], torch.arange(nodes, device="cpu") < entries[..., None]
+    gains = in_bundles(problem.channel, places).unflatten(2, (nodes, -1))
+    gains = gains.to(torch.complex128) * problem.links[:, None, None]
     if errors is not None:
         errors = errors * _smooth_share(problem, errors) if bundle >= _LEAST_AVERAGED else errors
-        errors = errors[:, places] if errors.shape[1] > 1 else errors.unsqueeze(1)
+        errors = in_bundles(errors, places.clamp(max=errors.shape[1] - 1))
     sizes = (subcarriers - torch.arange(0, subcarriers, bundle, device="cpu")).clamp(max=bundle)
     ones, users = torch.ones_like(entries), problem.priority.shape[-1]
     inputs = Inputs(
@@ -37,11 +37,10 @@ def at_nodes(problem: Bands, bundle: int) -> tuple[Inputs, Rows, Tensor, Tensor]
     )
     more = {"phase_error": problem.phase_error, "known_gain": problem.known_gain}
     inputs = inputs._replace(
-        error_cov=errors if errors is None else errors.expand(*gains.shape, -1).flatten(2, 3),
-        **{name: for_bundles(x, len(places)) for name, x in more.items() if x is not None},
+        error_cov=errors,
+        **{name: for_bundles(x, len(sizes)) for name, x in more.items() if x is not None},
     )
-    nodes, streams = places.shape[-1], problem.allowed.shape[-1] // users
-    rows = Rows(nodes, nodes, gains.shape[3] // users, streams)
+    rows = Rows(nodes, nodes, problem.user_antennas, problem.allowed.shape[-1] // users)
     return inputs, rows, entries, sizes / entries / subcarriers
 
 
@@ -54,11 +53,14 @@ def _smooth_share(problem: Bands, errors: Tensor) -> Tensor:
     """The share of each link's error (S, 1, R, L, 1, 1) that a wide bundle does not see by itself.
 
     Noise that is independent between subcarriers is already in the bundle's rows, where it acts as
-    its covariance would. Third differences show how much of it there is.
+    its covariance would. Third differences show how much of it there is, except around a null.
     """
     whole = problem.channel.shape[1] // 4 * 4
-    a, b, c, d = problem.channel[:, :whole].unflatten(1, (-1, 4)).unbind(2)
-    white = abs2((d - a + 3 * (b - c)) * problem.links.unsqueeze(1)).mean((1, -1)) / 20
+    band = problem.channel[:, :whole]
+    a, b, c, d = band.unflatten(1, (-1, 4)).unbind(2)
+    heard = (nulled_links(band, problem.user_antennas) == 0).unflatten(1, (-1, 4)).all(2)
+    heard = per_sample(heard / nonzero(heard.double().mean(1, keepdim=True)), 2)
+    white = (abs2((d - a + 3 * (b - c)) * problem.links.unsqueeze(1)) * heard).mean((1, -1)) / 20
     variance = errors.diagonal(dim1=-2, dim2=-1).real.mean((1, -1))
     return (1 - white / nonzero(variance)).clamp(min=0)[:, None, ..., None, None]
 
@@ -66,18 +68,11 @@ def _smooth_share(problem: Bands, errors: Tensor) -> Tensor:
 def middle_rzf(problem: Bands, bundle: int) -> Tensor:
     """The paper's RZF baseline on each bundle's middle subcarrier, (S, B, L, N, K), at power 1.
 
-    If that subcarrier is zero, the nearest one that is not takes its place. A user of several
-    antennas listens along its strongest directions.
+    A user of several antennas listens along its strongest directions.
     """
-    subcarriers, rows, aps, antennas = problem.channel.shape[1:]
+    rows, aps, antennas = problem.channel.shape[2:]
     users, streams = problem.priority.shape[-1], problem.allowed.shape[-1]
-    bundle = min(bundle, subcarriers)
-    places = in_bundles(torch.arange(subcarriers, device="cpu").unsqueeze(-1), bundle, 1)
-    heard = (problem.channel != 0).flatten(2).any(-1)[:, places]
-    middle = middles(torch.arange(subcarriers, device="cpu").view(-1, 1, 1, 1), bundle).view(-1, 1)
-    nearest = (places - middle).abs().where(heard, bundle + (places - middle).abs()).argmin(-1)
-    chosen = places[torch.arange(len(places), device="cpu"), nearest]
-    gains = problem.channel.take_along_dim(chosen[..., None, None, None], 1)
+    gains = in_bundles(problem.channel, middles(problem.channel, bundle, problem.user_antennas))
     gains = gains.to(torch.complex128) * problem.links.unsqueeze(1)
     if rows > users:
         blocks = gains.flatten(-2).unflatten(-2, (users, -1))

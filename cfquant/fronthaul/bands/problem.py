@@ -44,6 +44,11 @@ class Bands:
     phase_error: Tensor | None = None  # (S, L)
     known_gain: Tensor | None = None  # (S,), as in `Inputs`
 
+    @property
+    def user_antennas(self) -> int:
+        """How many of the channel's rows are each user's."""
+        return self.channel.shape[2] // self.priority.shape[-1]
+
     def errors(self) -> Tensor | None:
         """The covariance of the channel's error at power = noise = 1, in double precision."""
         if self.error_cov is None:

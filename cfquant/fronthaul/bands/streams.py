@@ -85,12 +85,8 @@ class Streams:
         return torch.from_numpy(self.arrays.rates).unflatten(-1, (-1, self.rows.streams)).sum(-1)
 
     def middles(self) -> Tensor:
-        """Each bundle's channel (S, B, K, L, N) on its most central subcarrier that is not zero."""
-        channel = torch.from_numpy(self.arrays.channel)
-        if channel.shape[-2] > 1:
-            heard = torch.from_numpy(self.arrays.channel.any((2, 3, 5)))
-            channel = channel.take_along_dim(per_sample(heard.byte().argmax(-1), 4), -2)
-        return channel[..., 0, :].movedim(-1, 2)
+        """Each bundle's channel (S, B, K, L, N) in its front rows. See `problem.bundles`."""
+        return torch.from_numpy(self.arrays.channel)[..., 0, :].movedim(-1, 2)
 
     def follow(self, active: np.ndarray, pace: float) -> None:
         """For some samples (S,), bring the combiners up to date, and level the users' rates."""

@@ -71,10 +71,6 @@ class Fit:
         )
         plan = Plan(START | GAINS, 1, "auto", "sum-rate", bundle=rows.bundle, streams=rows.streams)
         self._state = started(inputs, rows, plan._replace(grid="block", finest=1 / full_scale))
-        # The solver's start silences a stream whose user hears nothing on the middle subcarrier.
-        begun, init = self._state.iterate.precoder, init * bits.unsqueeze(-2)
-        if (silenced := ~begun.any(-3, keepdim=True).any(-2, keepdim=True) & (init != 0)).any():
-            self._state = with_precoder(self._state, init.where(silenced, begun))
         if self._need < 1 and self._limits is None:  # few passes leave λ little time to settle
             loads = abs2(self.precoder).sum((-2, -1))
             guess = (loads / nonzero(loads.mean(-1, keepdim=True))).sqrt().clamp(min=_LEAST_PRICE)
