@@ -8,7 +8,14 @@ from torch import Tensor
 from cfquant.metrics.efficiency import _paired
 from cfquant.problem.arguments import Array, PerSample, as_real, check_count, user_noises
 from cfquant.problem.sinr import radiate
-from cfquant.support.tensors import abs2, finite_samples, only_valid, positive, real_dtype
+from cfquant.support.tensors import (
+    abs2,
+    diagonal_of,
+    finite_samples,
+    only_valid,
+    positive,
+    real_dtype,
+)
 
 MOMENTS = 5
 
@@ -58,7 +65,7 @@ def gain_moments(channel: Tensor, precoder: Tensor, floors: Tensor) -> Tensor:
     received = radiate(
         channel.to(torch.complex128), precoder.to(torch.complex128)
     ) * floors.rsqrt().unsqueeze(-1)
-    own = received.diagonal(dim1=-2, dim2=-1)
+    own = diagonal_of(received)
     interference = abs2(received - torch.diag_embed(own)).sum(-1)
     parts = torch.ones_like(interference), own.real, own.imag, abs2(own), interference
     return torch.stack(parts, -1)

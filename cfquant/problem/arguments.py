@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cfquant.problem.size_limits import NO_MPS
+from cfquant.support.dispatch import protect_saved_tensors
 
 Array = Tensor | np.ndarray
 PerSample = float | Array
@@ -46,6 +47,7 @@ def as_complex(
     real_too: bool = False,
 ) -> Tensor:
     """A complex64 or complex128 tensor whose last axes are `axes`."""
+    protect_saved_tensors()
     tensor = as_tensor(name, value, device)
     if real_too and tensor.is_floating_point():
         tensor = tensor.to(torch.promote_types(tensor.dtype, torch.complex64))

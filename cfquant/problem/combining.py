@@ -17,6 +17,7 @@ from cfquant.problem.sinr import at_antennas, heard_through_errors
 from cfquant.support.tensors import (
     abs2,
     cholesky_solve,
+    diagonal_of,
     finite_samples,
     nonzero,
     only_valid,
@@ -115,4 +116,4 @@ def within_rank(modes: Tensor, channel: Tensor) -> Tensor:
 
 
 def _of_trace_one(matrices: Tensor) -> Tensor:
-    return matrices / per_sample(nonzero(matrices.diagonal(dim1=-2, dim2=-1).real.sum(-1)), 2)
+    return matrices / per_sample(nonzero(diagonal_of(matrices).real.sum(-1)), 2)

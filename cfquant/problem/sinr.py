@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cfquant.support.machine import exact_products
-from cfquant.support.tensors import abs2
+from cfquant.support.tensors import abs2, diagonal_of
 
 
 class Reception(NamedTuple):
@@ -55,7 +55,7 @@ def split(received: Tensor, distortion: Tensor | float = 0.0, *, in_phase: bool)
 
     `received` is (..., R, K), and row i listens to stream i mod K.
     """
-    own = received.unflatten(-2, (-1, received.shape[-1])).diagonal(dim1=-2, dim2=-1).flatten(-2)
+    own = diagonal_of(received.unflatten(-2, (-1, received.shape[-1]))).flatten(-2)
     signal = own.real if in_phase else own
     # Taking the signal out before squaring keeps the small remainder accurate at high SNR.
     interference = abs2(received - at_own_streams(signal, received.shape[-1])).sum(-1)
@@ -77,7 +77,7 @@ def at_antennas(
     users = precoder.shape[-1] // streams
     received = radiate(channel, precoder).to(torch.complex128).unflatten(-2, (-1, users, antennas))
     received = received.unflatten(-1, (users, streams))  # (..., F, U, M, U, S)
-    own = received.diagonal(dim1=-4, dim2=-2).movedim(-1, -3).flatten(-4, -3)
+    own = diagonal_of(received, -4, -2).movedim(-1, -3).flatten(-4, -3)
     others = ~torch.eye(users, dtype=torch.bool, device=channel.device)[:, None, :, None]
     rest = (received * others).flatten(-2).flatten(-4, -3)
     disturbance = rest @ rest.mH + torch.eye(antennas, device=channel.device)
@@ -94,5 +94,5 @@ def log_det_rate(own: Tensor, disturbance: Tensor) -> Tensor:
     factor = torch.linalg.cholesky_ex(disturbance).L
     white = torch.linalg.solve_triangular(factor, own, upper=False)
     identity = torch.eye(own.shape[-1], dtype=own.dtype, device=own.device)
-    pivots = torch.linalg.cholesky_ex(identity + white.mH @ white).L.diagonal(dim1=-2, dim2=-1)
+    pivots = diagonal_of(torch.linalg.cholesky_ex(identity + white.mH @ white).L)
     return 2 * pivots.real.log2().sum(-1)

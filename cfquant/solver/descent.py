@@ -31,7 +31,14 @@ from cfquant.problem.shaping import MOST_PRICE
 from cfquant.problem.sinr import radiate
 from cfquant.quantizer.grid import Quantizer
 from cfquant.support.fields import present
-from cfquant.support.tensors import abs2, finite_samples, nonzero, only_valid, real_dtype
+from cfquant.support.tensors import (
+    abs2,
+    diagonal_of,
+    finite_samples,
+    nonzero,
+    only_valid,
+    real_dtype,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -220,7 +227,7 @@ def off_grid(state: Descent) -> Descent:
         return state
     state = with_precoder(state, state.iterate.best_precoder)
     iterate = state.iterate
-    own = iterate.received[..., : iterate.received.shape[-1], :].diagonal(dim1=-2, dim2=-1)
+    own = diagonal_of(iterate.received[..., : iterate.received.shape[-1], :])
     turns = own.where(own.abs() > 0, 1.0).sgn().conj().unsqueeze(-2)
     turned = {
         "precoder": iterate.precoder * turns.unsqueeze(-2),

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+_CACHE_TAG = "+no-donated-buffers"
 _NEEDED_KEYS = (
     *("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "FuncTorchGradWrapper"),
     *("FuncTorchDynamicLayerFrontMode", "FuncTorchDynamicLayerBackMode"),
@@ -76,14 +77,24 @@ def in_front(tensor: Tensor, axis: int | None, size: int) -> Tensor:
     return tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
 
 
-@torch.compiler.assume_constant_result
-def is_inductor() -> bool:
-    """Whether Dynamo is tracing for Inductor, the default compiler. If it will not say, yes."""
-    try:
-        tracer = torch._dynamo.symbolic_convert.InstructionTranslator.current_tx()
-        return "inductor" in getattr(tracer.output.compiler_fn, "__name__", "")
-    except AttributeError:
-        return True
+def protect_saved_tensors() -> None:
+    """Once the compiler traces this, its backward passes in this process overwrite no saved tensor.
+
+    Inductor (PyTorch 2.13) reuses a saved tensor's memory even if another one shares it, as the
+    real view and the conjugate of a complex tensor do. The gradient is then silently wrong.
+    """
+    if torch.compiler.is_compiling():
+        _stop_donating_buffers()
+
+
+@torch.compiler.assume_constant_result  # so it runs while Dynamo traces, before Inductor does
+def _stop_donating_buffers() -> bool:
+    with contextlib.suppress(AttributeError):
+        torch._functorch.config.donated_buffer = False
+        # The key of Inductor's cache leaves that setting out, so it could serve wrong code.
+        if _CACHE_TAG not in torch.compiler.config.cache_key_tag:
+            torch.compiler.config.cache_key_tag += _CACHE_TAG
+    return True
 
 
 def ordinary_dispatch() -> Any:

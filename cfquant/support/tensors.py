@@ -3,13 +3,28 @@
 import torch
 from torch import Tensor
 
+from cfquant.support.dispatch import protect_saved_tensors
+
 
 def abs2(values: Tensor) -> Tensor:
     """Squared magnitude."""
     if not values.is_complex():
         return values.square()
+    protect_saved_tensors()
     real, imag = torch.view_as_real(values.resolve_conj()).square().unbind(-1)
     return real + imag
+
+
+def diagonal_of(values: Tensor, rows: int = -2, columns: int = -1) -> Tensor:
+    """`Tensor.diagonal` of complex values over two negative axes, with a gradient that compiles.
+
+    That gradient is written into the diagonal of a tensor of zeros. If the tensor is complex,
+    Inductor (PyTorch 2.13) may read it before the write, which silently loses the term.
+    """
+    if not torch.compiler.is_compiling():
+        return values.diagonal(0, rows, columns)
+    parts = torch.view_as_real(values.resolve_conj()).diagonal(0, rows - 1, columns - 1)
+    return torch.complex(*parts.unbind(-2))
 
 
 def nonzero(values: Tensor) -> Tensor:

@@ -104,10 +104,7 @@ def test_it_compiles_as_one_graph(softness, compiler):
             se(channel),
         )
     assert_near(found, expected, 1e-5)
-    if softness and compiler == "inductor":
-        with pytest.raises(RuntimeError, match="wrong gradients"):
-            found.sum().backward()
-    elif softness:
+    if softness:
         slopes = (
             torch.autograd.grad(x.sum(), network.head.direct.weight) for x in (found, expected)
         )

@@ -17,7 +17,7 @@ from cfquant.problem.constants import MOST_LOADING
 from cfquant.problem.guards import guards_for, rounding_ridge
 from cfquant.problem.normalization import Problem
 from cfquant.problem.plan import Iterate, Plan
-from cfquant.support.tensors import abs2, nonzero, per_sample
+from cfquant.support.tensors import abs2, diagonal_of, nonzero, per_sample
 
 
 class Streams(NamedTuple):
@@ -99,7 +99,7 @@ def round_sequence(streams: Streams, turn: Tensor, plan: Plan) -> tuple[Tensor, 
 
     `turn` (..., K) is a complex factor on b. It may have a further axis in front.
     """
-    roots = streams.factor.diagonal(dim1=-2, dim2=-1).real
+    roots = diagonal_of(streams.factor).real
     couplings, aps = streams.factor.mH / roots.unsqueeze(-1), streams.order.shape[-1]
     centres, antennas = turn.unsqueeze(-1) * streams.aims[..., 0] / roots, roots.shape[-1] // aps
     points, grid_scales, cost = [], [], torch.zeros_like(turn.real)

@@ -22,7 +22,7 @@ from cfquant.problem.sinr import (
     heard_through_errors,
     split,
 )
-from cfquant.support.tensors import abs2, nonzero, per_sample
+from cfquant.support.tensors import abs2, diagonal_of, nonzero, per_sample
 
 
 def receive(problem: Problem, iterate: Iterate) -> Reception:
@@ -85,7 +85,7 @@ def diagonals(channel: Tensor, weight: Tensor, error_cov: Tensor | None = None) 
 def strengths(channel: Tensor, error_cov: Tensor | None) -> Tensor:
     """|G|², plus the variance of its error, (..., R, L, N)."""
     gains = abs2(channel)
-    return gains if error_cov is None else gains + error_cov.diagonal(dim1=-2, dim2=-1).real
+    return gains if error_cov is None else gains + diagonal_of(error_cov).real
 
 
 def cost(problem: Problem, iterate: Iterate, objective: str) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cfquant.backends.reference.shaped.arithmetic import in_precision, linear, padded
-from cfquant.backends.reference.shaped.inverse import covering, diagonal_of, inverse_with
+from cfquant.backends.reference.shaped.inverse import covering, inverse_with
 from cfquant.backends.reference.shaped.known import Known
 from cfquant.backends.reference.users import weighted_errors
 from cfquant.problem.normalization import Problem
@@ -22,7 +22,7 @@ from cfquant.problem.shaped_errors import (
     combine,
     times_blocks,
 )
-from cfquant.support.tensors import per_sample
+from cfquant.support.tensors import diagonal_of, per_sample
 
 _FAINTEST = 1e-8  # w·Q of a row, below which its leak would be lost in rounding
 
@@ -95,7 +95,7 @@ def _steered(
     A stream's own rows get a weight that changes no digit. Their columns of the core are then what
     the other rows leave of them, times that weight.
     """
-    unsteered = diagonal_of(heard.detach())
+    unsteered = diagonal_of(heard.detach()).real
     faintest = linear(unsteered, 1 / _FAINTEST, 1 / _FAINTEST)
     slack = systems.weight.reciprocal().unsqueeze(-2).clamp(max=faintest)
     slack = covering(unsteered, torch.where(own, faintest / _FAINTEST, slack))
@@ -144,7 +144,7 @@ def _in_antennas(problem: Problem, systems: Systems, pull: Tensor) -> Solution:
     leak = torch.linalg.vecdot(rows, rows @ (each.sum(-3, keepdim=True) - each))
     leak = leak.real.mT.flatten(-2).relu()
     blocks = each.unflatten(-1, links).unflatten(-3, links)
-    blocks = blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+    blocks = diagonal_of(blocks, -4, -2).movedim(-1, -3)
     if problem.error_cov is not None:
         leak = leak + _leak_through_errors(problem, blocks)
     direction, variance = direction.unflatten(-1, links), _variance(blocks, systems)
@@ -162,14 +162,14 @@ def _with_ridge(matrices: Tensor, roots: Tensor, vector: Tensor) -> tuple[Tensor
     """For √V, which may be 0: (matrices + V⁻¹)⁻¹, that times a vector, ln det(I + matrices·V)."""
     outer = roots.unsqueeze(-1) * roots.unsqueeze(-2)
     matrices = matrices * outer
-    added = covering(diagonal_of(matrices), roots.new_ones(()))
+    added = covering(diagonal_of(matrices).real, roots.new_ones(()))
     found = inverse_with(matrices, added, vector * roots)
     return found.whole * outer, found.solved * roots, found.log_det
 
 
 def _variance(blocks: Tensor, systems: Systems) -> Tensor:
     """From the diagonal blocks (..., K, L, N, N) of the Σ_k."""
-    variance = diagonal_of(blocks).relu()
+    variance = diagonal_of(blocks).real.relu()
     return variance.mean(-1, keepdim=True) if systems.inverse_ridge.shape[-1] == 1 else variance
 
 
