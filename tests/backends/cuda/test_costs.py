@@ -1,11 +1,11 @@
 """What a call costs a GPU: launches, kernels to compile, instructions and registers."""
 
 import collections
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import yaml
 
 import cfquant
 from benchmarks import ptx
@@ -15,11 +15,11 @@ from cfquant.training.variation import nearby
 from tests.backends.cuda.conftest import needs_gpu
 from tests.backends.simulator import toolkit
 from tests.options import with_options
-from tests.support import PAPER, UNIT, paper_channels, rayleigh, sum_se
+from tests.support import PAPER, ROOT, UNIT, paper_channels, rayleigh, sum_se
 
 RECIPES = [
     pytest.param(path, id=path.stem, marks=[] if path.stem == "fixed-fair-3" else pytest.mark.slow)
-    for path in sorted(Path(__file__).parents[3].glob("train/*.yaml"))
+    for path in sorted(ROOT.glob("train/*.yaml"))
 ]
 
 
@@ -115,6 +115,8 @@ def test_a_networks_steps_need_the_same_kernels_at_every_size_and_with_every_opt
 def test_no_recipe_meets_more_than_24_kernels(recipe, met, cli):
     """A longer run could add only whole descents at other sizes, and it has none of those."""
     small = ("--data.batch_size", 2, "--data.validation_size", 1, "--data.budgets", "[1024]")
+    if "start" in yaml.safe_load(recipe.read_text()).get("model", {}):  # an earlier run's weights
+        small += ("--model.start", ROOT / "checkpoints" / f"{recipe.stem}.safetensors")
     status, _, errors = cli("train", "--config", recipe, *small, "--trainer.max_steps", 8)
     assert status == 0, errors
     assert 0 < len(met) <= 24
