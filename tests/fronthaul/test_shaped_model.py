@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,7 +15,15 @@ from cfquant.fronthaul.bands.streams import Streams
 from cfquant.fronthaul.oran import fitting
 from tests.fronthaul.codec import test_band_codec, test_codec
 from tests.fronthaul.oran import test_oran_design
-from tests.support import PAPER, UNIT, paper_bands, rayleigh
+from tests.support import PAPER, UNIT, band_se, paper_bands, rayleigh
+
+
+def reception(gains, errors, precoder):
+    received = gains @ precoder.reshape(-1, precoder.shape[-1])
+    signal = np.einsum("fkk->fk", received)
+    unknown = np.einsum("lnk,jlnm,lmk->jk", precoder.conj(), errors, precoder).real
+    disturbance = 1 + (abs(received) ** 2).sum(-1) - abs(signal) ** 2
+    return signal, disturbance + unknown.sum(-1) - unknown.diagonal()
 
 
 @pytest.mark.parametrize("uncertain", [False, True])
@@ -36,11 +45,7 @@ def test_a_round_on_a_bundle_solves_the_models_system(uncertain):
     # The first stream, by the equations of docs/shaped.md. Users know their own gain.
     gains = band[0].flatten(-2).numpy() * 10**0.5
     errors = 10 * uncertain * errors.numpy()
-    received = gains @ start.reshape(-1, users)
-    signal = np.einsum("fkk->fk", received)
-    unknown = np.einsum("lnk,jlnm,lmk->jk", start.conj(), errors, start).real
-    disturbance = 1 + (abs(received) ** 2).sum(-1) - abs(signal) ** 2
-    disturbance += unknown.sum(-1) - unknown.diagonal()
+    signal, disturbance = reception(gains, errors, start)
     shares = abs(signal) ** 2 / (abs(signal) ** 2 + disturbance) / nodes
     weights, sent = (shares / disturbance)[:, 1:], np.repeat(scales > 0, antennas)
     system = np.einsum("fj,fja,fjb->ab", weights, gains[:, 1:].conj(), gains[:, 1:])
@@ -55,6 +60,10 @@ def test_a_round_on_a_bundle_solves_the_models_system(uncertain):
     np.testing.assert_allclose(spread[0, 0, scales > 0, 0], traces, rtol=1e-7)
     assert not arrays.precoder[0, 0, 2, :, 0].any()
 
+    signal, disturbance = reception(gains, errors, arrays.precoder[0, 0])
+    sinr = abs(signal) ** 2 / (disturbance + arrays.leaks[0, 0].sum(0))
+    np.testing.assert_allclose(arrays.rates[0], np.log2(1 + sinr).mean(0), rtol=1e-7)
+
 
 @pytest.mark.parametrize("subcarriers", [1, 3])
 def test_the_search_does_as_well_in_either_space(subcarriers, monkeypatch):
@@ -63,6 +72,36 @@ def test_the_search_does_as_well_in_either_space(subcarriers, monkeypatch):
         monkeypatch.setattr("cfquant.fronthaul.codec.encoder._ROWS_PAY", rows_pay)
         found.append(test_band_codec.user_se(band, 120, UNIT, bundles=1).sum())
     assert found[0] == pytest.approx(found[1], rel=0.005)
+
+
+def drifted(band, degrees, draws):
+    """Each band several times over, with its APs' phases drawn anew."""
+    band = band.repeat_interleave(draws, 0)
+    angles = np.random.default_rng(0).normal(size=(len(band), 1, 1, band.shape[-2], 1))
+    return band * torch.from_numpy(np.exp(1j * np.radians(degrees) * angles)).to(band)
+
+
+def test_phase_errors_are_weighed_alike_in_either_space(monkeypatch):
+    band, found = paper_bands(8, 1, users=4, aps=12), []
+    for rows_pay in (0, 1000):
+        monkeypatch.setattr("cfquant.fronthaul.codec.encoder._ROWS_PAY", rows_pay)
+        packets = cfquant.compress_band(band, 96, **PAPER, phase_error=30)
+        radiated = test_band_codec.decoded(packets, band, PAPER["power"]).repeat(32, 0)
+        found.append(band_se(drifted(band, 30, 32), radiated, PAPER["noise"]).sum())
+    assert found[0] == pytest.approx(found[1], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("method", "aps", "subcarriers"), [("band-codec", 8, 24), ("oran", 8, 24), ("codec", 24, 1)]
+)
+def test_knowing_of_phase_errors_beats_trusting_the_channel(method, aps, subcarriers):
+    band = paper_bands(12, subcarriers, users=8, aps=aps)
+    given = {"channel": band, "block_bytes": [128]}
+    if method == "codec":
+        given = {"channel": band[:, 0], "budget_bytes": [128]}
+    methods = {"robust": method, "trusting": f"{method}+trusting"}
+    se = cfquant.compare(methods, **given, phase_error=40, **PAPER).se
+    assert se["robust"].sum() > 1.2 * se["trusting"].sum()
 
 
 @given(seed=st.integers(0, 1000), users=st.integers(1, 4), aps=st.integers(1, 3))

@@ -111,11 +111,12 @@ def radiate(work: Work, bundle: Bundle, k: int, count: int) -> None:
     for j in tiles(candidate.leaked):
         leak = filled(candidate.leaked, 0.0)
         for first in range(0, count if work.uncertain else 0, antennas):
-            errors = bundle.errors[int(members[first]) // antennas]
-            for n in range(antennas):
-                for m in range(n + 1):
-                    product = values[first + n].conjugate() * values[first + m] * (1 + (m < n))
-                    leak += real(errors[n, m, j] * product)
+            l = int(members[first]) // antennas
+            for i in range(first, first + antennas):  # a branch's antennas come in any order
+                errors = bundle.errors[l, int(members[i]) - l * antennas]
+                for m in range(first, i + 1):
+                    product = values[i].conjugate() * values[m] * (1 + (m < i))
+                    leak += real(errors[int(members[m]) - l * antennas, j] * product)
         spared = lane_numbers(leak) == (k - j if work.known_gain else -1)
         candidate.leaked[j] = where(spared, 0, maximum(leak, 0))
 

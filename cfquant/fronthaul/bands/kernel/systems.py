@@ -46,9 +46,36 @@ def place_branches(work: Work, antennas: int) -> int:
     return branches * antennas
 
 
+@step
+def _factorize_block(work: Work, bundle: Bundle, k: int, first: int) -> None:
+    """Write a branch's ridges and errors as Uᴴ·D·U, with a unit upper triangle U.
+
+    Its `blocks` get U above the diagonal, and on it what D has beyond the ridges.
+    """
+    system, antennas = work.system, bundle.errors.shape[1]
+    blocks, members = system.blocks.each, system.members.each
+    for n in range(antennas):
+        l, antenna = divmod(int(members[first + n]), antennas)
+        for m in range(n, antennas):
+            other = int(members[first + m]) - l * antennas
+            blocks[first + n, m] = error_entry(work, bundle, k, l, antenna, other)
+        for p in range(n):
+            pivot = blocks[first + p, p].real + system.ridge.each[first + p]
+            coupling = blocks[first + p, n].conjugate() * pivot
+            for m in range(n, antennas):
+                blocks[first + n, m] -= coupling * blocks[first + p, m]
+        blocks[first + n, n] = beyond = max(blocks[first + n, n].real, 0.0)
+        for m in range(n + 1, antennas):
+            blocks[first + n, m] *= 1 / (beyond + system.ridge.each[first + n])
+
+
 @apart
 def factorize_by_rows(work: Work, bundle: Bundle, k: int, count: int) -> None:
-    """Set the `links`, `gains` and `pivots`. Of the estimates' errors it takes the diagonal."""
+    """Set the `links`, `gains` and `pivots`.
+
+    The estimates' errors couple a branch's antennas. The links are then those of U·p, in which
+    they are only a larger ridge.
+    """
     system, antennas = work.system, bundle.errors.shape[1]
     links, remaining, gains = system.links, system.remaining, system.gains
     rows = remaining.shape[0]
@@ -58,9 +85,13 @@ def factorize_by_rows(work: Work, bundle: Bundle, k: int, count: int) -> None:
             remaining[j, r] = where(lane_numbers(system.roots[r]) == j - r, 1, 0)
     inverse = 0.0
     for i in range(count):
-        member, heard = int(system.members.each[i]), filled(links, 0.0)
+        member, heard, n = int(system.members.each[i]), filled(links, 0.0), i % antennas
+        if work.uncertain and n == 0:
+            _factorize_block(work, bundle, k, i)
         for r in tiles(links):
             links[i, r] = system.roots[r] * bundle.channel[member, r]
+            for p in range(i - n, i if work.uncertain else 0):
+                links[i, r] = mul_add(links[p, r], -system.blocks.each[p, n], links[i, r])
         for r in tiles(links):
             # One pass takes in the place before this one, and multiplies by this one's link.
             before = gains[i, r] * -inverse
@@ -72,9 +103,9 @@ def factorize_by_rows(work: Work, bundle: Bundle, k: int, count: int) -> None:
                 by_imag = mul_add(links.each[i, j].imag, column, by_imag)
             gains[i + 1, r] = turned_sum(by_real, by_imag)
             heard += dot(links[i, r], gains[i + 1, r])
-        pivot, n = max(total(heard), 0.0) + system.ridge.each[i], member % antennas
+        pivot = max(total(heard), 0.0) + system.ridge.each[i]
         if work.uncertain:
-            pivot += max(error_entry(work, bundle, k, member // antennas, n, n).real, 0.0)
+            pivot += system.blocks.each[i, n].real
         system.pivots.each[i], inverse = pivot, 1 / pivot
 
 

@@ -96,6 +96,7 @@ class System(Record):
     links = table("complex", _LINKS, "rows", when="by_rows")
     remaining = table("complex", "rows", "rows", when="by_rows")
     gains = table("complex", "columns", "rows", when="by_rows")
+    blocks = table("complex", _LINKS, "antennas", when="by_rows")  # see `systems._factorize_block`
     # In that of the antennas. The factor has the stream's own rows first, and b as a last column.
     gram = table("complex", _LINKS, _LINKS, when="by_antennas")
     factor = table("complex", "factor_rows", "columns", when="by_antennas")
@@ -112,6 +113,7 @@ class Beam(Record):
     """A last axis of 1 is a tile, with a sequence of roundings in each lane."""
 
     residual = table("complex", "residual", 1)
+    offsets = table("complex", "antennas", 1)  # U·p − p, from what is rounded of a branch
     phases = table("complex", 1)
     choices = table("complex", _LINKS, 1)
     parents = table("real", _LINKS, 1)  # the lane that each lane came from

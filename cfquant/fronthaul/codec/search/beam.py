@@ -95,11 +95,29 @@ def _explore(work: Work, count: int) -> Lanes:
                 by_real = mul_add(system.gains.each[i + 1, j].real, residual[j, 0], by_real)
                 by_imag = mul_add(system.gains.each[i + 1, j].imag, residual[j, 0], by_imag)
             pull = by_real + join(imag(by_imag), -real(by_imag))
-            change, places, cost = _decide(work, i, pull, cost)
+            if work.uncertain:
+                change, places, cost = _decide_coupled(work, i, pull, cost)
+            else:
+                change, places, cost = _decide(work, i, pull, cost)
             for j in range(rows):
                 link = system.links.each[i, j]
                 residual[j, 0] = mul_add(link, change, take(residual[j, 0], places))
     return cost
+
+
+@inlined
+def _decide_coupled(work: Work, i: int, pull: Lanes, cost: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """As `_decide`, where the pull and the change are those of U·p. See `factorize_by_rows`."""
+    system, offsets = work.system, work.beam.offsets
+    antennas = offsets.shape[0]
+    n = i % antennas
+    for m in range(antennas if n == antennas - 1 else 0):
+        offsets[m, 0] = 0
+    change, places, cost = _decide(work, i, pull - offsets[n, 0] * system.pivots.each[i], cost)
+    for m in range(n):
+        coupling = system.blocks.each[i - n + m, n]
+        offsets[m, 0] = mul_add(-coupling, change, take(offsets[m, 0], places))
+    return change - take(offsets[n, 0], places), places, cost
 
 
 @inlined
