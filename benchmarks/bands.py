@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 import cfquant
 from cfquant import oran
 from cfquant.evaluate import drawing
+from cfquant.evaluate.figure_styles import Page
 from cfquant.evaluate.statistics import Estimate, mean
 
 SCENARIO = cfquant.Scenario()
@@ -161,7 +161,7 @@ def figure(options: argparse.Namespace) -> None:
         name: {size: mean(result.se.sum(-1)) for size, result in run(methods, options).items()}
         for name, methods in sweeps.items()
     }
-    picture = Figure(figsize=(6.4, 4.2), layout="constrained")
+    picture = Page(6.4, 4.2)
     axes, yardstick = picture.subplots(), list(curves.values())[-1][1536].value
     drawing.draw_curves(axes, curves)
     axes.axhline(yardstick, color="grey", lw=0.8, ls=":")

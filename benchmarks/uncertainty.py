@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 import cfquant
 from benchmarks.bands import ratio
 from benchmarks.timing import LEVELS, backward, channels, side_by_side
 from cfquant.evaluate import drawing
+from cfquant.evaluate.figure_styles import Page
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.statistics import mean
 from cfquant.files.written_tables import markdown
@@ -133,7 +133,7 @@ def designs(options: argparse.Namespace) -> None:
         {str(case): x for case, x in results.items()}, [TRUSTING, UNKNOWN_GAIN, RZF, LAST, BLIND]
     )
 
-    picture = Figure(figsize=(10, 4), layout="constrained")
+    picture = Page(10, 4)
     labels = "Speed (km/h), measured every 2.5 ms", "Deviation of each AP's phase (degrees)"
     names = {OURS: "sum rate, known gain", TRUSTING: "sum rate, trusting", RZF: RZF, LAST: LAST}
     for axes, line, label in zip(picture.subplots(1, 2), (speeds, phases), labels, strict=True):

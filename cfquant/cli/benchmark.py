@@ -12,7 +12,7 @@ from cfquant.evaluate.leaderboard.standings import Standings
 from cfquant.evaluate.leaderboard.tracks import track_named
 from cfquant.evaluate.seeds import for_each_seed
 from cfquant.files.selection import printable
-from cfquant.support.atomic import atomic, check_folder
+from cfquant.support.atomic import check_folder
 
 
 def run(options: argparse.Namespace) -> None:
@@ -53,10 +53,9 @@ def run(options: argparse.Namespace) -> None:
         print(result)
         stem = track.name + ".quick" * options.quick
         result.to_csv(options.out / f"{stem}.csv")
-        with atomic(options.out / f"{stem}.tex") as draft:
-            draft.write_text(result.to_latex(), encoding="utf-8")
+        common.write_latex(result, options.out / stem)
         entries = ", ".join(f"{track.name}/{entry.file_name}" for entry in result.own)
-        print(f"\nWrote {stem}.csv, {stem}.tex and {entries} to {options.out}")
+        print(f"\nWrote {stem}.csv, {stem}.tex, {stem}_compact.tex and {entries} to {options.out}")
 
 
 def _command(options: argparse.Namespace) -> str:

@@ -21,6 +21,7 @@ from cfquant.files.reading import Reading, flag
 from cfquant.files.side_arrays import file_of
 from cfquant.problem.size_limits import NO_MPS
 from cfquant.solver.devices import default_device
+from cfquant.support.atomic import atomic
 
 ON_THE_ESTIMATE = "SE is on the estimate, which flatters it; name it --estimate beside the truth"
 
@@ -91,6 +92,13 @@ def blaming(outside: bool) -> Iterator[None]:
         local = [one for one in frames if Path(one.filename).parent == Path.cwd()] or frames
         cause = " ".join("".join(traceback.format_exception_only(error)).split())
         raise ValueError(f"{local[-1].filename}, line {local[-1].lineno}: {cause}") from error
+
+
+def write_latex(result: Any, stem: Path) -> None:
+    """Both forms of a result's table, as STEM.tex and STEM_compact.tex."""
+    for ending, compact in ((".tex", False), ("_compact.tex", True)):
+        with atomic(stem.with_name(stem.name + ending)) as draft:
+            draft.write_text(result.to_latex(compact=compact), encoding="utf-8")
 
 
 def input_files(options: argparse.Namespace) -> list[Path | None]:

@@ -8,7 +8,7 @@ import torch
 from cfquant.cli import common
 from cfquant.cli.sources import Source, open_source
 from cfquant.evaluate import comparison_plots, drawing, ranks
-from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.capabilities import cautions, objection
 from cfquant.evaluate.comparison import Comparison
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.registry import YARDSTICK
@@ -16,7 +16,7 @@ from cfquant.evaluate.runner import measure
 from cfquant.evaluate.seeds import for_each_seed
 from cfquant.files.selection import printable
 from cfquant.problem.constants import USUAL_BITS
-from cfquant.support.atomic import atomic, check_folder
+from cfquant.support.atomic import check_folder
 
 # The paper's method comes first, and then the best unlearned one and the best network.
 _FOR_BITS = ("bcd", "shaped", "learned")
@@ -28,10 +28,9 @@ _FOR_BLOCKS = (YARDSTICK, "oran", "band-codec")
 def run(options: argparse.Namespace) -> None:
     """Measure, print and save."""
     check_folder("--out", options.out)
-    names = options.methods or _usual_methods(options)
     methods = {
-        printable(name): [Method.parse(text, options.quantizer, options.passes) for text in texts]
-        for name, texts in for_each_seed(names, options.training_seeds).items()
+        name: [Method.parse(text, options.quantizer, options.passes) for text in texts]
+        for name, texts in _texts_by_name(options).items()
     }
     every = [method for seeds in methods.values() for method in seeds]
     bands = bool(options.bundle or options.block_bytes)
@@ -54,6 +53,9 @@ def run(options: argparse.Namespace) -> None:
                     raise ValueError(refusal)
                 common.warn(f"{name} is left out: {refusal}")
                 del methods[name]
+            else:
+                for caution in cautions(seeds[0], source.names, options.hardening):
+                    common.warn(caution)
         for method in every:
             if isinstance(method.call, torch.nn.Module):
                 method.call.to(source.device)
@@ -81,6 +83,21 @@ def run(options: argparse.Namespace) -> None:
             result.add_up(ranks.summed)
     if rank == 0:
         _publish(options, source, result)
+
+
+def _texts_by_name(options: argparse.Namespace) -> dict[str, list[str]]:
+    """Each row's texts, of which it has one for each training seed."""
+    texts = options.methods or _usual_methods(options)
+    names = [printable(name) for name in options.names or texts]
+    if options.names and len(names) != len(options.methods or ()):
+        raise ValueError(
+            f"--names has {len(names)} names for {len(options.methods or ())} --methods. Give one "
+            "for each, and put a name with spaces in quotes"
+        )
+    if options.names and len({name.strip() for name in names} - {""}) < len(names):
+        raise ValueError("--names must all differ, and none may be empty")
+    runs = for_each_seed(texts, options.training_seeds)
+    return {name: runs[text] for name, text in zip(names, texts, strict=True)}
 
 
 def _usual_methods(options: argparse.Namespace) -> tuple[str, ...]:
@@ -123,8 +140,7 @@ def _publish(options: argparse.Namespace, source: Source, result: Comparison) ->
         ]:
             common.warn(f"{name} serves no user in some samples: {', '.join(counts)} {result.unit}")
     result.to_csv(options.out / "compare.csv")
-    with atomic(options.out / "compare.tex") as draft:
-        draft.write_text(result.to_latex(), encoding="utf-8")
+    common.write_latex(result, options.out / "compare")
     if options.hardening:
         result.hardening.to_csv(options.out / "hardening.csv")
     views = {"compare": None, "cdf": "cdf", "se_vs_time": "time"}
@@ -133,8 +149,8 @@ def _publish(options: argparse.Namespace, source: Source, result: Comparison) ->
     elif options.by_iteration:
         common.warn("no method can stop early, so there is no plot against the iteration")
     for name, against in views.items():
-        figure = comparison_plots.figure([result], against, result.title)
+        figure = comparison_plots.figure([result], against, result.title, options.style)
         for suffix in ("png", "pdf"):
             drawing.save(figure, options.out / f"{name}.{suffix}")
-    tables = "compare.csv, compare.tex" + ", hardening.csv" * options.hardening
+    tables = "compare.csv, compare.tex, compare_compact.tex" + ", hardening.csv" * options.hardening
     print(f"\nWrote {tables}, and {', '.join(views)} as .png and .pdf, to {options.out}")

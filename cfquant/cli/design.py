@@ -15,7 +15,7 @@ from cfquant.cli.design_report import DesignReport
 from cfquant.cli.exports import Exports
 from cfquant.cli.sources import Source, open_source
 from cfquant.evaluate import method_texts
-from cfquant.evaluate.capabilities import objection, unheeded, withheld
+from cfquant.evaluate.capabilities import cautions, objection, unheeded, withheld
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.registry import METHODS, SWITCHES, YARDSTICK
 from cfquant.evaluate.solving import Outcome, rehearse, solve
@@ -52,6 +52,8 @@ def run(options: argparse.Namespace) -> None:
                 f"the method {method.kind} cannot design for {flag(min(hidden))}. That needs the "
                 "shaped model and an objective of the rates, as in --method shaped or learned"
             )
+        for caution in cautions(method, source.names, options.hardening):
+            common.warn(caution)
         exports.check(source, method)
         _warn_of_idle_options(options, method, source, counts_bytes)
         places = source.file.places if source.file else source.samples

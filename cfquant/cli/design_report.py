@@ -22,6 +22,7 @@ from cfquant.problem.objectives import rate_objective
 
 _KEY = "design"  # of the one method in the tally
 _NAMED = 5  # samples in which no user is served
+_FEW = 0.01  # a share of unserved users that is worth a word
 
 
 class DesignReport:
@@ -122,6 +123,10 @@ class DesignReport:
         chosen = options.method or method.passes or method.feedback or options.hardening
         if method.kind == "bcd" and not chosen:
             print("Tip       for more SE from the same bits, try --method shaped")
+        if method.objective == "sum-rate" and value and tally.unserved(_KEY) >= _FEW:
+            print(
+                "Tip       the sum rate leaves weak users out; to serve all, try --objective fair"
+            )
         if options.error_cov and not options.estimate:
             common.warn(common.ON_THE_ESTIMATE)
         if value == 0:

@@ -7,8 +7,9 @@ from typing import Any, NoReturn
 from cfquant import __version__
 from cfquant.cli import groups
 from cfquant.cli.groups import ANTENNAS, APS, BYTES, CONTAINERS, ITERATIONS, SAMPLES, SEED, USERS
-from cfquant.cli.values import amount, factor, path, power, rates, whole
+from cfquant.cli.values import amount, as_typed, factor, path, power, rates, whole
 from cfquant.evaluate.leaderboard.tracks import TRACKS
+from cfquant.evaluate.method_results import FIGURE_STYLES
 from cfquant.evaluate.registry import FORMATS, METHODS, MODIFIERS
 from cfquant.problem import size_limits
 from cfquant.problem.constants import QUANTIZERS, UPDATES
@@ -80,19 +81,20 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add = usual.add_argument
     add(
         "--method",
-        help="default: bcd, the paper's algorithm; for real bytes, the codec or oran. The most "
+        help="default: bcd, the paper's algorithm; shaped with --max-rate, --min-rate or "
+        "--bit-price; for real bytes, the codec or oran. The most "
         f"SE from a budget in bits comes from shaped. {_METHOD_TEXT}",
     )
     add(
         "--objective",
         choices=OBJECTIVES,
-        help="default: mse for bcd; sum-rate for learned or bytes",
+        help="default: mse for bcd; sum-rate for shaped, learned or bytes",
     )
     add("--quantizer", choices=QUANTIZERS, help="default: fixed, the paper's")
     add("--out", type=path, metavar="FILE", help="the results, as .npz or .mat")
     add = method.add_argument
     add("--update", choices=UPDATES, help="of the precoder (default: sweep, the paper's)")
-    add("--iterations", type=ITERATIONS, help="default: 15; for wmmse, 100")
+    add("--iterations", type=ITERATIONS, help="default: 15; for shaped, 16; for wmmse, 100")
     add("--weights", type=path, metavar="FILE", help="a network from `cfquant train`")
     add("--passes", type=_PASSES, help="of shaped rounding, which also makes packets; try 8 (0)")
     add("--feedback", action="store_true", help="a longer search of that kind, after any method")
@@ -131,6 +133,13 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         help="the first is the reference (default: the paper's bcd, the best unlearned method "
         f"shaped, and the best network learned). {_METHOD_TEXT}",
     )
+    group.add_argument(
+        "--names",
+        nargs="+",
+        type=as_typed,
+        metavar="NAME",
+        help="for the tables and figures, one for each of --methods (default: their texts)",
+    )
     add = group.add_mutually_exclusive_group().add_argument
     add(
         "--budgets",
@@ -153,6 +162,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--out", type=path, default="results/compare", metavar="DIR", help="default: %(default)s"
     )
+    _add_style(group.add_argument)
     groups.add_drawn(parser, "1000, or 100 bands").add_argument(
         "--lag",
         type=amount,
@@ -277,7 +287,17 @@ def _paper(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=path, default="results/paper", metavar="DIR", help="default: %(default)s")
     add("--logdir", type=path, default="runs", metavar="DIR", help="for TensorBoard (runs)")
+    _add_style(add)
     groups.add_computing(parser, precision="single")
+
+
+def _add_style(add: Any) -> None:
+    add(
+        "--style",
+        choices=FIGURE_STYLES,
+        default="screen",
+        help="of the figures. ieee is one column of a paper, and reads in grey (screen)",
+    )
 
 
 def _add_training_seeds(group: Any) -> None:

@@ -48,6 +48,7 @@ def run(options: argparse.Namespace) -> None:
             _AXIS_LABELS[axis],
             f"{title}; 95% intervals over {options.setups} setups" if options.setups > 1 else title,
             log_axis=axis == "aps",
+            style=options.style,
         )
         for suffix in ("png", "pdf"):
             drawing.save(figure, options.out / f"se_vs_{axis}.{suffix}")

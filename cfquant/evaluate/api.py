@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.prediction import predict
-from cfquant.evaluate.capabilities import objection
+from cfquant.evaluate.capabilities import cautions, objection
 from cfquant.evaluate.comparison import Comparison
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.outputs import AnyQuantizer
@@ -163,6 +163,8 @@ def compare(
     for method in every:
         if refusal := objection(method, names, in_bytes, is_band=is_band, flags=False):
             raise ValueError(refusal)
+        for caution in cautions(method, names, hardening):
+            warnings.warn(caution, stacklevel=2)
 
     # One realization a setup is as good as independent samples.
     setups = samples[0] if each > 1 else None

@@ -1,8 +1,9 @@
 """Why a method cannot solve a problem, in a command's words or in Python's."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from cfquant.evaluate.methods import Method, parameters_of
+from cfquant.networks.graph_network import GraphNetwork
 from cfquant.networks.loading import is_earlier
 from cfquant.problem.utility import UTILITIES
 
@@ -46,6 +47,19 @@ def objection(
     if method.entry.output == "packets" and not in_bytes:
         return f"{who} needs a budget in bytes"
     return None
+
+
+def cautions(method: Method, keywords: Collection[str], hardening: bool) -> Iterator[str]:
+    """Where it can solve a problem, but is known to do so poorly."""
+    who = f"the method {method.kind}"
+    turns_phases = method.feedback or getattr(method.call, "passes", 0)
+    if hardening and (turns_phases or method.entry.output == "packets"):
+        yield (
+            f"{who} leaves the phase of each user's gain free, so the hardening bound credits it "
+            "with little; for that bound, use bcd without passes"
+        )
+    if isinstance(method.call, GraphNetwork) and not {"mask", "ap_budget"}.isdisjoint(keywords):
+        yield f"{who} takes masks and caps, but the released weights were trained with none"
 
 
 def withheld(method: Method, keywords: Collection[str]) -> set[str]:

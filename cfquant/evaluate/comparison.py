@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from cfquant.evaluate.method_results import MethodResults, columns
-from cfquant.evaluate.paper_table import Table
+from cfquant.evaluate.paper_table import Table, compact_latex
 from cfquant.evaluate.statistics import Column, Estimate
 from cfquant.files.written_tables import markdown, write_csv
 from cfquant.problem.constants import RATE_FLOOR
@@ -53,7 +53,12 @@ class Comparison(MethodResults):
         return other
 
     def plot(
-        self, against: str | None = None, ax: "Axes | None" = None, *, budget: float | None = None
+        self,
+        against: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        budget: float | None = None,
+        style: str = "screen",
     ) -> "Axes":
         """Draw every method's mean sum SE with its 95% interval, or the CDF of the users' SE.
 
@@ -62,13 +67,15 @@ class Comparison(MethodResults):
                 needs `by_iteration=True`; "time" for each channel; or "cdf".
             ax: the Matplotlib axes to draw on. By default they are those of a new figure.
             budget: which one the last three show. The default is the middle one.
+            style: "screen", or "ieee" for one column of an IEEE paper: 3.5 inches wide, with
+                8-point text and curves that can be told apart in grey.
 
         Returns:
             The axes. `ax.figure.savefig(path)` saves them.
         """
         from cfquant.evaluate import comparison_plots  # here, since Matplotlib is slow to load
 
-        return comparison_plots.draw([self], against, ax, budget)
+        return comparison_plots.draw([self], against, ax, budget, style)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a line for each budget and method, with the columns of `cfquant compare`."""
@@ -80,9 +87,25 @@ class Comparison(MethodResults):
                 row |= columns(f"metric_{metric}", estimate)
         write_csv(Path(path), rows, _CSV_VERSION)
 
-    def to_latex(self) -> str:
-        """The printed table as a `tabular`, which needs the package booktabs."""
-        return self._table().latex()
+    def to_latex(self, *, compact: bool = False) -> str:
+        """The printed table as a `tabular`, which needs the package booktabs.
+
+        The `compact` form has only the sum SE, with a row for each method and a column for each
+        budget. Notes beneath it give the intervals, and name any method that leaves users out.
+        """
+        if not compact:
+            return self._table().latex()
+        count, cells, unserved = len(self.budgets) if self.has_budgets else 1, {}, {}
+        for name, series in self.whole.items():
+            own = self.own_bytes(name)
+            label = self.label(name) + ("" if own is None else f" ({own:.0f} bytes)")
+            cells[label] = self.sum_se(name)[:count]
+            unserved[label] = max(tally.unserved(series) for tally in self.tallies)
+        budgets = [f"{budget:g}" for budget in self.budgets]
+        header = [self.unit, *budgets] if self.has_budgets else ["", "sum SE"]
+        notes = ["This is the hardening bound."] * self.is_bound
+        notes += [f"{text[0].upper()}{text[1:]}." for text in self.charges]
+        return compact_latex(self.title, header, cells, unserved, notes)
 
     def __repr__(self) -> str:
         table = self._table()

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cfquant.evaluate import drawing
-from cfquant.evaluate.method_results import MethodResults, Series
+from cfquant.evaluate.figure_styles import COLUMN_WIDTH, Page, looks, styled
+from cfquant.evaluate.method_results import FIGURE_STYLES, MethodResults, Series
 from cfquant.evaluate.statistics import Tally
 from cfquant.problem.arguments import check_choice
 
@@ -28,51 +29,70 @@ _BAND_LABELS = {
 
 
 def figure(
-    results: Sequence[MethodResults], against: str | None, title: str, budget: float | None = None
+    results: Sequence[MethodResults], against: str | None, title: str, style: str = "screen"
 ) -> Figure:
-    """A plot of its own, with the legend beside it, where no number of methods hides a curve."""
+    """A plot of its own, with the legend outside it, where no number of methods hides a curve."""
+    if style == "ieee":  # a caption takes the title's place
+        return cast(Figure, draw(results, against, None, None, style).figure)
     longest = max(len(one.label(name)) for one in results for name in one.whole)
-    page = Figure(
-        figsize=(6.4 + 0.075 * min(longest, drawing.LEGEND_WIDTH), 4.2), layout="constrained"
-    )
-    axes = draw(results, against, page.subplots(), budget)
+    page = Page(6.4 + 0.075 * min(longest, drawing.LEGEND_WIDTH), 4.2)
+    axes = draw(results, against, page.subplots(), None, style)
     drawing.add_legend(axes, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
     page.suptitle(title, fontsize="medium", parse_math=False, wrap=True)
     return page
 
 
 def draw(
-    results: Sequence[MethodResults], against: str | None, axes: Axes | None, budget: float | None
+    results: Sequence[MethodResults],
+    against: str | None,
+    axes: Axes | None,
+    budget: float | None,
+    style: str,
 ) -> Axes:
     """See `Comparison.plot`. The results must share their channels and budgets."""
+    is_column = check_choice("style", style, FIGURE_STYLES) == "ieee" and axes is None
+    with styled(style):
+        rows = math.ceil(sum(len(one.whole) for one in results) / 2)  # of the legend
+        if axes is None:
+            axes = (Page(COLUMN_WIDTH, 2.3 + 0.15 * rows) if is_column else Page(6, 4)).subplots()
+        _draw_methods(results, against, axes, budget, style)
+        (drawing.add_legend_below if is_column else drawing.add_legend)(axes)
+    return axes
+
+
+def _draw_methods(
+    results: Sequence[MethodResults],
+    against: str | None,
+    axes: Axes,
+    budget: float | None,
+    style: str,
+) -> None:
     first = results[0]
     swept = "bytes" if first.in_bytes else "budget"
     against = check_choice("against", against or swept, tuple(_LABELS))
     _check(results, against, swept, budget)
-    if axes is None:
-        axes = Figure(figsize=(6.0, 4.0), layout="constrained").subplots()
     shown = sorted(first.budgets)[len(first.budgets) // 2] if budget is None else budget
     methods = [(result, name) for result in results for name in result.whole]
     places = list(first.budgets) * first.has_budgets
-    for (result, name), style in zip(methods, drawing.styles(), strict=False):
-        style["label"], own = result.label(name), result.own_bytes(name)
+    for (result, name), look in zip(methods, looks(style), strict=False):
+        look["label"], own = result.label(name), result.own_bytes(name)
         if against != swept and own is not None:
-            style["label"] += f" ({own:.0f} bytes)"
+            look["label"] += f" ({own:.0f} bytes)"
         if against == swept and own is not None:
             places.append(round(own))
-            drawing.draw_curve(axes, {own: result.sum_se(name)[0]}, style)
+            drawing.draw_curve(axes, {own: result.sum_se(name)[0]}, look, style)
         elif against == swept and not result.has_budgets:
-            axes.axhline(result.sum_se(name)[0].value, **style).set_marker("")
+            axes.axhline(result.sum_se(name)[0].value, **look).set_marker("")
         elif against == swept:
             curve = sorted(zip(result.budgets, result.sum_se(name), strict=True))
-            drawing.draw_curve(axes, dict(curve), style)
+            drawing.draw_curve(axes, dict(curve), look, style)
         else:
-            _draw_one_budget(axes, against, result, name, result.budgets.index(shown), style)
+            _draw_one_budget(axes, against, result, name, result.budgets.index(shown), look, style)
 
     band_labels = _BAND_LABELS if "subcarriers" in first.counts else {}
     axes.set_xlabel((_LABELS | band_labels)[against])
     axes.set_ylabel("Share of users at or below" if against == "cdf" else drawing.SE_LABEL)
-    axes.grid(alpha=0.3)
+    axes.grid(color=drawing.GRID)
     if against == swept:
         drawing.doubling_axis(axes, places or [0])
     elif first.has_budgets:
@@ -84,8 +104,6 @@ def draw(
         axes.set_ylim(0, 1)
     elif against != swept:
         drawing.decade_axis(axes)
-    drawing.add_legend(axes)
-    return axes
 
 
 def _check(
@@ -106,7 +124,13 @@ def _check(
 
 
 def _draw_one_budget(
-    axes: Axes, against: str, result: MethodResults, name: str, index: int, style: dict[str, Any]
+    axes: Axes,
+    against: str,
+    result: MethodResults,
+    name: str,
+    index: int,
+    look: dict[str, Any],
+    style: str,
 ) -> None:
     tally, whole = result.tallies[index], result.whole[name]
     runs = _runs(result, name, tally)
@@ -115,15 +139,17 @@ def _draw_one_budget(
         # Markers at the deciles tell curves apart whose colours have begun to repeat.
         marks = (1 + np.searchsorted(shares, np.arange(0.1, 1, 0.2))).tolist()
         points = np.append(levels[0], levels), np.append(0, shares)
-        axes.step(*points, where="post", markevery=marks, **style)
+        axes.step(*points, where="post", markevery=marks, **look)
     elif against == "time":
         if not math.isnan(tally.seconds(whole)):  # saved precoders have no time
             curve = {1e6 * tally.seconds(run): tally.mean(run) for run in runs}
-            drawing.draw_curve(axes, curve, style)
+            drawing.draw_curve(axes, curve, look, style)
     elif len(runs) > 1 or whole.iterations == 1:
-        drawing.draw_curve(axes, {run.iterations or 0: tally.mean(run) for run in runs}, style)
+        drawing.draw_curve(
+            axes, {run.iterations or 0: tally.mean(run) for run in runs}, look, style
+        )
     else:
-        axes.axhline(tally.mean(whole).value, **style).set_marker("")
+        axes.axhline(tally.mean(whole).value, **look).set_marker("")
 
 
 def _runs(result: MethodResults, name: str, tally: Tally) -> list[Series]:

@@ -6,14 +6,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cfquant.evaluate import drawing
+from cfquant.evaluate.figure_styles import Page, looks
 from cfquant.fronthaul.dimensioning import Row
 
 
 def figure(rows: Mapping[str, Row], target: float, share: float, title: str) -> Figure:
     """The users' SE against the rate of the weights, beside what the busiest link carries."""
-    page = Figure(figsize=(10.4, max(4.2, 0.45 * len(rows))), layout="constrained")
+    page = Page(10.4, max(4.2, 0.45 * len(rows)))
     left, right = page.subplots(1, 2)
-    for (name, (answer, carrier)), style in zip(rows.items(), drawing.styles(), strict=False):
+    for (name, (answer, carrier)), style in zip(rows.items(), looks(), strict=False):
         places = [carrier.weights(trial.block_bytes) for trial in answer.trials]
         if not any(places):  # central precoding sends no weights
             left.axhline(answer.best.level.value, label=name, color=style["color"], ls=":")

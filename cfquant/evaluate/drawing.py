@@ -1,11 +1,10 @@
-"""The common style, and figures of plain arrays.
+"""Figures of plain arrays, and the parts that all figures share.
 
 None uses pyplot, so they need no display and leave a notebook's state alone.
 """
 
-import itertools
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,10 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
+from cfquant.evaluate.figure_styles import COLOURS, COLUMN_WIDTH, Page, looks, styled
 from cfquant.evaluate.statistics import Estimate
 from cfquant.problem.constants import MAX_BITS
 from cfquant.support.atomic import atomic
@@ -23,55 +24,55 @@ Curve = Mapping[float, Estimate]
 BUDGET_LABEL = r"Bit budget $B_\mathrm{tot}$"
 SE_LABEL = "Mean sum SE (bit/s/Hz)"
 LEGEND_WIDTH = 36  # characters
-
-# Okabe and Ito's colours, with markers and dashes that tell the curves apart in print.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
-_MARKERS, _DASHES = "os^Dv<>P", ("-", "--", "-.", ":")
+GRID = "0.88"  # a solid grey, since print does not take transparency well
 
 
 def sweep(
-    panels: Mapping[str, Mapping[str, Curve]], label: str, title: str, *, log_axis: bool = False
+    panels: Mapping[str, Mapping[str, Curve]],
+    label: str,
+    title: str,
+    *,
+    log_axis: bool = False,
+    style: str = "screen",
 ) -> Figure:
-    """Mean sum SE along one axis, with a panel for each title and a band for each interval."""
-    figure = Figure(figsize=(3.0 + 3.0 * len(panels), 4.0), layout="constrained")
-    all_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    for axes, (heading, curves) in zip(all_axes, panels.items(), strict=True):
-        draw_curves(axes, curves)
-        if log_axis:
-            doubling_axis(axes, [place for curve in curves.values() for place in curve])
-        axes.set_xlabel(label)
-        axes.set_title(heading, fontsize="medium")
-    all_axes[0].set_ylabel(SE_LABEL)
-    all_axes[0].set_ylim(bottom=0)
-    add_legend(all_axes[0])
-    figure.suptitle(title, fontsize="medium", parse_math=False)
+    """Mean sum SE along one axis, with a panel for each heading. A paper's column stacks them."""
+    count, is_column = len(panels), style == "ieee"
+    with styled(style):
+        figure = Page(COLUMN_WIDTH, 0.6 + 1.8 * count) if is_column else Page(3 + 3 * count, 4)
+        grid = (count, 1) if is_column else (1, count)
+        all_axes = figure.subplots(*grid, sharex=True, sharey=True, squeeze=False).ravel()
+        for axes, (heading, curves) in zip(all_axes, panels.items(), strict=True):
+            draw_curves(axes, curves, style)
+            if log_axis:
+                doubling_axis(axes, [place for curve in curves.values() for place in curve])
+            axes.set(xlabel=label, ylabel=SE_LABEL)
+            axes.set_title(heading, fontsize="medium")
+            axes.label_outer()
+        all_axes[0].set_ylim(bottom=0)
+        if is_column:  # a caption takes the title's place
+            add_legend_below(all_axes[0])
+        else:
+            add_legend(all_axes[0])
+            figure.suptitle(title, fontsize="medium", parse_math=False)
     return figure
 
 
-def styles() -> Iterator[dict[str, Any]]:
-    """The looks of one curve after another."""
-    for colour, marker, dash in zip(
-        *map(itertools.cycle, (_COLOURS, _MARKERS, _DASHES)), strict=False
-    ):
-        yield {"color": colour, "marker": marker, "ls": dash, "ms": 4.5}
+def draw_curves(axes: Axes, curves: Mapping[str, Curve], style: str = "screen") -> None:
+    """Several curves, each with a look of its own."""
+    for (name, curve), look in zip(curves.items(), looks(style), strict=False):
+        draw_curve(axes, curve, look | {"label": name}, style)
+    axes.grid(color=GRID)
 
 
-def draw_curves(axes: Axes, curves: Mapping[str, Curve]) -> None:
-    """Several curves, each in a style of its own."""
-    for (name, curve), style in zip(curves.items(), styles(), strict=False):
-        draw_curve(axes, curve, style | {"label": name})
-    axes.grid(alpha=0.3)
-
-
-def draw_curve(axes: Axes, curve: Curve, style: Mapping[str, Any]) -> None:
-    """A line with markers, and its intervals as a band, or as a bar for a lone point."""
+def draw_curve(axes: Axes, curve: Curve, look: Mapping[str, Any], style: str = "screen") -> None:
+    """A line with markers, and its intervals as a band. Print and lone points get bars."""
     places, (values, margins) = list(curve), np.array(list(curve.values())).T
-    axes.plot(places, values, **style)
+    axes.plot(places, values, **look)
     low, high = values - margins, values + margins
-    if len(places) > 1:
-        axes.fill_between(places, low, high, color=style["color"], alpha=0.2, lw=0)
+    if len(places) > 1 and style == "screen":
+        axes.fill_between(places, low, high, color=look["color"], alpha=0.2, lw=0)
     else:
-        axes.vlines(places, low, high, color=style["color"])
+        axes.vlines(places, low, high, color=look["color"])
 
 
 def doubling_axis(axes: Axes, places: Sequence[float]) -> None:
@@ -97,17 +98,33 @@ def decade_axis(axes: Axes) -> None:
 
 
 def add_legend(axes: Axes, **place: Any) -> None:
-    """A legend of plain text, whatever the names hold. Long names are broken into lines."""
+    """Within the axes, or where `place` says."""
+    _as_text(axes.legend(*_named_lines(axes), fontsize="small", handlelength=3.4, **place))
+
+
+def add_legend_below(axes: Axes) -> None:
+    """Under the whole figure, in as many columns as a paper's column has room for."""
+    lines, names = _named_lines(axes)
+    longest = max(map(len, names))
+    columns = 3 if longest <= 11 else 2 if longest <= 23 else 1
+    plain = {"frameon": False, "handlelength": 3.4, "columnspacing": 1.2, "borderpad": 0}
+    _as_text(axes.figure.legend(lines, names, loc="outside lower center", ncols=columns, **plain))
+
+
+def _named_lines(axes: Axes) -> tuple[list[Any], list[str]]:
     lines = [line for line in axes.get_lines() if not str(line.get_label()).startswith("_child")]
-    names = [textwrap.fill(str(line.get_label()), LEGEND_WIDTH) for line in lines]
-    legend = axes.legend(lines, names, fontsize="small", handlelength=2.8, **place)
+    return lines, [textwrap.fill(str(line.get_label()), LEGEND_WIDTH) for line in lines]
+
+
+def _as_text(legend: Legend) -> None:
+    """Whatever the names hold."""
     for text in legend.get_texts():
         text.set_parse_math(False)
 
 
 def bit_map(bits: np.ndarray, snr: np.ndarray, title: str) -> Figure:
     """The bits (L, K) beside each link's linear SNR (L, K)."""
-    figure = Figure(figsize=(9.6, 4.4), layout="constrained")
+    figure = Page(9.6, 4.4)
     left, right = figure.subplots(1, 2, sharey=True)
     draw_bits(left, bits, "Bits (blank: not sent)")
     decibels = 10 * np.ma.log10(snr)
@@ -127,19 +144,19 @@ def summary(
     unit: str,
 ) -> Figure:
     """The distribution of user SE, beside each link's mean and largest packet (L,)."""
-    figure = Figure(figsize=(9.6, 4.0), layout="constrained")
+    figure = Page(9.6, 4.0)
     left, right = figure.subplots(1, 2)
-    left.step(np.append(levels[0], levels), np.append(0, shares), where="post", color=_COLOURS[0])
+    left.step(np.append(levels[0], levels), np.append(0, shares), where="post", color=COLOURS[0])
     left.set(
         xlabel="User SE (bit/s/Hz)",
         ylabel="Share of users at or below",
         xlim=(0, None),
         ylim=(0, 1),
     )
-    left.grid(alpha=0.3)
+    left.grid(color=GRID)
     aps = np.arange(len(mean_bytes))
-    right.bar(aps, mean_bytes, color=_COLOURS[0], label="mean")
-    right.plot(aps, most_bytes, "v", color=_COLOURS[1], label="largest")
+    right.bar(aps, mean_bytes, color=COLOURS[0], label="mean")
+    right.plot(aps, most_bytes, "v", color=COLOURS[1], label="largest")
     right.set(xlabel="AP", ylabel=f"{unit} on its link", ylim=(0, 1.2 * max(most_bytes.max(), 1)))
     right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     right.legend(ncols=2, loc="upper right", fontsize="small")
@@ -149,7 +166,7 @@ def summary(
 
 def bit_maps(maps: Mapping[str, np.ndarray], title: str) -> Figure:
     """Bit maps (L, K) side by side."""
-    figure = Figure(figsize=(4.8 * len(maps), 4.4), layout="constrained")
+    figure = Page(4.8 * len(maps), 4.4)
     all_axes = figure.subplots(1, len(maps), sharey=True, squeeze=False)[0]
     for axes, (name, bits) in zip(all_axes, maps.items(), strict=True):
         draw_bits(axes, bits, name)
@@ -172,8 +189,8 @@ def draw_bits(axes: Axes, bits: np.ndarray, title: str) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
-    """Write a figure atomically, with fonts that publishers accept."""
-    with atomic(path) as draft, matplotlib.rc_context({"pdf.fonttype": 42}):
+    """Write a figure atomically."""
+    with atomic(path) as draft:
         figure.savefig(draft, dpi=200, format=path.suffix[1:].lower())
 
 

@@ -15,6 +15,8 @@ from cfquant.evaluate.se_counting import Moments, SeCounting
 from cfquant.evaluate.statistics import UNKNOWN, Estimate, Means, Tally
 from cfquant.problem.constants import QUANTIZERS
 
+FIGURE_STYLES = ("screen", "ieee")
+
 _COUNTED = {
     "subcarriers": "F = {}",
     "bundle": "bundles of {}",
@@ -152,13 +154,19 @@ class MethodResults:
             basis += f" ({self.samples} {noun})"
         sizes = ["K = {}, L = {}, N = {}".format(*self.shape)]
         sizes += [_COUNTED[name].format(count) for name, count in self.counts.items()]
+        parts = ", ".join(sizes), *self.charges, basis
+        return "Hardening bound; " * self.is_bound + "; ".join(parts)
+
+    @property
+    def charges(self) -> list[str]:
+        """What has been taken off the SE."""
         _, pilots, coherence = self.counting
-        charge = [f"{pilots} pilots in {coherence} symbols are charged"] * bool(coherence)
+        found = [f"{pilots} pilots in {coherence} symbols are charged"] * bool(coherence)
         if (cap := self.max_rate) is not None:
-            charge.append(
+            found.append(
                 f"a user's SE is capped at {'its max_rate' if math.isnan(cap) else f'{cap:g}'}"
             )
-        return "Hardening bound; " * self.is_bound + "; ".join([", ".join(sizes), *charge, basis])
+        return found
 
     def label(self, name: str) -> str:
         """The name, with whatever sets its fronthaul apart from that of the others."""

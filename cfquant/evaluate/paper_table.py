@@ -1,9 +1,10 @@
 """A table of text, and its form for a paper."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from cfquant.evaluate.statistics import Estimate
 from cfquant.files.selection import printable
 
 _LATEX = str.maketrans(
@@ -37,20 +38,48 @@ class Table(NamedTuple):
         header, *rows = ([row[at] for at in kept] for row in (self.header, *self.rows))
         return Table(self.title, header, rows)
 
-    def latex(self, caution: str = "") -> str:
-        """A `tabular` that needs booktabs alone. The title is a comment, but a `caution` shows."""
+    def latex(self, notes: Sequence[str] = ()) -> str:
+        """A `tabular` that needs booktabs alone. The title is a comment, but the `notes` show."""
         header, *rows = (
             " & ".join(map(_in_latex, row)) + r" \\" for row in (self.header, *self.rows)
         )
-        note = rf"\multicolumn{{{len(self.header)}}}{{l}}{{{_in_latex(caution)}}} \\"
+        header = header.replace("Btot", r"$B_\mathrm{tot}$")
+        across = rf"\multicolumn{{{len(self.header)}}}{{l}}"
         lines = [
             f"% {printable(self.title)}",
             rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}",
             *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
-            *[note] * bool(caution),
+            *[r"\addlinespace[2pt]"] * bool(notes),
+            *(rf"{across}{{\footnotesize {_in_latex(note)}}} \\" for note in notes),
             r"\end{tabular}",
         ]
         return "\n".join(lines) + "\n"
+
+
+def compact_latex(
+    title: str,
+    header: Sequence[str],
+    cells: Mapping[str, Sequence[Estimate]],
+    unserved: Mapping[str, float],
+    notes: Sequence[str] = (),
+) -> str:
+    """Each method's mean sum SE in a row that fits a paper's column.
+
+    The intervals go beneath it, with each method's largest share of `unserved` users, since a sum
+    alone would flatter a method that leaves some out.
+    """
+    rows = [
+        [name, *("cannot" if math.isnan(x.value) else f"{x.value:.1f}" for x in means)]
+        for name, means in cells.items()
+    ]
+    margins = [x.margin for means in cells.values() for x in means if not math.isnan(x.margin)]
+    within = f"; 95% intervals within ±{math.ceil(10 * max(margins)) / 10:.1f}" if margins else ""
+    left_out = [
+        f"{name} leaves up to {share:.0%} of users unserved."
+        for name, share in unserved.items()
+        if share > 0.005
+    ]
+    return Table(title, header, rows).latex([f"Sum SE in bit/s/Hz{within}.", *notes, *left_out])
 
 
 def significant(value: float, digits: int = 2) -> str:

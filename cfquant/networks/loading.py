@@ -17,7 +17,14 @@ from torch import Tensor, nn
 
 from cfquant.networks.earlier import EarlierUnrolled
 from cfquant.networks.unrolled import Unrolled
-from cfquant.networks.weight_files import ANY_NETWORK, own_head, read_state, write_state
+from cfquant.networks.weight_files import (
+    ANY_NETWORK,
+    FORMAT,
+    own_head,
+    read_state,
+    save,
+    write_state,
+)
 from cfquant.quantizer.grid import as_quantizer
 
 UNROLLED = (Unrolled, EarlierUnrolled)
@@ -118,12 +125,18 @@ def prepare_imports() -> None:
 
 
 def imported(text: str) -> Callable[..., Any]:
-    """The callable MODULE:NAME[:WEIGHTS]. A class is built, with the arguments that WEIGHTS has."""
+    """The callable MODULE:NAME[:WEIGHTS]. A class is built, with the arguments that WEIGHTS has.
+
+    If WEIGHTS holds an `Unrolled` with a user's head, NAME is that head, or the whole network.
+    """
     module, name, *weights = text.split(":", 2)
     if module.endswith(".py"):
         raise ValueError(f"{text}: name the module without .py, as an import would")
-    tensors, arguments = _read(weights[0]) if weights else ({}, {})
+    tensors, notes = _read(weights[0]) if weights else ({}, {})
     named = resolved(f"{module}:{name}")
+    arguments = _arguments(notes, weights[0]) if weights else {}
+    if notes.get("format") == FORMAT and inspect.isclass(named) and issubclass(named, Unrolled):
+        arguments = {}  # they are the head's
     try:
         found = named(**arguments) if inspect.isclass(named) else named
     except Exception as error:  # the user's code may raise anything
@@ -135,8 +148,20 @@ def imported(text: str) -> Callable[..., Any]:
             raise ValueError(f"{module}:{name} is no torch.nn.Module, so it takes no weights")
         if found is named:
             found = copy.deepcopy(found)  # another method may name the same object
+        if notes.get("format") == FORMAT and isinstance(found, Unrolled):
+            _check_settings(found, weights[0])
+        elif notes.get("format") == FORMAT and "head" in notes:
+            return Unrolled.load(os.path.expanduser(weights[0]), head=found)
         _fill(found, tensors, weights[0])
     return found
+
+
+def _check_settings(network: Unrolled, path: str) -> None:
+    """Weights would fit a network with other rounds or another quantizer, and do it harm."""
+    saved = Unrolled.load(os.path.expanduser(path), head=copy.deepcopy(network.head)).settings()
+    for name in ("layers", "rounds", "model", "quantizer", "objective"):
+        if (own := getattr(network, name)) != saved[name]:
+            raise ValueError(f"the weights in {path} are for {name}={saved[name]!r}, not {own!r}")
 
 
 def resolved(text: str) -> Any:
@@ -150,11 +175,18 @@ def resolved(text: str) -> Any:
 
 def save_weights(network: Any, path: Path, recipe: str, arguments: Mapping[str, Any]) -> None:
     """Write any network's `state_dict`, with its recipe and the arguments of its class."""
-    if type(network) in UNROLLED:
+    if type(network) is Unrolled and (head := arguments.get("head")):
+        save(network, path, recipe, arguments=json.dumps(arguments_in(head)))
+    elif type(network) in UNROLLED:
         network.save(path, recipe=recipe)
     else:
         notes = {"format": ANY_NETWORK, "format_version": "1", "recipe": recipe}
         write_state(path, network, notes | {"arguments": json.dumps(arguments)})
+
+
+def arguments_in(named: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a class, from the part of a recipe that names it."""
+    return named.get("init_args", {}) | named.get("dict_kwargs", {})
 
 
 def load_weights(network: nn.Module, path: str) -> None:
@@ -162,13 +194,16 @@ def load_weights(network: nn.Module, path: str) -> None:
     _fill(network, _read(path)[0], path)
 
 
-def _read(path: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The tensors, and the class's arguments if `save_weights` wrote the file."""
-    tensors, notes = read_state(Path(os.path.expanduser(path)))
-    with contextlib.suppress(KeyError, ValueError):
-        arguments = json.loads(notes["arguments"]) if notes.get("format") == ANY_NETWORK else {}
-        if isinstance(arguments, dict):
-            return tensors, arguments
+def _read(path: str) -> tuple[dict[str, Tensor], dict[str, str]]:
+    return read_state(Path(os.path.expanduser(path)))
+
+
+def _arguments(notes: Mapping[str, str], path: str) -> dict[str, Any]:
+    """Those of the user's class, if `save_weights` wrote the file."""
+    is_ours = notes.get("format") in (FORMAT, ANY_NETWORK)
+    with contextlib.suppress(ValueError):
+        if isinstance(found := json.loads(notes.get("arguments", "{}") if is_ours else "{}"), dict):
+            return found
     raise ValueError(f"{path} is damaged: its arguments are not a mapping")
 
 

@@ -57,9 +57,9 @@ def released_name(
     return quantizer + {1: "", 2: f"-{goal}", 3: f"-{goal}-3"}[generation]
 
 
-def save(network: Any, path: str | os.PathLike[str], recipe: str = "") -> None:
-    """Write an `Unrolled` with its `settings()`. Of a user's head, only the weights are kept."""
-    write(Path(path), network, network.settings(), recipe)
+def save(network: Any, path: str | os.PathLike[str], recipe: str = "", **more: str) -> None:
+    """Write an `Unrolled` with its `settings()`, and `more` notes. No code of a head is kept."""
+    write(Path(path), network, network.settings(), recipe, **more)
 
 
 def load(
@@ -89,11 +89,13 @@ def own_head(network: nn.Module) -> str | None:
     return None if is_ours else f"{kind.__module__}.{kind.__qualname__}"
 
 
-def write(path: Path, network: Any, settings: Mapping[str, object], recipe: str) -> None:
+def write(
+    path: Path, network: Any, settings: Mapping[str, object], recipe: str, **more: str
+) -> None:
     """Save a network that `settings` rebuild."""
     stored = {**settings, "quantizer": as_quantizer(network.quantizer).code}
     version = str(stored.pop("generation", _VERSION))
-    notes = {"format": FORMAT, "format_version": version, "recipe": recipe}
+    notes = {"format": FORMAT, "format_version": version, "recipe": recipe, **more}
     notes["settings"] = json.dumps(stored | _EARLIER.get(version, {}))
     write_state(path, network, notes | ({"head": head} if (head := own_head(network)) else {}))
 
@@ -109,7 +111,7 @@ def read(path: Path, build: Callable[[dict[str, Any]], Network], has_head: bool 
         raise ValueError(
             f"{path} holds the weights of a head of your own, a {notes['head']!r:.80}, but no "
             "code. Make one and give it, as in Unrolled.load(path, head=Mine()); for a command, "
-            "name the whole network as MODULE:NAME:WEIGHTS"
+            "name its class as MODULE:HEAD:WEIGHTS"
         )
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path} holds weights that are not finite")

@@ -20,6 +20,7 @@ from cfquant.quantizer.grid import Quantizer, as_quantizer, plain_or_own
 from cfquant.quantizer.shaped_tuning import USUAL_BEAM, usual_passes, usual_rounds
 from cfquant.record import Design, as_design
 from cfquant.solver import descent, finishing, steps
+from cfquant.solver.cautions import say_limits
 from cfquant.solver.shaped_descent import ShapedDescent
 from cfquant.solver.shaped_design import shaped_design
 from cfquant.solver.utility_descent import UtilityDescent
@@ -176,6 +177,7 @@ class BCD(nn.Module):
 
     def _shaped(self, inputs: Inputs, rows: Rows, utility: Utility | None) -> Design:
         plan = self._plan(rows)._replace(streams=rows.streams)
+        say_limits(inputs, rows, plan.grid)
         if utility is None:
             return shaped_design(ShapedDescent.finished(inputs, rows, plan, self.quantizer))
         state = UtilityDescent.begun(inputs, rows, plan, self.quantizer, utility)

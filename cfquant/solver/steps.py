@@ -37,6 +37,7 @@ from cfquant.quantizer.shaped_tuning import USUAL_BEAM
 from cfquant.record import IN_A_DESIGN, Design, as_design
 from cfquant.solver import descent
 from cfquant.solver.better_design import no_worse_than
+from cfquant.solver.cautions import say_limits
 from cfquant.solver.descent import Descent
 from cfquant.solver.due_steps import DueSteps
 from cfquant.solver.finishing import ready_to_send, results_of, with_bits
@@ -209,6 +210,8 @@ def start(
     arguments.check_choice("backend", backend, backends.CHOICES)
     plan = Plan(START | GAINS, 1, backend, objective, bundle=rows.bundle, streams=rows.streams)
     stated = inputs, rows, plan.on(grid.scale, grid.text), plain_or_own(grid)
+    if model == "shaped":
+        say_limits(inputs, rows, grid.scale)
     if utility is not None:
         return State(UtilityDescent.begun(*stated, utility))
     return State((ShapedDescent.started if model == "shaped" else descent.started)(*stated))

@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
-from cfquant.networks.loading import save_weights
+from cfquant.networks.loading import arguments_in, save_weights
 from cfquant.support.atomic import atomic
 from cfquant.training.recipes import flat
 
@@ -32,6 +32,7 @@ class Keeper(Checkpoint):
     def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
         self.folder, self.recipe, self.best = folder, recipe, -math.inf
         self.start: float | None = None  # the score before any step
+        self.over_rival: dict[float, float] = {}  # of the best weights, at each budget
         self._content: Tensor | None = None  # the bytes of the best weights' file
         self._scored: dict[str, Tensor] = {}  # the weights of the last validation
 
@@ -57,7 +58,7 @@ class Keeper(Checkpoint):
             self.start = learner.score
         if learner.score > self.best or self.best == -math.inf:
             self.best = learner.score if math.isfinite(learner.score) else 0.0
-            self._content = self._as_file(learner.network)
+            self._content, self.over_rival = self._as_file(learner.network), learner.over_rival
         if learner.has_learned and self._content is not None and trainer.is_global_zero:
             with atomic(self.folder / BEST_WEIGHTS) as draft:
                 draft.write_bytes(self._content.numpy().tobytes())
@@ -67,18 +68,18 @@ class Keeper(Checkpoint):
             trainer.save_checkpoint(self.folder / LAST_CHECKPOINT, weights_only=False)  # Adam's too
 
     def state_dict(self) -> dict[str, Any]:
-        scores = {"best": self.best, "start": self.start}
+        scores = {"best": self.best, "start": self.start, "over_rival": self.over_rival}
         return scores | {"best_weights": self._content, "recipe": yaml.safe_dump(self.recipe)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # A checkpoint of version 1 has the best score alone, which holds if its weights are there.
         self.start, self._content = state_dict.get("start"), state_dict.get("best_weights")
+        self.over_rival = state_dict.get("over_rival", {})
         if self._content is not None or (self.folder / BEST_WEIGHTS).exists():
             self.best = state_dict["best"]
 
     def _as_file(self, network: nn.Module) -> Tensor:
-        named = self.recipe["model"]["network"] or {}
-        arguments = named.get("init_args", {}) | named.get("dict_kwargs", {})
+        arguments = arguments_in(self.recipe["model"]["network"] or {})
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, BEST_WEIGHTS)
             save_weights(network, path, yaml.safe_dump(self.recipe), arguments)

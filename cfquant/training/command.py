@@ -21,7 +21,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
 from cfquant.networks.loading import prepare_imports, settings_of
+from cfquant.networks.unrolled import Unrolled
 from cfquant.problem.objectives import RATE_OBJECTIVES
+from cfquant.quantizer.shaped_tuning import usual_rounds
 from cfquant.solver.devices import default_device
 from cfquant.support.atomic import atomic, check_folder
 from cfquant.training.callbacks import BEST_WEIGHTS, LAST_CHECKPOINT, AtomicCheckpoints, Keeper
@@ -237,10 +239,20 @@ def _report(learner: Any, keeper: Keeper, has_utility: bool) -> None:
     measure = f"{row.measure} over 15 exact iterations" if row else "objective"
     start = "" if keeper.start is None else f", from {keeper.start:.3f}"
     print(f"Best held-out {measure}, mean over budgets: {keeper.best:.3f}{start}")
+    if ratios := [f"{x:.3f} at {b:g}" for b, x in keeper.over_rival.items() if not math.isnan(x)]:
+        print(f"Over the shaped model, which learns nothing, by Btot: {', '.join(ratios)}")
     if keeper.best == keeper.start:
         print("No validation improved on the start, so the weights below are the start's.")
+    if _begins_as_the_rival(learner.network):
+        print("So many exact rounds leave little to learn. Fewer do, as with --model.rounds 1.")
     print(f"Steps skipped for a gradient that was not finite: {learner.skipped_steps}")
     print(f"Weights: {keeper.folder / BEST_WEIGHTS}")
+
+
+def _begins_as_the_rival(network: Any) -> bool:
+    """Whether it has all the rounds of the exact shaped model."""
+    is_shaped = isinstance(network, Unrolled) and network.model == "shaped"
+    return is_shaped and network.layers * network.rounds >= usual_rounds(network.objective)
 
 
 def _listed(given: Any) -> list[Any]:

@@ -89,6 +89,7 @@ class Learner(lightning.LightningModule):
     Attributes:
         curves: after a validation, each method's mean sum SE (budgets,) in bit/s/Hz.
         ratio: the latest `val/se_ratio`.
+        over_rival: at each budget, the latest objective over that of `BCD(model="shaped")`.
         score: the latest `val/objective`, which is that ratio unless there is a function.
         has_learned: whether a finite gradient other than 0 has arrived in this run.
     """
@@ -153,6 +154,7 @@ class Learner(lightning.LightningModule):
                 raise ValueError('polish_after ends a backprop, but gradient is "evolution"')
         self.hparams.update(self.chosen)
         self.curves: dict[str, Tensor] = {}
+        self.over_rival: dict[float, float] = {}
         self.ratio = self.score = math.nan
         self._held_out_scores: HeldOutScores | None = None
         self.has_learned, self._idle_steps = False, 0
@@ -265,19 +267,16 @@ class Learner(lightning.LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         """Every method on the held-out channels, at each budget."""
-        held_out_scores = judge(
+        scores = judge(
             self.network, batch, self._task, self.trainer.strategy, self._held_out_scores
         )
-        if self.quantizer not in (None, used := held_out_scores.quantizer):
+        if self.quantizer not in (None, used := scores.quantizer):
             raise ValueError(f"quantizer is {self.quantizer!r}, but the network's is {used!r}")
-        self._held_out_scores, self.curves, self.ratio = (
-            held_out_scores,
-            held_out_scores.curves,
-            held_out_scores.ratio,
-        )
+        self._held_out_scores, self.curves, self.ratio = scores, scores.curves, scores.ratio
+        self.over_rival = dict(zip(scores.own.budgets, scores.over_rival().tolist(), strict=True))
         # TensorBoard gets it below, where the start and the step's number are not lost.
-        own = held_out_scores.goal.function is not None
-        self.score = held_out_scores.own_objective() if own else self.ratio
+        own = scores.goal.function is not None
+        self.score = scores.own_objective() if own else self.ratio
         for name, value, shown in (("se_ratio", self.ratio, True), ("objective", self.score, own)):
             self.log(f"val/{name}", value, shown, logger=False, sync_dist=True, batch_size=1)
 

@@ -128,6 +128,8 @@ def _typed(text: str) -> object:
 _SPELLINGS: dict[str, Callable[[str], object]] = {
     "model.network": _class_path,
     "model.network.class_path": _class_path,
+    "model.network.init_args.head": _class_path,
+    "model.network.init_args.head.class_path": _class_path,
     "data.scenario": _scenario,
     "data.scenario.power": lambda text: parse_power(text).value,
     "data.scenario.pilot_power": lambda text: parse_power(text).value,

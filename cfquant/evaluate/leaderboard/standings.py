@@ -10,11 +10,25 @@ from torch import Tensor
 
 from cfquant.evaluate.leaderboard.entry import FIGURES, Entry
 from cfquant.evaluate.leaderboard.tracks import Problem, Track
-from cfquant.evaluate.paper_table import Table, significant
+from cfquant.evaluate.paper_table import Table, compact_latex, significant
 from cfquant.evaluate.statistics import Estimate
 from cfquant.files.written_tables import markdown, write_csv
 
 QUICK = "QUICK FORM, on the first block of each case: not for publication or the leaderboard"
+# The rows that a reader needs first, and what each is.
+MAIN = {
+    "learned": "the unrolled network",
+    "shaped": "the shaped model, which learns nothing",
+    "shaped+fair": "the same, but it serves every user",
+    "learned-paper": "the network on the paper's model",
+    "graph": "a black-box network",
+    "bcd": "the paper's algorithm",
+    "uniform-rzf": "zero forcing with uniform bits",
+    "wmmse": "no fronthaul limit at all",
+    "band-codec": "our own packets",
+    "oran": "our O-RAN weights",
+    "practice": "O-RAN weights as they are made today",
+}
 
 
 class Standings:
@@ -56,9 +70,29 @@ class Standings:
         """Write `rows`."""
         write_csv(Path(path), list(self.rows()))
 
-    def to_latex(self) -> str:
-        """The sum SE of every entry, as a booktabs table for each quantizer."""
-        return "\n".join(table.latex(QUICK * self.quick) for table in self.overviews())
+    def to_latex(self, *, compact: bool = False) -> str:
+        """The sum SE of every entry, as a booktabs table for each quantizer.
+
+        The `compact` form leaves out the times and sizes, and all stored entries but the main ones.
+        Notes beneath it give the intervals, and name any method that leaves users out.
+        """
+        notes = [QUICK] * self.quick
+        if not compact:
+            return "\n".join(table.latex(notes) for table in self.overviews())
+        tables = []
+        for title, problems in self.groups().items():
+            rows = {
+                self._label(entry, problems, own=False): [entry.row(one) for one in problems]
+                for entry in self.main(problems)
+            }
+            cells = {name: [_estimate(x, "sum_se") for x in own] for name, own in rows.items()}
+            unserved = {name: max(x.get("unserved", 0) for x in own) for name, own in rows.items()}
+            header = ["method", *map(self._heading, problems)]
+            if len(self.track.cases) == 1:
+                header = ["Btot", *(f"{one.budget:g}" for one in problems)]
+            if rows:
+                tables.append(compact_latex(title, header, cells, unserved, notes))
+        return "\n".join(tables)
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write an entry for each method of this run, as FOLDER/TRACK/NAME.json."""
@@ -78,11 +112,19 @@ class Standings:
         refusals = "\n".join(self.refusals(self.own))
         return "\n\n".join(filter(None, [QUICK * self.quick, *parts, refusals]))
 
-    def overviews(self) -> Iterator[Table]:
-        """For each quantizer, every entry's sum SE on each problem, and its time and size."""
-        track = self.track
-        for quantizer in dict.fromkeys(problem.quantizer for problem in track.problems):
-            problems = [one for one in track.problems if one.quantizer == quantizer]
+    def groups(self) -> dict[str, list[Problem]]:
+        """The problems of each quantizer, by their table's title."""
+        found: dict[str, list[Problem]] = {}
+        for one in self.track.problems:
+            title = f"Track {self.track.name}" + f", {one.quantizer} quantizer" * bool(
+                one.quantizer
+            )
+            found.setdefault(title, []).append(one)
+        return found
+
+    def overviews(self, main: bool = False) -> Iterator[Table]:
+        """For each quantizer, the entries' sum SE on each problem, and their time and size."""
+        for title, problems in self.groups().items():
             rows = [
                 [
                     self._label(entry, problems),
@@ -93,9 +135,8 @@ class Standings:
                     _span(entry.row(one).get("time", math.nan) for one in problems),
                     _count(_solved(entry, problems)),
                 ]
-                for entry in self.ranked(problems)
+                for entry in (self.main if main else self.ranked)(problems)
             ]
-            title = f"Track {track.name}" + f", {quantizer} quantizer" * bool(quantizer)
             title += ": mean sum SE in bit/s/Hz with its 95% interval, and time over BCD(15)"
             if rows:
                 yield Table(title, ["method", *map(self._heading, problems), *_DETAILS[-3:]], rows)
@@ -141,6 +182,23 @@ class Standings:
 
         return sorted(entries, key=place)
 
+    def main(self, problems: Sequence[Problem]) -> list[Entry]:
+        """Ranked: this run's, the main ones, and whichever lead with and without learning."""
+        leaders = [self.leader(problems, learned) for learned in (False, True)]
+        return [
+            one
+            for one in self.ranked(problems)
+            if self._is_own(one) or one.name in MAIN or any(one is x for x in leaders)
+        ]
+
+    def leader(self, problems: Sequence[Problem], learned: bool) -> Entry | None:
+        """The best stored entry of this kind that solves all of these within the budget."""
+        for entry in self.ranked(problems):
+            is_whole = sum(map(is_held, _solved(entry, problems))) == len(problems)
+            if is_whole and not self._is_own(entry) and (entry.parameters != 0) == learned:
+                return entry
+        return None
+
     @staticmethod
     def refusals(entries: Iterable[Entry]) -> Iterator[str]:
         """A sentence for each reason why one of these cannot solve a problem."""
@@ -156,9 +214,11 @@ class Standings:
     def _is_own(self, entry: Entry) -> bool:
         return any(entry is one for one in self.own)
 
-    def _label(self, entry: Entry, problems: Sequence[Problem]) -> str:
+    def _label(self, entry: Entry, problems: Sequence[Problem], own: bool = True) -> str:
+        """Unless `own`, an entry of this run is marked only if a stored one has its name."""
         rows = _solved(entry, problems)
-        notes = ["this run"] * bool(self.stored and self._is_own(entry))
+        is_unclear = any(own or one.name == entry.name for one in self.stored)
+        notes = ["this run"] * (is_unclear and self._is_own(entry))
         notes += [f"{len(entry.seeds)} seeds"] * (len(entry.seeds) > 1)
         if not all(row["quantized"] for row in rows):
             notes.append("unquantized")
@@ -198,8 +258,12 @@ def _solved(entry: Entry, problems: Sequence[Problem]) -> list[dict[str, Any]]:
 
 
 def _shown(row: Mapping[str, Any], name: str, digits: int, factor: float = 1) -> str:
-    value, margin = (factor * row.get(key, math.nan) for key in (name, f"{name}_margin"))
-    return "" if math.isnan(value) else Estimate(value, margin).text(digits)
+    estimate = _estimate(row, name, factor)
+    return "" if math.isnan(estimate.value) else estimate.text(digits)
+
+
+def _estimate(row: Mapping[str, Any], name: str, factor: float = 1) -> Estimate:
+    return Estimate(*(factor * row.get(key, math.nan) for key in (name, f"{name}_margin")))
 
 
 def _tenths(value: float) -> str:
