@@ -1,7 +1,4 @@
-"""Each public function and command, on a small input and with one size ten times as large.
-
-Only names that the release 1518390 has too are used, so this runs against that checkout as well.
-"""
+"""Each public function and command, on a small input and with one size ten times as large."""
 
 import dataclasses
 import logging
@@ -12,7 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import redirect_stderr, redirect_stdout, suppress
+from contextlib import redirect_stderr, redirect_stdout
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -149,8 +146,7 @@ def _designers() -> Iterator[tuple[str, Row]]:
     yield '`BCD(update="joint")`', designing(BCD(update="joint"))
     yield "`BCD(passes=8)`", designing(BCD(passes=8))
     yield "the same with `phase_error`", designing(BCD(passes=8), phase_error=10.0)
-    with suppress(TypeError):  # which the release lacks
-        yield '`BCD(model="shaped")`', designing(BCD(model="shaped"))
+    yield '`BCD(model="shaped")`', designing(BCD(model="shaped"))
     yield "`Unrolled.pretrained()`", designing(cfquant.Unrolled.pretrained())
     yield "`GraphNetwork`", designing(cfquant.GraphNetwork.pretrained())
     yield "`steps`, each in turn", Row(_by_steps)

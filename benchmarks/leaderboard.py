@@ -11,15 +11,15 @@ import dataclasses
 import json
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import cfquant
 from cfquant.evaluate import drawing, method_texts
 from cfquant.evaluate.leaderboard import tracks
 from cfquant.evaluate.leaderboard.entry import STORED, Entry, stored_entries
-from cfquant.evaluate.leaderboard.standings import Standings, is_held
-from cfquant.evaluate.leaderboard.tracks import TRACKS, Track
+from cfquant.evaluate.leaderboard.standings import MAIN, Standings
+from cfquant.evaluate.leaderboard.tracks import TRACKS, Problem, Track
 from cfquant.evaluate.paper_table import Table
 from cfquant.evaluate.statistics import Estimate
 from cfquant.files.selection import printable
@@ -28,19 +28,27 @@ from cfquant.problem.constants import QUANTIZERS
 from cfquant.support.atomic import atomic
 
 ROOT = Path(__file__).parents[1]
-EXACT = "bcd"
 
 _INTRODUCTION = """# Leaderboard
 
-A cell is the mean sum spectral efficiency (SE) in bit/s/Hz, with its 95% interval. *Unserved* is
-the share of users below 0.01 bit/s/Hz, and *time* is over that of `BCD(15)`. Both run from the
-problem where they are least to where they are most.
-A method that is marked as unquantized, or with bytes of its own, is not held to the budget.
-[The methods](methods.md#naming-a-method) have a page, and
-[the benchmark](benchmark.md) says how to enter.
-`python -m benchmarks.leaderboard` writes this page and its picture from the stored entries.
+These are the results on [the benchmark's](benchmark.md) track `paper`: 1000 test channels with 16
+users, and 16 access points of 4 antennas each. Btot = 1024 is one bit for each real number.
 
 ![Sum SE against the bit budget on the paper track](images/leaderboard.png)
+
+A cell is the mean sum spectral efficiency (SE) in bit/s/Hz, with its 95% interval. *Unserved* is
+the share of users below 0.01 bit/s/Hz, and *time* is over that of the paper's algorithm. Both run
+from the budget where they are least to the one where they are most. A method's name is
+[the text that runs it](method_names.md).
+"""
+_OTHERS = """## The other tracks
+
+Each track's page has all its methods, the weakest users' SE, and the command behind every row. Here
+the best network is set against the best method that learns nothing. The ratio runs from its worst
+problem to its best.
+"""
+_SOURCE = """`python -m benchmarks.leaderboard` writes these pages from the stored entries.
+[The benchmark](benchmark.md#entering-the-leaderboard) says how to add yours.
 """
 
 
@@ -61,52 +69,34 @@ def enter(names: Sequence[str], track: Track) -> None:
 
 def pages() -> dict[str, str]:
     """The text of each page, by its path in docs/."""
-    found, overview = {}, [_INTRODUCTION]
-    for track in TRACKS.values():
-        standings = Standings(track, [], stored_entries(track))
-        page = f"leaderboard/{track.name}.md"
-        overview.append(
-            f"## {track.name}\n\n{track.summary}. "
-            f"[Its own page]({page}) has the cases, the weakest users' SE and the commands.\n"
-        )
-        for table, quantizer in zip(standings.overviews(), QUANTIZERS, strict=False):
-            overview.append(
-                f"With the `{quantizer}` quantizer:\n\n" * (not track.in_bytes) + _table(table)
-            )
-        found[page] = "\n".join(_track_page(standings))
-    return {"leaderboard.md": "\n".join(overview), **found}
-
-
-def curves(quantizer: str) -> dict[str, dict[float, Estimate]]:
-    """On the paper track: the exact iterations, the best unlearned method, and the best network."""
-    track = TRACKS["paper"]
-    problems = [one for one in track.problems if one.quantizer == quantizer]
-    entries = [
-        entry
-        for entry in Standings(track, [], stored_entries(track)).ranked(problems)
-        if all("cannot" not in row and is_held(row) for row in map(entry.row, problems))
-    ]
-    chosen = {
-        "the paper's 15 iterations": next(one for one in entries if one.name == EXACT),
-        "best unlearned": next(one for one in entries if one.parameters == 0),
-        "best network": next(one for one in entries if one.parameters),
-    }
-    return {
-        f"{role}: {entry.name}": {
-            row["budget"]: Estimate(row["sum_se"], row["sum_se_margin"])
-            for row in map(entry.row, problems)
-        }
-        for role, entry in chosen.items()
-    }
+    every = {name: Standings(one, [], stored_entries(one)) for name, one in TRACKS.items()}
+    found = {f"leaderboard/{name}.md": "\n".join(_track_page(one)) for name, one in every.items()}
+    return {"leaderboard.md": "\n".join(_front_page(every)), **found}
 
 
 def picture(path: Path) -> None:
-    """Each panel has a legend, since the best method may differ between the quantizers."""
-    (case,) = TRACKS["paper"].cases
+    """The paper's algorithm, the leaders with and without learning, and no quantizer at all."""
+    track = TRACKS["paper"]
+    standings, (case,), panels = Standings(track, [], stored_entries(track)), track.cases, {}
+    named = {entry.name: entry for entry in standings.stored}
+    for problems in standings.groups().values():
+        chosen = {
+            "the paper's BCD": named["bcd"],
+            "best unlearned": standings.leader(problems, learned=False),
+            "best network": standings.leader(problems, learned=True),
+            "unquantized": named["wmmse"],
+        }
+        panels[f"{problems[0].quantizer} quantizer"] = {
+            f"{role}: {entry.name}": {
+                row["budget"]: Estimate(row["sum_se"], row["sum_se_margin"])
+                for row in map(entry.row, problems)
+            }
+            for role, entry in chosen.items()
+            if entry
+        }
     title = f"{case.summary}; {case.blocks * case.size} channels, with 95% intervals"
-    panels = {f"{name} quantizer": curves(name) for name in QUANTIZERS}
     figure = drawing.sweep(panels, drawing.BUDGET_LABEL, title, log_axis=True)
-    for axes in figure.axes:
+    for axes in figure.axes:  # the leaders may differ between the quantizers
         drawing.add_legend(axes, loc="lower right")
     drawing.save(figure, path)
 
@@ -121,6 +111,36 @@ def add_fingerprints() -> None:
                 stored[key] = [round(tracks.fingerprint(block), 5) for block in blocks]
     lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(row)}" for key, row in stored.items())
     _write(tracks.FINGERPRINTS, f"{{\n{lines}\n}}\n")
+
+
+def _front_page(every: Mapping[str, Standings]) -> Iterator[str]:
+    yield _INTRODUCTION
+    paper = every["paper"]
+    for table, quantizer in zip(paper.overviews(main=True), QUANTIZERS, strict=True):
+        rows = [row[:-1] for row in table.rows]  # the sizes are on the track's page
+        yield f"## With the `{quantizer}` quantizer\n\n{_table(Table('', table.header[:-1], rows))}"
+    shown = {entry.name for entry in paper.stored} & MAIN.keys()
+    yield "".join(f"- `{name}` is {role}.\n" for name, role in MAIN.items() if name in shown)
+    yield f"[All {len(paper.stored)} entries of this track](leaderboard/paper.md) have a page.\n"
+    yield _OTHERS
+    rows = [
+        [f"[{name}](leaderboard/{name}.md)", *_leaders(one, problems)]
+        for name, one in every.items()
+        for problems in one.groups().values()
+        if one is not paper
+    ]
+    header = ["track", "quantizer", "best unlearned", "best network", "its sum SE over that"]
+    yield markdown(header, rows) + "\n"
+    yield _SOURCE
+
+
+def _leaders(standings: Standings, problems: Sequence[Problem]) -> list[str]:
+    exact, network = (standings.leader(problems, learned) for learned in (False, True))
+    cells = [problems[0].quantizer or "any", _plain(exact.name if exact else "none")]
+    if not (exact and network):
+        return [*cells, "none", ""]
+    ratios = [network.row(one)["sum_se"] / exact.row(one)["sum_se"] for one in problems]
+    return [*cells, _plain(network.name), f"{min(ratios):.3f} to {max(ratios):.3f}"]
 
 
 def _track_page(standings: Standings) -> Iterator[str]:
@@ -142,9 +162,13 @@ def _track_page(standings: Standings) -> Iterator[str]:
         for x in track.cases
     ]
     yield _table(Table("", ["case", "what it is", unit, "samples", "seed"], cases))
+    for table, problems in zip(standings.overviews(), standings.groups().values(), strict=True):
+        quantizer = f", with the `{problems[0].quantizer}` quantizer" * (not track.in_bytes)
+        yield f"## Sum SE{quantizer}\n\n{_table(table)}"
+    yield "## Each problem in full\n"
     for problem in track.problems:
         table = standings.details(problem)
-        yield f"## {table.title}\n\n{_table(table)}"
+        yield f"### {table.title}\n\n{_table(table)}"
     if refusals := list(standings.refusals(standings.stored)):
         yield "## What methods cannot do\n\n" + "".join(f"- {_plain(line)}\n" for line in refusals)
     yield "## How the entries were made\n"

@@ -155,9 +155,9 @@ def main() -> None:
     shaped = {x: y for x, y in networks.items() if x not in plain}
     narrow = [case for name in _NARROW for case in TRACKS[name].cases]
     for part, own, cases, rival in (
-        ("paper", shaped, [_PAPER], "learned-3"),
-        ("paper", plain, [_PAPER], "learned-2"),
-        ("paper", plain, [_PAPER], "bcd"),
+        ("paper", shaped, [_PAPER], "shaped"),
+        ("paper", plain, [_PAPER], "bcd:100"),
+        ("paper", plain, [_PAPER], "strongest-aps"),
         ("tracks", shaped, narrow, "shaped"),
         ("large", shaped, _LARGE, "shaped"),
     ):

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 import cfquant
-from benchmarks import growth, timing
+from benchmarks import growth, peak, timing
 
 BUDGETS = (512, 1024, 2048, 3072, 4096, 6144, 8192)
 # The quickest found that reach the SE of `BCD()`, chosen on validation draws.
@@ -44,8 +44,6 @@ def calls() -> list[dict[str, float]]:
 
 def variants() -> dict[str, Any]:
     """Options, sizes, the slow implementations and the core's peak."""
-    from benchmarks import peak  # here, since the release has its modules elsewhere
-
     return {
         "options": timing.side_by_side(timing.option_works(), 3),
         "sizes": timing.side_by_side(timing.size_works(), 3),

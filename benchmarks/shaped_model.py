@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 import cfquant
-from benchmarks.passes import BUDGETS
-from benchmarks.timing import LEVELS, SCENARIO, Work, channels, side_by_side
+from benchmarks.timing import LEVELS, Work, channels, side_by_side
 from cfquant import steps
 from cfquant.evaluate.leaderboard.tracks import TRACKS
 from cfquant.problem.constants import QUANTIZERS
 from cfquant.quantizer.shaped_tuning import usual_rounds
 
+BUDGETS = (512, 1024, 2048, 4096)
 QUICK_ROUNDS = {"fixed": 8, "matched": 3}
 _HEADING = f"| `fixed` / `matched`; Btot | {' | '.join(map(str, BUDGETS))} |\n|---|{'--:|' * 4}"
 
@@ -27,9 +27,8 @@ def shaped(quantizer: str, **settings: Any) -> cfquant.BCD:
 
 def radiated(layer: torch.nn.Module, channel: Tensor, budget: float, **given: Any) -> Tensor:
     """Each sample's sum SE."""
-    sent, bundle = cfquant.transmit(layer(channel, budget, **given)), given.get("bundle")
-    se = cfquant.spectral_efficiency(channel, sent, noise=given["noise"], bundle=bundle).sum(-1)
-    return se.mean(-1) if bundle else se
+    sent = cfquant.transmit(layer(channel, budget, **given))
+    return cfquant.spectral_efficiency(channel, sent, noise=given["noise"]).sum(-1)
 
 
 def smooth(quantizer: str, channel: Tensor, budget: Any, **given: Any) -> Tensor:
@@ -74,20 +73,6 @@ def slope() -> Iterator[str]:
 
     yield _HEADING
     yield row("slope", [[ratio(one, budget) for one in layers] for budget in BUDGETS], 2)
-
-
-@torch.no_grad()
-def bundles() -> Iterator[str]:
-    """On 48 bundles of 48 subcarriers, over the better of the third network and eight passes."""
-    band = SCENARIO.draw_band(48, 1, 48, seed=0)[:, 0]
-
-    def ratio(quantizer: str, budget: float) -> Tensor:
-        passes = cfquant.BCD(objective="sum-rate", passes=8, quantizer=quantizer)
-        layers = shaped(quantizer), passes, cfquant.Unrolled.pretrained(quantizer, generation=3)
-        ours, *rivals = (radiated(x, band, budget, bundle=48, **LEVELS).mean() for x in layers)
-        return ours / max(rivals)
-
-    yield row("1024 and 2048", [[ratio(one, x) for one in QUANTIZERS] for x in (1024, 2048)])
 
 
 def speed() -> Iterator[str]:
@@ -139,7 +124,7 @@ def _work(layer: torch.nn.Module, channel: Tensor, budget: float, **given: Any) 
 
 def main() -> None:
     """Print the parts that are asked for, or all."""
-    parts = {part.__name__: part for part in (fit, slope, bundles, speed, growth)}
+    parts = {part.__name__: part for part in (fit, slope, speed, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     torch.set_num_threads(1)

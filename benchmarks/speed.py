@@ -24,7 +24,6 @@ from cfquant.support.atomic import atomic
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "benchmarks" / "speed_figures.json"
 PARTS = (*probes.PROBES, "avx2")
-OF_THE_RELEASE = ("ratio", "everything", "corners", "memory")
 FLOP = 9e6  # the arithmetic that one design needs
 RATIOS = {
     "single": "a single channel",
@@ -51,18 +50,13 @@ def main() -> None:
     """Measure, and write the figures and the page."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=PARTS, help="default: all")
-    parser.add_argument("--release", type=Path, help="measure this checkout of 1518390 instead")
     options = parser.parse_args()
-    figures, side = json.loads(FIGURES.read_text()), "release" if options.release else "now"
-    usual = OF_THE_RELEASE if options.release else PARTS
-    for part in usual if options.only is None else options.only:
-        figures[side][part] = _measured(part, (options.release or ROOT).resolve())
-        figures["machine"] = _machine()
+    figures = json.loads(FIGURES.read_text())
+    for part in PARTS if options.only is None else options.only:
+        figures |= {part: _measured(part), "machine": _machine()}
         _write(FIGURES, json.dumps(figures, indent=1) + "\n")
-    if not options.release:
-        template = (ROOT / "benchmarks" / "speed_page.md").read_text(encoding="utf-8")
-        fields = _fields(figures["now"], figures["release"]) | {"machine": figures["machine"]}
-        _write(ROOT / "docs" / "speed.md", string.Template(template).substitute(fields))
+    template = (ROOT / "benchmarks" / "speed_page.md").read_text(encoding="utf-8")
+    _write(ROOT / "docs" / "speed.md", string.Template(template).substitute(_fields(figures)))
 
 
 def _write(path: Path, text: str) -> None:
@@ -70,11 +64,9 @@ def _write(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def _measured(part: str, checkout: Path) -> Any:
-    """In an empty folder, from which Python finds that checkout's package, and these benchmarks."""
+def _measured(part: str) -> Any:
+    """In a process and an empty folder of its own."""
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("cfquant", "checkpoints"):
-            Path(folder, name).symlink_to(checkout / name)
 
         def probe(name: str, **environment: str) -> Any:
             own = os.environ | {"PYTHONPATH": str(ROOT)} | environment
@@ -102,16 +94,16 @@ def _machine() -> str:
     return f"{name} (family {family}), {os.cpu_count()} virtual cores, {vectors}; {versions}"
 
 
-def _fields(now: dict[str, Any], release: dict[str, Any]) -> dict[str, str]:
+def _fields(now: dict[str, Any]) -> dict[str, str]:
     runs = dict(zip(("1 thread", "2 threads"), now["calls"], strict=False))
     one, variants, (cold, warm) = runs["1 thread"], now["variants"], now["first_calls"]
     options, sizes, rate = variants["options"], variants["sizes"], FLOP / one["design"] / 1e3
     pairs = runs | {
         "1 thread": now["ratio"],
         "1 thread, both held to AVX2": now["avx2"],
-        "1 thread, release 1518390": release["ratio"],
     }
     return {
+        "machine": now["machine"],
         "against_rzf": markdown(
             ["µs a channel", "Sionna's RZF", "one design", "ratio"],
             [
@@ -152,14 +144,11 @@ def _fields(now: dict[str, Any], release: dict[str, Any]) -> dict[str, str]:
             [[name, f"{cold[name]:.1f}", f"{warm[name]:.2f}"] for name in cold],
         ),
         "paper": _paper(**now["paper"]) if "paper" in now else "",
-        "everything": _growth(now["everything"], release["everything"], growth.SIZES),
-        "corners": _growth(_one_size(now["corners"]), _one_size(release["corners"]), ("size",)),
+        "everything": _growth(now["everything"], growth.SIZES),
+        "corners": _growth(_one_size(now["corners"]), ("size",)),
         "memory": markdown(
             ["peak memory", "MiB"],
-            [
-                [x, f"{_mib(now['memory'][x])} ({_mib(release['memory'][x])})"]
-                for x in now["memory"]
-            ],
+            [[name, _mib(size)] for name, size in now["memory"].items()],
         ),
     }
 
@@ -184,13 +173,11 @@ def _one_size(rows: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
     return {name: dict(zip(("small", "size"), x.values(), strict=True)) for name, x in rows.items()}
 
 
-def _growth(now: dict[str, Any], release: dict[str, Any], sizes: tuple[str, ...]) -> str:
+def _growth(now: dict[str, Any], sizes: tuple[str, ...]) -> str:
     def cell(name: str, size: str) -> str:
-        ours, theirs = (
-            x and size in x and significant(x[size] / (1e-3 if size == "small" else x["small"]))
-            for x in (now[name], release.get(name))
-        )
-        return f"{ours} ({theirs})" if theirs else ours or ""
+        times = now[name]
+        unit = 1e-3 if size == "small" else times["small"]
+        return significant(times[size] / unit) if size in times else ""
 
     header = ["call", "small, ms", *(f"{size} × 10".replace("aps", "APs") for size in sizes)]
     return markdown(header, [[x, *(cell(x, size) for size in ("small", *sizes))] for x in now])

@@ -17,18 +17,17 @@ from torch import Tensor
 
 import cfquant
 from benchmarks.bands import ratio
-from benchmarks.timing import LEVELS, backward, channels, side_by_side
+from benchmarks.timing import LEVELS
 from cfquant.evaluate import drawing
 from cfquant.evaluate.figure_styles import Page
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.statistics import mean
 from cfquant.files.written_tables import markdown
-from cfquant.problem.drift import mean_and_error
 
 TWELVE_BITS, STEPS, SUBCARRIERS = 12 * 1024, 8, 96
 DEGREES, SPEEDS = (0, 5, 10, 20, 40), (0, 3, 10, 20, 30, 45)  # km/h, measured every 2.5 ms
 MOTIONS = ((3, 5), (10, 5), (30, 2.5))  # km/h and ms
-EXACT, SHAPED = "bcd:40+sum-rate+joint", "bcd+sum-rate+joint+passes:8"
+EXACT = "bcd:40+sum-rate+joint"
 OURS, TRUSTING, UNKNOWN_GAIN, BLIND = "known gain", "trusting", "`known_gain=False`", "blind"
 RZF, LAST = "RZF", "RZF, last measurement"
 
@@ -127,7 +126,7 @@ def designs(options: argparse.Namespace) -> None:
     """At 12 bits a coefficient."""
     phases = {degrees: Case(degrees) for degrees in DEGREES}
     speeds = {speed: Case(0, speed) for speed in SPEEDS}
-    cases = [*phases.values(), *speeds.values(), *(Case(0, *x) for x in MOTIONS), Case(20, 10)]
+    cases = [*phases.values(), *speeds.values()]
     results = {x: narrowband(x, EXACT, TWELVE_BITS, options) for x in dict.fromkeys(cases)}
     _table(
         {str(case): x for case, x in results.items()}, [TRUSTING, UNKNOWN_GAIN, RZF, LAST, BLIND]
@@ -148,17 +147,6 @@ def designs(options: argparse.Namespace) -> None:
     picture.axes[0].set_title("Predicted from 8 noisy measurements", fontsize="medium")
     picture.axes[1].set_title("The channel known but for the phases", fontsize="medium")
     drawing.save(picture, options.out)
-
-
-def passes(options: argparse.Namespace) -> None:
-    """At few bits, with shaped rounding."""
-    cases = [*map(Case, DEGREES[2:]), *(Case(0, *motion) for motion in MOTIONS)]
-    results = {
-        f"{budget}; {case}": narrowband(case, SHAPED, budget, options)
-        for budget in (1024, 2048)
-        for case in cases
-    }
-    _table(results, [TRUSTING, UNKNOWN_GAIN, RZF, LAST, BLIND])
 
 
 def receivers(options: argparse.Namespace) -> None:
@@ -203,42 +191,9 @@ def formats(options: argparse.Namespace) -> None:
     print(markdown(header, rows))
 
 
-def timing(options: argparse.Namespace) -> None:
-    """Each option's time over that with `error_cov` and `known_gain=False`, on one thread."""
-    torch.set_num_threads(1)
-    channel = channels(256)
-    errors = mean_and_error(channel, torch.full((16,), 20.0), None)[1]
-    keywords: dict[str, dict[str, Any]] = {
-        "unknown gain": {"error_cov": errors, "known_gain": False},
-        "error_cov": {"error_cov": errors},
-        "phase_error": {"phase_error": 20},
-    }
-    layers = {
-        "BCD()": cfquant.BCD(),
-        'BCD(update="joint")': cfquant.BCD(update="joint"),
-        "BCD(passes=8)": cfquant.BCD(passes=8),
-    }
-    calls: dict[str, Callable[..., object]] = {
-        name: functools.partial(layer, channel, 2048) for name, layer in layers.items()
-    }
-    calls["BCD(), with backward"] = lambda **given: backward(cfquant.BCD(), channel, 2048, given)
-    rows = []
-    for name, call in calls.items():
-        works = {x: (functools.partial(call, **own, **LEVELS), 256) for x, own in keywords.items()}
-        usual, *others = side_by_side(works, 7).values()
-        rows.append([f"`{name}`", f"{usual:,.0f}", *(f"{one / usual:.2f}" for one in others)])
-    print(markdown(["", "µs with `known_gain=False`", "`error_cov`", "`phase_error`"], rows))
-
-
 def main() -> None:
     """Run some of the parts."""
-    parts = {
-        "designs": designs,
-        "passes": passes,
-        "receivers": receivers,
-        "formats": formats,
-        "time": timing,
-    }
+    parts = {part.__name__: part for part in (designs, receivers, formats)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--samples", type=int, default=500)

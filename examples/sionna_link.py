@@ -44,7 +44,6 @@ SHAPED = cfquant.BCD(model="shaped", quantizer="matched")
 METHODS: dict[str, Callable[..., cfquant.Design]] = {
     "bcd": cfquant.BCD(quantizer="matched"),
     "bcd+sum-rate+passes": cfquant.BCD(objective="sum-rate", quantizer="matched", passes=8),
-    "learned-3": cfquant.Unrolled.pretrained("matched", generation=3),
     "learned": cfquant.Unrolled.pretrained("matched"),
     "shaped": SHAPED,
     "shaped, max_rate=7.4": functools.partial(SHAPED, max_rate=7.4),

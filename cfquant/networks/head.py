@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from cfquant.solver.steps import State
 
-# The last axis of a head's input. Ratios are logarithms, scaled to be of order one.
+#: The last axis of a head's input. Ratios are logarithms, scaled to be of order one.
 FEATURES = (
     "scale",  # of a branch: the power that its grid spans, over an even share of its AP's
     "snr",  # its power over its error's
@@ -33,7 +33,7 @@ FEATURES = (
     "snr_change",
     "load_change",
 )
-# The last axis of its output. Each is log2 of a factor, so zeros change nothing.
+#: The last axis of its output. Each is log2 of a factor, so zeros change nothing.
 OUTPUTS = (
     "score",  # on a branch's ψ, or in the shaped model on its scale
     "loading",  # on its ridge in the paper's next joint update
