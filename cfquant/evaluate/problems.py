@@ -11,6 +11,7 @@ from cfquant.channels.oscillators import drifted
 from cfquant.fronthaul.oran.weights import PER_PRB
 from cfquant.metrics.efficiency import spectral_efficiency
 from cfquant.problem.arguments import check_count
+from cfquant.problem.bundles import in_bundles, middles
 from cfquant.problem.options import KEYWORDS
 from cfquant.problem.rows import ROW_KEYWORDS, Rows
 from cfquant.problem.size_limits import samples_at_once
@@ -92,17 +93,17 @@ class Chunk(NamedTuple):
 
     def middles(self) -> "Chunk":
         """Each bundle's middle subcarrier as a narrowband problem, with the sample axes (S, B)."""
-        bundle = self.keywords["bundle"]
-        firsts = torch.arange(0, self.channel.shape[1], bundle)
-        places = firsts + (self.channel.shape[1] - firsts).clamp(max=bundle) // 2
+        rows = Rows.named(self.estimate, self.keywords)
+        places = middles(self.estimate, rows.bundle, rows.antennas)
         keywords = for_each_bundle(self.keywords)
         if (errors := self.keywords.get("error_cov")) is not None:
-            keywords["error_cov"] = errors[:, places.clamp(max=errors.shape[1] - 1)]
+            keywords["error_cov"] = in_bundles(errors.expand(*self.estimate.shape, -1), places)
         if (history := self.keywords.get("history")) is not None:
-            keywords["history"] = history[:, :, places].transpose(1, 2)
+            keywords["history"] = in_bundles(history.movedim(1, 3), places).movedim(3, 2)
         if "ap_bytes" in keywords:
-            keywords["ap_bytes"] = keywords["ap_bytes"] // len(places)
-        return Chunk(self.channel[:, places], self.estimate[:, places], keywords, self.numbers)
+            keywords["ap_bytes"] = keywords["ap_bytes"] // places.shape[1]
+        channel, estimate = (in_bundles(band, places) for band in (self.channel, self.estimate))
+        return Chunk(channel, estimate, keywords, self.numbers)
 
     def part(self, rows: slice) -> "Chunk":
         """Some of the samples."""

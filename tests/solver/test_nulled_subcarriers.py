@@ -132,3 +132,10 @@ def test_closed_forms_take_each_user_at_its_nearest_subcarrier_to_the_middle():
     seen = torch.stack([band[:, 4, 0], band[:, 2, 1], band[:, 3, 2]], 1)
     design = cfquant.uniform_rzf(band, 48, bundle=7, **UNIT)
     assert_near(design.precoder[:, 0], cfquant.uniform_rzf(seen, 48, **UNIT).precoder)
+
+
+def test_the_middle_modifier_sees_the_same_subcarriers():
+    band = nulled(rayleigh(2, 7, 3, 2, 2), [2, 3], 0)
+    methods = {"own": "uniform-rzf", "middle": "uniform-rzf+middle"}
+    se = cfquant.compare(methods, band, [48], bundle=7, **UNIT).se
+    assert_near(se["middle"], se["own"], 1e-6)
