@@ -16,7 +16,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 # With no bytecode, each of the many processes that tests start would compile PyTorch's sources.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install paper test test-slow test-cuda lint format bench
+.PHONY: install paper test test-slow test-cuda lint format bench docs notebooks
 
 install: .venv/installed
 
@@ -47,6 +47,13 @@ lint: .venv/installed-dev
 format: .venv/installed-dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
+
+notebooks: .venv/installed-dev
+	$(BIN)/cfquant compile --only single
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
