@@ -15,7 +15,7 @@ def user_centric_mask(gains: Array, aps: int, *, mask: Array | None = None) -> T
         mask: (..., L, K), true for the links to choose from. The default is all.
 
     Returns:
-        (..., L, K) bool. For channels (setups, realizations, ...), add an axis with `[:, None]`.
+        (..., L, K) bool. For channels (setups, realizations, ...), add an axis by `.unsqueeze(1)`.
     """
     table = as_real("gains", gains).detach()
     if table.ndim < 2 or table.isnan().any():

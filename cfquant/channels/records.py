@@ -29,7 +29,7 @@ class Setups:
     Attributes:
         user_positions: (setups, K, 2), in metres from a corner of the square.
         ap_positions: (setups, L, 2), in metres from that corner.
-        gains: (setups, K, L), linear: E|h|² on each antenna, with shadowing and the line of sight.
+        gains: (setups, K, L), each antenna's linear power gain, with shadowing and line of sight.
     """
 
     user_positions: Tensor

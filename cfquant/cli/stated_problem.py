@@ -87,10 +87,11 @@ def shared(options: argparse.Namespace, origin: Origin, users: int) -> dict[str,
     if options.error_cov or options.history or has_estimates:
         usual_gain = SeCounting(options.hardening).known_gain
         found["known_gain"] = usual_gain if options.known_gain is None else options.known_gain
+    elif options.known_gain is not None and degrees:
+        found["known_gain"] = options.known_gain
     elif options.known_gain is not None:
-        warn(
-            f"--{'' if options.known_gain else 'no-'}known-gain changes nothing without --error-cov"
-        )
+        option = f"--{'' if options.known_gain else 'no-'}known-gain"
+        warn(f"{option} changes nothing without --error-cov or --phase-error")
     if len(has_unit) > 1:
         warn("only some powers have a unit, so the plain numbers are taken to be in watts")
     if options.bit_price is not None:

@@ -1,4 +1,4 @@
-"""The one parser of a method's text, as docs/methods.md describes it."""
+"""The one parser of a method's text, as docs/method_names.md describes it."""
 
 import re
 from typing import Any

@@ -152,6 +152,12 @@ class Method:
         return self.entry.output == "design"
 
     @property
+    def is_simple(self) -> bool:
+        """Whether it is an unlearned rival, which every gain is also measured against."""
+        has_passes = type(self.call) is BCD and self.call.passes > 0
+        return (self.entry.simple or has_passes) and not self.feedback
+
+    @property
     def feedback_objective(self) -> str:
         """Error feedback always works on a sum of the rates, even after a design for the MSE."""
         return str(self.objective) if self.objective in SUMS else "sum-rate"

@@ -120,7 +120,7 @@ def _empty(
 ) -> Comparison:
     """With all that is known of the methods before they run."""
     methods = {name: seeds[0] for name, seeds in pools.items()}
-    simple = [name for name, one in methods.items() if one.entry.simple and not one.feedback]
+    simple = [name for name, one in methods.items() if one.is_simple]
     result = Comparison(series, budgets, in_bytes, setups, simple, counting)
     result.shows_worst = any(rate_objective(method.objective).worst for method in methods.values())
     result.unbudgeted = [name for name, one in methods.items() if not one.entry.budgeted]

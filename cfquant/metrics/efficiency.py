@@ -102,7 +102,7 @@ def expected_se(
 
     The design's own quantizer is replaced by its mean and an independent error, at the fractional
     bits that `design.eta` stands for. So gradients reach the last allocation too, and a soft
-    design is welcome. docs/steps.md has the model, and how far it is from the real SE.
+    design is welcome. docs/model.md has the model, and how far it is from the real SE.
 
     For a soft design of the shaped model this is that model's SE, with the errors that its rounding
     steers, on any channel. What it overspends of the budget or the power is charged.

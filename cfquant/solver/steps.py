@@ -1,5 +1,7 @@
 """The iteration, opened: pure functions on a state that the caller holds.
 
+For example::
+
     state = steps.start(channel, budget, power=power, noise=noise)
     for _ in range(15):
         state = steps.update_gains(state)
@@ -285,7 +287,7 @@ def update_bits(
     Args:
         state: the state before.
         scores: (..., L, K), log2 of a factor on each ψ, held to ±40. With any scores, the rate
-            objectives keep no extra branches of one bit (docs/model.md).
+            objectives keep no extra branches of one bit (docs/objectives.md).
         softness: in octaves of ψ. Above 0, a branch near its drop-out is gated in place of being
             kept or dropped, which lets gradients train the scores; 0.5 works well. If the last
             round is soft, so is the design, and only `expected_se` takes it.

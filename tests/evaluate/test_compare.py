@@ -220,3 +220,12 @@ def test_values_are_taken_as_typed_and_lack_of_memory_is_one_message(cli, monkey
     monkeypatch.setattr("cfquant.solver.baselines._local_mmse", lambda _: torch.empty(2**58))
     status, _, errors = cli("compare", "--samples", 1, "--methods", "local-mmse")
     assert (status, "out of memory" in errors) == (1, True)
+
+
+@pytest.mark.parametrize(
+    "rival", ["bcd+passes", cfquant.BCD(passes=2), cfquant.BCD(model="shaped")]
+)
+def test_unlearned_passes_count_as_a_rival(rival):
+    methods = {"exact": "bcd", "passes": rival, "rzf": "uniform-rzf"}
+    result = cfquant.compare(methods, paper_channels(4), [1024], **PAPER)
+    assert {row["rival"] for row in result.rows()} == {"passes"}

@@ -367,3 +367,15 @@ def test_known_gain_suits_the_way_of_counting(hardening, given, known_gain, cli)
     assert cli("design", "h.npz", *axes, *words.split())[0] == 0
     assert_near(np.load("r.npz")["se"], truth, 1e-9)
     assert np.load("r.npz")["known_gain"] == known_gain
+
+
+def test_the_command_takes_an_unknown_gain_with_phase_errors(cli):
+    np.save("h.npy", (channel := rayleigh(4, 3, 4, 2)).numpy())
+    words = "--axes", "sample user ap antenna", "--power", 1, "--noise", 0.01, "--budget", 60
+    assert (
+        cli("design", "h.npy", *words, "--phase-error", 20, "--no-known-gain", "--out", "r.npz")[0]
+        == 0
+    )
+    levels = {"power": 1, "noise": 0.01, "phase_error": 20}
+    design = cfquant.BCD()(channel.to(torch.complex128), 60, known_gain=False, **levels)
+    assert np.load("r.npz")["precoder"] == pytest.approx(design.precoder.numpy())

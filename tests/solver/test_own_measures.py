@@ -68,7 +68,7 @@ def test_the_sum_rate_spreads_few_bits_over_the_users_of_a_large_array(shape, qu
         BCD(objective=name)(channel, budget, power=1, noise=noise) for name in ("sum-rate", "fair")
     )
     own, fair = (measure("sum-rate", channel, one, noise, quantizer) for one in (own, fair))
-    assert (own >= torch.tensor([0.85, 0.93, 0.93]) * fair).all()  # see docs/model.md
+    assert (own >= torch.tensor([0.85, 0.93, 0.93]) * fair).all()  # see docs/objectives.md
 
 
 @pytest.mark.parametrize("quantizer", QUANTIZERS)
@@ -84,7 +84,7 @@ def test_no_simpler_method_is_clearly_better(shape, update, quantizer):
         designs[f"uniform {name}"] = baselines.uniform_iterative(channel, budget, **own, **problem)
     for name in RATE_OBJECTIVES:
         found = {x: measure(name, channel, one, noise, quantizer) for x, one in designs.items()}
-        # docs/model.md names this exception, at one bit.
+        # docs/objectives.md names this exception, at one bit.
         hard = (name, shape, update, quantizer) == ("max-min", (8, 2, 2), "joint", "fixed")
         least = torch.tensor([0.88 if hard else 0.93, 0.93, 0.93, 0.93])
         assert (found[name] >= least * torch.stack([*found.values()])).all(), name

@@ -79,7 +79,8 @@ class Standings:
         notes = [QUICK] * self.quick
         if not compact:
             return "\n".join(table.latex(notes) for table in self.overviews())
-        tables = []
+        tables, cap = [], self.track.cases[0].max_rate
+        notes += [f"A user's SE is capped at {cap:g}."] if cap else []
         for title, problems in self.groups().items():
             rows = {
                 self._label(entry, problems, own=False): [entry.row(one) for one in problems]
