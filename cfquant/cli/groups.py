@@ -111,7 +111,7 @@ def add_reading(
     add("--imag", **name, help="the imaginary part, if it is an array or a file of its own")
     add("--phase", **name, help="likewise the phase; --variable is then the amplitude")
     add("--degrees", action="store_true", help="that phase is in degrees")
-    add("--decibels", action="store_true", help="that amplitude is 20 log10 |h|")
+    add("--decibels", action="store_true", help="that amplitude is in dB, as 20·log10 of it")
     add("--antennas", type=ANTENNAS, metavar="N", help="splits a group such as (ap antenna)")
     add("--aps", type=APS, metavar="L", help="likewise")
     add("--users", type=USERS, metavar="K", help="likewise")

@@ -1,6 +1,7 @@
 """The site. Its sources are the repository's own Markdown, so links work in both places."""
 
 import re
+import warnings
 from typing import Any
 
 from docutils import nodes
@@ -8,6 +9,9 @@ from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 
 import cfquant
+
+# The extension for the contents looks at every live object, and PyTorch warns of one of its own.
+warnings.filterwarnings("ignore", ".*reduce_op")
 
 project, release, author = "cfquant", cfquant.__version__, "the cfquant developers"
 extensions = [
@@ -28,18 +32,14 @@ nb_execution_mode = "off"  # they store their outputs
 smartquotes = False  # which would turn an option's two hyphens into a dash
 
 default_role = "py:obj"  # so that a public name in backticks is a link
-add_module_names = True
-autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give shapes and units, which say more
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
-python_maximum_signature_line_length = 160
 toc_object_entries_show_parents = "hide"
-viewcode_follow_imported_members = True
 
 html_theme, html_title = "furo", f"cfquant {release}"
-html_static_path, html_css_files = ["static"], ["tables.css"]
+html_static_path, html_css_files = ["static"], ["site.css"]
 html_show_copyright = html_copy_source = False
 html_math_renderer = "mathml"
 
@@ -56,6 +56,7 @@ def _as_rst(_app: Any, _what: Any, _name: Any, _object: Any, _options: Any, line
     """Docstrings are written for `help`: bars are absolute values, and pages have their paths."""
     for at, line in enumerate(lines):
         line = re.sub(r"docs/(\w+)\.md", r":doc:`/docs/\1`", line.replace("|", r"\|"))
+        line = re.sub(rf"`({'|'.join(cfquant.__all__)})`", r"`~cfquant.\1`", line)
         lines[at] = re.sub(r"(?<![`\w])`(\.\w[^`]*)`", r"``\1``", line)
 
 

@@ -127,7 +127,7 @@ def test_a_page_runs(page, cli, tmp_path, monkeypatch):
             assert page not in WHOLE, f"a block of {language!r} cannot be run"
     assert "se" not in names or names["se"].isfinite().all()
 
-    if page == "docs/tutorial.md":  # "about 8% ahead of its start, and about 5% behind"
+    if page == "docs/tutorial.md":  # "about 10% ahead of its start, and about 4% behind"
         over = functools.partial(names["result"].ratio, "trained")
-        assert over("untrained")[0].value == pytest.approx(1.08, abs=0.04)
-        assert over("shaped model")[0].value == pytest.approx(0.95, abs=0.04)
+        assert over("untrained")[0].value == pytest.approx(1.10, abs=0.04)
+        assert over("shaped model")[0].value == pytest.approx(0.96, abs=0.04)
