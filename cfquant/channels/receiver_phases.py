@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from cfquant.channels.jakes import Spectra
-from cfquant.support.tensors import abs2, nonzero, per_sample
+from cfquant.support.tensors import abs2, diagonal_of, nonzero, per_sample
 
 _WINDOW = 12  # steps
 _SHIFTS = 32  # the first of Jakes's candidates. Faster fading is all but white.
@@ -48,7 +48,7 @@ def receiver_phases(series: Tensor, powers: Tensor) -> Phases:
 
     # Neighbours are most alike. For fast users their correlation is negative, or vanishes, and
     # then that of next neighbours is negative.
-    near, far = (moments.diagonal(gap, -2, -1) for gap in (1, 2))
+    near, far = (diagonal_of(moments[..., :-gap, gap:]) for gap in (1, 2))
     moments = moments.gather(-1, windows.columns.expand(*moments.shape[:-1], -1))
     chain = torch.nn.functional.pad(_angle(near).cumsum(-1), (1, 0))
     paces = torch.stack([_angle(near.sum(-1)), _angle(-far.sum(-1)) / 2]).unsqueeze(-1)

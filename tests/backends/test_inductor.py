@@ -47,6 +47,7 @@ def conjugate(measure, **keywords):
 CASES = {
     "spectral_efficiency": conjugate(cfquant.spectral_efficiency),
     "hardening_se": conjugate(cfquant.hardening_se),
+    "predict": lambda history: cfquant.predict(history.flatten(0, 1)).estimate.real,
     "BCD": expected_se(BCD(2)),
     "BCD in a band": expected_se(BCD(1), BAND, phase_error=5.0),
     "steps": expected_se(by_steps),

@@ -9,7 +9,7 @@ from cfquant.problem.constants import MAX_BITS
 from cfquant.problem.normalization import Scales
 from cfquant.problem.options import Inputs, allowed_branches
 from cfquant.problem.rows import Rows
-from cfquant.support.tensors import finite_samples, nonzero, only_valid, positive
+from cfquant.support.tensors import diagonal_of, finite_samples, nonzero, only_valid, positive
 
 # The range of each of the first figures that `Channels(varied=)` covers, and a margin.
 _TRAINED = {
@@ -39,7 +39,7 @@ def wide_features(inputs: Inputs) -> Tensor:
     snr = mean_snr(inputs).clamp(-15, 85)
     errors = torch.zeros_like(snr)
     if inputs.error_cov is not None:
-        variances = inputs.error_cov.diagonal(dim1=-2, dim2=-1).real
+        variances = diagonal_of(inputs.error_cov).real
         variances = only_valid(finite_samples(variances, 3), variances, 0.0).mean(-1)
         variances = (variances * _relative(inputs)[..., 0].square()).mean(-1)
         level = _mean_level(inputs, nonzero(variances).sqrt() * (variances > 0))
