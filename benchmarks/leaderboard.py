@@ -39,8 +39,8 @@ users, and 16 access points of 4 antennas each. Btot = 1024 is one bit for each 
 Where the two leaders tie, one curve hides the other.
 In the tables, a cell is the mean sum spectral efficiency (SE) in bit/s/Hz, with its 95% interval.
 *Unserved* is the share of users below 0.01 bit/s/Hz, and *time* is over that of the paper's
-algorithm. Both run from the budget where they are least to the one where they are most. A method's
-name is [the text that runs it](method_names.md).
+algorithm. Those two show their range over the budgets. A method's name is
+[the text that runs it](method_names.md).
 """
 _OTHERS = """## The other tracks
 
@@ -117,12 +117,12 @@ def add_fingerprints() -> None:
 def _front_page(every: Mapping[str, Standings]) -> Iterator[str]:
     yield _INTRODUCTION
     paper = every["paper"]
-    for table, quantizer in zip(paper.overviews(main=True), QUANTIZERS, strict=True):
+    for table, quantizer in zip(paper.overviews(main=True), QUANTIZERS, strict=False):
         rows = [row[:-1] for row in table.rows]  # the sizes are on the track's page
         yield f"## With the `{quantizer}` quantizer\n\n{_table(Table('', table.header[:-1], rows))}"
     shown = {entry.name for entry in paper.stored} & MAIN.keys()
     yield "".join(f"- `{name}` is {role}.\n" for name, role in MAIN.items() if name in shown)
-    yield f"[All {len(paper.stored)} entries of this track](leaderboard/paper.md) have a page.\n"
+    yield f"These are the main rows. [The track's page](leaderboard/paper.md) has all {len(paper.stored)}.\n"
     yield _OTHERS
     rows = [
         [f"[{name}](leaderboard/{name}.md)", *_leaders(one, problems)]
@@ -163,9 +163,8 @@ def _track_page(standings: Standings) -> Iterator[str]:
         for x in track.cases
     ]
     yield _table(Table("", ["case", "what it is", unit, "samples", "seed"], cases))
-    for table, problems in zip(standings.overviews(), standings.groups().values(), strict=True):
-        quantizer = f", with the `{problems[0].quantizer}` quantizer" * (not track.in_bytes)
-        yield f"## Sum SE{quantizer}\n\n{_table(table)}"
+    for table in standings.overviews():
+        yield f"## {table.title.partition(':')[0]}\n\n{_table(table)}"
     yield "## Each problem in full\n"
     for problem in track.problems:
         table = standings.details(problem)
@@ -218,6 +217,7 @@ def main() -> None:
     for name, text in pages().items():
         _write(ROOT / "docs" / name, text)
     picture(ROOT / "docs" / "images" / "leaderboard.png")
+    print("Wrote docs/leaderboard.md, its picture, and a page for each track in docs/leaderboard")
 
 
 if __name__ == "__main__":

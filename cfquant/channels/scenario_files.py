@@ -21,6 +21,8 @@ def read_scenario(path: Path, scenario_class: Any) -> Any:
         for field in dataclasses.fields(scenario_class)
     }
     entries, values = read_mapping(path), {}
+    if not {"model", "data", "trainer"}.isdisjoint(entries):
+        raise ValueError(f"{path} is a recipe for training; give a file with only its scenario")
     if (version := entries.pop("format_version", str(FORMAT_VERSION))) != str(FORMAT_VERSION):
         raise ValueError(f"{path}: format_version {version!r} needs a newer cfquant")
     for key, text in entries.items():

@@ -1,6 +1,7 @@
 """`cfquant compare`: methods side by side on the same channels."""
 
 import argparse
+import itertools
 import math
 
 import torch
@@ -9,6 +10,7 @@ from cfquant.cli import common
 from cfquant.cli.sources import Source, open_source
 from cfquant.evaluate import comparison_plots, drawing, ranks
 from cfquant.evaluate.capabilities import cautions, objection
+from cfquant.evaluate.common_quantizer import on_one_quantizer
 from cfquant.evaluate.comparison import Comparison
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.registry import YARDSTICK
@@ -56,9 +58,7 @@ def run(options: argparse.Namespace) -> None:
             else:
                 for caution in cautions(seeds[0], source.names, options.hardening):
                     common.warn(caution)
-        for method in every:
-            if isinstance(method.call, torch.nn.Module):
-                method.call.to(source.device)
+        _move(methods, source.device)
         outside = not all(method.own for method in every)
         coefficients = source.layers * math.prod(source.shape[1:])
         budgets = sorted(set(given or [bits * coefficients for bits in USUAL_BITS]))
@@ -66,9 +66,14 @@ def run(options: argparse.Namespace) -> None:
             common.progress(source.samples * len(budgets), hidden=rank > 0) as bar,
             common.blaming(outside),
         ):
+            chunks = source.chunks(rank, count)
+            first = next(chunks, None)  # a rank may get none
+            if not in_bytes:
+                methods = on_one_quantizer(methods, first, budgets[0])
+                _move(methods, source.device)
             result = measure(
                 methods,
-                source.chunks(rank, count),
+                itertools.chain([first] if first else [], chunks),
                 budgets,
                 in_bytes=in_bytes,
                 setups=source.setups,
@@ -83,6 +88,12 @@ def run(options: argparse.Namespace) -> None:
             result.add_up(ranks.summed)
     if rank == 0:
         _publish(options, source, result)
+
+
+def _move(methods: dict[str, list[Method]], device: torch.device) -> None:
+    for method in itertools.chain(*methods.values()):
+        if isinstance(method.call, torch.nn.Module):
+            method.call.to(device)
 
 
 def _texts_by_name(options: argparse.Namespace) -> dict[str, list[str]]:

@@ -40,6 +40,7 @@ class DesignReport:
         self.silent: list[int] = []  # the first few
         self.shown: tuple[int, np.ndarray, np.ndarray] | None = None  # a number, bits and SNRs
         self.grid = self.scheme = ""  # of O-RAN weights, and as in `Outcome`
+        self.least_budget = source.users * source.shape[-1]  # one branch of one bit for each user
         self.is_decoded = False  # whether the SE is that of packets
 
     def add(self, chunk: Chunk, outcome: Outcome) -> Tensor:
@@ -123,7 +124,9 @@ class DesignReport:
         chosen = options.method or method.passes or method.feedback or options.hardening
         if method.kind == "bcd" and not chosen:
             print("Tip       for more SE from the same bits, try --method shaped")
-        if method.objective == "sum-rate" and value and tally.unserved(_KEY) >= _FEW:
+        if options.budget is not None and 0 < options.budget < self.least_budget:
+            print(f"Tip       --budget is a total, and needs {self.least_budget} to serve all")
+        elif method.objective == "sum-rate" and value and tally.unserved(_KEY) >= _FEW:
             print(
                 "Tip       the sum rate leaves weak users out; to serve all, try --objective fair"
             )

@@ -154,7 +154,11 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--repeats", type=whole(1, 1000), default=1, help="how often each call is timed (1)"
     )
-    group.add_argument("--quantizer", choices=QUANTIZERS, help="for all methods (fixed)")
+    group.add_argument(
+        "--quantizer",
+        choices=QUANTIZERS,
+        help="for all methods (default: that of your own, or fixed)",
+    )
     group.add_argument("--passes", type=_PASSES, help="of shaped rounding, for bcd and shaped")
     group.add_argument(
         "--by-iteration", action="store_true", help="also stop methods early, and plot that"

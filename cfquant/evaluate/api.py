@@ -1,5 +1,6 @@
 """`cfquant.compare`."""
 
+import itertools
 import math
 import numbers
 import warnings
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from cfquant.channels.prediction import predict
 from cfquant.evaluate.capabilities import cautions, objection
+from cfquant.evaluate.common_quantizer import on_one_quantizer
 from cfquant.evaluate.comparison import Comparison
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.outputs import AnyQuantizer
@@ -87,8 +89,9 @@ def compare(
             design from what `predict` expects one interval later. Those that take an `error_cov`
             get that too. A text with "+last" gets the last measurement.
         quantizer: for all methods: "fixed", "matched", a `Quantizer`, or any function that
-            `transmit` takes. By default each design names its own. Texts and `BCD` modules design
-            for it, and a callable with a parameter `quantizer` is told it.
+            `transmit` takes. Texts and `BCD` modules design for it, and a callable with a
+            parameter `quantizer` is told it. By default each design names its own, and a text that
+            names none takes that of your own methods, or else "fixed".
         by_iteration: also stop each method early, for `plot("iteration")`. This sets the attribute
             `iterations` on a copy of it, or passes the keyword of that name.
         hardening: also compare by `hardening_se` over each setup's realizations, which gives the
@@ -170,9 +173,11 @@ def compare(
     setups = samples[0] if each > 1 else None
     chunks = _chunks(channel, known.detach().to(channel), keywords, samples, setups)
     chunks = map(Chunk.with_drawn_phases, map(_predicted, chunks) if predicting else chunks)
+    chunks = (chunk._replace(per_prb=check_count("per_prb", per_prb)) for chunk in chunks)
+    first = next(chunks)
     result = measure(
-        ready,
-        (chunk._replace(per_prb=check_count("per_prb", per_prb)) for chunk in chunks),
+        ready if quantizer or in_bytes else on_one_quantizer(ready, first, amounts[0]),
+        itertools.chain([first], chunks),
         amounts,
         in_bytes=in_bytes,
         setups=setups,

@@ -52,7 +52,7 @@ def objection(
 def cautions(method: Method, keywords: Collection[str], hardening: bool) -> Iterator[str]:
     """Where it can solve a problem, but is known to do so poorly."""
     who = f"the method {method.kind}"
-    turns_phases = method.feedback or getattr(method.call, "passes", 0)
+    turns_phases = method.feedback or bool(getattr(method.call, "passes", 0))
     if hardening and (turns_phases or method.entry.output == "packets"):
         yield (
             f"{who} leaves the phase of each user's gain free, so the hardening bound credits it "

@@ -17,6 +17,8 @@ from cfquant.problem.utility import UTILITIES
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+FAIR = "geometric_mean"  # the metric that is added if a method is for "fair"
+
 _CSV_VERSION = 2  # in the first, `unserved` counted samples
 
 
@@ -104,6 +106,7 @@ class Comparison(MethodResults):
         budgets = [f"{budget:g}" for budget in self.budgets]
         header = [self.unit, *budgets] if self.has_budgets else ["", "sum SE"]
         notes = ["This is the hardening bound."] * self.is_bound
+        notes += filter(None, [self.quantizer_note])
         notes += [f"{text[0].upper()}{text[1:]}." for text in self.charges]
         return compact_latex(self.title, header, cells, unserved, notes)
 
@@ -117,8 +120,9 @@ class Comparison(MethodResults):
         lines = [self._line(row) for row in self.rows()]
         notes = f"SE is in bit/s/Hz. Ratio and wins are against {reference}, paired."
         notes += f"\nUnserved is the share of users below {RATE_FLOOR:g} bit/s/Hz."
+        notes = f"{notes} {self.quantizer_note}".rstrip()
         if has_rival := any(line["over rival"] for line in lines):
-            notes += "\nThe rival is the best simple method here"
+            notes += "\nThe rival is the best of our unlearned baselines here"
             notes += "." if self.in_bytes else " that has the same quantizer."
         if "reached" in self.figures:
             notes += "\nReached is the share of users with min_rate; all_reached, of samples."
@@ -130,10 +134,18 @@ class Comparison(MethodResults):
                 notes += ", ".join(untold) + "."
         optional = {"over rival": has_rival, "worst user": self.shows_worst}
         optional |= {self.unit: self.has_budgets, "parameters": any(self.parameters.values())}
-        optional |= {"spread over seeds": bool(self.seeds)}
+        optional |= {"spread over seeds": bool(self.seeds), "its ratio": FAIR in self.figures}
         header = [name for name in lines[0] if optional.get(name, True)]
         rows = [[line[name] for name in header] for line in lines]
         return Table(f"{self.title}. {notes}", header, rows)
+
+    def _fair_ratio(self, row: dict[str, Any]) -> str:
+        """The users' geometric mean over the reference's, paired."""
+        if FAIR not in self.figures or row["budget"] not in self.budgets:
+            return ""
+        means = self.figures[FAIR][self.budgets.index(row["budget"])]
+        ratio = means.ratio(self.whole[row["method"]], self.whole[row["reference"]])
+        return "" if math.isnan(ratio.value) else ratio.text(3)
 
     def _line(self, row: dict[str, Any]) -> dict[str, str]:
         def shown(column: str, digits: int, factor: float = 1) -> str:
@@ -157,6 +169,7 @@ class Comparison(MethodResults):
                 f"{metric} ": "" if math.isnan(one.value) else one.text()
                 for metric, one in row.get("metrics", {}).items()
             },
+            "its ratio": "" if is_reference else self._fair_ratio(row),
             "5% user SE": shown("user_se_p5", 2),
             "worst user": shown("user_se_worst", 2),
             "unserved": f"{row['unserved']:.1%}",

@@ -150,7 +150,7 @@ def summary(
     left.set(
         xlabel="User SE (bit/s/Hz)",
         ylabel="Share of users at or below",
-        xlim=(0, None),
+        xlim=(0, 1.05 * levels[-1] or 1),  # a cap puts most users at the last level
         ylim=(0, 1),
     )
     left.grid(color=GRID)

@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-# Okabe and Ito's. Their orange and light blue come last, since those are too pale in grey.
+# Okabe and Ito's. The last two are too pale in grey, so print has darker ones for them.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 COLUMN_WIDTH = 3.48  # inches, which just fit into IEEEtran's 21 picas
 _MARKERS = "os^Dv<>Ph"
@@ -44,7 +44,7 @@ def styled(style: str) -> Any:
 
 def looks(style: str = "screen") -> Iterator[dict[str, Any]]:
     """Those of one curve after another. Markers and dashes alone tell them apart."""
-    colours = COLOURS[:5] if style == "ieee" else COLOURS
+    colours = (*COLOURS[:5], "#8A6A00", "#5B2C8F") if style == "ieee" else COLOURS
     hollow = {"markerfacecolor": "none"} if style == "ieee" else {}  # so that ties show
     for colour, marker, dash in zip(
         *map(itertools.cycle, (colours, _MARKERS, _DASHES)), strict=False

@@ -168,6 +168,14 @@ class MethodResults:
             )
         return found
 
+    @property
+    def quantizer_note(self) -> str:
+        """Which one the methods with a bit map have, and a caution if they have both."""
+        used = {*QUANTIZERS} & {*self.schemes.values()}
+        if len(used) > 1:
+            return "" if self.in_bytes else "Quantizers differ, and Btot omits matched's scales."
+        return "".join(f"The quantizer is {name}." for name in used)
+
     def label(self, name: str) -> str:
         """The name, with whatever sets its fronthaul apart from that of the others."""
         scheme = self.schemes[name]
@@ -192,7 +200,10 @@ class MethodResults:
         return max(fair, key=lambda one: tally.mean(self.whole[one]).value, default=None)
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        """One for each budget and method, or just one if the method has bytes of its own."""
+        """The CSV file's lines as dictionaries: one for each budget and method.
+
+        A method that has bytes of its own gets just one.
+        """
         reference, metrics = next(iter(self.whole.values())), self.metrics
         for at, (budget, tally) in enumerate(zip(self.budgets, self.tallies, strict=True)):
             for name, series in self.whole.items():

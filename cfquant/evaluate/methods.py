@@ -44,6 +44,7 @@ class Method:
     function: Grid | None = None  # that quantizes its designs in the end, in place of `quantizer`
     for_pairs: str | Quantizer = "fixed"  # the quantizer if neither it nor its outputs name one
     own: bool = False  # built from the registry, and so from nothing but these settings
+    for_quantizer: Callable[[str], "Method"] | None = None  # remakes a text that has named none
 
     @classmethod
     def named(
@@ -138,7 +139,10 @@ class Method:
         if entry.rounds_in_passes:
             settings.setdefault("passes", passes)
         if entry is not _OUTSIDE:
-            return cls.named(kind, **settings)
+            made = cls.named(kind, **settings)
+            is_open = made.has_bit_map and not (settings["quantizer"] or made.weights)
+            again = functools.partial(cls.parse, text, passes=passes, options=options)
+            return dataclasses.replace(made, for_quantizer=again if is_open else None)
         if unfit := settings.keys() - {"quantizer", *SWITCHES}:
             what = min(unfit).replace("objective", "an objective").replace("update", "an update")
             raise ValueError(f"the method {kind} does not take {what}")

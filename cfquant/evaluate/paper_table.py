@@ -73,9 +73,9 @@ def compact_latex(
         for name, means in cells.items()
     ]
     margins = [x.margin for means in cells.values() for x in means if not math.isnan(x.margin)]
-    within = f"; 95% intervals within ±{math.ceil(10 * max(margins)) / 10:.1f}" if margins else ""
+    within = f", ±{math.ceil(10 * max(margins)) / 10:.1f} at 95%" if margins else ""
     left_out = [
-        f"{name} leaves up to {share:.0%} of users unserved."
+        f"{name}: up to {share:.0%} unserved users."
         for name, share in unserved.items()
         if share > 0.005
     ]

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from cfquant.evaluate.capabilities import unheeded
-from cfquant.evaluate.comparison import Comparison
+from cfquant.evaluate.comparison import FAIR, Comparison
 from cfquant.evaluate.method_results import Series
 from cfquant.evaluate.methods import Method
 from cfquant.evaluate.problems import Chunk
 from cfquant.evaluate.scores import Score, scored
 from cfquant.evaluate.se_counting import SeCounting
 from cfquant.evaluate.solving import Outcome, rehearse, solve
-from cfquant.evaluate.statistics import Column, Means
+from cfquant.evaluate.statistics import Column, Means, geometric_mean
 from cfquant.problem.objectives import rate_objective
 from cfquant.problem.utility import Utility
 from cfquant.record import Design
@@ -64,6 +64,8 @@ def measure(
     result.repeats = repeats
     if any(getattr(seeds[0].call, "safeguard", False) for seeds in pools.values()):
         metrics = {"safeguard kept": _safeguarded, **(metrics or {})}
+    if any("fair" in (x.objective, getattr(x.call, "objective", "")) for x, *_ in pools.values()):
+        metrics = {**(metrics or {}), FAIR: _geometric_mean}
     added = [name for name, option in UTILITY_FIGURES.items() if option in stated]
     result.figures = {x: [Means(full, setups) for _ in budgets] for x in (*added, *(metrics or {}))}
     result.unheeded = {name: unheeded(seeds[0], stated) for name, seeds in pools.items()}
@@ -188,6 +190,10 @@ def _note_scheme(result: Comparison, name: str, outcomes: Sequence[Outcome]) -> 
     if len(schemes := sorted({one.scheme or "no quantizer" for one in outcomes})) > 1:
         raise ValueError(f"the seeds of the method {name} differ in their scheme: {schemes}")
     result.schemes[name] = outcomes[0].scheme
+
+
+def _geometric_mean(se: Tensor, _design: Design | None) -> Tensor:
+    return torch.from_numpy(geometric_mean(se.double().numpy(force=True)))
 
 
 def _safeguarded(se: Tensor, design: Design | None) -> Tensor:

@@ -50,6 +50,11 @@ def unserved_share(se: np.ndarray) -> np.ndarray:
     return (se < RATE_FLOOR).mean(-1)
 
 
+def geometric_mean(se: np.ndarray) -> np.ndarray:
+    """(...): that of the users (..., K), with a floor, or one at 0 would make it 0."""
+    return np.exp(np.log(se + RATE_FLOOR).mean(-1)) - RATE_FLOOR
+
+
 class Column(NamedTuple):
     """One method's results on some samples."""
 

@@ -72,6 +72,9 @@ def load(
     """The `Unrolled` in a file, which `build` makes from its settings, or an `EarlierUnrolled`."""
     from cfquant.networks.earlier import EarlierUnrolled  # which itself imports this module
 
+    if isinstance(head, type):
+        raise TypeError(f"head must be a module and not its class, as in head={head.__name__}()")
+
     def built(settings: dict[str, Any]) -> nn.Module:
         if "generation" not in settings:
             return build(**settings, backend=backend, head=head)
@@ -124,7 +127,12 @@ def read(path: Path, build: Callable[[dict[str, Any]], Network], has_head: bool 
         network.load_state_dict(tensors, assign=True)  # in the precision that was saved
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause, what = " ".join(str(error).split())[:200], " and that head" * has_head
-        raise ValueError(f"the weights in {path} do not fit its settings{what}: {cause}") from error
+        cure = (
+            ". The head needs the arguments that it was trained with. For a command, put a line "
+            "such as `head = Mine(24)` in your module, and name that as MODULE:head:WEIGHTS"
+        )
+        message = f"the weights in {path} do not fit its settings{what}: {cause}{cure * has_head}"
+        raise ValueError(message) from error
     return network
 
 
@@ -153,6 +161,7 @@ def read_state(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
         raise ValueError(f"cannot read {path}: {error.strerror or error}") from error
     except safetensors.SafetensorError as error:
         hint = "; use the .safetensors file beside a training checkpoint" * (path.suffix == ".ckpt")
+        hint += "; save it with the network's own `save`" * (path.suffix in (".pt", ".pth"))
         raise ValueError(
             f"{path} is damaged, or was not saved as a safetensors file ({error}){hint}"
         ) from error

@@ -6,6 +6,7 @@ The regions are those of the maps in docs/shaped.md.
 import functools
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -53,7 +54,7 @@ def _limits(inputs: Inputs, rows: Rows, grid: str) -> Iterator[str]:
 
 def _snr(inputs: Inputs) -> float:
     """The users' median, in dB, of what all APs together would deliver at full power."""
-    first = (slice(_SAMPLES), *[0] * inputs.channel.ndim)[: inputs.channel.ndim - 3]
+    first: Any = (slice(_SAMPLES), *[0] * inputs.channel.ndim)[: inputs.channel.ndim - 3]
     with torch.no_grad():
         gains = torch.linalg.vector_norm(inputs.channel[first], dim=(-2, -1)).double().square()
         snr = gains * (inputs.power[first] / inputs.noise[first]).unsqueeze(-1)

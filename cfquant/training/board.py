@@ -10,13 +10,16 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from cfquant.evaluate import comparison_plots, drawing
+from cfquant.evaluate.figure_styles import Page
 from cfquant.evaluate.problems import chunk_size
 from cfquant.evaluate.runner import measure
 from cfquant.evaluate.solving import solve
 from cfquant.evaluate.tensorboard_events import add_figure
 from cfquant.networks.loading import evaluating
 from cfquant.networks.unrolled import Unrolled
-from cfquant.training.validation import LEARNED, SHAPED, HeldOutScores
+from cfquant.problem.objectives import rate_objective
+from cfquant.training.goals import Goal
+from cfquant.training.validation import LEARNED, PAPER, SHAPED, HeldOutScores
 
 _FOR_LAYERS = 32  # channels, since each is solved again for every depth
 
@@ -42,6 +45,8 @@ def show(writer: SummaryWriter, network: nn.Module, scores: HeldOutScores, step:
 
     results = [scores.own, scores.others]
     title = f"Step {step}; {scores.own.schemes[LEARNED]} quantizer; "
+    if scores.goal != Goal():
+        title = f"NOT this run's objective, for which see the gains\n{title}"
     with evaluating([network]):
         pictures = {
             "1_se_vs_budget": comparison_plots.figure(results, "budget", title + scores.own.title),
@@ -51,11 +56,26 @@ def show(writer: SummaryWriter, network: nn.Module, scores: HeldOutScores, step:
                 results, "cdf", f"{title}{scores.own.samples} channels"
             ),
         }
+        if scores.goal.function is None:
+            pictures["6_gain"] = _gains(scores, step)
         if isinstance(network, Unrolled):
             pictures["3_tweaks"] = _tweaks(network, step)
     for tag, figure in pictures.items():
         add_figure(writer, tag, figure, step)
     writer.flush()
+
+
+def _gains(scores: HeldOutScores, step: int) -> Figure:
+    figure = Page(7.5, 4.2)
+    axes, measure = figure.subplots(), rate_objective(scores.goal.name).measure
+    axes.axhline(1, color="black", linewidth=0.8)
+    drawing.draw_curves(axes, scores.gains())
+    drawing.doubling_axis(axes, scores.own.budgets)
+    drawing.add_legend(axes)
+    axes.set(xlabel=drawing.BUDGET_LABEL, ylabel=f"Ratio of the {measure}")
+    axes.set_title(f"Step {step}; paired 95% intervals", fontsize="medium")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    return figure
 
 
 def _bit_maps(scores: HeldOutScores, budget: float) -> Figure:
@@ -72,7 +92,7 @@ def _layers(scores: HeldOutScores, budget: float, title: str) -> Figure:
     """A network that cannot stop early is a level line."""
     some = scores.chunk.part(slice(min(_FOR_LAYERS, chunk_size(scores.chunk.channel.shape[1:]))))
     if not (exact := scores.kept.get("layers")):
-        methods = {name: scores.methods[name] for name in (scores.exact, SHAPED)}
+        methods = {name: scores.methods[name] for name in (PAPER, scores.exact, SHAPED)}
         exact = scores.kept["layers"] = measure(methods, [some], [budget], by_iteration=True)
     learned = {LEARNED: scores.methods[LEARNED]}
     try:
@@ -84,7 +104,7 @@ def _layers(scores: HeldOutScores, budget: float, title: str) -> Figure:
 
 
 def _tweaks(network: Unrolled, step: int) -> Figure:
-    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+    figure = Page(7.5, 4.2)
     axes = figure.subplots()
     table = [values.tolist() for values in network.tweaks.values()]
     edges = (0.5, network.layers + 0.5, len(table) - 0.5, -0.5)

@@ -236,15 +236,15 @@ def _fit(command: _Command) -> None:
 
 def _report(learner: Any, keeper: Keeper, has_utility: bool) -> None:
     row = None if has_utility else RATE_OBJECTIVES.get(learner.objective)
-    measure = f"{row.measure} over 15 exact iterations" if row else "objective"
+    measure = f"{row.measure} over that of BCD(15)" if row else "objective"
     start = "" if keeper.start is None else f", from {keeper.start:.3f}"
     print(f"Best held-out {measure}, mean over budgets: {keeper.best:.3f}{start}")
-    if ratios := [f"{x:.3f} at {b:g}" for b, x in keeper.over_rival.items() if not math.isnan(x)]:
+    if ratios := [f"{ratio:.3f} at {budget:g}" for budget, ratio in keeper.over_rival.items()]:
         print(f"Over the shaped model, which learns nothing, by Btot: {', '.join(ratios)}")
     if keeper.best == keeper.start:
         print("No validation improved on the start, so the weights below are the start's.")
     if _begins_as_the_rival(learner.network):
-        print("So many exact rounds leave little to learn. Fewer do, as with --model.rounds 1.")
+        print("So many rounds leave little to learn. Fewer do, as with --model.rounds 1.")
     print(f"Steps skipped for a gradient that was not finite: {learner.skipped_steps}")
     print(f"Weights: {keeper.folder / BEST_WEIGHTS}")
 

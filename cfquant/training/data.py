@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 import os
+import warnings
 from typing import Any
 
 import lightning
@@ -22,7 +23,7 @@ from cfquant.files import side_arrays
 from cfquant.files.api import read_channels
 from cfquant.files.reading import Reading
 from cfquant.problem.arguments import as_tensor, check_count
-from cfquant.problem.constants import USUAL_BITS
+from cfquant.problem.constants import MAX_BITS, USUAL_BITS
 from cfquant.problem.powers import parse_power
 from cfquant.problem.size_limits import check_band, check_network
 from cfquant.problem.utility import Utility
@@ -176,6 +177,11 @@ class Channels(lightning.LightningDataModule):
         self.counts = checked_counts(self.validation.shape, bundle, self._user_antennas, streams)
         self.coefficients = self._coefficients(self.validation)
         self.budgets = sorted(set(budgets or [bits * self.coefficients for bits in USUAL_BITS]))
+        if self.budgets[-1] <= MAX_BITS < self.coefficients / 8:
+            warnings.warn(
+                f"budgets are totals: one bit a coefficient is {self.coefficients} here",
+                stacklevel=2,
+            )
         self.ap_budget = None if ap_budget is None else _caps(ap_budget, aps)
         self.mask = None if mask is None else _mask(mask, aps, rows // self._user_antennas)
         self.cluster = None if cluster is None else check_count("cluster", cluster)

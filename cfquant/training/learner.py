@@ -41,7 +41,7 @@ _SHARPNESS = 8  # the power of the SE in a rate finder's loss
 class Learner(lightning.LightningModule):
     """Trains a network with no labels, and judges it by the SE that it really achieves.
 
-    Validation logs `val/se_ratio`: the objective over that of 15 exact iterations, as a mean over
+    Validation logs `val/se_ratio`: the objective over that of the paper's `BCD(15)`, as a mean over
     the budgets. With a function as the objective, that ratio is of the sum SE, and the best weights
     are those with the highest `val/objective`: the function's mean on the real SE. The utility of
     the data's `max_rate`, `min_rate` or `bit_price` counts as such a function.
@@ -53,9 +53,9 @@ class Learner(lightning.LightningModule):
 
     Args:
         layers: as for `Unrolled`, unless `start` says otherwise.
-        quantizer: likewise; "fixed" unless `start` or the designs of `network` say otherwise.
+        quantizer: "fixed" unless `start` or the designs of `network` say otherwise.
             It may be a `Quantizer`, or MODULE:NAME of one or of a function that makes one.
-        learn: likewise; "both" unless `start` says otherwise.
+        learn: as for `Unrolled`; "both" unless `start` says otherwise.
         start: weights to fine-tune: a file, or the name of released ones, such as
             "shaped-fixed-sum-rate".
         learning_rate: Adam's highest. By default it is 0.005 for `Unrolled` and 0.015 for any other
@@ -76,8 +76,8 @@ class Learner(lightning.LightningModule):
             on "fair" for "max-min", and on "sum-rate" for a function.
         softness: for backprop, a keyword that the network is called with if it is above 0. It
             falls along a cosine to a quarter of this. By default 1 for `Unrolled`, or else 0.
-        passes: as for `Unrolled`, unless `start` says otherwise.
-        seed: likewise, unless there is a `start`.
+        passes: of rounding, as for `Unrolled`, unless `start` says otherwise.
+        seed: of a new network's first weights.
         polish_after: the step at which backprop ends. Evolution then polishes the weights until
             the trainer's last step, with a fresh Adam, a warm-up and a cosine of its own.
         polish_rate: Adam's highest rate for that.
@@ -139,6 +139,12 @@ class Learner(lightning.LightningModule):
         if objective is None:
             goal = Goal(rate_name(network.objective)) if isinstance(network, UNROLLED) else goal
             objective = goal.name
+        elif isinstance(network, Unrolled) and network.objective == "sum-rate" != goal.name:
+            raise ValueError(
+                f"objective is {goal.name!r}, but the network's own rounds are for the sum rate, "
+                "and no head can undo that. Make the Unrolled with that objective, in a recipe "
+                "under its init_args, or start from weights for it"
+            )
         self.objective, self._task = objective, Task(goal, self.quantizer or "fixed")
         if learning_rate is None:
             rates = _UNROLLED_RATES if isinstance(network, Unrolled) else _RATES
@@ -277,7 +283,12 @@ class Learner(lightning.LightningModule):
         # TensorBoard gets it below, where the start and the step's number are not lost.
         own = scores.goal.function is not None
         self.score = scores.own_objective() if own else self.ratio
-        for name, value, shown in (("se_ratio", self.ratio, True), ("objective", self.score, own)):
+        known = [x for x in self.over_rival.values() if not math.isnan(x)] or [math.nan]
+        for name, value, shown in (
+            ("se_ratio", self.ratio, False),
+            ("objective", self.score, own),
+            ("over_shaped", statistics.fmean(known), True),
+        ):
             self.log(f"val/{name}", value, shown, logger=False, sync_dist=True, batch_size=1)
 
     def on_validation_batch_end(self, *_: Any, **__: Any) -> None:

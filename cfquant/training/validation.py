@@ -18,6 +18,7 @@ from cfquant.evaluate.methods import Method
 from cfquant.evaluate.problems import Chunk, chunk_size
 from cfquant.evaluate.runner import measure
 from cfquant.evaluate.solving import rehearse
+from cfquant.evaluate.statistics import Estimate
 from cfquant.networks.loading import rebuilt, settings_of
 from cfquant.networks.weight_files import digest
 from cfquant.quantizer.grid import Quantizer
@@ -28,6 +29,7 @@ from cfquant.training.gradients import Task
 LEARNED, UNTRAINED, PAPER, SHAPED = "learned", "untrained", "the paper's BCD", "shaped model"
 _STARTED = "before this run"  # in place of UNTRAINED, for a user's network that had weights
 _COST, _OWN = "cost", "objective"
+_RESAMPLES = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +82,23 @@ class HeldOutScores:
         known = [name for name in (UNTRAINED, _STARTED) if name in self.methods]
         return self._over(known[0], self._objective) if known else math.nan * self.over_exact()
 
+    def gains(self) -> dict[str, dict[float, Estimate]]:
+        """The network's merit over its start's and the shaped model's, with paired intervals.
+
+        They come from resampling the channels of this rank.
+        """
+        ours = self.goal.cost(self.own.se[LEARNED], None).numpy()
+        count = ours.shape[1]
+        draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLES)
+        weights, found = np.vstack([np.ones(count), draws]).T / count, {}
+        for name in (x for x in (UNTRAINED, _STARTED, SHAPED) if x in self.methods):
+            theirs = self.goal.cost(self.others.se[name], None).numpy()
+            above, below = (self.goal.typical_se((x @ weights).tolist()) for x in (ours, theirs))
+            ratios = above / np.where(below > 0, below, math.nan)
+            each = map(Estimate, ratios[:, 0], 1.96 * ratios[:, 1:].std(-1))
+            found[f"over: {name}"] = dict(zip(self.own.budgets, each, strict=True))
+        return found
+
     def _over(self, name: str, figure: Callable[[str], np.ndarray]) -> np.ndarray:
         theirs = figure(name)
         return figure(LEARNED) / np.where(theirs > 0, theirs, math.nan)
@@ -117,7 +136,11 @@ def judge(
 
     def measured(methods: Mapping[str, Method]) -> Comparison:
         result = measure(
-            methods, share.split(chunk_size(chunk.channel.shape[1:])), budgets, metrics=metrics
+            methods,
+            share.split(chunk_size(chunk.channel.shape[1:])),
+            budgets,
+            metrics=metrics,
+            keep=True,
         )
         result.add_up(lambda sums: strategy.reduce(sums.to(strategy.root_device), reduce_op="sum"))
         return result

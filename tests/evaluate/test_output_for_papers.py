@@ -86,8 +86,8 @@ def test_the_compact_table_has_a_row_for_each_method(result):
         assert list(map(float, row[1:])) == pytest.approx(se.sum(-1).mean(-1).tolist(), abs=0.051)
     notes = "\n".join(line for line in lines if "multicolumn" in line)
     widest = max(one.margin for name in result.se for one in result.sum_se(name))
-    assert widest <= float(re.search(r"\\pm\$([\d.]+)\.", notes)[1]) < widest + 0.1
-    assert r"50\% R\&D leaves up to 100\% of users unserved" in notes  # 12 is half a bit
+    assert widest <= float(re.search(r"\\pm\$([\d.]+) at 95", notes)[1]) < widest + 0.1
+    assert r"50\% R\&D: up to 100\% unserved users" in notes  # 12 is half a bit
 
 
 def test_the_compact_table_says_what_was_charged():
@@ -100,5 +100,37 @@ def test_a_tracks_compact_table_keeps_the_strongest_rival():
     text = cfquant.benchmark({"mine": "uniform-rzf"}, "capped").to_latex(compact=True)
     fixed = re.findall(r"^(.*?) & ", text.split("matched quantizer")[0], re.M)
     assert {"mine", "bcd", "shaped", "shaped+fair", "learned"} <= set(fixed)
-    assert "learned-3" not in fixed
+    assert not any("learned-3" in name for name in fixed)
     assert "capped at 7.4" in text
+    assert r"\footnotesize Track capped, matched quantizer." in text
+
+
+def by_steps(channel, budget, **problem):
+    return cfquant.BCD(1, quantizer="matched")(channel, budget, **problem)
+
+
+@pytest.mark.parametrize("mine", [by_steps, cfquant.Unrolled(1, rounds=1, quantizer="matched")])
+def test_rivals_take_the_quantizer_of_your_method(mine):
+    methods = {"rival": "shaped", "network": "learned", "mine": mine}
+    found, asked = (
+        cfquant.compare(methods, H, [48], quantizer=x, **UNIT) for x in (None, "matched")
+    )
+    assert all(found.se[name].equal(asked.se[name]) for name in methods)
+    assert "The quantizer is matched" in found.to_latex(compact=True)
+
+
+def test_the_command_does_so_for_weights_and_keeps_a_named_one(cli):
+    cfquant.Unrolled(1, rounds=1, quantizer="matched").save("mine.safetensors")
+    output = cli("compare", "--methods", "bcd", "bcd+fixed", "learned:mine.safetensors", *SMALL)[1]
+    with open("compare.csv", encoding="utf-8") as file:
+        assert [x["scheme"] for x in csv.DictReader(file)][:3] == ["matched", "fixed", "matched"]
+    assert "Quantizers differ" in output
+
+
+def test_a_fair_method_is_shown_by_its_own_measure():
+    result = cfquant.compare({"sum": "shaped", "fair": "shaped+fair"}, H, [12], **UNIT)
+    means = [
+        ((x[0].double() + 0.01).log().mean(-1).exp() - 0.01).mean() for x in result.se.values()
+    ]
+    assert result.metrics["geometric_mean"]["fair"][0].value == pytest.approx(float(means[1]))
+    assert f"| {means[1] / means[0]:.3f} ± " in repr(result).splitlines()[-1]

@@ -8,6 +8,7 @@ from torch import nn
 import cfquant
 from cfquant.networks.head import FEATURES, OUTPUTS
 from cfquant.networks.loading import imported
+from cfquant.training import Learner
 
 
 class Head(nn.Sequential):
@@ -55,3 +56,19 @@ def test_a_whole_network_must_be_the_one_that_was_trained(other, tmp_path):
     cfquant.Unrolled(2, head=Head(), **{"rounds": 1} | other).save(tmp_path / "mine.safetensors")
     with pytest.raises(ValueError, match=f"are for {next(iter(other))}="):
         imported(f"{__name__}:Whole:{tmp_path / 'mine.safetensors'}")
+
+
+wide = Head(9)
+
+
+def test_a_head_with_other_arguments_is_named_by_an_instance(tmp_path):
+    cfquant.Unrolled(1, head=Head(9)).save(path := tmp_path / "mine.safetensors")
+    with pytest.raises(ValueError, match="MODULE:head:WEIGHTS"):
+        imported(f"{__name__}:Head:{path}")
+    assert imported(f"{__name__}:wide:{path}").head[0].out_features == 9
+
+
+@pytest.mark.parametrize("given", [{"network": Whole()}, {"start": "shaped-fixed-sum-rate"}])
+def test_a_fair_loss_needs_fair_rounds(given):
+    with pytest.raises(ValueError, match="own rounds are for the sum rate"):
+        Learner(objective="fair", **given)

@@ -203,7 +203,7 @@ def test_a_recipe_trains_resumes_and_is_compared(cli, monkeypatch):
 
     method = "own_network:Rescorer:cut/best.safetensors"
     words = "--users", 3, "--aps", 3, "--samples", "1e1", "--budgets", 40, "--methods", "bcd"
-    assert "(matched)" in cli("compare", *words, method)[1]
+    assert "The quantizer is matched" in cli("compare", *words, method)[1]
 
 
 def test_a_checkpoint_with_zeroed_weights_is_refused(cli):

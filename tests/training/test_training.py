@@ -94,7 +94,7 @@ def test_a_short_run_gains_and_fills_tensorboard(cli):
     assert gains[0] == pytest.approx(1)
     assert gains[-1] > 1.02
     assert {tag: len(events.Images(tag)) for tag in events.Tags()["images"]} == dict.fromkeys(
-        ("1_se_vs_budget", "2_bit_maps", "3_tweaks", "4_se_vs_layer", "5_user_se"), 3
+        ("1_se_vs_budget", "2_bit_maps", "3_tweaks", "4_se_vs_layer", "5_user_se", "6_gain"), 3
     )
     assert events.PluginTagToContent("hparams")
     assert cli("train", "--out", "runs/train_1")[0] == 1

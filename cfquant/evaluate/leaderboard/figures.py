@@ -10,7 +10,6 @@ from cfquant.evaluate import statistics
 from cfquant.evaluate.leaderboard.tracks import Problem
 from cfquant.evaluate.method_results import columns
 from cfquant.evaluate.statistics import UNKNOWN, Estimate, Means
-from cfquant.problem.constants import RATE_FLOOR
 
 
 def users_se(results: Sequence[dict[str, Any]]) -> np.ndarray:
@@ -29,7 +28,7 @@ def row_of(problem: Problem, results: Sequence[Any], paired: bool) -> dict[str, 
         return {**problem._asdict(), "cannot": refusals[0]}
     se = users_se(results)
     sums = se.sum(-1)
-    geometric = np.exp(np.log(se + RATE_FLOOR).mean(-1)) - RATE_FLOOR
+    geometric = statistics.geometric_mean(se)
     means = Means(["own", "reference"])
     references = np.concatenate([result["reference_se"] for result in results])
     means.count({"own": sums.mean(0), "reference": references}, None)

@@ -15,6 +15,7 @@ from cfquant.evaluate.statistics import Estimate
 from cfquant.files.written_tables import markdown, write_csv
 
 QUICK = "QUICK FORM, on the first block of each case: not for publication or the leaderboard"
+_EARLIER = ("learned-1", "learned-2", "learned-3")
 # The rows that a reader needs first, and what each is.
 MAIN = {
     "learned": "the unrolled network",
@@ -92,7 +93,7 @@ class Standings:
             if len(self.track.cases) == 1:
                 header = ["Btot", *(f"{one.budget:g}" for one in problems)]
             if rows:
-                tables.append(compact_latex(title, header, cells, unserved, notes))
+                tables.append(compact_latex(title, header, cells, unserved, [f"{title}.", *notes]))
         return "\n".join(tables)
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
@@ -207,6 +208,8 @@ class Standings:
             for reason in dict.fromkeys(row["cannot"] for row in entry.rows if "cannot" in row):
                 rows = [row for row in entry.rows if row.get("cannot") == reason]
                 cases = ", ".join(dict.fromkeys(row["case"] for row in rows))
+                (first, *others) = {row["quantizer"] for row in rows}
+                cases += f" with {first}" * bool(first and not others)
                 yield f"{entry.name} has no figures in {cases}: {reason}."
 
     def _title(self, problem: Problem) -> str:
@@ -220,6 +223,7 @@ class Standings:
         rows = _solved(entry, problems)
         is_unclear = any(own or one.name == entry.name for one in self.stored)
         notes = ["this run"] * (is_unclear and self._is_own(entry))
+        notes += ["earlier release"] * (entry.name in _EARLIER)
         notes += [f"{len(entry.seeds)} seeds"] * (len(entry.seeds) > 1)
         if not all(row["quantized"] for row in rows):
             notes.append("unquantized")

@@ -140,4 +140,6 @@ def test_an_outsiders_name_stays_text_and_in_its_folder(tmp_path, monkeypatch):
     entry = dataclasses.replace(Entry.read(FORMATS / "entry_v1.json"), name=name)
     assert entry.write(tmp_path).parent == tmp_path / "paper"
     monkeypatch.setattr("cfquant.evaluate.leaderboard.entry.STORED", tmp_path)
-    assert r"| ../\<b\>\[x\](y)\|\_z\_ |" in leaderboard.pages()["leaderboard.md"]
+    pages = leaderboard.pages()
+    for page in ("leaderboard.md", "leaderboard/paper.md"):
+        assert r"| ../\<b\>\[x\](y)\|\_z\_ |" in pages[page]
