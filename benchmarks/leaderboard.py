@@ -122,7 +122,7 @@ def _front_page(every: Mapping[str, Standings]) -> Iterator[str]:
         yield f"## With the `{quantizer}` quantizer\n\n{_table(Table('', table.header[:-1], rows))}"
     shown = {entry.name for entry in paper.stored} & MAIN.keys()
     yield "".join(f"- `{name}` is {role}.\n" for name, role in MAIN.items() if name in shown)
-    yield f"These are the main rows. [The track's page](leaderboard/paper.md) has all {len(paper.stored)}.\n"
+    yield f"[The track's own page](leaderboard/paper.md) has all {len(paper.stored)} methods.\n"
     yield _OTHERS
     rows = [
         [f"[{name}](leaderboard/{name}.md)", *_leaders(one, problems)]
