@@ -37,6 +37,7 @@ users, and 16 access points of 4 antennas each. Btot = 1024 is one bit for each 
 ![Sum SE against the bit budget on the paper track](images/leaderboard.png)
 
 Where the two leaders tie, one curve hides the other.
+
 In the tables, a cell is the mean sum spectral efficiency (SE) in bit/s/Hz, with its 95% interval.
 *Unserved* is the share of users below 0.01 bit/s/Hz, and *time* is over that of the paper's
 algorithm. Those two show their range over the budgets. A method's name is

@@ -107,4 +107,6 @@ def test_a_compiler_is_given_no_saved_tensor_to_overwrite():
 @torch._functorch.config.patch(donated_buffer=True)
 def test_gradients_are_those_of_eager_mode(name):
     torch.compiler.reset()
-    assert_near(gradient(torch.compile(CASES[name], fullgraph=True)), gradient(CASES[name]), 1e-7)
+    tolerance = 1e-5 if name == "predict" else 1e-7  # which works partly in single precision
+    compiled = torch.compile(CASES[name], fullgraph=True)
+    assert_near(gradient(compiled), gradient(CASES[name]), tolerance)

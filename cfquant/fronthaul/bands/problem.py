@@ -22,6 +22,8 @@ from cfquant.support.tensors import nonzero, per_sample
 _MOST_EFFORT = 1000
 _AMPLE_ANTENNAS, _FEW_STREAMS, _RELIEF = 4, 16, 0.65  # see `needed_effort`
 _MOST_AMPLITUDE = 1e15  # at power = noise = 1: an SNR of 300 dB
+# Past 140 dB the factorizations lose their ridges to rounding, so a user's noise is raised to that.
+_RESOLVED_AMPLITUDE = 1e7
 _SILENT_SHARE = 2.0**-32  # below the power of the least O-RAN weight, so as good as a limit of 0
 _ENTRIES_AT_ONCE = 2**20
 _MOST_GRAM_ENTRIES = 2**26  # K·(L·N)², which is a gibibyte for each thread
@@ -137,6 +139,8 @@ def as_problem(band: Array, objective: str = "sum-rate", **keywords: Any) -> Ban
     links = Scales(scales.amplitude, noises).links(torch.empty(0, dtype=torch.complex128))
     largest = inputs.channel.abs().amax((-4, -1)) * links[..., 0]
     refuse_bad_samples(largest.amax((-2, -1)) < _MOST_AMPLITUDE, "its SNR overflows")
+    loudest = largest.unflatten(-2, (users, -1)).amax((-2, -1)).repeat_interleave(rows.antennas, -1)
+    links = links * per_sample((_RESOLVED_AMPLITUDE / loudest).clamp(max=1), 2)
 
     power = held.get("ap_power", inputs.power.unsqueeze(-1).expand(*sound.shape, aps))
     weights = held.get("priority", torch.ones_like(scales.noise_amplitude))

@@ -275,3 +275,15 @@ def test_error_feedback_takes_any_design(method):
     assert lead.mean() > 0.5
     with pytest.raises(ValueError, match="sample 0, 0"):
         cfquant.pack(dataclasses.replace(design, precoder=design.precoder * math.nan))
+
+
+@pytest.mark.parametrize("power", [1e14, 1e22])
+def test_an_absurd_snr_still_gives_good_packets(power):
+    """Past 140 dB the factorizations would lose their ridges, and their NaN would be an index."""
+    scenario = cfquant.Scenario(users=3, aps=24, power=power)
+    channel = scenario.draw(10, seed=5, split="validation", dtype=torch.complex128)[:, 0]
+    packets = cfquant.compress(channel, 512, power=power, noise=scenario.noise)
+    se = cfquant.spectral_efficiency(
+        channel, decoded(packets, channel, power), noise=scenario.noise
+    )
+    assert se.sum(-1).mean() > 90
