@@ -36,7 +36,7 @@ def test_the_site_builds_and_is_whole(tmp_path):
     public = {f"cfquant.{start}{name}" for start, one in MODULES.items() for name in one.__all__}
     assert public - entries == {"cfquant.steps", "cfquant.oran"}  # whose own names are there
     assert "<mfrac>" in (tmp_path / "docs/shaped.html").read_text(encoding="utf-8")
-    assert "max_rate" in (tmp_path / "searchindex.js").read_text(encoding="utf-8")
+    assert "fronthaul" in (tmp_path / "searchindex.js").read_text(encoding="utf-8")
     assert (tmp_path / "index.html").exists()
 
 
