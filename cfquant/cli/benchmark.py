@@ -29,6 +29,8 @@ def run(options: argparse.Namespace) -> None:
         return
     if options.name is not None and len(options.methods) != 1:
         raise ValueError("--name is for a single method")
+    if options.name not in options.methods and method_texts.is_built_in(options.name or ""):
+        common.warn(f"--name {options.name} is that of a built-in method; do not replace its entry")
     if not options.methods:
         print(Standings(track, [], stored_entries(track)))
         return

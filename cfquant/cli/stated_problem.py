@@ -170,8 +170,10 @@ def _values(
             values = array.whole().astype(float).ravel()
             if array.units == "dB":
                 raise ValueError("its header says dB; give linear values, or a power in dBm or dBW")
-            if parse is not float and array.units.endswith(("W", "dBm")):  # as its header says
-                values = np.array([parse(f"{value}{array.units}") for value in values])
+            if parse is not float:  # a power, in the unit that its header says, or else in none
+                unit = array.units if array.units.endswith(("W", "dBm")) else ""
+                is_sound = unit or (np.isfinite(values) & (values > 0)).all()
+                values = np.array([parse(f"{x}{unit}") for x in values]) if is_sound else values
     else:
         try:
             values = np.array([parse(text) for text in ",".join(words).split(",") if text.strip()])

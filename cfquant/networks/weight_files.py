@@ -82,7 +82,8 @@ def load(
             raise ValueError(f"generation {settings['generation']} cannot take another head")
         return EarlierUnrolled(**settings, backend=backend)
 
-    return read(Path(path), built, has_head=head is not None)
+    network = read(Path(path), built, has_head=head is not None)
+    return network if head is None else network.eval()  # a user's head may have dropout
 
 
 def own_head(network: nn.Module) -> str | None:

@@ -42,7 +42,7 @@ def _at_most(name: str, count: int, most: int) -> int:
 
 
 class BCD(nn.Module):
-    """Joint precoding and bit allocation by block coordinate descent. It has no parameters.
+    """Joint precoding and bit allocation by block coordinate descent. It has no weights.
 
     The signal model is y = H·P·s + n, with no conjugate. See `forward` for shapes and units.
 

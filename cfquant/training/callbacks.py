@@ -33,6 +33,7 @@ class Keeper(Checkpoint):
         self.folder, self.recipe, self.best = folder, recipe, -math.inf
         self.start: float | None = None  # the score before any step
         self.over_rival: dict[float, float] = {}  # of the best weights, at each budget
+        self.start_over_rival: dict[float, float] = {}  # unknown once a run is resumed
         self._content: Tensor | None = None  # the bytes of the best weights' file
         self._scored: dict[str, Tensor] = {}  # the weights of the last validation
 
@@ -55,7 +56,7 @@ class Keeper(Checkpoint):
         """By the validation's end, a callback that averages has put the raw weights back."""
         self._scored = {n: x.to("cpu", copy=True) for n, x in learner.network.state_dict().items()}
         if trainer.global_step == 0:
-            self.start = learner.score
+            self.start, self.start_over_rival = learner.score, learner.over_rival
         if learner.score > self.best or self.best == -math.inf:
             self.best = learner.score if math.isfinite(learner.score) else 0.0
             self._content, self.over_rival = self._as_file(learner.network), learner.over_rival

@@ -239,8 +239,10 @@ def _report(learner: Any, keeper: Keeper, has_utility: bool) -> None:
     measure = f"{row.measure} over that of BCD(15)" if row else "objective"
     start = "" if keeper.start is None else f", from {keeper.start:.3f}"
     print(f"Best held-out {measure}, mean over budgets: {keeper.best:.3f}{start}")
-    if ratios := [f"{ratio:.3f} at {budget:g}" for budget, ratio in keeper.over_rival.items()]:
-        print(f"Over the shaped model, which learns nothing, by Btot: {', '.join(ratios)}")
+    for budget, ratio in keeper.over_rival.items():
+        before = keeper.start_over_rival.get(budget)
+        start = "" if before is None else f", from {before:.3f}"
+        print(f"Over the shaped model, which learns nothing, at {budget:g}: {ratio:.3f}{start}")
     if keeper.best == keeper.start:
         print("No validation improved on the start, so the weights below are the start's.")
     if _begins_as_the_rival(learner.network):

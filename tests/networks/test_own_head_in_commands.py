@@ -42,6 +42,7 @@ def test_a_recipes_head_comes_back_with_its_arguments(cli):
     network = imported(f"{__name__}:Head:run/best.safetensors")
     assert (network.layers, network.rounds, network.quantizer) == (2, 3, "matched")
     assert network.head[0].out_features == 7
+    assert not network.training
 
 
 @pytest.mark.parametrize("name", ["Head", "Whole"])

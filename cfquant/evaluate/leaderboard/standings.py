@@ -210,7 +210,7 @@ class Standings:
                 cases = ", ".join(dict.fromkeys(row["case"] for row in rows))
                 (first, *others) = {row["quantizer"] for row in rows}
                 cases += f" with {first}" * bool(first and not others)
-                yield f"{entry.name} has no figures in {cases}: {reason}."
+                yield f"{entry.name} has no figures for the case {cases}: {reason}."
 
     def _title(self, problem: Problem) -> str:
         return ", ".join(filter(None, (self._heading(problem), problem.quantizer)))
