@@ -120,14 +120,16 @@ def powers_and_noises(levels: dict[str, Any]) -> tuple[Tensor, Tensor]:
     return power, noise
 
 
+def span(values: Tensor) -> str:
+    """As in "2 to 7.4", or one number if all are alike."""
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in values.aminmax()))
+
+
 def describe_levels(first: Tensor, options: argparse.Namespace, levels: dict[str, Any]) -> None:
     """Print the powers, and warn if the first samples (S, K, L, N) imply an odd SNR."""
     power, noise = powers_and_noises(levels)
-    spans = [
-        " to ".join(dict.fromkeys(f"{end:.4g}" for end in level.aminmax()))
-        for level in (power, noise)
-    ]
-    print(f"Power     {options.power or spans[0]} for each AP; noise {options.noise or spans[1]}")
+    stated = options.power or span(power), options.noise or span(noise)
+    print("Power     {} for each AP; noise {}".format(*stated))
     if noise.ndim:  # a user's antennas share its noise level
         noise = noise.repeat_interleave(first.shape[1] // len(noise))
     links = 20 * torch.linalg.vector_norm(first, dim=-1).log10()

@@ -40,8 +40,7 @@ class DesignReport:
         self.silent: list[int] = []  # the first few
         self.shown: tuple[int, np.ndarray, np.ndarray] | None = None  # a number, bits and SNRs
         self.grid = self.scheme = ""  # of O-RAN weights, and as in `Outcome`
-        caps = torch.as_tensor(source.shared.get("max_rate", math.inf)).aminmax()
-        self.caps = " to ".join(dict.fromkeys(f"{cap:.4g}" for cap in caps))
+        self.caps = source.shared.get("max_rate")
         self.least_budget = source.users * source.shape[-1]  # one branch of one bit for each user
         self.is_decoded = False  # whether the SE is that of packets
 
@@ -99,8 +98,8 @@ class DesignReport:
         basis = f"over {tally.setups} setups" if tally.setups else "if the samples are independent"
         spread = "" if math.isnan(margin) else f" ± {margin:.2f} (95%, {basis})"
         print(f"Sum SE    {value:.2f} bit/s/Hz{spread}")
-        if options.max_rate:
-            print(f"Capped    each user's SE counts only up to {self.caps} bit/s/Hz")
+        if self.caps is not None:
+            print(f"Capped    each user's SE counts only up to {common.span(self.caps)} bit/s/Hz")
         figures = {name: means.mean(_KEY) for name, means in self.figures.items()}
         if "net_se" in figures:
             print(f"Net SE    {figures['net_se'].text(2)} bit/s/Hz, after the bits' price")

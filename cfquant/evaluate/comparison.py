@@ -99,8 +99,7 @@ class Comparison(MethodResults):
             return self._table().latex()
         count, cells, unserved = len(self.budgets) if self.has_budgets else 1, {}, {}
         for name, series in self.whole.items():
-            own = self.own_bytes(name)
-            label = self.label(name) + ("" if own is None else f" ({own:.0f} bytes)")
+            label = self.label_with_bytes(name)
             cells[label] = self.sum_se(name)[:count]
             unserved[label] = max(tally.unserved(series) for tally in self.tallies)
         budgets = [f"{budget:g}" for budget in self.budgets]

@@ -75,9 +75,8 @@ def _draw_methods(
     methods = [(result, name) for result in results for name in result.whole]
     places = list(first.budgets) * first.has_budgets
     for (result, name), look in zip(methods, looks(style), strict=False):
-        look["label"], own = result.label(name), result.own_bytes(name)
-        if against != swept and own is not None:
-            look["label"] += f" ({own:.0f} bytes)"
+        look["label"] = result.label(name) if against == swept else result.label_with_bytes(name)
+        own = result.own_bytes(name)
         if against == swept and own is not None:
             places.append(round(own))
             drawing.draw_curve(axes, {own: result.sum_se(name)[0]}, look, style)

@@ -186,6 +186,11 @@ class MethodResults:
         usual = next((one for one in self.schemes.values() if one in QUANTIZERS), scheme)
         return name if scheme == usual or scheme in name else f"{name} ({scheme})"
 
+    def label_with_bytes(self, name: str) -> str:
+        """The `label`, and any `own_bytes`, for where no axis or column shows those."""
+        own = self.own_bytes(name)
+        return self.label(name) + ("" if own is None else f" ({own:.0f} bytes)")
+
     def own_bytes(self, name: str) -> float | None:
         """What a method takes for each block, if its width sets that and not the budget."""
         if not (self.in_bytes and self.schemes[name] and name in self.unbudgeted):
